@@ -14,9 +14,9 @@ import torch
 from common import BORDER, parser, scenes_in, score, table
 
 import napari_rpnn
-from napari_rpnn.rpnn import injection
-from napari_rpnn.scene.resample import degrade
-from napari_rpnn.scene.sensor import Sensor
+from napari_rpnn.methods import injection
+from napari_rpnn.scene.geometry import Sensor
+from napari_rpnn.sensor.resample import degrade
 
 scored = cache(score)
 
@@ -51,7 +51,7 @@ def departures(known, unknown, _):
             return score(scene, "inject")
 
     def in_bfloat16(scene):
-        with mock.patch("napari_rpnn.devices._LARGE_SCENE", 0):
+        with mock.patch("napari_rpnn.backend.devices._LARGE_SCENE", 0):
             return score(scene)
 
     def of(method="rpnn", **changes):

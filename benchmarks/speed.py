@@ -21,11 +21,11 @@ from common import table
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from napari_rpnn import formats
-from napari_rpnn.devices import has_bfloat16
-from napari_rpnn.rpnn.ground import generate
-from napari_rpnn.rpnn.network import PaperNetwork
+from napari_rpnn.backend.devices import has_bfloat16
+from napari_rpnn.methods.rpnn.network import PaperNetwork
+from napari_rpnn.methods.rpnn.synthetic import generate
+from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.lazy import LazyCube
-from napari_rpnn.scene.sensor import Sensor
 from napari_rpnn.scene.windows import tiles
 from tests.formats import builders
 

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from napari_rpnn.scene.resample import degrade
-from napari_rpnn.scene.sensor import Sensor
+from napari_rpnn.scene.geometry import Sensor
+from napari_rpnn.sensor.resample import degrade
 
 # About every third band outside the absorption ranges: its index among the 200, and its centre in nm.
 BANDS = {

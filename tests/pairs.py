@@ -7,7 +7,7 @@ from scipy import ndimage
 
 import napari_rpnn
 from napari_rpnn.runs.fusion import Fusion
-from napari_rpnn.runs.inputs import planned
+from napari_rpnn.runs.inputs import load_inputs
 from tests.formats import builders
 
 
@@ -39,7 +39,7 @@ class Pair:
         return napari_rpnn.pansharpen(*self.inputs, **changes)
 
     def fusion(self, **changes):
-        scene, recipe = planned(*self.inputs, None, changes)
+        scene, recipe = load_inputs(*self.inputs, None, changes)
         return Fusion(scene, recipe.settings)
 
     def files(self, folder):

@@ -8,7 +8,7 @@ import pytest
 
 import napari_rpnn
 from napari_rpnn import Band, Recipe, Run, Settings
-from napari_rpnn.runs import workspace
+from napari_rpnn.runs import cache
 
 STORED = Path(__file__).with_name("stored")
 
@@ -30,8 +30,8 @@ def test_settings_of_version_1_open():
 
 
 def test_a_run_of_version_1_is_found_and_resumes(inputs):
-    shutil.copytree(STORED / "run-1", workspace.work_root() / "old")
-    (left,) = workspace.leftovers()
+    shutil.copytree(STORED / "run-1", cache.cache_root() / "old")
+    (left,) = cache.leftovers()
     with Run(*inputs, settings=left.recipe, folder=left.folder) as run:
         assert [event.index for event in run.work(resume=True) if isinstance(event, Band)] == [2]
         np.testing.assert_array_equal(run.fused[0], np.load(STORED / "run-1/0000-1.npy"))

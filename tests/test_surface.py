@@ -7,7 +7,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
 import typer
 
 import napari_rpnn
@@ -76,14 +75,19 @@ def imports(path):
 
 
 MAP = (ROOT / "docs/contributing.md").read_text("utf-8").split("| part | job |")[1].split("\n\n")[0]
-PARTS = [part for row in MAP.splitlines()[2:] for part in re.findall(r"`(\w+)/?`", row.split("|")[1])]
+PARTS = [part for row in MAP.splitlines()[2:] for part in re.findall(r"`([\w/]+?)/?`", row.split("|")[1])]
 SOURCE = ROOT / "src/napari_rpnn"
+MODULES = sorted(SOURCE.rglob("[!_]*.py"))
 
 
-@pytest.mark.parametrize("part", sorted({path.relative_to(SOURCE).parts[0] for path in SOURCE.rglob("[!_]*.py")}))
-def test_imports_follow_the_map_of_the_code(part):
-    allowed = PARTS[: PARTS.index(part.removesuffix(".py")) + 1]
-    for path in (SOURCE / part).rglob("*.py") if (SOURCE / part).is_dir() else [SOURCE / part]:
+def rank(names):
+    """The place in the map of a module, given as the names of its folders and its own."""
+    return PARTS.index("/".join(names[:2]) if "/".join(names[:2]) in PARTS else names[0])
+
+
+def test_imports_follow_the_map_of_the_code():
+    for path in MODULES:
+        names = path.relative_to(SOURCE).with_suffix("").parts
         for package, *rest in imports(path):
-            assert package != "napari_rpnn" or not rest or rest[0] in allowed, (path, rest)
-            assert part == "viewer" or package not in ("napari", "qtpy", "magicgui", "pyqtgraph", "superqt"), path
+            assert package != "napari_rpnn" or not rest or rank(rest) <= rank(names), (path, rest)
+            assert names[0] == "viewer" or package not in ("napari", "qtpy", "magicgui", "pyqtgraph", "superqt"), path

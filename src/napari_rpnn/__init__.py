@@ -17,6 +17,7 @@ if TYPE_CHECKING:
         pansharpen_stream,
         pretrain,
     )
+    from napari_rpnn.data.samples import load_sample
     from napari_rpnn.errors import InputError
     from napari_rpnn.events import Band, Iteration, Notice, Progress
     from napari_rpnn.formats import read
@@ -31,7 +32,6 @@ if TYPE_CHECKING:
     from napari_rpnn.runs.preview import Preview, preview, sweep
     from napari_rpnn.runs.recipe import Recipe
     from napari_rpnn.runs.run import Run
-    from napari_rpnn.sample import load_sample
     from napari_rpnn.scene.raster import Product, Raster
     from napari_rpnn.settings import METHODS, Settings
 
@@ -43,7 +43,7 @@ __all__ = [
     "preview", "read", "spectrum", "sweep",
 ]  # fmt: skip
 _HOMES = (
-    "errors", "settings", "events", "scene.raster", "sample", "formats", "runs.recipe", "runs.run", "api",
+    "errors", "settings", "events", "scene.raster", "data.samples", "formats", "runs.recipe", "runs.run", "api",
     "runs.preview", "runs.inspection",
 )  # fmt: skip
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from napari_rpnn.events import Band, Event, Notice, T, Work, finish, watched
-from napari_rpnn.runs.files import fuse_to_file
-from napari_rpnn.runs.inputs import Image, Wavelengths, planned
+from napari_rpnn.events import Band, Event, Notice, T, Work, finish, observe
+from napari_rpnn.runs.inputs import Image, Wavelengths, load_inputs
 from napari_rpnn.runs.recipe import PathLike, Recipe
 from napari_rpnn.runs.run import Run
+from napari_rpnn.runs.to_file import fuse_to_file
 from napari_rpnn.settings import COMPARED, Settings
 
 AnySettings = Settings | Recipe | PathLike | None
@@ -40,7 +40,7 @@ def pansharpen(
     """
     from napari_rpnn.runs.fusion import Fusion, stream
 
-    scene, recipe = planned(hs, pan, wavelengths, settings, changes)
+    scene, recipe = load_inputs(hs, pan, wavelengths, settings, changes)
     numbers = sorted(scene.numbers[scene.order(recipe.settings.direction)[: recipe.count]].tolist())
     cube = np.empty((len(numbers), *scene.shape[1:]), np.float32)
     for event in stream(Fusion(scene, recipe.settings), recipe):
@@ -62,7 +62,7 @@ def pansharpen_stream(
     """`pansharpen` as a stream of `Notice`, `Progress`, `Iteration` and `Band` events, holding one band at a time."""
     from napari_rpnn.runs.fusion import Fusion, stream
 
-    scene, recipe = planned(hs, pan, wavelengths, settings, changes)
+    scene, recipe = load_inputs(hs, pan, wavelengths, settings, changes)
     return stream(Fusion(scene, recipe.settings), recipe)
 
 
@@ -88,7 +88,7 @@ def fuse(
         overwrite: Whether to replace an earlier output, or an unfinished run toward it.
         resume: Whether to go on from an unfinished run.
     """
-    scene, recipe = planned(hs, pan, wavelengths, settings, changes)
+    scene, recipe = load_inputs(hs, pan, wavelengths, settings, changes)
     _quietly(fuse_to_file(scene, recipe, Path(output), format, dtype, overwrite, resume))
 
 
@@ -137,7 +137,7 @@ def compare(
     """
     from napari_rpnn.runs.scoring import compare_methods
 
-    scene, recipe = planned(hs, pan, wavelengths, settings, changes)
+    scene, recipe = load_inputs(hs, pan, wavelengths, settings, changes)
     return _quietly(compare_methods(scene, recipe.settings, methods, truth, border, wald))
 
 
@@ -170,4 +170,4 @@ def pretrain(
 
 def _quietly(work: Work[T]) -> T:
     """Do the work, and pass its notices to the log."""
-    return finish(watched(work, lambda event: _log.info(event.text) if isinstance(event, Notice) else None))
+    return finish(observe(work, lambda event: _log.info(event.text) if isinstance(event, Notice) else None))

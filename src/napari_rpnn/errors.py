@@ -7,7 +7,7 @@ class InputError(ValueError):
     """A file, array or setting that cannot be used. The message is one sentence that names the cause."""
 
 
-def sentence(error: BaseException) -> str:
+def describe_error(error: BaseException) -> str:
     """Describe any failure on one line, for the terminal or the dock."""
     text = " ".join(str(error).split())
     if isinstance(error, InputError):

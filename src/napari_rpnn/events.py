@@ -67,7 +67,7 @@ def finish(work: Generator[object, None, T]) -> T:
         return end.value
 
 
-def watched(work: Work[T], see: Callable[[Event], object]) -> Work[T]:
+def observe(work: Work[T], see: Callable[[Event], object]) -> Work[T]:
     """The same work, with each event also shown to `see`."""
     with closing(work):
         while True:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.presets import PRESETS
+from napari_rpnn.scene.presets import PRESETS
 
 TUNED = ("rpnn", "rpnn-paper")
 CLASSICAL = ("gs", "gsa", "awlp", "mtf-glp", "mf")

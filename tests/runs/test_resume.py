@@ -13,7 +13,7 @@ import pytest
 
 import napari_rpnn
 from napari_rpnn import Band, InputError, Run
-from napari_rpnn.runs import workspace
+from napari_rpnn.runs import cache
 from tests.pairs import make_pair
 
 
@@ -132,10 +132,10 @@ def test_a_kill_just_after_the_export_only_leaves_tidying(tmp_path, pair):
 def test_unexported_bands_are_found_again_and_export_without_their_inputs(tmp_path, pair):
     run = Run(*pair.inputs)
     work_until(run, 3)
-    assert workspace.leftovers() == []
+    assert cache.leftovers() == []
     run.close(keep=True)
-    (left,) = workspace.leftovers()
+    (left,) = cache.leftovers()
     assert (left.done, left.total) == (3, 5)
     list(left.export(tmp_path / "out.tif"))
     np.testing.assert_array_equal(cube_in(tmp_path / "out.tif"), pair.fused()[:3])
-    assert list(workspace.work_root().iterdir()) == []
+    assert list(cache.cache_root().iterdir()) == []

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import napari_rpnn
 from napari_rpnn import InputError, pansharpen
-from napari_rpnn.scene.bands import choose, spell
+from napari_rpnn.scene.bands import choose, format_ranges
 from napari_rpnn.settings import CLASSICAL
 from tests.formats import builders
 from tests.pairs import make_pair, notices, plain_degrade, psnr
@@ -194,7 +194,7 @@ def test_bands_are_chosen_by_number_or_wavelength(spec, numbers):
 
 @given(st.sets(st.integers(1, 30), min_size=1))
 def test_spelled_numbers_choose_themselves(numbers):
-    assert set(np.flatnonzero(choose(spell(numbers), 30, None)) + 1) == numbers
+    assert set(np.flatnonzero(choose(format_ranges(numbers), 30, None)) + 1) == numbers
 
 
 @given(st.text("0123456789-,.nmu :x", max_size=12))

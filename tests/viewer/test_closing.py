@@ -3,7 +3,7 @@ from numpy.testing import assert_array_equal
 from qtpy.QtWidgets import QMessageBox
 
 from napari_rpnn import pansharpen, read
-from napari_rpnn.runs.workspace import leftovers, work_root
+from napari_rpnn.runs.cache import cache_root, leftovers
 
 
 def test_deleting_every_layer_during_a_run_loses_nothing(user, files):
@@ -62,7 +62,7 @@ def test_leftovers_of_plain_layers_are_checked_saved_and_discarded(newcomer, pai
     assert_array_equal(read(tmp_path / "saved.tif").cube.data[:], bands)
     monkeypatch.setattr(QMessageBox, "question", lambda *_: QMessageBox.StandardButton.Yes)
     user.press(user.dock.files.discard)
-    assert not list(work_root().iterdir())
+    assert not list(cache_root().iterdir())
     assert np.isnan(user.fused).all()
 
 
@@ -73,4 +73,4 @@ def test_only_the_last_replaced_run_stays_and_an_export_frees_the_disk(user, tmp
     assert [run.recipe.settings.method for run in user.session.leftovers] == ["gs"]
     user.choose(tmp_path / "out.tif", user.dock.export)
     user.close_window()
-    assert not list(work_root().iterdir())
+    assert not list(cache_root().iterdir())

@@ -7,16 +7,16 @@ from typing import Annotated
 import typer
 
 import napari_rpnn
-from napari_rpnn.cli import fusing, scoring, viewing
-from napari_rpnn.errors import InputError, sentence
+from napari_rpnn.cli import assessing, fusing, viewing
+from napari_rpnn.errors import InputError, describe_error
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]})
 for command in (
     viewing.view,
     viewing.demo,
     fusing.fuse,
-    scoring.assess,
-    scoring.compare,
+    assessing.assess,
+    assessing.compare,
     fusing.batch,
     fusing.pretrain,
 ):
@@ -45,5 +45,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 130
     except Exception as error:
         misuse = getattr(error, "format_message", None)  # The parser's own errors.
-        print(" ".join(misuse().split()) if misuse else sentence(error), file=sys.stderr)
+        print(" ".join(misuse().split()) if misuse else describe_error(error), file=sys.stderr)
         return 2 if misuse or isinstance(error, InputError) else 1

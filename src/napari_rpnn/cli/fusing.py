@@ -28,11 +28,11 @@ def fuse(
     Until it is whole, the finished bands are kept beside it in the folder OUT.rpnn-run.
     """
     from napari_rpnn.cli.terminal import say, show
-    from napari_rpnn.runs.files import fuse_to_file
-    from napari_rpnn.runs.inputs import planned
-    from napari_rpnn.runs.workspace import folder_for
+    from napari_rpnn.runs.cache import folder_for
+    from napari_rpnn.runs.inputs import load_inputs
+    from napari_rpnn.runs.to_file import fuse_to_file
 
-    scene, recipe = planned(hs, pan, wavelengths, settings, changes)
+    scene, recipe = load_inputs(hs, pan, wavelengths, settings, changes)
     order = scene.order(recipe.settings.direction)[: recipe.count]
     try:
         show(fuse_to_file(scene, recipe, output, format, dtype, overwrite, resume), scene, order)

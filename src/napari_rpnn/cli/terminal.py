@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from napari_rpnn.events import Band, Event, Iteration, Notice, Progress, T, Work, finish, watched
+from napari_rpnn.events import Band, Event, Iteration, Notice, Progress, T, Work, finish, observe
 
 if TYPE_CHECKING:
     from napari_rpnn.scene.scene import Scene
@@ -65,7 +65,7 @@ def show(work: Work[T], scene: "Scene | None" = None, order: Sequence[int] = ())
                 logged = time.monotonic()
                 say(f"{text}, {fraction:.0%}")
 
-        result = finish(watched(work, see))
+        result = finish(observe(work, see))
     for text in held:
         say(text)
     return result

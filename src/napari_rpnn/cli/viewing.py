@@ -35,8 +35,8 @@ def demo() -> None:
         return
     from napari_rpnn.cli.picture import save_views
     from napari_rpnn.cli.terminal import say, show
+    from napari_rpnn.data.samples import load_sample
     from napari_rpnn.runs.run import Run
-    from napari_rpnn.sample import load_sample
 
     say(f"Writing files in place of a window, since {reason}.")
     stems = (f"rpnn-demo-{number}" if number > 1 else "rpnn-demo" for number in count(1))

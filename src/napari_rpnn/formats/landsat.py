@@ -9,8 +9,8 @@ from napari_rpnn.errors import InputError
 from napari_rpnn.formats import gdal, tiff
 from napari_rpnn.formats.atomic import read_text
 from napari_rpnn.formats.guard import reading
-from napari_rpnn.presets import PRESETS
 from napari_rpnn.scene.lazy import LazyCube
+from napari_rpnn.scene.presets import PRESETS
 from napari_rpnn.scene.raster import Product, Raster
 
 _BAND = re.compile(r"(?:(?P<scene>[^.].*?)[_.-])??(?:SR_)?B(?:and)?_?(?P<band>\d{1,2})\.TIFF?", re.IGNORECASE)

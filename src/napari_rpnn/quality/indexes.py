@@ -5,12 +5,12 @@ import math
 import numpy as np
 import torch
 
+from napari_rpnn.backend.threads import one_thread
 from napari_rpnn.quality.q2n import q2n
+from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.lazy import LazyCube
-from napari_rpnn.scene.resample import degrade
-from napari_rpnn.scene.sensor import Sensor
-from napari_rpnn.scene.windows import chunks, widen
-from napari_rpnn.threads import one_thread
+from napari_rpnn.scene.windows import add_margin, chunks
+from napari_rpnn.sensor.resample import degrade
 
 #: Index names, as in JSON, and their values.
 Scores = dict[str, float]
@@ -48,7 +48,7 @@ def degraded(fused: LazyCube, sensor: Sensor) -> LazyCube:
     @one_thread()
     def read(band: int, rows: slice, cols: slice) -> np.ndarray:
         coarse = (slice(rows.start, rows.stop), slice(cols.start, cols.stop))
-        fine = widen(sensor.over(coarse), math.ceil(4 * sensor.deviation) + sensor.ratio, sensor.fine)
+        fine = add_margin(sensor.sharp_window(coarse), math.ceil(4 * sensor.deviation) + sensor.ratio, sensor.fine)
         image = torch.from_numpy(fused[band, *fine])
         valid, part = image.isfinite(), sensor.crop(coarse, fine)
         low = degrade(image.nan_to_num_(0, 0, 0), part)

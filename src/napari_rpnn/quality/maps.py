@@ -3,24 +3,24 @@
 import numpy as np
 import torch
 
-from napari_rpnn.rpnn.losses import local_correlation
+from napari_rpnn.methods.pair import moments
+from napari_rpnn.methods.rpnn.losses import local_correlation
 from napari_rpnn.scene.lazy import LazyCube
-from napari_rpnn.scene.pair import moments
-from napari_rpnn.scene.resample import box
-from napari_rpnn.scene.windows import tiles, widen, within
+from napari_rpnn.scene.windows import add_margin, relative_window, tiles
+from napari_rpnn.sensor.resample import box
 
 
 def pan_correlation(image: np.ndarray, pan: np.ndarray, side: int) -> np.ndarray:
     """The correlation of two (row, col) images in the `side` x `side` window about each pixel; NaN beside fill."""
     rho, units = np.empty(image.shape, np.float32), (moments(image), moments(pan))
     for window in tiles(image.shape, 1024):
-        wide = widen(window, side, image.shape)
+        wide = add_margin(window, side, image.shape)
         x, y = (
             torch.from_numpy((z[wide] - mean) / scale) for z, (mean, scale) in zip((image, pan), units, strict=True)
         )
         near_fill = box((x + y).isnan().float(), side) > 0
         part = local_correlation(x.nan_to_num(), y.nan_to_num(), side).clamp(-1, 1).masked_fill(near_fill, torch.nan)
-        rho[window] = part[within(window, wide)].numpy()
+        rho[window] = part[relative_window(window, wide)].numpy()
     return rho
 
 

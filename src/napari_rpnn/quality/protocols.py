@@ -9,12 +9,12 @@ from napari_rpnn.errors import InputError
 from napari_rpnn.events import Progress, Work
 from napari_rpnn.quality.indexes import Scores, against_truth, degraded, spatial_distortion
 from napari_rpnn.quality.q2n import q2n
-from napari_rpnn.scene import fill
+from napari_rpnn.scene import nodata
+from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.overlap import on_pixels
 from napari_rpnn.scene.raster import Raster
 from napari_rpnn.scene.scene import Scene
-from napari_rpnn.scene.sensor import Sensor
 
 
 def score(
@@ -100,4 +100,4 @@ def aligned(raster: Raster, scene: Scene, bands: dict[int, int]) -> LazyCube:
     if min(top, left) < 0 or data.shape[1:] != (height, width):
         rows, cols = raster.data.shape[1:]
         raise InputError(f"{raster.name} has {rows} x {cols} pixels, and does not cover the pair's {height} x {width}.")
-    return fill.masked(LazyCube(scene.shape, lambda band, rows, cols: data[bands[band], rows, cols]))
+    return nodata.masked(LazyCube(scene.shape, lambda band, rows, cols: data[bands[band], rows, cols]))

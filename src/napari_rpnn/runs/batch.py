@@ -10,15 +10,15 @@ from pathlib import Path
 from threading import Lock
 
 from napari_rpnn import formats
-from napari_rpnn.errors import InputError, sentence
+from napari_rpnn.errors import InputError, describe_error
 from napari_rpnn.events import finish
+from napari_rpnn.runs.cache import folder_for
 from napari_rpnn.runs.cluster import connected, cores
 from napari_rpnn.runs.discovery import Job, find
-from napari_rpnn.runs.files import fuse_to_file
-from napari_rpnn.runs.inputs import planned
+from napari_rpnn.runs.inputs import load_inputs
 from napari_rpnn.runs.recipe import Recipe, portable
 from napari_rpnn.runs.store import Store
-from napari_rpnn.runs.workspace import folder_for
+from napari_rpnn.runs.to_file import fuse_to_file
 
 _SUFFIXES = {"geotiff": ".tif", "stack": ".tif", "envi": ".img", "mat": ".mat"}
 _ONE_SCENE = Lock()  # A worker with several threads still has one GPU.
@@ -102,7 +102,7 @@ def run_batch(
                         job.name, "failed", "Each worker that took it died, perhaps for want of memory."
                     )
                 except Exception as error:
-                    outcomes[job] = Outcome(job.name, "failed", sentence(error))
+                    outcomes[job] = Outcome(job.name, "failed", describe_error(error))
                 say(f"{job.name}: {outcomes[job].status} ({len(outcomes)}/{len(jobs)})")
     return [outcomes[job] for job in jobs]
 
@@ -128,7 +128,7 @@ def _fuse(job: Job, plan: Plan, neighbours: int) -> Outcome:
     """On one of `neighbours` workers of a machine. A worker that takes over from a dead one resumes."""
     import torch
 
-    from napari_rpnn import threads
+    from napari_rpnn.backend import threads
 
     with _ONE_SCENE:
         began, output = time.monotonic(), plan.output(job)
@@ -137,8 +137,8 @@ def _fuse(job: Job, plan: Plan, neighbours: int) -> Outcome:
         torch.set_num_threads(threads.count)
         try:
             if not ((earlier := _earlier(job, plan)) and earlier.status == "skipped"):
-                scene, recipe = planned(job.hs, job.pan, job.wavelengths or plan.wavelengths, plan.recipe, {})
+                scene, recipe = load_inputs(job.hs, job.pan, job.wavelengths or plan.wavelengths, plan.recipe, {})
                 finish(fuse_to_file(scene, recipe, output, plan.format, plan.dtype, plan.overwrite, not plan.overwrite))
         except Exception as error:
-            return Outcome(job.name, "failed", sentence(error), time.monotonic() - began)
+            return Outcome(job.name, "failed", describe_error(error), time.monotonic() - began)
         return Outcome(job.name, "done", str(output), time.monotonic() - began)

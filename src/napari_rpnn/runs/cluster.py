@@ -47,7 +47,7 @@ def connected(scheduler: str | None, device: str, workers: int | None, scenes: i
             yield client
         return
 
-    from napari_rpnn import devices
+    from napari_rpnn.backend import devices
 
     devices.choose(device)
     gpus = sum(name.startswith("cuda") for name in devices.available())

@@ -3,23 +3,23 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from napari_rpnn import devices
-from napari_rpnn.baselines.learned import Learned
-from napari_rpnn.baselines.multiresolution import Awlp, Morphological, MtfGlp
-from napari_rpnn.baselines.substitution import AdaptiveGramSchmidt, GramSchmidt
-from napari_rpnn.events import Band, Event, Iteration, Notice, T, Work, watched
-from napari_rpnn.method import Method, State
-from napari_rpnn.rpnn import schedule
-from napari_rpnn.rpnn.default import Rpnn
-from napari_rpnn.rpnn.injection import Inject
-from napari_rpnn.rpnn.paper import PaperRpnn
+from napari_rpnn.backend import devices
+from napari_rpnn.backend.threads import one_thread, single_threaded
+from napari_rpnn.events import Band, Event, Iteration, Notice, T, Work, observe
+from napari_rpnn.methods.base import Method, State
+from napari_rpnn.methods.baselines.learned import Learned
+from napari_rpnn.methods.baselines.multiresolution import Awlp, Morphological, MtfGlp
+from napari_rpnn.methods.baselines.substitution import AdaptiveGramSchmidt, GramSchmidt
+from napari_rpnn.methods.injection import Inject
+from napari_rpnn.methods.pair import Pair, mean
+from napari_rpnn.methods.rpnn import schedule
+from napari_rpnn.methods.rpnn.default import Rpnn
+from napari_rpnn.methods.rpnn.paper import PaperRpnn
 from napari_rpnn.runs.recipe import Recipe, Sliders
-from napari_rpnn.scene.calibration import Calibration, calibrate
-from napari_rpnn.scene.pair import Pair, mean
-from napari_rpnn.scene.resample import degrade
 from napari_rpnn.scene.scene import Scene
+from napari_rpnn.sensor.estimation import Calibration, calibrate
+from napari_rpnn.sensor.resample import degrade
 from napari_rpnn.settings import LEARNED, TUNED, Settings
-from napari_rpnn.threads import one_thread, unsplit
 
 METHODS: dict[str, type[Method]] = {
     "rpnn": Rpnn,
@@ -99,7 +99,7 @@ class Fusion:
         return (yield from self._threaded(self._fuse(index, sliders, state, steps)))
 
     def _threaded(self, work: Work[T]) -> Work[T]:
-        return work if self._method.split else unsplit(work)
+        return work if self._method.split else single_threaded(work)
 
     def _fuse(self, index: int, sliders: Sliders, state: State, steps: int | None) -> Work[Outcome]:
         settings, scene, pair = replace(self.settings, **sliders), self.scene, self.pair
@@ -108,7 +108,7 @@ class Fusion:
         method = self._method if usable else Method(pair, None, settings, self.device)
         steps = self.steps(index, settings.alpha) if steps is None else steps
         seen: list[Event] = []
-        image, after = yield from watched(method.fuse(band, settings, state, steps), seen.append)
+        image, after = yield from observe(method.fuse(band, settings, state, steps), seen.append)
         error = float(mean((degrade(image, pair.sensor) - band.values).square(), band.weight).sqrt())
         return Outcome(
             Band(index, int(scene.numbers[index]), scene.wavelength(index), pair.in_units(band, image)),

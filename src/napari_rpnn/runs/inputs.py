@@ -62,7 +62,7 @@ def open_pair(hs: Image, pan: Image) -> tuple[Raster, Raster]:
     return product.cube, panchromatic
 
 
-def planned(
+def load_inputs(
     hs: Image,
     pan: Image,
     wavelengths: Wavelengths,

@@ -19,7 +19,7 @@ _LARGE_ERROR, _NOTABLE_ERROR, _TIMES_MEDIAN = 0.3, 0.1, 3
 def spectrum(run: Run, row: int, col: int) -> tuple[np.ndarray, np.ndarray]:
     """The input's and the fused spectrum at a pixel of the result, each (band,), with NaN for unfinished bands."""
     scene = run._scene
-    coarse = scene.sensor.under(window_of((row, col, 1, 1), scene.sensor.fine))
+    coarse = scene.sensor.cube_window(window_of((row, col, 1, 1), scene.sensor.fine))
     return scene.cube[:, coarse[0].start, coarse[1].start], run.fused[:, row, col]
 
 

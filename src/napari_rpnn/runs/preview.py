@@ -10,7 +10,7 @@ from napari_rpnn.errors import InputError
 from napari_rpnn.events import Work, finish
 from napari_rpnn.runs.run import Run
 from napari_rpnn.scene.lazy import LazyCube, Window
-from napari_rpnn.scene.windows import widen, within
+from napari_rpnn.scene.windows import add_margin, relative_window
 from napari_rpnn.settings import LEARNED
 
 #: Top, left, height and width, in pixels of the result.
@@ -65,8 +65,8 @@ def previews(run: Run, band: int, region: Region | None, trials: list[dict[str, 
     run._check_band(band)
     side, context, most = _PAPER_LIMITS if settings.method == "rpnn-paper" else _LIMITS
     window, whole = window_of(region, scene.sensor.fine, side), run._fusion
-    wide = widen(window, context * scene.sensor.ratio, scene.sensor.fine)
-    if not (scene.valid[scene.sensor.under(window)].any() and np.isfinite(scene.pan[window]).any()):
+    wide = add_margin(window, context * scene.sensor.ratio, scene.sensor.fine)
+    if not (scene.valid[scene.sensor.cube_window(window)].any() and np.isfinite(scene.pan[window]).any()):
         raise InputError("The region to preview holds only fill.")
     part = Fusion(scene.crop(wide), settings, whole.calibration)
     waiting = [i for i in whole.order[: whole.order.index(band)] if settings.propagate and i not in run._records]
@@ -75,7 +75,7 @@ def previews(run: Run, band: int, region: Region | None, trials: list[dict[str, 
         sliders = run._sliders(trial)
         steps = min(sum(whole.steps(index, sliders["alpha"]) for index in (*waiting, band)), most)
         image = (yield from part.fuse(band, sliders, run._state_before(band), steps)).band.image
-        shown = within(window, wide)
+        shown = relative_window(window, wide)
         place = (window[0].start, window[1].start, *image[shown].shape)
         results.append(Preview(image[shown], place, sliders, _scores(image, band, part.pair, shown)))
     return results
@@ -99,7 +99,7 @@ def _scores(image: np.ndarray, band: int, pair: Any, shown: Window) -> dict[str,
     from napari_rpnn.quality.maps import pan_correlation
     from napari_rpnn.quality.q2n import q2n
 
-    sensor, coarse = pair.sensor, pair.sensor.under(shown)
+    sensor, coarse = pair.sensor, pair.sensor.cube_window(shown)
     low = degraded(LazyCube.wrap(image[None]), sensor).select(window=coarse)
     rho = pan_correlation(image[shown], pair.scene.pan[shown], sensor.ratio)
     return {

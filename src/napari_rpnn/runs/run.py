@@ -13,10 +13,10 @@ import numpy as np
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Notice, Progress, Work
-from napari_rpnn.runs.inputs import Image, Wavelengths, path_of, planned
+from napari_rpnn.runs.cache import cache_root, export
+from napari_rpnn.runs.inputs import Image, Wavelengths, load_inputs, path_of
 from napari_rpnn.runs.recipe import PathLike, Recipe, Sliders, portable, sliders_of
 from napari_rpnn.runs.store import Record, Store
-from napari_rpnn.runs.workspace import export, work_root
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.scene import Scene
 from napari_rpnn.settings import SLIDERS, Settings, build
@@ -49,7 +49,7 @@ class Run:
         folder: PathLike | None = None,
         **changes: Any,
     ) -> None:
-        self._open(*planned(hs, pan, wavelengths, settings, changes), folder)
+        self._open(*load_inputs(hs, pan, wavelengths, settings, changes), folder)
         self._sources = [str(path) for path in map(path_of, (hs, pan)) if path]
 
     @classmethod
@@ -65,7 +65,7 @@ class Run:
         self._sources = []
         self._replace_stored = False
         self._named = folder is not None
-        self._folder = work_root() / uuid.uuid4().hex[:12] if folder is None else Path(folder)
+        self._folder = cache_root() / uuid.uuid4().hex[:12] if folder is None else Path(folder)
         self._store: Store | None = None
         self._begun = False
         self._made: Fusion | None = None

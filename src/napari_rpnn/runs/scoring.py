@@ -7,13 +7,13 @@ from napari_rpnn.errors import InputError
 from napari_rpnn.events import Notice, Progress, Work
 from napari_rpnn.quality.indexes import Scores, against_truth
 from napari_rpnn.quality.protocols import aligned, inner, matching_bands, reduce, score
-from napari_rpnn.runs.inputs import Image, Wavelengths, as_product, planned
+from napari_rpnn.runs.inputs import Image, Wavelengths, as_product, load_inputs
 from napari_rpnn.runs.recipe import Recipe, from_json
 from napari_rpnn.runs.run import Run
-from napari_rpnn.scene.calibration import calibrate
+from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.scene import Scene
-from napari_rpnn.scene.sensor import Sensor
+from napari_rpnn.sensor.estimation import calibrate
 from napari_rpnn.settings import Settings
 
 
@@ -25,9 +25,9 @@ def assess_file(
     made = from_json(raster.recipe, raster.name) if raster.recipe else Recipe()
     # The sensor model is measured on all bands and the same way for any result, so that scores compare.
     asked = Settings(region=made.settings.region, sensor=made.settings.sensor, pan_range=made.settings.pan_range)
-    scene, _ = planned(hs, pan, wavelengths, Recipe(asked, wavelengths=made.wavelengths), {})
+    scene, _ = load_inputs(hs, pan, wavelengths, Recipe(asked, wavelengths=made.wavelengths), {})
     if raster.wavelengths is None and raster.recipe:
-        own, _ = planned(hs, pan, None, made, {})
+        own, _ = load_inputs(hs, pan, None, made, {})
         numbers = sorted(own.numbers[own.order(made.settings.direction)[: made.count]])
         bands = {list(scene.numbers).index(number): at for at, number in enumerate(numbers)}
     else:

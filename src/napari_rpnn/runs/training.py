@@ -6,8 +6,8 @@ from typing import Any
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Work
 from napari_rpnn.formats.atomic import check_target
-from napari_rpnn.rpnn import pretraining, weights
-from napari_rpnn.runs.inputs import Image, Wavelengths, planned
+from napari_rpnn.methods.rpnn import pretraining, weights
+from napari_rpnn.runs.inputs import Image, Wavelengths, load_inputs
 from napari_rpnn.settings import TUNED, build
 
 
@@ -30,7 +30,7 @@ def train_to_file(
     if hs is None:
         network = yield from pretraining.on_ground(settings, steps)
     else:
-        scene, _ = planned(hs, pan, wavelengths, settings, {})
+        scene, _ = load_inputs(hs, pan, wavelengths, settings, {})
         if output.exists() and any(output.samefile(file) for file in scene.files):
             raise InputError(f"{output} is an input, and is never overwritten: choose another name.")
         network = yield from pretraining.on_pair(scene, settings, steps)

@@ -51,7 +51,7 @@ def _part(part: str, count: int, wavelengths: np.ndarray | None) -> np.ndarray:
     return (np.arange(1, count + 1) >= low) & (np.arange(1, count + 1) <= high)
 
 
-def spell(numbers: Iterable[int]) -> str:
+def format_ranges(numbers: Iterable[int]) -> str:
     """Numbers as a spec, such as "1-3,7"."""
     runs = [[n for _, n in run] for _, run in groupby(enumerate(sorted(numbers)), lambda at: at[1] - at[0])]
     return ",".join(str(run[0]) if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs)
@@ -68,6 +68,6 @@ def varies(cube: LazyCube, band: int) -> bool:
     return False
 
 
-def spread_out(indices: np.ndarray, count: int) -> np.ndarray:
+def evenly_spaced(indices: np.ndarray, count: int) -> np.ndarray:
     """At most `count` of the indices, evenly spaced among them."""
     return np.unique(indices[np.linspace(0, len(indices) - 1, count).round().astype(int)])

@@ -6,9 +6,9 @@ import numpy as np
 from rasterio.crs import CRS
 
 from napari_rpnn.errors import InputError
+from napari_rpnn.scene.geometry import Axis, Sensor
 from napari_rpnn.scene.lazy import Window
 from napari_rpnn.scene.raster import Grid, Raster
-from napari_rpnn.scene.sensor import Axis, Sensor
 
 RATIOS = range(2, 13)
 

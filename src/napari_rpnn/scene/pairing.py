@@ -6,10 +6,10 @@ import numpy as np
 import psutil
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.presets import FALLBACK, PRESETS
-from napari_rpnn.scene import bands, fill
+from napari_rpnn.scene import bands, nodata
 from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.overlap import overlap, place, ratio_of
+from napari_rpnn.scene.presets import FALLBACK, PRESETS
 from napari_rpnn.scene.raster import Raster, check_size
 from napari_rpnn.scene.scene import ASSUMED_SPACING_NM, Scene
 from napari_rpnn.scene.windows import whole
@@ -33,31 +33,31 @@ def make_scene(cube: Raster, pan: Raster, settings: Settings, wavelengths: np.nd
 
     sensor = place(cube, pan, settings.gain or preset.gain)
     fine = overlap(sensor, cube.name, pan.name)
-    if fine != whole(sensor.fine) or sensor.under(fine) != whole(sensor.coarse):
+    if fine != whole(sensor.fine) or sensor.cube_window(fine) != whole(sensor.coarse):
         height, width = (span.stop - span.start for span in fine)
         notes.append(f"The cube and the PAN cover different ground; their overlap is {height} x {width} pixels.")
     if bool(cube.grid) != bool(pan.grid):
         notes.append(f"{(pan if cube.grid else cube).name} has no map grid, so the two are paired by size.")
     fine = _in_region(fine, settings.region)
     _check_memory(fine, pan.name, sensor.ratio, settings.method)
-    coarse = sensor.under(fine)
+    coarse = sensor.cube_window(fine)
 
     chosen = np.flatnonzero(bands.choose(settings.bands, len(cube.data), wavelengths))
     if wavelengths is not None and (np.diff(wavelengths[chosen]) < 0).any():
         chosen = chosen[np.argsort(wavelengths[chosen], kind="stable")]
         notes.append("The bands are put in order of ascending wavelength.")
-    data = fill.masked(cube.data.select(chosen.tolist(), coarse))
+    data = nodata.masked(cube.data.select(chosen.tolist(), coarse))
     usable = _usable(cube, data, np.ones(len(chosen), bool) if cube.bad is None else ~cube.bad[chosen])
-    footprint = fill.footprint(data, np.flatnonzero(usable))
+    footprint = nodata.footprint(data, np.flatnonzero(usable))
     if footprint is not None:
         notes.append(f"{footprint.sum():,} pixels of the cube are 0 in every band, and are taken as fill.")
-        data = fill.masked(data, footprint)
+        data = nodata.masked(data, footprint)
         usable = _usable(cube, data, usable)
     if not usable.all():
-        numbers = bands.spell((chosen[~usable] + 1).tolist())
+        numbers = bands.format_ranges((chosen[~usable] + 1).tolist())
         notes.append(f"Bands that are marked bad, all fill or constant are interpolated, not sharpened: {numbers}.")
 
-    sensor, valid = sensor.crop(coarse, fine), fill.ground(data, np.flatnonzero(usable))
+    sensor, valid = sensor.crop(coarse, fine), nodata.ground(data, np.flatnonzero(usable))
     image = _read_pan(pan, fine, valid[sensor.rows.parents()][:, sensor.cols.parents()], sensor.ratio, notes)
     grid = pan.grid or (cube.grid and cube.grid.window(0, 0, 1 / sensor.ratio))
     if grid and not grid.crs and cube.grid:
@@ -153,8 +153,8 @@ def _usable(cube: Raster, data: LazyCube, candidates: np.ndarray) -> np.ndarray:
 
 
 def _read_pan(pan: Raster, window: Window, on_cube: np.ndarray, ratio: int, notes: list[str]) -> np.ndarray:
-    image = fill.without_markers(pan.data[(0, *window)])
-    if (outside := fill.outer_zeros(image == 0, ratio**2)) is not None:
+    image = nodata.without_markers(pan.data[(0, *window)])
+    if (outside := nodata.outer_zeros(image == 0, ratio**2)) is not None:
         image[outside] = np.nan
         notes.append(f"{outside.sum():,} pixels at the PAN's edge are 0, and are taken as fill.")
     shared = on_cube & np.isfinite(image)

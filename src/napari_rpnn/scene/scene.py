@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.raster import Grid
-from napari_rpnn.scene.sensor import Sensor
 
 # Without wavelengths, bands are taken to be as far apart as PRISMA's.
 ASSUMED_SPACING_NM = 10.0
@@ -80,7 +80,7 @@ class Scene:
 
     def crop(self, window: Window) -> "Scene":
         """The scene over a window of `pan`."""
-        coarse, top, left = self.sensor.under(window), window[0].start, window[1].start
+        coarse, top, left = self.sensor.cube_window(window), window[0].start, window[1].start
         return replace(
             self,
             cube=self.cube.select(window=coarse),

@@ -21,7 +21,7 @@ def tiles(shape: tuple[int, ...], side: int) -> list[Window]:
     return [(rows, cols) for rows in spans(shape[-2]) for cols in spans(shape[-1])]
 
 
-def widen(window: Window, margin: int, shape: tuple[int, ...]) -> Window:
+def add_margin(window: Window, margin: int, shape: tuple[int, ...]) -> Window:
     """The window with a margin around it, as far as the image reaches."""
     rows, cols = (
         slice(max(span.start - margin, 0), min(span.stop + margin, size))
@@ -30,7 +30,7 @@ def widen(window: Window, margin: int, shape: tuple[int, ...]) -> Window:
     return rows, cols
 
 
-def within(inner: Window, outer: Window) -> Window:
+def relative_window(inner: Window, outer: Window) -> Window:
     """Where `inner` lies in an array that holds `outer`."""
     rows, cols = (slice(a.start - b.start, a.stop - b.start) for a, b in zip(inner, outer, strict=True))
     return rows, cols

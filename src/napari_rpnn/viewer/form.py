@@ -1,4 +1,4 @@
-"""A control for every setting, and the recipe that they spell."""
+"""A control for every setting, and the recipe that they describe."""
 
 import math
 from dataclasses import replace

@@ -10,7 +10,7 @@ from typing import Any
 from napari.qt.threading import GeneratorWorker
 from qtpy.QtCore import QThreadPool
 
-from napari_rpnn.errors import InputError, sentence
+from napari_rpnn.errors import InputError, describe_error
 from napari_rpnn.events import T
 
 Steps = Generator[Any, None, Any]
@@ -31,7 +31,7 @@ def explain(error: Exception) -> str:
     """A failure as one sentence for the dock. The traceback of an unexpected one goes to the log."""
     if not isinstance(error, InputError):
         _log.debug("The dock met an error.", exc_info=error)
-    return sentence(error).replace(", or replace it with --overwrite", "")
+    return describe_error(error).replace(", or replace it with --overwrite", "")
 
 
 class _Worker(GeneratorWorker):

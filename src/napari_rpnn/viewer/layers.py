@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.presets import FALLBACK
 from napari_rpnn.runs.inspection import stretch
+from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.overlap import place
+from napari_rpnn.scene.presets import FALLBACK
 from napari_rpnn.scene.raster import Product, Raster
-from napari_rpnn.scene.sensor import Sensor
 from napari_rpnn.viewer.arrays import displayed, is_large
 
 #: Keys of `layer.metadata`: its `Raster`, the path that opens it again, the `Raster` of its truth, and, on a

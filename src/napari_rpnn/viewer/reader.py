@@ -6,7 +6,7 @@ from pathlib import Path
 import tifffile
 
 from napari_rpnn import formats
-from napari_rpnn.sample import load_sample
+from napari_rpnn.data.samples import load_sample
 from napari_rpnn.viewer.layers import LayerData, layers_of
 
 Paths = str | Path | Sequence[str | Path]

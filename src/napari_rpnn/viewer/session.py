@@ -9,10 +9,10 @@ from qtpy.QtCore import QObject, Signal
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Band, Work
+from napari_rpnn.runs.cache import Leftover
 from napari_rpnn.runs.inputs import as_wavelengths
 from napari_rpnn.runs.recipe import Recipe
 from napari_rpnn.runs.run import Run
-from napari_rpnn.runs.workspace import Leftover
 from napari_rpnn.viewer.buttons import Buttons
 from napari_rpnn.viewer.form import Form, summary
 from napari_rpnn.viewer.jobs import Crew, Handler, Job, Steps, call

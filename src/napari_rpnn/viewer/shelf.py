@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from napari_rpnn.errors import InputError
+from napari_rpnn.runs.cache import Leftover, leftovers
 from napari_rpnn.runs.store import Store
-from napari_rpnn.runs.workspace import Leftover, leftovers
 
 _log = logging.getLogger("napari_rpnn")
 

@@ -9,10 +9,10 @@ from qtpy.QtWidgets import QApplication, QMessageBox
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats import DTYPES
+from napari_rpnn.runs.cache import Leftover, cache_root
 from napari_rpnn.runs.command import command_line, needs_file
 from napari_rpnn.runs.recipe import Recipe, portable
 from napari_rpnn.runs.run import Run
-from napari_rpnn.runs.workspace import Leftover, work_root
 from napari_rpnn.viewer import dialogs
 from napari_rpnn.viewer.contents import source_of
 from napari_rpnn.viewer.form import spelled
@@ -64,7 +64,7 @@ class Files(Page):
             row(self.save, self.load, self.copy),
             ("Unexported", self.leftover),
             row(self.reopen, self.rescue, self.discard),
-            note(f"Working files are kept in {_from_home(work_root())} until they are exported or discarded."),
+            note(f"Working files are kept in {_from_home(cache_root())} until they are exported or discarded."),
             self.command,
         )
         self.fill(None, scrolled(lines))

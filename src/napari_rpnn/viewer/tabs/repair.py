@@ -5,7 +5,7 @@ from magicgui.widgets import LineEdit
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.runs.run import Run
-from napari_rpnn.scene.bands import choose, spell
+from napari_rpnn.scene.bands import choose, format_ranges
 from napari_rpnn.viewer.jobs import call
 from napari_rpnn.viewer.session import Session
 from napari_rpnn.viewer.widgets import tip
@@ -45,7 +45,7 @@ class Repair:
     def _report(self, verb: str, bands: list[int]) -> None:
         scene = self._session.shown().run._scene
         self._session.panels.grow()
-        which = scene.label(bands[0]) if len(bands) == 1 else f"bands {spell(scene.numbers[bands].tolist())}"
+        which = scene.label(bands[0]) if len(bands) == 1 else f"bands {format_ranges(scene.numbers[bands].tolist())}"
         self._session.said.emit(f"{verb} {which}.")
 
 

@@ -1,0 +1,1 @@
+"""The device, precision, tile size and threads that computation uses."""

@@ -1,0 +1,70 @@
+"""Using the cores by giving each its own tiles, and not by splitting each operation.
+
+Our operations are small and many. Split across threads they gain little, and when another program takes a core,
+each waits for it: a run then takes several times as long. This way the result is also the same on any number of cores.
+"""
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
+
+import torch
+
+from napari_rpnn.events import Progress, T, Work
+
+#: How many tiles are made at once. It follows torch's own count, and so `OMP_NUM_THREADS`.
+count = torch.get_num_threads()
+_ROUND_SECONDS = 0.25
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """A context, or a decorator, in which torch does not split operations."""
+    before = torch.get_num_threads()
+    if before > 1:
+        torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        if before > 1:
+            torch.set_num_threads(before)
+
+
+def single_threaded(work: Work[T]) -> Work[T]:
+    """The same work in `one_thread`, which is left at each event, so that the caller's own torch is as it was."""
+    with closing(work):
+        while True:
+            with one_thread():
+                try:
+                    event = next(work)
+                except StopIteration as end:
+                    return end.value
+            yield event
+
+
+def map_tiles(stage: str, make: Callable[[T], object], tiles: Sequence[T], together: bool = True) -> Work[None]:
+    """Call `make` on each tile, on all cores if `together`. Nothing runs while an event is out."""
+    waiting, helpers = deque(tiles), min(count, len(tiles)) - 1 if together else 0
+
+    def take(until: float) -> None:
+        while time.monotonic() < until:
+            try:
+                tile = waiting.popleft()
+            except IndexError:
+                return
+            make(tile)
+
+    def unsplit_for_good() -> None:
+        torch.get_num_threads()  # A thread's first call takes the count of the process, over any that it was given.
+        torch.set_num_threads(1)
+
+    with ThreadPoolExecutor(max(helpers, 1), initializer=unsplit_for_good) as pool:
+        while waiting:
+            until = time.monotonic() + _ROUND_SECONDS
+            others = [pool.submit(take, until) for _ in range(helpers)]
+            take(until)
+            for other in others:
+                other.result()
+            yield Progress(stage, 1 - len(waiting) / len(tiles))

@@ -1,0 +1,90 @@
+"""The commands that print indexes: `assess` and `compare`."""
+
+import json
+import math
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from napari_rpnn.cli import options
+from napari_rpnn.cli.options import with_settings
+from napari_rpnn.settings import COMPARED
+
+_HEADINGS = {
+    "q2n": "Q2n",
+    "sam": "SAM",
+    "ergas": "ERGAS",
+    "psnr": "PSNR",
+    "d_lambda": "D_lambda",
+    "d_s": "D_S",
+    "q_star": "Q*",
+    "oa": "OA",
+}
+
+
+def assess(
+    fused: Annotated[Path, typer.Argument(metavar="FUSED", help="The result to score.")],
+    *,
+    hs: Annotated[Path, typer.Option("--hs", metavar="FILE", help="The cube that it was made from.")],
+    pan: Annotated[Path | None, typer.Option("--pan", metavar="FILE", help="The PAN, unless HS holds it too.")] = None,
+    wavelengths: options.Wavelengths = None,
+    truth: options.Truth = None,
+    border: options.Border = 0,
+    as_json: options.Json = False,
+) -> None:
+    """Score a fused cube against its inputs, and against a truth if there is one."""
+    from napari_rpnn.cli.terminal import show
+    from napari_rpnn.runs.scoring import assess_file
+
+    scores = show(assess_file(fused, hs, pan, wavelengths, truth, border))
+    if as_json:
+        print(json.dumps(_finite(scores)))
+    else:
+        _print({fused.name: scores}, "result")
+
+
+@with_settings("method")
+def compare(
+    hs: options.Cube,
+    pan: options.Pan = None,
+    *,
+    methods: Annotated[str, typer.Option(metavar="A,B", help="The methods to compare.")] = ",".join(COMPARED),
+    wavelengths: options.Wavelengths = None,
+    settings: options.SettingsFile = None,
+    truth: options.Truth = None,
+    wald: Annotated[
+        bool, typer.Option("--wald", help="Also score at the scale below, with the cube as truth.")
+    ] = False,
+    border: options.Border = 0,
+    as_json: options.Json = False,
+    changes: dict[str, Any],
+) -> None:
+    """Fuse a pair by several methods, and score each."""
+    from napari_rpnn.api import overall_accuracy
+    from napari_rpnn.cli.terminal import show
+    from napari_rpnn.runs.inputs import load_inputs
+    from napari_rpnn.runs.scoring import compare_methods
+
+    scene, recipe = load_inputs(hs, pan, wavelengths, settings, changes)
+    results = show(compare_methods(scene, recipe.settings, methods, truth, border, wald))
+    if wald:
+        for scores in results.values():
+            scores["oa"] = overall_accuracy(scores, {"q_star": scores["q_star"]})
+    if as_json:
+        print(json.dumps({method: _finite(scores) for method, scores in results.items()}))
+    else:
+        _print(results, "method")
+
+
+def _finite(scores: dict[str, float]) -> dict[str, float | None]:
+    """JSON has no infinity, which is the PSNR of a perfect result."""
+    return {name: value if math.isfinite(value) else None for name, value in scores.items()}
+
+
+def _print(results: dict[str, dict[str, float]], what: str) -> None:
+    from napari_rpnn.cli.terminal import print_table
+
+    names = [name for name in _HEADINGS if name in next(iter(results.values()))]
+    rows = [(key, *(f"{scores[n]:.{2 if n == 'psnr' else 4}f}" for n in names)) for key, scores in results.items()]
+    print_table((what, *(_HEADINGS[name] for name in names)), rows, numeric=True)

@@ -1,0 +1,73 @@
+"""Multiresolution analysis: EXP plus the PAN's own high frequencies, after histogram matching.
+
+Matching gives the degraded PAN the deviation of the band (Alparone, Garzelli and Vivone, 2017).
+"""
+
+import math
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+from napari_rpnn.events import Progress, Work
+from napari_rpnn.methods.base import Method
+from napari_rpnn.methods.baselines.substitution import mean_band
+from napari_rpnn.methods.pair import CubeBand
+from napari_rpnn.scene.geometry import Axis, Sensor
+from napari_rpnn.sensor.resample import interpolate
+
+
+class MtfGlp(Method):
+    """MTF-GLP (Aiazzi et al., 2006): the detail is what the cube's own blur removes from the PAN."""
+
+    def sharpen(self, band: CubeBand) -> Tensor:
+        _, deviation = self.pair.spread(self.pair.pan_low)
+        return super().sharpen(band).add_(self.pair.detail, alpha=1 / deviation)
+
+
+class Awlp(Method):
+    """AWLP (Otazu et al., 2005): the a trous wavelet planes of the PAN, in proportion to band / mean band."""
+
+    def prepare(self) -> Work[None]:
+        pair = self.pair
+        intensity = yield from mean_band(pair)
+        low = pair.pan.numpy()
+        for level in range(_levels(pair.sensor)):
+            kernel = np.zeros(4 * 2**level + 1)
+            kernel[:: 2**level] = np.array([1, 4, 6, 4, 1]) / 16
+            for axis in (0, 1):
+                low = ndimage.convolve1d(low, kernel, axis)
+                yield Progress("Decomposing the PAN", level / _levels(pair.sensor))
+        deviation = pair.spread(intensity)[1]
+        matched = (pair.pan - torch.from_numpy(low)) * (deviation / pair.spread(pair.pan_low)[1])
+        self._relative = matched / interpolate(intensity, pair.sensor).clamp_(min=0.1 * deviation)
+
+    def sharpen(self, band: CubeBand) -> Tensor:
+        exp = super().sharpen(band)
+        return exp.addcmul_(exp + band.mean / band.scale, self._relative)
+
+
+class Morphological(Method):
+    """MF (Restaino et al., 2016): `fused = EXP * PAN / low`, with `low` from a pyramid of half-gradients."""
+
+    def prepare(self) -> Work[None]:
+        pair, cross = self.pair, ndimage.generate_binary_structure(2, 1)
+        low, levels = pair.pan.numpy(), _levels(pair.sensor)
+        for level in range(levels):
+            yield Progress("Decomposing the PAN", level / levels)
+            low = (ndimage.grey_dilation(low, footprint=cross) + ndimage.grey_erosion(low, footprint=cross))[
+                ::2, ::2
+            ] / 2
+        rows, cols = (Axis(*sizes, 2**levels, 0) for sizes in zip(low.shape, pair.sensor.fine, strict=True))
+        self._low = interpolate(torch.from_numpy(low), Sensor(rows, cols, pair.sensor.gain), linear=True)
+
+    def sharpen(self, band: CubeBand) -> Tensor:
+        # In units of the band's deviation, the matched PAN is the standardised one plus the band's level.
+        exp, level = super().sharpen(band), band.mean / band.scale
+        share = (exp + level).div_((self._low + level).clamp_(min=0.1)).clamp_(0, 10)
+        return exp.addcmul_(share, self.pair.pan - self._low)
+
+
+def _levels(sensor: Sensor) -> int:
+    return math.ceil(math.log2(sensor.ratio))

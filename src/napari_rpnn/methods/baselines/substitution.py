@@ -1,0 +1,69 @@
+"""Component substitution: `fused = EXP + gain * (PAN - intensity)`, with gain = cov(band, I) / var(I)."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from napari_rpnn.events import Progress, Work
+from napari_rpnn.methods.base import Method
+from napari_rpnn.methods.pair import CubeBand, Pair, mean
+from napari_rpnn.sensor.resample import interpolate
+
+
+def bands_of(pair: Pair, stage: str) -> Iterable[tuple[CubeBand, Progress]]:
+    """Each usable band, with the progress to show for it."""
+    usable = np.flatnonzero(pair.scene.usable)
+    for done, index in enumerate(usable):
+        yield pair.band(int(index)), Progress(stage, done / len(usable))
+
+
+def mean_band(pair: Pair) -> Work[Tensor]:
+    """The mean of the usable bands, (h, w), in their units."""
+    total = torch.zeros(pair.sensor.coarse)
+    for band, progress in bands_of(pair, "Averaging the bands"):
+        total += band.values * band.scale + band.mean
+        yield progress
+    return total / int(pair.scene.usable.sum())
+
+
+class GramSchmidt(Method):
+    """GS (Laben and Brower, 2000). The intensity is the mean band, and the PAN takes its mean and deviation."""
+
+    def intensity(self) -> Work[Tensor]:
+        """Shape (h, w), in the units of the standardised PAN."""
+        intensity = yield from mean_band(self.pair)
+        centre, deviation = self.pair.spread(intensity)
+        return (intensity - centre) / deviation
+
+    def prepare(self) -> Work[None]:
+        self._intensity = yield from self.intensity()
+        self._detail = self.pair.pan - interpolate(self._intensity, self.pair.sensor)
+
+    def sharpen(self, band: CubeBand) -> Tensor:
+        centred = self._intensity - mean(self._intensity, band.weight)
+        gain = mean(centred * band.values, band.weight) / (mean(centred.square(), band.weight) + 1e-12)
+        return super().sharpen(band).addcmul_(self._detail, gain)
+
+
+class AdaptiveGramSchmidt(GramSchmidt):
+    """GSA (Aiazzi, Baronti and Selva, 2007). The intensity is the bands' regression onto the degraded PAN."""
+
+    def intensity(self) -> Work[Tensor]:
+        pair = self.pair
+        step = 1 + max(pair.sensor.coarse) // 200  # Tens of thousands of pixels fix the weights well enough.
+        columns, weights = [], []
+        for band, progress in bands_of(pair, "Regressing the PAN on the bands"):
+            columns.append(band.values[::step, ::step].flatten().clone())
+            weights.append(band.weight[::step, ::step].flatten().bool())
+            yield progress
+        kept = torch.stack(weights).any(0)
+        design = torch.stack([*columns, torch.ones_like(columns[0])], 1)[kept].double()
+        target = pair.pan_low[::step, ::step].flatten()[kept, None].double()
+        *slopes, intercept = torch.linalg.lstsq(design, target, rcond=1e-6, driver="gelsd").solution[:, 0].tolist()
+        intensity = torch.full(pair.sensor.coarse, intercept)
+        for slope, (band, progress) in zip(slopes, bands_of(pair, "Summing the bands"), strict=True):
+            intensity += slope * band.values
+            yield progress
+        return intensity

@@ -1,0 +1,145 @@
+"""`rpnn-paper`: the paper's equations, on standardised images.
+
+    loss = mean |degrade(fused) - band| + beta * mean |rho_max - rho(fused, PAN)|
+
+Every iteration sees the whole image. A large one is taken in tiles whose gradients add up to the same.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from napari_rpnn.backend.devices import Tiling, fast_precision
+from napari_rpnn.events import Notice, Progress, Work
+from napari_rpnn.methods.base import Method, State
+from napari_rpnn.methods.optimiser import Adam, seeded
+from napari_rpnn.methods.pair import CubeBand
+from napari_rpnn.methods.rpnn import weights
+from napari_rpnn.methods.rpnn.losses import BOUND_WINDOWS, correlation_gap, local_correlation
+from napari_rpnn.methods.rpnn.network import PaperNetwork
+from napari_rpnn.methods.rpnn.tuning import band_beta, tune
+from napari_rpnn.scene.lazy import Window
+from napari_rpnn.scene.windows import add_margin, relative_window, tiles
+from napari_rpnn.sensor.resample import degrade, interpolate
+from napari_rpnn.settings import DEFAULTS, Settings
+
+# The paper's learning rate, and one at which a network without pretraining still learns within a few bands.
+_RATE, _UNTRAINED_RATE = 1e-5, 3e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """What the losses on one band need: its EXP, `rho_max` and `valid`, each (H, W), and the sliders."""
+
+    band: CubeBand
+    exp: Tensor
+    rho_max: Tensor
+    valid: Tensor
+    sigma: int
+    beta: float
+
+
+class PaperRpnn(Method):
+    measured = split = True
+
+    def prepare(self) -> Work[None]:
+        settings = self.settings
+        with seeded(settings.seed):
+            self.network = PaperNetwork(settings.widths, settings.residual)
+        # The shipped weights fit the paper's own network, so its variants start untrained.
+        usual = settings.widths == DEFAULTS.widths and settings.residual
+        source = settings.weights or (None if usual else "none")
+        weights.load(self.network, "rpnn-paper", source)
+        #: The learning rate for the whole network.
+        self.rate = _UNTRAINED_RATE if source == "none" else _RATE
+        self.network.to(self.device)
+        self.optimiser = Adam(self.network.parameters())
+        self._initial, self._tiling = self.optimiser.state(), Tiling(self.device, 256)
+        yield from ()
+
+    def fuse(self, band: CubeBand, settings: Settings, state: State, steps: int) -> Work[tuple[Tensor, State]]:
+        self.optimiser.restore(state or self._initial)
+        target = yield from self._target(band, settings)
+        if steps and not self._alive(target):
+            self.optimiser.restore(self._initial)
+            yield Notice(f"The network had gone dead before {self.pair.scene.label(band.index)}, and starts afresh.")
+        state = yield from tune(
+            self.optimiser,
+            lambda: self._tiling.attempt(lambda side: self._backward(target, side)),
+            lambda _: self.rate,
+            self.pair.scene,
+            band.index,
+            settings,
+            steps,
+        )
+        return (yield from self._tiling.attempt(lambda side: self._apply(target, side))), state
+
+    def _target(self, band: CubeBand, settings: Settings) -> Work[Target]:
+        pair, sensor = self.pair, self.pair.sensor
+        exp, sigma = interpolate(band.values, sensor), settings.sigma or sensor.ratio
+        if settings.rho_max is not None:
+            rho_max = torch.tensor(settings.rho_max).expand(sensor.fine)
+        else:
+            rho_max = torch.empty(sensor.fine)
+            for window in tiles(sensor.fine, 1024):
+                wide = add_margin(window, BOUND_WINDOWS * sigma // 2, sensor.fine)
+                smooth_pan = interpolate(pair.pan_low, sensor, wide)
+                rho_max[window] = local_correlation(exp[wide], smooth_pan, BOUND_WINDOWS * sigma)[
+                    relative_window(window, wide)
+                ]
+                yield Progress("Estimating rho_max", window[0].start / sensor.rows.fine)
+        return Target(band, exp, rho_max, pair.valid(band), sigma, band_beta(pair.scene, band.index, settings))
+
+    def _sums(self, target: Target, coarse: Window) -> Tensor:
+        """The spectral and the spatial loss, each summed over a window of the cube and not yet a mean."""
+        sensor, device = self.pair.sensor, self.device
+        core = sensor.sharp_window(coarse)
+        fine = add_margin(core, max(math.ceil(4 * sensor.deviation) + sensor.ratio, target.sigma), sensor.fine)
+        fused = self._fused(target, fine)
+        error = degrade(fused, sensor.crop(coarse, fine)) - target.band.values[coarse].to(device)
+        gap = correlation_gap(fused, self.pair.pan[fine].to(device), target.rho_max[fine].to(device), target.sigma)
+        spectral = (error.abs() * target.band.weight[coarse].to(device)).sum()
+        return torch.stack([spectral, (gap[relative_window(core, fine)] * target.valid[core].to(device)).sum()])
+
+    def patch_loss(self, band: CubeBand, settings: Settings) -> Work[Callable[[Window], Tensor]]:
+        """The loss on a window of the cube, for pretraining."""
+        target = yield from self._target(band, settings)
+        factors = torch.tensor([1, target.beta / self.pair.sensor.ratio**2], device=self.device)
+        return lambda window: self._sums(target, window) @ factors / band.values[window].numel()
+
+    def _backward(self, target: Target, side: int) -> Work[tuple[float, float]]:
+        self.network.zero_grad()
+        counts = torch.stack([target.band.weight.sum(), target.valid.count_nonzero()]).clamp(min=1).to(self.device)
+        windows, total = tiles(self.pair.sensor.coarse, side // self.pair.sensor.ratio), torch.zeros(2)
+        for done, coarse in enumerate(windows):
+            if done:
+                yield Progress("Tuning", done / len(windows))
+            if target.band.valid[coarse].any():
+                losses = self._sums(target, coarse) / counts
+                (losses[0] + target.beta * losses[1]).backward()
+                total += losses.detach().cpu()
+        return float(total[0]), float(total[1])
+
+    def _fused(self, target: Target, window: Window) -> Tensor:
+        wide = add_margin(window, self.network.reach, self.pair.sensor.fine)
+        exp, detail = (image[None, None, *wide].to(self.device) for image in (target.exp, self.pair.detail))
+        return self.network(exp, detail)[0, 0, *relative_window(window, wide)]
+
+    def _apply(self, target: Target, side: int) -> Work[Tensor]:
+        fused, windows = target.exp.clone(), tiles(target.exp.shape, side)
+        for done, window in enumerate(windows):
+            if target.valid[window].any():
+                with torch.no_grad(), fast_precision(self.device, self.settings.precision, fused.numel()):
+                    fused[window] = self._fused(target, window).cpu()
+            yield Progress("Applying the network", done / len(windows))
+        return fused
+
+    def _alive(self, target: Target) -> bool:
+        """Whether any ReLU of the last hidden layer fires. If none does, no gradient can ever revive them."""
+        step = 1 + max(target.exp.shape) // 64
+        with torch.no_grad():
+            exp, detail = (x[None, None, ::step, ::step].to(self.device) for x in (target.exp, self.pair.detail))
+            return bool(self.network.hidden(exp, detail).any())

@@ -1,0 +1,200 @@
+import numpy as np
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import napari_rpnn
+from napari_rpnn import InputError, Iteration, pansharpen
+from napari_rpnn.backend import devices
+from napari_rpnn.events import finish
+from napari_rpnn.methods import injection
+from napari_rpnn.methods.optimiser import Adam
+from napari_rpnn.methods.rpnn import default, output
+from napari_rpnn.methods.rpnn.network import Corrector, PaperNetwork
+from tests.pairs import make_pair, notices, psnr
+
+both = pytest.mark.parametrize("method", ["rpnn", "rpnn-paper"])
+
+
+@both
+def test_the_same_seed_gives_the_same_cube_and_leaves_torchs_own_alone(method):
+    pair, before = make_pair((64, 70) if method == "rpnn" else (9, 12), bands=2), torch.get_rng_state()
+    first, again, other = (pair.fused(method=method, weights="none", seed=seed) for seed in (1, 1, 2))
+    np.testing.assert_array_equal(first, again)
+    assert not np.array_equal(first, other)
+    assert torch.equal(before, torch.get_rng_state())
+
+
+@both
+@pytest.mark.parametrize(("hs_by", "pan_by"), [(1e4, 1), (1, 1e4), (1e-12, 1e12)])
+def test_units_change_nothing_else(pair, method, hs_by, pan_by):
+    usual = pair.fused(method=method)
+    scaled = pansharpen(pair.hs * hs_by, pair.pan * pan_by, pair.wavelengths, method=method) / hs_by
+    assert np.std(scaled - usual) < 2e-3 * usual.std()
+
+
+@both
+@pytest.mark.parametrize("slider", [{"alpha": 5}, {"sigma": 24}, {"beta": 4}, {"propagate": False}])
+def test_each_setting_changes_the_picture(pair, method, slider):
+    usual = pair.fused(method=method, bands="3-5", alpha=0.5)
+    assert np.std(pair.fused(method=method, bands="3-5", **{"alpha": 0.5} | slider) - usual) > 2e-4 * usual.std()
+
+
+def test_rolling_starts_each_band_where_the_last_one_ended(pair):
+    pair.hs[:] = pair.hs[0]
+
+    def starts(**changes):
+        events = napari_rpnn.pansharpen_stream(
+            *pair.inputs, method="rpnn-paper", weights="none", bands="1-3", **changes
+        )
+        return {e.index: e.spatial for e in events if isinstance(e, Iteration) and e.step == 0}
+
+    rolled, apart, backward = starts(), starts(propagate=False), starts(direction="backward")
+    assert rolled[2] < rolled[1] < rolled[0]
+    assert apart[2] == apart[1] == rolled[0]
+    assert list(backward.items()) == [(2, rolled[0]), (1, rolled[1]), (0, rolled[2])]
+
+
+def test_beta_is_halved_outside_the_pans_range(pair):
+    fixed = {"method": "rpnn-paper", "bands": "5", "gain": 0.3, "shift": (0, 0)}
+    np.testing.assert_array_equal(pair.fused(beta=1, **fixed), pair.fused(beta=0.5, pan_range=(400, 800), **fixed))
+
+
+@both
+def test_tiles_leave_no_seams(monkeypatch, method):
+    pair = make_pair((20, 26), 6, 3, shift=(0.7, -1.2))
+    pair.pan[:50, :60] = np.nan
+
+    def fused(side):
+        fusion = pair.fusion(method=method)
+        finish(fusion.prepare())
+        fusion._method._tiling.side = side
+        for module in (default, injection):
+            monkeypatch.setattr(module, "TILE", side)
+        return finish(fusion.fuse(2, {}, {}, 3))
+
+    whole, tiled = fused(640), fused(40)
+    np.testing.assert_allclose(tiled.losses, whole.losses, rtol=1e-3)
+    np.testing.assert_allclose(tiled.band.image, whole.band.image, atol=2e-4)
+
+
+def test_the_band_that_is_made_is_the_one_that_was_tuned(monkeypatch, pair):
+    seen, change = [], output.Patches.change
+    monkeypatch.setattr(
+        output.Patches, "change", lambda self, *a: seen.append(self.start + change(self, *a)) or change(self, *a)
+    )
+    fused = finish(pair.fusion(beta=4).fuse(4, {}, {}, 80)).band.image
+    np.testing.assert_allclose(fused, seen[-1][0].detach() * pair.hs[4].std() + pair.hs[4].mean(), atol=3e-4)
+
+
+def test_an_iteration_sees_as_many_pixels_on_any_large_scene(monkeypatch):
+    sizes, losses = [], output.Patches.losses
+    monkeypatch.setattr(output.Patches, "losses", lambda self, *a: sizes.append(self.start.numel()) or losses(self, *a))
+    for side in (40, 120):
+        finish(make_pair((side, side), 6, 1).fusion().fuse(0, {}, {}, 1))
+    assert sizes == [4 * 72**2] * 2
+
+
+@both
+@pytest.mark.parametrize("factor", [float("nan"), 1e6])
+def test_a_band_that_diverges_is_caught_and_does_not_spoil_the_next(monkeypatch, pair, method, factor):
+    fusion, step = pair.fusion(method=method), Adam.step
+    state = finish(fusion.fuse(0, {}, {})).state
+    with monkeypatch.context() as patch:
+        patch.setattr(Adam, "step", lambda self, rate: step(self, rate * factor))
+        spoilt = finish(fusion.fuse(1, {}, state))
+    assert "diverged on band 2, 680 nm" in spoilt.notices[0]
+    np.testing.assert_array_equal(spoilt.band.image, finish(fusion.fuse(1, {}, state, 0)).band.image)
+    np.testing.assert_equal(spoilt.state, state)
+
+
+def test_a_dead_network_starts_afresh(pair):
+    fusion = pair.fusion(method="rpnn-paper")
+    fresh = finish(fusion.fuse(0, {}, {}))
+    revived = finish(fusion.fuse(0, {}, fresh.state | {"weights": np.full_like(fresh.state["weights"], -1)}))
+    assert "dead" in revived.notices[0]
+    np.testing.assert_array_equal(revived.band.image, fresh.band.image)
+
+
+class OneDevice(TorchDispatchMode):
+    """Stands in for a GPU on torch's "meta" device: it refuses to mix devices or take float64, as Apple's does."""
+
+    steps = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        name, kwargs = function.__name__.split(".")[0], kwargs or {}
+        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        if any(tensor.is_meta for tensor in tensors):
+            if name == "_local_scalar_dense":
+                return 1
+            if name == "_to_copy" and kwargs.get("device") == torch.device("cpu"):
+                return torch.full(args[0].shape, 0.5)
+            assert (name == "copy_" and args[0].is_meta) or all(t.is_meta or t.ndim == 0 for t in tensors), name
+            assert all(tensor.dtype != torch.float64 for tensor in tensors), name
+            self.steps += name == "lerp_"
+        return function(*args, **kwargs)
+
+
+@pytest.mark.parametrize("method", ["rpnn", "rpnn-paper", "hspenet2"])
+def test_tuning_leaves_no_tensor_on_another_device(monkeypatch, method):
+    monkeypatch.setattr(devices, "available", lambda: ["meta", "cpu"])
+    monkeypatch.setattr("napari_rpnn.methods.baselines.learned.STEPS", 2)
+    fusion = make_pair((16, 18)).fusion(method=method)
+    with OneDevice() as mode:
+        outcome = finish(fusion.fuse(0, {}, {}, 2))
+    assert (fusion.device.type, mode.steps, outcome.band.image.shape) == ("meta", 4, (48, 54))
+
+
+@pytest.mark.parametrize(
+    ("cuda", "mps", "chosen"), [(True, True, "cuda:0"), (False, True, "mps"), (False, False, "cpu")]
+)
+def test_the_best_device_is_chosen_and_can_be_overridden(monkeypatch, cuda, mps, chosen):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: cuda)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: mps)
+    assert (str(devices.choose("auto")), str(devices.choose("cpu"))) == (chosen, "cpu")
+
+
+@pytest.mark.parametrize(("method", "network"), [("rpnn", Corrector), ("rpnn-paper", PaperNetwork)])
+def test_out_of_memory_leads_to_smaller_tiles_and_then_to_a_message(monkeypatch, method, network):
+    pair, forward, limit = make_pair((40, 50), bands=1), network.forward, 110**2
+    usual = pair.fused(method=method, alpha=0)
+
+    def short_of_memory(self, first, detail, *others):
+        if detail.numel() > limit:
+            raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2 GiB.")
+        return forward(self, first, detail, *others)
+
+    monkeypatch.setattr(network, "forward", short_of_memory)
+    np.testing.assert_allclose(pair.fused(method=method, alpha=0), usual, atol=1e-5)
+    assert "tiles are now" in notices(*pair.inputs, method=method, alpha=0)[-1]
+    limit = 0
+    with pytest.raises(InputError, match="out of memory even for tiles of 32"):
+        pair.fused(method=method)
+
+
+def test_bfloat16_costs_no_accuracy(monkeypatch, pair):
+    monkeypatch.setattr(devices, "_LARGE_SCENE", 0)
+    monkeypatch.setattr(devices, "has_bfloat16", lambda: True)
+    fast, exact = pair.fused(), pair.fused(precision="float32")
+    assert not np.array_equal(fast, exact)
+    assert psnr(fast, pair.truth) == pytest.approx(psnr(exact, pair.truth), abs=0.02)
+
+
+def test_a_band_that_owes_the_pan_nothing_gets_none_of_its_texture():
+    pair = make_pair((24, 30), 4)
+    rows, cols = np.indices((24, 30))
+    pair.hs[4] = 0.3 + 0.1 * np.sin(rows / 5) * np.cos(cols / 7)
+    added = pair.fused() - pair.fused(method="exp")
+    assert added[4].std() < 0.02 * pair.hs[4].std()
+    assert added[0].std() > 0.3 * pair.hs[0].std()
+
+
+def test_the_projection_spares_a_noisy_band(pair):
+    pair.hs[2] += np.random.default_rng(0).normal(0, 0.05, (14, 18)).astype("f4")
+    fusion = pair.fusion(method="inject", pan_range=(660, 685))
+    finish(fusion.prepare())
+    clean, noisy = (fusion._method.injection.start(fusion.pair.band(index)) for index in (4, 2))
+    assert noisy.noise * noisy.band.scale == pytest.approx(0.05, rel=0.25)
+    assert noisy.trust < 0.5 < clean.trust
