@@ -1,10 +1,46 @@
-"""The one exception that users meet, and the one sentence that any failure becomes."""
+"""The errors and warnings that users meet, and the one sentence that any failure becomes."""
 
 import errno
+from typing import ClassVar
 
 
 class InputError(ValueError):
     """A file, array or setting that cannot be used. The message is one sentence that names the cause."""
+
+
+class RemediableError(InputError):
+    """A refusal that an option lifts. Its argument is the cause; the command line words the remedy with its flags."""
+
+    remedy: ClassVar[str]
+
+    def __str__(self) -> str:
+        return f"{self.args[0]}: {self.remedy}."
+
+
+class OutputExistsError(RemediableError):
+    remedy = "choose another name, or overwrite it"
+
+
+class UnfinishedRunError(RemediableError):
+    remedy = "resume it, or overwrite it to start again"
+
+
+class CannotResumeError(RemediableError):
+    remedy = "overwrite it to start again"
+
+
+class SceneTooLargeError(RemediableError):
+    remedy = "fuse it one region at a time"
+
+
+class ResultWarning(UserWarning):
+    """A guess or a fall-back that puts the result in doubt."""
+
+
+class Doubt(str):
+    """A note, among those of a raster or a scene, that puts the result in doubt. Users get it as a warning."""
+
+    __slots__ = ()
 
 
 def describe_error(error: BaseException) -> str:

@@ -80,7 +80,7 @@ def test_what_a_kill_left_is_removed_by_the_next_write(tmp_path):
 
 def test_atomic_does_not_replace_a_file_that_appeared_meanwhile(tmp_path):
     path = tmp_path / ("é" * 120 + ".json")
-    with pytest.raises(InputError, match="--overwrite"), atomic(path):
+    with pytest.raises(InputError, match="overwrite it"), atomic(path):
         path.write_text("theirs")
     with atomic(path, overwrite=True) as temp:
         temp.write_text("ours")
@@ -94,7 +94,7 @@ def test_atomic_does_not_replace_a_file_that_appeared_meanwhile(tmp_path):
 )
 def test_a_file_or_sidecar_is_replaced_only_when_asked(tmp_path, name, old):
     (tmp_path / old).write_text("old")
-    with pytest.raises(InputError, match=f"{old} exists.*--overwrite"):
+    with pytest.raises(InputError, match=f"{old} exists.*overwrite it"):
         formats.check_output(tmp_path / name, SHAPE)
     save(tmp_path / name, sample(), overwrite=True)
     assert set(tmp_path.iterdir()) == set(formats.output_files(tmp_path / name))

@@ -1,6 +1,7 @@
 """The command line. Each command imports what it needs when it runs, so that `--help` answers at once."""
 
 import sys
+import traceback
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -8,7 +9,8 @@ import typer
 
 import napari_rpnn
 from napari_rpnn.cli import assessing, fusing, viewing
-from napari_rpnn.errors import InputError, describe_error
+from napari_rpnn.cli.failures import explain
+from napari_rpnn.errors import InputError
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]})
 for command in (
@@ -27,6 +29,7 @@ for command in (
 def _start(
     context: typer.Context,
     version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+    debug: Annotated[bool, typer.Option("--debug", help="Print the traceback of a failure.")] = False,
 ) -> None:
     """Sharpen a hyperspectral cube with its panchromatic band (PAN)."""
     if version or not context.invoked_subcommand:
@@ -39,11 +42,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # A console's code page may lack the letters of a file's name.
             stream.reconfigure(errors="backslashreplace")
+    words = list(sys.argv[1:] if arguments is None else arguments)
     try:
-        return int(app(arguments, prog_name="napari-rpnn", standalone_mode=False) or 0)
+        # The flag is taken anywhere, since users add it to the end of a command that failed.
+        return int(
+            app([word for word in words if word != "--debug"], prog_name="napari-rpnn", standalone_mode=False) or 0
+        )
     except (KeyboardInterrupt, typer.Abort):
         return 130
     except Exception as error:
+        if "--debug" in words:
+            traceback.print_exc()
         misuse = getattr(error, "format_message", None)  # The parser's own errors.
-        print(" ".join(misuse().split()) if misuse else describe_error(error), file=sys.stderr)
+        print(" ".join(misuse().split()) if misuse else explain(error), file=sys.stderr)
         return 2 if misuse or isinstance(error, InputError) else 1

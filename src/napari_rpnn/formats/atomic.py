@@ -11,7 +11,7 @@ from pathlib import Path
 
 import psutil
 
-from napari_rpnn.errors import InputError
+from napari_rpnn.errors import InputError, OutputExistsError
 from napari_rpnn.formats.guard import reading
 
 MAX_TEXT_BYTES = 16 << 20
@@ -34,7 +34,7 @@ def check_target(path: Path, overwrite: bool) -> None:
     if not os.access(folder, os.W_OK | os.X_OK):
         raise InputError(f"Cannot write {path.name}: the folder {folder} is not writable.")
     if os.path.lexists(path) and not overwrite:
-        raise InputError(f"{path} exists already: choose another name, or replace it with --overwrite.")
+        raise OutputExistsError(f"{path} exists already")
 
 
 @contextlib.contextmanager

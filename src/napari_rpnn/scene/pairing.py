@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import psutil
 
-from napari_rpnn.errors import InputError
+from napari_rpnn.errors import InputError, SceneTooLargeError
 from napari_rpnn.scene import bands, nodata
 from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.overlap import overlap, place, ratio_of
@@ -139,9 +139,9 @@ def _check_memory(window: Window, name: str, ratio: int, method: str) -> None:
     per_pixel = _PAN_BYTES + (_CONTEXT_BYTES / ratio**2 if method == "rpnn" else 0)
     needed, present = per_pixel * height * width, psutil.virtual_memory().total
     if needed > present:
-        raise InputError(
+        raise SceneTooLargeError(
             f"{name} needs over {needed / 1e9:.0f} GB of memory for its {height} x {width} pixels, and this machine "
-            f"has {present / 1e9:.0f} GB: fuse it in parts with --region."
+            f"has {present / 1e9:.0f} GB"
         )
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -43,6 +44,8 @@ class Raster:
             and not on R i + (R - 1) / 2.
         notes: What was assumed or left out in reading it, each a sentence.
         recipe: The settings of the run that made it, as JSON.
+        provenance: How an export was made: its `inputs`, the `notices` and `doubts` of its run, and the
+            `sensor_model` that was used.
     """
 
     data: LazyCube
@@ -56,6 +59,7 @@ class Raster:
     toolbox_phase: bool = False
     notes: tuple[str, ...] = ()
     recipe: str | None = None
+    provenance: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ def explain(error: Exception) -> str:
     """A failure as one sentence for the dock. The traceback of an unexpected one goes to the log."""
     if not isinstance(error, InputError):
         _log.debug("The dock met an error.", exc_info=error)
-    return describe_error(error).replace(", or replace it with --overwrite", "")
+    return describe_error(error).replace(", or overwrite it", "")
 
 
 class _Worker(GeneratorWorker):
