@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import napari_rpnn
 from napari_rpnn import InputError, pansharpen
-from napari_rpnn.scene.bands import choose, format_ranges
+from napari_rpnn.scene.bands import format_ranges, select_bands
 from napari_rpnn.settings import CLASSICAL
 from tests.formats import builders
 from tests.pairs import make_pair, notices, plain_degrade, psnr
@@ -189,18 +189,18 @@ def test_tiny_cubes_single_bands_and_any_ratio_are_fused(method, shape, ratio, b
     ],
 )
 def test_bands_are_chosen_by_number_or_wavelength(spec, numbers):
-    assert (np.flatnonzero(choose(spec, 5, np.array([450, 550, 850, 1400, 2200]))) + 1).tolist() == numbers
+    assert (np.flatnonzero(select_bands(spec, 5, np.array([450, 550, 850, 1400, 2200]))) + 1).tolist() == numbers
 
 
 @given(st.sets(st.integers(1, 30), min_size=1))
 def test_spelled_numbers_choose_themselves(numbers):
-    assert set(np.flatnonzero(choose(format_ranges(numbers), 30, None)) + 1) == numbers
+    assert set(np.flatnonzero(select_bands(format_ranges(numbers), 30, None)) + 1) == numbers
 
 
 @given(st.text("0123456789-,.nmu :x", max_size=12))
 def test_a_mangled_spec_is_read_or_refused(spec):
     try:
-        outcome = choose(spec, 5, np.arange(400.0, 900, 100)).any()
+        outcome = select_bands(spec, 5, np.arange(400.0, 900, 100)).any()
     except InputError as error:
         outcome = str(error).startswith("bands ")
     assert outcome

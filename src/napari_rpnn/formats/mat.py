@@ -9,8 +9,8 @@ from pathlib import Path
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats import record
 from napari_rpnn.formats.mat_variables import Variable
-from napari_rpnn.formats.pixels import nests, nests_better
 from napari_rpnn.formats.units import Bands, describe
+from napari_rpnn.scene.axes import BandAxis, find_band_axis, size_mismatch
 from napari_rpnn.scene.raster import MAX_BANDS, Product, Raster
 
 # Each role's names in lower case without underscores, the likeliest first.
@@ -35,8 +35,11 @@ def read(path: Path, found: list[Variable], pan_shape: Sequence[int] | None = No
     cube, pan = _pair(name, images)
     if cube.name != "I_MS":  # A workspace saved after one of our results was loaded into it.
         ours = {}
-    size = pan.shape[:2] if pan else pan_shape
-    first = _bands_first(cube, size, max(centres.shape) if centres else None)
+    axis = BandAxis(last=True)  # As in our exports, and in a variable of two axes.
+    if not ours and cube.shape[2] > 1:
+        size, listed = pan.shape[:2] if pan else pan_shape, max(centres.shape) if centres else None
+        axis = find_band_axis(f"{cube.name} in {name}", cube.shape, pan_shape=size, band_count=listed, default="last")
+    first = not axis.last
     count = cube.shape[0 if first else 2]
 
     def raster(variable: Variable, title: str, bands_first: bool = False) -> Raster:
@@ -52,8 +55,8 @@ def read(path: Path, found: list[Variable], pan_shape: Sequence[int] | None = No
         notes.append(f"In {name}, {cube.name} is taken as the cube and {pan.name} as the PAN.")
     elif not pan and len(images) > 1 and _key(cube) not in _CUBES:
         notes.append(f"In {name}, {cube.name} is taken as the image.")
-    if first:
-        notes.append(f"In {name}, {cube.name} is read with its bands first.")
+    if first or axis.doubt:
+        notes.append(axis.doubt or f"In {name}, {cube.name} is read with its bands first.")
     # A pair in one file comes from the field's toolboxes. A lone cube says so only by its name.
     phase = pan is not None or _key(cube) in ("imslr", "ihslr")
     main = replace(raster(cube, name, first), toolbox_phase=phase, **bands.fields(*notes))
@@ -112,7 +115,7 @@ def _pair(name: str, images: list[Variable]) -> tuple[Variable, Variable | None]
 
 def _coarser(cube: Variable, pan: Variable) -> bool:
     sizes = (cube.shape[:2], cube.shape[1:]) if cube.shape[2] > 1 else (cube.shape[:2],)
-    return any(nests(size, pan.shape[:2]) and max(pan.shape) > 1.5 * max(size) for size in sizes)
+    return any(size_mismatch(size, pan.shape[:2]) < math.inf and max(pan.shape) > 1.5 * max(size) for size in sizes)
 
 
 def _largest(images: list[Variable]) -> list[Variable]:
@@ -125,12 +128,3 @@ def _only(name: str, candidates: list[Variable], role: str) -> Variable:
         names = ", ".join(repr(candidate.name) for candidate in candidates[:5])
         raise InputError(f"{name} has several variables that may be {role} ({names}): use I_MS_LR and I_PAN.")
     return candidates[0]
-
-
-def _bands_first(cube: Variable, pan: Sequence[int] | None, listed: int | None) -> bool:
-    """Whether a cube is (bands, rows, cols), as Python saves it, against MATLAB's custom."""
-    if cube.shape[2] == 1 or listed == cube.shape[2]:
-        return False
-    if listed == cube.shape[0]:
-        return not (pan and nests_better(cube.shape[:2], cube.shape[1:], pan))
-    return bool(pan and nests_better(cube.shape[1:], cube.shape[:2], pan))

@@ -11,17 +11,18 @@ import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
 
-from napari_rpnn.errors import InputError
+from napari_rpnn.errors import Doubt, InputError
 from napari_rpnn.formats import gdal
 from napari_rpnn.formats.guard import check_length
-from napari_rpnn.formats.pixels import Stored, nests_better
+from napari_rpnn.formats.pixels import Stored
 from napari_rpnn.formats.storage import Bytes, RawArray
+from napari_rpnn.scene.axes import BandAxis, find_band_axis
 from napari_rpnn.scene.raster import MAX_SIDE, check_size
 
 
@@ -158,34 +159,30 @@ def _declared(page: Any, imagej: dict[str, Any]) -> tuple[list[int], str]:
     return [], ""
 
 
-def bands_last(layout: Layout, listed: int | None, pan: Sequence[int] | None) -> tuple[bool, bool]:
-    """Whether each page is a row of a (row, col, band) array and not a band, and whether that is a guess.
+def band_axis(name: str, layout: Layout, header_count: int | None, pan_shape: Sequence[int] | None) -> BandAxis:
+    """Find whether each page is a band, or a row of a (row, col, band) array: tifffile and napari store both alike.
 
-    tifffile and napari store both alike. `listed` is the number of bands in a header, `pan` the PAN's size.
+    `header_count` is the number of bands in an ENVI header, and `pan_shape` is the PAN's (rows, cols).
     """
-    pages, _, high, wide = layout.shape
+    pages, _, rows, cols = layout.shape
     if layout.axes not in ("", "Q"):
-        return layout.axes.startswith(("YX", "XY")), False
-    if listed in (pages, wide) and pages != wide:
-        return listed == wide, False
-    if pan and nests_better((pages, high), (high, wide), pan):
-        return True, False
-    if pan and nests_better((high, wide), (pages, high), pan):
-        return False, False
-    if not layout.axes:
-        return False, False
-    # The two sides of an image are more alike than either is to the number of bands.
-    odd_last, odd_first = abs(math.log(wide / high)), abs(math.log(pages / high))
-    last = odd_last > odd_first + 0.35 and pages > 4 and (wide < high or pages > high / 2.5)
-    return last, last or odd_last > odd_first
+        return BandAxis(layout.axes.startswith(("YX", "XY")))
+    if header_count and pages != cols:
+        pan_shape = None  # The header is certain, and its geotransform may place the cube on a part of the PAN.
+    default: Literal["first"] | None = None if layout.axes else "first"
+    return find_band_axis(name, (pages, rows, cols), pan_shape=pan_shape, band_count=header_count, default=default)
 
 
-def mistaken_for_colour(layout: Layout, pan: Sequence[int] | None) -> bool:
-    """Whether the samples are a side of a tiny cube: tifffile takes an axis of 3 or 4 for colours."""
-    pages, samples, high, wide = layout.shape
-    if not pan or layout.axes != "Q" or pages > 1 or samples not in (3, 4):
-        return False
-    return nests_better((wide, samples) if layout.interleaved else (samples, high), (high, wide), pan)
+def mistaken_for_colour(name: str, layout: Layout, pan_shape: Sequence[int] | None) -> tuple[bool, Doubt | None]:
+    """Find whether the samples are a side of a tiny cube, since tifffile stores an axis of 3 or 4 as colours."""
+    pages, samples, rows, cols = layout.shape
+    if layout.axes != "Q" or pages > 1 or samples not in (3, 4):
+        return False, None
+    if layout.interleaved:
+        axis = find_band_axis(name, (rows, cols, samples), pan_shape=pan_shape, default="last")
+    else:
+        axis = find_band_axis(name, (samples, rows, cols), pan_shape=pan_shape)
+    return axis.last != layout.interleaved, axis.doubt
 
 
 def pixels(path: Path, layout: Layout, turned: bool) -> Stored:

@@ -145,20 +145,3 @@ def split(span: range, side: int) -> list[tuple[int, slice, slice]]:
         parts.append((start, slice(done, done + len(share)), slice(share[0] - start, share[-1] + 1 - start, span.step)))
         done += len(share)
     return parts
-
-
-def nests(size: Sequence[int], pan: Sequence[int]) -> bool:
-    """Whether a PAN of (rows, cols) is about the same whole multiple of `size` both ways."""
-    ratio = round(max(pan) / max(*size, 1))
-    slack = [ratio * min(2, side / 4) for side in size]
-    return ratio >= 1 and all(abs(fine - ratio * side) <= gap for side, fine, gap in zip(size, pan, slack, strict=True))
-
-
-def nests_better(one: Sequence[int], other: Sequence[int], pan: Sequence[int]) -> bool:
-    """Whether `one` size nests in the PAN, and `other` does not or does so less exactly."""
-
-    def misfit(size: Sequence[int]) -> int:
-        ratio = round(max(pan) / max(size))
-        return abs(pan[0] - ratio * size[0]) + abs(pan[1] - ratio * size[1])
-
-    return nests(one, pan) and (not nests(other, pan) or misfit(one) < misfit(other))

@@ -24,21 +24,20 @@ MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 def read(path: Path, pan_shape: Sequence[int] | None = None) -> Raster:
     """Open a TIFF file. The PAN's (rows, cols) settle the order of the axes where the file does not."""
-    name, layout, notes = path.name, pages.survey(path), []
-    turned, guessed = pages.mistaken_for_colour(layout, pan_shape), False
+    name, layout = path.name, pages.survey(path)
+    notes: list[str] = []
+    turned, doubt = pages.mistaken_for_colour(name, layout, pan_shape)
     stacked = turned or layout.shape[0] > 1  # Then GDAL's bands are not ours.
     with gdal.session(sidecars=True), gdal.dataset(path) as source:
         ours = record.load(source.tags().get(record.KEY), name)
         header_path, header = (None, {}) if ours else _header(path, layout)
         if layout.shape[0] > 1:
-            turned, guessed = pages.bands_last(layout, int(header["bands"]) if header else None, pan_shape)
+            axis = pages.band_axis(name, layout, int(header["bands"]) if header else None, pan_shape)
+            turned, doubt = axis.last, axis.doubt
         stored = pages.pixels(path, layout, turned)
         count = stored.shape[0]
-        if guessed:
-            notes.append(
-                f"{name} does not name its axes, and is read as {count} bands of "
-                f"{stored.shape[1]} x {stored.shape[2]} pixels."
-            )
+        if doubt:
+            notes.append(doubt)
         codings = [Coding(*terms) for terms in zip(source.scales, source.offsets, source.nodatavals, strict=True)]
         codings = _codings(codings[:1] * count if stacked else codings, layout, header, name)
         alpha = None if stacked else _alpha(source, stored)

@@ -19,7 +19,7 @@ from napari_rpnn.methods.base import Method
 from napari_rpnn.methods.pair import CubeBand, Pair, mean
 from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.lazy import Window
-from napari_rpnn.scene.windows import sample, tiles
+from napari_rpnn.scene.windows import sample_windows, tiles
 from napari_rpnn.sensor.resample import degrade, gaussian, high_pass, interpolate, round_trip
 from napari_rpnn.settings import DEFAULTS
 
@@ -99,7 +99,7 @@ class Injection:
         scene = self.pair.scene
         others = [int(i) for i in np.flatnonzero(scene.usable) if i != band.index]
         others = sorted(others, key=lambda i: abs(scene.centres[i] - scene.centres[band.index]))[:4]
-        windows = sample(band.weight.numpy() > 0, 128, 1, np.random.default_rng(0))
+        windows = sample_windows(band.weight.numpy() > 0, 128, 1, np.random.default_rng(0))
         if len(others) < 2 or not windows:
             return 0.0
         cut = torch.from_numpy(scene.cube[(others, *windows[0])]).double()

@@ -13,7 +13,7 @@ from napari_rpnn.scene.bands import evenly_spaced
 from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.scene import Scene
-from napari_rpnn.scene.windows import tiles, whole
+from napari_rpnn.scene.windows import full_window, tiles
 from napari_rpnn.sensor.resample import degrade, interpolate
 
 _RIM_BANDS = 6
@@ -114,7 +114,7 @@ class Pair:
 
     def valid(self, band: CubeBand, window: Window | None = None) -> Tensor:
         """Which pixels of the result, or of a window of it, are not fill."""
-        rows, cols = window or whole(self.sensor.fine)
+        rows, cols = window or full_window(self.sensor.fine)
         if band.valid.all():
             return self.pan_valid[rows, cols]
         under = band.valid.index_select(1, self._parents[1][cols]).index_select(0, self._parents[0][rows])

@@ -10,6 +10,7 @@ import numpy as np
 from napari_rpnn import formats
 from napari_rpnn.errors import InputError
 from napari_rpnn.runs.recipe import PathLike, Recipe, as_recipe
+from napari_rpnn.scene.axes import find_band_axis
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.pairing import make_scene
 from napari_rpnn.scene.raster import Product, Raster
@@ -37,7 +38,7 @@ def as_product(image: Image, name: str, pan_shape: tuple[int, int] | None = None
         raise InputError(f"{name} must hold real numbers on 2 or 3 axes, not {image.dtype} of shape {image.shape}.")
     if len(image.shape) == 2:
         image = np.asanyarray(image)[None]
-    elif image.shape[2] == 1 < image.shape[0] and name == "the PAN":
+    elif name == "the PAN" and find_band_axis(name, image.shape, band_count=1).last:
         image = np.moveaxis(np.asanyarray(image), 2, 0)
     return Product(Raster(LazyCube.wrap(image), name))
 

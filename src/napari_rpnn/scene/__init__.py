@@ -1,1 +1,1 @@
-"""The pair (cube, PAN, wavelengths, valid pixels, map grid) and the sensor model that links them."""
+"""The pair (cube, PAN, wavelengths, valid pixels, georeferencing) and the sensor model that links them."""

@@ -1,4 +1,4 @@
-"""Choosing bands, and telling which of them hold an image."""
+"""Selecting bands by number or wavelength, and finding those that are empty or constant."""
 
 import re
 from collections.abc import Iterable
@@ -10,39 +10,39 @@ from napari_rpnn.errors import InputError
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.settings import ABSORPTION_NM
 
-_PART = re.compile(r"(\d+\.?\d*)(nm|um)?(?:[-:–](\d+\.?\d*)(nm|um)?)?")
+_RANGE = re.compile(r"(\d+\.?\d*)(nm|um)?(?:[-:–](\d+\.?\d*)(nm|um)?)?")
 
 
-def choose(spec: str | None, count: int, wavelengths: np.ndarray | None) -> np.ndarray:
-    """The indices that a spec such as "1-20,35", "450-900nm" or "no-absorption" selects, as a mask."""
+def select_bands(spec: str | None, count: int, wavelengths: np.ndarray | None) -> np.ndarray:
+    """Return the mask, of shape (count,), of the bands in a spec such as "1-20,35", "450-900nm" or "no-absorption"."""
     parts = [part for part in re.split("[,;]", (spec or "").lower().replace("µ", "u")) if part.strip()]
     parts = [re.sub(r"\s*([-:–])\s*|\s+(?=nm|um)", lambda gap: gap[1] or "", part.strip()) for part in parts]
     ranges = [part for part in parts if part != "no-absorption"]
     chosen = np.full(count, not ranges)
     for part in ranges:
-        chosen |= _part(part, count, wavelengths)
+        chosen |= _select_range(part, count, wavelengths)
     if len(ranges) < len(parts):
-        known = _known(wavelengths, "no-absorption")
+        known = _require_wavelengths(wavelengths, "no-absorption")
         for low, high in ABSORPTION_NM:
             chosen &= (known < low) | (known > high)
     if not chosen.any():
-        known = _known(wavelengths, str(spec))
+        known = _require_wavelengths(wavelengths, str(spec))
         raise InputError(f"bands {spec!r} selects nothing: the cube covers {known.min():g} to {known.max():g} nm.")
     return chosen
 
 
-def _known(wavelengths: np.ndarray | None, part: str) -> np.ndarray:
+def _require_wavelengths(wavelengths: np.ndarray | None, part: str) -> np.ndarray:
     if wavelengths is None:
         raise InputError(f"bands {part!r} needs wavelengths, and the cube has none.")
     return wavelengths
 
 
-def _part(part: str, count: int, wavelengths: np.ndarray | None) -> np.ndarray:
-    if not (match := _PART.fullmatch(part)):
+def _select_range(part: str, count: int, wavelengths: np.ndarray | None) -> np.ndarray:
+    if not (match := _RANGE.fullmatch(part)):
         raise InputError(f"bands {part!r} is not a number, or a range such as 1-20 or 450-900nm.")
     low, high = sorted((float(match[1]), float(match[3] or match[1])))
     if unit := match[4] or match[2]:
-        known = _known(wavelengths, part) / (1000 if unit == "um" else 1)
+        known = _require_wavelengths(wavelengths, part) / (1000 if unit == "um" else 1)
         if match[3] is None:
             return np.arange(count) == np.abs(known - low).argmin()
         return (known >= low) & (known <= high)
@@ -52,13 +52,13 @@ def _part(part: str, count: int, wavelengths: np.ndarray | None) -> np.ndarray:
 
 
 def format_ranges(numbers: Iterable[int]) -> str:
-    """Numbers as a spec, such as "1-3,7"."""
+    """Format band numbers as a spec, such as "1-3,7"."""
     runs = [[n for _, n in run] for _, run in groupby(enumerate(sorted(numbers)), lambda at: at[1] - at[0])]
     return ",".join(str(run[0]) if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs)
 
 
-def varies(cube: LazyCube, band: int) -> bool:
-    """Whether a band holds two different values. Most prove it by a few rows, unread beyond them."""
+def has_contrast(cube: LazyCube, band: int) -> bool:
+    """Check whether a band has two different valid values. For most bands, reading four rows is enough."""
     middle = cube.shape[1] // 2
     for rows in (slice(middle, middle + 4), slice(None)):
         values = cube[band, rows]
@@ -69,5 +69,5 @@ def varies(cube: LazyCube, band: int) -> bool:
 
 
 def evenly_spaced(indices: np.ndarray, count: int) -> np.ndarray:
-    """At most `count` of the indices, evenly spaced among them."""
+    """Pick at most `count` evenly spaced entries of `indices`, in ascending order."""
     return np.unique(indices[np.linspace(0, len(indices) - 1, count).round().astype(int)])

@@ -12,9 +12,14 @@ Reader = Callable[[int, slice, slice], np.ndarray]
 
 
 class LazyCube:
-    """A read-only float32 array of shape (band, row, col), with NaN for fill.
+    """A read-only float32 array of shape (band, row, col), with NaN for nodata.
 
-    It takes integers and slices on each axis, and a list of bands. `read` may be called from any thread.
+    It takes integers and slices on each axis, and a list of bands.
+
+    Attributes:
+        shape: (band, row, col).
+        read_window: Reads a (row, col) window of one band, without the checks and the copy that indexing makes.
+            It may be called from any thread.
     """
 
     dtype = np.dtype(np.float32)
@@ -22,7 +27,7 @@ class LazyCube:
 
     def __init__(self, shape: Sequence[int], read: Reader) -> None:
         self.shape = (int(shape[0]), int(shape[1]), int(shape[2]))
-        self._read = read
+        self.read_window = read
 
     @classmethod
     def wrap(cls, array: Any) -> "LazyCube":
@@ -32,7 +37,7 @@ class LazyCube:
 
         def read(band: int, rows: slice, cols: slice) -> np.ndarray:
             part = array[band, rows, cols]
-            with np.errstate(over="ignore"):  # A float64 fill of -1e308 becomes infinite, which is fill too.
+            with np.errstate(over="ignore"):  # A float64 nodata of -1e308 becomes infinite, which is nodata too.
                 return np.ma.filled(np.asanyarray(part).astype(np.float32), np.nan)
 
         return cls(array.shape, read)
@@ -45,13 +50,13 @@ class LazyCube:
         return self.shape[0]
 
     def select(self, bands: Sequence[int] | None = None, window: Window | None = None) -> "LazyCube":
-        """Some bands of a window, still unread. The window's slices may have a step."""
+        """Select bands by index and a window, without reading them. The window's slices may have a step."""
         chosen = range(len(self)) if bands is None else [int(band) for band in bands]
         window = window or (slice(None), slice(None))
         down, across = range(self.shape[1])[window[0]], range(self.shape[2])[window[1]]
         return LazyCube(
             (len(chosen), len(down), len(across)),
-            lambda band, rows, cols: self._read(chosen[band], _slice(down[rows]), _slice(across[cols])),
+            lambda band, rows, cols: self.read_window(chosen[band], _slice(down[rows]), _slice(across[cols])),
         )
 
     def __getitem__(self, key: Any) -> np.ndarray:
@@ -66,7 +71,7 @@ class LazyCube:
         if out.size:
             rows, cols = (_slice(span if span.step > 0 else span[::-1]) for span in spans)
             for i, band in enumerate(bands.flat):
-                out[i] = self._read(int(band), rows, cols)
+                out[i] = self.read_window(int(band), rows, cols)
         after = [slice(None, None, 1 if p.step > 0 else -1) if isinstance(p, range) else 0 for p in picks]
         return out[(slice(None) if bands.ndim else 0, *after)]
 

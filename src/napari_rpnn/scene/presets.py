@@ -1,11 +1,11 @@
-"""What is conventionally assumed of each sensor. The gains are the field's habits, not measurements."""
+"""Sensor presets. Their MTF values are those customary in the literature, not measurements."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class Preset:
-    """A sensor's PAN range in nm, its gain at Nyquist, and its band centres in nm where they are fixed."""
+    """A sensor's PAN range in nm, its MTF at the Nyquist frequency, and its band centres in nm where they are fixed."""
 
     pan_range: tuple[float, float]
     gain: float = 0.3

@@ -1,4 +1,4 @@
-"""An image with what is known of it: the value that files are read into and written from."""
+"""An image with its metadata, as readers return it and writers take it."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,13 +15,16 @@ MAX_SIDE = 40_000
 
 @dataclass(frozen=True)
 class Grid:
-    """A map grid. The outer corner of pixel (row, col) lies at x = a col + b row + c, y = d col + e row + f."""
+    """A geotransform and its CRS.
+
+    The outer corner of pixel (row, col) lies at x = a col + b row + c, y = d col + e row + f.
+    """
 
     transform: tuple[float, float, float, float, float, float]  #: (a, b, c, d, e, f), in rasterio's order.
     crs: str | None = None  #: WKT.
 
     def window(self, row: float, col: float, step: float = 1) -> "Grid":
-        """The grid that starts at pixel (row, col), with pixels `step` times as large."""
+        """Return the grid that starts at pixel (row, col), with pixels `step` times as large."""
         a, b, c, d, e, f = self.transform
         x, y = a * col + b * row + c, d * col + e * row + f
         return Grid((a * step, b * step, x, d * step, e * step, y), self.crs)
@@ -32,17 +35,18 @@ class Raster:
     """A cube or a PAN, read only where it is indexed.
 
     Attributes:
-        data: Values of shape (band, row, col), float32, scaled to the file's units, with NaN for fill.
+        data: Values of shape (band, row, col), float32, scaled to the file's units, with NaN for nodata.
         name: What messages call it, such as the file's name.
         files: Every file that it is read from.
         wavelengths: Band centres in nm, in the order of `data`.
         fwhm: Band widths in nm.
         bad: True for each band that the file marks as bad.
-        grid: The map grid.
-        sensor: The name of a sensor preset, where the file tells it.
-        toolbox_phase: Whether pixel i is centred on PAN pixel R i + R // 2, as in the field's .mat files,
-            and not on R i + (R - 1) / 2.
-        notes: What was assumed or left out in reading it, each a sentence.
+        grid: The geotransform and CRS.
+        sensor: The name of a sensor preset, where the file gives it.
+        toolbox_phase: Whether pixel i is centred on PAN pixel R i + R // 2, as in the .mat files of the
+            pansharpening toolboxes, and not on R i + (R - 1) / 2.
+        notes: What was assumed or left out in reading it, each a sentence. One that puts a result in doubt is
+            a `Doubt`.
         recipe: The settings of the run that made it, as JSON.
         provenance: How an export was made: its `inputs`, the `notices` and `doubts` of its run, and the
             `sensor_model` that was used.

@@ -15,23 +15,23 @@ ASSUMED_SPACING_NM = 10.0
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """What a method is given. Fill is NaN, and bands ascend in wavelength.
+    """The input of a method. Nodata is NaN, and bands ascend in wavelength.
 
     Attributes:
         cube: Shape (band, h, w), unread.
         pan: Shape (H, W), float32.
-        sensor: The nominal model, from the map grids and the preset.
+        sensor: The nominal model, from the geotransforms and the preset.
         numbers: Each band's number in the input, from 1.
-        valid: Shape (h, w): False where the cube as a whole is fill.
+        valid: Shape (h, w): False where the cube is nodata in all bands.
         usable: False for a band that is marked bad, empty or constant, and so is only interpolated.
         wavelengths: In nm, if known.
         fwhm: In nm, if known.
         pan_range: The wavelengths that the PAN covers, in nm.
-        grid: The map grid of `pan`.
+        grid: The geotransform and CRS of `pan`.
         origin: The row and column of the input PAN at which `pan` starts.
         pan_shape: The size of the input PAN.
         files: The files that it is read from.
-        notes: What was assumed or left out.
+        notes: What was assumed or left out, each a sentence. One that puts the result in doubt is a `Doubt`.
     """
 
     cube: LazyCube
@@ -56,7 +56,7 @@ class Scene:
 
     @property
     def centres(self) -> np.ndarray:
-        """The wavelengths in nm, or evenly spaced stand-ins where they are unknown."""
+        """The wavelengths in nm, or evenly spaced placeholders where they are unknown."""
         return self.numbers * ASSUMED_SPACING_NM if self.wavelengths is None else self.wavelengths
 
     @property
@@ -67,19 +67,20 @@ class Scene:
         return (self.wavelengths >= self.pan_range[0]) & (self.wavelengths <= self.pan_range[1])
 
     def order(self, direction: str) -> list[int]:
-        """The bands as they are fused, "forward" or "backward"."""
+        """List the band indices in the order of fusion, "forward" or "backward"."""
         return list(range(len(self.cube)))[:: 1 if direction == "forward" else -1]
 
     def wavelength(self, index: int) -> float | None:
+        """Return a band's centre in nm, if known."""
         return None if self.wavelengths is None else float(self.wavelengths[index])
 
     def label(self, index: int) -> str:
-        """Such as "band 12, 539 nm", by the band's number in the input."""
+        """Name a band by its number in the input, as in "band 12, 539 nm"."""
         wavelength = self.wavelength(index)
         return f"band {self.numbers[index]}" + ("" if wavelength is None else f", {wavelength:.0f} nm")
 
     def crop(self, window: Window) -> "Scene":
-        """The scene over a window of `pan`."""
+        """Crop the scene to a window of `pan`, in PAN pixels."""
         coarse, top, left = self.sensor.cube_window(window), window[0].start, window[1].start
         return replace(
             self,

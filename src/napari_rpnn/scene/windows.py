@@ -7,12 +7,13 @@ import numpy as np
 from napari_rpnn.scene.lazy import Window
 
 
-def whole(shape: tuple[int, ...]) -> Window:
+def full_window(shape: tuple[int, ...]) -> Window:
+    """Return the window that covers an image whose last two axes are (row, col)."""
     return slice(0, shape[-2]), slice(0, shape[-1])
 
 
 def tiles(shape: tuple[int, ...], side: int) -> list[Window]:
-    """Windows of nearly equal size, at most `side` pixels a side, that cover the image once."""
+    """Split an image into windows of nearly equal size, at most `side` pixels a side, that do not overlap."""
 
     def spans(size: int) -> list[slice]:
         step = math.ceil(size / math.ceil(size / side))
@@ -22,7 +23,7 @@ def tiles(shape: tuple[int, ...], side: int) -> list[Window]:
 
 
 def add_margin(window: Window, margin: int, shape: tuple[int, ...]) -> Window:
-    """The window with a margin around it, as far as the image reaches."""
+    """Grow a window by `margin` pixels on each side, clipped to the image."""
     rows, cols = (
         slice(max(span.start - margin, 0), min(span.stop + margin, size))
         for span, size in zip(window, shape[-2:], strict=True)
@@ -31,30 +32,30 @@ def add_margin(window: Window, margin: int, shape: tuple[int, ...]) -> Window:
 
 
 def relative_window(inner: Window, outer: Window) -> Window:
-    """Where `inner` lies in an array that holds `outer`."""
+    """Return the position of `inner` in an array that holds `outer`."""
     rows, cols = (slice(a.start - b.start, a.stop - b.start) for a, b in zip(inner, outer, strict=True))
     return rows, cols
 
 
-def around(row: int, col: int, side: int, shape: tuple[int, ...]) -> Window:
-    """The window of `side` pixels about a point, moved inside the image and cut to it."""
+def window_around(row: int, col: int, side: int, shape: tuple[int, ...]) -> Window:
+    """Return the window of `side` pixels centred on a pixel, moved inside the image and clipped to it."""
     starts = [max(min(at - side // 2, size - side), 0) for at, size in zip((row, col), shape[-2:], strict=True)]
     return slice(starts[0], min(starts[0] + side, shape[-2])), slice(starts[1], min(starts[1] + side, shape[-1]))
 
 
-def sample(valid: np.ndarray, side: int, count: int, rng: np.random.Generator) -> list[Window]:
-    """`count` windows about random valid pixels, or the whole image where that is no larger."""
+def sample_windows(valid: np.ndarray, side: int, count: int, rng: np.random.Generator) -> list[Window]:
+    """Draw `count` windows around random pixels of the mask `valid` (row, col). A small image is returned whole."""
     if valid.size <= count * side**2:
-        return [whole(valid.shape)]
+        return [full_window(valid.shape)]
     per_row = valid.sum(axis=1)
     if not per_row.any():
         return []
     rows = rng.choice(len(valid), count, p=per_row / per_row.sum())
-    return [around(int(row), int(rng.choice(np.flatnonzero(valid[row]))), side, valid.shape) for row in rows]
+    return [window_around(int(row), int(rng.choice(np.flatnonzero(valid[row]))), side, valid.shape) for row in rows]
 
 
 def chunks(shape: tuple[int, int, int]) -> list[Window]:
-    """Windows that cover a (band, row, col) cube, each small enough to hold with all its bands in float64.
+    """Split a (band, row, col) cube into windows, each small enough to hold with all its bands in float64.
 
     They start at multiples of 32, and of 256 where the bands allow, to suit Q2n's blocks and files' tiles.
     """

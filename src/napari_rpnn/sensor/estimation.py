@@ -14,7 +14,7 @@ from scipy import ndimage, optimize
 from napari_rpnn.backend.threads import one_thread
 from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.scene import Scene
-from napari_rpnn.scene.windows import sample
+from napari_rpnn.scene.windows import sample_windows
 from napari_rpnn.sensor.resample import degrade, gaussian
 
 _GAINS = (0.08, 0.75)
@@ -76,7 +76,7 @@ class _Fit:
         self.parts: list[tuple[torch.Tensor, Sensor, np.ndarray]] = []
         columns = []
         groups = _groups(scene)
-        for coarse in sample(scene.valid, min(64, 288 // self.ratio), 6, np.random.default_rng(0)):
+        for coarse in sample_windows(scene.valid, min(64, 288 // self.ratio), 6, np.random.default_rng(0)):
             fine = scene.sensor.sharp_window(coarse)
             sensor, pan = scene.sensor.crop(coarse, fine), torch.tensor(scene.pan[fine], dtype=torch.float64)
             means = np.stack([_mean(scene.cube[(group, *coarse)]) for group in groups])

@@ -34,7 +34,7 @@ class Level(LazyCube):
     """
 
     def __init__(self, cube: LazyCube) -> None:
-        super().__init__(cube.shape, cube._read)
+        super().__init__(cube.shape, cube.read_window)
 
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, tuple) and [type(part) for part in key] == [slice] * 3:

@@ -210,7 +210,7 @@ def _forgiving(cube: LazyCube) -> LazyCube:
 
     def read(band: int, rows: slice, cols: slice) -> np.ndarray:
         try:
-            return cube._read(band, rows, cols)
+            return cube.read_window(band, rows, cols)
         except InputError:
             return np.full((), np.nan, np.float32)
 

@@ -13,7 +13,7 @@ from napari_rpnn.methods.baselines.substitution import bands_of
 from napari_rpnn.methods.optimiser import Adam, seeded
 from napari_rpnn.methods.pair import CubeBand, mean
 from napari_rpnn.scene.geometry import Sensor
-from napari_rpnn.scene.windows import add_margin, relative_window, sample, tiles
+from napari_rpnn.scene.windows import add_margin, relative_window, sample_windows, tiles
 from napari_rpnn.sensor.resample import degrade, interpolate
 from napari_rpnn.settings import Settings
 
@@ -55,7 +55,7 @@ class Learned(Method):
         """`units` holds each band's scale and mean, since an angle is between spectra that are not standardised."""
         rng, pair = np.random.default_rng(self.settings.seed), self.pair
         ratio, stacks = pair.sensor.ratio, []
-        for window in sample(self._weight.numpy() > 0, 16 * ratio, 8, rng):
+        for window in sample_windows(self._weight.numpy() > 0, 16 * ratio, 8, rng):
             sizes = [(span.stop - span.start) // ratio for span in window]
             below = Sensor.nested((sizes[0], sizes[1]), ratio, pair.sensor.gain)
             rows, cols = (slice(span.start, span.start + size) for span, size in zip(window, below.fine, strict=True))

@@ -28,7 +28,7 @@ from napari_rpnn.methods.rpnn.output import KNOBS, Patches, reprojection
 from napari_rpnn.methods.rpnn.tuning import band_beta, tune
 from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.lazy import Window
-from napari_rpnn.scene.windows import add_margin, relative_window, sample, tiles
+from napari_rpnn.scene.windows import add_margin, relative_window, sample_windows, tiles
 from napari_rpnn.sensor.resample import degrade, interpolate
 from napari_rpnn.settings import DEFAULTS, Settings
 
@@ -66,7 +66,7 @@ class Rpnn(Inject):
         self.optimiser.restore(state if state and settings.alpha else self._initial)
         # Seeded by the band's place among the usable ones, so that a bad band changes no other.
         rng = np.random.default_rng([settings.seed, int(pair.scene.usable[: band.index].sum())])
-        windows = sample(band.weight.numpy() > 0, max(_PATCH_SIDE // pair.sensor.ratio, 8), _PATCHES, rng)
+        windows = sample_windows(band.weight.numpy() > 0, max(_PATCH_SIDE // pair.sensor.ratio, 8), _PATCHES, rng)
         head, knobs, floor = self.network.head.data, self._tuned.detach()[-KNOBS:], 0.0
         if settings.alpha and windows:
             floor = self._floor(sigma)
@@ -142,7 +142,7 @@ class Rpnn(Inject):
     def _floor(self, sigma: int) -> float:
         pair, rng = self.pair, np.random.default_rng(0)
         variances = []
-        for coarse in sample(pair.shared.numpy(), 192 // pair.sensor.ratio, 8, rng):
+        for coarse in sample_windows(pair.shared.numpy(), 192 // pair.sensor.ratio, 8, rng):
             fine = pair.scene.sensor.sharp_window(coarse)
             variances.append(float(mean(covariances(pair.pan[fine], pair.pan[fine], sigma)[0], pair.pan_valid[fine])))
         return _FLOOR * float(np.mean(variances or [0]))

@@ -22,7 +22,7 @@ from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.presets import FALLBACK
 from napari_rpnn.scene.scene import Scene
-from napari_rpnn.scene.windows import tiles, whole
+from napari_rpnn.scene.windows import full_window, tiles
 from napari_rpnn.sensor.estimation import calibrate
 from napari_rpnn.sensor.resample import degrade, interpolate
 from napari_rpnn.settings import Settings
@@ -105,7 +105,7 @@ def _examples(rng: np.random.Generator, sensor: Sensor, default: bool) -> list[_
         target = (torch.from_numpy(truth[index]) - band.mean)[None] / band.scale
         if context:
             start = injection.start(band)
-            missed = target - injection.image(start, whole(sensor.fine))
+            missed = target - injection.image(start, full_window(sensor.fine))
             examples.append(_Example(context.maps(start).half(), pair.detail[None], missed, start.trust))
         else:
             examples.append(

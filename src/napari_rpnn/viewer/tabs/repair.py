@@ -5,7 +5,7 @@ from magicgui.widgets import LineEdit
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.runs.run import Run
-from napari_rpnn.scene.bands import choose, format_ranges
+from napari_rpnn.scene.bands import format_ranges, select_bands
 from napari_rpnn.viewer.jobs import call
 from napari_rpnn.viewer.session import Session
 from napari_rpnn.viewer.widgets import tip
@@ -55,6 +55,6 @@ def _chosen(run: Run, spec: str) -> list[int]:
     if run.wavelengths is not None:
         wavelengths = np.full(places.max() + 1, np.inf)
         wavelengths[places] = run.wavelengths
-    if not (bands := np.flatnonzero(choose(spec, places.max() + 1, wavelengths)[places]).tolist()):
+    if not (bands := np.flatnonzero(select_bands(spec, places.max() + 1, wavelengths)[places]).tolist()):
         raise InputError(f"bands {spec!r} selects none of the result's.")
     return bands
