@@ -8,7 +8,7 @@ import pytest
 import rasterio
 import scipy.io
 import tifffile
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from rasterio.crs import CRS
@@ -55,6 +55,7 @@ def test_everything_survives(tmp_path, format, dtype):
     dtype=st.sampled_from(formats.DTYPES),
     recipe=st.none() | st.text(),
 )
+@example(values=np.full((1, 1, 1), 1e-20, np.float32), dtype="uint16", recipe=None)
 def test_any_cube_comes_back_and_only_fill_is_fill(tmp_path_factory, format, values, dtype, recipe):
     original = sample(values, grid=None, recipe=recipe)
     found = formats.read(save(tmp_path_factory.mktemp("a") / NAMES[format], original, format=format, dtype=dtype)).cube
@@ -147,7 +148,7 @@ def test_dark_water_does_not_become_no_data(tmp_path):
 @every_format
 def test_a_newer_version_is_refused(tmp_path, monkeypatch, format):
     with monkeypatch.context() as patch:
-        patch.setattr(record, "VERSION", record.VERSION + 1)
+        patch.setattr(record, "EXPORT_VERSION", record.EXPORT_VERSION + 1)
         path = save(tmp_path / NAMES[format], sample(), format=format)
     assert_refused(path, "format version", path.stem)
 

@@ -70,7 +70,8 @@ def _coding(low: float, high: float, whole: bool, limits: np.iinfo) -> Coding:
     first, last = limits.min + 1, limits.max
     if low > high or (whole and first <= low and high <= last):
         return Coding(nodata=limits.min)
-    scale = 1.0 if low == high or (whole and high - low <= last - first) else (high - low) / (last - first)
+    scale = 1.0 if whole and high - low <= last - first else (high - low) / (last - first)
+    scale = scale or min(1.0, abs(low))  # A constant band: beside a scale of 1, a tiny value would be rounded away.
     return Coding(scale, low - first * scale, limits.min)
 
 

@@ -21,7 +21,7 @@ from napari_rpnn.scene.raster import Grid, Raster, check_size
 
 TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
 GRID_KEYS = ("map info", "projection info", "coordinate system string")
-RECORD_KEY = record.KEY.replace("_", " ")
+RECORD_KEY = record.RECORD_NAME.replace("_", " ")
 #: Where the band, the row and the column lie among the stored axes.
 _AXES = {"bsq": (0, 1, 2), "bil": (1, 0, 2), "bip": (2, 0, 1)}
 _SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".envi", ".cube", ".tif", ".tiff")
@@ -92,7 +92,7 @@ def read(path: Path, header_path: Path) -> Raster:
         aux = _auxiliary(extra[0], shape[0])
         bands = bands.otherwise(aux) if "wavelength" in header else aux.otherwise(bands)
     grid = header_grid(header, header_path.name)
-    return record.apply(ours, Raster(data, name, (path, header_path, *extra), grid=grid, **bands.fields(*notes)))
+    return record.apply_record(ours, Raster(data, name, (path, header_path, *extra), grid=grid, **bands.fields(*notes)))
 
 
 def header_codings(header: Header, name: str, count: int) -> list[Coding]:
@@ -161,5 +161,5 @@ def _auxiliary(path: Path, count: int) -> Bands:
     return Bands()
 
 
-def _record(header: Header, name: str) -> record.Record:
-    return record.load(unquote("".join(header.get(RECORD_KEY, "").split())), name)
+def _record(header: Header, name: str) -> record.ExportRecord:
+    return record.parse_record(unquote("".join(header.get(RECORD_KEY, "").split())), name)

@@ -55,7 +55,7 @@ def compose_header(raster: Raster, encoded: Encoded, suffix: str) -> str:
     # A header cannot hold every grid, such as a sheared one.
     lost = not gdal.same_grid(raster.grid, header_grid(placed, raster.name))
     # Percent-encoded, as braces, commas and semicolons have a meaning here. GDAL limits a line's length.
-    text = quote(record.dump(raster, grid=lost, suffix=suffix), safe='":[]')
+    text = quote(record.dump_record(raster, grid=lost, suffix=suffix), safe='":[]')
     fields[RECORD_KEY] = "{\n" + "\n".join(_lines(text)) + "}"
     return "ENVI\n" + "".join(f"{key} = {value}\n" for key, value in fields.items())
 

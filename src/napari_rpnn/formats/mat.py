@@ -23,8 +23,8 @@ _CENTRES = r"(band|cent(er|re|ral))?(wavelengths?|wave|wvl|wls?|lambdas?|cwl?|ce
 def read(path: Path, found: list[Variable], pan_shape: Sequence[int] | None = None) -> Product:
     """Give the variables their roles. `pan_shape` is the (rows, cols) of a PAN that is in another file."""
     name = path.name
-    texts = ("".join(map(chr, v.values().tolist())) for v in found if v.is_text and v.name == record.KEY)
-    ours = record.load(next(texts, None), name)
+    texts = ("".join(map(chr, v.values().tolist())) for v in found if v.is_text and v.name == record.RECORD_NAME)
+    ours = record.parse_record(next(texts, None), name)
     numeric = [v for v in found if not v.is_text]
     lists = [v for v in numeric if max(v.shape) == math.prod(v.shape) <= MAX_BANDS]
     centres = next((v for v in lists if re.fullmatch(_CENTRES, _key(v))), None)
@@ -43,13 +43,13 @@ def read(path: Path, found: list[Variable], pan_shape: Sequence[int] | None = No
     count = cube.shape[0 if first else 2]
 
     def raster(variable: Variable, title: str, bands_first: bool = False) -> Raster:
-        coding = record.coding(ours) if variable is cube else None
+        coding = record.recorded_coding(ours) if variable is cube else None
         data = variable.stored((2, 1, 0) if bands_first else (0, 2, 1)).cube(coding)
         return Raster(data, title, (path,))
 
     widths = next((v.values() for v in lists if _key(v) == "fwhm"), None)
     bands = describe(name, count, centres.values(), None, widths) if centres else Bands()
-    bands = bands.otherwise(record.bands(ours, name, count))
+    bands = bands.otherwise(record.recorded_bands(ours, name, count))
     notes = []
     if pan and not (_key(cube) in _CUBES and _key(pan) in _PANS):
         notes.append(f"In {name}, {cube.name} is taken as the cube and {pan.name} as the PAN.")
@@ -64,7 +64,7 @@ def read(path: Path, found: list[Variable], pan_shape: Sequence[int] | None = No
     # The interpolated cube has the truth's shape too, so only a name can tell the truth.
     truth = _named([v for v in images if v is not cube and v.shape[0 if first else 2] == count], _TRUTHS)
     return Product(
-        record.apply(ours, main),
+        record.apply_record(ours, main),
         raster(pan, f"{pan.name} in {name}") if pan else None,
         replace(raster(truth, f"{truth.name} in {name}", first), **bands.fields()) if truth else None,
     )

@@ -18,7 +18,7 @@ _CLASSES = {"float32": "single", "float64": "double"}
 
 def write(path: Path, raster: Raster, encoded: Encoded) -> Generator[float, None, None]:
     """Version 5 for a small cube, and otherwise 7.3. Yields the fraction done."""
-    variables: dict[str, Any] = {record.KEY: record.dump(raster, grid=True, codings=encoded.codings)}
+    variables: dict[str, Any] = {record.RECORD_NAME: record.dump_record(raster, grid=True, codings=encoded.codings)}
     for key, values in (("Wavelengths", raster.wavelengths), ("FWHM", raster.fwhm)):
         if values is not None:
             variables[key] = np.asarray(values, np.float64).reshape(-1, 1)

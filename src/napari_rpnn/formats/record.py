@@ -1,7 +1,8 @@
-"""What our exports say of themselves beyond the format's own fields, as one versioned JSON object."""
+"""The export record: a versioned JSON object for the metadata that a file format has no field for."""
 
 import json
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,19 +13,36 @@ from napari_rpnn.formats.pixels import Coding
 from napari_rpnn.formats.units import Bands, describe
 from napari_rpnn.scene.raster import Grid, Raster
 
-VERSION = 1
+#: Version 2 added the provenance.
+EXPORT_VERSION = 2
 #: The name of the tag, header field or variable that holds the record.
-KEY = "napari_rpnn"
-Record = dict[str, Any]
+RECORD_NAME = "napari_rpnn"
+# Percent-encoding can triple this, and GDAL reads at most 10 MB for one field of an ENVI header.
+_MAX_CHARACTERS = 3_000_000
+ExportRecord = dict[str, Any]
 
 
-def dump(raster: Raster, *, grid: bool, codings: Sequence[Coding] = (), **more: Any) -> str:
-    """The record, in ASCII.
+def _is_number(value: Any) -> bool:
+    return isinstance(value, float) or (isinstance(value, int) and abs(value) < 1e300)
 
-    It repeats nothing that the format holds itself, which other software may edit later: the map grid is
-    included only if `grid`, and the lists of bands only with `codings`.
+
+_FIELD_CHECKS: dict[str, Callable[[Any], bool]] = {
+    **dict.fromkeys(("recipe", "sensor", "crs"), lambda value: isinstance(value, str)),
+    **dict.fromkeys(("wavelengths", "fwhm", "bad"), lambda value: isinstance(value, list)),
+    **dict.fromkeys(("scale", "offset", "nodata"), lambda value: _is_number(value) and math.isfinite(value)),
+    "suffix": lambda value: isinstance(value, str) and not set(value) & set("/\0"),
+    "transform": lambda value: isinstance(value, list) and len(value) == 6 and all(map(_is_number, value)),
+    "provenance": lambda value: isinstance(value, dict),
+}
+
+
+def dump_record(raster: Raster, *, grid: bool, codings: Sequence[Coding] = (), **more: Any) -> str:
+    """Return a raster's record as ASCII JSON.
+
+    It repeats nothing that the format holds itself, since other software may edit that later. The geotransform and
+    CRS are included only with `grid`, and the band metadata and scale only with `codings`.
     """
-    record: Record = {"version": VERSION, "recipe": raster.recipe, "sensor": raster.sensor, **more}
+    record: ExportRecord = {"version": EXPORT_VERSION, "recipe": raster.recipe, "sensor": raster.sensor, **more}
     if raster.toolbox_phase:
         record["toolbox_phase"] = True
     if grid and raster.grid:
@@ -35,43 +53,58 @@ def dump(raster: Raster, *, grid: bool, codings: Sequence[Coding] = (), **more: 
         first = codings[0]
         if first.nodata is not None and np.isfinite(first.nodata):
             record |= {"scale": first.scale, "offset": first.offset, "nodata": first.nodata}
-    return json.dumps({key: value for key, value in record.items() if value is not None})
+    record["provenance"] = raster.provenance
+    text = json.dumps({key: value for key, value in record.items() if value is not None})
+    if len(text) > _MAX_CHARACTERS:
+        raise InputError(
+            f"The settings and provenance of {raster.name} take {len(text):,} characters, "
+            f"and an export holds at most {_MAX_CHARACTERS:,}."
+        )
+    return text
 
 
-def load(text: str | None, name: str) -> Record:
-    """Parse a record. It is empty for a file that other software wrote."""
+def parse_record(text: str | None, name: str) -> ExportRecord:
+    """Parse and check the record of the file called `name`. It is empty for a file that other software wrote."""
     if not text:
         return {}
+    damaged = InputError(f"{name} is damaged: its {RECORD_NAME} field cannot be read.")
     try:
         record = json.loads(text)
-        version = int(record["version"])
-    except (ValueError, TypeError, KeyError) as error:
-        raise InputError(f"{name} is damaged: its {KEY} field cannot be read.") from error
-    if version > VERSION:
+    except (ValueError, RecursionError) as error:
+        raise damaged from error
+    if not isinstance(record, dict) or not isinstance(version := record.get("version"), int):
+        raise damaged
+    if version > EXPORT_VERSION:
         raise InputError(
-            f"{name} has format version {version}, and this napari-rpnn reads up to {VERSION}: upgrade it."
+            f"{name} has format version {version}, and this napari-rpnn reads up to {EXPORT_VERSION}: upgrade it."
         )
+    if not all(check(record[key]) for key, check in _FIELD_CHECKS.items() if key in record):
+        raise damaged
+    if len({key in record for key in ("scale", "offset", "nodata")}) > 1:
+        raise damaged
     return record
 
 
-def coding(record: Record) -> Coding | None:
+def recorded_coding(record: ExportRecord) -> Coding | None:
+    """Return the scale, offset and nodata that all bands share, if the record has them."""
     if "scale" not in record:
         return None
     return Coding(float(record["scale"]), float(record["offset"]), float(record["nodata"]))
 
 
-def bands(record: Record, name: str, count: int) -> Bands:
+def recorded_bands(record: ExportRecord, name: str, count: int) -> Bands:
+    """Return the wavelengths, FWHM and bad-band flags that the record has for `count` bands."""
     good = [int(not bad) for bad in record.get("bad", ())]
     return describe(name, count, record.get("wavelengths"), "nm", record.get("fwhm"), good)
 
 
-def apply(record: Record, raster: Raster) -> Raster:
-    """Add the recipe, the sensor, the phase and any grid."""
+def apply_record(record: ExportRecord, raster: Raster) -> Raster:
+    """Return the raster with the record's recipe, provenance, sensor, sampling phase and any geotransform."""
     if not record:
         return raster
     grid = raster.grid
     if "transform" in record:
         a, b, c, d, e, f = map(float, record["transform"])
         grid = Grid((a, b, c, d, e, f), record.get("crs"))
-    phase = bool(record.get("toolbox_phase"))
-    return replace(raster, grid=grid, recipe=record.get("recipe"), sensor=record.get("sensor"), toolbox_phase=phase)
+    fields: dict[str, Any] = {key: record.get(key) for key in ("recipe", "provenance", "sensor")}
+    return replace(raster, grid=grid, toolbox_phase=bool(record.get("toolbox_phase")), **fields)

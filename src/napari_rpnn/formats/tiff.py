@@ -29,7 +29,7 @@ def read(path: Path, pan_shape: Sequence[int] | None = None) -> Raster:
     turned, doubt = pages.mistaken_for_colour(name, layout, pan_shape)
     stacked = turned or layout.shape[0] > 1  # Then GDAL's bands are not ours.
     with gdal.session(sidecars=True), gdal.dataset(path) as source:
-        ours = record.load(source.tags().get(record.KEY), name)
+        ours = record.parse_record(source.tags().get(record.RECORD_NAME), name)
         header_path, header = (None, {}) if ours else _header(path, layout)
         if layout.shape[0] > 1:
             axis = pages.band_axis(name, layout, int(header["bands"]) if header else None, pan_shape)
@@ -48,7 +48,9 @@ def read(path: Path, pan_shape: Sequence[int] | None = None) -> Raster:
         if grid is None and (source.gcps[0] or source.rpcs):
             notes.append(f"{name} has control points and no map grid, so it is placed by its pixels alone.")
 
-    bands = bands.otherwise(record.bands(ours, name, len(kept))).otherwise(header_bands(header, name, len(kept)))
+    bands = bands.otherwise(record.recorded_bands(ours, name, len(kept))).otherwise(
+        header_bands(header, name, len(kept))
+    )
     if len(labels) == len(kept):
         bands = bands.otherwise(from_labels(name, labels))
     enmap = beside(path, re.sub(r"SPECTRAL_IMAGE.*", "METADATA.XML", name)) if "SPECTRAL_IMAGE" in name else []
@@ -71,13 +73,13 @@ def read(path: Path, pan_shape: Sequence[int] | None = None) -> Raster:
     sidecars = beside(path, f"{name}.aux.xml", f"{path.stem}.tfw", f"{path.stem}.wld")
     files = (path, *([header_path] if header_path else []), *sidecars, *external, *enmap)
     data = lazy(name, (len(kept), *stored.shape[1:]), values)
-    return record.apply(ours, Raster(data, name, files, grid=grid, **bands.fields(*notes)))
+    return record.apply_record(ours, Raster(data, name, files, grid=grid, **bands.fields(*notes)))
 
 
 def is_remote_sensing(path: Path) -> bool:
     """Whether a TIFF file has a map grid, wavelengths or more samples than a picture, or is one of ours."""
     with gdal.session(sidecars=True), gdal.dataset(path) as source:
-        if source.count > 4 or record.KEY in source.tags() or gdal.grid_of(source):
+        if source.count > 4 or record.RECORD_NAME in source.tags() or gdal.grid_of(source):
             return True
         bands = _tagged(source, range(source.count), path.name)
         bands = bands.otherwise(from_labels(path.name, source.descriptions))

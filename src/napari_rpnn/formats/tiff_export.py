@@ -123,7 +123,7 @@ def _tags(raster: Raster, encoded: Encoded, stack: bool) -> list[Any]:
     """The tags that GDAL gives a GeoTIFF of one pixel. A stack's first page stands for all its bands."""
     codings = encoded.codings[:1] if stack else encoded.codings
     for spelled_out in (False, True):
-        text = record.dump(raster, grid=spelled_out, codings=codings if stack else ())
+        text = record.dump_record(raster, grid=spelled_out, codings=codings if stack else ())
         data = _template(raster, encoded.dtype, codings, text, stack)
         with gdal.session(), MemoryFile(data) as memory, gdal.dataset(memory.name) as check:
             if gdal.same_grid(raster.grid, gdal.grid_of(check)):  # GeoTIFF's keys cannot hold every CRS.
@@ -145,7 +145,7 @@ def _template(raster: Raster, dtype: np.dtype, codings: list[Coding], text: str,
     profile |= {"photometric": "MINISBLACK", "endianness": "LITTLE"} | gdal.placement(raster.grid)
     with gdal.session(), MemoryFile() as memory:
         with gdal.dataset(memory.name, "w", **profile) as target:
-            target.update_tags(**{record.KEY: text})
+            target.update_tags(**{record.RECORD_NAME: text})
             if dtype.kind != "f":
                 target.scales = [coding.scale for coding in codings]
                 target.offsets = [coding.offset for coding in codings]
