@@ -70,7 +70,7 @@ def main() -> None:
 
     press(dock.trial.back, dock.scores.compare)
     shoot("scores", dock.scores)
-    session.run._store.mark_exported()
+    session.run.store.mark_exported()
     viewer.close()
 
 

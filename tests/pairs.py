@@ -10,6 +10,9 @@ from napari_rpnn.runs.fusion import Fusion
 from napari_rpnn.runs.inputs import load_inputs
 from tests.formats import builders
 
+CLASSICAL = ("gs", "gsa", "awlp", "mtf-glp", "mf")
+LEARNED = ("hyperpnn1", "hyperpnn2", "hspenet1", "hspenet2")
+
 
 def plain_degrade(image, ratio, gain=0.3, shift=(0.0, 0.0)):
     """Each coarse pixel as one Gaussian-weighted sum over the mirrored image."""
@@ -39,8 +42,8 @@ class Pair:
         return napari_rpnn.pansharpen(*self.inputs, **changes)
 
     def fusion(self, **changes):
-        scene, recipe = load_inputs(*self.inputs, None, changes)
-        return Fusion(scene, recipe.settings)
+        inputs = load_inputs(*self.inputs, None, changes)
+        return Fusion(inputs.scene, inputs.recipe.settings)
 
     def files(self, folder):
         """As two GeoTIFFs."""

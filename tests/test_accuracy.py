@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import napari_rpnn
-from napari_rpnn.settings import CLASSICAL
-from tests.pairs import real_scene
+from tests.pairs import CLASSICAL, real_scene
 
 pytestmark = pytest.mark.xdist_group("accuracy")  # So that the scores are computed once.
 PROTOTYPE = {

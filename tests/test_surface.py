@@ -34,7 +34,7 @@ def surface():
         value = getattr(napari_rpnn, name)
         if not callable(value):
             yield from (f"{name}: {item}" for item in value)
-        elif value is napari_rpnn.InputError:
+        elif inspect.isclass(value) and issubclass(value, Exception):
             yield f"{name}({value.__base__.__name__})"
         else:
             yield signature(name, value)
@@ -55,7 +55,7 @@ def test_the_reference_names_all_that_is_public():
     assert sorted(re.findall(r"::: napari_rpnn\.(\w+)", (ROOT / "docs/api.md").read_text("utf-8"))) == sorted(
         napari_rpnn.__all__
     )
-    documented = set(re.findall(r"`(--?[a-z-]+)`", (ROOT / "docs/commands.md").read_text("utf-8")))
+    documented = set(re.findall(r"`(--?[a-z-]+)`", (ROOT / "docs/commands.md").read_text("utf-8"))) - {"--debug"}
     assert documented == {flag for _, flag in flags() if flag.startswith("-")}
 
 

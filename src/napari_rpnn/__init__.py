@@ -18,9 +18,10 @@ if TYPE_CHECKING:
         pretrain,
     )
     from napari_rpnn.data.samples import load_sample
-    from napari_rpnn.errors import InputError
+    from napari_rpnn.errors import InputError, ResultWarning
     from napari_rpnn.events import Band, Iteration, Notice, Progress
     from napari_rpnn.formats import read
+    from napari_rpnn.methods.registry import METHODS
     from napari_rpnn.runs.inspection import (
         BandQuality,
         band_correlation,
@@ -33,13 +34,13 @@ if TYPE_CHECKING:
     from napari_rpnn.runs.recipe import Recipe
     from napari_rpnn.runs.run import Run
     from napari_rpnn.scene.raster import Product, Raster
-    from napari_rpnn.settings import METHODS, Settings
+    from napari_rpnn.settings import Settings
 
 __version__ = "0.1.0"
 __all__ = [
     "METHODS", "Band", "BandQuality", "InputError", "Iteration", "Notice", "Preview", "Product", "Progress", "Raster",
-    "Recipe", "Run", "Settings", "assess", "band_correlation", "band_map", "band_quality", "compare", "composite",
-    "fuse", "load_sample", "overall_accuracy", "pansharpen", "pansharpen_stream", "pretrain",
+    "Recipe", "ResultWarning", "Run", "Settings", "assess", "band_correlation", "band_map", "band_quality", "compare",
+    "composite", "fuse", "load_sample", "overall_accuracy", "pansharpen", "pansharpen_stream", "pretrain",
     "preview", "read", "spectrum", "sweep",
 ]  # fmt: skip
 _HOMES = (

@@ -1,18 +1,22 @@
 """The functions that do a whole job in one call."""
 
 import logging
+import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from napari_rpnn.events import Band, Event, Notice, T, Work, finish, observe
-from napari_rpnn.runs.inputs import Image, Wavelengths, load_inputs
+from napari_rpnn.errors import ResultWarning
+from napari_rpnn.events import Band, Event, Notice, T, Work, observe
+from napari_rpnn.methods.registry import COMPARED
+from napari_rpnn.runs.inputs import Image, Inputs, Wavelengths, load_inputs
 from napari_rpnn.runs.recipe import PathLike, Recipe
 from napari_rpnn.runs.run import Run
 from napari_rpnn.runs.to_file import fuse_to_file
-from napari_rpnn.settings import COMPARED, Settings
+from napari_rpnn.settings import Settings
 
 AnySettings = Settings | Recipe | PathLike | None
 _log = logging.getLogger("napari_rpnn")
@@ -38,16 +42,15 @@ def pansharpen(
     Returns:
         float32 of shape (band, row, col) on the PAN's grid, in the input's units and order of bands.
     """
-    from napari_rpnn.runs.fusion import Fusion, stream
+    inputs = load_inputs(hs, pan, wavelengths, settings, changes)
+    numbers = sorted(inputs.scene.numbers[inputs.order].tolist())
+    cube = np.empty((len(numbers), *inputs.scene.shape[1:]), np.float32)
 
-    scene, recipe = load_inputs(hs, pan, wavelengths, settings, changes)
-    numbers = sorted(scene.numbers[scene.order(recipe.settings.direction)[: recipe.count]].tolist())
-    cube = np.empty((len(numbers), *scene.shape[1:]), np.float32)
-    for event in stream(Fusion(scene, recipe.settings), recipe):
+    def place(event: Event) -> None:
         if isinstance(event, Band):
             cube[numbers.index(event.number)] = event.image
-        elif isinstance(event, Notice):
-            _log.info(event.text)
+
+    _complete(observe(_fuse_in_memory(inputs), place))
     return cube
 
 
@@ -60,10 +63,7 @@ def pansharpen_stream(
     **changes: Any,
 ) -> Iterator[Event]:
     """`pansharpen` as a stream of `Notice`, `Progress`, `Iteration` and `Band` events, holding one band at a time."""
-    from napari_rpnn.runs.fusion import Fusion, stream
-
-    scene, recipe = load_inputs(hs, pan, wavelengths, settings, changes)
-    return stream(Fusion(scene, recipe.settings), recipe)
+    return _fuse_in_memory(load_inputs(hs, pan, wavelengths, settings, changes))
 
 
 def fuse(
@@ -88,8 +88,8 @@ def fuse(
         overwrite: Whether to replace an earlier output, or an unfinished run toward it.
         resume: Whether to go on from an unfinished run.
     """
-    scene, recipe = load_inputs(hs, pan, wavelengths, settings, changes)
-    _quietly(fuse_to_file(scene, recipe, Path(output), format, dtype, overwrite, resume))
+    inputs = load_inputs(hs, pan, wavelengths, settings, changes)
+    _complete(fuse_to_file(inputs, Path(output), format, dtype, overwrite, resume))
 
 
 def assess(
@@ -114,8 +114,8 @@ def assess(
     from napari_rpnn.runs.scoring import assess_file, assess_run
 
     if isinstance(fused, Run):
-        return _quietly(assess_run(fused, truth, border))
-    return _quietly(assess_file(fused, hs, pan, wavelengths, truth, border))
+        return _complete(assess_run(fused, truth, border))
+    return _complete(assess_file(fused, hs, pan, wavelengths, truth, border))
 
 
 def compare(
@@ -137,8 +137,8 @@ def compare(
     """
     from napari_rpnn.runs.scoring import compare_methods
 
-    scene, recipe = load_inputs(hs, pan, wavelengths, settings, changes)
-    return _quietly(compare_methods(scene, recipe.settings, methods, truth, border, wald))
+    inputs = load_inputs(hs, pan, wavelengths, settings, changes)
+    return _complete(compare_methods(inputs.scene, inputs.recipe.settings, methods, truth, border, wald))
 
 
 def overall_accuracy(*scores: dict[str, float]) -> float:
@@ -165,9 +165,24 @@ def pretrain(
     """
     from napari_rpnn.runs.training import train_to_file
 
-    _quietly(train_to_file(hs, pan, wavelengths, Path(output), steps, overwrite, changes))
+    _complete(train_to_file(hs, pan, wavelengths, Path(output), steps, overwrite, changes))
 
 
-def _quietly(work: Work[T]) -> T:
-    """Do the work, and pass its notices to the log."""
-    return finish(observe(work, lambda event: _log.info(event.text) if isinstance(event, Notice) else None))
+def _fuse_in_memory(inputs: Inputs) -> Work[None]:
+    from napari_rpnn.runs.fusion import Fusion
+
+    return Fusion(inputs.scene, inputs.recipe.settings).fuse_bands(inputs.order, inputs.recipe)
+
+
+def _complete(work: Work[T]) -> T:
+    """Do the work to its end. Its notices go to the log, and its doubts become warnings at the caller's line."""
+    with closing(work):
+        while True:
+            try:
+                event = next(work)
+            except StopIteration as end:
+                return end.value
+            if isinstance(event, Notice):
+                _log.info(event.text)
+                if event.doubt:
+                    warnings.warn(event.text, ResultWarning, stacklevel=3)

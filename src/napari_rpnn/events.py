@@ -1,18 +1,21 @@
 """The stream that a run yields, and that the dock, the command line and the API consume."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
 
+from napari_rpnn.errors import Doubt
+
 
 @dataclass(frozen=True)
 class Notice:
-    """Something that was assumed, measured or left out."""
+    """Something that was assumed, measured or left out. `doubt` marks a guess that may spoil the result."""
 
     text: str
+    doubt: bool = False
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,7 @@ class Band:
         index: Its place in the result, whose bands ascend in wavelength.
         number: Its number in the input, from 1.
         wavelength: In nm, or None where the input has none.
-        image: Shape (row, col) on the PAN's grid, float32, in the input's units, with NaN for fill.
+        image: Shape (row, col) on the PAN's grid, float32, in the input's units, with NaN for nodata.
     """
 
     index: int
@@ -56,6 +59,12 @@ Event = Notice | Progress | Iteration | Band
 T = TypeVar("T")
 #: Work that yields events, so that it can be shown, paused and stopped, and then returns a result.
 Work = Generator[Event, None, T]
+
+
+def notices_from(notes: Sequence[str]) -> list[Notice]:
+    """Join notes into at most two notices: the plain ones, and the doubts."""
+    groups = ((" ".join(note for note in notes if isinstance(note, Doubt) == doubt), doubt) for doubt in (False, True))
+    return [Notice(text, doubt) for text, doubt in groups if text]
 
 
 def finish(work: Generator[object, None, T]) -> T:

@@ -6,15 +6,9 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from napari_rpnn.errors import InputError
+from napari_rpnn.methods.registry import METHODS
 from napari_rpnn.scene.presets import PRESETS
 
-TUNED = ("rpnn", "rpnn-paper")
-CLASSICAL = ("gs", "gsa", "awlp", "mtf-glp", "mf")
-LEARNED = ("hyperpnn1", "hyperpnn2", "hspenet1", "hspenet2")
-#: The names of the methods.
-METHODS = (*TUNED, "inject", "exp", *CLASSICAL, *LEARNED)
-#: What `compare` takes unless it is told: every method that is quick.
-COMPARED = ("exp", *CLASSICAL, "inject", "rpnn")
 #: The settings that may differ from band to band.
 SLIDERS = ("alpha", "sigma", "beta")
 #: Water vapour leaves mostly noise in these ranges. `bands="no-absorption"` leaves them out.
@@ -110,12 +104,12 @@ class Settings:
             raise InputError(f"pan_range must run from low to high, not {self.pan_range}.")
 
 
-def describe(name: str) -> Any:
+def setting_rules(name: str) -> Any:
     """A setting's `about`, and its `limits`, `slider` range or `choices` where it has them."""
     return Settings.__dataclass_fields__[name].metadata
 
 
-def build(base: Settings | None, changes: dict[str, Any]) -> Settings:
+def with_changes(base: Settings | None, changes: dict[str, Any]) -> Settings:
     """`base` with some settings changed, whose names come from a user."""
     if unknown := sorted(set(changes) - set(Settings.__dataclass_fields__)):
         raise InputError(f"There is no setting named {unknown[0]!r}.")

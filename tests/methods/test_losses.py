@@ -44,7 +44,7 @@ def test_the_default_spatial_loss_is_what_a_fitted_line_leaves(side):
 
 def test_the_papers_losses_equal_its_equations(pair):
     fusion = pair.fusion(method="rpnn-paper", weights="none", gain=0.3, shift=(0, 0))
-    first = finish(fusion.fuse(4, {}, {}, 1)).losses[0]
+    first = finish(fusion.fuse_band(4, {}, {}, 1)).losses[0]
     band, pan = ((x - x.mean()) / x.std() for x in (pair.hs[4].astype(float), pair.pan.astype(float)))
     # With its last layer at zero, the network gives EXP.
     exp, smooth = (interpolate(torch.tensor(x), fusion.pair.sensor).numpy() for x in (band, plain_degrade(pan, 3)))

@@ -4,8 +4,7 @@ import pytest
 import napari_rpnn
 from napari_rpnn import InputError
 from napari_rpnn.methods.baselines import learned
-from napari_rpnn.settings import LEARNED
-from tests.pairs import make_pair, plain_degrade, real_scene
+from tests.pairs import LEARNED, make_pair, plain_degrade, real_scene
 
 
 def test_gsa_equals_its_equations(pair):

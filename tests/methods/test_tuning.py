@@ -72,7 +72,7 @@ def test_tiles_leave_no_seams(monkeypatch, method):
         fusion._method._tiling.side = side
         for module in (default, injection):
             monkeypatch.setattr(module, "TILE", side)
-        return finish(fusion.fuse(2, {}, {}, 3))
+        return finish(fusion.fuse_band(2, {}, {}, 3))
 
     whole, tiled = fused(640), fused(40)
     np.testing.assert_allclose(tiled.losses, whole.losses, rtol=1e-3)
@@ -84,7 +84,7 @@ def test_the_band_that_is_made_is_the_one_that_was_tuned(monkeypatch, pair):
     monkeypatch.setattr(
         output.Patches, "change", lambda self, *a: seen.append(self.start + change(self, *a)) or change(self, *a)
     )
-    fused = finish(pair.fusion(beta=4).fuse(4, {}, {}, 80)).band.image
+    fused = finish(pair.fusion(beta=4).fuse_band(4, {}, {}, 80)).band.image
     np.testing.assert_allclose(fused, seen[-1][0].detach() * pair.hs[4].std() + pair.hs[4].mean(), atol=3e-4)
 
 
@@ -92,7 +92,7 @@ def test_an_iteration_sees_as_many_pixels_on_any_large_scene(monkeypatch):
     sizes, losses = [], output.Patches.losses
     monkeypatch.setattr(output.Patches, "losses", lambda self, *a: sizes.append(self.start.numel()) or losses(self, *a))
     for side in (40, 120):
-        finish(make_pair((side, side), 6, 1).fusion().fuse(0, {}, {}, 1))
+        finish(make_pair((side, side), 6, 1).fusion().fuse_band(0, {}, {}, 1))
     assert sizes == [4 * 72**2] * 2
 
 
@@ -100,19 +100,19 @@ def test_an_iteration_sees_as_many_pixels_on_any_large_scene(monkeypatch):
 @pytest.mark.parametrize("factor", [float("nan"), 1e6])
 def test_a_band_that_diverges_is_caught_and_does_not_spoil_the_next(monkeypatch, pair, method, factor):
     fusion, step = pair.fusion(method=method), Adam.step
-    state = finish(fusion.fuse(0, {}, {})).state
+    state = finish(fusion.fuse_band(0, {}, {})).state
     with monkeypatch.context() as patch:
         patch.setattr(Adam, "step", lambda self, rate: step(self, rate * factor))
-        spoilt = finish(fusion.fuse(1, {}, state))
+        spoilt = finish(fusion.fuse_band(1, {}, state))
     assert "diverged on band 2, 680 nm" in spoilt.notices[0]
-    np.testing.assert_array_equal(spoilt.band.image, finish(fusion.fuse(1, {}, state, 0)).band.image)
+    np.testing.assert_array_equal(spoilt.band.image, finish(fusion.fuse_band(1, {}, state, 0)).band.image)
     np.testing.assert_equal(spoilt.state, state)
 
 
 def test_a_dead_network_starts_afresh(pair):
     fusion = pair.fusion(method="rpnn-paper")
-    fresh = finish(fusion.fuse(0, {}, {}))
-    revived = finish(fusion.fuse(0, {}, fresh.state | {"weights": np.full_like(fresh.state["weights"], -1)}))
+    fresh = finish(fusion.fuse_band(0, {}, {}))
+    revived = finish(fusion.fuse_band(0, {}, fresh.state | {"weights": np.full_like(fresh.state["weights"], -1)}))
     assert "dead" in revived.notices[0]
     np.testing.assert_array_equal(revived.band.image, fresh.band.image)
 
@@ -142,7 +142,7 @@ def test_tuning_leaves_no_tensor_on_another_device(monkeypatch, method):
     monkeypatch.setattr("napari_rpnn.methods.baselines.learned.STEPS", 2)
     fusion = make_pair((16, 18)).fusion(method=method)
     with OneDevice() as mode:
-        outcome = finish(fusion.fuse(0, {}, {}, 2))
+        outcome = finish(fusion.fuse_band(0, {}, {}, 2))
     assert (fusion.device.type, mode.steps, outcome.band.image.shape) == ("meta", 4, (48, 54))
 
 

@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 
 from napari_rpnn import InputError
 from napari_rpnn.runs.cluster import worker_environments
-from napari_rpnn.runs.discovery import find
+from napari_rpnn.runs.discovery import find_scenes
 from tests.pairs import make_pair
 from tests.runs.test_resume import cube_in, wait_for
 
@@ -78,7 +78,7 @@ def test_scenes_are_found_in_a_folder(tmp_path):
     for name in names:
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).touch()
-    assert {job.name: (job.hs.name, job.pan and job.pan.name) for job in find([tmp_path], tmp_path / "out")} == {
+    assert {job.name: (job.hs.name, job.pan and job.pan.name) for job in find_scenes([tmp_path], tmp_path / "out")} == {
         "PRS_1": ("PRS_1.he5", None),
         "PRS_2": ("PRS_2.zip", None),
         "japan": ("japan.mat", None),
@@ -93,7 +93,7 @@ def test_scenes_are_found_in_a_folder(tmp_path):
 def test_a_list_is_read_as_people_save_it(tmp_path, encoding, mark):
     lines = ["hs|pan", "# two scenes", "", 'é/x.tif|"my pan.tif"', "b/x.he5|"]
     (tmp_path / "list.csv").write_text("\r\n".join(lines).replace("|", mark), encoding)
-    jobs = find([tmp_path / "list.csv"], tmp_path / "out")
+    jobs = find_scenes([tmp_path / "list.csv"], tmp_path / "out")
     assert [(job.name, job.hs, job.pan) for job in jobs] == [
         ("é-x", tmp_path / "é/x.tif", tmp_path / "my pan.tif"),
         ("b-x", tmp_path / "b/x.he5", None),

@@ -110,7 +110,7 @@ def test_a_folder_that_cannot_be_resumed_is_refused_and_kept(tmp_path, pair, dam
         work_until(run, 2)
     header = tmp_path / "run/run.json"
     if damage == "version":
-        header.write_text(json.dumps(json.loads(header.read_text()) | {"version": 2}))
+        header.write_text(json.dumps(json.loads(header.read_text()) | {"version": 99}))
     elif damage == "band":
         os.truncate(tmp_path / "run/0001-0.npy", 500)
     else:

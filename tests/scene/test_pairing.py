@@ -9,9 +9,8 @@ from hypothesis import strategies as st
 import napari_rpnn
 from napari_rpnn import InputError, pansharpen
 from napari_rpnn.scene.bands import format_ranges, select_bands
-from napari_rpnn.settings import CLASSICAL
 from tests.formats import builders
-from tests.pairs import make_pair, notices, plain_degrade, psnr
+from tests.pairs import CLASSICAL, make_pair, notices, plain_degrade, psnr
 
 EPSG, EAST, NORTH = builders.UTM
 

@@ -36,5 +36,5 @@ def test_what_is_given_is_not_measured():
     ("name", "gain", "shift"), [("pines-shifted", 0.38, (1.7, -1.2)), ("paris", 0.3, (0.44, -0.48))]
 )
 def test_real_scenes_give_their_known_models(shared, name, gain, shift):
-    found = calibrate(load_inputs(*real_scene(shared, name)[:2], None, None, {})[0])
+    found = calibrate(load_inputs(*real_scene(shared, name)[:2], None, None, {}).scene)
     np.testing.assert_allclose([found.gain, *found.shift], [gain, *shift], atol=0.04)

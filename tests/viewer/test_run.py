@@ -36,7 +36,7 @@ def test_run_shows_three_panels_and_exports_what_the_api_gives(user, files, pair
     user.layer("EXP").contrast_limits = (low, 2 * high)
     assert user.layer("Fused").contrast_limits == [low, 2 * high]
 
-    losses = [made[-1].losses for made in user.session.run._records.values()]
+    losses = [made[-1].losses for made in user.session.run.records.values()]
     page = user.turn_to(user.dock.losses)
     assert_allclose([curve.yData for curve in page.curves], np.concatenate(losses).T)
     assert_allclose(page.boundaries[0].xData[::2], np.cumsum([len(band) for band in losses[:-1]]) - 0.5)

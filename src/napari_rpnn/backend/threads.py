@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
+from threading import Lock, Thread
 
 import torch
 
@@ -17,6 +18,7 @@ from napari_rpnn.events import Progress, T, Work
 #: How many tiles are made at once. It follows torch's own count, and so `OMP_NUM_THREADS`.
 count = torch.get_num_threads()
 _ROUND_SECONDS = 0.25
+_STARTING = Lock()
 
 
 @contextmanager
@@ -24,12 +26,25 @@ def one_thread() -> Iterator[None]:
     """A context, or a decorator, in which torch does not split operations."""
     before = torch.get_num_threads()
     if before > 1:
-        torch.set_num_threads(1)
+        _limit_this_thread(1, before)
     try:
         yield
     finally:
         if before > 1:
             torch.set_num_threads(before)
+
+
+def _limit_this_thread(threads: int, others: int) -> None:
+    """Set torch's count of threads for this thread alone.
+
+    torch also keeps the last count that any thread set, and gives it for good to each thread on its first call. So
+    a short-lived thread sets that back to the count of the `others`.
+    """
+    torch.get_num_threads()  # Or this thread's own first call would undo the limit.
+    torch.set_num_threads(threads)
+    restorer = Thread(target=torch.set_num_threads, args=(others,))
+    restorer.start()
+    restorer.join()
 
 
 def single_threaded(work: Work[T]) -> Work[T]:
@@ -56,11 +71,11 @@ def map_tiles(stage: str, make: Callable[[T], object], tiles: Sequence[T], toget
                 return
             make(tile)
 
-    def unsplit_for_good() -> None:
-        torch.get_num_threads()  # A thread's first call takes the count of the process, over any that it was given.
-        torch.set_num_threads(1)
+    def limit_helper() -> None:
+        with _STARTING:  # Or one helper could take another's limit for the count of the process.
+            _limit_this_thread(1, torch.get_num_threads())
 
-    with ThreadPoolExecutor(max(helpers, 1), initializer=unsplit_for_good) as pool:
+    with ThreadPoolExecutor(max(helpers, 1), initializer=limit_helper) as pool:
         while waiting:
             until = time.monotonic() + _ROUND_SECONDS
             others = [pool.submit(take, until) for _ in range(helpers)]

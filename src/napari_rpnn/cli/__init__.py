@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import napari_rpnn
-from napari_rpnn.cli import assessing, fusing, viewing
+from napari_rpnn.cli import assessing, fusing, leftovers, viewing
 from napari_rpnn.cli.failures import explain
 from napari_rpnn.errors import InputError
 
@@ -21,6 +21,7 @@ for command in (
     assessing.compare,
     fusing.batch,
     fusing.pretrain,
+    leftovers.runs,
 ):
     app.command()(command)
 

@@ -9,7 +9,7 @@ import typer
 
 from napari_rpnn.cli import options
 from napari_rpnn.cli.options import with_settings
-from napari_rpnn.settings import COMPARED
+from napari_rpnn.methods.registry import COMPARED
 
 _HEADINGS = {
     "q2n": "Q2n",
@@ -66,8 +66,8 @@ def compare(
     from napari_rpnn.runs.inputs import load_inputs
     from napari_rpnn.runs.scoring import compare_methods
 
-    scene, recipe = load_inputs(hs, pan, wavelengths, settings, changes)
-    results = show(compare_methods(scene, recipe.settings, methods, truth, border, wald))
+    inputs = load_inputs(hs, pan, wavelengths, settings, changes)
+    results = show(compare_methods(inputs.scene, inputs.recipe.settings, methods, truth, border, wald))
     if wald:
         for scores in results.values():
             scores["oa"] = overall_accuracy(scores, {"q_star": scores["q_star"]})

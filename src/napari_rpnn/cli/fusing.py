@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from napari_rpnn.cli import options
+from napari_rpnn.cli.failures import explain
 from napari_rpnn.cli.options import with_settings
 
 
@@ -32,10 +33,10 @@ def fuse(
     from napari_rpnn.runs.inputs import load_inputs
     from napari_rpnn.runs.to_file import fuse_to_file
 
-    scene, recipe = load_inputs(hs, pan, wavelengths, settings, changes)
-    order = scene.order(recipe.settings.direction)[: recipe.count]
+    inputs = load_inputs(hs, pan, wavelengths, settings, changes)
+    scene, order = inputs.scene, inputs.order
     try:
-        show(fuse_to_file(scene, recipe, output, format, dtype, overwrite, resume), scene, order)
+        show(fuse_to_file(inputs, output, format, dtype, overwrite, resume), scene, order)
     except KeyboardInterrupt:
         kept = folder_for(output).exists()
         say("Interrupted: run the same command with --resume to go on." if kept else "Interrupted.")
@@ -68,16 +69,17 @@ def batch(
 ) -> None:
     """Fuse many scenes, on this machine or on a cluster.
 
-    Scenes that are done are skipped, and interrupted ones resume. It exits with 1 if any scene failed.
+    A scene is skipped if its output was made from the same inputs and settings, and an interrupted one resumes.
+    It exits with 1 if any scene failed.
     """
     from napari_rpnn.cli.terminal import print_table, say
-    from napari_rpnn.runs.batch import Plan, run_batch
+    from napari_rpnn.runs.batch import BatchPlan, run_batch
     from napari_rpnn.runs.recipe import as_recipe
 
-    plan = Plan(output, as_recipe(settings, changes), wavelengths, format, dtype, overwrite)
+    plan = BatchPlan(output, as_recipe(settings, changes), wavelengths, format, dtype, overwrite, explain)
     outcomes = run_batch(sources, plan, scheduler, workers, say)
-    rows = [(o.name, o.status, f"{o.seconds:.0f}", o.message) for o in outcomes]
-    print_table(("scene", "outcome", "seconds", "result"), rows, numeric=False)
+    rows = [(o.name, o.status, f"{o.seconds:.0f}", o.message, " ".join(o.doubts)) for o in outcomes]
+    print_table(("scene", "outcome", "seconds", "result", "warnings"), rows, numeric=False)
     raise typer.Exit(int(any(outcome.status == "failed" for outcome in outcomes)))
 
 

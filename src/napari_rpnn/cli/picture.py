@@ -15,7 +15,7 @@ _ZOOM, _GAP, _CAPTION = 3, 8, 32
 def save_views(run: Run, path: Path) -> None:
     """Write a PNG of a small, finished run, in false colour."""
     exp, fused = composite(run, "false")
-    pan = run._scene.pan
+    pan = run.scene.pan
     views = {"EXP": exp, "PAN": to_bytes(pan, stretch(LazyCube.wrap(pan[None]), 0)), "Fused": fused}
     height, width = (_ZOOM * size for size in pan.shape)
     picture = Image.new("RGB", (3 * width + 4 * _GAP, height + _CAPTION + _GAP), "white")

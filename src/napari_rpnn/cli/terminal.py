@@ -41,7 +41,7 @@ def show(work: Work[T], scene: "Scene | None" = None, order: Sequence[int] = ())
         def see(event: Event) -> None:
             nonlocal logged, stage, fusing
             if isinstance(event, Notice):
-                (say if scene else held.append)(event.text)
+                (say if scene else held.append)(f"Warning: {event.text}" if event.doubt else event.text)
                 return
             if scene and isinstance(event, Band | Iteration):
                 place = order.index(event.index)

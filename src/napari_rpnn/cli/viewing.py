@@ -43,7 +43,7 @@ def demo() -> None:
     stem = next(stem for stem in stems if not any(Path().glob(f"{stem}.*")))
     sample = load_sample()
     with Run(sample.cube, sample.pan) as run:
-        show(run.work(), run._scene, range(len(run.fused)))
+        show(run.work(), run.scene, range(len(run.fused)))
         show(run.export(f"{stem}.tif"))
         save_views(run, Path(f"{stem}.png"))
     print(f"Wrote {stem}.tif and {stem}.png: Indian Pines, with a simulated PAN.")

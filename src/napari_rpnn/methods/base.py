@@ -10,7 +10,7 @@ from napari_rpnn.sensor.resample import interpolate
 from napari_rpnn.settings import Settings
 
 #: What one band hands to the next. Empty before the first band, and always for a method that does not roll.
-State = dict[str, np.ndarray]
+BandState = dict[str, np.ndarray]
 
 
 class Method:
@@ -19,11 +19,6 @@ class Method:
     `misfit` is the share of the PAN that the sensor model leaves unexplained, where that is known.
     """
 
-    #: Whether it takes the measured sensor model. The published rivals take the nominal one.
-    measured = False
-    #: Whether its operations are large enough to gain from being split across cores.
-    split = False
-
     def __init__(self, pair: Pair, misfit: float | None, settings: Settings, device: torch.device) -> None:
         self.pair, self.misfit, self.settings, self.device = pair, misfit, settings, device
 
@@ -31,7 +26,7 @@ class Method:
         """Do the work that all bands share."""
         yield from ()
 
-    def fuse(self, band: CubeBand, settings: Settings, state: State, steps: int) -> Work[tuple[Tensor, State]]:
+    def fuse(self, band: CubeBand, settings: Settings, state: BandState, steps: int) -> Work[tuple[Tensor, BandState]]:
         """The band on the PAN's grid, (H, W) in its standardised units, and the state for the next band.
 
         A method that tunes does so for `steps` iterations from `state`, under the sliders in `settings`.

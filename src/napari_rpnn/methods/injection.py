@@ -16,7 +16,7 @@ from torch import Tensor
 
 from napari_rpnn.events import Work
 from napari_rpnn.methods.base import Method
-from napari_rpnn.methods.pair import CubeBand, Pair, mean
+from napari_rpnn.methods.pair import CubeBand, Pair, weighted_mean
 from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.lazy import Window
 from napari_rpnn.scene.windows import sample_windows, tiles
@@ -69,7 +69,7 @@ class Injection:
         It is drawn toward `prior`, by default the global slope, with `pull` times the PAN's mean power.
         """
         product, power = high * self.pan_high * weight, self.pan_high.square() * weight
-        pull_power = pull * mean(power, weight) + 1e-12
+        pull_power = pull * weighted_mean(power, weight) + 1e-12
         prior = slope(high, self.pan_high, weight) if prior is None else prior
         return (gaussian(product, 1) + pull_power * prior) / (gaussian(power, 1) + pull_power)
 
@@ -83,9 +83,11 @@ class Injection:
         error = band.values - round_trip(band.values, sensor) - degrade(injected, sensor)
         update = project(error, band.weight, sensor)
         noise = self._noise(band)
-        mismatch = self.misfit * mean((gain * self.pan_high).square(), band.weight) / _NOISE_THROUGH_HIGH_PASS**2
+        mismatch = (
+            self.misfit * weighted_mean((gain * self.pan_high).square(), band.weight) / _NOISE_THROUGH_HIGH_PASS**2
+        )
         doubt = _NOISE_WEIGHT * noise**2 + _MISFIT_WEIGHT * beta * mismatch
-        trust = float((1 - doubt / (mean(update.square(), band.weight) + 1e-20)).clamp(min=0))
+        trust = float((1 - doubt / (weighted_mean(update.square(), band.weight) + 1e-20)).clamp(min=0))
         return Start(band, gain, update, error - trust * round_trip(update, sensor), trust, noise)
 
     def image(self, start: Start, window: Window) -> Tensor:
@@ -116,8 +118,6 @@ class Injection:
 
 
 class Inject(Method):
-    measured = True
-
     def prepare(self) -> Work[None]:
         self.injection = Injection(self.pair, self.misfit)
         yield from ()
@@ -141,4 +141,4 @@ def project(error: Tensor, weight: Tensor, sensor: Sensor) -> Tensor:
 
 
 def slope(high: Tensor, pan_high: Tensor, weight: Tensor) -> Tensor:
-    return mean(high * pan_high, weight) / (mean(pan_high.square(), weight) + 1e-12)
+    return weighted_mean(high * pan_high, weight) / (weighted_mean(pan_high.square(), weight) + 1e-12)

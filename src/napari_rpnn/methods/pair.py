@@ -146,7 +146,7 @@ class Pair:
         return LazyCube(self.scene.shape, read)
 
 
-def mean(values: Tensor, weight: Tensor) -> Tensor:
+def weighted_mean(values: Tensor, weight: Tensor) -> Tensor:
     """The mean of `values` over the pixels whose `weight` is 1."""
     return (values * weight).sum() / weight.sum().clamp(min=1)
 

@@ -1,21 +1,23 @@
-"""Many scenes on many workers. A bad scene is reported, and the rest go on."""
+"""Many scenes on many workers. A bad scene is reported, and the others go on."""
 
 import os
 import time
 import uuid
 from collections import Counter
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from threading import Lock
 
 from napari_rpnn import formats
-from napari_rpnn.errors import InputError, describe_error
+from napari_rpnn.errors import CannotResumeError, InputError
 from napari_rpnn.events import finish
 from napari_rpnn.runs.cache import folder_for
 from napari_rpnn.runs.cluster import connected, cores
-from napari_rpnn.runs.discovery import Job, find
-from napari_rpnn.runs.inputs import load_inputs
+from napari_rpnn.runs.discovery import BatchScene, find_scenes
+from napari_rpnn.runs.existing import check_existing
+from napari_rpnn.runs.inputs import Inputs, load_inputs
 from napari_rpnn.runs.recipe import Recipe, portable
 from napari_rpnn.runs.store import Store
 from napari_rpnn.runs.to_file import fuse_to_file
@@ -25,8 +27,8 @@ _ONE_SCENE = Lock()  # A worker with several threads still has one GPU.
 
 
 @dataclass(frozen=True)
-class Plan:
-    """What a batch does with each scene."""
+class BatchPlan:
+    """What a batch does with each scene. `explain` words a failure."""
 
     folder: Path
     recipe: Recipe
@@ -34,13 +36,14 @@ class Plan:
     format: str | None
     dtype: str
     overwrite: bool
+    explain: Callable[[BaseException], str]
 
-    def output(self, job: Job) -> Path:
-        return self.folder / (job.name + _SUFFIXES[self.format or "geotiff"])
+    def output(self, scene: BatchScene) -> Path:
+        return self.folder / (scene.name + _SUFFIXES[self.format or "geotiff"])
 
 
 @dataclass(frozen=True)
-class Outcome:
+class SceneOutcome:
     """How one scene of a batch ended.
 
     Attributes:
@@ -48,21 +51,23 @@ class Outcome:
         status: "done", "skipped" or "failed".
         message: The result's path, or why there is none.
         seconds: How long its last attempt took.
+        doubts: The guesses and fall-backs that put the result in doubt.
     """
 
     name: str
     status: str
     message: str
     seconds: float = 0.0
+    doubts: tuple[str, ...] = ()
 
 
 def run_batch(
     sources: Iterable[Path],
-    plan: Plan,
+    plan: BatchPlan,
     scheduler: str | None,
     workers: int | None,
     say: Callable[[str], object],
-) -> list[Outcome]:
+) -> list[SceneOutcome]:
     """Fuse each scene that is not done, telling `say` as each ends."""
     for name, value, known in (
         ("format", plan.format or "geotiff", formats.FORMATS),
@@ -80,65 +85,79 @@ def run_batch(
         recipe=recipe,
         wavelengths=plan.wavelengths and plan.wavelengths.absolute(),
     )
-    jobs = find(sources, plan.folder)
-    outcomes = {job: earlier for job in jobs if (earlier := _earlier(job, plan))}
-    if waiting := [job for job in jobs if job not in outcomes]:
-        with connected(scheduler, recipe.settings.device, workers, len(waiting)) as client:
-            from distributed import KilledWorker, as_completed
+    scenes, outcomes = find_scenes(sources, plan.folder), {}
+    with connected(scheduler, recipe.settings.device, workers, len(scenes)) as client:
+        from distributed import KilledWorker, as_completed
 
-            plan.folder.mkdir(parents=True, exist_ok=True)
-            hosts = Counter(address.rsplit(":", 1)[0] for address in client.nthreads())
-            say(f"Scenes to fuse: {len(waiting)} of {len(jobs)}. Workers: {hosts.total() or 'none yet'}.")
-            futures = {
-                client.submit(_fuse, job, plan, max(hosts.values(), default=1), key=f"fuse-{uuid.uuid4().hex}"): job
-                for job in waiting
-            }
-            for future in as_completed(futures, loop=client.loop):
-                job = futures[future]
-                try:
-                    outcomes[job] = future.result()
-                except KilledWorker:
-                    outcomes[job] = Outcome(
-                        job.name, "failed", "Each worker that took it died, perhaps for want of memory."
-                    )
-                except Exception as error:
-                    outcomes[job] = Outcome(job.name, "failed", describe_error(error))
-                say(f"{job.name}: {outcomes[job].status} ({len(outcomes)}/{len(jobs)})")
-    return [outcomes[job] for job in jobs]
-
-
-def _earlier(job: Job, plan: Plan) -> Outcome | None:
-    """What an existing result means for a scene: it is done, or it is in the way."""
-    output = plan.output(job)
-    if plan.overwrite or not all(file.exists() for file in formats.output_files(output, plan.format)):
-        return None
-    try:
-        made, asked = (replace(recipe.settings, device="auto") for recipe in (Recipe.load(output), plan.recipe))
-        if made != asked:
-            raise InputError(f"{output.name} was made with other settings.")
-        if folder_for(output).is_dir():  # A kill can fall between the export and the removal of the working folder.
-            store = Store(folder_for(output))
-            store.close(keep=not store.exported)
-    except InputError as error:
-        return Outcome(job.name, "failed", f"{error} To replace it, use --overwrite.")
-    return Outcome(job.name, "skipped", str(output))
+        plan.folder.mkdir(parents=True, exist_ok=True)
+        hosts = Counter(address.rsplit(":", 1)[0] for address in client.nthreads())
+        say(f"Scenes: {len(scenes)}. Workers: {hosts.total() or 'none yet'}.")
+        neighbours = max(hosts.values(), default=1)
+        futures = {
+            client.submit(
+                process_scene, scene, plan, file_stamp(plan.output(scene)), neighbours, key=f"fuse-{uuid.uuid4().hex}"
+            ): scene
+            for scene in scenes
+        }
+        for future in as_completed(futures, loop=client.loop):
+            scene = futures[future]
+            try:
+                outcomes[scene] = future.result()
+            except KilledWorker:
+                cause = "Each worker that took it died, perhaps for want of memory."
+                outcomes[scene] = SceneOutcome(scene.name, "failed", cause)
+            except Exception as error:
+                outcomes[scene] = SceneOutcome(scene.name, "failed", plan.explain(error))
+            future.release()  # Or the scheduler would run it again when the worker that holds its outcome dies.
+            say(f"{scene.name}: {outcomes[scene].status} ({len(outcomes)}/{len(scenes)})")
+    return [outcomes[scene] for scene in scenes]
 
 
-def _fuse(job: Job, plan: Plan, neighbours: int) -> Outcome:
-    """On one of `neighbours` workers of a machine. A worker that takes over from a dead one resumes."""
+def file_stamp(path: Path) -> tuple[int, int] | None:
+    """Return what tells a file from the one that replaces it, or None if there is no file."""
+    with suppress(OSError):
+        status = path.stat()
+        return status.st_mtime_ns, status.st_size
+    return None
+
+
+def process_scene(scene: BatchScene, plan: BatchPlan, before: tuple[int, int] | None, neighbours: int) -> SceneOutcome:
+    """Fuse or skip a scene, on one of a machine's `neighbours` workers.
+
+    `before` is the stamp of its output when the batch began. The scheduler calls this again when a worker dies, so
+    it resumes a scene that was under way, and never redoes one that this batch has finished.
+    """
     import torch
 
     from napari_rpnn.backend import threads
 
     with _ONE_SCENE:
-        began, output = time.monotonic(), plan.output(job)
+        began, output = time.monotonic(), plan.output(scene)
         # Dask holds its workers to one thread of arithmetic, which suits many small tasks and not one large one.
         threads.count = max(min(cores(), (os.cpu_count() or 1) // neighbours), 1)
         torch.set_num_threads(threads.count)
         try:
-            if not ((earlier := _earlier(job, plan)) and earlier.status == "skipped"):
-                scene, recipe = load_inputs(job.hs, job.pan, job.wavelengths or plan.wavelengths, plan.recipe, {})
-                finish(fuse_to_file(scene, recipe, output, plan.format, plan.dtype, plan.overwrite, not plan.overwrite))
+            inputs = load_inputs(scene.hs, scene.pan, scene.wavelengths or plan.wavelengths, plan.recipe, {})
+            present = all(file.exists() for file in formats.output_files(output, plan.format))
+            if present and (file_stamp(output) != before or not plan.overwrite):
+                doubts = finish(check_existing(output, inputs, plan.format or "geotiff", plan.dtype))
+                if folder_for(output).is_dir():  # A kill can fall between the export and the removal of the folder.
+                    with suppress(InputError), Store(folder_for(output)) as store:
+                        store.load()
+            else:
+                _fuse(inputs, output, plan)
+                doubts = (formats.read(output).cube.provenance or {}).get("doubts", ())
         except Exception as error:
-            return Outcome(job.name, "failed", describe_error(error), time.monotonic() - began)
-        return Outcome(job.name, "done", str(output), time.monotonic() - began)
+            return SceneOutcome(scene.name, "failed", plan.explain(error), time.monotonic() - began)
+        status = "skipped" if present and file_stamp(output) == before and not plan.overwrite else "done"
+        return SceneOutcome(scene.name, status, str(output), time.monotonic() - began, tuple(doubts))
+
+
+def _fuse(inputs: Inputs, output: Path, plan: BatchPlan) -> None:
+    """Resume where the working folder has the same inputs and settings, since that gives the same cube."""
+    try:
+        finish(fuse_to_file(inputs, output, plan.format, plan.dtype, plan.overwrite, resume=True))
+    except CannotResumeError:
+        if not plan.overwrite:
+            raise
+        finish(fuse_to_file(inputs, output, plan.format, plan.dtype, overwrite=True, resume=False))

@@ -1,48 +1,47 @@
-"""Where the working files go, and the runs that were left there unexported."""
+"""Where the working folders go, and the runs that were left in the cache unexported."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+import time
+import uuid
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import platformdirs
 
-from napari_rpnn import formats
 from napari_rpnn.errors import InputError
-from napari_rpnn.events import Progress, Work
+from napari_rpnn.events import Work
+from napari_rpnn.runs.folder import HEADER_FILE
 from napari_rpnn.runs.recipe import PathLike, Recipe
 from napari_rpnn.runs.store import Store
 
+# A folder with no header yet may belong to a run that has made it and is about to lock it.
+_ABANDONED_SECONDS = 24 * 3600
+
 
 def cache_root() -> Path:
-    """The folder for runs that have no output yet: `NAPARI_RPNN_WORK`, or the user's cache."""
+    """Return the folder for runs that have no output yet: in `NAPARI_RPNN_WORK`, or in the user's cache."""
     chosen = os.environ.get("NAPARI_RPNN_WORK")
     return Path(chosen) / "napari-rpnn-runs" if chosen else platformdirs.user_cache_path("napari-rpnn", False) / "runs"
 
 
+def new_folder() -> Path:
+    """Return an unused name for a run's folder in the cache."""
+    return cache_root() / uuid.uuid4().hex[:12]
+
+
 def folder_for(output: Path) -> Path:
-    """The working folder of a run toward a known output: beside it, so that it is on the same disk."""
+    """Return the working folder of a run toward a known output: beside it, so that it is on the same disk."""
     output = output.with_suffix(".img") if output.suffix.lower() == ".hdr" else output
     return output.with_name(output.name + ".rpnn-run")
 
 
-def export(store: Store, path: PathLike, format: str | None, dtype: str, overwrite: bool) -> Work[None]:
-    """Write a store's finished bands."""
-    records, inputs = store.records, [Path(file) for file in store.header["files"]]
-    if store.folder.resolve() in Path(path).resolve().parents:
-        raise InputError(f"Cannot write into {store.folder}, which is removed with the working files.")
-    for done in formats.write(path, store.raster(), format=format, dtype=dtype, overwrite=overwrite, inputs=inputs):
-        yield Progress("Writing", done)
-    if store.records is records:
-        store.mark_exported()
-
-
 @dataclass(frozen=True)
 class Leftover:
-    """A run among the working files that nobody holds, with `done` of `total` bands that were never exported.
+    """A run in the cache that no process holds, with `done` of `total` bands that were never exported.
 
-    `Run(*sources, settings=recipe, folder=folder).work(resume=True)` goes on with it. `sources` is empty
+    `Run(*sources, settings=recipe, folder=folder).work(resume=True)` continues it. `sources` is empty
     where the inputs were arrays.
     """
 
@@ -55,40 +54,42 @@ class Leftover:
     def export(
         self, path: PathLike, format: str | None = None, dtype: str = "float32", overwrite: bool = False
     ) -> Work[None]:
-        """Write its bands, which needs no input."""
-        with _opened(self.folder) as store:
-            yield from export(store, path, format, dtype, overwrite)
+        """Write its bands, which needs no input, and then remove its working files."""
+        with Store(self.folder) as store:
+            if not store.load().records:
+                raise InputError(f"The run in {self.folder} was discarded.")
+            yield from store.export(path, format, dtype, overwrite)
 
     def discard(self) -> None:
-        Store(self.folder).close(keep=False)
+        with Store(self.folder) as store:
+            store.load().close(keep=False)
 
 
 def leftovers() -> list[Leftover]:
-    """The unexported runs among the working files, newest first. Those that hold nothing of worth are removed."""
+    """List the unexported runs in the cache, newest first. Exported and empty ones are removed."""
     found = []
     for folder in cache_root().glob("*/"):
-        with (
-            suppress(InputError, OSError),
-            _opened(folder) as store,
-        ):  # It may be in use, or of a newer format.
-            if store.records and not store.exported:
-                run = Leftover(
-                    folder,
-                    store.header["sources"],
-                    store.begun_with,
-                    len(store.records),
-                    store.header["shape"][0],
-                )
-                found.append(((folder / "run.json").stat().st_mtime, run))
+        with suppress(InputError, OSError):  # It may be in use, or of a newer format.
+            if not (folder / HEADER_FILE).exists() and time.time() - folder.stat().st_mtime < _ABANDONED_SECONDS:
+                continue
+            with Store(folder, wait=0) as store:
+                if store.load().unexported:
+                    began = store.begun_with
+                    recipe = replace(began, settings=replace(began.settings, **store.sliders))
+                    run = Leftover(
+                        folder, store.header["sources"], recipe, len(store.records), store.header["shape"][0]
+                    )
+                    found.append(((folder / HEADER_FILE).stat().st_mtime, run))
     return [run for _, run in sorted(found, key=lambda dated: -dated[0])]
 
 
-@contextmanager
-def _opened(folder: Path) -> Iterator[Store]:
-    store, keep = Store(folder), True
-    try:
-        store.load()
-        yield store
-        keep = bool(store.records) and not store.exported
-    finally:
-        store.close(keep)
+def discard_replaced(result: Store, folders: Iterable[Path]) -> list[Path]:
+    """Remove those of some closed runs that a complete `result` replaces, and return their folders."""
+    removed = []
+    for folder in folders:
+        # Another window may have reopened it.
+        with suppress(InputError, OSError), Store(folder, wait=0) as store:
+            if result.replaces(store.load()):
+                store.close(keep=False)
+                removed.append(folder)
+    return removed

@@ -21,7 +21,7 @@ _ROLES = {
 
 
 @dataclass(frozen=True)
-class Job:
+class BatchScene:
     """One scene. Its result takes its `name`."""
 
     name: str
@@ -30,9 +30,9 @@ class Job:
     wavelengths: Path | None = None
 
 
-def find(sources: Iterable[Path], output: Path) -> list[Job]:
+def find_scenes(sources: Iterable[Path], output: Path) -> list[BatchScene]:
     """The scenes in some folders, lists and products, with names that differ. `output` is not searched."""
-    jobs: list[Job] = []
+    jobs: list[BatchScene] = []
     for source in (source.resolve() for source in sources):
         if not source.exists():
             raise InputError(f"{source} does not exist.")
@@ -59,9 +59,9 @@ def find(sources: Iterable[Path], output: Path) -> list[Job]:
     return jobs
 
 
-def _job(hs: Path, pan: Path | None = None, wavelengths: Path | None = None) -> Job:
+def _job(hs: Path, pan: Path | None = None, wavelengths: Path | None = None) -> BatchScene:
     name = hs.name if hs.is_dir() else _role(hs)[1] or hs.parent.name
-    return Job(name, hs, pan, wavelengths)
+    return BatchScene(name, hs, pan, wavelengths)
 
 
 def _role(path: Path) -> tuple[str, str]:
@@ -73,14 +73,16 @@ def _role(path: Path) -> tuple[str, str]:
     return "cube", stem
 
 
-def _in_folder(folder: Path, output: Path, depth: int = 2) -> list[Job]:
+def _in_folder(folder: Path, output: Path, depth: int = 2) -> list[BatchScene]:
     entries = [entry for entry in sorted(folder.iterdir()) if not entry.name.startswith(".") and entry != output]
     images = [entry for entry in entries if entry.suffix.lower() in _IMAGES and entry.is_file()]
     if products := [bands for bands in landsat.scenes(folder).values() if len(bands) > 2]:
         if len(products) == 1:
             return [_job(folder)]
         return [
-            Job(entry.stem.removesuffix("_MTL"), entry) for entry in entries if entry.name.upper().endswith("MTL.TXT")
+            BatchScene(entry.stem.removesuffix("_MTL"), entry)
+            for entry in entries
+            if entry.name.upper().endswith("MTL.TXT")
         ]
     tiffs = {name for image in images if image.suffix.lower().startswith(".tif") for name in (image.name, image.stem)}
     images = [image for image in images if image.suffix.lower() != ".hdr" or image.stem not in tiffs]
@@ -96,9 +98,9 @@ def _in_folder(folder: Path, output: Path, depth: int = 2) -> list[Job]:
     return jobs
 
 
-def _in_list(path: Path) -> list[Job]:
+def _in_list(path: Path) -> list[BatchScene]:
     """A line is HS, then PAN and a wavelength list if needed, with paths that count from the list's folder."""
-    jobs: list[Job] = []
+    jobs: list[BatchScene] = []
     for number, line in enumerate(read_text(path).splitlines(), 1):
         if not (line := line.strip()) or line.startswith(("#", "sep=")):
             continue

@@ -1,15 +1,17 @@
 """From what users pass, be it a path, an array or a raster, to a scene."""
 
 import os
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from napari_rpnn import formats
-from napari_rpnn.errors import InputError
-from napari_rpnn.runs.recipe import PathLike, Recipe, as_recipe
+from napari_rpnn.errors import Doubt, InputError
+from napari_rpnn.events import Work
+from napari_rpnn.runs.provenance import fingerprint, scene_digest
+from napari_rpnn.runs.recipe import PathLike, Recipe, as_recipe, has_history
 from napari_rpnn.scene.axes import find_band_axis
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.pairing import make_scene
@@ -63,16 +65,44 @@ def open_pair(hs: Image, pan: Image) -> tuple[Raster, Raster]:
     return product.cube, panchromatic
 
 
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """All that a run starts from.
+
+    Attributes:
+        scene: The pair, checked and cut to the bands and the region.
+        recipe: The settings, and any history that belongs to this pair.
+        sources: The paths that open the pair again. Empty for arrays.
+    """
+
+    scene: Scene
+    recipe: Recipe
+    sources: tuple[str, ...] = ()
+
+    @property
+    def order(self) -> list[int]:
+        """The indices of the bands to fuse, in the order of fusing."""
+        return self.scene.order(self.recipe.settings.direction)[: self.recipe.count]
+
+    def digest(self) -> Work[str]:
+        """Hash all that the result depends on beside the settings. It reads the whole pair."""
+        weights = path_of(self.recipe.settings.weights)
+        return scene_digest(self.scene, weights.read_bytes() if weights and weights.is_file() else b"")
+
+
 def load_inputs(
     hs: Image,
     pan: Image,
     wavelengths: Wavelengths,
     settings: Settings | Recipe | PathLike | None,
     changes: dict[str, Any],
-) -> tuple[Scene, Recipe]:
-    """The scene and the recipe that the usual arguments of the API describe."""
+) -> Inputs:
+    """Open and check what the usual arguments of the API describe. `Inputs` given as `hs` pass through."""
+    if isinstance(hs, Inputs):
+        return hs
     recipe = as_recipe(settings, changes)
     cube, panchromatic = open_pair(hs, pan)
+    recipe, notes = _for_pair(recipe, fingerprint(cube, panchromatic), path_of(settings))
     listed = as_wavelengths(recipe.wavelengths if wavelengths is None else wavelengths)
     if listed is not None and (path := path_of(wavelengths)) and len(listed) not in cube.data.shape:
         raise InputError(f"{path.name} lists {len(listed)} wavelengths for the {len(cube.data)} bands of {cube.name}.")
@@ -80,7 +110,22 @@ def load_inputs(
     if listed is not None and wavelengths is not None:
         recipe = replace(recipe, wavelengths=tuple(listed.tolist()))
     others = (path_of(wavelengths), path_of(settings), path_of(recipe.settings.weights))
-    return replace(scene, files=(*scene.files, *(path for path in others if path and path.is_file()))), recipe
+    files = (*scene.files, *(path for path in others if path and path.is_file()))
+    paths = [path_of(image) for image in (hs, pan) if image is not None]
+    sources = tuple(map(str, paths)) if all(paths) else ()
+    return Inputs(replace(scene, files=files, notes=(*scene.notes, *notes)), recipe, sources)
+
+
+def _for_pair(recipe: Recipe, pair: str, file: Path | None) -> tuple[Recipe, list[str]]:
+    """Drop a history that belongs to another pair. Return the recipe for this one, and what to tell the user."""
+    history = "its band count, wavelengths or sliders for single bands"
+    if not has_history(recipe) or recipe.inputs == pair:
+        return replace(recipe, inputs=pair), []
+    if recipe.inputs:
+        note = f"The settings come from a run on other inputs, so {history} are not used."
+        return Recipe(recipe.settings, inputs=pair), [note]
+    doubts = [Doubt(f"{file.name} does not say which inputs it is for, and {history} are used.")] if file else []
+    return replace(recipe, inputs=pair), list(doubts)
 
 
 def path_of(source: object) -> Path | None:

@@ -18,7 +18,7 @@ _LARGE_ERROR, _NOTABLE_ERROR, _TIMES_MEDIAN = 0.3, 0.1, 3
 
 def spectrum(run: Run, row: int, col: int) -> tuple[np.ndarray, np.ndarray]:
     """The input's and the fused spectrum at a pixel of the result, each (band,), with NaN for unfinished bands."""
-    scene = run._scene
+    scene = run.scene
     coarse = scene.sensor.cube_window(window_of((row, col, 1, 1), scene.sensor.fine))
     return scene.cube[:, coarse[0].start, coarse[1].start], run.fused[:, row, col]
 
@@ -46,17 +46,17 @@ class BandQuality:
 
 def band_quality(run: Run) -> list[BandQuality]:
     """The quality of each finished band, in order of wavelength."""
-    records = {index: made[-1] for index, made in sorted(run._records.items())}
+    records = {index: made[-1] for index, made in sorted(run.records.items())}
     usual = float(np.median([record.error for record in records.values()] or [0]))
     rows = []
     for index, record in records.items():
         doubts = list(record.notices)
-        if not run._scene.usable[index]:
+        if not run.scene.usable[index]:
             doubts.append("It is marked bad, all fill or constant, and was only interpolated.")
         elif record.error > min(_LARGE_ERROR, max(_NOTABLE_ERROR, _TIMES_MEDIAN * usual)):
             doubts.append(f"It departs from the input by {record.error:.0%} of its deviation, as noisy bands do.")
         spectral, spatial = record.losses[-1] if record.losses else (np.nan, np.nan)
-        rows.append(BandQuality(index, run._scene.wavelength(index), spectral, spatial, record.error, " ".join(doubts)))
+        rows.append(BandQuality(index, run.scene.wavelength(index), spectral, spatial, record.error, " ".join(doubts)))
     return rows
 
 
@@ -72,9 +72,9 @@ def composite(
         step: Take every so many pixels.
     """
     bands = colour_bands(run, colours)
-    run._holding(bands)
+    run.require(bands)
     rows, cols = (slice(span.start, span.stop, step) for span in window_of(region, run.fused.shape[1:]))
-    limits = [stretch(run._scene.cube, band) for band in bands]
+    limits = [stretch(run.scene.cube, band) for band in bands]
     exp, fused = (
         np.stack([to_bytes(cube[band, rows, cols], own) for band, own in zip(bands, limits, strict=True)], axis=-1)
         for cube in (run.exp, run.fused)
@@ -89,7 +89,7 @@ def colour_bands(run: Run, colours: str | tuple[float, float, float]) -> list[in
         raise InputError(f"colours must be {', '.join(COLOURS)} or three wavelengths, not {colours!r}.")
     if run.wavelengths is None:
         raise InputError("A colour composite needs wavelengths, and the cube has none.")
-    usable = np.flatnonzero(run._scene.usable)
+    usable = np.flatnonzero(run.scene.usable)
     return [int(usable[np.abs(run.wavelengths[usable] - nm).argmin()]) for nm in wanted]
 
 
@@ -122,12 +122,12 @@ def band_map(run: Run, kind: str, band: int) -> np.ndarray:
 
     if kind not in MAPS:
         raise InputError(f"kind must be one of {', '.join(MAPS)}, not {kind!r}.")
-    record, scene = run._holding([band]).records[band][-1], run._scene
+    record, scene = run.require([band]).records[band][-1], run.scene
     if kind == "detail":
         return run.fused[band] - run.exp[band]
     if kind == "correlation":
         return pan_correlation(run.fused[band], scene.pan, record.sliders["sigma"] or scene.sensor.ratio)
-    error = degraded(run.fused, run._fusion.pair.sensor)[band] - scene.cube[band]
+    error = degraded(run.fused, run.fusion.pair.sensor)[band] - scene.cube[band]
     return error[scene.sensor.rows.parents()][:, scene.sensor.cols.parents()]
 
 
@@ -135,4 +135,4 @@ def band_correlation(run: Run) -> np.ndarray:
     """The paper's matrix of correlation between the input's bands, (band, band), with NaN for unusable ones."""
     from napari_rpnn.quality.maps import correlation_matrix
 
-    return correlation_matrix(run._scene.cube, run._scene.usable)
+    return correlation_matrix(run.scene.cube, run.scene.usable)

@@ -8,16 +8,13 @@ import numpy as np
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Work, finish
+from napari_rpnn.methods.registry import REGISTRY
 from napari_rpnn.runs.run import Run
 from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.windows import add_margin, relative_window
-from napari_rpnn.settings import LEARNED
 
 #: Top, left, height and width, in pixels of the result.
 Region = tuple[int, int, int, int]
-# The largest side that previews in about two seconds, the cube pixels of context, and the most iterations that
-# stand in for bands not yet rolled through. rpnn-paper tunes on every pixel, so it gets less of each.
-_LIMITS, _PAPER_LIMITS = (1024, 24, 120), (128, 3, 25)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,22 +56,24 @@ def previews(run: Run, band: int, region: Region | None, trials: list[dict[str, 
     """A preview for each set of sliders, as work that can be stopped."""
     from napari_rpnn.runs.fusion import Fusion
 
-    settings, scene = run.settings, run._scene
-    if settings.method in LEARNED:
+    settings, scene = run.settings, run.scene
+    traits = REGISTRY[settings.method]
+    if traits.trained:
         raise InputError(f"{settings.method} has no preview, since it first trains on the whole scene.")
-    run._check_band(band)
-    side, context, most = _PAPER_LIMITS if settings.method == "rpnn-paper" else _LIMITS
-    window, whole = window_of(region, scene.sensor.fine, side), run._fusion
-    wide = add_margin(window, context * scene.sensor.ratio, scene.sensor.fine)
+    if not 0 <= band < len(scene.cube):
+        raise InputError(f"There is no band at index {band}: the result has {len(scene.cube)}.")
+    limits = traits.preview
+    window, whole = window_of(region, scene.sensor.fine, limits.side), run.fusion
+    wide = add_margin(window, limits.margin * scene.sensor.ratio, scene.sensor.fine)
     if not (scene.valid[scene.sensor.cube_window(window)].any() and np.isfinite(scene.pan[window]).any()):
         raise InputError("The region to preview holds only fill.")
     part = Fusion(scene.crop(wide), settings, whole.calibration)
-    waiting = [i for i in whole.order[: whole.order.index(band)] if settings.propagate and i not in run._records]
+    waiting = [i for i in whole.order[: whole.order.index(band)] if settings.propagate and i not in run.records]
     results = []
     for trial in trials:
-        sliders = run._sliders(trial)
-        steps = min(sum(whole.steps(index, sliders["alpha"]) for index in (*waiting, band)), most)
-        image = (yield from part.fuse(band, sliders, run._state_before(band), steps)).band.image
+        sliders = run.sliders(**trial)
+        steps = min(sum(whole.iterations(index, sliders["alpha"]) for index in (*waiting, band)), limits.iterations)
+        image = (yield from part.fuse_band(band, sliders, run.state_before(band), steps)).band.image
         shown = relative_window(window, wide)
         place = (window[0].start, window[1].start, *image[shown].shape)
         results.append(Preview(image[shown], place, sliders, _scores(image, band, part.pair, shown)))

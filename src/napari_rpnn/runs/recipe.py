@@ -9,9 +9,9 @@ from typing import Any
 from napari_rpnn import formats
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.atomic import atomic, read_text
-from napari_rpnn.settings import SLIDERS, Settings, build
+from napari_rpnn.settings import SLIDERS, Settings, with_changes
 
-FORMAT, VERSION = "napari-rpnn settings", 1
+SETTINGS_FORMAT, SETTINGS_VERSION = "napari-rpnn settings", 2
 PathLike = str | os.PathLike[str]
 #: Values of alpha, sigma and beta, by name.
 Sliders = dict[str, Any]
@@ -19,7 +19,7 @@ Sliders = dict[str, Any]
 
 @dataclass(frozen=True)
 class Recipe:
-    """Settings, and the bands that departed from them.
+    """Settings, which suit any scene, and the history of one run, which applies to its own inputs alone.
 
     Attributes:
         settings: What holds for every band, unless it is listed below.
@@ -27,6 +27,8 @@ class Recipe:
         retuned: The sliders under which a band was then made again, which the bands after it never saw.
         wavelengths: The wavelengths in nm, where the user gave them.
         count: How many bands were finished, where the run was stopped early.
+        inputs: A fingerprint of the pair that `tuned`, `retuned`, `wavelengths` and `count` belong to. With None
+            they apply to any pair.
     """
 
     settings: Settings = field(default_factory=Settings)
@@ -34,13 +36,7 @@ class Recipe:
     retuned: dict[int, Sliders] = field(default_factory=dict)
     wavelengths: tuple[float, ...] | None = None
     count: int | None = None
-
-    def _changed(self, changes: dict[str, Any]) -> "Recipe":
-        """With some settings changed. A changed slider holds for every band."""
-        sliders = {name: value for name, value in changes.items() if name in SLIDERS}
-        tuned, retuned = ({n: own | sliders for n, own in bands.items()} for bands in (self.tuned, self.retuned))
-        count = None if "bands" in changes else self.count
-        return Recipe(build(self.settings, changes), tuned, retuned, self.wavelengths, count)
+    inputs: str | None = field(default=None, compare=False)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a settings file."""
@@ -65,8 +61,21 @@ def _is_image(path: Path) -> bool:
 def as_recipe(settings: "Settings | Recipe | PathLike | None", changes: dict[str, Any]) -> Recipe:
     """What a caller gave as `settings`, with the keyword arguments that override it."""
     if settings is None or isinstance(settings, Settings):
-        return Recipe(build(settings, changes))
-    return (settings if isinstance(settings, Recipe) else Recipe.load(settings))._changed(changes)
+        return Recipe(with_changes(settings, changes))
+    return changed_recipe(settings if isinstance(settings, Recipe) else Recipe.load(settings), changes)
+
+
+def changed_recipe(recipe: Recipe, changes: dict[str, Any]) -> Recipe:
+    """Return the recipe with some settings changed. A changed slider holds for every band."""
+    sliders = {name: value for name, value in changes.items() if name in SLIDERS}
+    tuned, retuned = ({n: own | sliders for n, own in bands.items()} for bands in (recipe.tuned, recipe.retuned))
+    count = None if "bands" in changes else recipe.count
+    return replace(recipe, settings=with_changes(recipe.settings, changes), tuned=tuned, retuned=retuned, count=count)
+
+
+def has_history(recipe: Recipe) -> bool:
+    """Whether the recipe holds more than settings."""
+    return recipe != Recipe(recipe.settings)
 
 
 def sliders_of(settings: Settings) -> Sliders:
@@ -82,7 +91,7 @@ def portable(recipe: Recipe) -> Recipe:
 
 
 def to_json(recipe: Recipe, indent: int | None = None) -> str:
-    stored = {"format": FORMAT, "version": VERSION, **vars(recipe), "settings": vars(recipe.settings)}
+    stored = {"format": SETTINGS_FORMAT, "version": SETTINGS_VERSION, **vars(recipe), "settings": vars(recipe.settings)}
     return json.dumps(stored, indent=indent)
 
 
@@ -90,19 +99,20 @@ def from_json(text: str, name: str) -> Recipe:
     """`name` is what messages call the text."""
     try:
         stored = json.loads(text)
-        if stored["format"] != FORMAT:
+        if stored["format"] != SETTINGS_FORMAT:
             raise ValueError
-        if stored["version"] > VERSION:
+        if stored["version"] > SETTINGS_VERSION:
             raise InputError(f"its format is version {stored['version']}, which needs a newer napari-rpnn.")
-        settings = build(None, dict(stored["settings"]))
+        settings = with_changes(None, dict(stored["settings"]))
         tuned, retuned = (
-            {int(number): sliders_of(build(settings, own)) for number, own in stored.get(key, {}).items()}
+            {int(number): sliders_of(with_changes(settings, own)) for number, own in stored.get(key, {}).items()}
             for key in ("tuned", "retuned")
         )
         wavelengths, count = stored.get("wavelengths"), stored.get("count")
+        inputs = str(stored["inputs"]) if stored.get("inputs") else None
         if count is not None and not (isinstance(count, int) and count > 0):
             raise ValueError
-        return Recipe(settings, tuned, retuned, wavelengths and tuple(map(float, wavelengths)), count)
+        return Recipe(settings, tuned, retuned, wavelengths and tuple(map(float, wavelengths)), count, inputs)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     except (ValueError, TypeError, LookupError, AttributeError, RecursionError):

@@ -1,8 +1,5 @@
 """A run that keeps its bands on disk, so that it can be stopped, resumed, retuned and exported."""
 
-import hashlib
-import shutil
-import uuid
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -11,21 +8,119 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from napari_rpnn.errors import InputError
+from napari_rpnn.errors import InputError, UnfinishedRunError
 from napari_rpnn.events import Notice, Progress, Work
-from napari_rpnn.runs.cache import cache_root, export
-from napari_rpnn.runs.inputs import Image, Wavelengths, load_inputs, path_of
+from napari_rpnn.runs.cache import new_folder
+from napari_rpnn.runs.inputs import Image, Wavelengths, load_inputs
 from napari_rpnn.runs.recipe import PathLike, Recipe, Sliders, portable, sliders_of
-from napari_rpnn.runs.store import Record, Store
+from napari_rpnn.runs.resuming import check_resumable
+from napari_rpnn.runs.store import BandRecord, Store
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.scene import Scene
-from napari_rpnn.settings import SLIDERS, Settings, build
+from napari_rpnn.settings import SLIDERS, Settings, with_changes
 
 if TYPE_CHECKING:
-    from napari_rpnn.runs.fusion import Fusion, Outcome
+    from napari_rpnn.runs.fusion import BandResult, Fusion
 
 
-class Run:
+class BaseRun:
+    """What the dock, previews and scoring need of a `Run`. Unlike the members of `Run` itself, it is not public."""
+
+    def __init__(
+        self, hs: Image, pan: Image, wavelengths: Wavelengths, settings: Any, folder: Any, changes: Any
+    ) -> None:
+        self.inputs = load_inputs(hs, pan, wavelengths, settings, changes)
+        self.folder = new_folder() if folder is None else Path(folder)
+        #: The finished bands, once the run has begun.
+        self.store: Store | None = None
+        self._temporary = folder is None
+        self._settings = self.inputs.recipe.settings
+        self._fusion: Fusion | None = None
+        self._making = Lock()
+
+    @property
+    def scene(self) -> Scene:
+        return self.inputs.scene
+
+    @property
+    def fusion(self) -> "Fusion":
+        """The method on the scene. Its first use loads torch and measures the sensor model."""
+        from napari_rpnn.runs.fusion import Fusion
+
+        with self._making:
+            self._fusion = self._fusion or Fusion(self.scene, self.inputs.recipe.settings)
+            return self._fusion
+
+    @property
+    def records(self) -> dict[int, list[BandRecord]]:
+        """The versions of each finished band, oldest first."""
+        return self.store.records if self.store else {}
+
+    @property
+    def remaining(self) -> list[int]:
+        """The bands still to fuse, in their order."""
+        return [index for index in self.inputs.order if index not in self.records]
+
+    @property
+    def last_edit(self) -> int:
+        """The number of the latest retuning, or 0 where there is none to undo."""
+        return max((made[-1].edit for made in self.records.values()), default=0)
+
+    def sliders(self, **changes: Any) -> Sliders:
+        """Return the current alpha, sigma and beta, with some changed."""
+        if others := sorted(set(changes) - set(SLIDERS)):
+            raise InputError(f"{others[0]} cannot change within a run: only {', '.join(SLIDERS)} can.")
+        return sliders_of(with_changes(self._settings, changes))
+
+    def require(self, bands: Iterable[int] = ()) -> Store:
+        """Return the store, or refuse unless it holds these bands and at least one."""
+        if missing := [index for index in bands if index not in self.records]:
+            raise InputError(f"The band at index {missing[0]} is not fused yet.")
+        if not (self.store and self.records):
+            raise InputError("No band is fused yet.")
+        return self.store
+
+    def state_before(self, index: int) -> dict[str, np.ndarray]:
+        """Return what the last finished band before this one handed on."""
+        order = self.scene.order(self._settings.direction)
+        earlier = [other for other in order[: order.index(index)] if other in self.records]
+        return self.require().state(earlier[-1]) if earlier else {}
+
+    def begin(self, *, resume: bool = False, restart: bool = False) -> Work[Store]:
+        """Take the folder, once. If it holds an earlier run, `resume` continues that and `restart` discards it."""
+        if self.store:
+            return self.store
+        store = Store(self.folder, temporary=self._temporary)
+        try:
+            if resume or not restart:
+                store.load()
+            if store.records and not resume:
+                raise UnfinishedRunError(f"{self.folder} holds {len(store.records)} bands of an unfinished run")
+            if store.records:
+                yield from check_resumable(store, self.inputs, self.sliders())
+                if self.sliders() == sliders_of(self.inputs.recipe.settings):  # Otherwise they were moved since.
+                    self._settings = replace(self._settings, **store.sliders)
+            else:
+                provenance = yield from self._provenance()
+                store.begin(self.scene, replace(self.inputs.recipe, settings=self._settings), *provenance)
+        except BaseException:
+            store.close(keep=True)
+            raise
+        store.sliders, self.store = self.sliders(), store
+        return store
+
+    def _provenance(self) -> Work[tuple[list[str], dict[str, Any]]]:
+        notices = self.fusion.notices
+        return list(self.inputs.sources), {
+            "inputs": [str(path) for path in self.scene.files],
+            "digest": (yield from self.inputs.digest()),
+            "notices": [notice.text for notice in notices],
+            "doubts": [notice.text for notice in notices if notice.doubt],
+            "sensor_model": self.fusion.sensor_model,
+        }
+
+
+class Run(BaseRun):
     """A pair, its settings, and the bands that are fused so far. Use it in a `with` block, or close it.
 
     Opening one checks the pair, and neither computes nor writes. Bands are named by their index in the result.
@@ -35,7 +130,7 @@ class Run:
         pan: The PAN likewise, unless `hs` is a file that holds both.
         wavelengths: Numbers in nm or um, or a file of them, in place of the cube's own.
         settings: `Settings`, a `Recipe`, a settings file or an earlier export.
-        folder: Where the bands are kept. By default a new folder among the working files.
+        folder: Where the bands are kept. By default a temporary folder, which goes when the run does.
         changes: Any setting, by name.
     """
 
@@ -49,27 +144,7 @@ class Run:
         folder: PathLike | None = None,
         **changes: Any,
     ) -> None:
-        self._open(*load_inputs(hs, pan, wavelengths, settings, changes), folder)
-        self._sources = [str(path) for path in map(path_of, (hs, pan)) if path]
-
-    @classmethod
-    def _of(cls, scene: Scene, recipe: Recipe, folder: PathLike | None = None) -> Self:
-        """A run on a pair that is open already."""
-        run = cls.__new__(cls)
-        run._open(scene, recipe, folder)
-        return run
-
-    def _open(self, scene: Scene, recipe: Recipe, folder: PathLike | None) -> None:
-        self._scene, self._plan, self._settings = scene, recipe, recipe.settings
-        #: The paths to open again, for a run that is found among the working files.
-        self._sources = []
-        self._replace_stored = False
-        self._named = folder is not None
-        self._folder = cache_root() / uuid.uuid4().hex[:12] if folder is None else Path(folder)
-        self._store: Store | None = None
-        self._begun = False
-        self._made: Fusion | None = None
-        self._making = Lock()
+        super().__init__(hs, pan, wavelengths, settings, folder, changes)
 
     @property
     def settings(self) -> Settings:
@@ -79,64 +154,60 @@ class Run:
     @property
     def recipe(self) -> Recipe:
         """What makes the finished bands again, or the whole cube if none is finished."""
-        return (
-            self._store.recipe
-            if self._store and self.finished
-            else portable(replace(self._plan, settings=self.settings))
-        )
+        if self.store and self.finished:
+            return self.store.recipe
+        return portable(replace(self.inputs.recipe, settings=self.settings))
 
     @property
     def wavelengths(self) -> np.ndarray | None:
         """The result's wavelengths in nm, ascending."""
-        return self._scene.wavelengths
+        return self.scene.wavelengths
 
     @property
     def finished(self) -> list[int]:
         """The bands that are fused, ascending."""
-        return sorted(self._records)
+        return sorted(self.records)
 
     @property
     def fused(self) -> LazyCube:
         """The result, (band, row, col), read where it is indexed. Unfinished bands are NaN."""
 
         def read(index: int, rows: slice, cols: slice) -> np.ndarray:
-            part = self._store.read(index, rows, cols) if self._store else None
-            return np.full(self._scene.pan[rows, cols].shape, np.nan, np.float32) if part is None else part
+            part = self.store.read(index, rows, cols) if self.store else None
+            return np.full(self.scene.pan[rows, cols].shape, np.nan, np.float32) if part is None else part
 
-        return LazyCube(self._scene.shape, read)
+        return LazyCube(self.scene.shape, read)
 
     @property
     def exp(self) -> LazyCube:
         """The interpolated cube in the result's shape, computed where it is indexed."""
-        return self._fusion.pair.exp()
+        return self.fusion.pair.exp()
 
     def adjust(self, **sliders: Any) -> None:
         """Change `alpha`, `sigma` or `beta` from the next band on. Any thread may call it."""
-        self._settings = replace(self.settings, **self._sliders(sliders))
+        self._settings = replace(self.settings, **self.sliders(**sliders))
+        if store := self.store:
+            store.sliders = self.sliders()
 
     def work(self, *, resume: bool = False) -> Work[None]:
         """Fuse the remaining bands, yielding events. Stop iterating to stop, and call it again to go on.
 
-        With `resume`, it goes on from what an earlier run of the same inputs and settings left in `folder`.
+        With `resume`, it goes on from what an earlier run of the same inputs and settings left in `folder`, under
+        the sliders as that run left them.
         """
         yield Progress("Preparing", 0)
-        fusion = self._fusion
-        store = yield from self._begin(resume)
-        remaining = [index for index in fusion.order[: self._plan.count] if index not in store.records]
-        self._check_space(len(remaining))
-        yield from fusion.opening()
+        store = yield from self.begin(resume=resume)
+        remaining = self.remaining
+        store.check_space(len(remaining))
         if resume and store.records:
             yield Notice(f"Resuming after {len(store.records)} finished bands, with {len(remaining)} to go.")
-        for index in remaining:
-            made = yield from fusion.versions(index, self._plan, sliders_of(self.settings), self._state_before(index))
-            edits = (0, self._last_edit + 1)
-            store.add(
-                index,
-                [_version(*one, edit) for one, edit in zip(made, edits, strict=False)],
-                made[0][1].state,
-            )
-            yield made[-1][1].band
-            del made  # Or the band would stay in memory while the next is made.
+
+        def keep(versions: list["BandResult"]) -> None:
+            stored = [_version(result, edit) for result, edit in zip(versions, (0, self.last_edit + 1), strict=False)]
+            store.add(versions[0].band.index, stored, versions[0].state)
+
+        state = self.state_before(remaining[0]) if remaining else {}
+        yield from self.fusion.fuse_bands(remaining, self.inputs.recipe, state, self.sliders, keep)
 
     def retune(self, bands: int | Iterable[int], **sliders: Any) -> Work[None]:
         """Make finished bands again, each from the state with which it began, yielding events.
@@ -144,38 +215,35 @@ class Run:
         It takes the current `alpha`, `sigma` and `beta`, or those given. No other band changes.
         """
         indices = [int(index) for index in (bands if isinstance(bands, Iterable) else [bands])]
-        own, edit, store = self._sliders(sliders), self._last_edit + 1, self._holding(indices)
-        self._check_space(len(indices))
+        own, edit, store = self.sliders(**sliders), self.last_edit + 1, self.require(indices)
+        store.check_space(len(indices))
         for index in indices:
-            outcome = yield from self._fusion.fuse(index, own, self._state_before(index))
-            store.add(index, [_version(own, outcome, edit)])
-            yield outcome.band
+            result = yield from self.fusion.fuse_band(index, own, self.state_before(index))
+            store.add(index, [_version(result, edit)])
+            yield result.band
 
     def undo(self) -> list[int]:
         """Take back the latest `retune` exactly, and return its bands."""
-        edit = self._last_edit
-        bands = [index for index in self.finished if edit and self._records[index][-1].edit == edit]
+        edit = self.last_edit
+        bands = [index for index in self.finished if edit and self.records[index][-1].edit == edit]
         for index in bands:
-            self._holding([index]).drop_newest(index)
+            self.require().drop_newest(index)
         return bands
 
     def export(
         self, path: PathLike, *, format: str | None = None, dtype: str = "float32", overwrite: bool = False
     ) -> Work[None]:
-        """Write the finished bands with their wavelengths, map grid and recipe, yielding progress.
+        """Write the finished bands with their wavelengths, geotransform, recipe and provenance, yielding progress.
 
         `format` is geotiff, stack, envi or mat, by default told by the suffix. `dtype` is float32, uint16 or int16.
         """
-        yield from export(self._holding([]), path, format, dtype, overwrite)
+        yield from self.require().export(path, format, dtype, overwrite)
 
     def close(self, *, keep: bool | None = None) -> None:
         """Remove the working files, or `keep` them. By default they stay if `folder` was given and not exported."""
-        store, self._store = self._store, None
+        store, self.store = self.store, None
         if store:
-            unsaved = self._named and not store.exported if keep is None else keep
-            foreign = not self._begun and (store.folder / "run.json").exists()  # Refused, so not ours to remove.
-            store.close(keep=foreign or (unsaved and bool(store.records)))
-        self._begun = False
+            store.close(keep)
 
     def __enter__(self) -> Self:
         return self
@@ -183,105 +251,7 @@ class Run:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    @property
-    def _fusion(self) -> "Fusion":
-        from napari_rpnn.runs.fusion import Fusion
 
-        with self._making:
-            self._made = self._made or Fusion(self._scene, self._plan.settings)
-            return self._made
-
-    @property
-    def _records(self) -> dict[int, list[Record]]:
-        return self._store.records if self._store and self._begun else {}
-
-    @property
-    def _last_edit(self) -> int:
-        return max((made[-1].edit for made in self._records.values()), default=0)
-
-    def _sliders(self, changes: dict[str, Any]) -> Sliders:
-        if others := sorted(set(changes) - set(SLIDERS)):
-            raise InputError(f"{others[0]} cannot change within a run: only {', '.join(SLIDERS)} can.")
-        return sliders_of(build(self.settings, changes))
-
-    def _check_band(self, index: int) -> None:
-        if not 0 <= index < len(self._scene.cube):
-            raise InputError(f"There is no band at index {index}: the result has {len(self._scene.cube)}.")
-
-    def _holding(self, bands: list[int]) -> Store:
-        """The store, once it holds these bands and at least one."""
-        if missing := [index for index in bands if index not in self._records]:
-            raise InputError(f"The band at index {missing[0]} is not fused yet.")
-        if not (self._store and self._records):
-            raise InputError("No band is fused yet.")
-        return self._store
-
-    def _state_before(self, index: int) -> dict[str, np.ndarray]:
-        """What the last finished band before this one handed on."""
-        order = self._scene.order(self.settings.direction)
-        earlier = [other for other in order[: order.index(index)] if other in self._records]
-        return self._holding([]).state(earlier[-1]) if earlier else {}
-
-    def _lock(self) -> Store:
-        self._store = self._store or Store(self._folder)
-        return self._store
-
-    def _begin(self, resume: bool) -> Work[Store]:
-        store = self._lock()
-        if self._begun:
-            return store
-        if resume or not self._replace_stored:
-            store.load()
-        if store.records and not resume:
-            raise InputError(
-                f"{self._folder} holds {len(store.records)} bands of an unfinished run: "
-                "go on with --resume, or start again with --overwrite."
-            )
-        digest, plan = (yield from self._digest()), portable(replace(self._plan, settings=self.settings))
-        if store.records:
-            _check_same(store, plan, digest)
-        else:
-            store.begin(self._scene, plan, digest, self._sources)
-        self._begun = True
-        return store
-
-    def _digest(self) -> Work[str]:
-        """A hash of all that the result depends on beside the settings."""
-        scene, weights = self._scene, path_of(self.settings.weights)
-        digest = hashlib.sha256(
-            repr((scene.sensor, scene.centres.tolist(), scene.usable.tolist(), scene.grid)).encode()
-        )
-        digest.update(scene.pan.data)
-        if weights and weights.is_file():
-            digest.update(weights.read_bytes())
-        for index in range(len(scene.cube)):
-            digest.update(scene.cube[index].data)
-            yield Progress("Reading the cube", index / len(scene.cube))
-        return digest.hexdigest()
-
-    def _check_space(self, bands: int) -> None:
-        needed, free = 4 * bands * self._scene.pan.size, shutil.disk_usage(self._folder).free
-        if needed > free:
-            raise InputError(
-                f"The working files need {needed / 1e9:.3g} GB in {self._folder}, which has {free / 1e9:.3g} GB free."
-            )
-
-
-def _version(sliders: Sliders, outcome: "Outcome", edit: int) -> tuple[Record, np.ndarray]:
-    return Record(sliders, outcome.losses, outcome.error, outcome.notices, edit), outcome.band.image
-
-
-def _check_same(store: Store, plan: Recipe, digest: str) -> None:
-    stored = store.begun_with
-    for name, was in vars(stored.settings).items():
-        # The device may change, as after running out of memory, and the digest covers the weights.
-        if name not in ("device", "weights") and was != (now := getattr(plan.settings, name)):
-            raise InputError(f"Cannot resume: the run in {store.folder} began with {name} {was}, not {now}.")
-    if (stored.tuned, stored.retuned, stored.settings.weights == "none") != (
-        plan.tuned,
-        plan.retuned,
-        plan.settings.weights == "none",
-    ):
-        raise InputError(f"Cannot resume: the run in {store.folder} began with other settings.")
-    if store.header["digest"] != digest:
-        raise InputError(f"Cannot resume: the run in {store.folder} began with other inputs.")
+def _version(result: "BandResult", edit: int) -> tuple[BandRecord, np.ndarray]:
+    notices, doubts = [n.text for n in result.notices], [n.text for n in result.notices if n.doubt]
+    return BandRecord(result.sliders, result.losses, result.error, notices, edit, doubts), result.band.image

@@ -4,10 +4,10 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.events import Notice, Progress, Work
+from napari_rpnn.events import Progress, Work, notices_from
 from napari_rpnn.quality.indexes import Scores, against_truth
 from napari_rpnn.quality.protocols import aligned, inner, matching_bands, reduce, score
-from napari_rpnn.runs.inputs import Image, Wavelengths, as_product, load_inputs
+from napari_rpnn.runs.inputs import Image, Inputs, Wavelengths, as_product, load_inputs
 from napari_rpnn.runs.recipe import Recipe, from_json
 from napari_rpnn.runs.run import Run
 from napari_rpnn.scene.geometry import Sensor
@@ -20,30 +20,29 @@ from napari_rpnn.settings import Settings
 def assess_file(
     fused: Image, hs: Image, pan: Image, wavelengths: Wavelengths, truth: Image, border: int
 ) -> Work[Scores]:
-    """Score a fused cube. An export's own recipe tells which part of the pair it covers."""
+    """Score a fused cube. An export is scored as its run would be: on its bands and region, under its sensor model."""
     raster = as_product(fused, "the fused cube").cube
     made = from_json(raster.recipe, raster.name) if raster.recipe else Recipe()
-    # The sensor model is measured on all bands and the same way for any result, so that scores compare.
-    asked = Settings(region=made.settings.region, sensor=made.settings.sensor, pan_range=made.settings.pan_range)
-    scene, _ = load_inputs(hs, pan, wavelengths, Recipe(asked, wavelengths=made.wavelengths), {})
-    if raster.wavelengths is None and raster.recipe:
-        own, _ = load_inputs(hs, pan, None, made, {})
-        numbers = sorted(own.numbers[own.order(made.settings.direction)[: made.count]])
-        bands = {list(scene.numbers).index(number): at for at, number in enumerate(numbers)}
+    # The history holds even for other inputs, such as a copy of the pair in other units: it describes the export.
+    inputs = load_inputs(hs, pan, wavelengths, replace(made, inputs=None), {})
+    scene = inputs.scene
+    if raster.recipe and len(raster.data) == len(inputs.order):
+        bands = {index: at for at, index in enumerate(sorted(inputs.order))}
     else:
         bands = matching_bands(raster, scene)
-    sensor = yield from _measured(scene, asked)
-    reference = _truth(truth, scene, list(bands))
-    return (yield from score(aligned(raster, scene, bands), scene, sensor, reference, border, sorted(bands)))
+    return (yield from _assess(aligned(raster, scene, bands), inputs, sorted(bands), truth, border))
 
 
 def assess_run(run: Run, truth: Image = None, border: int = 0) -> Work[Scores]:
     """Score the bands that a run has finished."""
-    run._holding([])
-    sensor = yield from _measured(run._scene, run.settings)
-    return (
-        yield from score(run.fused, run._scene, sensor, _truth(truth, run._scene, run.finished), border, run.finished)
-    )
+    run.require()
+    return (yield from _assess(run.fused, run.inputs, run.finished, truth, border))
+
+
+def _assess(fused: LazyCube, inputs: Inputs, bands: list[int], truth: Image, border: int) -> Work[Scores]:
+    reference = _truth(truth, inputs.scene, bands)
+    sensor = yield from _measured(inputs.scene, inputs.recipe.settings)
+    return (yield from score(fused, inputs.scene, sensor, reference, border, bands))
 
 
 def compare_methods(
@@ -68,19 +67,18 @@ def compare_methods(
         )
     inner(scene.sensor.fine, border)
     reference = _truth(truth, scene, bands or list(range(len(scene.cube))))
-    if scene.notes:
-        yield Notice(" ".join(scene.notes))
+    yield from notices_from(scene.notes)
     sensor = yield from _measured(scene, settings)
     below = reduce(scene, sensor) if wald else None
     results = {}
     for method, plan in plans.items():
-        with Run._of(scene, Recipe(plan)) as run:
+        with Run(Inputs(scene, Recipe(plan))) as run:
             yield from _fusing(run)
             results[method] = yield from score(run.fused, scene, sensor, reference, border, bands)
         if below:
-            with Run._of(below[0], Recipe(replace(plan, shift=None))) as run:
+            with Run(Inputs(below[0], Recipe(replace(plan, shift=None)))) as run:
                 yield from _fusing(run)
-                kept, window = run._scene.usable.nonzero()[0].tolist(), inner(below[0].sensor.fine, border)
+                kept, window = run.scene.usable.nonzero()[0].tolist(), inner(below[0].sensor.fine, border)
                 results[method] |= against_truth(
                     run.fused.select(kept, window), below[1].select(kept, window), sensor.ratio
                 )
@@ -94,7 +92,7 @@ def _fusing(run: Run) -> Work[None]:
 
 def _measured(scene: Scene, settings: Settings) -> Work[Sensor]:
     calibration = calibrate(scene, settings.gain, settings.shift)
-    yield Notice(calibration.report)
+    yield from notices_from([calibration.report])
     return calibration.applied(scene.sensor)
 
 

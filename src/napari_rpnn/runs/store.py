@@ -1,45 +1,49 @@
-"""The folder in which a run's bands grow, so that nothing is lost when it is interrupted.
+"""The store of a run's finished bands. It alone writes the working files and decides when they go.
 
-run.json       the format's version, the recipe, a digest of the inputs, and the result's shape, bands and grid
-0007.json      band 7's versions, oldest first. It is written last, so a band with this file is whole
-0007-0.npy     the image of version 0; later versions come from retuning
-0007.npz       the state that band 7 handed on
-exported       present while an export holds all that is here
+Bands that were never exported are removed only when the store is temporary, when the user discards them, or when a
+complete result replaces them.
 """
 
+import atexit
 import contextlib
 import json
+import os
 import shutil
+import weakref
 import zipfile
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from threading import RLock
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from filelock import FileLock, Timeout
 
-from napari_rpnn.errors import InputError
+from napari_rpnn import formats
+from napari_rpnn.errors import CannotResumeError, InputError
+from napari_rpnn.events import Progress, Work
 from napari_rpnn.formats.atomic import atomic
-from napari_rpnn.runs.recipe import Recipe, Sliders, from_json, portable, sliders_of, to_json
+from napari_rpnn.runs.folder import HEADER_FILE, RUN_FORMAT, RunFolder
+from napari_rpnn.runs.recipe import PathLike, Recipe, Sliders, from_json, portable, sliders_of, to_json
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Grid, Raster
 from napari_rpnn.scene.scene import Scene
 
-FORMAT, VERSION = "napari-rpnn run", 1
+RUN_VERSION = 2
+_OPEN: "weakref.WeakSet[Store]" = weakref.WeakSet()
 
 
 @dataclass(frozen=True)
-class Record:
+class BandRecord:
     """How one version of a band was made.
 
     Attributes:
         sliders: Its alpha, sigma and beta.
         losses: The spectral and the spatial loss at each iteration.
-        error: The RMS difference from the input at the input's scale, as a share of the input's deviation.
+        error: The RMS difference between the degraded result and the input, over the input's standard deviation.
         notices: What went wrong on the way.
         edit: 0 for the first version. The bands that were retuned together share a later number.
+        doubts: Those of the notices that put the band in doubt.
     """
 
     sliders: Sliders
@@ -47,69 +51,75 @@ class Record:
     error: float
     notices: list[str]
     edit: int = 0
+    doubts: list[str] = field(default_factory=list)
 
 
 class Store:
-    """A run's folder, which one process holds at a time. Any thread may read from it."""
+    """The bands in a folder, which one process holds at a time. Any thread may read from it.
 
-    def __init__(self, folder: Path) -> None:
-        """Lock the folder, which is made if need be, and read what it holds."""
-        self.folder = folder
+    Creating one locks the folder and reads nothing. A `temporary` store keeps no bands once it is closed,
+    which happens at the latest when nothing refers to it or the program ends.
+    """
+
+    def __init__(self, folder: Path, *, temporary: bool = False, wait: float = 1.0) -> None:
+        self.folder, self._temporary = folder, temporary
         self.header: dict[str, Any] = {}
         #: The versions of each finished band. It is replaced whole, never changed, so readers need no lock.
-        self.records: dict[int, list[Record]] = {}
+        self.records: dict[int, list[BandRecord]] = {}
+        #: The sliders for the next band. They reach the disk with that band, or on closing.
+        self.sliders: Sliders = {}
         self._files = RLock()  # Windows cannot remove a file while another thread has it mapped.
-        if folder.exists() and not (folder / "run.json").exists():
-            strangers = [p for p in folder.iterdir() if p.name != "lock" and ".part" not in p.name]
-            if strangers:
-                raise InputError(f"{folder} holds other files than a run's, such as {strangers[0].name}.")
-        folder.mkdir(parents=True, exist_ok=True)
-        self._lock = FileLock(folder / "lock", timeout=0, thread_local=False)
-        try:
-            self._lock.acquire()
-        except Timeout:
-            raise InputError(f"Another run is working in {folder}: wait for it, or choose another output.") from None
+        self._disk = RunFolder(folder, wait)
+        self._process = os.getpid()
+        _OPEN.add(self)
 
-    def load(self) -> None:
+    def load(self) -> Self:
         """Read what an earlier run left, if anything."""
-        if not (self.folder / "run.json").exists():
-            return
+        if not (self.folder / HEADER_FILE).exists():
+            return self
         with self._reading():
-            header = json.loads((self.folder / "run.json").read_bytes())
-            if header["format"] != FORMAT or header["version"] > VERSION:
+            header = json.loads((self.folder / HEADER_FILE).read_bytes())
+            if header["format"] != RUN_FORMAT or header["version"] > RUN_VERSION:
                 raise InputError(
                     f"The run in {self.folder} has format {header['version']}, and needs a newer napari-rpnn."
                 )
-            self.header, records = header, {}
+            records = {}
             for index in range(header["shape"][0]):
-                if (path := self._path(index, ".json")).exists():
-                    records[index] = [Record(**record) for record in json.loads(path.read_bytes())]
-                    np.load(self._path(index, f"-{len(records[index]) - 1}.npy"), mmap_mode="r")
-            self.records = records
+                if (path := self._disk.band_file(index, ".json")).exists():
+                    records[index] = [BandRecord(**record) for record in json.loads(path.read_bytes())]
+                    np.load(self._disk.band_file(index, f"-{len(records[index]) - 1}.npy"), mmap_mode="r")
+            self.header, self.records = header, records
+            self.sliders = header.get("sliders") or self._last_sliders()
+        return self
 
-    def begin(self, scene: Scene, recipe: Recipe, digest: str, sources: list[str]) -> None:
-        """Empty the folder for a new run."""
+    def begin(self, scene: Scene, recipe: Recipe, sources: list[str], provenance: dict[str, Any]) -> None:
+        """Empty the folder for a new run. `sources` are the paths that open its inputs again."""
         self._empty()
-        self.header = {
-            "format": FORMAT,
-            "version": VERSION,
-            "recipe": json.loads(to_json(portable(recipe))),
-            "digest": digest,
-            "sources": sources,
-            "files": [str(path) for path in scene.files],
-            "shape": scene.shape,
-            "grid": scene.grid and asdict(scene.grid),
-            **{key: _listed(getattr(scene, key)) for key in ("numbers", "usable", "wavelengths", "fwhm")},
-        }
-        self._write_json(self.folder / "run.json", self.header)
+        self.sliders = sliders_of(recipe.settings)
+        self._write_header(
+            {
+                "format": RUN_FORMAT,
+                "version": RUN_VERSION,
+                "recipe": json.loads(to_json(portable(recipe))),
+                "sources": sources,
+                "files": provenance["inputs"],
+                "digest": provenance["digest"],
+                "provenance": provenance,
+                "shape": scene.shape,
+                "origin": scene.origin,
+                "grid": scene.grid and asdict(scene.grid),
+                **{key: _listed(getattr(scene, key)) for key in ("numbers", "usable", "wavelengths", "fwhm")},
+            }
+        )
 
     @property
     def begun_with(self) -> Recipe:
-        return from_json(json.dumps(self.header["recipe"]), f"The run in {self.folder}")
+        """The recipe under which the run began."""
+        return from_json(json.dumps(self.header["recipe"]), str(self.folder / HEADER_FILE))
 
     @property
     def recipe(self) -> Recipe:
-        """What makes the finished bands again."""
+        """The recipe that makes the finished bands again."""
         start, records, numbers = self.begun_with, self.records, self.header["numbers"]
         usual = sliders_of(start.settings)
         return replace(
@@ -119,45 +129,65 @@ class Store:
             count=len(records) if len(records) < len(numbers) else None,
         )
 
-    def add(self, index: int, versions: list[tuple[Record, np.ndarray]], state: dict[str, Any] | None = None) -> None:
+    @property
+    def complete(self) -> bool:
+        return bool(self.records) and len(self.records) == self.header["shape"][0]
+
+    @property
+    def unexported(self) -> bool:
+        """Whether it holds bands that no export does."""
+        return bool(self.records) and not (self.folder / "exported").exists()
+
+    def check_space(self, bands: int) -> None:
+        """Refuse to go on where the disk has no room for so many more bands."""
+        needed, free = 4 * bands * int(np.prod(self.header["shape"][1:])), shutil.disk_usage(self.folder).free
+        if needed > free:
+            raise InputError(
+                f"The working files need {needed / 1e9:.3g} GB in {self.folder}, which has {free / 1e9:.3g} GB free."
+            )
+
+    def add(
+        self, index: int, versions: list[tuple[BandRecord, np.ndarray]], state: dict[str, Any] | None = None
+    ) -> None:
         """Store further versions of a band, each with its (row, col) image, and with the first its state."""
         earlier = self.records.get(index, [])
         for number, (_, image) in enumerate(versions, len(earlier)):
-            with atomic(self._path(index, f"-{number}.npy"), overwrite=True) as path, path.open("wb") as file:
+            with atomic(self._disk.band_file(index, f"-{number}.npy"), overwrite=True) as path, path.open("wb") as file:
                 # numpy's own writer reports a full disk without its error number.
                 np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(image))
                 file.write(image.data)
         if state:
-            with atomic(self._path(index, ".npz"), overwrite=True) as path:
+            with atomic(self._disk.band_file(index, ".npz"), overwrite=True) as path:
                 np.savez(path, **state)
+        self._save_sliders()
         self._commit(index, [*earlier, *(record for record, _ in versions)])
 
     def drop_newest(self, index: int) -> None:
         *kept, _ = self.records[index]
         with self._files:
             self._commit(index, kept)
-            self._path(index, f"-{len(kept)}.npy").unlink()
+            self._disk.band_file(index, f"-{len(kept)}.npy").unlink()
 
     def state(self, index: int) -> dict[str, np.ndarray]:
-        """What a finished band handed on."""
-        if not (path := self._path(index, ".npz")).exists():
+        """Return what a finished band handed on."""
+        if not (path := self._disk.band_file(index, ".npz")).exists():
             return {}
         with self._reading(), np.load(path) as stored:
             return dict(stored)
 
     def read(self, index: int, rows: slice, cols: slice) -> np.ndarray | None:
-        """Part of a band's newest version, or None if it is not finished."""
+        """Read part of a band's newest version, or return None if it is not finished."""
         with self._files, self._reading():
             if index not in self.records:
                 return None
             # Mapped only for the moment, so that the pages of a whole cube never add up in memory.
-            return np.array(
-                np.load(self._path(index, f"-{len(self.records[index]) - 1}.npy"), mmap_mode="r")[rows, cols]
-            )
+            path = self._disk.band_file(index, f"-{len(self.records[index]) - 1}.npy")
+            return np.array(np.load(path, mmap_mode="r")[rows, cols])
 
     def raster(self) -> Raster:
-        """The finished bands, with all that an export keeps."""
-        header, bands = self.header, sorted(self.records)
+        """Return the finished bands, with all that an export keeps."""
+        header, records = self.header, self.records
+        bands = sorted(records)
 
         def read(band: int, rows: slice, cols: slice) -> np.ndarray:
             if (part := self.read(bands[band], rows, cols)) is None:
@@ -165,50 +195,110 @@ class Store:
             return part
 
         wavelengths, fwhm, usable = (
-            header[k] and np.array(header[k])[bands] for k in ("wavelengths", "fwhm", "usable")
+            header[key] and np.array(header[key])[bands] for key in ("wavelengths", "fwhm", "usable")
         )
+        provenance = {"inputs": header["files"], "digest": header["digest"], **header.get("provenance", {})}
+        for key in ("notices", "doubts"):
+            of_bands = (text for index in bands for text in getattr(records[index][-1], key))
+            provenance[key] = [*provenance.get(key, ()), *of_bands]
         return Raster(
             LazyCube((len(bands), *header["shape"][1:]), read),
             "the fused cube",
+            files=tuple(map(Path, header["files"])),
             wavelengths=wavelengths,
             fwhm=fwhm,
             bad=None if usable.all() else ~usable,
             grid=header["grid"] and Grid(tuple(header["grid"]["transform"]), header["grid"]["crs"]),
             recipe=to_json(self.recipe),
+            provenance=provenance,
         )
 
-    @property
-    def exported(self) -> bool:
-        return (self.folder / "exported").exists()
+    def export(self, path: PathLike, format: str | None, dtype: str, overwrite: bool) -> Work[None]:
+        """Write the finished bands to a file, after which the working files need not be kept."""
+        records, raster = self.records, self.raster()
+        encoding = {"format": format, "dtype": dtype}
+        raster = replace(raster, provenance={**(raster.provenance or {}), **encoding})
+        for done in formats.write(path, raster, format=format, dtype=dtype, overwrite=overwrite, inputs=raster.files):
+            yield Progress("Writing", done)
+        if self.records is records:
+            self.mark_exported()
 
     def mark_exported(self) -> None:
         (self.folder / "exported").touch()
 
-    def close(self, keep: bool) -> None:
-        """Unlock the folder, and remove it unless it is to be kept."""
-        if not keep:
-            self._empty()
-        self._lock.release()
-        if not keep:
-            shutil.rmtree(self.folder, ignore_errors=True)
+    def replaces(self, other: "Store") -> bool:
+        """Whether this is a complete result for the same inputs, over all the bands and ground of the `other`."""
+        if not (self.complete and other.records and self.begun_with.inputs):
+            return False
+        own, theirs = self.header, other.header
+        return (
+            self.begun_with.inputs == other.begun_with.inputs
+            and {theirs["numbers"][index] for index in other.records} <= set(own["numbers"])
+            and all(
+                start <= other_start and other_start + other_size <= start + size
+                for start, size, other_start, other_size in zip(
+                    own["origin"], own["shape"][1:], theirs["origin"], theirs["shape"][1:], strict=True
+                )
+            )
+        )
+
+    def close(self, keep: bool | None = None) -> None:
+        """Unlock the folder, and remove the working files unless they are to be kept. Closing again does nothing.
+
+        By default unexported bands are kept, and so is a run that was never loaded or could not be.
+        """
+        with self._files:
+            if not self._disk.locked:
+                return
+            if keep is None:
+                keep = not self._temporary and (self.unexported or not self.header)
+            try:
+                if keep and (self.records or not self.header):
+                    with contextlib.suppress(OSError):  # The disk may be full, which is why the run ended.
+                        self._save_sliders()
+                else:
+                    self._empty()
+            finally:
+                self._disk.release()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __del__(self) -> None:
+        if getattr(self, "_process", None) == os.getpid():  # A forked child leaves its parent's files alone.
+            with contextlib.suppress(OSError):
+                self.close()
+
+    def _last_sliders(self) -> Sliders:
+        """Return the sliders of the last band that had none of its own, since format 1 stored no others."""
+        recipe, numbers = self.begun_with, self.header["numbers"]
+        free = [index for index in self.records if numbers[index] not in recipe.tuned]
+        last = max if recipe.settings.direction == "forward" else min
+        return self.records[last(free)][0].sliders if free else sliders_of(recipe.settings)
 
     def _empty(self) -> None:
         with self._files:
-            self.records = {}
-            # Records go first and the header last, so that a kill on the way leaves a valid, shorter run.
-            for path in sorted(
-                self.folder.glob("*"), key=lambda p: (p.stem != "run", p.suffix == ".json", p), reverse=True
-            ):
-                if path.name != "lock":
-                    path.unlink(missing_ok=True)
+            bands, self.records = self.header["shape"][0] if self.header else None, {}
+            self._disk.empty(bands)
 
-    def _commit(self, index: int, records: list[Record]) -> None:
+    def _save_sliders(self) -> None:
+        if self.header and self.sliders != (self.header.get("sliders") or self._last_sliders()):
+            self._write_header(self.header)
+
+    def _write_header(self, header: dict[str, Any]) -> None:
+        header = {**header, "sliders": self.sliders}
+        self._write_json(self.folder / HEADER_FILE, header)
+        self.header = header
+
+    def _commit(self, index: int, records: list[BandRecord]) -> None:
         (self.folder / "exported").unlink(missing_ok=True)
-        self._write_json(self._path(index, ".json"), [asdict(record) for record in records])
+        if self.header["version"] < RUN_VERSION:  # An older release could not read the new record.
+            self._write_header({**self.header, "version": RUN_VERSION})
+        self._write_json(self._disk.band_file(index, ".json"), [asdict(record) for record in records])
         self.records = {**self.records, index: records}
-
-    def _path(self, index: int, ending: str) -> Path:
-        return self.folder / f"{index:04d}{ending}"
 
     def _write_json(self, path: Path, value: object) -> None:
         with atomic(path, overwrite=True) as temporary:
@@ -220,8 +310,14 @@ class Store:
             yield
         except InputError:
             raise
-        except (ValueError, TypeError, LookupError, EOFError, FileNotFoundError, zipfile.BadZipFile):
-            raise InputError(f"The run in {self.folder} is damaged: remove that folder to start again.") from None
+        except (ValueError, TypeError, LookupError, EOFError, FileNotFoundError, zipfile.BadZipFile) as error:
+            raise CannotResumeError(f"The run in {self.folder} is damaged") from error
+
+
+@atexit.register
+def _close_open_stores() -> None:
+    for store in list(_OPEN):
+        store.__del__()
 
 
 def _listed(values: np.ndarray | None) -> list[Any] | None:

@@ -6,9 +6,10 @@ from typing import Any
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Work
 from napari_rpnn.formats.atomic import check_target
+from napari_rpnn.methods.registry import REGISTRY
 from napari_rpnn.methods.rpnn import pretraining, weights
 from napari_rpnn.runs.inputs import Image, Wavelengths, load_inputs
-from napari_rpnn.settings import TUNED, build
+from napari_rpnn.settings import with_changes
 
 
 def train_to_file(
@@ -21,17 +22,18 @@ def train_to_file(
     changes: dict[str, Any],
 ) -> Work[None]:
     """Train on the pair, or on generated ground if `hs` is None."""
-    settings = build(None, changes)
-    if settings.method not in TUNED:
-        raise InputError(f"method must be {' or '.join(TUNED)} to be pretrained, not {settings.method!r}.")
+    settings = with_changes(None, changes)
+    if not REGISTRY[settings.method].tuned:
+        tuned = [name for name, traits in REGISTRY.items() if traits.tuned]
+        raise InputError(f"method must be {' or '.join(tuned)} to be pretrained, not {settings.method!r}.")
     if steps is not None and steps < 1:
         raise InputError(f"steps must be at least 1, not {steps}.")
     check_target(output, overwrite)
     if hs is None:
         network = yield from pretraining.on_ground(settings, steps)
     else:
-        scene, _ = load_inputs(hs, pan, wavelengths, settings, {})
+        scene = load_inputs(hs, pan, wavelengths, settings, {}).scene
         if output.exists() and any(output.samefile(file) for file in scene.files):
             raise InputError(f"{output} is an input, and is never overwritten: choose another name.")
         network = yield from pretraining.on_pair(scene, settings, steps)
-    weights.save(network, settings.method, output, overwrite)
+    weights.save_weights(network, settings.method, output, overwrite)

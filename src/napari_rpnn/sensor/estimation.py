@@ -12,6 +12,7 @@ import torch
 from scipy import ndimage, optimize
 
 from napari_rpnn.backend.threads import one_thread
+from napari_rpnn.errors import Doubt
 from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.scene import Scene
 from napari_rpnn.scene.windows import sample_windows
@@ -52,19 +53,19 @@ def calibrate(scene: Scene, gain: float | None = None, shift: tuple[float, float
         # Rounded far below what can be measured, so that a change of units leaves the model as it is.
         down, right, found = (float(value) + 0.0 for value in model.round(3))
         report = f"{how}: gain {found:.2f} at Nyquist, shift {down:+z.2f} down and {right:+z.2f} right in PAN pixels."
-        return Calibration(found, (down, right), misfit, report)
+        return Calibration(found, (down, right), misfit, type(how)(report))
 
     fit = _Fit(scene)
     if not free.any():
         return result(start, fit.misfit(start) if fit.possible else None, "Sensor model, as given")
     if not fit.possible:
-        return result(start, None, "Too few valid pixels to measure the sensor model, so it is the nominal one")
+        return result(start, None, Doubt("Too few valid pixels to measure the sensor model, so it is the nominal one"))
     model, reach = fit.solve(start, free)
     misfit = fit.misfit(model)
     at_limit = (free & np.array([*(np.abs(model[:2]) >= reach), not _GAINS[0] < model[2] < _GAINS[1]])).any()
     if misfit > _POOR or at_limit:
         how = f"The bands explain the PAN poorly ({1 - misfit:.0%} at best), so the sensor model is the nominal one"
-        return result(start, fit.misfit(start), how)
+        return result(start, fit.misfit(start), Doubt(how))
     return result(model, misfit, f"Sensor model, measured with a fit of {1 - misfit:.1%}")
 
 

@@ -24,7 +24,7 @@ class Caption:
         session, number = self._session, self._session.number
         raster, text = session.picker.raster, ""
         if session.opened and session.panels.is_shown:
-            text = session.opened.run._scene.label(session.opened.index_of(number))
+            text = session.opened.run.scene.label(session.opened.index_of(number))
         elif raster and number <= len(raster.data):
             known = raster.wavelengths
             text = f"band {number}" + ("" if known is None else f", {known[number - 1]:.0f} nm")

@@ -8,8 +8,8 @@ from typing import Any
 from magicgui.widgets import CheckBox, ComboBox, FloatSlider, LineEdit, Slider
 from qtpy.QtCore import QObject, Signal
 
-from napari_rpnn.runs.recipe import Recipe, Sliders
-from napari_rpnn.settings import SLIDERS, Settings, describe
+from napari_rpnn.runs.recipe import Recipe, Sliders, changed_recipe
+from napari_rpnn.settings import SLIDERS, Settings, setting_rules
 from napari_rpnn.viewer.widgets import tip
 
 SYMBOLS = {"alpha": "α", "sigma": "σ", "beta": "β"}
@@ -33,7 +33,7 @@ class Form(QObject):
         self._ratio: int | None = None
         self.controls: dict[str, Any] = {name: self._control(name) for name in _DEFAULTS}
         for name, control in self.controls.items():
-            control.name, control.tooltip = name, tip(describe(name)["about"])
+            control.name, control.tooltip = name, tip(setting_rules(name)["about"])
             self._show(name)
             control.changed.connect(partial(self._edited, name))
 
@@ -44,7 +44,9 @@ class Form(QObject):
     def recipe(self) -> Recipe:
         """What the controls say now. A value that cannot be used raises `InputError`."""
         before = vars(self.loaded.settings)
-        return self.loaded._changed({name: value for name, value in self._values.items() if value != before[name]})
+        return changed_recipe(
+            self.loaded, {name: value for name, value in self._values.items() if value != before[name]}
+        )
 
     def load(self, recipe: Recipe) -> None:
         self.loaded = recipe
@@ -73,7 +75,7 @@ class Form(QObject):
         self._show("sigma")
 
     def _control(self, name: str) -> Any:
-        rules, default = describe(name), _DEFAULTS[name]
+        rules, default = setting_rules(name), _DEFAULTS[name]
         if name in SLIDERS:
             low, high = rules["slider"]
             if rules["kind"] is int:

@@ -1,8 +1,10 @@
 """Opening runs in a worker, and using one again where it will do, since a large pair takes seconds to check."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from napari_rpnn.events import Progress, Work
+from napari_rpnn.runs.cache import new_folder
 from napari_rpnn.runs.inspection import stretch
 from napari_rpnn.runs.recipe import Recipe, sliders_of
 from napari_rpnn.runs.run import Run
@@ -29,7 +31,7 @@ class Opener:
     def to_fuse(self, request: Request) -> Work[Opened]:
         """A run that has not begun."""
         known = self.latest
-        unused = known and not known.run._begun and _by_band(known.request.recipe) == _by_band(request.recipe)
+        unused = known and not known.run.store and _by_band(known.request.recipe) == _by_band(request.recipe)
         if not (known and unused and known.request.same_run(request)):
             known = yield from self._open(request)
         known.run.adjust(**sliders_of(request.recipe.settings))
@@ -39,7 +41,7 @@ class Opener:
         """The run that was left in a folder, if it began with the same inputs and settings."""
         opened = yield from self._open(request, folder)
         try:
-            yield from opened.run._begin(resume=True)
+            yield from opened.run.begin(resume=True)
         except BaseException:
             self.latest = None
             opened.run.close(keep=True)
@@ -49,10 +51,12 @@ class Opener:
     def _open(self, request: Request, folder: Path | None = None) -> Work[Opened]:
         """Check the pair, and do all that is slow before EXP can be shown."""
         yield Progress("Checking the pair", 0)
-        run = Run(request.cube, request.pan, request.wavelengths, settings=request.recipe, folder=folder)
-        run._sources = request.sources
+        run = Run(
+            request.cube, request.pan, request.wavelengths, settings=request.recipe, folder=folder or new_folder()
+        )
+        run.inputs = replace(run.inputs, sources=tuple(request.sources))
         yield Progress("Measuring the sensor", 0)
-        first, scene = run._fusion.order[0], run._scene
+        first, scene = run.fusion.order[0], run.scene
         opened = Opened(run, request, stretch(LazyCube.wrap(scene.pan[None]), 0))
         for band in range(len(scene.cube)) if scene.cube.size <= _SMALL else [first]:
             opened.limits_of(band)

@@ -50,12 +50,12 @@ class Panels(QObject):
     def adopt(self, opened: Opened, band: int) -> None:
         """Show another run, at one of its bands."""
         before, self.opened, self._has_fused = self.opened, opened, False
-        stage, scene = self.stage, opened.run._scene
+        stage, scene = self.stage, opened.run.scene
         extent = opened.extent
         same_ground = stage.extent is not None and np.allclose(extent, stage.extent)
         corners, stage.extent = stage.in_view() if same_ground else extent, extent
         # One slider can serve a kept run only if it has the same bands.
-        if not (before and np.array_equal(before.run._scene.numbers, scene.numbers)):
+        if not (before and np.array_equal(before.run.scene.numbers, scene.numbers)):
             self._beside = []
         if is_large(scene.shape):
             self._slice_in_background()
@@ -119,7 +119,7 @@ class Panels(QObject):
             self._viewer._layer_slicer._force_sync = self._was_sync
 
     def _put_inputs(self, opened: Opened) -> None:
-        scene, frame, stage = opened.run._scene, opened.frame, self.stage
+        scene, frame, stage = opened.run.scene, opened.frame, self.stage
         known: dict[str, Any] = {"files": scene.files, "grid": scene.grid}
         if stage.get("exp") is None:
             exp = Raster(opened.run.exp, "EXP", wavelengths=scene.wavelengths, fwhm=scene.fwhm, **known)
@@ -132,9 +132,9 @@ class Panels(QObject):
 
     def _put_fused(self, opened: Opened) -> None:
         run = opened.run
-        if not (run._store and run.finished):
+        if not (run.store and run.finished):
             return
-        raster = replace(run._store.raster(), files=run._scene.files)
+        raster = replace(run.store.raster(), files=run.scene.files)
         first = 0 if run.settings.direction == "forward" else len(run.fused) - len(raster.data)
         style = opened.frame.placing(first)
         if self.stage.get("fused") is None:

@@ -61,7 +61,7 @@ class Plot(pg.PlotWidget):
 
 def band_axis(session: Session) -> tuple[np.ndarray, str]:
     """Where each band of the run lies on a plot's axis, and what that axis is called."""
-    scene = session.shown().run._scene
+    scene = session.shown().run.scene
     return (scene.numbers, "band") if scene.wavelengths is None else (scene.wavelengths, "wavelength, nm")
 
 

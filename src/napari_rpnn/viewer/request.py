@@ -89,26 +89,26 @@ class Opened:
     @property
     def frame(self) -> Frame:
         """Where the result lies in the viewer."""
-        return self.request.frame.window(self.run._scene.origin)
+        return self.request.frame.window(self.run.scene.origin)
 
     @property
     def extent(self) -> np.ndarray:
         """The result's corners in the viewer: ((top, left), (bottom, right))."""
-        return self.frame.corners((0, 0, *self.run._scene.pan.shape))
+        return self.frame.corners((0, 0, *self.run.scene.pan.shape))
 
     def limits_of(self, band: int) -> Limits:
         """A band's contrast limits. The first call reads the band, so leave that to a worker."""
         if band not in self.limits:
-            self.limits[band] = stretch(self.run._scene.cube, band)
+            self.limits[band] = stretch(self.run.scene.cube, band)
         return self.limits[band]
 
     def index_of(self, number: int) -> int:
         """The place in the result of the input's band `number`, or of the nearest that was chosen."""
-        return int(np.abs(self.run._scene.numbers - number).argmin())
+        return int(np.abs(self.run.scene.numbers - number).argmin())
 
     def check_finished(self, bands: list[int]) -> None:
-        if missing := [band for band in bands if band not in self.run._records]:
-            raise InputError(f"This needs {self.run._scene.label(missing[0])}, which is not fused yet.")
+        if missing := [band for band in bands if band not in self.run.records]:
+            raise InputError(f"This needs {self.run.scene.label(missing[0])}, which is not fused yet.")
 
     def lightened(self, work: Work[None]) -> Work[None]:
         """The work with each band's contrast found, and without its pixels, which could pile up in Qt's queue."""

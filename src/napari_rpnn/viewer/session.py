@@ -86,7 +86,7 @@ class Session(QObject):
             paired=self.picker.paired,
             opened=run is not None,
             finished=len(run.finished) if run else 0,
-            undoable=bool(run and run._last_edit),
+            undoable=bool(run and run.last_edit),
             leftovers=tuple((run.folder, run.done) for run in self.leftovers),
         )
         if state != self.state:
@@ -143,7 +143,7 @@ class Session(QObject):
     def number(self) -> int:
         """The number in the input of the band on the slider."""
         run, band = self.run, self.panels.band
-        return int(run._scene.numbers[min(band, len(run.fused) - 1)]) if run and self.panels.is_shown else band + 1
+        return int(run.scene.numbers[min(band, len(run.fused) - 1)]) if run and self.panels.is_shown else band + 1
 
     def recipe(self) -> Recipe:
         """What the controls say, with the history of each band if they still describe the result."""
@@ -161,8 +161,8 @@ class Session(QObject):
         self.crew.close()
         self.panels.close()
         for opened in {self.opened, self._opener.latest}:
-            if opened and opened.run._begun and opened.run._store:
-                self.shelf.hold(opened.run._store, self.panels.stage.get("fused") if opened is self.opened else None)
+            if opened and opened.run.store:
+                self.shelf.hold(opened.run.store, self.panels.stage.get("fused") if opened is self.opened else None)
         return self.shelf.close(viewer_stays)
 
     def _is_current(self, request: Request) -> bool:
@@ -182,7 +182,7 @@ class Session(QObject):
         if isinstance(event, tuple):
             opened, remaining = event
             if opened is not self.opened:
-                self._adopt(opened, opened.run._fusion.order[max(len(opened.run.finished) - 1, 0)])
+                self._adopt(opened, opened.run.fusion.order[max(len(opened.run.finished) - 1, 0)])
             self._adjust()  # A slider may have moved while the run was opened.
             self.began.emit(remaining)
             return
@@ -196,7 +196,7 @@ class Session(QObject):
             layer = self.panels.keep(f"Kept: {summary(before.run.recipe.settings)}")
             self.keep.value = False
         self.panels.adopt(opened, band)
-        if before and (store := before.run._store):
+        if before and (store := before.run.store):
             if layer is not None:
                 self.shelf.hold(store, layer)
             else:
@@ -252,4 +252,4 @@ class Session(QObject):
 
 
 def _remaining(run: Run) -> int:
-    return len(run._fusion.order[: run._plan.count]) - len(run.finished)
+    return len(run.remaining)

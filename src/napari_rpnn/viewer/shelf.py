@@ -75,7 +75,7 @@ class Shelf:
 
 
 def unsaved(store: Store) -> bool:
-    return bool(store.records) and not store.exported
+    return store.unexported
 
 
 def _discard(folder: Path | None) -> None:

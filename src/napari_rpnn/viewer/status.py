@@ -88,10 +88,10 @@ class Status(QObject):
             case Progress(stage, fraction):
                 self._describe(stage, fraction)
             case Iteration(index, step, steps) if run:
-                self._subject = f"Fusing {run._scene.label(index)}"
+                self._subject = f"Fusing {run.scene.label(index)}"
                 self._describe("Tuning", (step + 1) / steps)
             case Band(index) if run:
-                self._subject, self._newest = f"Fused {run._scene.label(index)}", index
+                self._subject, self._newest = f"Fused {run.scene.label(index)}", index
                 self._marks.append(time.monotonic())
                 self._describe("", 1)
         if not self._timer.isActive():

@@ -7,11 +7,11 @@ from torch import Tensor
 from napari_rpnn.backend.devices import Tiling
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Progress, Work
-from napari_rpnn.methods.base import Method, State
+from napari_rpnn.methods.base import BandState, Method
 from napari_rpnn.methods.baselines.architectures import REACH, HSpeNet, HyperPnn, angle_loss
 from napari_rpnn.methods.baselines.substitution import bands_of
 from napari_rpnn.methods.optimiser import Adam, seeded
-from napari_rpnn.methods.pair import CubeBand, mean
+from napari_rpnn.methods.pair import CubeBand, weighted_mean
 from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.windows import add_margin, relative_window, sample_windows, tiles
 from napari_rpnn.sensor.resample import degrade, interpolate
@@ -23,8 +23,6 @@ _HELD_BYTES = 2**29  # The networks give all bands at once, and this much of the
 
 class Learned(Method):
     """HyperPNN or HSpeNet, by the method's name."""
-
-    split = True
 
     def prepare(self) -> Work[None]:
         pair, name = self.pair, self.settings.method
@@ -72,11 +70,11 @@ class Learned(Method):
             errors = (fused - truth).square().mean(1, keepdim=True)
             if isinstance(self._network, HSpeNet):
                 errors = errors + angle_loss(fused * scale + level, truth * scale + level)
-            mean(errors, weight).backward()
+            weighted_mean(errors, weight).backward()
             optimiser.step(_RATE * min((step + 1) / 20, 1 - step / STEPS))
             yield Progress(f"Training {self.settings.method}", step / STEPS)
 
-    def fuse(self, band: CubeBand, settings: Settings, state: State, steps: int) -> Work[tuple[Tensor, State]]:
+    def fuse(self, band: CubeBand, settings: Settings, state: BandState, steps: int) -> Work[tuple[Tensor, BandState]]:
         if band.index not in self._held:
             self._held.clear()
             at, count = self._usable.index(band.index), max(_HELD_BYTES // (4 * self.pair.pan.numel()), 1)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from napari_rpnn.events import Progress, Work
 from napari_rpnn.methods.base import Method
-from napari_rpnn.methods.pair import CubeBand, Pair, mean
+from napari_rpnn.methods.pair import CubeBand, Pair, weighted_mean
 from napari_rpnn.sensor.resample import interpolate
 
 
@@ -42,8 +42,10 @@ class GramSchmidt(Method):
         self._detail = self.pair.pan - interpolate(self._intensity, self.pair.sensor)
 
     def sharpen(self, band: CubeBand) -> Tensor:
-        centred = self._intensity - mean(self._intensity, band.weight)
-        gain = mean(centred * band.values, band.weight) / (mean(centred.square(), band.weight) + 1e-12)
+        centred = self._intensity - weighted_mean(self._intensity, band.weight)
+        gain = weighted_mean(centred * band.values, band.weight) / (
+            weighted_mean(centred.square(), band.weight) + 1e-12
+        )
         return super().sharpen(band).addcmul_(self._detail, gain)
 
 

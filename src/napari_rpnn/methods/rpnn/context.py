@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from napari_rpnn.methods.injection import TILE, Injection, Start, slope
-from napari_rpnn.methods.pair import mean
+from napari_rpnn.methods.pair import weighted_mean
 from napari_rpnn.scene.bands import evenly_spaced
 from napari_rpnn.sensor.resample import degrade, gaussian, high_pass
 
@@ -42,7 +42,7 @@ class Context:
         self.detail = _level(degrade(pair.detail.square(), pair.sensor), self.covered)
         self.pan_level = _level(gaussian(injection.pan_high.square(), 1), self.covered)
         # Quiet ground counts nearly as much as busy ground in the regression on the components.
-        self.say = 1 / (self.pan_level.square() + 0.5 * mean(self.pan_level.square(), self.covered))
+        self.say = 1 / (self.pan_level.square() + 0.5 * weighted_mean(self.pan_level.square(), self.covered))
         self.pan_height = _above_dark(pair.pan_low, self.covered)
         components = self._components()
         self.component_gains = torch.stack([injection.gain(high_pass(c), self.covered) for c in components])
@@ -113,7 +113,7 @@ class Context:
 
 def _level(power: Tensor, weight: Tensor) -> Tensor:
     """The root of a local power, kept clear of zero on flat ground."""
-    return (power.clamp(min=0) + 0.002 * mean(power, weight) + 1e-10).sqrt()
+    return (power.clamp(min=0) + 0.002 * weighted_mean(power, weight) + 1e-10).sqrt()
 
 
 def _above_dark(values: Tensor, weight: Tensor) -> Tensor:

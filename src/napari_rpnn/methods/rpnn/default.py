@@ -16,10 +16,10 @@ from torch import Tensor
 from napari_rpnn.backend.devices import Tiling, fast_precision
 from napari_rpnn.backend.threads import map_tiles
 from napari_rpnn.events import Progress, Work, finish
-from napari_rpnn.methods.base import State
+from napari_rpnn.methods.base import BandState
 from napari_rpnn.methods.injection import TILE, Inject, Start
 from napari_rpnn.methods.optimiser import Adam, seeded
-from napari_rpnn.methods.pair import CubeBand, mean
+from napari_rpnn.methods.pair import CubeBand, weighted_mean
 from napari_rpnn.methods.rpnn import weights
 from napari_rpnn.methods.rpnn.context import Context
 from napari_rpnn.methods.rpnn.losses import PanLines, covariances
@@ -49,7 +49,7 @@ class Rpnn(Inject):
         yield from super().prepare()
         with seeded(self.settings.seed):
             self.network = Corrector()
-        weights.load(self.network, "rpnn", self.settings.weights)
+        weights.load_weights(self.network, "rpnn", self.settings.weights)
         self.network.requires_grad_(False).to(self.device)
         yield Progress("Preparing", 0.5)
         self._context = Context(self.injection)
@@ -58,7 +58,7 @@ class Rpnn(Inject):
         self.optimiser = Adam([self._tuned])
         self._initial, self._tiling = self.optimiser.state(), Tiling(self.device, 256)
 
-    def fuse(self, band: CubeBand, settings: Settings, state: State, steps: int) -> Work[tuple[Tensor, State]]:
+    def fuse(self, band: CubeBand, settings: Settings, state: BandState, steps: int) -> Work[tuple[Tensor, BandState]]:
         pair, start = self.pair, self.injection.start(band, settings.beta)
         yield Progress("Injecting", 0)
         maps, sigma = self._context.maps(start), settings.sigma or pair.sensor.ratio
@@ -77,7 +77,9 @@ class Rpnn(Inject):
         image = yield from self._tiling.attempt(lambda side: self._correction(maps, band, head, side))
         return (yield from self._finish(start, image, knobs.cpu(), sigma, floor)), state
 
-    def _tune(self, batches: list[Patches], start: Start, settings: Settings, steps: int) -> Work[tuple[Tensor, State]]:
+    def _tune(
+        self, batches: list[Patches], start: Start, settings: Settings, steps: int
+    ) -> Work[tuple[Tensor, BandState]]:
         """The tuned head, and the state to hand on."""
         first, count = self.network.head, sum(len(batch.start) for batch in batches)
         pretrained = [batch.change(first, torch.zeros(KNOBS, device=self.device)) for batch in batches]
@@ -144,7 +146,9 @@ class Rpnn(Inject):
         variances = []
         for coarse in sample_windows(pair.shared.numpy(), 192 // pair.sensor.ratio, 8, rng):
             fine = pair.scene.sensor.sharp_window(coarse)
-            variances.append(float(mean(covariances(pair.pan[fine], pair.pan[fine], sigma)[0], pair.pan_valid[fine])))
+            variances.append(
+                float(weighted_mean(covariances(pair.pan[fine], pair.pan[fine], sigma)[0], pair.pan_valid[fine]))
+            )
         return _FLOOR * float(np.mean(variances or [0]))
 
     def _inputs(self, maps: Tensor, window: Window) -> tuple[tuple[Tensor, Tensor, Sensor], Window]:

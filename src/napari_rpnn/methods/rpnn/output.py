@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from napari_rpnn.methods.injection import project
-from napari_rpnn.methods.pair import mean
+from napari_rpnn.methods.pair import weighted_mean
 from napari_rpnn.methods.rpnn.losses import PanLines
 from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.sensor.resample import degrade, interpolate
@@ -68,6 +68,6 @@ class Patches:
 
     def losses(self, change: Tensor, pretrained: Tensor) -> Tensor:
         """The spectral loss, the spatial loss, and the distance from the `pretrained` change: three mean squares."""
-        spectral = mean((self.error - degrade(change, self.sensor)).square(), self.weight)
-        spatial = mean(self.lines.unexplained(self.start + change), self.valid)
-        return torch.stack([spectral, spatial, mean((change - pretrained).square(), self.valid)])
+        spectral = weighted_mean((self.error - degrade(change, self.sensor)).square(), self.weight)
+        spatial = weighted_mean(self.lines.unexplained(self.start + change), self.valid)
+        return torch.stack([spectral, spatial, weighted_mean((change - pretrained).square(), self.valid)])

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from napari_rpnn.backend.devices import Tiling, fast_precision
 from napari_rpnn.events import Notice, Progress, Work
-from napari_rpnn.methods.base import Method, State
+from napari_rpnn.methods.base import BandState, Method
 from napari_rpnn.methods.optimiser import Adam, seeded
 from napari_rpnn.methods.pair import CubeBand
 from napari_rpnn.methods.rpnn import weights
@@ -31,7 +31,7 @@ _RATE, _UNTRAINED_RATE = 1e-5, 3e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class LossTargets:
     """What the losses on one band need: its EXP, `rho_max` and `valid`, each (H, W), and the sliders."""
 
     band: CubeBand
@@ -43,8 +43,6 @@ class Target:
 
 
 class PaperRpnn(Method):
-    measured = split = True
-
     def prepare(self) -> Work[None]:
         settings = self.settings
         with seeded(settings.seed):
@@ -52,7 +50,7 @@ class PaperRpnn(Method):
         # The shipped weights fit the paper's own network, so its variants start untrained.
         usual = settings.widths == DEFAULTS.widths and settings.residual
         source = settings.weights or (None if usual else "none")
-        weights.load(self.network, "rpnn-paper", source)
+        weights.load_weights(self.network, "rpnn-paper", source)
         #: The learning rate for the whole network.
         self.rate = _UNTRAINED_RATE if source == "none" else _RATE
         self.network.to(self.device)
@@ -60,7 +58,7 @@ class PaperRpnn(Method):
         self._initial, self._tiling = self.optimiser.state(), Tiling(self.device, 256)
         yield from ()
 
-    def fuse(self, band: CubeBand, settings: Settings, state: State, steps: int) -> Work[tuple[Tensor, State]]:
+    def fuse(self, band: CubeBand, settings: Settings, state: BandState, steps: int) -> Work[tuple[Tensor, BandState]]:
         self.optimiser.restore(state or self._initial)
         target = yield from self._target(band, settings)
         if steps and not self._alive(target):
@@ -77,7 +75,7 @@ class PaperRpnn(Method):
         )
         return (yield from self._tiling.attempt(lambda side: self._apply(target, side))), state
 
-    def _target(self, band: CubeBand, settings: Settings) -> Work[Target]:
+    def _target(self, band: CubeBand, settings: Settings) -> Work[LossTargets]:
         pair, sensor = self.pair, self.pair.sensor
         exp, sigma = interpolate(band.values, sensor), settings.sigma or sensor.ratio
         if settings.rho_max is not None:
@@ -91,9 +89,9 @@ class PaperRpnn(Method):
                     relative_window(window, wide)
                 ]
                 yield Progress("Estimating rho_max", window[0].start / sensor.rows.fine)
-        return Target(band, exp, rho_max, pair.valid(band), sigma, band_beta(pair.scene, band.index, settings))
+        return LossTargets(band, exp, rho_max, pair.valid(band), sigma, band_beta(pair.scene, band.index, settings))
 
-    def _sums(self, target: Target, coarse: Window) -> Tensor:
+    def _sums(self, target: LossTargets, coarse: Window) -> Tensor:
         """The spectral and the spatial loss, each summed over a window of the cube and not yet a mean."""
         sensor, device = self.pair.sensor, self.device
         core = sensor.sharp_window(coarse)
@@ -110,7 +108,7 @@ class PaperRpnn(Method):
         factors = torch.tensor([1, target.beta / self.pair.sensor.ratio**2], device=self.device)
         return lambda window: self._sums(target, window) @ factors / band.values[window].numel()
 
-    def _backward(self, target: Target, side: int) -> Work[tuple[float, float]]:
+    def _backward(self, target: LossTargets, side: int) -> Work[tuple[float, float]]:
         self.network.zero_grad()
         counts = torch.stack([target.band.weight.sum(), target.valid.count_nonzero()]).clamp(min=1).to(self.device)
         windows, total = tiles(self.pair.sensor.coarse, side // self.pair.sensor.ratio), torch.zeros(2)
@@ -123,12 +121,12 @@ class PaperRpnn(Method):
                 total += losses.detach().cpu()
         return float(total[0]), float(total[1])
 
-    def _fused(self, target: Target, window: Window) -> Tensor:
+    def _fused(self, target: LossTargets, window: Window) -> Tensor:
         wide = add_margin(window, self.network.reach, self.pair.sensor.fine)
         exp, detail = (image[None, None, *wide].to(self.device) for image in (target.exp, self.pair.detail))
         return self.network(exp, detail)[0, 0, *relative_window(window, wide)]
 
-    def _apply(self, target: Target, side: int) -> Work[Tensor]:
+    def _apply(self, target: LossTargets, side: int) -> Work[Tensor]:
         fused, windows = target.exp.clone(), tiles(target.exp.shape, side)
         for done, window in enumerate(windows):
             if target.valid[window].any():
@@ -137,7 +135,7 @@ class PaperRpnn(Method):
             yield Progress("Applying the network", done / len(windows))
         return fused
 
-    def _alive(self, target: Target) -> bool:
+    def _alive(self, target: LossTargets) -> bool:
         """Whether any ReLU of the last hidden layer fires. If none does, no gradient can ever revive them."""
         step = 1 + max(target.exp.shape) // 64
         with torch.no_grad():

@@ -9,15 +9,14 @@ from torch import Tensor, nn
 
 from napari_rpnn.backend import devices
 from napari_rpnn.errors import InputError
-from napari_rpnn.events import Notice, Progress, Work
+from napari_rpnn.events import Notice, Progress, Work, notices_from
 from napari_rpnn.methods.injection import Injection, project
 from napari_rpnn.methods.optimiser import Adam, seeded
 from napari_rpnn.methods.pair import Pair
+from napari_rpnn.methods.registry import REGISTRY
 from napari_rpnn.methods.rpnn import synthetic
 from napari_rpnn.methods.rpnn.context import Context
-from napari_rpnn.methods.rpnn.default import Rpnn
 from napari_rpnn.methods.rpnn.network import Corrector, PaperNetwork
-from napari_rpnn.methods.rpnn.paper import PaperRpnn
 from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.presets import FALLBACK
@@ -120,10 +119,9 @@ def on_pair(scene: Scene, settings: Settings, steps: int | None) -> Work[nn.Modu
     It starts from `settings.weights`, and keeps the weights of the epoch that does best on the patches held out.
     """
     calibration = calibrate(scene, settings.gain, settings.shift)
-    yield Notice(calibration.report)
+    yield from notices_from([calibration.report])
     pair, rng = Pair(scene, calibration.applied(scene.sensor)), np.random.default_rng(settings.seed)
-    kind = Rpnn if settings.method == "rpnn" else PaperRpnn
-    method = kind(pair, calibration.misfit, settings, devices.choose(settings.device))
+    method = REGISTRY[settings.method].load()(pair, calibration.misfit, settings, devices.choose(settings.device))
     yield from method.prepare()
     band = pair.band(int(scene.usable.argmax()))
     side = min(_PATCH // scene.sensor.ratio, max(min(scene.sensor.coarse) // 3, 4))

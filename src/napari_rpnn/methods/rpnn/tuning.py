@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from napari_rpnn.events import Iteration, Notice, Work
-from napari_rpnn.methods.base import State
+from napari_rpnn.methods.base import BandState
 from napari_rpnn.methods.optimiser import Adam
 from napari_rpnn.scene.scene import Scene
 from napari_rpnn.settings import Settings
@@ -25,7 +25,7 @@ def tune(
     index: int,
     settings: Settings,
     steps: int,
-) -> Work[State]:
+) -> Work[BandState]:
     """Take `steps` steps of Adam at `rate(step)`, and return the state reached.
 
     `backward` leaves the gradient of the method's loss, and returns the two losses. If they diverge,
@@ -44,5 +44,7 @@ def tune(
     if total <= _DIVERGED * first + 0.1 and math.isfinite(after["weights"].sum()):
         return after
     optimiser.restore(before)
-    yield Notice(f"The loss diverged on {scene.label(index)}, so that band is fused untuned and hands nothing on.")
+    yield Notice(
+        f"The loss diverged on {scene.label(index)}, so that band is fused untuned and hands nothing on.", True
+    )
     return before

@@ -12,17 +12,17 @@ from torch import nn
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.atomic import atomic
 
-VERSION = 1
+WEIGHTS_VERSION = 1
 _MOST_BYTES = 2**28
 
 
-def save(network: nn.Module, method: str, path: Path, overwrite: bool) -> None:
+def save_weights(network: nn.Module, method: str, path: Path, overwrite: bool) -> None:
     arrays = {name: value.cpu().contiguous().numpy() for name, value in network.state_dict().items()}
     with atomic(path, overwrite) as temporary, temporary.open("wb") as file:
-        np.savez(file, allow_pickle=False, version=VERSION, method=method, **arrays)
+        np.savez(file, allow_pickle=False, version=WEIGHTS_VERSION, method=method, **arrays)
 
 
-def load(network: nn.Module, method: str, weights: str | None) -> None:
+def load_weights(network: nn.Module, method: str, weights: str | None) -> None:
     """Fill the network from the file `weights`, from the shipped file if that is None, or not at all for "none"."""
     if weights == "none":
         return
@@ -38,7 +38,7 @@ def load(network: nn.Module, method: str, weights: str | None) -> None:
             arrays = {name: torch.tensor(stored[name]) for name in stored.files if name not in ("version", "method")}
     except (ValueError, TypeError, KeyError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error):
         raise InputError(f"{path.name} is not a file of weights from `napari-rpnn pretrain`, or is damaged.") from None
-    if version > VERSION:
+    if version > WEIGHTS_VERSION:
         raise InputError(f"{path.name} has format {version}, and needs a newer napari-rpnn.")
     if made_for != method:
         raise InputError(f"{path.name} holds weights for {made_for}, and the method is {method}.")

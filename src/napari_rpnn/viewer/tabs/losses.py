@@ -5,7 +5,7 @@ import pyqtgraph as pg
 from magicgui.widgets import CheckBox
 
 from napari_rpnn.events import Band, Event, Iteration
-from napari_rpnn.settings import TUNED
+from napari_rpnn.methods.registry import REGISTRY
 from napari_rpnn.viewer.plots import BLUE, GREY, ORANGE, Plot
 from napari_rpnn.viewer.session import Session
 from napari_rpnn.viewer.tabs.page import Page
@@ -42,8 +42,8 @@ class Losses(Page):
         run = self.session.run
         if run is None:
             return
-        losses = {index: made[-1].losses for index, made in run._records.items()} | self._live
-        order = [self.session.panels.band] if self.alone.value else run._fusion.order
+        losses = {index: made[-1].losses for index, made in run.records.items()} | self._live
+        order = [self.session.panels.band] if self.alone.value else run.fusion.order
         bands = [losses[index] for index in order if losses.get(index)]
         values = np.array([pair for band in bands for pair in band], float).reshape(-1, 2)
         starts = np.cumsum([len(band) for band in bands[:-1]]) - 0.5
@@ -52,7 +52,7 @@ class Losses(Page):
             curve.setData(np.arange(len(own)), own)
             span = (known.min(), known.max()) if known.size else (0, 0)
             lines.setData(np.repeat(starts, 2), np.tile(span, len(starts)))
-        if run.settings.method not in TUNED:
+        if not REGISTRY[run.settings.method].tuned:
             self._hint.setText(f"{run.settings.method} does not tune by band, so it has no such losses.")
         else:
             self._hint.setText("" if self.alone.value else "A grey line marks each new band.")

@@ -44,7 +44,7 @@ class Page(Halves):
         raster, run = self.session.picker.raster, self.session.run
         own = raster.files if raster else ()
         start = own[0].with_name(f"{own[0].stem}-{suggestion}") if own else Path(suggestion)
-        inputs = [path for path in (*own, *(run._scene.files if run else ())) if path.suffix != ".json"]
+        inputs = [path for path in (*own, *(run.scene.files if run else ())) if path.suffix != ".json"]
         return dialogs.ask_save(self, title, str(start), filters, inputs)
 
     def save_table(self, name: str, rows: Steps) -> None:

@@ -52,9 +52,9 @@ class Quality(Page):
             return
         x, name = band_axis(self.session)
         self._marker.setPos(x[min(self.session.panels.band, len(x) - 1)])
-        if run._records is self._drawn:
+        if run.records is self._drawn:
             return
-        self._drawn, rows = run._records, band_quality(run)
+        self._drawn, rows = run.records, band_quality(run)
         self.plot.label(bottom=name)
         self.plot.setXRange(x.min(), x.max() + 0.2 * np.ptp(x))  # With room for the legend.
         for series, curve in self.curves.items():
@@ -64,7 +64,7 @@ class Quality(Page):
             curve.setData(x[known], values[known], connect=joined(x, values)[known])
         self.doubtful = [row for row in rows if row.doubt]
         self.flags.setData([x[row.index] for row in self.doubtful], [row.error or 1 for row in self.doubtful])
-        listed = [[run._scene.label(row.index), row.doubt] for row in self.doubtful]
+        listed = [[run.scene.label(row.index), row.doubt] for row in self.doubtful]
         self.table.show_rows([f"{len(listed) or 'None'} in doubt", "Why"], listed)
 
     def _clicked(self, event: Any) -> None:

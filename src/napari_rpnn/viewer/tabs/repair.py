@@ -43,7 +43,7 @@ class Repair:
         self._session.edit(call(self._session.shown().run.undo), 0, lambda bands: self._report("Restored", bands))
 
     def _report(self, verb: str, bands: list[int]) -> None:
-        scene = self._session.shown().run._scene
+        scene = self._session.shown().run.scene
         self._session.panels.grow()
         which = scene.label(bands[0]) if len(bands) == 1 else f"bands {format_ranges(scene.numbers[bands].tolist())}"
         self._session.said.emit(f"{verb} {which}.")
@@ -51,7 +51,7 @@ class Repair:
 
 def _chosen(run: Run, spec: str) -> list[int]:
     """The bands of the result that a spec names by their numbers in the input, or by wavelength."""
-    places, wavelengths = run._scene.numbers - 1, None
+    places, wavelengths = run.scene.numbers - 1, None
     if run.wavelengths is not None:
         wavelengths = np.full(places.max() + 1, np.inf)
         wavelengths[places] = run.wavelengths

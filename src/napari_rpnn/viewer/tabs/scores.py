@@ -4,9 +4,10 @@ from magicgui.widgets import CheckBox
 from qtpy.QtWidgets import QGridLayout, QMenu, QPushButton, QWidget, QWidgetAction
 
 from napari_rpnn.events import Work
+from napari_rpnn.methods.registry import COMPARED, METHODS, REGISTRY
 from napari_rpnn.runs.run import Run
 from napari_rpnn.scene.raster import Raster
-from napari_rpnn.settings import COMPARED, LEARNED, METHODS, Settings
+from napari_rpnn.settings import Settings
 from napari_rpnn.viewer.contents import raster_of
 from napari_rpnn.viewer.jobs import call
 from napari_rpnn.viewer.request import Request
@@ -35,7 +36,7 @@ class Scores(Page):
         choices = QWidget()
         grid = QGridLayout(choices)
         for at, (name, box) in enumerate(self.methods.items()):
-            box.tooltip = "It first trains on the scene, which is slow." if name in LEARNED else ""
+            box.tooltip = "It first trains on the scene, which is slow." if REGISTRY[name].trained else ""
             grid.addWidget(box.native, at // 3, at % 3)
         self._pick = QPushButton("Methods")
         menu, action = QMenu(self._pick), QWidgetAction(self._pick)
@@ -82,7 +83,7 @@ class Scores(Page):
         rows = {_RESULT: (yield from assess_run(run, truth))} if result else {}
         if methods or not result:
             bands = run.finished if result else None
-            rows |= yield from compare_methods(run._scene, run.settings, methods, truth, bands=bands)
+            rows |= yield from compare_methods(run.scene, run.settings, methods, truth, bands=bands)
         return rows
 
     def _show(self, rows: Rows) -> None:

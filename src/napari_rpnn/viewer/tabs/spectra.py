@@ -60,7 +60,7 @@ class Spectra(Page):
 
     def redraw(self) -> None:
         run = self.session.run
-        if run and (now := (run._records, list(self.pins))) != self._drawn:
+        if run and (now := (run.records, list(self.pins))) != self._drawn:
             self._drawn = now
             self._read(self._pinning, [*self.pins, *filter(None, [self._pixel])])
 
@@ -99,7 +99,7 @@ class Spectra(Page):
         return (int(pixel[0]), int(pixel[1])) if inside else None
 
     def _in_pan(self, pixel: Pixel) -> Pixel:
-        top, left = self.session.shown().run._scene.origin
+        top, left = self.session.shown().run.scene.origin
         return top + pixel[0], left + pixel[1]
 
     def _pointed(self, _: object) -> None:
@@ -121,7 +121,7 @@ class Spectra(Page):
                 self.plot.removeItem(curve)
 
     def _adopted(self) -> None:
-        scene = self.session.shown().run._scene
+        scene = self.session.shown().run.scene
         ground, self._drawn = (*scene.origin, *scene.pan.shape), None
         if ground != self._ground:
             self._ground, self._pixel = ground, None
@@ -141,7 +141,7 @@ def _readings(run: Run, pixels: list[Pixel]) -> Readings:
 
 def _table(run: Run, pixels: list[Pixel]) -> list[list[object]]:
     """A row for each band of each pixel, whose row and column count in the input PAN."""
-    scene = run._scene
+    scene = run.scene
     rows: list[list[object]] = [["row", "column", "band", "wavelength_nm", "input", "fused"]]
     for pixel, (given, fused) in _readings(run, pixels).items():
         place = np.add(scene.origin, pixel).tolist()

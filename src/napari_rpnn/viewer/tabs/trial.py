@@ -9,9 +9,10 @@ from qtpy.QtCore import QTimer
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Work
+from napari_rpnn.methods.registry import REGISTRY
 from napari_rpnn.runs.preview import Preview, previews
 from napari_rpnn.runs.recipe import Sliders
-from napari_rpnn.settings import SLIDERS, TUNED, build
+from napari_rpnn.settings import SLIDERS, with_changes
 from napari_rpnn.viewer.form import SYMBOLS, spelled
 from napari_rpnn.viewer.jobs import Latest
 from napari_rpnn.viewer.region import DRAWN, Area, region_of
@@ -83,7 +84,7 @@ class Trial(Page):
         name, words = self.slider.value, re.findall(r"[^\s,;]+", self.values.value)
         if not 0 < len(words) <= _MOST_VALUES:
             raise InputError(f"A sweep takes 1 to {_MOST_VALUES} values, not {len(words)}.")
-        values = [getattr(build(None, {name: word}), name) for word in words]
+        values = [getattr(with_changes(None, {name: word}), name) for word in words]
         self.live.value = False
         self._try(name, [self.session.form.sliders | {name: value} for value in values])
 
@@ -102,7 +103,7 @@ class Trial(Page):
         return opened, band, (yield from previews(opened.run, band, region_of(corners, opened.frame), trials))
 
     def _show(self, swept: str, opened: Opened, band: int, results: list[Preview]) -> None:
-        session, stage, scene = self.session, self.session.panels.stage, opened.run._scene
+        session, stage, scene = self.session, self.session.panels.stage, opened.run.scene
         session.offer(opened)
         top, left, height, width = results[0].region
         style: dict[str, Any] = {
@@ -128,7 +129,7 @@ class Trial(Page):
         if session.state.at_rest:
             method = opened.run.settings.method
             text = f"Previewed {scene.label(band)}, over {height} x {width} pixels."
-            session.said.emit(text + ("" if method in TUNED else f" The sliders do not act on {method}."))
+            session.said.emit(text + ("" if REGISTRY[method].tuned else f" The sliders do not act on {method}."))
 
     def _list(self, results: list[Preview] | None = None, ratio: int = 0) -> None:
         self.results = results or []

@@ -84,8 +84,8 @@ class Views(Page):
         run, (red, green, blue) = opened.run, to_nm(words).tolist()
         bands = colour_bands(run, (red, green, blue))
         opened.check_finished(bands)
-        region = (0, 0, *run._scene.pan.shape)
-        if is_large(run._scene.shape):
+        region = (0, 0, *run.scene.pan.shape)
+        if is_large(run.scene.shape):
             region = region_of(self.session.panels.stage.in_view(), opened.frame)
         step = math.ceil(max(region[2:]) / LARGE_SIDE)
         placing = opened.frame.window(region[:2], step).placing()
@@ -96,7 +96,7 @@ class Views(Page):
                 exp = stage.put("colour-exp", "Colour of EXP", pictures[0], **placing)
                 fused = stage.put("colour-fused", "Colour of Fused", pictures[1], **placing)
                 stage.show([exp, stage.get("pan"), fused])
-                self.session.said.emit("Red, green and blue are " + "; ".join(map(run._scene.label, bands)) + ".")
+                self.session.said.emit("Red, green and blue are " + "; ".join(map(run.scene.label, bands)) + ".")
 
         self._lane.submit(call(composite, run, (red, green, blue), region, step), show)
 
@@ -104,11 +104,11 @@ class Views(Page):
         opened, kind = self.session.shown(), self.kind.value
         band, panels = opened.index_of(self.session.number), self.session.panels
         opened.check_finished([band])
-        self._mapped = (band, len(opened.run._records[band]))
+        self._mapped = (band, len(opened.run.records[band]))
 
         def show(made: tuple[np.ndarray, float]) -> None:
             if opened is self.session.opened and (self._is_mapping or not follows):
-                (image, reach), name = made, f"Map of {kind}, band {opened.run._scene.numbers[band]}"
+                (image, reach), name = made, f"Map of {kind}, band {opened.run.scene.numbers[band]}"
                 style: dict[str, Any] = {
                     "colormap": {"colors": _DIVERGING, "name": "blue to red"},
                     "contrast_limits": (-reach, reach),
@@ -129,7 +129,7 @@ class Views(Page):
     def _follow(self) -> None:
         """Keep a map that is in view on the band of the slider, and on its newest version."""
         run, band = self.session.run, self.session.panels.band
-        if run and self._is_mapping and band in run._records and self._mapped != (band, len(run._records[band])):
+        if run and self._is_mapping and band in run.records and self._mapped != (band, len(run.records[band])):
             self._map(follows=True)
 
     def _correlating(self, request: Request) -> Work[tuple[Opened, np.ndarray]]:
@@ -137,7 +137,7 @@ class Views(Page):
         return opened, band_correlation(opened.run)
 
     def _show_matrix(self, made: tuple[Opened, np.ndarray]) -> None:
-        scene, matrix = made[0].run._scene, made[1]
+        scene, matrix = made[0].run.scene, made[1]
         self.matrix.setImage(matrix, levels=(-1, 1))
         values, name = (scene.numbers, "band") if scene.wavelengths is None else (scene.wavelengths, "nm")
         ticks = [(at + 0.5, f"{values[at]:.0f}") for at in range(0, len(matrix), math.ceil(len(matrix) / 5))]

@@ -1,0 +1,86 @@
+"""The methods, each with its traits. A new method is a subclass of `Method` in a file of its own, and a line here.
+
+Classes are named by text and imported on first use, so that the settings and the dock can ask about a method
+without loading torch.
+"""
+
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+
+@dataclass(frozen=True)
+class PreviewLimits:
+    """How much work a preview may do and still take about two seconds.
+
+    Attributes:
+        side: The largest region, in PAN pixels a side.
+        margin: The cube pixels of context around it.
+        iterations: The most iterations that stand in for the bands not yet rolled through.
+    """
+
+    side: int = 1024
+    margin: int = 24
+    iterations: int = 120
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What the rest of the package needs to know of a method.
+
+    Attributes:
+        location: Its class, as "module:name" below `methods`.
+        calibrated: Whether it takes the measured sensor model. The published rivals take the nominal one.
+        tuned: Whether it is tuned on each band under the sliders, from pretrained weights.
+        trained: Whether it first trains on the whole scene, which is slow and rules out a preview.
+        multithreaded: Whether its operations are large enough to gain from being split across cores.
+        compared: Whether `compare` takes it by default.
+        preview: The limits of its previews.
+    """
+
+    location: str
+    calibrated: bool = False
+    tuned: bool = False
+    trained: bool = False
+    multithreaded: bool = False
+    compared: bool = True
+    preview: PreviewLimits = PreviewLimits()
+
+    def load(self) -> Any:
+        """Import the method's class."""
+        module, name = self.location.split(":")
+        return getattr(import_module(f"{__package__}.{module}"), name)
+
+
+_LEARNED = Traits("baselines.learned:Learned", trained=True, multithreaded=True, compared=False)
+REGISTRY = {
+    "rpnn": Traits("rpnn.default:Rpnn", calibrated=True, tuned=True),
+    "rpnn-paper": Traits(
+        "rpnn.paper:PaperRpnn",
+        calibrated=True,
+        tuned=True,
+        multithreaded=True,
+        compared=False,
+        preview=PreviewLimits(128, 3, 25),  # It tunes on every pixel.
+    ),
+    "inject": Traits("injection:Inject", calibrated=True),
+    "exp": Traits("base:Method"),
+    "gs": Traits("baselines.substitution:GramSchmidt"),
+    "gsa": Traits("baselines.substitution:AdaptiveGramSchmidt"),
+    "awlp": Traits("baselines.multiresolution:Awlp"),
+    "mtf-glp": Traits("baselines.multiresolution:MtfGlp"),
+    "mf": Traits("baselines.multiresolution:Morphological"),
+    "hyperpnn1": _LEARNED,
+    "hyperpnn2": _LEARNED,
+    "hspenet1": _LEARNED,
+    "hspenet2": _LEARNED,
+}
+#: The names of the methods.
+METHODS = tuple(REGISTRY)
+#: What `compare` takes unless it is told: the quick methods, with this package's own last.
+COMPARED = tuple(
+    sorted(
+        (name for name, traits in REGISTRY.items() if traits.compared),
+        key=lambda name: (REGISTRY[name].calibrated, REGISTRY[name].tuned),
+    )
+)

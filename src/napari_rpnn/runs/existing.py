@@ -1,0 +1,58 @@
+"""Whether an existing output is the one that a batch would make, so that its scene can be skipped."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from napari_rpnn import formats
+from napari_rpnn.errors import OutputExistsError
+from napari_rpnn.events import Work
+from napari_rpnn.runs.inputs import Inputs
+from napari_rpnn.runs.recipe import Recipe, from_json, sliders_of
+from napari_rpnn.scene.raster import Raster
+
+
+def check_existing(output: Path, inputs: Inputs, format: str, dtype: str) -> Work[list[str]]:
+    """Refuse an output that was made from other inputs or settings. Return the doubts about one that was not."""
+
+    def refuse(cause: str) -> OutputExistsError:
+        return OutputExistsError(f"{output.name} exists already, but was {cause}")
+
+    found, scene = formats.read(output).cube, inputs.scene
+    if not found.recipe:
+        raise refuse("not made by napari-rpnn")
+    if _essence(from_json(found.recipe, output.name), inputs) != _essence(inputs.recipe, inputs):
+        raise refuse("made with other settings")
+    if found.data.shape != (len(inputs.order), *scene.shape[1:]):
+        raise refuse("made from other inputs or bands")
+    if not _same_wavelengths(found, inputs):
+        raise refuse("made with other wavelengths")
+    provenance = found.provenance or {}
+    if "digest" not in provenance:  # Exports of format 1 record no inputs.
+        if any(file.stat().st_mtime > output.stat().st_mtime for file in scene.files):
+            raise refuse("made before its inputs last changed")
+        return [f"{output.name} does not record its inputs or dtype, so only its settings, size and age were checked."]
+    if (provenance.get("format") == "stack") != (format == "stack"):  # The suffix tells all other formats.
+        raise refuse("written in another format")
+    if provenance.get("dtype", dtype) != dtype:
+        raise refuse(f"written as {provenance['dtype']}")
+    if provenance["digest"] != (yield from inputs.digest()):
+        raise refuse("made from other inputs")
+    return list(provenance.get("doubts", ()))
+
+
+def _essence(recipe: Recipe, inputs: Inputs) -> object:
+    """Return the settings that decide the pixels: not the device, and each band's final sliders."""
+    usual = sliders_of(recipe.settings)
+    numbers = inputs.scene.numbers[inputs.order].tolist()
+    return replace(recipe.settings, device="auto"), [
+        (recipe.tuned.get(n, usual), recipe.retuned.get(n)) for n in numbers
+    ]
+
+
+def _same_wavelengths(found: Raster, inputs: Inputs) -> bool:
+    own = inputs.scene.wavelengths
+    if own is None or found.wavelengths is None:
+        return own is None and found.wavelengths is None
+    return np.allclose(found.wavelengths, own[sorted(inputs.order)], rtol=0, atol=0.01)

@@ -1,0 +1,88 @@
+"""A run's folder on disk: its lock, the names of its files, and their removal. Only the store uses it.
+
+run.json       the format's version, the recipe, the provenance, and the result's shape, bands and geotransform
+0007.json      band 7's versions, oldest first. It is written last, so a band with this file is complete
+0007-0.npy     the image of version 0; later versions come from retuning
+0007.npz       the state that band 7 handed on
+exported       present while an export holds all that is here
+lock           empty; held by the process that works here
+
+Any other file is the user's, and is never touched.
+"""
+
+import contextlib
+import re
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from napari_rpnn.errors import InputError
+
+RUN_FORMAT = "napari-rpnn run"
+HEADER_FILE = "run.json"
+_BAND_FILE = re.compile(r"(\d{4})(\.json|\.npz|-\d+\.npy)")
+# What a killed write leaves, by the naming of `formats.atomic`.
+_TEMPORARY = re.compile(r"\.(run|\d{4}(-\d+)?)\.[0-9a-f]{8}\.\d+-[0-9a-f]{8}\.part\.(json|npz|npy)")
+
+
+class RunFolder:
+    """A locked folder. Creating one makes the folder if need be, and waits up to `wait` seconds for its lock."""
+
+    def __init__(self, path: Path, wait: float) -> None:
+        self.path = path
+        if path.exists() and not path.is_dir():
+            raise InputError(f"{path} is a file, and a run needs a folder.")
+        if stranger := self._stranger():
+            raise InputError(f"{path} holds other files than a run's, such as {stranger}.")
+        path.mkdir(parents=True, exist_ok=True)
+        self._lock = FileLock(path / "lock", timeout=wait, thread_local=False)
+        try:
+            self._lock.acquire()
+        except Timeout:
+            raise InputError(f"Another run is working in {path}: wait for it, or choose another output.") from None
+
+    @property
+    def locked(self) -> bool:
+        return self._lock.is_locked
+
+    def band_file(self, index: int, ending: str) -> Path:
+        return self.path / f"{index:04d}{ending}"
+
+    def empty(self, bands: int | None) -> None:
+        """Remove the files of a run of so many `bands`, or of any number where its header cannot tell."""
+        own = [path for path in self.path.glob("*") if _is_own(path, bands)]
+        # Records go first and the header last, so that a kill on the way leaves a valid, shorter run.
+        for path in sorted(own, key=lambda p: (p.name != HEADER_FILE, p.suffix == ".json", p), reverse=True):
+            path.unlink(missing_ok=True)
+
+    def release(self) -> None:
+        """Unlock the folder, and remove it if nothing is left in it."""
+        finished = not (self.path / HEADER_FILE).exists()
+        if finished:
+            # Removed while it is held, so that it cannot be the lock of the next run. Windows removes it on release.
+            with contextlib.suppress(OSError):
+                (self.path / "lock").unlink()
+        self._lock.release()
+        if finished:
+            with contextlib.suppress(OSError):
+                self.path.rmdir()
+
+    def _stranger(self) -> str | None:
+        """Return the name of a file that a run here could overwrite or take for its own, if there is one."""
+        with contextlib.suppress(FileNotFoundError):  # The folder is new, or its holder is removing it.
+            names = sorted(path.name for path in self.path.iterdir())
+            if "lock" in names and (self.path / "lock").stat().st_size:
+                return "lock"
+            if HEADER_FILE not in names:
+                return next((name for name in names if name != "lock" and not _TEMPORARY.fullmatch(name)), None)
+            with (self.path / HEADER_FILE).open("rb") as file:
+                labelled = RUN_FORMAT.encode() in file.read(4096)
+            if not (labelled or any(name.endswith("-0.npy") and _BAND_FILE.fullmatch(name) for name in names)):
+                return HEADER_FILE
+        return None
+
+
+def _is_own(path: Path, bands: int | None) -> bool:
+    if match := _BAND_FILE.fullmatch(path.name):
+        return path.is_file() and (bands is None or int(match[1]) < bands)
+    return path.name in (HEADER_FILE, "exported") or bool(_TEMPORARY.fullmatch(path.name))
