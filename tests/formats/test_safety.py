@@ -101,10 +101,51 @@ def test_a_file_or_sidecar_is_replaced_only_when_asked(tmp_path, name, old):
     assert_values(formats.read(tmp_path / name).cube, sample().data[:])
 
 
-def test_a_new_header_leads_to_the_new_data(tmp_path):
-    builders.envi(tmp_path / "a.img", CUBE)
-    save(tmp_path / "a.dat", sample(), overwrite=True)
+@pytest.mark.parametrize(
+    ("data", "sidecar", "name"),
+    [
+        ("a.dat", "a.hdr", "a.img"),
+        ("a.dat", "a.hdr", "a.hdr"),
+        ("a", "a.hdr", "a.img"),
+        ("a.rfl", "a.HDR", "a.img"),
+        ("a.tif", "a.hdr", "a.img"),
+        ("a.tif.dat", "a.tif.hdr", "a.tif"),
+        ("a.img", "a.img.hdr", "a.hdr"),
+        ("a.img", "a.hdr", "a.img.hdr"),
+    ],
+)
+@pytest.mark.parametrize("writer", ["ours", "other"])
+def test_a_part_of_another_image_is_never_replaced(tmp_path, data, sidecar, name, writer):
+    first = tmp_path / f"first{Path(data).suffix}"
+    if data == "a.tif" or writer == "other":
+        builders.envi(first, CUBE)
+    else:
+        save(first, sample(), format="envi")
+    first.rename(tmp_path / data)
+    first.with_suffix(".hdr").rename(tmp_path / sidecar)
+    before = contents(tmp_path)
+    with pytest.raises(InputError, match="never overwritten: choose another name"):
+        save(tmp_path / name, sample(), overwrite=True)
+    assert contents(tmp_path) == before
+
+
+def test_the_world_file_of_another_tiff_is_never_removed(tmp_path):
+    for name in ("a.tif", "a.tiff", "a.tfw"):
+        (tmp_path / name).write_text("old")
+    with pytest.raises(InputError, match=r"a.tfw belongs to a.tiff"):
+        save(tmp_path / "a.tif", sample(), overwrite=True)
+
+
+@pytest.mark.parametrize("writer", ["ours", "other"])
+def test_an_envi_image_is_replaced_among_files_of_the_same_stem(tmp_path, writer):
+    builders.envi(tmp_path / "a.dat", CUBE).with_suffix(".hdr").rename(tmp_path / "a.dat.hdr")
+    for name in ("a.tif", "a.mat"):
+        save(tmp_path / name, sample())
+    (tmp_path / "a.png").write_text("a quicklook")
+    save(tmp_path / "a.img", sample(CUBE)) if writer == "ours" else builders.envi(tmp_path / "a.img", CUBE)
+    save(tmp_path / "a.img", sample(), overwrite=True)
     assert_values(formats.read(tmp_path / "a.hdr").cube, sample().data[:])
+    assert_values(formats.read(tmp_path / "a.dat").cube, CUBE)
 
 
 def test_no_input_is_overwritten(tmp_path):

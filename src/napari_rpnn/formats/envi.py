@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 import numpy as np
 from rasterio.io import MemoryFile
 
-from napari_rpnn.errors import InputError
+from napari_rpnn.errors import Doubt, InputError
 from napari_rpnn.formats import gdal, record
 from napari_rpnn.formats.guard import check_length
 from napari_rpnn.formats.header import Header, beside, header_bands, headers_of, items, read_header
@@ -24,17 +24,17 @@ GRID_KEYS = ("map info", "projection info", "coordinate system string")
 RECORD_KEY = record.RECORD_NAME.replace("_", " ")
 #: Where the band, the row and the column lie among the stored axes.
 _AXES = {"bsq": (0, 1, 2), "bil": (1, 0, 2), "bip": (2, 0, 1)}
-_SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".envi", ".cube", ".tif", ".tiff")
+DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".envi", ".cube", ".tif", ".tiff")
 
 
 def data_of(header_path: Path) -> Path:
     """The data file that a header describes."""
     header, stem = read_header(header_path), header_path.stem
-    ours = _record(header, header_path.name)
+    ours = header_record(header, header_path.name)
     likely = [ours["suffix"]] if "suffix" in ours else []
     if "tif" in header.get("file type", "").lower():
         likely += [".tif", ".tiff"]
-    found = beside(header_path, *(stem + suffix for suffix in (*likely, *_SUFFIXES)))
+    found = beside(header_path, *(stem + suffix for suffix in (*likely, *DATA_SUFFIXES)))
     # In a folder with x.hdr, x.img and x.img.hdr, the first header belongs to another file.
     found.sort(key=lambda data: headers_of(data)[:1] != [header_path])
     if not found:
@@ -44,7 +44,7 @@ def data_of(header_path: Path) -> Path:
 
 def read(path: Path, header_path: Path) -> Raster:
     name, header = path.name, read_header(header_path)
-    ours = _record(header, header_path.name)
+    ours = header_record(header, header_path.name)
 
     def integer(key: str, default: int | None = None) -> int:
         if key not in header and default is None:
@@ -79,11 +79,13 @@ def read(path: Path, header_path: Path) -> Raster:
         source = Inflated(source, 0, source.size, needed)
         source.whole = True
     check_length(name, source.size, needed)
-    notes = []
+    notes: list[str] = []
     if source.size >= needed + (needed - offset) // shape[0]:
-        notes.append(f"{name} has {source.size:,} bytes, of which its header describes only the first {needed:,}.")
+        notes.append(Doubt(f"{name} has {source.size:,} bytes, and its header describes only the first {needed:,}."))
     if "interleave" not in header and shape[0] > 1:
-        notes.append(f"{header_path.name} states no interleave, so BSQ is assumed.")
+        notes.append(Doubt(f"{header_path.name} states no interleave, so BSQ is assumed."))
+    if "byte order" not in header and dtype.itemsize > 1:
+        notes.append(Doubt(f"{header_path.name} states no byte order, so little-endian is assumed."))
     array = RawArray(source, offset, dtype, [shape[axes.index(axis)] for axis in range(3)])
     data = Stored(name, array, axes).cube(header_codings(header, header_path.name, shape[0]))
 
@@ -138,8 +140,8 @@ def _numbers(header: Header, key: str, name: str, count: int, default: float) ->
     texts = [text for text in items(header.get(key, "")) if text.lower() != "none"]
     try:
         values = [float(text) for text in texts] or [float(default)]
-    except ValueError:
-        raise InputError(f"{name} has {header[key][:30]!r} as '{key}', where a number is needed.") from None
+    except ValueError as error:
+        raise InputError(f"{name} has {header[key][:30]!r} as '{key}', where a number is needed.") from error
     if len(values) not in (1, count):
         raise InputError(f"{name} has {len(values)} numbers as '{key}', and should have {count}.")
     return values * (count // len(values))
@@ -161,5 +163,6 @@ def _auxiliary(path: Path, count: int) -> Bands:
     return Bands()
 
 
-def _record(header: Header, name: str) -> record.ExportRecord:
+def header_record(header: Header, name: str) -> record.ExportRecord:
+    """Return the export record in a header, which is empty if other software wrote it."""
     return record.parse_record(unquote("".join(header.get(RECORD_KEY, "").split())), name)

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.formats import envi, envi_export, landsat, mat_export, tiff_export
+from napari_rpnn.formats import envi_export, mat_export, tiff_export
 from napari_rpnn.formats.atomic import check_target, leftovers, scratch, sync
 from napari_rpnn.formats.encoding import encode
-from napari_rpnn.formats.header import beside, headers_of
+from napari_rpnn.formats.sidecars import input_files, other_owner, same_file, stale_sidecars
 from napari_rpnn.scene.raster import Raster, check_size
 
 FORMATS = ("geotiff", "stack", "envi", "mat")
@@ -72,7 +72,7 @@ def check_output(
     bands, rows, cols = map(int, shape)
     check_size(path.name, (bands, rows, cols))
     files = output_files(path, format)
-    _check_names(files, format, overwrite, inputs)
+    _check_names(Path(path), format, overwrite, inputs)
     stored = tiff_export.tiled_shape((bands, rows, cols))[1] if format == "geotiff" else (bands, rows, cols)
     needed = math.prod(stored) * np.dtype(dtype).itemsize + extra_bytes + _MARGIN_BYTES
     folder = path.absolute().parent
@@ -127,8 +127,8 @@ def write(
                 yield share + (0.99 - share) * done
         for temp in temps:
             sync(temp)
-        _check_names(files, format, overwrite, inputs)  # The folder may have changed meanwhile.
-        _publish(temps, files, _stale(files, format))
+        _check_names(Path(path), format, overwrite, inputs)  # The folder may have changed meanwhile.
+        _publish(temps, files, stale_sidecars(files, format))
     yield 1.0
 
 
@@ -145,49 +145,24 @@ def _format(path: Path, format: str | None) -> str:
     return format
 
 
-def _stale(files: Sequence[Path], format: str) -> list[Path]:
-    """Sidecars of an older file of this name, which would override what the new one says."""
-    suffixes = () if format == "mat" else (".aux.xml", ".ovr", ".msk", ".msk.ovr", ".hdr")
-    names = [files[0].name + suffix for suffix in suffixes] + [file.name for file in files[1:]]
-    stem = files[0].stem
-    if format in ("geotiff", "stack") and files[0].exists():
-        names.append(f"{stem}.tfw")
-    # On a disk that tells case apart, X.hdr belongs to another image than x.img.
-    found = [old for old in beside(files[0], *names) if old.name.startswith(stem)]
-    return [old for old in found if not any(_same(old, file) for file in files)]
-
-
-def _check_names(files: Sequence[Path], format: str, overwrite: bool, inputs: Iterable[PathLike]) -> None:
-    touched = [*files, *_stale(files, format)]
+def _check_names(path: Path, format: str, overwrite: bool, inputs: Iterable[PathLike]) -> None:
+    """Refuse a write that would replace an input, a part of another image, or without `overwrite` any file."""
+    files = output_files(path, format)
+    touched = [*files, *stale_sidecars(files, format)]
     for source in map(Path, inputs):
-        for part in _parts(source):
+        for part in input_files(source):
             for file in touched:
-                if _same(file, part):
+                if same_file(file, part):
                     what = "an input" if part == source else f"part of the input {source.name}"
                     raise InputError(f"{file} is {what}, and is never overwritten: choose another name.")
     for file in touched:
+        if owner := other_owner(file, files[0]):
+            raise InputError(f"{file} belongs to {owner.name}, and is never overwritten: choose another name.")
+    if path != files[0] and files[0].exists() and not path.exists():
+        # The user named a new header, and so has not agreed to replace this data file.
+        raise InputError(f"{files[0]} is not the data of {path.name}, and is never overwritten: choose another name.")
+    for file in touched:
         check_target(file, overwrite)
-
-
-def _parts(source: Path) -> list[Path]:
-    """An input with the files that belong to it."""
-    parts = [source]
-    with contextlib.suppress(OSError, InputError):
-        if source.is_dir() or landsat.is_metadata(source):
-            return parts + landsat.product_files(source)
-        if source.suffix.lower() == ".hdr":
-            parts.append(envi.data_of(source))
-        for data in {parts[-1], parts[-1].resolve()}:
-            if data.suffix.lower() not in (".mat", ".he5", ".zip", ".txt", ".csv", ".json"):
-                parts += headers_of(data)[:1] + beside(data, f"{data.name}.aux.xml", f"{data.name}.msk")
-    return parts
-
-
-def _same(one: Path, other: Path) -> bool:
-    try:
-        return one.samefile(other)
-    except OSError:
-        return False
 
 
 def _publish(temps: Sequence[Path], files: Sequence[Path], stale: Sequence[Path]) -> None:

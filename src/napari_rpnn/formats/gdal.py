@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 import rasterio
 from rasterio.crs import CRS
+from rasterio.env import get_gdal_config, set_gdal_config
 from rasterio.errors import NotGeoreferencedWarning
 from rasterio.transform import Affine
 
+from napari_rpnn.formats.guard import DamagedFileError
 from napari_rpnn.formats.pixels import split
 from napari_rpnn.formats.storage import PIECE_BYTES
 from napari_rpnn.scene.raster import Grid
@@ -30,9 +32,17 @@ def session(sidecars: bool = False) -> Iterator[None]:
     With `sidecars` it sees world files and .aux.xml. Ask it then for no pixels, masks or overviews:
     it would open an .ovr or .msk with any driver, and so follow a VRT.
     """
-    listing = "FALSE" if sidecars else "EMPTY_DIR"
-    with _lock, rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, GDAL_DISABLE_READDIR_ON_OPEN=listing):
-        yield
+    options = {"GDAL_CACHEMAX": CACHE_BYTES, "GDAL_DISABLE_READDIR_ON_OPEN": "FALSE" if sidecars else "EMPTY_DIR"}
+    with _lock:
+        before = {key: get_gdal_config(key, normalize=False) for key in options}
+        try:
+            with rasterio.Env(**options):
+                yield
+        finally:
+            # Inside a caller's own Env, as while it has a dataset open, rasterio does not restore these.
+            for key, value in before.items():
+                if value is not None and get_gdal_config(key, normalize=False) != value:
+                    set_gdal_config(key, value, normalize=False)
 
 
 def dataset(path: Path | str, mode: str = "r", driver: str = "GTiff", **profile: Any) -> Any:
@@ -73,13 +83,18 @@ def same_grid(one: Grid | None, other: Grid | None) -> bool:
 
 
 class Page:
-    """One image of a TIFF file, of shape (sample, row, col). `offset` is that of its directory."""
+    """One image of a TIFF file, of shape (sample, row, col).
 
-    def __init__(self, path: Path, offset: int = 0) -> None:
+    `offset` is that of its directory, in bytes, and `expected` is its shape according to tifffile.
+    """
+
+    def __init__(self, path: Path, offset: int = 0, expected: tuple[int, ...] | None = None) -> None:
         with session():
             self._source = dataset(f"GTIFF_DIR:off:{offset}:{path}" if offset else path)
         weakref.finalize(self, self._source.close)
         self.shape = (self._source.count, *self._source.shape)
+        if expected not in (None, self.shape):
+            raise DamagedFileError("its tags disagree on the image's size")
         self.dtype = np.dtype(self._source.dtypes[0].replace("complex_int16", "complex64"))
         self.block = self._source.block_shapes[0]
 

@@ -8,6 +8,8 @@ from napari_rpnn.formats.atomic import decode, read_text
 from napari_rpnn.formats.units import Bands, describe, from_labels
 
 Header = dict[str, str]
+#: The suffixes of files that share a stem with an ENVI header without being its data.
+NON_DATA_SUFFIXES = (".txt", ".csv", ".json", ".xml", ".png", ".jpg", ".jpeg", ".sta", ".ovr", ".prj", ".npy", ".pdf")
 _ALIASES = {"wavelengths": "wavelength", "wavelength unit": "wavelength units", "byteorder": "byte order"}
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from napari_rpnn.errors import InputError
+from napari_rpnn.errors import Doubt, InputError
 from napari_rpnn.formats import record
 from napari_rpnn.formats.mat_variables import Variable
 from napari_rpnn.formats.units import Bands, describe
@@ -23,7 +23,9 @@ _CENTRES = r"(band|cent(er|re|ral))?(wavelengths?|wave|wvl|wls?|lambdas?|cwl?|ce
 def read(path: Path, found: list[Variable], pan_shape: Sequence[int] | None = None) -> Product:
     """Give the variables their roles. `pan_shape` is the (rows, cols) of a PAN that is in another file."""
     name = path.name
-    texts = ("".join(map(chr, v.values().tolist())) for v in found if v.is_text and v.name == record.RECORD_NAME)
+    texts = (
+        v.values().astype("u1").tobytes().decode("latin-1") for v in found if v.is_text and v.name == record.RECORD_NAME
+    )
     ours = record.parse_record(next(texts, None), name)
     numeric = [v for v in found if not v.is_text]
     lists = [v for v in numeric if max(v.shape) == math.prod(v.shape) <= MAX_BANDS]
@@ -50,11 +52,12 @@ def read(path: Path, found: list[Variable], pan_shape: Sequence[int] | None = No
     widths = next((v.values() for v in lists if _key(v) == "fwhm"), None)
     bands = describe(name, count, centres.values(), None, widths) if centres else Bands()
     bands = bands.otherwise(record.recorded_bands(ours, name, count))
-    notes = []
+    notes: list[str] = []
     if pan and not (_key(cube) in _CUBES and _key(pan) in _PANS):
-        notes.append(f"In {name}, {cube.name} is taken as the cube and {pan.name} as the PAN.")
+        note = f"In {name}, {cube.name} is taken as the cube and {pan.name} as the PAN."
+        notes.append(Doubt(note) if len(images) > 2 else note)
     elif not pan and len(images) > 1 and _key(cube) not in _CUBES:
-        notes.append(f"In {name}, {cube.name} is taken as the image.")
+        notes.append(Doubt(f"In {name}, {cube.name} is taken as the image."))
     if first or axis.doubt:
         notes.append(axis.doubt or f"In {name}, {cube.name} is read with its bands first.")
     # A pair in one file comes from the field's toolboxes. A lone cube says so only by its name.

@@ -14,7 +14,7 @@ import numpy as np
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats import hdf5
-from napari_rpnn.formats.guard import check_length
+from napari_rpnn.formats.guard import DamagedFileError, check_length
 from napari_rpnn.formats.pixels import Stored, Triple
 from napari_rpnn.formats.storage import Bytes, Inflated, RawArray, check_unpacked
 
@@ -84,7 +84,7 @@ def _elements(source: Bytes, order: str, at: int, stop: int) -> Iterator[tuple[i
             at += 8
         else:
             if at + 8 + size > stop:
-                raise EOFError("a variable is shorter than its header says")
+                raise DamagedFileError("a variable is shorter than its header says")
             yield kind, at + 8, size
             at += 8 + size + -size % 8
 
@@ -96,8 +96,16 @@ def _matrix(
         return []
     elements = _elements(source, order, start, stop)
 
+    def next_element() -> tuple[int, int, int]:
+        if (element := next(elements, None)) is None:
+            raise DamagedFileError("a variable's header ends early")
+        return element
+
     def following(dtype: str) -> np.ndarray:
-        return np.frombuffer(source.get(*next(elements)[1:]), order + dtype)
+        data = source.get(*next_element()[1:])
+        if dtype != "u1" and (not data or len(data) % 4):
+            raise DamagedFileError("a variable's header has a field of the wrong size")
+        return np.frombuffer(data, order + dtype)
 
     flags = int(following("u4")[0])
     kind = flags & 0xFF
@@ -115,9 +123,11 @@ def _matrix(
         return found
     if not label or (shape := _three(sides)) is None:
         return []
-    code, at, size = next(elements)
+    code, at, size = next_element()
+    if code not in _TYPES:
+        raise InputError(f"{name} is damaged: {label[:40]!r} has an unknown data type.")
     dtype = np.dtype(order + _TYPES[code])
-    if kind != _CHAR and size != math.prod(shape) * dtype.itemsize:
+    if size % dtype.itemsize or (kind != _CHAR and size != math.prod(shape) * dtype.itemsize):
         raise InputError(f"{name} is damaged: the size of {label[:40]!r} does not match its shape.")
     array = RawArray(source, at, dtype, shape[::-1])
     stored = partial(Stored, name, array)
@@ -127,6 +137,8 @@ def _matrix(
 def walk_hdf5(file: hdf5.Container, group: str = "", depth: int = 0) -> Iterator[Variable]:
     """The variables of a version 7.3 file, where every axis is reversed."""
     for key in file.find(group) if group else file.root:
+        if not isinstance(key, str):
+            raise DamagedFileError("a variable's name is not text")
         node = None if key.startswith("#") else file.find(f"{group}/{key}")
         if isinstance(node, h5py.Group) and depth < _DEPTH and "MATLAB_sparse" not in node.attrs:
             yield from walk_hdf5(file, f"{group}/{key}", depth + 1)

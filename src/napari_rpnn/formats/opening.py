@@ -9,27 +9,12 @@ from pathlib import Path
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats import envi, hdf5, landsat, mat, mat_variables, prisma, tiff
 from napari_rpnn.formats.guard import reading
-from napari_rpnn.formats.header import beside, headers_of
+from napari_rpnn.formats.header import NON_DATA_SUFFIXES, beside, headers_of
 from napari_rpnn.formats.storage import Bytes
 from napari_rpnn.scene.raster import Product
 
 _PICTURE = re.compile(rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|RIFF....WEBP|BM....\0\0\0\0", re.DOTALL)
 _EXPECTED = {".tif": "TIFF", ".tiff": "TIFF", ".he5": "HDF5", ".zip": "zip", ".mat": "MATLAB 5 or 7.3"}
-#: Files that share a stem with an ENVI header without being its data.
-_COMPANIONS = (
-    ".txt",
-    ".csv",
-    ".json",
-    ".xml",
-    ".png",
-    ".jpg",
-    ".jpeg",
-    ".sta",
-    ".ovr",
-    ".prj",
-    ".npy",
-    ".pdf",
-)
 
 
 def read(path: str | os.PathLike[str], *, pan_shape: Sequence[int] | None = None) -> Product:
@@ -46,7 +31,7 @@ def read(path: str | os.PathLike[str], *, pan_shape: Sequence[int] | None = None
     """
     given = Path(path)
     with reading(given.name or str(given)):
-        path = given.expanduser().absolute()
+        path = Path(os.path.expanduser(given)).absolute()  # noqa: PTH111 - pathlib raises for an unknown ~user.
         if not path.exists():
             raise InputError(f"{given} does not exist.")
         if path.is_dir():
@@ -83,7 +68,7 @@ def _read_file(path: Path, pan_shape: Sequence[int] | None, header: Path | None 
     if expected := _EXPECTED.get(path.suffix.lower()):
         raise InputError(f"{name} is damaged, or is not a {expected} file as its name says.")
     if headers := beside(path, f"{name}.hdr", f"{path.stem}.hdr"):
-        if path.suffix.lower() not in _COMPANIONS:
+        if path.suffix.lower() not in NON_DATA_SUFFIXES:
             raise InputError(f"{headers[0].name}, the header of {name}, is empty or does not start with ENVI.")
     elif path.suffix.lower() in ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip"):
         raise InputError(f"{name} has no ENVI header: {path.stem}.hdr is not beside it.")
@@ -97,7 +82,7 @@ def _kind(path: Path) -> str | None:
     if landsat.is_metadata(path):
         return "landsat"
     # Raw pixels can start with any bytes, so a header counts for more than they do.
-    if suffix not in (*_EXPECTED, *_COMPANIONS) and headers_of(path):
+    if suffix not in (*_EXPECTED, *NON_DATA_SUFFIXES) and headers_of(path):
         return "envi"
     with path.open("rb") as file:
         start = file.read(128)

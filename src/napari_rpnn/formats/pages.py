@@ -19,7 +19,7 @@ import tifffile
 
 from napari_rpnn.errors import Doubt, InputError
 from napari_rpnn.formats import gdal
-from napari_rpnn.formats.guard import check_length
+from napari_rpnn.formats.guard import DamagedFileError, check_length
 from napari_rpnn.formats.pixels import Stored
 from napari_rpnn.formats.storage import Bytes, RawArray
 from napari_rpnn.scene.axes import BandAxis, find_band_axis
@@ -74,6 +74,7 @@ def survey(path: Path) -> Layout:
         every: list[Any] = []
         for entry in tiff.pages:
             every.append(entry.aspage())
+            _check_integers(every[-1])
             if len(every) > MAX_SIDE:
                 raise InputError(f"{name} has more than {MAX_SIDE:,} pages, which is past the limits.")
         if not every:
@@ -92,13 +93,14 @@ def survey(path: Path) -> Layout:
                 raise InputError(f"{name} is truncated or damaged: the list of its strips or tiles is missing.")
             check_length(name, size, max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))))
         tiff.filehandle.seek(tiff.pages.next_page_offset or 0)
-        following = struct.unpack(tiff.tiff.offsetformat, tiff.filehandle.read(tiff.tiff.offsetsize))[0]
+        following = _unpack(tiff, tiff.tiff.offsetformat)[0]
         check_length(name, size, following + 8 if following else 0)
         for page in (first, every[-1]):
             _check_tags(tiff, page, name, size)
         _check_metadata(tiff, first, name)
 
         imagej = tiff.imagej_metadata or {}
+        _check_imagej(imagej)
         declared, axes = _declared(first, imagej)
         starts = [page.dataoffsets[0] for page in pages] if all(page.is_final for page in pages) else []
         count = len(pages)
@@ -123,12 +125,34 @@ def survey(path: Path) -> Layout:
         )
 
 
+def _unpack(tiff: tifffile.TiffFile, form: str) -> tuple[Any, ...]:
+    """Read the fields of a `struct` format at the file's current position."""
+    data = tiff.filehandle.read(struct.calcsize(form))
+    if len(data) < struct.calcsize(form):
+        raise DamagedFileError("it ends inside a list of tags")
+    return struct.unpack(form, data)
+
+
+def _check_integers(page: Any) -> None:
+    """Refuse sizes and offsets of another type, which tifffile passes on from a damaged tag."""
+    sizes = (page.subfiletype, page.samplesperpixel, page.imagelength, page.imagewidth, page.imagedepth)
+    for values in (sizes, page.dataoffsets, page.databytecounts):
+        if not isinstance(values, tuple) or not all(isinstance(value, int | np.integer) for value in values):
+            raise DamagedFileError("a size or offset is not a whole number")
+
+
+def _check_imagej(imagej: dict[str, Any]) -> None:
+    counts = all(isinstance(imagej.get(key, 1), int) for key in ("images", "frames", "slices", "channels"))
+    if not counts or not all(isinstance(imagej.get(key, 0), int | float) for key in ("c0", "c1")):
+        raise DamagedFileError("its ImageJ description has text where a number is needed")
+
+
 def _check_tags(tiff: tifffile.TiffFile, page: Any, name: str, size: int) -> None:
     """Refuse a file cut inside its tags, which libraries skip: its grid or scale would silently be lost."""
-    form, file = tiff.tiff, tiff.filehandle
-    file.seek(page.offset)
-    for _ in range(struct.unpack(form.tagnoformat, file.read(form.tagnosize))[0]):
-        _, kind, count, value = struct.unpack(form.tagheaderformat, file.read(form.tagsize))
+    form = tiff.tiff
+    tiff.filehandle.seek(page.offset)
+    for _ in range(_unpack(tiff, form.tagnoformat)[0]):
+        _, kind, count, value = _unpack(tiff, form.tagheaderformat)
         length = count * struct.calcsize(tifffile.TIFF.DATA_FORMATS.get(kind, "0B"))
         if length > form.offsetsize:
             check_length(name, size, struct.unpack(form.offsetformat, value)[0] + length)
@@ -141,8 +165,8 @@ def _check_metadata(tiff: tifffile.TiffFile, page: Any, name: str) -> None:
     tiff.filehandle.seek(tag.valueoffset)
     text = tiff.filehandle.read(tag.count).decode("latin-1")
     try:
-        # GDAL tolerates control characters and bare ampersands.
-        ElementTree.fromstring(re.sub(r"[\x00-\x1f&]", " ", text).strip())
+        # GDAL tolerates control characters and bare ampersands, and only ASCII in the names of elements.
+        ElementTree.fromstring(re.sub(r"[\x80-\xff]", "?", re.sub(r"[\x00-\x1f&]", " ", text)).strip())
     except ElementTree.ParseError as error:
         if not text.isascii() or re.search("scale|offset|wavelength|napari_rpnn", text, re.IGNORECASE):
             raise InputError(f"{name} is damaged: the tag with its scale and wavelengths is unreadable.") from error
@@ -153,7 +177,7 @@ def _declared(page: Any, imagej: dict[str, Any]) -> tuple[list[int], str]:
     if imagej:
         sides = [int(imagej.get(key, 1)) for key in ("frames", "slices", "channels")]
         return [*(sides if math.prod(sides) > 1 else [int(imagej.get("images", 1))]), *page.shape], "IYX"
-    with contextlib.suppress(ValueError, TypeError, KeyError):
+    with contextlib.suppress(ValueError, TypeError, KeyError, OverflowError):
         description = json.loads(page.description)
         return [int(side) for side in description["shape"]], str(description.get("axes", "Q")).upper()
     return [], ""
@@ -192,11 +216,11 @@ def pixels(path: Path, layout: Layout, turned: bool) -> Stored:
         stack = _Stack(path, layout)
         return Stored(path.name, stack, (2, 0, 1)) if turned else Stored(path.name, stack)
     if turned:
-        return Stored(path.name, gdal.Page(path), (1, 2, 0) if layout.interleaved else (2, 0, 1))
+        return Stored(path.name, gdal.Page(path, 0, layout.shape[1:]), (1, 2, 0) if layout.interleaved else (2, 0, 1))
     if layout.starts:
         shape, axes = ((high, wide, samples), (2, 0, 1)) if layout.interleaved else ((samples, high, wide), (0, 1, 2))
         return Stored(path.name, RawArray(Bytes.open(path), layout.starts[0], layout.dtype, shape), axes)
-    page = gdal.Page(path, layout.directories[0])
+    page = gdal.Page(path, layout.directories[0], layout.shape[1:])
     shared = layout.interleaved or math.prod(page.block) * page.dtype.itemsize > gdal.CACHE_BYTES // 2
     return Stored(path.name, page, block=(samples if layout.interleaved else 1, *page.block) if shared else None)
 
@@ -212,7 +236,7 @@ class _Stack:
         def page(index: int) -> Any:
             if layout.starts:
                 return RawArray(source, layout.starts[index], layout.dtype, shape)
-            return gdal.Page(path, layout.directories[index])  # tifffile alone cannot decode LZW.
+            return gdal.Page(path, layout.directories[index], shape)  # tifffile alone cannot decode LZW.
 
         self._page = page
 

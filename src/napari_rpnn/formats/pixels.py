@@ -13,6 +13,7 @@ from napari_rpnn.errors import InputError
 from napari_rpnn.formats import storage
 from napari_rpnn.formats.guard import reading
 from napari_rpnn.scene.lazy import LazyCube, Reader
+from napari_rpnn.scene.nodata import mask_markers
 from napari_rpnn.scene.raster import check_size
 
 Triple = tuple[int, int, int]
@@ -27,20 +28,32 @@ class Coding:
     nodata: float | None = None
 
     def decode(self, stored: np.ndarray) -> np.ndarray:
-        """As float32, with NaN for fill."""
+        """Convert stored values of shape (row, col) to float32 in the file's units, with NaN for nodata.
+
+        Scaling would hide an undeclared -9999 and the like from the scene's check, so they become NaN here.
+        """
         with np.errstate(over="ignore", invalid="ignore"):
             if (self.scale, self.offset) == (1, 0):
                 values = stored.astype(np.float32)
             else:
                 values = np.empty(stored.shape, np.float32)
                 for top in range(0, len(stored), 256):  # In double precision, without a second band's memory.
-                    values[top : top + 256] = stored[top : top + 256] * np.float64(self.scale) + self.offset
+                    strip = stored[top : top + 256].astype(np.float64)
+                    if not self._spans_all_integers(stored.dtype):
+                        mask_markers(strip)
+                    values[top : top + 256] = strip * self.scale + self.offset
             if self.nodata is not None and not math.isnan(self.nodata):
-                values[self._fill(stored, self.nodata)] = np.nan
+                values[self._is_nodata(stored, self.nodata)] = np.nan
         return values
 
+    def _spans_all_integers(self, dtype: np.dtype) -> bool:
+        """Check for packed data, as in our exports: nodata is at an end of the integer range, and -9999 is a value."""
+        if dtype.kind != "i" or self.nodata is None:
+            return False
+        return abs(self.nodata) >= np.iinfo(dtype).max
+
     @staticmethod
-    def _fill(stored: np.ndarray, nodata: float) -> np.ndarray:
+    def _is_nodata(stored: np.ndarray, nodata: float) -> np.ndarray:
         if stored.dtype.kind != "f":
             return stored == np.float64(nodata)
         if abs(nodata) > 1e38:  # Headers round the lowest float, each to its own number of digits.

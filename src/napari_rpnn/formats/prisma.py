@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 from rasterio.crs import CRS
 
-from napari_rpnn.errors import InputError
+from napari_rpnn.errors import Doubt, InputError
 from napari_rpnn.formats import gdal, hdf5, storage
 from napari_rpnn.formats.guard import check_length
 from napari_rpnn.formats.pixels import Coding, Stored, lazy, split
@@ -26,7 +26,7 @@ _SWATHS = "HDFEOS/SWATHS"
 def level(file: hdf5.Container) -> str | None:
     """L1, L2B, L2C or L2D, by the names of the swaths."""
     swaths = file.find(_SWATHS)
-    names = swaths if isinstance(swaths, h5py.Group) else ()
+    names = map(str, swaths) if isinstance(swaths, h5py.Group) else ()
     return next((match[1] for name in names if (match := re.fullmatch(r"PRS_(L1|L2[BCD])_HCO", name))), None)
 
 
@@ -173,7 +173,9 @@ def _coding(file: hdf5.Container, found: str, detector: str, notes: list[str]) -
     if factor <= 0:
         raise InputError(f"{file.name} is damaged: its ScaleFactor_{detector} is {factor:g}.")
     if offset:
-        notes.append(f"The {detector.upper()} offset of {file.name}, {offset:g}, is subtracted; some readers add it.")
+        notes.append(
+            Doubt(f"The {detector.upper()} offset of {file.name}, {offset:g}, is subtracted; some readers add it.")
+        )
     return Coding(1 / factor, -offset)
 
 
@@ -185,7 +187,7 @@ def _grid(file: hdf5.Container, notes: list[str]) -> Grid | None:
         with gdal.session():
             crs = CRS.from_epsg(int(code)).to_wkt()
     except ValueError:
-        notes.append(f"{file.name} has no usable EPSG code and corner, so it is read without a map grid.")
+        notes.append(Doubt(f"{file.name} has no usable EPSG code and corner, so it is read without a map grid."))
         return None
     half = PIXEL_METRES / 2
     return Grid((PIXEL_METRES, 0.0, east - half, 0.0, -PIXEL_METRES, north + half), crs)

@@ -14,6 +14,7 @@ from typing import IO, Any
 import numpy as np
 
 from napari_rpnn.errors import InputError
+from napari_rpnn.formats.guard import DamagedFileError
 
 #: The most that is read in one piece, and the most that a temporary file keeps in memory.
 PIECE_BYTES = 8 << 20
@@ -34,17 +35,19 @@ class Bytes:
     def into(self, offset: int, buffer: Any) -> None:
         """Fill a contiguous buffer."""
         view = memoryview(buffer).cast("B")
+        if not 0 <= offset < 1 << 62:
+            raise DamagedFileError("it points outside itself")
         with self.lock:
             self.file.seek(offset)
             while view:
                 if not (count := self.file.readinto(view)):  # type: ignore[attr-defined]
-                    raise EOFError("it ends before its last pixel")
+                    raise DamagedFileError("it ends before its last pixel")
                 view = view[count:]
 
     def get(self, offset: int, count: int) -> bytes:
         """A few bytes, as of a header."""
         if not 0 <= count <= PIECE_BYTES or offset + count > self.size:
-            raise EOFError("it is shorter than its header says")
+            raise DamagedFileError("it is shorter than its header says")
         buffer = bytearray(count)
         if count:
             self.into(offset, buffer)
@@ -68,9 +71,12 @@ class Inflated(Bytes):
                 if not (data := self._inflater.unconsumed_tail):
                     data = self._packed.get(self._at, min(1 << 16, self._stop - self._at))
                     self._at += len(data)
-                piece = self._inflater.decompress(data, min(1 << 20, max(4096, end - self._done)))
+                try:
+                    piece = self._inflater.decompress(data, min(1 << 20, max(4096, end - self._done)))
+                except zlib.error as error:
+                    raise DamagedFileError(str(error)) from error
                 if not data and not piece:
-                    raise EOFError("its compressed data ends early")
+                    raise DamagedFileError("its compressed data ends early")
                 try:
                     self.file.seek(self._done)
                     self.file.write(piece)

@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 import numpy as np
 from rasterio.enums import ColorInterp
 
-from napari_rpnn.errors import InputError
+from napari_rpnn.errors import Doubt, InputError
 from napari_rpnn.formats import gdal, pages, record
 from napari_rpnn.formats.envi import header_codings, header_grid
 from napari_rpnn.formats.header import Header, beside, header_bands, headers_of, read_header
@@ -29,6 +29,8 @@ def read(path: Path, pan_shape: Sequence[int] | None = None) -> Raster:
     turned, doubt = pages.mistaken_for_colour(name, layout, pan_shape)
     stacked = turned or layout.shape[0] > 1  # Then GDAL's bands are not ours.
     with gdal.session(sidecars=True), gdal.dataset(path) as source:
+        if source.count != layout.shape[1]:
+            raise InputError(f"{name} is damaged: its tags disagree on the number of bands.")
         ours = record.parse_record(source.tags().get(record.RECORD_NAME), name)
         header_path, header = (None, {}) if ours else _header(path, layout)
         if layout.shape[0] > 1:
@@ -46,12 +48,12 @@ def read(path: Path, pan_shape: Sequence[int] | None = None) -> Raster:
         labels = layout.imagej.get("Labels", ()) if stacked else [source.descriptions[band] for band in kept]
         grid = gdal.grid_of(source) or header_grid(header, name)
         if grid is None and (source.gcps[0] or source.rpcs):
-            notes.append(f"{name} has control points and no map grid, so it is placed by its pixels alone.")
+            notes.append(Doubt(f"{name} has control points and no map grid, so it is placed by its pixels alone."))
 
     bands = bands.otherwise(record.recorded_bands(ours, name, len(kept))).otherwise(
         header_bands(header, name, len(kept))
     )
-    if len(labels) == len(kept):
+    if isinstance(labels, list) and len(labels) == len(kept):
         bands = bands.otherwise(from_labels(name, labels))
     enmap = beside(path, re.sub(r"SPECTRAL_IMAGE.*", "METADATA.XML", name)) if "SPECTRAL_IMAGE" in name else []
     if enmap and bands.wavelengths is None:
@@ -135,7 +137,7 @@ def _tagged(source: Any, bands: Sequence[int], name: str) -> Bands:
     units = column(plain, "wavelength_units")[0] or source.tags().get("wavelength_units")
     first = describe(name, len(bands), column(plain, "wavelength"), units, column(plain, "fwhm"), column(plain, "bbl"))
     second = describe(name, len(bands), column(imagery, "central_wavelength_um"), "um", column(imagery, "fwhm_um"))
-    return first.otherwise(second if second.wavelengths is not None else Bands())
+    return first.otherwise(second if second.wavelengths is not None else Bands(notes=second.notes))
 
 
 def _enmap(path: Path, count: int) -> Bands:
@@ -143,6 +145,6 @@ def _enmap(path: Path, count: int) -> Bands:
     try:
         entries = ElementTree.parse(path).findall(".//bandCharacterisation/bandID")
     except ElementTree.ParseError:
-        return Bands(notes=(f"{path.name} is damaged, so its wavelengths are ignored.",))
+        return Bands(notes=(Doubt(f"{path.name} is damaged, so its wavelengths are ignored."),))
     centres, fwhm = ([entry.findtext(key) for entry in entries] for key in ("wavelengthCenterOfBand", "FWHMOfBand"))
     return describe(path.name, count, centres, "nm", fwhm)

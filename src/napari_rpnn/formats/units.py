@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_rpnn.errors import InputError
+from napari_rpnn.errors import Doubt, InputError
 
 #: A unit of wavelength, as it follows a number.
 UNIT = r"(?i:nanomet(?:er|re)s?|micromet(?:er|re)s?|microns?|nm|[uµμ]m)\b"
@@ -48,11 +48,13 @@ class Bands:
     wavelengths: np.ndarray | None = None
     fwhm: np.ndarray | None = None
     bad: np.ndarray | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()  #: On the wavelengths.
+    flag_notes: tuple[str, ...] = ()  #: On the bad-band flags.
 
     def fields(self, *notes: str) -> dict[str, Any]:
         """As arguments of a `Raster`, with further notes."""
-        return vars(self) | {"notes": self.notes + notes}
+        notes = self.notes + self.flag_notes + notes
+        return {"wavelengths": self.wavelengths, "fwhm": self.fwhm, "bad": self.bad, "notes": notes}
 
     def otherwise(self, other: "Bands") -> "Bands":
         """Fill what is unknown from a second source."""
@@ -64,29 +66,44 @@ class Bands:
                 (self.bad, other.bad),
             )
         )
-        return Bands(wavelengths, fwhm, bad, () if wavelengths is not None else self.notes or other.notes)
+        # A note on a faulty list is dropped where the other source supplies that list.
+        source = self if self.wavelengths is not None else other
+        notes = source.notes if wavelengths is not None else self.notes or other.notes
+        return Bands(wavelengths, fwhm, bad, notes, () if bad is not None else self.flag_notes or other.flag_notes)
 
 
 def describe(
     name: str, count: int, centres: Any, units: str | None = None, fwhm: Any = None, good: Any = None
 ) -> Bands:
     """Take a file's lists for `count` bands. A faulty one is ignored, as the pixels are still good."""
-    notes, wavelengths = [], None
+    notes, flag_notes, wavelengths = [], [], None
     stored, widths, marks = (_floats(values) for values in (centres, fwhm, good))
     if stored.size == count:
         try:
             wavelengths = to_nm(stored, units, name=name)
         except InputError as error:
             notes.append(f"{str(error).rstrip('.')}, so its wavelengths are ignored.")
+        else:
+            notes += _unit_conflict(name, units, stored)
     elif stored.size:
         notes.append(f"{name} lists {stored.size} wavelengths for {count} bands, so they are ignored.")
     if marks.size not in (0, count):
-        notes.append(f"{name} marks {marks.size} bands as good or bad but has {count}, so the marks are ignored.")
+        flag_notes.append(f"{name} marks {marks.size} bands as good or bad but has {count}, so the marks are ignored.")
     usable = widths.size == count and bool(np.isfinite(widths).all())
     if usable and wavelengths is not None and (wavelengths != stored).any():
         # Widths share the centres' unit, unless that would make them wider than the centres.
         widths = (widths * wavelengths / stored).round(9) if (widths < stored).all() else widths
-    return Bands(wavelengths, widths if usable else None, marks == 0 if marks.size == count else None, tuple(notes))
+    bad = marks == 0 if marks.size == count else None
+    return Bands(wavelengths, widths if usable else None, bad, tuple(map(Doubt, notes)), tuple(map(Doubt, flag_notes)))
+
+
+def _unit_conflict(name: str, units: str | None, stored: np.ndarray) -> list[str]:
+    """Return a note if the file names one of nm and um, and the size of its wavelengths shows the other."""
+    stated = (units or "").strip()
+    if not re.fullmatch(UNIT, stated) or stated.lower().startswith("n") == (stored.max() >= 100):
+        return []
+    taken = "nanometres" if stored.max() >= 100 else "metres" if stored.max() < 1e-4 else "micrometres"
+    return [f"{name} gives wavelengths of {stored.min():g} to {stored.max():g} {stated}, which are read as {taken}."]
 
 
 def from_labels(name: str, labels: Sequence[str | None]) -> Bands:
