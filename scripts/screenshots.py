@@ -24,17 +24,17 @@ def wait(until: Callable[[], object] = lambda: True, milliseconds: int = 30) -> 
 
 
 def main() -> None:
-    from napari_rpnn.viewer.launch import open_window
-    from napari_rpnn.viewer.reader import sample_layers
+    from napari_rpnn.viewer.plugin.launch import open_window
+    from napari_rpnn.viewer.plugin.reader import sample_layers
 
     viewer, dock = open_window(sample_layers())
     viewer.window.resize(1440, 900)
-    session = dock.session
+    controller = dock.controller
 
     def press(*buttons: object) -> None:
         for button in buttons:
             button.native.click()
-            wait(lambda: not session.crew.jobs)
+            wait(lambda: not controller.workers.jobs)
             if dock.status.error:
                 raise SystemExit(dock.status.error)
 
@@ -50,9 +50,9 @@ def main() -> None:
 
     IMAGES.mkdir(exist_ok=True)
     dock.run.native.click()
-    wait(lambda: session.state.finished > 38 or dock.status.error)
+    wait(lambda: controller.state.finished > 38 or dock.status.error)
     shoot("sample", dock.losses, whole=True)
-    wait(lambda: session.state.idle)
+    wait(lambda: controller.state.idle)
 
     viewer.dims.set_point(0, 38)
     press(dock.trial.sweep)
@@ -70,7 +70,7 @@ def main() -> None:
 
     press(dock.trial.back, dock.scores.compare)
     shoot("scores", dock.scores)
-    session.run.store.mark_exported()
+    controller.run.store.mark_exported()
     viewer.close()
 
 

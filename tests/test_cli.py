@@ -57,7 +57,7 @@ def here(tmp_path, monkeypatch, pair):
     ],
 )
 def test_bad_input_gets_one_sentence_and_leaves_nothing(here, monkeypatch, cli, arguments, words):
-    monkeypatch.setattr("napari_rpnn.viewer.display.obstacle", lambda: "there is no display")
+    monkeypatch.setattr("napari_rpnn.viewer.plugin.display.display_problem", lambda: "there is no display")
     Path("empty.tif").touch()
     Path("cut.tif").write_bytes(Path("hs.tif").read_bytes()[:3000])
     Path("two.txt").write_text("450\n550\n")

@@ -25,7 +25,7 @@ def test_the_examples_run(tmp_path, monkeypatch, cli, page):
     (tmp_path / "bands.csv").write_text("\n".join(map(str, pair.wavelengths)))
     monkeypatch.chdir(tmp_path)
     # The window has tests of its own, and its event loop would not return.
-    monkeypatch.setattr("napari_rpnn.viewer.display.obstacle", lambda: None)
+    monkeypatch.setattr("napari_rpnn.viewer.plugin.display.display_problem", lambda: None)
     monkeypatch.setattr("napari_rpnn.cli.viewing._launch", lambda *_, **__: None)
     for language, text in PAGES[page]:
         if language == "python":

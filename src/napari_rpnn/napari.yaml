@@ -5,16 +5,16 @@ contributions:
   commands:
     - id: napari-rpnn.dock
       title: Open the pansharpening dock
-      python_name: napari_rpnn.viewer.dock:Dock
+      python_name: napari_rpnn.viewer.dock.main_widget:Dock
     - id: napari-rpnn.sample
       title: Load the sample pair
-      python_name: napari_rpnn.viewer.reader:sample_layers
+      python_name: napari_rpnn.viewer.plugin.reader:sample_layers
     - id: napari-rpnn.read
       title: Open a cube or a PAN
-      python_name: napari_rpnn.viewer.reader:get_reader
+      python_name: napari_rpnn.viewer.plugin.reader:get_reader
     - id: napari-rpnn.write
       title: Save a cube with its wavelengths and map grid
-      python_name: napari_rpnn.viewer.writer:write_image
+      python_name: napari_rpnn.viewer.plugin.writer:write_image
   widgets:
     - command: napari-rpnn.dock
       display_name: R-PNN

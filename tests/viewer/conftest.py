@@ -35,7 +35,7 @@ def newcomer(make_napari_viewer, qtbot, monkeypatch):
     user.open_dock()
     yield user
     user.dock.close()
-    qtbot.waitUntil(lambda: not user.session.crew.jobs, timeout=60_000)
+    qtbot.waitUntil(lambda: not user.controller.workers.jobs, timeout=60_000)
 
 
 @pytest.fixture

@@ -33,7 +33,7 @@ def test_a_closed_dock_keeps_its_bands_and_the_next_goes_on(user, files, caplog)
     user.press(user.dock.files.reopen)
     assert "Resuming" in user.dock.status.notices.toPlainText()
     assert_array_equal(user.fused, expected)
-    assert not user.session.leftovers
+    assert not user.controller.leftovers
 
 
 def test_closing_the_viewer_while_paused_keeps_the_bands(user):
@@ -57,7 +57,7 @@ def test_leftovers_of_plain_layers_are_checked_saved_and_discarded(newcomer, pai
         user.set(alpha=0.05)
     layer.data = cube + 1
     user.press(user.dock.files.reopen, fails="began with other inputs")
-    assert len(user.session.leftovers) == 2
+    assert len(user.controller.leftovers) == 2
     user.choose(tmp_path / "saved.tif", user.dock.files.rescue)
     assert_array_equal(read(tmp_path / "saved.tif").cube.data[:], bands)
     monkeypatch.setattr(QMessageBox, "question", lambda *_: QMessageBox.StandardButton.Yes)
@@ -70,7 +70,7 @@ def test_only_the_last_replaced_run_stays_and_an_export_frees_the_disk(user, tmp
     for method in ("exp", "gs", "gsa"):
         user.set(method=method)
         user.press(user.dock.run)
-    assert [run.recipe.settings.method for run in user.session.leftovers] == ["gs"]
+    assert [run.recipe.settings.method for run in user.controller.leftovers] == ["gs"]
     user.choose(tmp_path / "out.tif", user.dock.export)
     user.close_window()
     assert not list(cache_root().iterdir())

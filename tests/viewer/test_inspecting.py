@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtCore import QPointF
 
 from napari_rpnn import assess, band_correlation, band_map, band_quality, compare, composite
-from napari_rpnn.viewer.dialogs import Target, write_table
+from napari_rpnn.viewer.dock.dialogs import SaveTarget, write_table
 
 
 def rows_of(path):
@@ -52,7 +52,7 @@ def test_quality_flags_a_band_and_a_click_goes_there(newcomer, pair):
     user.viewer.add_image(pan)
     user.set(alpha=0.05)
     user.press(user.dock.run)
-    page, rows = user.turn_to(user.dock.quality), band_quality(user.session.run)
+    page, rows = user.turn_to(user.dock.quality), band_quality(user.controller.run)
     assert_allclose(page.curves["error"].yData, [row.error for row in rows])
     assert_allclose(page.curves["spatial"].xData, np.delete(wavelengths, 3))
     at = [row.index for row in page.doubtful].index(3)
@@ -70,7 +70,7 @@ def test_colour_maps_and_the_matrix(user):
     page = user.dock.views
     user.press(page.correlate)
     user.stop_in_band(3)
-    run = user.session.run
+    run = user.controller.run
     assert_array_equal(page.matrix.image, band_correlation(run))
     user.press(page.colour)
     assert user.in_view == ["Colour of EXP", "PAN", "Colour of Fused"]
@@ -99,16 +99,16 @@ def test_scores_of_the_result_and_of_other_methods(user, files, tmp_path):
     user.press(user.dock.run)
     assert not page.rows
     user.press(page.assess)
-    assert page.rows == {"this result": assess(user.session.run)}
+    assert page.rows == {"this result": assess(user.controller.run)}
     truth = user.fused * 1.01
     page.truth.value = user.viewer.add_image(truth)
     user.press(page.compare)
     user.choose(tmp_path / "scores.csv", page.save)
     rows = rows_of(tmp_path / "scores.csv")
     assert [row["method"] for row in rows] == ["this result", "exp", "gsa"]
-    assert float(rows[0]["psnr"]) == pytest.approx(assess(user.session.run, truth=truth)["psnr"])
+    assert float(rows[0]["psnr"]) == pytest.approx(assess(user.controller.run, truth=truth)["psnr"])
 
 
 def test_a_table_holds_no_formula(tmp_path):
-    write_table(Target(tmp_path / "a.csv", False, None), [["a", "b", "c"], ["=1+1", -2.0, np.nan]])
+    write_table(SaveTarget(tmp_path / "a.csv", False, None), [["a", "b", "c"], ["=1+1", -2.0, np.nan]])
     assert rows_of(tmp_path / "a.csv") == [{"a": "'=1+1", "b": "-2.0", "c": ""}]

@@ -8,12 +8,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from napari_rpnn import Recipe, Run, Settings, pansharpen, read
 from napari_rpnn.runs.fusion import Fusion
-from napari_rpnn.viewer.status import duration
+from napari_rpnn.viewer.dock.status import duration
 
 
 def test_run_shows_three_panels_and_exports_what_the_api_gives(user, files, pair, tmp_path, monkeypatch):
-    threads, fuse = set(), Fusion.fuse
-    monkeypatch.setattr(Fusion, "fuse", lambda *args: threads.add(threading.current_thread()) or fuse(*args))
+    threads, fuse = set(), Fusion.fuse_band
+    monkeypatch.setattr(Fusion, "fuse_band", lambda *args: threads.add(threading.current_thread()) or fuse(*args))
     assert user.enabled == ["Run"]
     user.press(user.dock.run)
     assert threading.main_thread() not in threads
@@ -27,7 +27,7 @@ def test_run_shows_three_panels_and_exports_what_the_api_gives(user, files, pair
     assert user.viewer.dims.point[0] == 5
     assert user.viewer.canvas.overlays["text"].text == f"band 6, {pair[2][5]:.0f} nm"
     assert "Sensor model" in user.dock.status.notices.toPlainText()
-    assert user.session.picker.cube.value.name == files[0].name
+    assert user.controller.picker.cube.value.name == files[0].name
 
     user.slide_to(1)
     low, high = user.layer("Fused").contrast_limits
@@ -36,7 +36,7 @@ def test_run_shows_three_panels_and_exports_what_the_api_gives(user, files, pair
     user.layer("EXP").contrast_limits = (low, 2 * high)
     assert user.layer("Fused").contrast_limits == [low, 2 * high]
 
-    losses = [made[-1].losses for made in user.session.run.records.values()]
+    losses = [made[-1].losses for made in user.controller.run.records.values()]
     page = user.turn_to(user.dock.losses)
     assert_allclose([curve.yData for curve in page.curves], np.concatenate(losses).T)
     assert_allclose(page.boundaries[0].xData[::2], np.cumsum([len(band) for band in losses[:-1]]) - 0.5)
@@ -58,20 +58,20 @@ def test_pause_stop_and_going_on_inside_a_band(user, files, tmp_path):
         user.qtbot.wait(100)
     user.qtbot.wait(400)
     assert user.enabled == ["Resume", "Stop", "Export"]
-    assert len(user.session.run.finished) == 2
+    assert len(user.controller.run.finished) == 2
     user.press(user.dock.stop)
     assert user.enabled == ["Run", "Export"]
     expected = pansharpen(*files, alpha=0.05)
     user.choose(tmp_path / "part.tif", user.dock.export)
     assert_array_equal(read(tmp_path / "part.tif").cube.data[:], expected[:2])
 
-    run = user.session.run
+    run = user.controller.run
     with user.inside_band(3):
         user.press(user.dock.pause, wait=False)
         user.press(user.dock.pause, wait=False)
         user.slide_to(0)
     user.settle()
-    assert user.session.run is run
+    assert user.controller.run is run
     assert_array_equal(user.fused, expected)
     assert user.viewer.dims.point[0] == 0
 
@@ -82,25 +82,25 @@ def test_a_slider_applies_from_the_next_band_and_the_export_repeats_it(user, fil
         user.press(user.dock.trial.preview, wait=False)
         user.until(lambda: user.dock.trial.results)
     user.settle()
-    assert user.session.run.recipe.tuned.keys() == {4, 5, 6}
+    assert user.controller.run.recipe.tuned.keys() == {4, 5, 6}
     user.slide_to(1)
     user.press(user.dock.trial.repair.retune)
     first = user.fused
     user.choose(tmp_path / "out.tif", user.dock.export)
 
     user.press(user.dock.reset)
-    assert user.session.form.recipe() == Recipe()
-    assert user.session.form.controls["sigma"].value == 6
-    run = user.session.run
+    assert user.controller.form.recipe() == Recipe()
+    assert user.controller.form.controls["sigma"].value == 6
+    run = user.controller.run
     user.choose(tmp_path / "out.tif", user.dock.files.load)
     user.press(user.dock.run)
-    assert user.session.run is not run
+    assert user.controller.run is not run
     assert_array_equal(user.fused, first)
     assert not np.array_equal(first, pansharpen(*files, alpha=0.05))
 
 
 def test_errors_are_one_sentence_and_leave_run_usable(user, monkeypatch):
-    wavelengths = user.session.picker.wavelengths
+    wavelengths = user.controller.picker.wavelengths
     wavelengths.value = "500, 600"
     user.press(user.dock.run, fails="2 wavelengths for the 6 bands")
     wavelengths.value = "<b>missing</b>.txt"
@@ -115,7 +115,7 @@ def test_errors_are_one_sentence_and_leave_run_usable(user, monkeypatch):
         raise RuntimeError("The device\nfell over")
 
     with monkeypatch.context() as patch:
-        patch.setattr(Fusion, "fuse", broken)
+        patch.setattr(Fusion, "fuse_band", broken)
         user.press(user.dock.run, fails="Unexpected RuntimeError: The device fell over.")
     assert user.enabled == ["Run"]
     user.press(user.dock.run)
@@ -123,7 +123,7 @@ def test_errors_are_one_sentence_and_leave_run_usable(user, monkeypatch):
 
 
 def test_settings_reach_the_run_and_backward_fills_from_the_end(user, files, pair, tmp_path):
-    assert user.session.form.controls.keys() == vars(Settings()).keys()
+    assert user.controller.form.controls.keys() == vars(Settings()).keys()
     listed = tmp_path / "nm.txt"
     listed.write_text("450\n550\n650\n850\n1400\n2100\n")
     user.choose(listed, user.dock.browse)
@@ -139,7 +139,7 @@ def test_settings_reach_the_run_and_backward_fills_from_the_end(user, files, pai
     user.stop_in_band(1)
     fused = user.layer("Fused")
     assert (fused.data.shape, fused.translate[0]) == ((2, 48, 60), 2)
-    assert_allclose(fused.data_to_world((0, 0, 0))[1:], user.session.picker.pan.value.data_to_world((6, 12)))
+    assert_allclose(fused.data_to_world((0, 0, 0))[1:], user.controller.picker.pan.value.data_to_world((6, 12)))
     user.press(user.dock.run)
     asked = {"method": "rpnn-paper", "weights": "none", "direction": "backward", "seed": 3, "alpha": 0.05}
     assert_array_equal(user.fused, pansharpen(*files, listed, bands="2-4,6", region=(6, 12, 48, 60), **asked))
@@ -183,7 +183,7 @@ def test_the_real_paris_pair_runs_to_the_end(newcomer, shared, tmp_path):
     with Run(*paths) as run:
         assert reopened.data.shape == run.fused.shape
     assert_array_equal(np.asarray(reopened.data), newcomer.fused)
-    assert newcomer.session.picker.cube.value.name == "hs.tif"
+    assert newcomer.controller.picker.cube.value.name == "hs.tif"
 
 
 @pytest.mark.parametrize(("seconds", "text"), [(0.2, "1 s"), (89, "89 s"), (700, "12 min"), (7500, "2 h 05 min")])

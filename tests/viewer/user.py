@@ -18,7 +18,7 @@ class User:
 
     def open_dock(self):
         self.dock = self.viewer.window.add_plugin_dock_widget("napari-rpnn")[1]
-        self.session = self.dock.session
+        self.controller = self.dock.controller
         self.settle()
 
     def close_window(self):
@@ -31,7 +31,7 @@ class User:
         self.qtbot.waitUntil(lambda: bool(condition()), timeout=120_000)
 
     def settle(self):
-        self.until(lambda: not self.session.crew.jobs)
+        self.until(lambda: not self.controller.workers.jobs)
 
     def press(self, button, *, wait=True, fails=None):
         """Click a button, wait for its work, and check that it `fails` with these words or not at all."""
@@ -50,7 +50,7 @@ class User:
 
     def set(self, **values):
         for name, value in values.items():
-            self.session.form.controls[name].value = value
+            self.controller.form.controls[name].value = value
 
     def turn_to(self, page):
         self.dock.tabs.setCurrentWidget(page)
@@ -93,7 +93,7 @@ class User:
         try:
             self.press(self.dock.run, wait=False)
             self.until(lambda: reached.is_set() and self.dock.losses._live.keys() <= {index})
-            self.until(lambda: self.session.state.finished == len(self.session.run.finished) == len(self._shown))
+            self.until(lambda: self.controller.state.finished == len(self.controller.run.finished) == len(self._shown))
             yield
         finally:
             Run.work = work

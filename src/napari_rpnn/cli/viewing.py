@@ -17,9 +17,9 @@ def view(
 ) -> None:
     """Open napari with the dock, and with these files loaded."""
     from napari_rpnn import formats
-    from napari_rpnn.viewer.display import obstacle
+    from napari_rpnn.viewer.plugin.display import display_problem
 
-    if reason := obstacle():
+    if reason := display_problem():
         for path in filter(None, (hs, pan)):
             formats.read(path)  # A fault in the files is the more useful thing to hear.
         raise InputError(f"The window cannot open, since {reason}.")
@@ -28,9 +28,9 @@ def view(
 
 def demo() -> None:
     """Fuse the sample in napari, or with no display into a GeoTIFF and a picture."""
-    from napari_rpnn.viewer.display import obstacle
+    from napari_rpnn.viewer.plugin.display import display_problem
 
-    if not (reason := obstacle()):
+    if not (reason := display_problem()):
         _launch(None, None, demo=True)
         return
     from napari_rpnn.cli.picture import save_views
@@ -52,6 +52,6 @@ def demo() -> None:
 def _launch(hs: Path | None, pan: Path | None, demo: bool) -> None:
     if sys.platform == "win32":
         import torch  # noqa: F401  Its libraries can fail to load after Qt's, with WinError 1114.
-    from napari_rpnn.viewer.launch import launch
+    from napari_rpnn.viewer.plugin.launch import launch
 
     launch(hs, pan, demo=demo)

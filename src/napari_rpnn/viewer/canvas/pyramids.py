@@ -1,0 +1,74 @@
+"""Lazy cubes in the forms that napari's image layers take."""
+
+from typing import Any
+
+import numpy as np
+
+from napari_rpnn.scene.lazy import LazyCube
+
+#: An image with a longer side than this is shown as a pyramid.
+LARGE_SIDE = 2048
+# napari reads the whole of the last level at every step, for its thumbnail.
+_LAST_SIDE = 320
+
+
+class LazyImage:
+    """A cube of one band as an unread array of (row, col)."""
+
+    dtype, ndim = LazyCube.dtype, 2
+
+    def __init__(self, cube: LazyCube) -> None:
+        self._cube, self.shape, self.size = cube, cube.shape[1:], cube.size
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return self._cube[(0, *key) if isinstance(key, tuple) else (0, key)]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self._cube, dtype)[0]
+
+
+class PyramidLevel(LazyCube):
+    """A level of a pyramid, which stays unread under three slices.
+
+    napari cuts the tile in view out of all bands before it picks one, which would read them all.
+    """
+
+    def __init__(self, cube: LazyCube) -> None:
+        super().__init__(cube.shape, cube.read_window)
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, tuple) and [type(part) for part in key] == [slice] * 3:
+            bands: slice = key[0]
+            return PyramidLevel(self.select(range(len(self))[bands], key[1:]))
+        return super().__getitem__(key)
+
+
+def is_large(shape: tuple[int, ...]) -> bool:
+    return max(shape[-2:]) > LARGE_SIDE
+
+
+def displayed(cube: LazyCube, *, flat: bool = False) -> Any:
+    """A layer's data for a cube: one array, or a list of ever coarser ones. If `flat`, of (row, col)."""
+    if not is_large(cube.shape):
+        return LazyImage(cube) if flat else cube
+    levels = [cube]
+    while max(levels[-1].shape[1:]) > _LAST_SIDE:
+        levels.append(levels[-1].select(window=(slice(None, None, 2),) * 2))
+    return [LazyImage(level) if flat else PyramidLevel(level) for level in levels]
+
+
+def displayed_image(image: np.ndarray) -> Any:
+    """A layer's data for an image of (row, col) that is in memory."""
+    return displayed(LazyCube.wrap(image[None]), flat=True) if is_large(image.shape) else image
+
+
+def as_cube(data: Any, *, bands_last: bool = False) -> LazyCube:
+    """Any array of two or three axes, beside leading ones of length 1, as an unread cube."""
+    lead, shape = (0,) * max(len(data.shape) - 3, 0), tuple(data.shape[-3:])
+    flat = len(shape) == 2
+
+    def read(band: int, rows: slice, cols: slice) -> np.ndarray:
+        key = (rows, cols) if flat else (rows, cols, band) if bands_last else (band, rows, cols)
+        return LazyCube.wrap(np.asanyarray(data[(*lead, *key)])[None])[0]
+
+    return LazyCube((1, *shape) if flat else (shape[2], *shape[:2]) if bands_last else shape, read)

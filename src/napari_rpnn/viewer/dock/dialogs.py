@@ -1,0 +1,66 @@
+"""Asking for file names, and saving tables."""
+
+import csv
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from qtpy.QtWidgets import QFileDialog, QWidget
+
+from napari_rpnn.errors import InputError
+from napari_rpnn.formats.atomic import atomic
+
+_STACK = "TIFF stack for Fiji (*.tif)"
+#: The filters of a dialog, each with the suffix that a bare name gets.
+CUBES = {
+    "GeoTIFF (*.tif *.tiff)": ".tif",
+    _STACK: ".tif",
+    "ENVI (*.img *.hdr)": ".img",
+    "MATLAB (*.mat)": ".mat",
+}
+TABLES = {"CSV (*.csv)": ".csv"}
+SETTINGS = {"Settings (*.json)": ".json"}
+
+
+@dataclass(frozen=True)
+class SaveTarget:
+    """Where to save, whether the user agreed to replace a file there, and a format that the suffix cannot tell."""
+
+    path: Path
+    overwrite: bool
+    format: str | None
+
+
+def ask_open(parent: QWidget, title: str, filters: str) -> Path | None:
+    name, _ = QFileDialog.getOpenFileName(parent, title, "", f"{filters};;All files (*)")
+    return Path(name) if name else None
+
+
+def ask_save(
+    parent: QWidget, title: str, suggestion: str, filters: Mapping[str, str], inputs: Iterable[Path] = ()
+) -> SaveTarget | None:
+    """Ask where to save, and refuse any of `inputs`."""
+    name, chosen = QFileDialog.getSaveFileName(parent, title, suggestion, ";;".join(filters))
+    if not name:
+        return None
+    path = Path(name)
+    if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
+        raise InputError(f"{path} is an input, and is never overwritten: choose another name.")
+    if not any(f"*{path.suffix.lower()}{end}" in known for known in filters for end in " )"):
+        path = path.with_name(path.name + filters.get(chosen, next(iter(filters.values()))))
+    stack = chosen == _STACK and path.suffix.lower() in (".tif", ".tiff")
+    # The dialog has asked only about the very name that it returned.
+    return SaveTarget(path, path == Path(name) and path.exists(), "stack" if stack else None)
+
+
+def write_table(target: SaveTarget, rows: Iterable[Sequence[object]]) -> None:
+    """Save rows as CSV, with an empty cell for a missing number."""
+    with atomic(target.path, target.overwrite) as path, path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([_cell(value) for value in row] for row in rows)
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+        return f"'{value}"  # A spreadsheet would run it as a formula.
+    return "" if isinstance(value, float) and math.isnan(value) else value

@@ -1,0 +1,77 @@
+"""How each band went."""
+
+from typing import Any
+
+import numpy as np
+
+from napari_rpnn.runs.inspection import BandQuality, band_quality
+from napari_rpnn.viewer.control.controller import Controller
+from napari_rpnn.viewer.dock.layout import ReadOnlyTable, stack, tip
+from napari_rpnn.viewer.dock.plots import BLUE, GREEN, GREY, ORANGE, RED, Plot, joined, spectral_axis
+from napari_rpnn.viewer.dock.tabs.tab import Tab
+
+_SERIES = {
+    "error": ("error", GREEN),
+    "spectral": ("spectral loss", BLUE),
+    "spatial": ("spatial loss", ORANGE),
+}
+
+
+class QualityTab(Tab):
+    """The final losses and the error of each band over wavelength, and the bands in doubt."""
+
+    title = "Quality"
+
+    def __init__(self, controller: Controller) -> None:
+        super().__init__(controller)
+        self.doubtful: list[BandQuality] = []
+        self.plot = Plot(controller, "final value", "wavelength, nm")
+        self.plot.use_logarithm()
+        self.plot.legend()
+        self.plot.setToolTip(
+            tip("The error is the departure from the input, as a share of its deviation. Click to go to a band.")
+        )
+        self.plot.scene().sigMouseClicked.connect(self._clicked)
+        self.curves = {
+            key: self.plot.plot(name=name, pen=colour, symbol="o", symbolSize=4, symbolPen=None, symbolBrush=colour)
+            for key, (name, colour) in _SERIES.items()
+        }
+        self.flags = self.plot.plot(pen=None, symbol="t", symbolSize=11, symbolPen=None, symbolBrush=RED)
+        self._marker = self.plot.addLine(x=0, pen=GREY)
+        self.table = ReadOnlyTable()
+        self.table.setToolTip("Click to go to a band.")
+        self.table.cellClicked.connect(lambda at: self._go_to(self.doubtful[at].index))
+        self.table.setMaximumHeight(96)
+        self.fill(None, stack(self.plot, self.table, grow=(0,)))
+        self._drawn: object = None
+        controller.panels.band_changed.connect(self.redraw_if_shown)
+
+    def redraw(self) -> None:
+        run = self.controller.run
+        if run is None:
+            return
+        x, name = spectral_axis(self.controller)
+        self._marker.setPos(x[min(self.controller.panels.band, len(x) - 1)])
+        if run.records is self._drawn:
+            return
+        self._drawn, rows = run.records, band_quality(run)
+        self.plot.label(bottom=name)
+        self.plot.setXRange(x.min(), x.max() + 0.2 * np.ptp(x))  # With room for the legend.
+        for series, curve in self.curves.items():
+            values = np.full(len(x), np.nan)
+            values[[row.index for row in rows]] = [getattr(row, series) for row in rows]
+            known = np.isfinite(values)
+            curve.setData(x[known], values[known], connect=joined(x, values)[known])
+        self.doubtful = [row for row in rows if row.doubt]
+        self.flags.setData([x[row.index] for row in self.doubtful], [row.error or 1 for row in self.doubtful])
+        listed = [[run.scene.label(row.index), row.doubt] for row in self.doubtful]
+        self.table.show_rows([f"{len(listed) or 'None'} in doubt", "Why"], listed)
+
+    def _clicked(self, event: Any) -> None:
+        if self.controller.run:
+            place = self.plot.getViewBox().mapSceneToView(event.scenePos()).x()
+            self._go_to(int(np.abs(spectral_axis(self.controller)[0] - place).argmin()))
+
+    def _go_to(self, band: int) -> None:
+        self.controller.panels.follow.value = False
+        self.controller.panels.go_to(band)

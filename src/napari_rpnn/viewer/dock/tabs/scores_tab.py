@@ -1,0 +1,110 @@
+"""The indexes of the result, beside those of other methods."""
+
+from magicgui.widgets import CheckBox
+from qtpy.QtWidgets import QGridLayout, QMenu, QPushButton, QWidget, QWidgetAction
+
+from napari_rpnn.events import Work
+from napari_rpnn.methods.registry import COMPARED, METHODS, REGISTRY
+from napari_rpnn.runs.run import Run
+from napari_rpnn.scene.raster import Raster
+from napari_rpnn.settings import Settings
+from napari_rpnn.viewer.canvas.layer_input import raster_of
+from napari_rpnn.viewer.control.controller import Controller
+from napari_rpnn.viewer.control.request import RunRequest
+from napari_rpnn.viewer.dock.layout import ReadOnlyTable, column, row, stack, tip
+from napari_rpnn.viewer.dock.tabs.tab import Tab
+from napari_rpnn.viewer.workers import as_work
+
+_HEADINGS = {
+    "q_star": "Q*", "d_lambda": "Dλ", "d_s": "Ds", "q2n": "Q2n", "sam": "SAM", "ergas": "ERGAS", "psnr": "PSNR",
+}  # fmt: skip
+_RESULT = "this result"
+Rows = dict[str, dict[str, float]]
+
+
+class ScoresTab(Tab):
+    """A table with a row for the result and for each chosen method."""
+
+    title = "Scores"
+
+    def __init__(self, controller: Controller) -> None:
+        super().__init__(controller)
+        self.rows: Rows = {}
+        self.methods = {
+            name: CheckBox(text=name, value=name in COMPARED and name != Settings.method) for name in METHODS
+        }
+        choices = QWidget()
+        grid = QGridLayout(choices)
+        for at, (name, box) in enumerate(self.methods.items()):
+            box.tooltip = "It first trains on the scene, which is slow." if REGISTRY[name].trained else ""
+            grid.addWidget(box.native, at // 3, at % 3)
+        self._pick = QPushButton("Methods")
+        menu, action = QMenu(self._pick), QWidgetAction(self._pick)
+        action.setDefaultWidget(choices)
+        menu.addAction(action)
+        self._pick.setMenu(menu)
+        self._pick.setToolTip("The methods to compare.")
+        self.truth = controller.picker.layer_box(
+            "truth",
+            "A layer with the cube that a perfect method would give. Left blank, it is the file's own, if any.",
+        )
+        self.assess = controller.buttons.add(
+            "Score",
+            "Work out the indexes of the finished bands.",
+            lambda: self._start([]),
+            lambda state: state.can_export,
+        )
+        self.compare = controller.buttons.add(
+            "Compare",
+            "Fuse the pair by each ticked method, and score them beside the result, over the same bands.",
+            lambda: self._start([name for name, box in self.methods.items() if box.value]),
+            lambda state: state.paired and state.at_rest,
+        )
+        self.save = controller.buttons.add("Save CSV…", "Save the table.", self._save, lambda state: state.at_rest)
+        self.table = ReadOnlyTable()
+        self.table.setToolTip(tip("Higher is better for Q*, Q2n and PSNR, and lower for the others."))
+        controls = column(row(self.assess, self._pick, self.compare, self.save), ("Truth", self.truth))
+        self.fill(None, stack(controls, self.table, grow=(1,)))
+        controller.picker.changed.connect(self.truth.reset_choices)
+        controller.adopted.connect(self._forget)
+        controller.ended.connect(self._forget)
+
+    def _start(self, methods: list[str]) -> None:
+        controller = self.controller
+        scored = controller.opened if controller.state.finished else None
+        request = scored.request if scored else controller.request()
+        truth = request.truth if self.truth.value is None else raster_of(self.truth.value)
+        controller.perform(self._scoring(request, scored.run if scored else None, methods, truth), self._show)
+
+    def _scoring(self, request: RunRequest, result: Run | None, methods: list[str], truth: Raster | None) -> Work[Rows]:
+        from napari_rpnn.runs.scoring import assess_run, compare_methods
+
+        run = result or (yield from self.controller.obtain(request)).run
+        rows = {_RESULT: (yield from assess_run(run, truth))} if result else {}
+        if methods or not result:
+            bands = run.finished if result else None
+            rows |= yield from compare_methods(run.scene, run.settings, methods, truth, bands=bands)
+        return rows
+
+    def _show(self, rows: Rows) -> None:
+        self._list(rows)
+        self.controller.said.emit("The scores are in the table.")
+
+    def _list(self, rows: Rows) -> None:
+        self.rows = rows
+        keys, lines = self._lines()
+        self.table.show_rows(["", *(_HEADINGS[key] for key in keys)], lines)
+
+    def _lines(self) -> tuple[list[str], list[list[object]]]:
+        keys = [key for key in _HEADINGS if any(key in scores for scores in self.rows.values())]
+        return keys, [[name, *(float(scores[key]) for key in keys)] for name, scores in self.rows.items()]
+
+    def _forget(self) -> None:
+        self._list({})
+
+    def _save(self) -> None:
+        keys, lines = self._lines()
+        if lines:
+            self.save_table("scores", as_work(list, [["method", *keys], *lines]))
+        else:
+            self.controller.said.emit("Press Score or Compare first.")

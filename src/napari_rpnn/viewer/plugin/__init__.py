@@ -1,0 +1,1 @@
+"""What napari and the command line call: the reader, the writer, the sample and the launcher."""

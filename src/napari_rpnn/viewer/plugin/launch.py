@@ -1,0 +1,43 @@
+"""Opening napari with the dock, for the commands `view` and `demo`."""
+
+from pathlib import Path
+
+import napari
+from qtpy.QtCore import Qt, QTimer
+
+from napari_rpnn.viewer.canvas.image_layers import LayerData
+from napari_rpnn.viewer.dock.main_widget import Dock
+from napari_rpnn.viewer.plugin.reader import read_layers, sample_layers
+
+_LARGEST = (1600, 1000)
+
+
+def launch(hs: Path | None = None, pan: Path | None = None, *, demo: bool = False) -> None:
+    """Open the window on some files, or on the sample and running, and return when it is closed.
+
+    Raises:
+        InputError: If a file cannot be read, before any window opens.
+    """
+    paths = [path for path in (hs, pan) if path]
+    viewer, dock = open_window(read_layers(paths) if paths or not demo else sample_layers())
+    if demo:
+        QTimer.singleShot(0, dock.run.native.click)
+    napari.run()
+    del viewer
+
+
+def open_window(layers: list[LayerData]) -> tuple[napari.Viewer, Dock]:
+    """A viewer that fits the screen, with the layers and the dock."""
+    viewer = napari.Viewer(title="napari-rpnn", show=False)
+    for data, options, _ in layers:
+        viewer.add_image(data, **options)
+    frame, dock = viewer.window.add_plugin_dock_widget("napari-rpnn")
+    window = frame.parentWidget()
+    viewer.show()
+    room = window.screen().availableGeometry()
+    margins = window.frameGeometry().size() - window.size()
+    window.resize(min(room.width() - margins.width(), _LARGEST[0]), min(room.height() - margins.height(), _LARGEST[1]))
+    window.move(room.topLeft())
+    window.resizeDocks([frame], [dock.sizeHint().height()], Qt.Orientation.Vertical)
+    QTimer.singleShot(0, viewer.fit_to_view)
+    return viewer, dock
