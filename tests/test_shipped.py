@@ -32,7 +32,7 @@ def test_the_papers_shipped_weights_beat_interpolation_before_any_tuning():
 @pytest.mark.parametrize("method", LEARNED)
 def test_a_learned_rival_learns(monkeypatch, method):
     monkeypatch.setattr(learned, "STEPS", 120)
-    truth = SAMPLE.truth.data[[2, 5, 8, 45]]
-    inputs = plain_degrade(truth, 2), SAMPLE.pan.data[0]
+    truth = SAMPLE.truth.data[[3, 5, 7, 9]]
+    inputs = plain_degrade(truth, 3), SAMPLE.pan.data[0]
     fused, exp = (napari_rpnn.pansharpen(*inputs, method=name) for name in (method, "exp"))
     assert psnr(fused, truth) >= psnr(exp, truth) + 1
