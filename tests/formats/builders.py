@@ -1,6 +1,6 @@
 """Files as other software writes them, built without the package's own writers.
 
-Cubes are (band, row, col), a PAN is (row, col), wavelengths are nm and NaN is fill. Each builder returns the
+Cubes are (band, row, col), a PAN is (row, col), wavelengths are nm and NaN is nodata. Each builder returns the
 path to open. A cube or PAN for `prisma` may be anything that has a `shape` and slices like an array.
 """
 
@@ -99,7 +99,7 @@ def _span(parts):
 
 
 def _scale(file, level, detector, low, high):
-    """Write a detector's scale, and return the function from values to numbers, of which 0 is fill."""
+    """Write a detector's scale, and return the function from values to numbers, of which 0 is nodata."""
     if level == "L1":
         low, step = 0.0, high / 65000
         file.attrs[f"ScaleFactor_{detector}"], file.attrs[f"Offset_{detector}"] = 1 / step, 0.0

@@ -69,7 +69,7 @@ bbl = {1.0, 0.0, 1}
     assert cube.grid is None
 
 
-def test_fill_is_in_stored_units_and_negatives_stay(tmp_path):
+def test_nodata_is_in_stored_units_and_negatives_stay(tmp_path):
     stored = (CUBE - 60).astype(np.int16)
     stored[:, :2] = -9999
     fields = {"data ignore value": "-9.99900000e+003", "reflectance scale factor": 100}

@@ -56,7 +56,7 @@ def test_everything_survives(tmp_path, format, dtype):
     recipe=st.none() | st.text(),
 )
 @example(values=np.full((1, 1, 1), 1e-20, np.float32), dtype="uint16", recipe=None)
-def test_any_cube_comes_back_and_only_fill_is_fill(tmp_path_factory, format, values, dtype, recipe):
+def test_any_cube_comes_back_and_only_nodata_is_nodata(tmp_path_factory, format, values, dtype, recipe):
     original = sample(values, grid=None, recipe=recipe)
     found = formats.read(save(tmp_path_factory.mktemp("a") / NAMES[format], original, format=format, dtype=dtype)).cube
     largest = float(np.abs(np.nan_to_num(values)).max())

@@ -39,7 +39,7 @@ def test_the_corner_attributes_are_the_centre_of_the_first_pixel(tmp_path):
     assert_grid(product.pan, (5, 0, 366_015, 0, -5, 5_807_085))
 
 
-def test_fill_is_zero_in_every_band_and_a_lone_zero_is_a_value(tmp_path):
+def test_nodata_is_zero_in_every_band_and_a_lone_zero_is_a_value(tmp_path):
     fill = np.add.outer(np.arange(14), np.arange(22)) < 6
     path = build(tmp_path, fill=fill)
     with h5py.File(path, "r+") as file:

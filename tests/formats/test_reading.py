@@ -80,10 +80,19 @@ def test_threads_read_at_once_in_small_pieces(path, monkeypatch):
     np.testing.assert_allclose(np.stack(rows, 1), CUBE, atol=2e-3)
 
 
+def test_threads_read_the_cache_of_interleaved_bands_while_it_grows(monkeypatch):
+    temporary = storage.temporary
+    monkeypatch.setattr(storage, "PIECE_BYTES", 500)
+    monkeypatch.setattr(storage, "temporary", lambda: SlowSeeks(temporary()))
+    cube = pixels.StoredBands("a", np.moveaxis(CUBE, 0, -1), (2, 0, 1)).cube()
+    with ThreadPoolExecutor(4) as pool:
+        np.testing.assert_array_equal(np.stack(list(pool.map(lambda row: cube[:, row], range(14))), 1), CUBE)
+
+
 def test_threads_unpack_a_compressed_stream_once():
     values, file = np.random.default_rng(0).bytes(200_000), storage.temporary()
     size = file.write(zlib.compress(values))
-    stream = storage.Inflated(storage.Bytes(SlowSeeks(file), size), 0, size, len(values))
+    stream = storage.InflatedBytes(storage.Bytes(SlowSeeks(file), size), 0, size, len(values))
     with ThreadPoolExecutor(4) as pool:
         assert b"".join(pool.map(lambda at: stream.get(at, 10_000), range(0, len(values), 10_000))) == values
 
@@ -115,6 +124,9 @@ def test_an_empty_or_missing_file(path):
     assert not formats.claims(path)
 
 
+# rasterio's log handler prints an error of its own when GDAL's message quotes a byte that is not UTF-8.
+@pytest.mark.qt_no_exception_capture
+@pytest.mark.filterwarnings("ignore:.*rasterio._env.log_error:pytest.PytestUnraisableExceptionWarning")
 def test_a_mangled_file_is_read_or_refused_by_name(path):
     assert_values(formats.read(path).cube, CUBE, 2e-3)
     target = path.with_suffix(".hdr") if path.suffix == ".img" else path
@@ -134,7 +146,7 @@ def test_a_mangled_file_is_read_or_refused_by_name(path):
 
 
 @pytest.mark.parametrize("kind", [TypeError, AttributeError, KeyError, ValueError])
-@pytest.mark.parametrize(("owner", "method"), [(pixels.Stored, "__init__"), (pixels.Coding, "decode")])
+@pytest.mark.parametrize(("owner", "method"), [(pixels.StoredBands, "__init__"), (pixels.Coding, "decode")])
 def test_a_bug_in_a_reader_is_not_called_a_damaged_file(path, monkeypatch, kind, owner, method):
     def fail(*_, **__):
         raise kind("a bug")
@@ -192,7 +204,7 @@ class Counted:
 def test_a_threaded_pass_over_interleaved_bands_reads_the_file_once(monkeypatch, block):
     monkeypatch.setattr(storage, "PIECE_BYTES", 500)
     array = Counted(np.moveaxis(CUBE, 0, -1))
-    cube = pixels.Stored("a", array, (2, 0, 1), block).cube()
+    cube = pixels.StoredBands("a", array, (2, 0, 1), block).cube()
     with ThreadPoolExecutor(4) as pool:
         np.testing.assert_array_equal(list(pool.map(cube.__getitem__, range(len(CUBE)))), CUBE)
     assert array.values_read == CUBE.size
@@ -201,7 +213,7 @@ def test_a_threaded_pass_over_interleaved_bands_reads_the_file_once(monkeypatch,
 def test_interleaved_bands_are_read_without_room_for_a_copy(monkeypatch):
     monkeypatch.setattr(storage, "PIECE_BYTES", 500)
     monkeypatch.setattr(storage, "temporary_room", lambda: 0)
-    np.testing.assert_array_equal(pixels.Stored("a", np.moveaxis(CUBE, 0, -1), (2, 0, 1)).cube()[:], CUBE)
+    np.testing.assert_array_equal(pixels.StoredBands("a", np.moveaxis(CUBE, 0, -1), (2, 0, 1)).cube()[:], CUBE)
 
 
 @given(st.tuples(*[st.builds(slice, st.integers(0, 4), st.integers(5, 3000), st.integers(1, 9))] * 3))

@@ -86,7 +86,7 @@ def test_a_fourth_band_is_not_mistaken_for_alpha(path, array, dtype):
 
 
 @pytest.mark.parametrize("kind", ["alpha", "internal", "external"])
-def test_masks_become_fill(path, kind):
+def test_masks_become_nodata(path, kind):
     mask = np.full(CUBE.shape[1:], 255, np.uint8)
     mask[:3, :7] = 0
     stored = np.concatenate([CUBE, mask[None]]) if kind == "alpha" else CUBE

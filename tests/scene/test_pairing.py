@@ -29,7 +29,7 @@ def test_a_pan_a_few_pixels_off_in_size_is_fused_over_the_overlap(pair, extra):
     assert psnr(fused[inner], pair.truth[inner]) > psnr(pair.fused()[inner], pair.truth[inner]) - 1
 
 
-def test_map_grids_give_a_fractional_offset_and_the_overlap(tmp_path):
+def test_geotransforms_give_a_fractional_offset_and_the_overlap(tmp_path):
     pair = make_pair((16, 20), shift=(0.3, -0.4))
     hs = builders.geotiff(tmp_path / "hs.tif", pair.hs[:, 2:], pair.wavelengths, corner=(EPSG, EAST - 4, NORTH - 63))
     pan = builders.geotiff(tmp_path / "pan.tif", pair.pan[None, :, 5:], corner=(EPSG, EAST + 50, NORTH), pixel=10.0)
@@ -90,7 +90,7 @@ def test_a_swapped_pair_and_a_band_last_cube_are_put_right(tmp_path, pair):
 
 
 @pytest.mark.parametrize("method", ["rpnn", "rpnn-paper", "inject", "exp", *CLASSICAL])
-def test_fill_stays_fill_and_leaves_no_halo(method):
+def test_nodata_stays_nodata_and_leaves_no_halo(method):
     pair = make_pair((20, 26), bands=4)
     pair.truth, pair.hs, pair.pan = pair.truth + 5, pair.hs + 5, pair.pan + 5  # Far from any marker, so a leak shows.
     clean, outside = pair.fused(method=method, alpha=0.3), np.add(*np.indices((20, 26))) < 12
@@ -105,7 +105,7 @@ def test_fill_stays_fill_and_leaves_no_halo(method):
     assert with_fill < 1.5 * without + 0.003
 
 
-def test_fill_in_one_band_or_in_the_pan_alone_stays_there(pair):
+def test_nodata_in_one_band_or_in_the_pan_alone_stays_there(pair):
     pair.hs[3, 4:7, 5:9], pair.pan[30:36, 40:50] = np.nan, np.nan
     expected = np.zeros(pair.truth.shape, bool)
     expected[3, 12:21, 15:27] = expected[:, 30:36, 40:50] = True

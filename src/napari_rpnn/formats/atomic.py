@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all, and text files as people save them."""
+"""Writing files atomically, so that no partial output is left, and reading text in any common encoding."""
 
 import codecs
 import contextlib
@@ -20,7 +20,7 @@ _live: set[str] = set()
 
 
 def check_target(path: Path, overwrite: bool) -> None:
-    """Refuse a path where no file can be put, or where one stands and `overwrite` is false."""
+    """Refuse a path that cannot be written, or that exists while `overwrite` is false."""
     folder = path.absolute().parent
     try:
         if not folder.is_dir():
@@ -39,20 +39,20 @@ def check_target(path: Path, overwrite: bool) -> None:
 
 @contextlib.contextmanager
 def atomic(path: str | os.PathLike[str], overwrite: bool = False) -> Iterator[Path]:
-    """Yield an empty file beside `path`, with the same suffix, that takes its name if the block succeeds."""
+    """Yield an empty file beside `path`, with the same suffix, and rename it to `path` if the block succeeds."""
     path = Path(path)
     check_target(path, overwrite)
-    with scratch(path) as temp:
+    with temporary_beside(path) as temp:
         yield temp
-        sync(temp)
-        check_target(path, overwrite)  # Someone else may have taken the name meanwhile.
+        sync_to_disk(temp)
+        check_target(path, overwrite)  # Another process may have created it meanwhile.
         temp.replace(path)
 
 
 @contextlib.contextmanager
-def scratch(path: Path) -> Iterator[Path]:
+def temporary_beside(path: Path) -> Iterator[Path]:
     """Yield an empty hidden file beside `path`, and remove it afterwards unless it was renamed."""
-    for old in leftovers(path):
+    for old in orphaned_temporary_files(path):
         with contextlib.suppress(OSError):
             old.unlink()
     name = f"{_prefix(path)}{os.getpid()}-{secrets.token_hex(4)}.part{path.suffix[:12]}"
@@ -63,7 +63,7 @@ def scratch(path: Path) -> Iterator[Path]:
         yield temp
     except OSError as error:
         if error.strerror and (error.filename is None or name in str(error.filename)):
-            error.filename = str(path)  # The user knows nothing of the temporary name.
+            error.filename = str(path)  # Report the name that the user gave.
         raise
     finally:
         _live.discard(name)
@@ -71,8 +71,8 @@ def scratch(path: Path) -> Iterator[Path]:
             temp.unlink()
 
 
-def leftovers(path: Path) -> list[Path]:
-    """The temporary files of writes to `path` whose process was killed."""
+def orphaned_temporary_files(path: Path) -> list[Path]:
+    """List the temporary files that killed processes left while writing `path`."""
     pattern = re.compile(re.escape(_prefix(path)) + r"(\d{1,9})-[0-9a-f]{8}\.part")
     found = []
     with contextlib.suppress(OSError):
@@ -84,8 +84,8 @@ def leftovers(path: Path) -> list[Path]:
     return found
 
 
-def sync(path: Path) -> None:
-    """Put a file's bytes on the disk, so that a power cut cannot leave its name without them."""
+def sync_to_disk(path: Path) -> None:
+    """Flush a file to the disk, so that a power cut after it is renamed cannot leave it incomplete."""
     with path.open("r+b") as file:
         os.fsync(file.fileno())
 
@@ -103,7 +103,7 @@ def read_text(path: str | os.PathLike[str]) -> str:
             raise InputError(f"{path} is a folder, and a text file is needed.")
         with path.open("rb") as file:
             data = file.read(MAX_TEXT_BYTES + 1)
-    text = decode(data)
+    text = decode_text(data)
     if re.search(r"[\x00-\x08]", text):
         raise InputError(f"{path.name} is not a text file: save it as plain text or CSV.")
     if len(data) > MAX_TEXT_BYTES:
@@ -111,8 +111,8 @@ def read_text(path: str | os.PathLike[str]) -> str:
     return text
 
 
-def decode(data: bytes) -> str:
-    """Decode text by its BOM, or else by what its bytes allow."""
+def decode_text(data: bytes) -> str:
+    """Decode text by its BOM, or else by guessing the encoding from its bytes."""
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         text = data.decode("utf-32", "replace")
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

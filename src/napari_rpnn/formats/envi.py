@@ -13,10 +13,10 @@ from rasterio.io import MemoryFile
 from napari_rpnn.errors import Doubt, InputError
 from napari_rpnn.formats import gdal, record
 from napari_rpnn.formats.guard import check_length
-from napari_rpnn.formats.header import Header, beside, header_bands, headers_of, items, read_header
-from napari_rpnn.formats.pixels import Coding, Stored
-from napari_rpnn.formats.storage import Bytes, Inflated, RawArray, check_unpacked
-from napari_rpnn.formats.units import Bands, describe
+from napari_rpnn.formats.header import Header, find_beside, find_headers, header_bands, list_items, read_header
+from napari_rpnn.formats.pixels import Coding, StoredBands
+from napari_rpnn.formats.storage import Bytes, InflatedBytes, RawArray, check_unpacked
+from napari_rpnn.formats.units import BandMetadata, parse_bands
 from napari_rpnn.scene.raster import Grid, Raster, check_size
 
 TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
@@ -27,22 +27,23 @@ _AXES = {"bsq": (0, 1, 2), "bil": (1, 0, 2), "bip": (2, 0, 1)}
 DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".envi", ".cube", ".tif", ".tiff")
 
 
-def data_of(header_path: Path) -> Path:
-    """The data file that a header describes."""
+def find_data_file(header_path: Path) -> Path:
+    """Find the data file that a header describes."""
     header, stem = read_header(header_path), header_path.stem
     ours = header_record(header, header_path.name)
     likely = [ours["suffix"]] if "suffix" in ours else []
     if "tif" in header.get("file type", "").lower():
         likely += [".tif", ".tiff"]
-    found = beside(header_path, *(stem + suffix for suffix in (*likely, *DATA_SUFFIXES)))
+    found = find_beside(header_path, *(stem + suffix for suffix in (*likely, *DATA_SUFFIXES)))
     # In a folder with x.hdr, x.img and x.img.hdr, the first header belongs to another file.
-    found.sort(key=lambda data: headers_of(data)[:1] != [header_path])
+    found.sort(key=lambda data: find_headers(data)[:1] != [header_path])
     if not found:
         raise InputError(f"{header_path.name} is a header without its data: no {stem}.img or the like is beside it.")
     return found[0]
 
 
 def read(path: Path, header_path: Path) -> Raster:
+    """Open an ENVI data file with its header, without reading the pixels."""
     name, header = path.name, read_header(header_path)
     ours = header_record(header, header_path.name)
 
@@ -68,7 +69,7 @@ def read(path: Path, header_path: Path) -> Raster:
         if not known:
             raise InputError(f"{header_path.name} has {header[key][:30]!r} as '{key}', which cannot be read.")
     for key in ("major frame offsets", "minor frame offsets"):
-        if set(items(header.get(key, ""))) - {"0"}:
+        if set(list_items(header.get(key, ""))) - {"0"}:
             raise InputError(f"{header_path.name} has '{key}', which cannot be read: save it again without them.")
 
     axes, dtype = _AXES[interleave], np.dtype("<>"[order] + TYPES[kind])
@@ -76,8 +77,8 @@ def read(path: Path, header_path: Path) -> Raster:
     needed = offset + math.prod(shape) * dtype.itemsize
     if integer("file compression", 0):
         check_unpacked(name, source.size, needed)
-        source = Inflated(source, 0, source.size, needed)
-        source.whole = True
+        source = InflatedBytes(source, 0, source.size, needed)
+        source.verify_checksum = True
     check_length(name, source.size, needed)
     notes: list[str] = []
     if source.size >= needed + (needed - offset) // shape[0]:
@@ -87,9 +88,9 @@ def read(path: Path, header_path: Path) -> Raster:
     if "byte order" not in header and dtype.itemsize > 1:
         notes.append(Doubt(f"{header_path.name} states no byte order, so little-endian is assumed."))
     array = RawArray(source, offset, dtype, [shape[axes.index(axis)] for axis in range(3)])
-    data = Stored(name, array, axes).cube(header_codings(header, header_path.name, shape[0]))
+    data = StoredBands(name, array, axes).cube(header_codings(header, header_path.name, shape[0]))
 
-    bands, extra = header_bands(header, header_path.name, shape[0]), beside(path, f"{name}.aux.xml")
+    bands, extra = header_bands(header, header_path.name, shape[0]), find_beside(path, f"{name}.aux.xml")
     if extra and not ours:
         aux = _auxiliary(extra[0], shape[0])
         bands = bands.otherwise(aux) if "wavelength" in header else aux.otherwise(bands)
@@ -98,7 +99,7 @@ def read(path: Path, header_path: Path) -> Raster:
 
 
 def header_codings(header: Header, name: str, count: int) -> list[Coding]:
-    """The scale, offset and no-data of each of `count` bands."""
+    """Return the scale, offset and nodata of each of `count` bands."""
     gains = _numbers(header, "data gain values", name, count, 1)
     offsets = _numbers(header, "data offset values", name, count, 0)
     divisor = _numbers(header, "reflectance scale factor", name, 1, 1)[0] or 1
@@ -107,11 +108,11 @@ def header_codings(header: Header, name: str, count: int) -> list[Coding]:
     if not np.isfinite([*gains, *offsets, divisor]).all():
         raise InputError(f"{name} has a gain, an offset or a scale factor that is not a finite number.")
     nodata = _numbers(header, "data ignore value", name, count, math.nan)
-    return [Coding(g / divisor, o / divisor, fill) for g, o, fill in zip(gains, offsets, nodata, strict=True)]
+    return [Coding(g / divisor, o / divisor, value) for g, o, value in zip(gains, offsets, nodata, strict=True)]
 
 
 def header_grid(header: Header, name: str) -> Grid | None:
-    """The map grid, as GDAL reads it from a tidied header: it knows ENVI's projections and datums."""
+    """Return a header's geotransform and CRS. GDAL parses them, since it knows ENVI's projections and datums."""
     if "map info" not in header:
         return None
     parts = [part.strip() for part in header["map info"].split(",") if part.strip()]
@@ -120,7 +121,7 @@ def header_grid(header: Header, name: str) -> Grid | None:
     except ValueError:
         usable = False
     if not usable:
-        raise InputError(f"{name} has a 'map info' without the six numbers of a map grid.")
+        raise InputError(f"{name} has a 'map info' without the six numbers of a geotransform.")
     parts = [part.replace(" ", "").lower() if part.lower().startswith("rotation") else part for part in parts]
     fields = header | {"map info": ", ".join(parts)}
     text = "ENVI\nsamples = 1\nlines = 1\nbands = 1\ndata type = 1\ninterleave = bsq\nbyte order = 0\n"
@@ -136,8 +137,8 @@ def header_grid(header: Header, name: str) -> Grid | None:
 
 
 def _numbers(header: Header, key: str, name: str, count: int, default: float) -> list[float]:
-    """`count` numbers, where the header may give one for all."""
-    texts = [text for text in items(header.get(key, "")) if text.lower() != "none"]
+    """Parse a field as `count` numbers. A single number applies to all."""
+    texts = [text for text in list_items(header.get(key, "")) if text.lower() != "none"]
     try:
         values = [float(text) for text in texts] or [float(default)]
     except ValueError as error:
@@ -147,8 +148,8 @@ def _numbers(header: Header, key: str, name: str, count: int, default: float) ->
     return values * (count // len(values))
 
 
-def _auxiliary(path: Path, count: int) -> Bands:
-    """The lists that some versions of GDAL put in .aux.xml and leave out of the header."""
+def _auxiliary(path: Path, count: int) -> BandMetadata:
+    """Read the band metadata that some versions of GDAL put in .aux.xml and leave out of the header."""
 
     def fields(parent: ElementTree.Element) -> Header:
         entries = parent.findall("Metadata/MDI")
@@ -158,9 +159,9 @@ def _auxiliary(path: Path, count: int) -> Bands:
         root = ElementTree.parse(path).getroot()
         tags = [fields(band) for band in root.findall("PAMRasterBand")]
         centres, fwhm, good = ([band.get(key) for band in tags] for key in ("wavelength", "fwhm", "bbl"))
-        each = describe(path.name, count, centres, tags[0].get("wavelength units") if tags else None, fwhm, good)
+        each = parse_bands(path.name, count, centres, tags[0].get("wavelength units") if tags else None, fwhm, good)
         return header_bands(fields(root), path.name, count).otherwise(each)
-    return Bands()
+    return BandMetadata()
 
 
 def header_record(header: Header, name: str) -> record.ExportRecord:

@@ -8,16 +8,16 @@ from urllib.parse import quote
 from rasterio.io import MemoryFile
 
 from napari_rpnn.formats import gdal, record
-from napari_rpnn.formats.atomic import decode
+from napari_rpnn.formats.atomic import decode_text
 from napari_rpnn.formats.encoding import Encoded
 from napari_rpnn.formats.envi import GRID_KEYS, RECORD_KEY, TYPES, header_grid
 from napari_rpnn.formats.header import Header, parse_header
-from napari_rpnn.formats.units import label
+from napari_rpnn.formats.units import band_label
 from napari_rpnn.scene.raster import Grid, Raster
 
 
 def write_data(path: Path, raster: Raster, encoded: Encoded) -> Generator[float, None, None]:
-    """Yields the fraction done."""
+    """Write the pixels in BSQ order, yielding the fraction done."""
     with path.open("r+b") as file:
         for _, _, values, done in encoded.strips():
             file.write(values.data)
@@ -25,7 +25,7 @@ def write_data(path: Path, raster: Raster, encoded: Encoded) -> Generator[float,
 
 
 def compose_header(raster: Raster, encoded: Encoded, suffix: str) -> str:
-    """The header for a data file whose name ends in `suffix`."""
+    """Return the text of the header for a data file whose name ends in `suffix`."""
     bands, rows, cols = raster.data.shape
     fields: dict[str, object] = {
         "description": "{Written by napari-rpnn}",
@@ -39,21 +39,21 @@ def compose_header(raster: Raster, encoded: Encoded, suffix: str) -> str:
         "byte order": 0,
         "data ignore value": encoded.codings[0].nodata,
     }
-    placed = _grid_fields(raster.grid) if raster.grid else {}
-    fields |= {key: f"{{{value}}}" for key, value in placed.items()}
+    georeferencing = _grid_fields(raster.grid) if raster.grid else {}
+    fields |= {key: f"{{{value}}}" for key, value in georeferencing.items()}
     if encoded.dtype.kind != "f":
         fields["data gain values"] = _list(coding.scale for coding in encoded.codings)
         fields["data offset values"] = _list(coding.offset for coding in encoded.codings)
     if raster.wavelengths is not None:
         fields["wavelength units"] = "Nanometers"
         fields["wavelength"] = _list(map(float, raster.wavelengths))
-        fields["band names"] = _list(map(label, raster.wavelengths))
+        fields["band names"] = _list(map(band_label, raster.wavelengths))
     if raster.fwhm is not None:
         fields["fwhm"] = _list(map(float, raster.fwhm))
     if raster.bad is not None:
         fields["bbl"] = _list(int(not bad) for bad in raster.bad)
-    # A header cannot hold every grid, such as a sheared one.
-    lost = not gdal.same_grid(raster.grid, header_grid(placed, raster.name))
+    # A header cannot hold a sheared geotransform, for one. The export record then keeps it.
+    lost = not gdal.same_grid(raster.grid, header_grid(georeferencing, raster.name))
     # Percent-encoded, as braces, commas and semicolons have a meaning here. GDAL limits a line's length.
     text = quote(record.dump_record(raster, grid=lost, suffix=suffix), safe='":[]')
     fields[RECORD_KEY] = "{\n" + "\n".join(_lines(text)) + "}"
@@ -70,8 +70,8 @@ def _list(values: Iterable[object]) -> str:
 
 
 def _grid_fields(grid: Grid) -> Header:
-    """The fields that GDAL gives an image of one pixel on this grid."""
-    profile = {"width": 1, "height": 1, "count": 1, "dtype": "uint8"} | gdal.placement(grid)
+    """Return the header fields that GDAL writes for this geotransform and CRS."""
+    profile = {"width": 1, "height": 1, "count": 1, "dtype": "uint8"} | gdal.georeferencing_profile(grid)
     folder = uuid.uuid4().hex
     with (
         gdal.session(sidecars=True),
@@ -79,5 +79,5 @@ def _grid_fields(grid: Grid) -> Header:
         MemoryFile(dirname=folder, filename="grid.img") as data,
     ):
         gdal.dataset(data.name, "w", "ENVI", **profile).close()
-        header = parse_header(decode(bytes(text.getbuffer())), "The map grid")
+        header = parse_header(decode_text(bytes(text.getbuffer())), "The georeferencing")
     return {key: header[key] for key in GRID_KEYS if key in header}

@@ -1,4 +1,4 @@
-"""Writing a raster: the checks beforehand, and the step by which the finished file takes its name."""
+"""Writing a raster: checking the output first, and renaming the temporary files once they are complete."""
 
 import contextlib
 import math
@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats import envi_export, mat_export, tiff_export
-from napari_rpnn.formats.atomic import check_target, leftovers, scratch, sync
+from napari_rpnn.formats.atomic import check_target, orphaned_temporary_files, sync_to_disk, temporary_beside
 from napari_rpnn.formats.encoding import encode
 from napari_rpnn.formats.sidecars import input_files, other_owner, same_file, stale_sidecars
 from napari_rpnn.scene.raster import Raster, check_size
@@ -25,15 +25,15 @@ _WRITERS = {
     "geotiff": tiff_export.write_geotiff,
     "stack": tiff_export.write_stack,
     "envi": envi_export.write_data,
-    "mat": mat_export.write,
+    "mat": mat_export.write_mat,
 }
 #: Room for tags and headers.
 _MARGIN_BYTES = 1 << 20
-PathLike = str | os.PathLike[str]
+_PathLike = str | os.PathLike[str]
 
 
-def output_files(path: PathLike, format: str | None = None) -> tuple[Path, ...]:
-    """The files that a write to `path` makes: the one with the pixels, and for ENVI then its header."""
+def output_files(path: _PathLike, format: str | None = None) -> tuple[Path, ...]:
+    """List the files that writing `path` creates: the data file and, for ENVI, its header."""
     path = Path(path)
     if _format(path, format) != "envi":
         return (path,)
@@ -44,13 +44,13 @@ def output_files(path: PathLike, format: str | None = None) -> tuple[Path, ...]:
 
 
 def check_output(
-    path: PathLike,
+    path: _PathLike,
     shape: Sequence[int],
     *,
     format: str | None = None,
     dtype: str = "float32",
     overwrite: bool = False,
-    inputs: Iterable[PathLike] = (),
+    inputs: Iterable[_PathLike] = (),
     extra_bytes: int = 0,
 ) -> None:
     """Refuse, before any work, an output that could not be written or would harm another file.
@@ -76,42 +76,46 @@ def check_output(
     stored = tiff_export.tiled_shape((bands, rows, cols))[1] if format == "geotiff" else (bands, rows, cols)
     needed = math.prod(stored) * np.dtype(dtype).itemsize + extra_bytes + _MARGIN_BYTES
     folder = path.absolute().parent
-    free = shutil.disk_usage(folder).free + sum(old.stat().st_size for old in leftovers(files[0]))
+    free = shutil.disk_usage(folder).free + sum(old.stat().st_size for old in orphaned_temporary_files(files[0]))
     if needed > free:
         raise InputError(
             f"{path.name} needs {needed / 1e6:,.0f} MB of free space, and {folder} has {free / 1e6:,.0f} MB."
         )
-    try:  # Permissions do not tell the whole truth on Windows or on network drives.
-        with scratch(files[0]):
+    try:  # Permissions are not reliable on Windows or on network drives.
+        with temporary_beside(files[0]):
             pass
     except OSError as error:
         raise InputError(f"Cannot write {path.name} in {folder}: {str(error.strerror).lower()}.") from error
 
 
 def write(
-    path: PathLike,
+    path: _PathLike,
     raster: Raster,
     *,
     format: str | None = None,
     dtype: str = "float32",
     overwrite: bool = False,
-    inputs: Iterable[PathLike] = (),
+    inputs: Iterable[_PathLike] = (),
 ) -> Generator[float, None, None]:
     """Write a raster, yielding the fraction done. The arguments are those of `check_output`.
 
-    Nothing happens until it is iterated, and the file has its name once 1.0 is yielded. After an error, or
-    if the generator is closed before that, nothing is left and an older file is as it was.
+    Nothing happens until it is iterated, and the file exists once 1.0 is yielded. An error, or closing the
+    generator before that, leaves no partial output and keeps any older file.
     """
     inputs = (*inputs, *raster.files)
     check_output(path, raster.data.shape, format=format, dtype=dtype, overwrite=overwrite, inputs=inputs)
-    for what, values in (("wavelengths", raster.wavelengths), ("widths", raster.fwhm), ("marks", raster.bad)):
+    for what, values in (
+        ("wavelengths", raster.wavelengths),
+        ("FWHM values", raster.fwhm),
+        ("bad-band flags", raster.bad),
+    ):
         if values is not None and len(values) != len(raster.data):
             raise InputError(f"{raster.name} has {len(values)} {what} for {len(raster.data)} bands.")
     format = _format(Path(path), format)
     files = output_files(path, format)
     share = 0.0 if dtype == "float32" else 0.3
     with contextlib.ExitStack() as stack:
-        temps = [stack.enter_context(scratch(file)) for file in files]
+        temps = [stack.enter_context(temporary_beside(file)) for file in files]
         ranging = encode(raster.data, dtype, one_scale=format in ("stack", "mat"))
         while True:
             try:
@@ -126,9 +130,9 @@ def write(
             for done in steps:
                 yield share + (0.99 - share) * done
         for temp in temps:
-            sync(temp)
+            sync_to_disk(temp)
         _check_names(Path(path), format, overwrite, inputs)  # The folder may have changed meanwhile.
-        _publish(temps, files, stale_sidecars(files, format))
+        _rename_into_place(temps, files, stale_sidecars(files, format))
     yield 1.0
 
 
@@ -145,7 +149,7 @@ def _format(path: Path, format: str | None) -> str:
     return format
 
 
-def _check_names(path: Path, format: str, overwrite: bool, inputs: Iterable[PathLike]) -> None:
+def _check_names(path: Path, format: str, overwrite: bool, inputs: Iterable[_PathLike]) -> None:
     """Refuse a write that would replace an input, a part of another image, or without `overwrite` any file."""
     files = output_files(path, format)
     touched = [*files, *stale_sidecars(files, format)]
@@ -165,12 +169,12 @@ def _check_names(path: Path, format: str, overwrite: bool, inputs: Iterable[Path
         check_target(file, overwrite)
 
 
-def _publish(temps: Sequence[Path], files: Sequence[Path], stale: Sequence[Path]) -> None:
-    """Rename the finished files. Older sidecars step aside first, so that new pixels never meet them."""
+def _rename_into_place(temps: Sequence[Path], files: Sequence[Path], stale: Sequence[Path]) -> None:
+    """Rename the finished files. Old sidecars are moved away first, so that none describes the new data."""
     with contextlib.ExitStack() as stack:
-        moves = [(old, stack.enter_context(scratch(old))) for old in (*stale, *files[1:]) if old.exists()]
+        moves = [(old, stack.enter_context(temporary_beside(old))) for old in (*stale, *files[1:]) if old.exists()]
         if len(files) > 1 and files[0].exists():
-            moves.append((files[0], stack.enter_context(scratch(files[0]))))
+            moves.append((files[0], stack.enter_context(temporary_beside(files[0]))))
         moves += zip(temps, files, strict=True)
         with contextlib.ExitStack() as undo:
             for source, target in moves:

@@ -1,4 +1,4 @@
-"""GDAL, held to one driver, to local files and to a small cache."""
+"""Calling GDAL with one driver at a time, on local files, and with a small block cache."""
 
 import contextlib
 import threading
@@ -16,7 +16,7 @@ from rasterio.errors import NotGeoreferencedWarning
 from rasterio.transform import Affine
 
 from napari_rpnn.formats.guard import DamagedFileError
-from napari_rpnn.formats.pixels import split
+from napari_rpnn.formats.pixels import split_by_block
 from napari_rpnn.formats.storage import PIECE_BYTES
 from napari_rpnn.scene.raster import Grid
 
@@ -27,9 +27,9 @@ _lock = threading.RLock()
 
 @contextlib.contextmanager
 def session(sidecars: bool = False) -> Iterator[None]:
-    """Settings for one use of GDAL.
+    """Apply our GDAL settings inside the block, for one thread at a time, and restore the earlier ones after it.
 
-    With `sidecars` it sees world files and .aux.xml. Ask it then for no pixels, masks or overviews:
+    With `sidecars`, GDAL sees world files and .aux.xml. Do not read pixels, masks or overviews then:
     it would open an .ovr or .msk with any driver, and so follow a VRT.
     """
     options = {"GDAL_CACHEMAX": CACHE_BYTES, "GDAL_DISABLE_READDIR_ON_OPEN": "FALSE" if sidecars else "EMPTY_DIR"}
@@ -46,32 +46,33 @@ def session(sidecars: bool = False) -> Iterator[None]:
 
 
 def dataset(path: Path | str, mode: str = "r", driver: str = "GTiff", **profile: Any) -> Any:
-    """Open a file inside a `session`. Having no map grid is ordinary here."""
+    """Open a file inside a `session`, without warning if it has no geotransform."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         return rasterio.open(path, mode, driver=driver, **profile)
 
 
 def grid_of(source: Any) -> Grid | None:
-    """The map grid of an open dataset, unless it merely counts pixels."""
+    """Return an open dataset's geotransform and CRS, or None if the transform is the identity or is invalid."""
     a, b, c, d, e, f = terms = tuple(float(term) + 0.0 for term in source.transform[:6])
     crs = source.crs.to_wkt() if source.crs else None
     if crs and crs.startswith(('LOCAL_CS["Arbitrary"', 'LOCAL_CS["unnamed"')):
         crs = None
-    counts = terms == (1, 0, 0, 0, 1, 0) or (crs is None and (a, b, c, d, abs(e), f) == (1, 0, 0, 0, 1, 0))
-    if counts or not np.isfinite(terms).all() or a * e == b * d:
+    identity = terms == (1, 0, 0, 0, 1, 0) or (crs is None and (a, b, c, d, abs(e), f) == (1, 0, 0, 0, 1, 0))
+    if identity or not np.isfinite(terms).all() or a * e == b * d:
         return None
     return Grid((a, b, c, d, e, f), crs)
 
 
-def placement(grid: Grid | None) -> dict[str, Any]:
-    """The arguments that give a new dataset this grid."""
+def georeferencing_profile(grid: Grid | None) -> dict[str, Any]:
+    """Return rasterio's `transform` and `crs` arguments for a new dataset."""
     if grid is None:
         return {}
     return {"transform": Affine(*grid.transform), "crs": CRS.from_user_input(grid.crs) if grid.crs else None}
 
 
 def same_grid(one: Grid | None, other: Grid | None) -> bool:
+    """Check whether two geotransforms and their CRSs are equal, to rounding error."""
     if one is None or other is None:
         return one is other
     pixel = max(abs(one.transform[0]), abs(one.transform[1]))
@@ -82,7 +83,7 @@ def same_grid(one: Grid | None, other: Grid | None) -> bool:
     return one.crs == other.crs
 
 
-class Page:
+class TiffImage:
     """One image of a TIFF file, of shape (sample, row, col).
 
     `offset` is that of its directory, in bytes, and `expected` is its shape according to tifffile.
@@ -108,7 +109,7 @@ class Page:
         line = len(bands) * (across[1] - across[0]) * self.dtype.itemsize
         side = 1 if rows.step > high and rows.step * line > 1 << 17 else max(1, PIECE_BYTES // line // high) * high
         with session():
-            for top, share, inner in split(rows, side):
+            for top, share, inner in split_by_block(rows, side):
                 window = ((top + inner.start, top + inner.stop), across)
                 out[:, share] = self._source.read(indexes, window=window)[:, :: rows.step, :: cols.step]
         return out

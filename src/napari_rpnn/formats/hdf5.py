@@ -1,4 +1,4 @@
-"""HDF5 files, which PRISMA products and MATLAB 7.3 files both are."""
+"""Reading HDF5, the container of PRISMA products and MATLAB 7.3 files."""
 
 import math
 import re
@@ -11,21 +11,21 @@ import numpy as np
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.guard import check_length
-from napari_rpnn.formats.pixels import Stored, Triple
-from napari_rpnn.formats.storage import Bytes, RawArray, View
+from napari_rpnn.formats.pixels import StoredBands, Triple
+from napari_rpnn.formats.storage import Bytes, FileView, RawArray
 
-MAGIC = b"\x89HDF\r\n\x1a\n"
+HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 MAX_CHUNK_BYTES = 1 << 30
 
 
-class Container:
+class Hdf5File:
     """An HDF5 file that takes `size` bytes of `source` from `start`. It stays open while it is needed."""
 
     def __init__(self, name: str, source: Bytes, start: int = 0, size: int | None = None) -> None:
         self.name, self._source, self._start = name, source, start
         self._size = source.size if size is None else size
         try:
-            self.root = h5py.File(View(source, start, self._size), "r", rdcc_nbytes=0)
+            self.root = h5py.File(FileView(source, start, self._size), "r", rdcc_nbytes=0)
         except OSError as error:
             if match := re.search(r"truncated file.*stored_eof = (\d+)", str(error)):
                 check_length(name, self._size, int(match[1]))
@@ -33,7 +33,7 @@ class Container:
         weakref.finalize(self, self.root.close)
 
     def find(self, path: str) -> Any:
-        """A group or dataset, or None. Links to other files are not followed."""
+        """Return a group or dataset, or None. Links to other files are not followed."""
         node = self.root
         for part in path.strip("/").split("/"):
             if not isinstance(node, h5py.Group) or not isinstance(node.get(part, getlink=True), h5py.HardLink):
@@ -43,8 +43,8 @@ class Container:
             raise InputError(f"{self.name} keeps {path} in other files, which are not read.")
         return node
 
-    def stored(self, dataset: h5py.Dataset, axes: Triple) -> Stored:
-        """The pixels of a dataset. One of two axes counts as having a first axis of one."""
+    def stored(self, dataset: h5py.Dataset, axes: Triple) -> StoredBands:
+        """Open a dataset whose band, row and column axes are `axes`. A 2-D dataset gets a first axis of length 1."""
         lead = (1,) * (3 - dataset.ndim)
         shape = lead + dataset.shape
         if dataset.chunks is None and dataset.id.get_storage_size():
@@ -52,20 +52,20 @@ class Container:
             offset = dataset.id.get_offset()
             if offset is not None:
                 array = RawArray(self._source, self._start + offset, dataset.dtype, shape)
-                stored = Stored(self.name, array, axes)
+                stored = StoredBands(self.name, array, axes)
                 check_length(self.name, self._size, array.end - self._start)
                 return stored
         block = lead + dataset.chunks if dataset.chunks else None
         chunk_bytes = math.prod(block or ()) * dataset.dtype.itemsize
         direct = block is None or (block[axes[0]] == 1 and axes[0] != 2 and chunk_bytes <= 1 << 20)
-        stored = Stored(self.name, _Chunked(self, dataset, shape), axes, None if direct else block)
+        stored = StoredBands(self.name, _Chunked(self, dataset, shape), axes, None if direct else block)
         if chunk_bytes > MAX_CHUNK_BYTES:
             raise InputError(f"{self.name} is compressed in pieces of over 1 GB: save it in smaller chunks.")
         return stored
 
 
 class _Chunked:
-    def __init__(self, container: Container, dataset: h5py.Dataset, shape: Sequence[int]) -> None:
+    def __init__(self, container: Hdf5File, dataset: h5py.Dataset, shape: Sequence[int]) -> None:
         self._container, self._dataset = container, dataset
         self.shape, self.dtype = shape, dataset.dtype
 
@@ -73,7 +73,7 @@ class _Chunked:
         return self._dataset[key] if self._dataset.ndim == 3 else self._dataset[key[1:]][None]
 
 
-def text(value: Any) -> str:
-    """An attribute that comes as bytes or str, alone or in an array of one."""
+def attribute_text(value: Any) -> str:
+    """Decode an attribute that is bytes or str, alone or in an array of length 1."""
     value = np.ravel(value)[0] if np.size(value) else ""
     return (value.decode("latin-1") if isinstance(value, bytes) else str(value)).strip("\0 ")

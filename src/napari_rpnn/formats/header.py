@@ -1,11 +1,11 @@
-"""The text of an ENVI header, which also stands beside TIFF files and serves as a list of wavelengths."""
+"""Finding and parsing ENVI headers, which also accompany TIFF files and serve as lists of wavelengths."""
 
 import re
 from pathlib import Path
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.formats.atomic import decode, read_text
-from napari_rpnn.formats.units import Bands, describe, from_labels
+from napari_rpnn.formats.atomic import decode_text, read_text
+from napari_rpnn.formats.units import BandMetadata, from_labels, parse_bands
 
 Header = dict[str, str]
 #: The suffixes of files that share a stem with an ENVI header without being its data.
@@ -18,7 +18,7 @@ def is_header(text: str) -> bool:
 
 
 def parse_header(text: str, name: str) -> Header:
-    """The values that are not empty, without their braces, by key in lower case."""
+    """Parse a header into its non-empty values, without their braces, by lower-case key."""
     if not is_header(text):
         raise InputError(f"{name} is not an ENVI header: it does not start with the word ENVI.")
     header = {}
@@ -49,21 +49,21 @@ def read_header(path: Path) -> Header:
     return parse_header(read_text(path), path.name)
 
 
-def items(value: str) -> list[str]:
-    """The numbers of a list, as text."""
+def list_items(value: str) -> list[str]:
+    """Split a list of numbers into its items, as text."""
     return re.sub(r";.*", "", value).replace(",", " ").split()
 
 
-def header_bands(header: Header, name: str, count: int) -> Bands:
-    """What a header says of its `count` bands."""
-    centres, fwhm, good = (items(header.get(key, "")) for key in ("wavelength", "fwhm", "bbl"))
-    bands = describe(name, count, centres, header.get("wavelength units"), fwhm, good)
+def header_bands(header: Header, name: str, count: int) -> BandMetadata:
+    """Return the wavelengths, FWHM and bad-band flags that a header gives for `count` bands."""
+    centres, fwhm, good = (list_items(header.get(key, "")) for key in ("wavelength", "fwhm", "bbl"))
+    bands = parse_bands(name, count, centres, header.get("wavelength units"), fwhm, good)
     labels = [label for label in header.get("band names", "").split(",") if label.strip()]
     return bands.otherwise(from_labels(name, labels)) if len(labels) == count else bands
 
 
-def beside(path: Path, *names: str) -> list[Path]:
-    """The files in the folder of `path` that have these names in any case, in the order of the names."""
+def find_beside(path: Path, *names: str) -> list[Path]:
+    """List the files in the folder of `path` that have these names in any case, in the order of the names."""
     try:
         present = sorted(path.parent.iterdir())
     except OSError:  # A folder may allow its files to be read and not to be listed.
@@ -75,11 +75,11 @@ def beside(path: Path, *names: str) -> list[Path]:
     return found
 
 
-def headers_of(data: Path) -> list[Path]:
-    """The ENVI headers that may describe a data file, the likeliest first."""
+def find_headers(data: Path) -> list[Path]:
+    """List the ENVI headers that may describe a data file, the likeliest first."""
     found = []
-    for path in beside(data, f"{data.name}.hdr", f"{data.stem}.hdr"):
+    for path in find_beside(data, f"{data.name}.hdr", f"{data.stem}.hdr"):
         with path.open("rb") as file:
-            if is_header(decode(file.read(4096))):
+            if is_header(decode_text(file.read(4096))):
                 found.append(path)
     return found

@@ -26,13 +26,13 @@ def is_metadata(path: Path) -> bool:
 
 
 def product_files(path: Path) -> list[Path]:
-    """The band and metadata files in a folder, or beside an MTL file."""
+    """List the band and metadata files in a folder, or beside an MTL file."""
     folder = path if path.is_dir() else path.parent
     return sorted(file for file in folder.iterdir() if _BAND.fullmatch(file.name) or is_metadata(file))
 
 
 def scenes(path: Path) -> dict[str, dict[int, Path]]:
-    """The files of each scene by band number. An MTL file picks its own scene."""
+    """Map each scene's name to its files by band number. An MTL file selects its own scene."""
     found: dict[str, dict[int, Path]] = {}
     for file in product_files(path):
         if (match := _BAND.fullmatch(file.name)) and not re.search(r"_(ST|GM)$", match["scene"] or ""):
@@ -43,7 +43,7 @@ def scenes(path: Path) -> dict[str, dict[int, Path]]:
 
 
 def mission(path: Path, scene: str) -> int | None:
-    """The satellite's number, from the names of the files, their MTL file or their folder."""
+    """Find the satellite's number, from the names of the files, their MTL file or their folder."""
     match = _MISSION.search(scene)
     for file in product_files(path):
         if match is None and is_metadata(file):
@@ -53,13 +53,15 @@ def mission(path: Path, scene: str) -> int | None:
 
 
 def read(path: Path) -> Product:
-    """Open a folder, or the folder of an MTL file. Values are as stored, and 0 is fill."""
+    """Open a folder, or the folder of an MTL file. Values are as stored, and 0 is nodata."""
     name, found = path.name, scenes(path)
     if not found:
         where = "in it" if path.is_dir() else "beside it"
         raise InputError(f"{name} holds no image: there are no Landsat bands such as *_B2.TIF {where}.")
     if len(found) > 1:
-        raise InputError(f"{name} holds {len(found)} Landsat scenes: name the MTL file of one, or part them.")
+        raise InputError(
+            f"{name} holds {len(found)} Landsat scenes: name the MTL file of one, or move them to separate folders."
+        )
     ((scene, files),) = found.items()
     number = mission(path, scene)
     if number not in _REFLECTIVE:
@@ -77,7 +79,7 @@ def read(path: Path) -> Product:
     missing = ", ".join(f"B{band}" for band in centres if band not in files)
     metadata = [file for file in product_files(path) if is_metadata(file) and file.name.startswith(scene)]
     cube = Raster(
-        _joined(bands),
+        _stack_bands(bands),
         name,
         (*(file for band in bands for file in band.files), *metadata),
         wavelengths=np.array([centres[band] for band in present], float),
@@ -88,7 +90,7 @@ def read(path: Path) -> Product:
     if _PAN not in files:
         return Product(cube)
     pan = _band(files[_PAN])
-    return Product(cube, Raster(_joined([pan]), pan.name, pan.files, grid=pan.grid, sensor=sensor))
+    return Product(cube, Raster(_stack_bands([pan]), pan.name, pan.files, grid=pan.grid, sensor=sensor))
 
 
 def _band(path: Path) -> Raster:
@@ -101,7 +103,7 @@ def _band(path: Path) -> Raster:
     return raster
 
 
-def _joined(bands: list[Raster]) -> LazyCube:
+def _stack_bands(bands: list[Raster]) -> LazyCube:
     def values(band: int, rows: slice, cols: slice) -> np.ndarray:
         part = bands[band].data[0, rows, cols]
         part[part == 0] = np.nan

@@ -9,7 +9,7 @@ from pathlib import Path
 from napari_rpnn.errors import Doubt, InputError
 from napari_rpnn.formats import record
 from napari_rpnn.formats.mat_variables import Variable
-from napari_rpnn.formats.units import Bands, describe
+from napari_rpnn.formats.units import BandMetadata, parse_bands
 from napari_rpnn.scene.axes import BandAxis, find_band_axis, size_mismatch
 from napari_rpnn.scene.raster import MAX_BANDS, Product, Raster
 
@@ -21,7 +21,7 @@ _CENTRES = r"(band|cent(er|re|ral))?(wavelengths?|wave|wvl|wls?|lambdas?|cwl?|ce
 
 
 def read(path: Path, found: list[Variable], pan_shape: Sequence[int] | None = None) -> Product:
-    """Give the variables their roles. `pan_shape` is the (rows, cols) of a PAN that is in another file."""
+    """Pick the cube, the PAN and the truth among the variables. `pan_shape` is a separate PAN's (rows, cols)."""
     name = path.name
     texts = (
         v.values().astype("u1").tobytes().decode("latin-1") for v in found if v.is_text and v.name == record.RECORD_NAME
@@ -50,7 +50,7 @@ def read(path: Path, found: list[Variable], pan_shape: Sequence[int] | None = No
         return Raster(data, title, (path,))
 
     widths = next((v.values() for v in lists if _key(v) == "fwhm"), None)
-    bands = describe(name, count, centres.values(), None, widths) if centres else Bands()
+    bands = parse_bands(name, count, centres.values(), None, widths) if centres else BandMetadata()
     bands = bands.otherwise(record.recorded_bands(ours, name, count))
     notes: list[str] = []
     if pan and not (_key(cube) in _CUBES and _key(pan) in _PANS):
@@ -60,7 +60,7 @@ def read(path: Path, found: list[Variable], pan_shape: Sequence[int] | None = No
         notes.append(Doubt(f"In {name}, {cube.name} is taken as the image."))
     if first or axis.doubt:
         notes.append(axis.doubt or f"In {name}, {cube.name} is read with its bands first.")
-    # A pair in one file comes from the field's toolboxes. A lone cube says so only by its name.
+    # A pair in one file comes from the pansharpening toolboxes. For a lone cube, only its name shows that.
     phase = pan is not None or _key(cube) in ("imslr", "ihslr")
     main = replace(raster(cube, name, first), toolbox_phase=phase, **bands.fields(*notes))
 
@@ -82,7 +82,7 @@ def _named(images: list[Variable], names: Sequence[str]) -> Variable | None:
 
 
 def _is_image(variable: Variable) -> bool:
-    """Small matrices, such as kernels and tables, are images only under an image's name."""
+    """Check for an image. A small matrix, which may be a kernel or a table, needs one of the usual image names."""
     rows, cols, bands = variable.shape
     if _key(variable) in _CUBES + _PANS:
         return True
@@ -90,7 +90,7 @@ def _is_image(variable: Variable) -> bool:
 
 
 def _pair(name: str, images: list[Variable]) -> tuple[Variable, Variable | None]:
-    """The cube, or the lone image, and the PAN."""
+    """Pick the cube, or the lone image, and the PAN."""
     flat = [image for image in images if 1 in (image.shape[0], image.shape[2])]
     pan = _named([image for image in flat if image.shape[2] == 1], _PANS)
     cubes = [image for image in images if image is not pan and (image not in flat or _key(image) in _CUBES)]

@@ -16,8 +16,8 @@ SMALL_BYTES = 128 << 20
 _CLASSES = {"float32": "single", "float64": "double"}
 
 
-def write(path: Path, raster: Raster, encoded: Encoded) -> Generator[float, None, None]:
-    """Version 5 for a small cube, and otherwise 7.3. Yields the fraction done."""
+def write_mat(path: Path, raster: Raster, encoded: Encoded) -> Generator[float, None, None]:
+    """Write version 5 for a small cube and otherwise 7.3, yielding the fraction done."""
     variables: dict[str, Any] = {record.RECORD_NAME: record.dump_record(raster, grid=True, codings=encoded.codings)}
     for key, values in (("Wavelengths", raster.wavelengths), ("FWHM", raster.fwhm)):
         if values is not None:
@@ -42,7 +42,7 @@ def _version5(path: Path, encoded: Encoded, variables: dict[str, Any]) -> Genera
 
 
 def _version73(path: Path, encoded: Encoded, variables: dict[str, Any]) -> Generator[float, None, None]:
-    """HDF5 only lays out the file: a full disk under its own writes can take the process down."""
+    """Lay out the file with HDF5 and write the pixels directly, since HDF5 can crash when the disk is full."""
     bands, rows, cols = encoded.cube.shape
     with path.open("r+b") as file:
         with h5py.File(file, "w", userblock_size=512) as root:
@@ -61,7 +61,7 @@ def _version73(path: Path, encoded: Encoded, variables: dict[str, Any]) -> Gener
         file.write(b"MATLAB 7.3 MAT-file, written by napari-rpnn, HDF5 schema 1.00 .".ljust(116))
         file.write(bytes(8) + b"\x00\x02IM")
         for band, top, values, done in encoded.strips():
-            for left in range(0, cols, 128):  # MATLAB stores columns; a few at a time stay in the cache.
+            for left in range(0, cols, 128):  # MATLAB stores columns; a few at a time stay in the CPU's cache.
                 columns = np.ascontiguousarray(values[:, left : left + 128].T)
                 for i, run in enumerate([columns] if len(values) == rows else columns):
                     file.seek(start + ((band * cols + left + i) * rows + top) * values.itemsize)

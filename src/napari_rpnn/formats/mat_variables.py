@@ -1,6 +1,6 @@
 """The numeric and text variables of a MATLAB file, found without reading their values.
 
-Version 5 is walked here because scipy can only load a variable whole, which may take gigabytes.
+Version 5 is parsed here because scipy can only load a variable whole, which may take gigabytes.
 """
 
 import math
@@ -15,8 +15,8 @@ import numpy as np
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats import hdf5
 from napari_rpnn.formats.guard import DamagedFileError, check_length
-from napari_rpnn.formats.pixels import Stored, Triple
-from napari_rpnn.formats.storage import Bytes, Inflated, RawArray, check_unpacked
+from napari_rpnn.formats.pixels import StoredBands, Triple
+from napari_rpnn.formats.storage import Bytes, InflatedBytes, RawArray, check_unpacked
 
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _TYPES |= {16: "u1", 17: "u2", 18: "u4"}
@@ -36,7 +36,7 @@ class Variable:
         name: Its name, or that of its field in a struct.
         shape: As MATLAB shows it, with a third axis even if that is 1.
         is_text: Whether it holds characters.
-        values: Reads it whole, flat.
+        values: Reads all its values as a flat array.
         stored: Opens it as an image, given the place of band, row and column among the reversed axes.
     """
 
@@ -44,12 +44,13 @@ class Variable:
     shape: tuple[int, ...]
     is_text: bool
     values: Callable[[], np.ndarray]
-    stored: Callable[[Triple], Stored]
+    stored: Callable[[Triple], StoredBands]
 
 
 def variables(name: str, source: Bytes) -> list[Variable]:
-    if source.size >= 520 and source.get(512, 8) == hdf5.MAGIC:
-        return list(walk_hdf5(hdf5.Container(name, source)))
+    """List the numeric and text variables of a MATLAB file of version 5 to 7.3."""
+    if source.size >= 520 and source.get(512, 8) == hdf5.HDF5_MAGIC:
+        return list(walk_hdf5(hdf5.Hdf5File(name, source)))
     check_length(name, source.size, 128)
     mark = source.get(124, 4)
     if mark not in (b"\0\1IM", b"\1\0MI"):
@@ -63,11 +64,11 @@ def variables(name: str, source: Bytes) -> list[Variable]:
         if kind == _MATRIX:
             found += _matrix(name, source, order, start, at)
         elif kind == _COMPRESSED:
-            inner = Inflated(source, start, at, 8)
+            inner = InflatedBytes(source, start, at, 8)
             inner.size += struct.unpack(f"{order}2I", inner.get(0, 8))[1]
             check_unpacked(name, size, inner.size)
             found += _matrix(name, inner, order, 8, inner.size)
-            inner.whole = True
+            inner.verify_checksum = True
         elif kind or size:
             raise InputError(f"{name} is damaged: byte {start - 8:,} is not the start of a variable.")
         else:
@@ -76,7 +77,7 @@ def variables(name: str, source: Bytes) -> list[Variable]:
 
 
 def _elements(source: Bytes, order: str, at: int, stop: int) -> Iterator[tuple[int, int, int]]:
-    """The type, offset and size in bytes of each element."""
+    """Yield the type, offset and size in bytes of each element."""
     while at + 8 <= stop:
         kind, size = struct.unpack(f"{order}2I", source.get(at, 8))
         if kind >> 16:  # Up to four bytes share the tag.
@@ -121,7 +122,7 @@ def _matrix(
             key = names[i * width : (i + 1) * width].partition(b"\0")[0].decode("latin-1")
             found += _matrix(name, source, order, at, at + size, key, depth + 1)
         return found
-    if not label or (shape := _three(sides)) is None:
+    if not label or (shape := _three_axes(sides)) is None:
         return []
     code, at, size = next_element()
     if code not in _TYPES:
@@ -130,12 +131,12 @@ def _matrix(
     if size % dtype.itemsize or (kind != _CHAR and size != math.prod(shape) * dtype.itemsize):
         raise InputError(f"{name} is damaged: the size of {label[:40]!r} does not match its shape.")
     array = RawArray(source, at, dtype, shape[::-1])
-    stored = partial(Stored, name, array)
+    stored = partial(StoredBands, name, array)
     return [Variable(label, shape, kind == _CHAR, lambda: np.frombuffer(source.get(at, size), dtype), stored)]
 
 
-def walk_hdf5(file: hdf5.Container, group: str = "", depth: int = 0) -> Iterator[Variable]:
-    """The variables of a version 7.3 file, where every axis is reversed."""
+def walk_hdf5(file: hdf5.Hdf5File, group: str = "", depth: int = 0) -> Iterator[Variable]:
+    """Yield the variables of a version 7.3 file, where every axis is reversed."""
     for key in file.find(group) if group else file.root:
         if not isinstance(key, str):
             raise DamagedFileError("a variable's name is not text")
@@ -143,21 +144,21 @@ def walk_hdf5(file: hdf5.Container, group: str = "", depth: int = 0) -> Iterator
         if isinstance(node, h5py.Group) and depth < _DEPTH and "MATLAB_sparse" not in node.attrs:
             yield from walk_hdf5(file, f"{group}/{key}", depth + 1)
         elif isinstance(node, h5py.Dataset) and node.dtype.kind in "iuf" and 1 <= node.ndim <= 3:
-            kind = hdf5.text(node.attrs.get("MATLAB_class", "double"))
-            shape = _three(list(node.shape[::-1]))
+            kind = hdf5.attribute_text(node.attrs.get("MATLAB_class", "double"))
+            shape = _three_axes(list(node.shape[::-1]))
             if kind in _CLASSES and shape and not np.any(node.attrs.get("MATLAB_empty", 0)):
-                values = partial(_whole, file, node)
+                values = partial(_read_flat, file, node)
                 yield Variable(key, shape, kind == "char", values, partial(file.stored, node))
 
 
-def _whole(file: hdf5.Container, dataset: h5py.Dataset) -> np.ndarray:
+def _read_flat(file: hdf5.Hdf5File, dataset: h5py.Dataset) -> np.ndarray:
     if dataset.size > 1 << 23:
-        raise InputError(f"{file.name} is damaged: {dataset.name} is absurdly long.")
+        raise InputError(f"{file.name} is damaged: {dataset.name} is implausibly long.")
     return np.ravel(dataset[()])
 
 
-def _three(sides: list[int]) -> tuple[int, ...] | None:
-    """A shape with exactly three axes, unless it is empty or needs more."""
+def _three_axes(sides: list[int]) -> tuple[int, ...] | None:
+    """Pad a shape to three axes. Return None if it is empty or needs more."""
     if not sides or min(sides) < 1 or math.prod(sides[3:]) != 1:
         return None
     return tuple([*sides, 1, 1][:3])

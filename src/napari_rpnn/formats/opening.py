@@ -1,4 +1,4 @@
-"""Which reader takes a path, told by the file's first bytes and not by its name."""
+"""Choosing the reader for a path, by the file's first bytes where they identify the format."""
 
 import os
 import re
@@ -9,7 +9,7 @@ from pathlib import Path
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats import envi, hdf5, landsat, mat, mat_variables, prisma, tiff
 from napari_rpnn.formats.guard import reading
-from napari_rpnn.formats.header import NON_DATA_SUFFIXES, beside, headers_of
+from napari_rpnn.formats.header import NON_DATA_SUFFIXES, find_beside, find_headers
 from napari_rpnn.formats.storage import Bytes
 from napari_rpnn.scene.raster import Product
 
@@ -49,9 +49,9 @@ def _read_file(path: Path, pan_shape: Sequence[int] | None, header: Path | None 
         case "tiff":
             return Product(tiff.read(path, pan_shape))
         case "header":
-            return _read_file(envi.data_of(path), pan_shape, path)
+            return _read_file(envi.find_data_file(path), pan_shape, path)
         case "envi":
-            return Product(envi.read(path, header or headers_of(path)[0]))
+            return Product(envi.read(path, header or find_headers(path)[0]))
         case "landsat":
             return landsat.read(path)
         case "zip":
@@ -59,7 +59,7 @@ def _read_file(path: Path, pan_shape: Sequence[int] | None, header: Path | None 
         case "mat":
             return mat.read(path, mat_variables.variables(name, Bytes.open(path)), pan_shape)
         case "hdf5":
-            file = hdf5.Container(name, Bytes.open(path))
+            file = hdf5.Hdf5File(name, Bytes.open(path))
             if path.suffix.lower() == ".mat":
                 return mat.read(path, list(mat_variables.walk_hdf5(file)), pan_shape)
             return prisma.read(path, file)
@@ -67,7 +67,7 @@ def _read_file(path: Path, pan_shape: Sequence[int] | None, header: Path | None 
             raise InputError(f"{name} is an ordinary picture (RGB or grey), and not a cube or PAN: use TIFF.")
     if expected := _EXPECTED.get(path.suffix.lower()):
         raise InputError(f"{name} is damaged, or is not a {expected} file as its name says.")
-    if headers := beside(path, f"{name}.hdr", f"{path.stem}.hdr"):
+    if headers := find_beside(path, f"{name}.hdr", f"{path.stem}.hdr"):
         if path.suffix.lower() not in NON_DATA_SUFFIXES:
             raise InputError(f"{headers[0].name}, the header of {name}, is empty or does not start with ENVI.")
     elif path.suffix.lower() in ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip"):
@@ -81,14 +81,14 @@ def _kind(path: Path) -> str | None:
         return "header"
     if landsat.is_metadata(path):
         return "landsat"
-    # Raw pixels can start with any bytes, so a header counts for more than they do.
-    if suffix not in (*_EXPECTED, *NON_DATA_SUFFIXES) and headers_of(path):
+    # Raw pixels can start with any bytes, so an ENVI header takes precedence over them.
+    if suffix not in (*_EXPECTED, *NON_DATA_SUFFIXES) and find_headers(path):
         return "envi"
     with path.open("rb") as file:
         start = file.read(128)
-    if start.startswith(tiff.MAGIC):
+    if start.startswith(tiff.TIFF_MAGIC):
         return "tiff"
-    if start.startswith(hdf5.MAGIC):
+    if start.startswith(hdf5.HDF5_MAGIC):
         return "hdf5"
     if start.startswith(b"MATLAB") or (suffix == ".mat" and start[126:] in (b"IM", b"MI")):
         return "mat"
@@ -98,7 +98,7 @@ def _kind(path: Path) -> str | None:
 
 
 def claims(path: str | os.PathLike[str]) -> bool:
-    """Whether our napari reader should take a path, leaving pictures and microscopy stacks. Never raises."""
+    """Check whether our napari reader should open a path. It declines pictures and microscopy, and never raises."""
     try:
         path = Path(path).expanduser().absolute()
         if path.is_dir():
@@ -109,15 +109,15 @@ def claims(path: str | os.PathLike[str]) -> bool:
             case "tiff":
                 return tiff.is_remote_sensing(path)
             case "header":  # Radiance pictures and Analyze volumes have this suffix too.
-                return path in headers_of(path.with_suffix(""))
+                return path in find_headers(path.with_suffix(""))
             case "zip":
                 with zipfile.ZipFile(path) as archive:
                     return bool(prisma.members(archive))
             case "hdf5":
-                file = hdf5.Container(path.name, Bytes.open(path))
+                file = hdf5.Hdf5File(path.name, Bytes.open(path))
                 return path.suffix.lower() == ".mat" or prisma.level(file) is not None
             case kind:
                 return kind in ("envi", "landsat", "mat")
     except Exception:
-        # A broken download is ours to explain, where nobody else would open it.
+        # Accept a broken PRISMA download, so that `read` can say what is wrong with it.
         return bool(re.search(r"PRS_L[12][^/\\]*\.(he5|zip)$", str(path), re.IGNORECASE))

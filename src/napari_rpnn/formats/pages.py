@@ -5,29 +5,26 @@ import functools
 import json
 import logging
 import math
-import re
-import struct
 import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
-from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
 
 from napari_rpnn.errors import Doubt, InputError
-from napari_rpnn.formats import gdal
-from napari_rpnn.formats.guard import DamagedFileError, check_length
-from napari_rpnn.formats.pixels import Stored
+from napari_rpnn.formats import gdal, tiff_checks
+from napari_rpnn.formats.guard import check_length
+from napari_rpnn.formats.pixels import StoredBands
 from napari_rpnn.formats.storage import Bytes, RawArray
 from napari_rpnn.scene.axes import BandAxis, find_band_axis
 from napari_rpnn.scene.raster import MAX_SIDE, check_size
 
 
 @dataclass(frozen=True)
-class Layout:
+class TiffLayout:
     """A TIFF file's full-size images.
 
     Attributes:
@@ -52,29 +49,29 @@ class Layout:
 
 
 @contextlib.contextmanager
-def opened(path: Path) -> Iterator[tifffile.TiffFile]:
-    """Open a file without tifffile's complaints on the terminal: damage is reported by our own checks."""
+def _open_quietly(path: Path) -> Iterator[tifffile.TiffFile]:
+    """Open a file with tifffile's log silenced in this thread, since our own checks report any damage."""
     thread, logger = threading.get_ident(), logging.getLogger("tifffile")
 
-    def elsewhere(entry: logging.LogRecord) -> bool:
+    def from_other_thread(entry: logging.LogRecord) -> bool:
         return entry.thread != thread
 
-    logger.addFilter(elsewhere)
+    logger.addFilter(from_other_thread)
     try:
         with path.open("rb") as file, tifffile.TiffFile(file, name=path.name) as tiff:
             yield tiff
     finally:
-        logger.removeFilter(elsewhere)
+        logger.removeFilter(from_other_thread)
 
 
-def survey(path: Path) -> Layout:
+def read_layout(path: Path) -> TiffLayout:
     """Read the directories, and refuse a file that is truncated or holds more than one cube."""
     name, size = path.name, path.stat().st_size
-    with opened(path) as tiff:
+    with _open_quietly(path) as tiff:
         every: list[Any] = []
         for entry in tiff.pages:
             every.append(entry.aspage())
-            _check_integers(every[-1])
+            tiff_checks.check_integers(every[-1])
             if len(every) > MAX_SIDE:
                 raise InputError(f"{name} has more than {MAX_SIDE:,} pages, which is past the limits.")
         if not every:
@@ -93,14 +90,14 @@ def survey(path: Path) -> Layout:
                 raise InputError(f"{name} is truncated or damaged: the list of its strips or tiles is missing.")
             check_length(name, size, max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))))
         tiff.filehandle.seek(tiff.pages.next_page_offset or 0)
-        following = _unpack(tiff, tiff.tiff.offsetformat)[0]
+        following = tiff_checks.unpack_fields(tiff, tiff.tiff.offsetformat)[0]
         check_length(name, size, following + 8 if following else 0)
         for page in (first, every[-1]):
-            _check_tags(tiff, page, name, size)
-        _check_metadata(tiff, first, name)
+            tiff_checks.check_tags(tiff, page, name, size)
+        tiff_checks.check_gdal_metadata(tiff, first, name)
 
         imagej = tiff.imagej_metadata or {}
-        _check_imagej(imagej)
+        tiff_checks.check_imagej(imagej)
         declared, axes = _declared(first, imagej)
         starts = [page.dataoffsets[0] for page in pages] if all(page.is_final for page in pages) else []
         count = len(pages)
@@ -113,7 +110,7 @@ def survey(path: Path) -> Layout:
         if count > 1 and (first.samplesperpixel > 1 or sum(side > 1 for side in declared) > 3):
             shape = " x ".join(map(str, declared if len(declared) > 3 else (count, *first.shape)))
             raise InputError(f"{name} has four or more axes ({shape}), and a cube has three.")
-        return Layout(
+        return TiffLayout(
             (count, first.samplesperpixel, first.imagelength, first.imagewidth),
             first.dtype.newbyteorder(tiff.byteorder),
             [page.offset for page in pages],
@@ -125,55 +122,8 @@ def survey(path: Path) -> Layout:
         )
 
 
-def _unpack(tiff: tifffile.TiffFile, form: str) -> tuple[Any, ...]:
-    """Read the fields of a `struct` format at the file's current position."""
-    data = tiff.filehandle.read(struct.calcsize(form))
-    if len(data) < struct.calcsize(form):
-        raise DamagedFileError("it ends inside a list of tags")
-    return struct.unpack(form, data)
-
-
-def _check_integers(page: Any) -> None:
-    """Refuse sizes and offsets of another type, which tifffile passes on from a damaged tag."""
-    sizes = (page.subfiletype, page.samplesperpixel, page.imagelength, page.imagewidth, page.imagedepth)
-    for values in (sizes, page.dataoffsets, page.databytecounts):
-        if not isinstance(values, tuple) or not all(isinstance(value, int | np.integer) for value in values):
-            raise DamagedFileError("a size or offset is not a whole number")
-
-
-def _check_imagej(imagej: dict[str, Any]) -> None:
-    counts = all(isinstance(imagej.get(key, 1), int) for key in ("images", "frames", "slices", "channels"))
-    if not counts or not all(isinstance(imagej.get(key, 0), int | float) for key in ("c0", "c1")):
-        raise DamagedFileError("its ImageJ description has text where a number is needed")
-
-
-def _check_tags(tiff: tifffile.TiffFile, page: Any, name: str, size: int) -> None:
-    """Refuse a file cut inside its tags, which libraries skip: its grid or scale would silently be lost."""
-    form = tiff.tiff
-    tiff.filehandle.seek(page.offset)
-    for _ in range(_unpack(tiff, form.tagnoformat)[0]):
-        _, kind, count, value = _unpack(tiff, form.tagheaderformat)
-        length = count * struct.calcsize(tifffile.TIFF.DATA_FORMATS.get(kind, "0B"))
-        if length > form.offsetsize:
-            check_length(name, size, struct.unpack(form.offsetformat, value)[0] + length)
-
-
-def _check_metadata(tiff: tifffile.TiffFile, page: Any, name: str) -> None:
-    """Refuse broken XML where GDAL would go on without the scale or wavelengths that it held."""
-    if (tag := page.tags.get("GDAL_METADATA")) is None:
-        return
-    tiff.filehandle.seek(tag.valueoffset)
-    text = tiff.filehandle.read(tag.count).decode("latin-1")
-    try:
-        # GDAL tolerates control characters and bare ampersands, and only ASCII in the names of elements.
-        ElementTree.fromstring(re.sub(r"[\x80-\xff]", "?", re.sub(r"[\x00-\x1f&]", " ", text)).strip())
-    except ElementTree.ParseError as error:
-        if not text.isascii() or re.search("scale|offset|wavelength|napari_rpnn", text, re.IGNORECASE):
-            raise InputError(f"{name} is damaged: the tag with its scale and wavelengths is unreadable.") from error
-
-
 def _declared(page: Any, imagej: dict[str, Any]) -> tuple[list[int], str]:
-    """The shape and the axes that the description gives the whole array."""
+    """Return the shape and the axis letters that the image description declares for the whole array."""
     if imagej:
         sides = [int(imagej.get(key, 1)) for key in ("frames", "slices", "channels")]
         return [*(sides if math.prod(sides) > 1 else [int(imagej.get("images", 1))]), *page.shape], "IYX"
@@ -183,7 +133,9 @@ def _declared(page: Any, imagej: dict[str, Any]) -> tuple[list[int], str]:
     return [], ""
 
 
-def band_axis(name: str, layout: Layout, header_count: int | None, pan_shape: Sequence[int] | None) -> BandAxis:
+def stack_band_axis(
+    name: str, layout: TiffLayout, header_count: int | None, pan_shape: Sequence[int] | None
+) -> BandAxis:
     """Find whether each page is a band, or a row of a (row, col, band) array: tifffile and napari store both alike.
 
     `header_count` is the number of bands in an ENVI header, and `pan_shape` is the PAN's (rows, cols).
@@ -197,7 +149,7 @@ def band_axis(name: str, layout: Layout, header_count: int | None, pan_shape: Se
     return find_band_axis(name, (pages, rows, cols), pan_shape=pan_shape, band_count=header_count, default=default)
 
 
-def mistaken_for_colour(name: str, layout: Layout, pan_shape: Sequence[int] | None) -> tuple[bool, Doubt | None]:
+def mistaken_for_colour(name: str, layout: TiffLayout, pan_shape: Sequence[int] | None) -> tuple[bool, Doubt | None]:
     """Find whether the samples are a side of a tiny cube, since tifffile stores an axis of 3 or 4 as colours."""
     pages, samples, rows, cols = layout.shape
     if layout.axes != "Q" or pages > 1 or samples not in (3, 4):
@@ -209,26 +161,28 @@ def mistaken_for_colour(name: str, layout: Layout, pan_shape: Sequence[int] | No
     return axis.last != layout.interleaved, axis.doubt
 
 
-def pixels(path: Path, layout: Layout, turned: bool) -> Stored:
-    """The stored values, by the cheapest way. `turned` means that the bands are not the pages or samples."""
+def open_pixels(path: Path, layout: TiffLayout, transposed: bool) -> StoredBands:
+    """Open the stored values in the fastest way. `transposed` means that the bands are not the pages or samples."""
     count, samples, high, wide = layout.shape
     if count > 1:
         stack = _Stack(path, layout)
-        return Stored(path.name, stack, (2, 0, 1)) if turned else Stored(path.name, stack)
-    if turned:
-        return Stored(path.name, gdal.Page(path, 0, layout.shape[1:]), (1, 2, 0) if layout.interleaved else (2, 0, 1))
+        return StoredBands(path.name, stack, (2, 0, 1)) if transposed else StoredBands(path.name, stack)
+    if transposed:
+        return StoredBands(
+            path.name, gdal.TiffImage(path, 0, layout.shape[1:]), (1, 2, 0) if layout.interleaved else (2, 0, 1)
+        )
     if layout.starts:
         shape, axes = ((high, wide, samples), (2, 0, 1)) if layout.interleaved else ((samples, high, wide), (0, 1, 2))
-        return Stored(path.name, RawArray(Bytes.open(path), layout.starts[0], layout.dtype, shape), axes)
-    page = gdal.Page(path, layout.directories[0], layout.shape[1:])
+        return StoredBands(path.name, RawArray(Bytes.open(path), layout.starts[0], layout.dtype, shape), axes)
+    page = gdal.TiffImage(path, layout.directories[0], layout.shape[1:])
     shared = layout.interleaved or math.prod(page.block) * page.dtype.itemsize > gdal.CACHE_BYTES // 2
-    return Stored(path.name, page, block=(samples if layout.interleaved else 1, *page.block) if shared else None)
+    return StoredBands(path.name, page, block=(samples if layout.interleaved else 1, *page.block) if shared else None)
 
 
 class _Stack:
     """Pages of one sample each, of shape (page, row, col)."""
 
-    def __init__(self, path: Path, layout: Layout) -> None:
+    def __init__(self, path: Path, layout: TiffLayout) -> None:
         self.shape, self.dtype = (layout.shape[0], *layout.shape[2:]), layout.dtype
         source, shape = Bytes.open(path), (1, *layout.shape[2:])
 
@@ -236,7 +190,7 @@ class _Stack:
         def page(index: int) -> Any:
             if layout.starts:
                 return RawArray(source, layout.starts[index], layout.dtype, shape)
-            return gdal.Page(path, layout.directories[index], shape)  # tifffile alone cannot decode LZW.
+            return gdal.TiffImage(path, layout.directories[index], shape)  # tifffile alone cannot decode LZW.
 
         self._page = page
 

@@ -1,4 +1,4 @@
-"""From an array as it is stored, in any order of axes, to a lazy cube in the file's units."""
+"""Converting a stored array, in any order of axes, to a lazy cube in the file's units."""
 
 import itertools
 import math
@@ -61,7 +61,7 @@ class Coding:
         return stored == stored.dtype.type(nodata)
 
 
-class Stored:
+class StoredBands:
     """Bands of an array that slices along three axes, in the stored type.
 
     Where reading one band means reading or decompressing others, each cell of the image is read once, and
@@ -71,7 +71,7 @@ class Stored:
         name: The file's name.
         array: Has `shape` and `dtype`, and takes three slices.
         axes: Which of its axes are the band, the row and the column.
-        block: The shape, along its own axes, of the least that it can read; None for single values.
+        block: The shape, along its own axes, of the smallest block that it can read; None for single values.
     """
 
     def __init__(self, name: str, array: Any, axes: Triple = (0, 1, 2), block: Sequence[int] | None = None) -> None:
@@ -88,7 +88,7 @@ class Stored:
         self._cells: dict[tuple[int, ...], storage.RawArray] = {}
 
     def _grow(self, block: list[int]) -> list[int]:
-        """A cell of whole blocks that is large enough to be read efficiently."""
+        """Return the shape of a cell of whole blocks that is large enough to be read efficiently."""
         cell = [min(side, size) for side, size in zip(block, self.shape, strict=True)]
         for axis in (2, 1):
             times = max(1, storage.PIECE_BYTES // (math.prod(cell) * self.dtype.itemsize))
@@ -101,13 +101,15 @@ class Stored:
         return np.transpose(self._array[tuple(key[self._axes.index(axis)] for axis in range(3))], self._axes)
 
     def read(self, band: int, rows: slice, cols: slice) -> np.ndarray:
-        """A window of one band, of shape (row, col)."""
+        """Read a window of one band, of shape (row, col)."""
         if self._cell is None:
             return self._fetch(slice(band, band + 1), rows, cols)[0]
         down, across = range(self.shape[1])[rows], range(self.shape[2])[cols]
         out = np.empty((len(down), len(across)), self.dtype)
         deep, high, wide = self._cell
-        for (top, to_rows, ys), (left, to_cols, xs) in itertools.product(split(down, high), split(across, wide)):
+        for (top, to_rows, ys), (left, to_cols, xs) in itertools.product(
+            split_by_block(down, high), split_by_block(across, wide)
+        ):
             inner = slice(band % deep, band % deep + 1)
             out[to_rows, to_cols] = self._load((band - band % deep, top, left), self._cell)[inner, ys, xs][0]
         return out
@@ -134,13 +136,15 @@ class Stored:
             return values
 
     def cube(self, codings: Sequence[Coding] | Coding | None = None) -> LazyCube:
-        """The values, given one coding for all bands or one for each."""
+        """Return the decoded values as a lazy cube, given one coding for all bands or one for each."""
         each = codings if isinstance(codings, Sequence) else [codings or Coding()] * self.shape[0]
-        return lazy(self.name, self.shape, lambda band, rows, cols: each[band].decode(self.read(band, rows, cols)))
+        return guarded_cube(
+            self.name, self.shape, lambda band, rows, cols: each[band].decode(self.read(band, rows, cols))
+        )
 
 
-def lazy(name: str, shape: Sequence[int], read: Reader) -> LazyCube:
-    """A cube of shape (band, row, col) whose failures name the file."""
+def guarded_cube(name: str, shape: Sequence[int], read: Reader) -> LazyCube:
+    """Return a lazy cube of shape (band, row, col) whose read errors name the file."""
 
     def guarded(band: int, rows: slice, cols: slice) -> np.ndarray:
         with reading(name):
@@ -149,8 +153,11 @@ def lazy(name: str, shape: Sequence[int], read: Reader) -> LazyCube:
     return LazyCube(shape, guarded)
 
 
-def split(span: range, side: int) -> list[tuple[int, slice, slice]]:
-    """For each block of `side` that `span` meets: its start, its share of `span`, and that share in it."""
+def split_by_block(span: range, side: int) -> list[tuple[int, slice, slice]]:
+    """Split a range of indices at the edges of blocks of length `side`.
+
+    For each block, return its first index, the slice of `span` that falls in it, and those indices within the block.
+    """
     parts, done = [], 0
     while done < len(span):
         start = span[done] - span[done] % side

@@ -14,7 +14,7 @@ from rasterio.crs import CRS
 from napari_rpnn.errors import Doubt, InputError
 from napari_rpnn.formats import gdal, hdf5, storage
 from napari_rpnn.formats.guard import check_length
-from napari_rpnn.formats.pixels import Coding, Stored, lazy, split
+from napari_rpnn.formats.pixels import Coding, StoredBands, guarded_cube, split_by_block
 from napari_rpnn.scene.raster import Grid, Product, Raster, check_size
 
 #: A real product has under 2 GB.
@@ -23,21 +23,21 @@ PIXEL_METRES = 30.0
 _SWATHS = "HDFEOS/SWATHS"
 
 
-def level(file: hdf5.Container) -> str | None:
-    """L1, L2B, L2C or L2D, by the names of the swaths."""
+def level(file: hdf5.Hdf5File) -> str | None:
+    """Return the processing level (L1, L2B, L2C or L2D) from the names of the swaths, or None."""
     swaths = file.find(_SWATHS)
     names = map(str, swaths) if isinstance(swaths, h5py.Group) else ()
     return next((match[1] for name in names if (match := re.fullmatch(r"PRS_(L1|L2[BCD])_HCO", name))), None)
 
 
 def members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
-    """The .he5 files of a zip, without the shadows that macOS adds."""
+    """List the .he5 files of a zip, without the "._" files that macOS adds."""
     names = ((info, PurePosixPath(info.filename).name.lower()) for info in archive.infolist())
     return [info for info, name in names if name.endswith(".he5") and not name.startswith("._")]
 
 
 def read_zip(path: Path) -> Product:
-    """A stored product is read in place. A compressed one is first unpacked into a temporary file."""
+    """Open a zipped product. An uncompressed one is read in place, and a compressed one from a temporary copy."""
     name = path.name
     with zipfile.ZipFile(path) as archive:
         found = members(archive)
@@ -53,7 +53,7 @@ def read_zip(path: Path) -> Product:
         if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise InputError(f"{name} uses an unusual kind of compression: unpack it first.")
         with archive.open(info) as packed:
-            if packed.read(8) != hdf5.MAGIC:
+            if packed.read(8) != hdf5.HDF5_MAGIC:
                 raise InputError(f"{name} holds no image: its .he5 file is not HDF5.")
             if info.compress_type == zipfile.ZIP_STORED:
                 source = storage.Bytes.open(path)
@@ -64,21 +64,22 @@ def read_zip(path: Path) -> Product:
                 source, start = storage.Bytes(storage.temporary(), info.file_size), 0
                 packed.seek(0)
                 shutil.copyfileobj(packed, source.file, 1 << 20)
-    return read(path, hdf5.Container(name, source, start, info.file_size))
+    return read(path, hdf5.Hdf5File(name, source, start, info.file_size))
 
 
-def read(path: Path, file: hdf5.Container) -> Product:
+def read(path: Path, file: hdf5.Hdf5File) -> Product:
+    """Open the merged VNIR and SWIR cube and the PAN, without reading their pixels."""
     name, found = path.name, level(file)
     if found is None:
         raise InputError(f"{name} holds no image that can be read: it is HDF5, but not a PRISMA product.")
     notes: list[str] = []
     #: For each band: its centre, its width, and where and how it is stored.
-    bands: list[tuple[float, float, Stored, int, Coding]] = []
+    bands: list[tuple[float, float, StoredBands, int, Coding]] = []
     for detector in ("Vnir", "Swir"):
         key = f"PRS_{found}_HCO/Data Fields/{detector.upper()}_Cube"
         dataset = file.find(f"{_SWATHS}/{key}")
         if not isinstance(dataset, h5py.Dataset) or dataset.ndim != 3:
-            raise InputError(f"{name} is not a whole PRISMA product: it lacks the cube {key}.")
+            raise InputError(f"{name} is not a complete PRISMA product: it lacks the cube {key}.")
         stored = file.stored(dataset, (1, 0, 2))
         count = stored.shape[0]
         centres = _numbers(file, f"List_Cw_{detector}", count)
@@ -101,7 +102,7 @@ def read(path: Path, file: hdf5.Container) -> Product:
         _, _, stored, index, coding = kept[band]
         numbers = stored.read(index, rows, cols)
         part = coding.decode(numbers)
-        footprint.blank(part, numbers, rows, cols)
+        footprint.mask(part, numbers, rows, cols)
         return part
 
     grid = _grid(file, notes) if found == "L2D" else None
@@ -115,7 +116,7 @@ def read(path: Path, file: hdf5.Container) -> Product:
         pan = Raster(data, f"the PAN of {name}", (path,), grid=fine, sensor="prisma")
     centres, widths = np.array([band[:2] for band in kept]).T
     fwhm = widths if np.isfinite(widths).all() else None
-    data = lazy(name, shape, values)
+    data = guarded_cube(name, shape, values)
     return Product(Raster(data, name, (path,), centres, fwhm, grid=grid, sensor="prisma", notes=tuple(notes)), pan)
 
 
@@ -124,13 +125,13 @@ class _Footprint:
 
     ROWS = 128
 
-    def __init__(self, bands: list[tuple[Stored, int]], size: tuple[int, ...]) -> None:
+    def __init__(self, bands: list[tuple[StoredBands, int]], size: tuple[int, ...]) -> None:
         self._bands, self._size, self._lock = bands, size, threading.Lock()
         self._strips: dict[int, np.ndarray] = {}
 
-    def blank(self, values: np.ndarray, numbers: np.ndarray, rows: slice, cols: slice) -> None:
-        """Put NaN in a window's `values`, given its stored `numbers`."""
-        for top, share, inner in split(range(self._size[0])[rows], self.ROWS):
+    def mask(self, values: np.ndarray, numbers: np.ndarray, rows: slice, cols: slice) -> None:
+        """Set a window's `values` (row, col) to NaN outside the footprint, given its stored `numbers`."""
+        for top, share, inner in split_by_block(range(self._size[0])[rows], self.ROWS):
             if not numbers[share].all():
                 values[share][self._strip(top)[inner, cols]] = np.nan
 
@@ -138,20 +139,20 @@ class _Footprint:
         with self._lock:
             if top not in self._strips:
                 rows = slice(top, min(top + self.ROWS, self._size[0]))
-                fill = np.ones((rows.stop - top, self._size[1]), bool)
+                zero = np.ones((rows.stop - top, self._size[1]), bool)
                 for stored, index in self._bands:
-                    fill &= stored.read(index, rows, slice(0, self._size[1])) == 0
-                    if not fill.any():
+                    zero &= stored.read(index, rows, slice(0, self._size[1])) == 0
+                    if not zero.any():
                         break
-                self._strips[top] = fill
+                self._strips[top] = zero
             return self._strips[top]
 
 
-def _numbers(file: hdf5.Container, key: str, count: int = 1, default: float | None = None) -> np.ndarray:
-    """A root attribute, as float64 of shape (count,)."""
+def _numbers(file: hdf5.Hdf5File, key: str, count: int = 1, default: float | None = None) -> np.ndarray:
+    """Read a root attribute, as float64 of shape (count,)."""
     if key not in file.root.attrs:
         if default is None:
-            raise InputError(f"{file.name} is not a whole PRISMA product: it lacks the attribute {key}.")
+            raise InputError(f"{file.name} is not a complete PRISMA product: it lacks the attribute {key}.")
         return np.full(count, default, float)
     try:
         values = np.ravel(file.root.attrs[key]).astype(float)
@@ -162,7 +163,7 @@ def _numbers(file: hdf5.Container, key: str, count: int = 1, default: float | No
     return values
 
 
-def _coding(file: hdf5.Container, found: str, detector: str, notes: list[str]) -> Coding:
+def _coding(file: hdf5.Hdf5File, found: str, detector: str, notes: list[str]) -> Coding:
     if found != "L1":
         low, high = (float(_numbers(file, f"L2Scale{detector}{end}")[0]) for end in ("Min", "Max"))
         if high <= low:
@@ -179,15 +180,15 @@ def _coding(file: hdf5.Container, found: str, detector: str, notes: list[str]) -
     return Coding(1 / factor, -offset)
 
 
-def _grid(file: hdf5.Container, notes: list[str]) -> Grid | None:
-    """The corner attributes give the centre of the first pixel."""
+def _grid(file: hdf5.Hdf5File, notes: list[str]) -> Grid | None:
+    """Return the geotransform and CRS of an L2D product. Its corner attributes give the centre of the first pixel."""
     try:
         keys = ("Epsg_Code", "Product_ULcorner_easting", "Product_ULcorner_northing")
         code, east, north = (float(_numbers(file, key)[0]) for key in keys)
         with gdal.session():
             crs = CRS.from_epsg(int(code)).to_wkt()
     except ValueError:
-        notes.append(Doubt(f"{file.name} has no usable EPSG code and corner, so it is read without a map grid."))
+        notes.append(Doubt(f"{file.name} has no usable EPSG code and corner, so it is read without a geotransform."))
         return None
     half = PIXEL_METRES / 2
     return Grid((PIXEL_METRES, 0.0, east - half, 0.0, -PIXEL_METRES, north + half), crs)

@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.pixels import Coding
-from napari_rpnn.formats.units import Bands, describe
+from napari_rpnn.formats.units import BandMetadata, parse_bands
 from napari_rpnn.scene.raster import Grid, Raster
 
 #: Version 2 added the provenance.
@@ -92,10 +92,10 @@ def recorded_coding(record: ExportRecord) -> Coding | None:
     return Coding(float(record["scale"]), float(record["offset"]), float(record["nodata"]))
 
 
-def recorded_bands(record: ExportRecord, name: str, count: int) -> Bands:
+def recorded_bands(record: ExportRecord, name: str, count: int) -> BandMetadata:
     """Return the wavelengths, FWHM and bad-band flags that the record has for `count` bands."""
     good = [int(not bad) for bad in record.get("bad", ())]
-    return describe(name, count, record.get("wavelengths"), "nm", record.get("fwhm"), good)
+    return parse_bands(name, count, record.get("wavelengths"), "nm", record.get("fwhm"), good)
 
 
 def apply_record(record: ExportRecord, raster: Raster) -> Raster:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats import envi, landsat
-from napari_rpnn.formats.header import NON_DATA_SUFFIXES, Header, beside, headers_of, read_header
+from napari_rpnn.formats.header import NON_DATA_SUFFIXES, Header, find_beside, find_headers, read_header
 
 _TIFF_SUFFIXES = (".tif", ".tiff")
 _HEADERLESS_SUFFIXES = (".mat", ".he5", ".zip", ".txt", ".csv", ".json")
@@ -21,7 +21,7 @@ def stale_sidecars(files: Sequence[Path], format: str) -> list[Path]:
     if format in ("geotiff", "stack") and files[0].exists():
         names.append(f"{stem}.tfw")
     # On a case-sensitive disk, X.hdr belongs to another image than x.img.
-    found = [old for old in beside(files[0], *names) if old.name.startswith(stem)]
+    found = [old for old in find_beside(files[0], *names) if old.name.startswith(stem)]
     return [old for old in found if not any(same_file(old, file) for file in files)]
 
 
@@ -32,10 +32,10 @@ def input_files(source: Path) -> list[Path]:
         if source.is_dir() or landsat.is_metadata(source):
             return parts + landsat.product_files(source)
         if source.suffix.lower() == ".hdr":
-            parts.append(envi.data_of(source))
+            parts.append(envi.find_data_file(source))
         for data in {parts[-1], parts[-1].resolve()}:
             if data.suffix.lower() not in _HEADERLESS_SUFFIXES:
-                parts += headers_of(data)[:1] + beside(data, f"{data.name}.aux.xml", f"{data.name}.msk")
+                parts += find_headers(data)[:1] + find_beside(data, f"{data.name}.aux.xml", f"{data.name}.msk")
     return parts
 
 
@@ -52,7 +52,7 @@ def other_owner(sidecar: Path, data: Path) -> Path | None:
     with contextlib.suppress(InputError):  # A damaged header, or one of another format, still has an owner.
         header = read_header(sidecar)
         written_for = envi.header_record(header, sidecar.name).get("suffix")
-    if written_for is not None and (owners := beside(sidecar, sidecar.stem + written_for)):
+    if written_for is not None and (owners := find_beside(sidecar, sidecar.stem + written_for)):
         return None if same_file(owners[0], data) else owners[0]
     raw_data_is_known = data.exists() or written_for is not None
     tiff_may_own = not raw_data_is_known or "tif" in header.get("file type", "").lower()
@@ -60,7 +60,7 @@ def other_owner(sidecar: Path, data: Path) -> Path | None:
         suffix = "" if file.name == sidecar.stem else file.suffix.lower()
         if suffix in (*NON_DATA_SUFFIXES, *_HEADERLESS_SUFFIXES, *_SIDECAR_SUFFIXES):
             continue
-        own_headers = [own for own in beside(file, f"{file.name}.hdr") if not same_file(own, sidecar)]
+        own_headers = [own for own in find_beside(file, f"{file.name}.hdr") if not same_file(own, sidecar)]
         if not own_headers and (tiff_may_own or suffix not in _TIFF_SUFFIXES):
             return file
     return None
@@ -79,4 +79,6 @@ def _same_stem(sidecar: Path) -> list[Path]:
     with contextlib.suppress(OSError):
         files = sorted(sidecar.parent.iterdir())
         return [file for file in files if sidecar.stem in (file.stem, file.name) and file.is_file()]
-    return beside(sidecar, *(sidecar.stem + suffix for suffix in envi.DATA_SUFFIXES))  # The folder cannot be listed.
+    return find_beside(
+        sidecar, *(sidecar.stem + suffix for suffix in envi.DATA_SUFFIXES)
+    )  # The folder cannot be listed.

@@ -33,7 +33,7 @@ class Bytes:
         return Bytes(file, file.seek(0, io.SEEK_END))
 
     def into(self, offset: int, buffer: Any) -> None:
-        """Fill a contiguous buffer."""
+        """Read from `offset` into a contiguous buffer, until it is full."""
         view = memoryview(buffer).cast("B")
         if not 0 <= offset < 1 << 62:
             raise DamagedFileError("it points outside itself")
@@ -45,7 +45,7 @@ class Bytes:
                 view = view[count:]
 
     def get(self, offset: int, count: int) -> bytes:
-        """A few bytes, as of a header."""
+        """Read `count` bytes from `offset`, such as a part of a header."""
         if not 0 <= count <= PIECE_BYTES or offset + count > self.size:
             raise DamagedFileError("it is shorter than its header says")
         buffer = bytearray(count)
@@ -54,19 +54,19 @@ class Bytes:
         return bytes(buffer)
 
 
-class Inflated(Bytes):
+class InflatedBytes(Bytes):
     """A zlib or gzip stream, unpacked into a temporary file as far as it is read."""
 
     def __init__(self, packed: Bytes, start: int, stop: int, size: int) -> None:
         super().__init__(temporary(), size)
         self._packed, self._at, self._stop, self._done = packed, start, stop, 0
         self._inflater = zlib.decompressobj(zlib.MAX_WBITS | 32)
-        #: Set once the headers are read: the checksum is at the end, and pixels are not used without it.
-        self.whole = False
+        #: Set once the headers are read. Any later read unpacks the whole stream, to check the checksum at its end.
+        self.verify_checksum = False
 
     def into(self, offset: int, buffer: Any) -> None:
         with self.lock:
-            end = self.size + 1 if self.whole else offset + memoryview(buffer).nbytes
+            end = self.size + 1 if self.verify_checksum else offset + memoryview(buffer).nbytes
             while self._done < end and not self._inflater.eof:
                 if not (data := self._inflater.unconsumed_tail):
                     data = self._packed.get(self._at, min(1 << 16, self._stop - self._at))
@@ -88,7 +88,7 @@ class Inflated(Bytes):
             super().into(offset, buffer)
 
 
-class View(io.RawIOBase):
+class FileView(io.RawIOBase):
     """`size` bytes from `start`, as a file of their own."""
 
     def __init__(self, source: Bytes, start: int, size: int) -> None:
@@ -142,12 +142,12 @@ class RawArray:
 
 
 def temporary() -> IO[bytes]:
-    """A file without a name, which not even a kill leaves behind."""
+    """Open an unnamed temporary file, which is removed even if the process is killed."""
     return tempfile.SpooledTemporaryFile(PIECE_BYTES)
 
 
 def temporary_room() -> int:
-    """The free bytes in the temporary folder."""
+    """Return the free bytes in the temporary folder."""
     return shutil.disk_usage(tempfile.gettempdir()).free
 
 

@@ -16,21 +16,21 @@ import tifffile
 from rasterio.io import MemoryFile
 
 from napari_rpnn.formats import gdal, record
-from napari_rpnn.formats.encoding import TILE, Encoded
+from napari_rpnn.formats.encoding import TIFF_TILE_SIDE, Encoded
 from napari_rpnn.formats.pixels import Coding
-from napari_rpnn.formats.units import label
+from napari_rpnn.formats.units import band_label
 from napari_rpnn.scene.raster import Raster
 
 #: Past this, with room for the tags, offsets no longer fit in 32 bits.
 CLASSIC_BYTES = 2**32 - 2**25
-#: The tags of the map grid, the CRS, GDAL's metadata and no-data.
+#: The tags of the geotransform, the CRS, GDAL's metadata and nodata.
 _GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113)
 
 
 def tiled_shape(shape: tuple[int, int, int]) -> tuple[tuple[int, int], tuple[int, int, int]]:
-    """The (row, col) size of a tile, and the (band, row, col) shape padded to whole tiles."""
+    """Return the (row, col) size of a tile, and the (band, row, col) shape padded to whole tiles."""
     bands, rows, cols = shape
-    high, wide = (min(TILE, 16 * math.ceil(side / 16)) for side in (rows, cols))
+    high, wide = (min(TIFF_TILE_SIDE, 16 * math.ceil(side / 16)) for side in (rows, cols))
     return (high, wide), (bands, high * math.ceil(rows / high), wide * math.ceil(cols / wide))
 
 
@@ -49,7 +49,7 @@ class _Skipping(io.BufferedRandom):
 
 
 def write_geotiff(path: Path, raster: Raster, encoded: Encoded) -> Generator[float, None, None]:
-    """One tiled page with a plane for each band. Yields the fraction done."""
+    """Write one tiled page with a plane for each band, yielding the fraction done."""
     bands, _, cols = shape = raster.data.shape
     (high, wide), padded = tiled_shape(shape)
     blank = bytes(high * wide * encoded.dtype.itemsize)
@@ -86,11 +86,11 @@ def write_geotiff(path: Path, raster: Raster, encoded: Encoded) -> Generator[flo
 
 
 def write_stack(path: Path, raster: Raster, encoded: Encoded) -> Generator[float, None, None]:
-    """An ImageJ stack with a slice for each band. Yields the fraction done."""
+    """Write an ImageJ stack with a slice for each band, yielding the fraction done."""
     metadata: dict[str, Any] = {"axes": "TZCYXS"}  # All six, or a width of one is taken for samples.
     bands, rows, cols = raster.data.shape
     if raster.wavelengths is not None:
-        metadata["Labels"] = [label(wavelength) for wavelength in raster.wavelengths]
+        metadata["Labels"] = [band_label(wavelength) for wavelength in raster.wavelengths]
     if encoded.dtype.kind == "u":  # ImageJ uses its calibration for the sign of signed values.
         metadata |= {
             "cf": 0,
@@ -120,10 +120,10 @@ def write_stack(path: Path, raster: Raster, encoded: Encoded) -> Generator[float
 
 
 def _tags(raster: Raster, encoded: Encoded, stack: bool) -> list[Any]:
-    """The tags that GDAL gives a GeoTIFF of one pixel. A stack's first page stands for all its bands."""
+    """Return the tags that GDAL writes for a GeoTIFF of one pixel. A stack has one set, on its first page."""
     codings = encoded.codings[:1] if stack else encoded.codings
-    for spelled_out in (False, True):
-        text = record.dump_record(raster, grid=spelled_out, codings=codings if stack else ())
+    for grid_in_record in (False, True):
+        text = record.dump_record(raster, grid=grid_in_record, codings=codings if stack else ())
         data = _template(raster, encoded.dtype, codings, text, stack)
         with gdal.session(), MemoryFile(data) as memory, gdal.dataset(memory.name) as check:
             if gdal.same_grid(raster.grid, gdal.grid_of(check)):  # GeoTIFF's keys cannot hold every CRS.
@@ -142,7 +142,7 @@ def _template(raster: Raster, dtype: np.dtype, codings: list[Coding], text: str,
         "dtype": dtype.name,
         "nodata": codings[0].nodata,
     }
-    profile |= {"photometric": "MINISBLACK", "endianness": "LITTLE"} | gdal.placement(raster.grid)
+    profile |= {"photometric": "MINISBLACK", "endianness": "LITTLE"} | gdal.georeferencing_profile(raster.grid)
     with gdal.session(), MemoryFile() as memory:
         with gdal.dataset(memory.name, "w", **profile) as target:
             target.update_tags(**{record.RECORD_NAME: text})
@@ -150,14 +150,14 @@ def _template(raster: Raster, dtype: np.dtype, codings: list[Coding], text: str,
                 target.scales = [coding.scale for coding in codings]
                 target.offsets = [coding.offset for coding in codings]
             for band in range(0 if stack else len(codings)):
-                _describe(target, raster, band)
+                _tag_band(target, raster, band)
         return bytes(memory.getbuffer())
 
 
-def _describe(target: Any, raster: Raster, band: int) -> None:
+def _tag_band(target: Any, raster: Raster, band: int) -> None:
     if raster.wavelengths is not None:
         centre = float(raster.wavelengths[band])
-        target.set_band_description(band + 1, label(centre))
+        target.set_band_description(band + 1, band_label(centre))
         target.update_tags(band + 1, wavelength=repr(centre), wavelength_units="Nanometers")
         target.update_tags(band + 1, ns="IMAGERY", CENTRAL_WAVELENGTH_UM=f"{centre / 1000:.10g}")
     if raster.fwhm is not None:

@@ -1,4 +1,4 @@
-"""Wavelengths in whatever unit, and what a file says of each band."""
+"""Converting wavelengths to nm, and checking a file's band metadata."""
 
 import re
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ _FACTORS = {"angstrom": 0.1, "å": 0.1, "millimet": 1e6, "mm": 1e6, "centimet": 
 
 
 def to_nm(values: Any, units: str | None = None, *, name: str = "The list of wavelengths") -> np.ndarray:
-    """Band centres as float64 of shape (band,), in nm, in the order given.
+    """Convert band centres to float64 of shape (band,), in nm, in the order given.
 
     Values under 100 are micrometres and the others nanometres, even if `units` names the other of the two:
     labels are often wrong, and no imaging spectrometer works below 100 nm or above 100 um.
@@ -42,8 +42,8 @@ def to_nm(values: Any, units: str | None = None, *, name: str = "The list of wav
 
 
 @dataclass(frozen=True)
-class Bands:
-    """Centres and widths in nm and the marks of bad bands, each of shape (band,), and what was ignored."""
+class BandMetadata:
+    """Band centres and FWHM in nm and bad-band flags, each of shape (band,), with notes on what was ignored."""
 
     wavelengths: np.ndarray | None = None
     fwhm: np.ndarray | None = None
@@ -52,12 +52,12 @@ class Bands:
     flag_notes: tuple[str, ...] = ()  #: On the bad-band flags.
 
     def fields(self, *notes: str) -> dict[str, Any]:
-        """As arguments of a `Raster`, with further notes."""
+        """Return these as arguments of a `Raster`, with further notes."""
         notes = self.notes + self.flag_notes + notes
         return {"wavelengths": self.wavelengths, "fwhm": self.fwhm, "bad": self.bad, "notes": notes}
 
-    def otherwise(self, other: "Bands") -> "Bands":
-        """Fill what is unknown from a second source."""
+    def otherwise(self, other: "BandMetadata") -> "BandMetadata":
+        """Take whatever is unknown from a second source."""
         wavelengths, fwhm, bad = (
             theirs if ours is None else ours
             for ours, theirs in (
@@ -69,13 +69,15 @@ class Bands:
         # A note on a faulty list is dropped where the other source supplies that list.
         source = self if self.wavelengths is not None else other
         notes = source.notes if wavelengths is not None else self.notes or other.notes
-        return Bands(wavelengths, fwhm, bad, notes, () if bad is not None else self.flag_notes or other.flag_notes)
+        return BandMetadata(
+            wavelengths, fwhm, bad, notes, () if bad is not None else self.flag_notes or other.flag_notes
+        )
 
 
-def describe(
+def parse_bands(
     name: str, count: int, centres: Any, units: str | None = None, fwhm: Any = None, good: Any = None
-) -> Bands:
-    """Take a file's lists for `count` bands. A faulty one is ignored, as the pixels are still good."""
+) -> BandMetadata:
+    """Parse a file's centres, FWHM and good-band flags for `count` bands. A faulty list is ignored, with a doubt."""
     notes, flag_notes, wavelengths = [], [], None
     stored, widths, marks = (_floats(values) for values in (centres, fwhm, good))
     if stored.size == count:
@@ -94,7 +96,9 @@ def describe(
         # Widths share the centres' unit, unless that would make them wider than the centres.
         widths = (widths * wavelengths / stored).round(9) if (widths < stored).all() else widths
     bad = marks == 0 if marks.size == count else None
-    return Bands(wavelengths, widths if usable else None, bad, tuple(map(Doubt, notes)), tuple(map(Doubt, flag_notes)))
+    return BandMetadata(
+        wavelengths, widths if usable else None, bad, tuple(map(Doubt, notes)), tuple(map(Doubt, flag_notes))
+    )
 
 
 def _unit_conflict(name: str, units: str | None, stored: np.ndarray) -> list[str]:
@@ -106,26 +110,26 @@ def _unit_conflict(name: str, units: str | None, stored: np.ndarray) -> list[str
     return [f"{name} gives wavelengths of {stored.min():g} to {stored.max():g} {stated}, which are read as {taken}."]
 
 
-def from_labels(name: str, labels: Sequence[str | None]) -> Bands:
+def from_labels(name: str, labels: Sequence[str | None]) -> BandMetadata:
     """Take the centres from names such as "band 1 (418.24 Nanometers)", if each band has one."""
     number = r"\d+(?:[.,]\d+)?"
     found = [re.search(rf"(?:({number}) ?[-–] ?)?({number})[ _]?{UNIT}", label or "") for label in labels]
     centres = []
     for match in found:
         if match is None:
-            return Bands()
+            return BandMetadata()
         low, high = (float((text or "0").replace(",", ".")) for text in match.groups())
         centres.append((low + high) / 2 if 0.55 * high < low < high and " -" not in match[0] else high)
-    return describe(name, len(labels), centres)
+    return parse_bands(name, len(labels), centres)
 
 
-def label(wavelength: float) -> str:
-    """A band's name, in the form that GDAL gives it."""
+def band_label(wavelength: float) -> str:
+    """Name a band by its wavelength in nm, in the form that GDAL uses."""
     return f"{wavelength:.7g} Nanometers"
 
 
 def _floats(values: Any) -> np.ndarray:
-    """Numbers or their text, with NaN for anything else. Empty if all are missing."""
+    """Convert numbers or their text to floats, with NaN for anything else. Return none if all are missing."""
     if values is None or all(value is None for value in values):
         return np.empty(0)
     out = np.full(len(values), np.nan)

@@ -10,28 +10,28 @@ import numpy as np
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.atomic import read_text
-from napari_rpnn.formats.header import is_header, items, parse_header
+from napari_rpnn.formats.header import is_header, list_items, parse_header
 from napari_rpnn.formats.units import UNIT, to_nm
 
 _NUMBER = re.compile(rf"([-+]?(?:\d[\d.,' ]*|[.,]\d+)(?:e[-+]?\d+)?) ?({UNIT})?", re.IGNORECASE)
 _WANTED = re.compile(r"wave|wellenl|longueur|longitud de|lunghezza|lambda|λ|cent(er|re|ral)|\b(c?wv?l|cw)", re.I)
 _UNWANTED = re.compile(r"fwhm|width|\b(min|max|start|end|lower|upper|index|number|id)\b", re.IGNORECASE)
 _TYPO = re.compile(r"(?!\d+[-/.]\d+[-/.]\d+)\d\S*|#[A-Z/0]+[!?]?|nan", re.IGNORECASE)
-Table = list[list[str]]
+_Table = list[list[str]]
 
 
 def read_wavelengths(path: str | os.PathLike[str]) -> np.ndarray:
-    """The band centres in a text file, a CSV file or an ENVI header: shape (band,), in nm, in its order."""
+    """Read the band centres in a text file, a CSV file or an ENVI header: shape (band,), in nm, in its order."""
     return parse_wavelengths(read_text(path), Path(path).name)
 
 
 def parse_wavelengths(text: str, name: str = "The list of wavelengths") -> np.ndarray:
-    """The band centres in text such as "450, 550, 650": shape (band,), in nm. Messages call it `name`."""
+    """Parse the band centres in text such as "450, 550, 650": shape (band,), in nm. Messages call it `name`."""
     text = unicodedata.normalize("NFKC", text).replace("\ufeff", "").replace("\u200b", "")
     units = None
     if is_header(text):
         header = parse_header(text, name)
-        cells, units = items(header.get("wavelength", "")), header.get("wavelength units")
+        cells, units = list_items(header.get("wavelength", "")), header.get("wavelength units")
     else:
         try:
             cells = _choose(_table(text), name)
@@ -43,7 +43,7 @@ def parse_wavelengths(text: str, name: str = "The list of wavelengths") -> np.nd
 
 
 def _number(cell: str) -> float | None:
-    """A number with a decimal point or comma, and maybe grouped thousands and a unit."""
+    """Parse a number with a decimal point or comma, and maybe grouped thousands and a unit."""
     if not (match := _NUMBER.fullmatch(cell)):
         return None
     digits = match[1].strip()
@@ -67,7 +67,7 @@ def _values(cells: list[str], name: str) -> np.ndarray:
     return np.where(thousands, values * 1000, values).round(9) if values.max() >= 100 else values
 
 
-def _table(text: str) -> Table:
+def _table(text: str) -> _Table:
     """Split text into rows of cells, with no blank row."""
     text = re.sub(r"[\[\]{}()]|\.\.\.", " ", text).replace("“", '"').replace("”", '"')
     lines = [re.sub(r"(?<=\d) +(#|%|//).*", "", line).strip(" ") for line in text.splitlines()]
@@ -110,7 +110,7 @@ def _words(cell: str, delimiter: str | None) -> list[str]:
 
 
 def _decimal_commas(lines: list[str], titles: list[str]) -> bool:
-    """Whether the commas lie inside numbers, as in "450,5", and not between them, as in "1,450"."""
+    """Check whether the commas lie inside numbers, as in "450,5", and not between them, as in "1,450"."""
     lines = [re.sub(UNIT, "", line).strip() for line in lines]
     if any(title.count(",") == 1 and _WANTED.search(title) and ", " not in title for title in titles):
         return False
@@ -135,8 +135,8 @@ def _is_index(values: np.ndarray) -> bool:
     )
 
 
-def _choose(rows: Table, name: str) -> list[str]:
-    """The cells of a table that hold the wavelengths."""
+def _choose(rows: _Table, name: str) -> list[str]:
+    """Pick the cells of a table that hold the wavelengths."""
 
     def numeric(row: list[str]) -> list[str]:
         return [cell for cell in row if _number(cell) is not None]
@@ -187,8 +187,8 @@ def _choose(rows: Table, name: str) -> list[str]:
     raise InputError(f"{name} has several columns of numbers: keep one, or title it 'wavelength'.")
 
 
-def _centres(series: Table) -> list[str] | None:
-    """The one series that is left when band numbers and band widths are set aside, if there is just one."""
+def _centres(series: _Table) -> list[str] | None:
+    """Pick the one series that is left when band numbers and band widths are set aside, if there is just one."""
     if len({len(cells) for cells in series}) != 1:
         return None
     pairs = [(cells, np.array([_number(cell) for cell in cells], float)) for cells in series]
