@@ -8,12 +8,12 @@ contributions:
       python_name: napari_rpnn.viewer.dock.main_widget:Dock
     - id: napari-rpnn.sample
       title: Load the sample pair
-      python_name: napari_rpnn.viewer.plugin.reader:sample_layers
+      python_name: napari_rpnn.viewer.plugin.sample:sample_layers
     - id: napari-rpnn.read
       title: Open a cube or a PAN
       python_name: napari_rpnn.viewer.plugin.reader:get_reader
     - id: napari-rpnn.write
-      title: Save a cube with its wavelengths and map grid
+      title: Save a cube with its wavelengths and georeferencing
       python_name: napari_rpnn.viewer.plugin.writer:write_image
   widgets:
     - command: napari-rpnn.dock
@@ -32,6 +32,6 @@ contributions:
          "*_0?_??_???.txt"]
   writers:
     - command: napari-rpnn.write
-      display_name: Cube with wavelengths and map grid
+      display_name: Cube with wavelengths and georeferencing
       layer_types: ["image"]
       filename_extensions: [".tif", ".tiff", ".img", ".hdr", ".mat"]

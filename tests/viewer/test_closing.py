@@ -56,7 +56,7 @@ def test_leftovers_of_plain_layers_are_checked_saved_and_discarded(newcomer, pai
         user.open_dock()
         user.set(alpha=0.05)
     layer.data = cube + 1
-    user.press(user.dock.files.reopen, fails="began with other inputs")
+    user.press(user.dock.files.reopen, fails="began with other inputs: save its bands")
     assert len(user.controller.leftovers) == 2
     user.choose(tmp_path / "saved.tif", user.dock.files.rescue)
     assert_array_equal(read(tmp_path / "saved.tif").cube.data[:], bands)
@@ -66,11 +66,11 @@ def test_leftovers_of_plain_layers_are_checked_saved_and_discarded(newcomer, pai
     assert np.isnan(user.fused).all()
 
 
-def test_only_the_last_replaced_run_stays_and_an_export_frees_the_disk(user, tmp_path):
+def test_a_complete_result_replaces_the_last_and_an_export_frees_the_disk(user, tmp_path):
     for method in ("exp", "gs", "gsa"):
         user.set(method=method)
         user.press(user.dock.run)
-    assert [run.recipe.settings.method for run in user.controller.leftovers] == ["gs"]
+    assert list(cache_root().iterdir()) == [user.controller.run.folder]
     user.choose(tmp_path / "out.tif", user.dock.export)
     user.close_window()
     assert not list(cache_root().iterdir())

@@ -18,10 +18,14 @@ import napari_rpnn
 from napari_rpnn import InputError, Product, Raster, Recipe, pansharpen, read
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.viewer.canvas import image_layers, pyramids
-from napari_rpnn.viewer.canvas.layer_input import raster_of
+from napari_rpnn.viewer.canvas.layer_input import LayerInput
 from napari_rpnn.viewer.plugin import launch
 from napari_rpnn.viewer.plugin.reader import get_reader
 from tests.formats import builders
+
+
+def raster_of(layer):
+    return LayerInput.of(layer).load()[0]
 
 
 def extent(layer):
@@ -59,7 +63,7 @@ def test_a_file_that_napari_opened_keeps_its_wavelengths_and_grid(pair, tmp_path
 
 
 def test_a_dropped_product_and_the_sample_are_picked_and_overlay(newcomer, pair, tmp_path):
-    viewer, picker = newcomer.viewer, newcomer.controller.picker
+    viewer, picker = newcomer.viewer, newcomer.dock.pickers
     cube, pan = viewer.open(builders.prisma(tmp_path / "PRS_L2D.he5", *pair), plugin=None)
     assert (picker.cube.value, picker.pan.value) == (cube, pan)
     assert_allclose(extent(cube), extent(pan))
@@ -82,7 +86,7 @@ def test_layers_of_other_plugins_are_fused(newcomer, pair):
     newcomer.press(newcomer.dock.run)
     assert_allclose(newcomer.fused, pansharpen(*pair, method="gsa"), rtol=1e-5)
     assert_allclose(extent(newcomer.layer("Fused")), extent(newcomer.viewer.layers[0]))
-    assert len(newcomer.controller.picker.inputs) == 2
+    assert len(newcomer.controller.selection.candidates) == 2
 
 
 def test_plain_layers_as_rasters(pair):
@@ -106,7 +110,7 @@ def test_a_lazy_cube_reads_one_band_at_a_time_and_may_have_an_empty_one():
         return np.float32(np.nan if band == 3 else band)
 
     viewer = ViewerModel()
-    ((data, options, _),) = image_layers.layers_of(Product(Raster(LazyCube((200, 300, 300), reading), "cube")))
+    ((data, options, _),) = image_layers.product_layers(Product(Raster(LazyCube((200, 300, 300), reading), "cube")))
     layer = viewer.add_image(data, **options)
     viewer.dims.set_point(0, 3)
     assert np.isfinite(layer.contrast_limits).all()
@@ -121,7 +125,7 @@ def test_a_pyramid_reads_only_the_band_in_view():
         return np.float32(band)
 
     viewer = ViewerModel()
-    layer = viewer.add_image(pyramids.displayed(LazyCube((200, 7200, 7200), reading)), contrast_limits=(0, 1))
+    layer = viewer.add_image(pyramids.lazy_layer_data(LazyCube((200, 7200, 7200), reading)), contrast_limits=(0, 1))
     bands.clear()
     viewer.dims.set_point(0, 17)
     assert layer.multiscale
@@ -130,9 +134,9 @@ def test_a_pyramid_reads_only_the_band_in_view():
 
 def test_a_large_scene_is_lazy_and_grows_as_a_pyramid(newcomer, files, monkeypatch):
     for module, name, value in (
-        (pyramids, "LARGE_SIDE", 40),
-        (pyramids, "_LAST_SIDE", 30),
-        (image_layers, "_SMALL", 0),
+        (pyramids, "MAX_SINGLE_SCALE_SIDE", 40),
+        (pyramids, "_MAX_COARSEST_SIDE", 30),
+        (image_layers, "_MAX_IN_MEMORY", 0),
     ):
         monkeypatch.setattr(module, name, value)
     cube, pan = newcomer.viewer.open(list(files), plugin="napari-rpnn")

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from napari_rpnn import Recipe, Run, Settings, pansharpen, read
 from napari_rpnn.runs.fusion import Fusion
-from napari_rpnn.viewer.dock.status import duration
+from napari_rpnn.viewer.dock.status import format_duration
 
 
 def test_run_shows_three_panels_and_exports_what_the_api_gives(user, files, pair, tmp_path, monkeypatch):
@@ -27,7 +27,7 @@ def test_run_shows_three_panels_and_exports_what_the_api_gives(user, files, pair
     assert user.viewer.dims.point[0] == 5
     assert user.viewer.canvas.overlays["text"].text == f"band 6, {pair[2][5]:.0f} nm"
     assert "Sensor model" in user.dock.status.notices.toPlainText()
-    assert user.controller.picker.cube.value.name == files[0].name
+    assert user.dock.pickers.cube.value.name == files[0].name
 
     user.slide_to(1)
     low, high = user.layer("Fused").contrast_limits
@@ -84,13 +84,13 @@ def test_a_slider_applies_from_the_next_band_and_the_export_repeats_it(user, fil
     user.settle()
     assert user.controller.run.recipe.tuned.keys() == {4, 5, 6}
     user.slide_to(1)
-    user.press(user.dock.trial.repair.retune)
+    user.press(user.dock.trial.retuning.retune)
     first = user.fused
     user.choose(tmp_path / "out.tif", user.dock.export)
 
     user.press(user.dock.reset)
-    assert user.controller.form.recipe() == Recipe()
-    assert user.controller.form.controls["sigma"].value == 6
+    assert user.controller.settings.recipe() == Recipe()
+    assert user.dock.form.controls["sigma"].value == 6
     run = user.controller.run
     user.choose(tmp_path / "out.tif", user.dock.files.load)
     user.press(user.dock.run)
@@ -100,7 +100,7 @@ def test_a_slider_applies_from_the_next_band_and_the_export_repeats_it(user, fil
 
 
 def test_errors_are_one_sentence_and_leave_run_usable(user, monkeypatch):
-    wavelengths = user.controller.picker.wavelengths
+    wavelengths = user.dock.pickers.wavelengths
     wavelengths.value = "500, 600"
     user.press(user.dock.run, fails="2 wavelengths for the 6 bands")
     wavelengths.value = "<b>missing</b>.txt"
@@ -123,7 +123,7 @@ def test_errors_are_one_sentence_and_leave_run_usable(user, monkeypatch):
 
 
 def test_settings_reach_the_run_and_backward_fills_from_the_end(user, files, pair, tmp_path):
-    assert user.controller.form.controls.keys() == vars(Settings()).keys()
+    assert user.dock.form.controls.keys() == vars(Settings()).keys()
     listed = tmp_path / "nm.txt"
     listed.write_text("450\n550\n650\n850\n1400\n2100\n")
     user.choose(listed, user.dock.browse)
@@ -139,7 +139,7 @@ def test_settings_reach_the_run_and_backward_fills_from_the_end(user, files, pai
     user.stop_in_band(1)
     fused = user.layer("Fused")
     assert (fused.data.shape, fused.translate[0]) == ((2, 48, 60), 2)
-    assert_allclose(fused.data_to_world((0, 0, 0))[1:], user.controller.picker.pan.value.data_to_world((6, 12)))
+    assert_allclose(fused.data_to_world((0, 0, 0))[1:], user.dock.pickers.pan.value.data_to_world((6, 12)))
     user.press(user.dock.run)
     asked = {"method": "rpnn-paper", "weights": "none", "direction": "backward", "seed": 3, "alpha": 0.05}
     assert_array_equal(user.fused, pansharpen(*files, listed, bands="2-4,6", region=(6, 12, 48, 60), **asked))
@@ -183,9 +183,9 @@ def test_the_real_paris_pair_runs_to_the_end(newcomer, shared, tmp_path):
     with Run(*paths) as run:
         assert reopened.data.shape == run.fused.shape
     assert_array_equal(np.asarray(reopened.data), newcomer.fused)
-    assert newcomer.controller.picker.cube.value.name == "hs.tif"
+    assert newcomer.dock.pickers.cube.value.name == "hs.tif"
 
 
 @pytest.mark.parametrize(("seconds", "text"), [(0.2, "1 s"), (89, "89 s"), (700, "12 min"), (7500, "2 h 05 min")])
 def test_durations(seconds, text):
-    assert duration(seconds) == text
+    assert format_duration(seconds) == text

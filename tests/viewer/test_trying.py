@@ -36,7 +36,7 @@ def test_preview_before_any_run_in_view_in_a_rectangle_and_live(user, files):
     user.press(user.dock.run)
     assert_array_equal(user.fused, pansharpen(*files, alpha=0.05, beta=3))
     user.press(user.dock.setup.take_region)
-    assert user.controller.form.recipe().settings.region == (12, 24, 36, 48)
+    assert user.controller.settings.recipe().settings.region == (12, 24, 36, 48)
 
 
 def test_a_sweep_lies_side_by_side_and_a_click_adopts_a_value(user):
@@ -55,7 +55,7 @@ def test_a_sweep_lies_side_by_side_and_a_click_adopts_a_value(user):
     trial.table.cellClicked.emit(1, 0)
     assert user.controller.run.settings.beta == 2.125
     trial.table.cellClicked.emit(2, 0)
-    assert user.controller.form.controls["beta"].value == 9
+    assert user.dock.form.controls["beta"].value == 9
     user.press(trial.back)
     assert user.in_view == ["EXP", "PAN", "Fused"]
 
@@ -66,24 +66,24 @@ def test_a_sweep_lies_side_by_side_and_a_click_adopts_a_value(user):
 
 def test_retune_changes_its_bands_alone_and_undo_is_exact(user):
     user.press(user.dock.run)
-    repair, before = user.dock.trial.repair, user.fused
-    assert not repair.undo.enabled
+    retuning, before = user.dock.trial.retuning, user.fused
+    assert not retuning.undo.enabled
 
     def changed():
         return np.flatnonzero((user.fused != before).any(axis=(1, 2))).tolist()
 
     user.set(beta=4.0, alpha=0.3)
     user.slide_to(2)
-    user.press(repair.retune)
+    user.press(retuning.retune)
     assert changed() == [2]
     assert_array_equal(user.layer("Fused")._slice.image.raw, user.fused[2])
-    repair.bands.value = "700-900nm"
-    user.press(repair.retune)
+    retuning.bands.value = "700-900nm"
+    user.press(retuning.retune)
     assert changed() == [2, 3, 4]
     assert user.viewer.dims.point[0] == 2
-    user.press(repair.undo)
+    user.press(retuning.undo)
     assert changed() == [2]
-    user.press(repair.undo)
+    user.press(retuning.undo)
     assert changed() == []
     assert_array_equal(user.layer("Fused")._slice.image.raw, before[2])
 
@@ -91,7 +91,7 @@ def test_retune_changes_its_bands_alone_and_undo_is_exact(user):
 def test_an_earlier_run_is_kept_beside_the_new_one(user):
     user.press(user.dock.run)
     first = user.fused
-    user.controller.keep.value = True
+    user.dock.trial.keep.value = True
     user.set(method="gsa")
     user.press(user.dock.run)
     kept = user.layer("Kept: rpnn")
@@ -113,7 +113,7 @@ def test_another_pair_takes_the_canvas_and_can_be_previewed(user):
     assert cube.contrast_limits[0] <= np.median(cube.data[40]) <= cube.contrast_limits[1]
     user.press(user.dock.trial.preview)
     assert user.layer("Preview, band 41").data.shape == user.layer("PAN").data.shape == (144, 144)
-    assert [run.done for run in user.controller.run_cache.leftovers()] == [4]
+    assert [run.done for run in user.controller.leftovers] == [4]
     user.viewer.layers.clear()
     assert not user.viewer.layers
 
@@ -125,7 +125,7 @@ def test_settings_save_load_and_become_a_command(user, files, tmp_path):
     flags = ["-o", "fused.tif", "--alpha", "0.05", "--beta", "2.0", "--bands", "1-4", "--no-propagate"]
     assert shlex.split(QApplication.clipboard().text()) == ["napari-rpnn", "fuse", *map(str, files), *flags]
 
-    user.controller.picker.wavelengths.value = "0.45 0.55 0.65 0.75 0.85 2.1"
+    user.dock.pickers.wavelengths.value = "0.45 0.55 0.65 0.75 0.85 2.1"
     user.choose(tmp_path / "mine", page.copy)
     assert shlex.split(QApplication.clipboard().text())[-2:] == ["--settings", str(tmp_path / "mine.json")]
     user.choose(tmp_path / "again.json", page.save)
@@ -135,6 +135,6 @@ def test_settings_save_load_and_become_a_command(user, files, tmp_path):
     odd = Recipe(Settings(alpha=12.3456, sigma=70, pan_range=(450, 800), sensor="hyperion", device="cuda:3"))
     odd.save(tmp_path / "odd.json")
     user.choose(tmp_path / "odd.json", page.load)
-    assert user.controller.form.recipe() == odd
+    assert user.controller.settings.recipe() == odd
     user.press(user.dock.run, fails="'cuda:3' is not on this machine")
     user.choose(files[0], page.load, fails="holds no settings")

@@ -50,7 +50,12 @@ class User:
 
     def set(self, **values):
         for name, value in values.items():
-            self.controller.form.controls[name].value = value
+            self.dock.form.controls[name].value = value
+
+    def fuse(self, **values):
+        """Change some settings, press Run and wait for the end."""
+        self.set(**values)
+        self.press(self.dock.run)
 
     def turn_to(self, page):
         self.dock.tabs.setCurrentWidget(page)
@@ -67,6 +72,10 @@ class User:
     @property
     def fused(self):
         return np.asarray(self.layer("Fused").data)
+
+    @property
+    def notices(self):
+        return self.dock.status.notices.toPlainText()
 
     @property
     def in_view(self):

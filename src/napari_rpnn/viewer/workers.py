@@ -1,4 +1,4 @@
-"""Work in napari's thread workers, which can be paused, stopped and waited for."""
+"""Background jobs in napari's thread workers, which can be paused, stopped and waited for."""
 
 import logging
 import time
@@ -10,63 +10,70 @@ from typing import Any
 from napari.qt.threading import GeneratorWorker
 from qtpy.QtCore import QThreadPool
 
-from napari_rpnn.errors import InputError, describe_error
+from napari_rpnn import errors
 from napari_rpnn.events import T
 
-Steps = Generator[Any, None, Any]
+AnyWork = Generator[Any, None, Any]
 Handler = Callable[[Any], object]
-# Qt's pool has a thread for each core, and a paused run must not make a preview wait for one.
-_THREADS = 8
-_PATIENCE_S = 60
+# Qt's pool has one thread for each core, and a paused run must not make a preview wait for one.
+_MIN_THREADS = 8
+_STOP_TIMEOUT_S = 60
+_REMEDIES: dict[type, str] = {
+    errors.OutputExistsError: "choose another name",
+    errors.CannotResumeError: "save its bands or discard them in the Files tab",
+    errors.SceneTooLargeError: "choose a smaller region in the Setup tab",
+}
 _log = logging.getLogger("napari_rpnn")
 
 
 def as_work(function: Callable[..., T], *args: Any) -> Generator[Any, None, T]:
-    """A plain call as work that has not begun."""
+    """Wrap a plain call as a generator, so that a worker makes the call."""
     yield from ()
     return function(*args)
 
 
-def error_message(error: Exception) -> str:
-    """A failure as one sentence for the dock. The traceback of an unexpected one goes to the log."""
-    if not isinstance(error, InputError):
-        _log.debug("The dock met an error.", exc_info=error)
-    return describe_error(error).replace(", or overwrite it", "")
+def report_error(error: Exception) -> str:
+    """Return a failure as one sentence for the dock, and log the traceback of an unexpected one."""
+    if remedy := _REMEDIES.get(type(error)):
+        return f"{error.args[0]}: {remedy}."
+    if not isinstance(error, errors.InputError):
+        _log.error("Unexpected error in the dock.", exc_info=error)
+    return errors.describe_error(error)
 
 
-class _Worker(GeneratorWorker):
-    """Closes its work in its own thread, where `quit` alone would leave the generator's `finally` undone."""
+class _ClosingWorker(GeneratorWorker):
+    """A worker that closes its generator in its own thread. `quit` alone would skip the generator's `finally`."""
 
-    def __init__(self, steps: Callable[[], Steps], work: Steps, busy: Lock) -> None:
+    def __init__(self, steps: Callable[[], AnyWork], work: AnyWork, busy: Lock) -> None:
         super().__init__(steps)
-        self._closed_after, self._busy = work, busy
+        self._to_close, self._busy = work, busy
 
     def work(self) -> Any:
-        with self._busy, closing(self._closed_after):
+        with self._busy, closing(self._to_close):
             return super().work()
 
 
 class BackgroundJob:
-    """One piece of work. Once it has ended, it is `complete`, has an `error`, or was stopped."""
+    """A generator that runs in a worker. Once it has ended, it is `complete`, has an `error`, or was stopped."""
 
-    def __init__(self, work: Steps) -> None:
-        #: A flag of our own, because the worker loses a `resume` that comes before its pause has landed.
+    def __init__(self, work: AnyWork) -> None:
+        #: Used in place of the worker's own pause, which loses a `resume` that is sent before it takes effect.
         self.paused = False
         self.complete = False
         self.result: Any = None
         self.error: str | None = None
         self._work, self._busy = work, Lock()
-        self.worker = _Worker(self._steps, work, self._busy)
+        self.worker = _ClosingWorker(self._steps, work, self._busy)
 
     def stop(self) -> None:
         self.worker.quit()
 
     def wait(self) -> None:
-        """Block until a stopped job has let go of its files."""
-        if self._busy.acquire(timeout=_PATIENCE_S):
+        """Block until a stopped job has closed its generator, and so its files."""
+        if self._busy.acquire(timeout=_STOP_TIMEOUT_S):
             self._busy.release()
 
-    def _steps(self) -> Steps:
+    def _steps(self) -> AnyWork:
         try:
             while True:
                 if self.paused:
@@ -74,55 +81,56 @@ class BackgroundJob:
                 yield None if self.paused else next(self._work)
         except StopIteration as end:
             self.result, self.complete = end.value, True
-        except Exception as error:  # The worker would take a RuntimeError for its own death, and never finish.
-            self.error = error_message(error)
+        except Exception as error:  # After a RuntimeError, napari's worker would never emit `finished`.
+            self.error = report_error(error)
 
 
 class WorkerPool:
-    """Starts jobs and hands what they give to the GUI thread, until it is closed."""
+    """Starts background jobs, and delivers their events and results to the GUI thread until it is closed."""
 
-    def __init__(self, failed: Callable[[str], object]) -> None:
+    def __init__(self, on_error: Callable[[str], object]) -> None:
         self.jobs: set[BackgroundJob] = set()
         self.closed = False
-        self._failed = failed
+        self._on_error = on_error
         pool: Any = QThreadPool.globalInstance()
-        pool.setMaxThreadCount(max(pool.maxThreadCount(), _THREADS))
+        pool.setMaxThreadCount(max(pool.maxThreadCount(), _MIN_THREADS))
 
     def start(
         self,
-        work: Steps,
-        done: Handler | None = None,
-        seen: Handler | None = None,
-        ended: Handler | None = None,
+        work: AnyWork,
+        on_result: Handler | None = None,
+        on_event: Handler | None = None,
+        on_end: Handler | None = None,
     ) -> BackgroundJob:
-        """`seen` gets each event, `ended` the job however it ends, and then `done` the result if there is one."""
+        """Start a job. `on_end` is given the job however it ends, and then `on_result` its result if it has one."""
         job = BackgroundJob(work)
 
         def finished() -> None:
             self.jobs.discard(job)
-            self.attempt(ended, job)
+            self.call_safely(on_end, job)
             if job.complete:
-                self.attempt(done, job.result)
+                self.call_safely(on_result, job.result)
             elif job.error:
-                self.attempt(self._failed, job.error)
+                self.call_safely(self._on_error, job.error)
             job.result = None
 
-        if seen:
-            job.worker.yielded.connect(lambda event: self.attempt(None if event is None else seen, event))
+        if on_event:
+            job.worker.yielded.connect(lambda event: self.call_safely(None if event is None else on_event, event))
         job.worker.finished.connect(finished)
         self.jobs.add(job)
         job.worker.start()
         return job
 
-    def attempt(self, action: Callable[..., object] | None, *args: Any) -> None:
-        """Call `action` here and now, and report its failure as a job's."""
+    def call_safely(self, action: Callable[..., object] | None, *args: Any) -> None:
+        """Call `action` in this thread, and report a failure as that of a job would be."""
         try:
             if action and not self.closed:
                 action(*args)
         except Exception as error:
-            self._failed(error_message(error))
+            self._on_error(report_error(error))
 
     def close(self) -> None:
+        """Stop all jobs and wait for them. Nothing more is delivered."""
         self.closed = True
         for job in self.jobs:
             job.stop()
@@ -131,28 +139,28 @@ class WorkerPool:
 
 
 class LatestJobQueue:
-    """A lane for answers to a moving cursor or slider: one job at a time, and only the newest one waits."""
+    """Runs one job at a time and queues only the newest, for work that follows a moving cursor or slider."""
 
     def __init__(self, workers: WorkerPool) -> None:
         self._workers = workers
         self._job: BackgroundJob | None = None
-        self._waiting: tuple[Steps, Handler] | None = None
+        self._queued: tuple[AnyWork, Handler] | None = None
 
-    def submit(self, work: Steps, done: Handler) -> None:
-        self._waiting = (work, done)
+    def submit(self, work: AnyWork, on_result: Handler) -> None:
+        self._queued = (work, on_result)
         if not self._job:
-            self._next()
+            self._start_next()
 
     def cancel(self) -> None:
-        """Drop the job in hand and the one that waits."""
-        self._waiting = None
+        """Stop the running job, and drop the queued one."""
+        self._queued = None
         if self._job:
             self._job.stop()
 
-    def _next(self, _: object = None) -> None:
-        waiting, self._waiting, self._job = self._waiting, None, None
-        if waiting:
-            work, done = waiting
+    def _start_next(self, _: object = None) -> None:
+        queued, self._queued, self._job = self._queued, None, None
+        if queued:
+            work, on_result = queued
             job = self._job = self._workers.start(
-                work, lambda result: job.worker.abort_requested or done(result), ended=self._next
+                work, lambda result: job.worker.abort_requested or on_result(result), on_end=self._start_next
             )

@@ -1,83 +1,158 @@
-"""What an image layer holds, as a raster, whoever made the layer."""
+"""Turning an image layer into a raster, whichever reader or plugin made the layer."""
 
 import math
+import zlib
 from collections.abc import Mapping
-from dataclasses import replace
-from functools import lru_cache
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from napari_rpnn import formats
-from napari_rpnn.errors import InputError
+from napari_rpnn.errors import Doubt, InputError
+from napari_rpnn.events import Progress, Work
+from napari_rpnn.runs.provenance import fingerprint
+from napari_rpnn.scene.axes import BandAxis, find_band_axis
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Raster
-from napari_rpnn.viewer.canvas.image_layers import RASTER, SOURCE
+from napari_rpnn.viewer.canvas.image_layers import RASTER_KEY, SOURCE_KEY
 from napari_rpnn.viewer.canvas.pyramids import LazyImage, as_cube
+from napari_rpnn.viewer.canvas.source_file import file_metadata, file_stamps, match_with_file, same_pixels
 
 _WAVELENGTH_KEYS = ("wavelengths", "wavelength", "wavelengths_nm", "wavelength_nm", "wl", "wvl", "band_centers")
 
 
-def source_of(layer: Any) -> str | None:
-    """The path that a layer was opened from, by our reader or another."""
-    path = layer.metadata.get(SOURCE) if RASTER in layer.metadata else layer.source.path
+def source_path(layer: Any) -> str | None:
+    """Return the local path that a layer was opened from, by our reader or another."""
+    path = layer.metadata.get(SOURCE_KEY) if RASTER_KEY in layer.metadata else layer.source.path
     return str(Path(path).absolute()) if isinstance(path, str) and "://" not in path else None
 
 
-def raster_of(layer: Any) -> Raster:
-    """A layer's values, unread, with what its metadata or else its file tells of them."""
-    state = {key: getattr(layer, key) for key in ("name", "metadata", "multiscale", "rgb")}
-    raster = raster_from(layer.data, state)
-    if RASTER in layer.metadata or not (source := source_of(layer)) or not (path := Path(source)).is_file():
-        return raster
-    # Another reader has opened it, which drops the wavelengths and the map grid.
-    told, data = _header(path, path.stat().st_mtime_ns), layer.data[0] if layer.multiscale else layer.data
-    for cube in (raster.data, as_cube(data, bands_last=True)):
-        if told and cube.shape == told.data.shape:
-            own = raster.wavelengths
-            return replace(told, data=cube, name=raster.name, wavelengths=told.wavelengths if own is None else own)
-    return replace(raster, files=(path,))
+@dataclass(frozen=True, eq=False)
+class LayerInput:
+    """The attributes of an image layer, which a worker may use without touching the layer.
 
+    Attributes:
+        data: Its array at full resolution. It is not a copy, so edits in place show in it.
+        source: The path that it was opened from.
+        layer_id: Identifies the layer without keeping it alive.
+    """
 
-@lru_cache(64)
-def _header(path: Path, modified: int) -> Raster | None:
-    """What a file says of itself, with blank pixels so that it is not held open."""
-    try:
-        raster = formats.read(path).cube if formats.claims(path) else None
-    except InputError:
-        return None
-    return raster and replace(raster, data=LazyCube.wrap(np.broadcast_to(np.nan, raster.data.shape)))
+    data: Any
+    name: str
+    metadata: Mapping[Any, Any]
+    rgb: bool = False
+    source: str | None = None
+    layer_id: object = None
 
+    @classmethod
+    def of(cls, layer: Any) -> "LayerInput":
+        data = layer.data[0] if layer.multiscale else layer.data
+        return cls(data, layer.name, dict(layer.metadata), layer.rgb, source_path(layer), layer.unique_id)
 
-def raster_from(data: Any, state: Mapping[str, Any]) -> Raster:
-    """`raster_of`, from a layer's data and its attributes by name, as napari hands them to a writer."""
-    name, metadata = state.get("name", "the layer"), state.get("metadata") or {}
-    data = data[0] if state.get("multiscale") or isinstance(data, list) else data
-    shape = tuple(data.shape)
-    if math.prod(shape[:-3]) != 1 or np.dtype(data.dtype).kind not in "biuf":
-        raise InputError(f"{name} must hold real numbers on 2 or 3 axes, not {data.dtype} of shape {shape}.")
-    wavelengths, notes = _wavelengths(metadata, name)
-    count = None if wavelengths is None else len(wavelengths)
-    cube = as_cube(data, bands_last=bool(state.get("rgb")) or (len(shape) > 2 and shape[-3] != count == shape[-1]))
-    if count not in (None, len(cube)):
-        wavelengths, notes = None, (f"The {count} wavelengths of {name} do not match its {len(cube)} bands.",)
-    own = metadata.get(RASTER)
-    if not (isinstance(own, Raster) and own.data.shape == cube.shape):
-        return Raster(cube, name, wavelengths=wavelengths, notes=notes)
-    # An array in memory may have been edited since it was read.
-    return replace(own, data=own.data if isinstance(data, LazyCube | LazyImage) else cube, wavelengths=wavelengths)
+    def describe(self, pan_shape: tuple[int, int] | None = None) -> Raster:
+        """Return the layer's values as (band, row, col), with the metadata of the layer or else of its file.
 
+        It reads no pixels, and applies no scale or nodata value. `pan_shape` helps to find the band axis.
+        """
+        shape = tuple(self.data.shape)
+        if math.prod(shape[:-3]) != 1 or np.dtype(self.data.dtype).kind not in "biuf":
+            raise InputError(
+                f"{self.name} must hold real numbers on 2 or 3 axes, not {self.data.dtype} of shape {shape}."
+            )
+        wavelengths, notes = self._wavelengths()
+        known = self._own_raster or (file_metadata(path, pan_shape) if (path := self._foreign_file) else None)
+        axis = self._band_axis(known, pan_shape, None if wavelengths is None else len(wavelengths))
+        cube = as_cube(self.data, bands_last=axis.last)
+        if wavelengths is not None and (count := len(wavelengths)) != len(cube):
+            wavelengths, notes = None, (f"The {count} wavelengths of {self.name} do not match its {len(cube)} bands.",)
+        if not (known and known.data.shape == cube.shape):
+            notes += (axis.doubt,) if axis.doubt else ()
+            return Raster(cube, self.name, known.files if known else (), wavelengths, notes=notes)
+        if wavelengths is None and not self._own_raster:
+            wavelengths = known.wavelengths
+        return replace(known, data=cube, wavelengths=wavelengths, notes=known.notes + notes)
 
-def _wavelengths(metadata: Mapping[Any, Any], name: str) -> tuple[np.ndarray | None, tuple[str, ...]]:
-    """The wavelengths in nm under any of the usual keys, or a note on why they are of no use."""
-    known = {str(key).lower().replace(" ", "_"): value for key, value in metadata.items()}
-    listed = next((known[key] for key in _WAVELENGTH_KEYS if known.get(key) is not None), None)
-    if listed is None:
-        return None, ()
-    try:
-        if isinstance(listed, str):
-            return formats.parse_wavelengths(listed), ()
-        return formats.to_nm(np.asarray(listed, float).ravel()), ()
-    except (ValueError, TypeError):
-        return None, (f"The wavelengths in the metadata of {name} cannot be read.",)
+    def load(self, pan_shape: tuple[int, int] | None = None) -> tuple[Raster, bool]:
+        """Return the raster to fuse or save, and whether its pixels differ from those of the layer's file.
+
+        It may read every pixel, so call it in a worker.
+        """
+        # Without wavelengths the core finds the band axis itself, and can compare the pixels with the PAN's.
+        has_wavelengths = self._wavelengths()[0] is not None
+        if path := self._foreign_file:
+            return match_with_file(self.data, self.describe(pan_shape), path, pan_shape, self.name)
+        raster, own = self.describe(pan_shape if has_wavelengths else None), self._own_raster
+        if own and self._differs_from(own):
+            note = f"The layer {self.name} was edited since it was opened, and is used as it is now."
+            return replace(raster, notes=(*raster.notes, note), recipe=None, provenance=None), True
+        if self.source and pan_shape and not has_wavelengths and any(isinstance(n, Doubt) for n in raster.notes):
+            with suppress(InputError):  # Our reader may have had to guess the band axis without the PAN.
+                return formats.read(self.source, pan_shape=pan_shape).cube, False
+        return raster, False
+
+    def pixel_checksum(self) -> Work[object]:
+        """Return a value that changes with any pixel. It reads them all, unless they are read-only and in a file."""
+        if self._read_only:
+            return self.data, file_stamps(self._own_raster.files if self._own_raster else ())
+        cube, checksum = as_cube(self.data), 0
+        for band in range(len(cube)):
+            checksum = zlib.crc32(cube[band].data, checksum)
+            yield Progress("Checking the pair", band / len(cube))
+        return cube.shape, checksum
+
+    def metadata_key(self) -> object:
+        """Return a value that changes with anything but the pixels that `load` depends on."""
+        raster = self.describe()
+        wavelengths = None if (listed := self._wavelengths()[0]) is None else listed.tolist()
+        stamps = file_stamps(raster.files) if self._foreign_file else None
+        return self.layer_id, self.rgb, self._own_raster, wavelengths, stamps
+
+    @property
+    def _own_raster(self) -> Raster | None:
+        """The raster that our reader or the dock made the layer from."""
+        return raster if isinstance(raster := self.metadata.get(RASTER_KEY), Raster) else None
+
+    @property
+    def _foreign_file(self) -> Path | None:
+        """The file that another reader opened the layer from."""
+        return Path(self.source) if self.source and not self._own_raster else None
+
+    @property
+    def _read_only(self) -> bool:
+        return isinstance(self.data, LazyCube | LazyImage)
+
+    def _differs_from(self, own: Raster) -> bool:
+        cube = as_cube(self.data)
+        if self._read_only:  # It cannot be edited, only replaced whole, which a sample of the pixels shows.
+            return fingerprint(own) != fingerprint(replace(own, data=cube))
+        try:
+            return not same_pixels(cube, own.data)
+        except InputError:  # The file is gone, and the layer still has its pixels.
+            return False
+
+    def _band_axis(self, known: Raster | None, pan_shape: tuple[int, int] | None, count: int | None) -> BandAxis:
+        shape = tuple(self.data.shape[-3:])
+        if len(shape) == 2:
+            return BandAxis(last=False)
+        # Where reading the file has settled its shape, there is nothing to guess.
+        settled = known and (self._foreign_file or known.grid or known.wavelengths is not None)
+        if known and settled and known.data.shape in (shape, (shape[2], *shape[:2])):
+            return BandAxis(last=known.data.shape != shape)
+        default: Any = "last" if self.rgb else "first"
+        return find_band_axis(self.name, shape, pan_shape=pan_shape, band_count=count or 1, default=default)
+
+    def _wavelengths(self) -> tuple[np.ndarray | None, tuple[str, ...]]:
+        """Return the wavelengths in nm under any of the usual metadata keys, or a note on why they are unusable."""
+        known = {str(key).lower().replace(" ", "_"): value for key, value in self.metadata.items()}
+        listed = next((known[key] for key in _WAVELENGTH_KEYS if known.get(key) is not None), None)
+        if listed is None:
+            return None, ()
+        try:
+            if isinstance(listed, str):
+                return formats.parse_wavelengths(listed), ()
+            return formats.to_nm(np.asarray(listed, float).ravel()), ()
+        except (ValueError, TypeError):
+            return None, (f"The wavelengths in the metadata of {self.name} cannot be read.",)

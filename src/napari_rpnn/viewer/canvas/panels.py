@@ -1,22 +1,22 @@
 """A run on the canvas: EXP, PAN and the growing Fused layer, with the band on the slider."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import CheckBox
 from qtpy.QtCore import QObject, Signal
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Raster
-from napari_rpnn.viewer.canvas.image_layers import AXES, ROLE, described
-from napari_rpnn.viewer.canvas.layer_grid import KINDS, LayerGrid, set_contrast
-from napari_rpnn.viewer.canvas.pyramids import displayed, displayed_image, is_large
-from napari_rpnn.viewer.connections import EventConnections
-from napari_rpnn.viewer.control.request import PreparedRun
+from napari_rpnn.viewer.canvas.displayed_run import DisplayedRun
+from napari_rpnn.viewer.canvas.image_layers import AXIS_LABELS, ROLE_KEY, layer_metadata
+from napari_rpnn.viewer.canvas.layer_grid import LAYER_KINDS, LayerGrid, set_contrast
+from napari_rpnn.viewer.canvas.pyramids import image_layer_data, is_large, lazy_layer_data
+from napari_rpnn.viewer.connections import EventConnections, Toggle
+from napari_rpnn.viewer.napari_internals import slice_in_background
 from napari_rpnn.viewer.workers import LatestJobQueue, WorkerPool, as_work
 
 _BAND_AXIS = -3
@@ -29,184 +29,182 @@ class ResultPanels(QObject):
 
     def __init__(self, viewer: Any, connections: EventConnections, workers: WorkerPool) -> None:
         super().__init__()
-        self.stage, self._viewer = LayerGrid(viewer), viewer
-        self.opened: PreparedRun | None = None
-        self.follow = CheckBox(value=True, text="Follow", tooltip="Show each band as soon as it is finished.")
+        self.grid, self._viewer = LayerGrid(viewer), viewer
+        self._shown: DisplayedRun | None = None
+        #: Whether each band is shown as soon as it is finished.
+        self.follow = Toggle(True)
         #: The position of the band slider.
-        self.band = self._slider()
+        self.band = self._slider_position()
         self._contrasts = LatestJobQueue(workers)
-        self._steering = self._has_fused = False
-        self._beside: list[Any] = []
-        self._was_sync: bool | None = None
-        connections.add(viewer.dims.events.point, self._moved)
+        self._updating = self._has_fused = False
+        self._kept: list[Any] = []
+        self._restore_slicing: Callable[[], None] | None = None
+        connections.add(viewer.dims.events.point, self._slider_moved)
         connections.add(viewer.layers.events, self._share_contrast)
 
     @property
     def is_shown(self) -> bool:
         """Whether the slider counts the bands of the result, and not those of an input that is in view alone."""
         cubes = [layer for layer in self._viewer.layers if layer.visible and layer.ndim > 2]
-        return bool(self.opened) and (not cubes or any(ROLE in layer.metadata for layer in cubes))
+        return bool(self._shown) and (not cubes or any(ROLE_KEY in layer.metadata for layer in cubes))
 
-    def adopt(self, opened: PreparedRun, band: int) -> None:
+    def show_run(self, shown: DisplayedRun, band: int) -> None:
         """Show another run, at one of its bands."""
-        before, self.opened, self._has_fused = self.opened, opened, False
-        stage, scene = self.stage, opened.run.scene
-        extent = opened.extent
-        same_ground = stage.extent is not None and np.allclose(extent, stage.extent)
-        corners, stage.extent = stage.in_view() if same_ground else extent, extent
-        # One slider can serve a kept run only if it has the same bands.
+        before, self._shown, self._has_fused = self._shown, shown, False
+        grid, scene = self.grid, shown.run.scene
+        extent = shown.extent
+        same_area = grid.extent is not None and np.allclose(extent, grid.extent)
+        corners, grid.extent = grid.visible_corners() if same_area else extent, extent
+        # A kept result can share the band slider only if it has the same bands.
         if not (before and np.array_equal(before.run.scene.numbers, scene.numbers)):
-            self._beside = []
-        if is_large(scene.shape):
-            self._slice_in_background()
-        with self._steered():
-            stage.drop(*(kind for kind in KINDS if kind != "kept"))
-            self._put_inputs(opened)
-            self._put_fused(opened)
+            self._kept = []
+        if is_large(scene.shape) and not self._restore_slicing:
+            self._restore_slicing = slice_in_background(self._viewer)
+        with self._own_update():
+            grid.drop(*(kind for kind in LAYER_KINDS if kind != "kept"))
+            self._put_inputs(shown)
+            self._put_fused(shown)
             self.go_to(band)
             self.show_bands(look_at=corners)
 
     def keep(self, name: str) -> Any:
-        """Turn the Fused layer into one that the next run leaves alone, and return it."""
-        if (layer := self.stage.get("fused")) is not None:
-            layer.name, layer.metadata[ROLE] = name, "kept"
-            self._beside.append(layer)
+        """Rename the Fused layer so that the next run does not replace it. Return it, or None if it was deleted."""
+        if (layer := self.grid.get("fused")) is not None:
+            layer.name, layer.metadata[ROLE_KEY] = name, "kept"
+            self._kept.append(layer)
         return layer
 
     def grow(self, newest: int | None = None) -> None:
         """Show the bands that are finished now, and the `newest` if the view follows."""
-        if self.opened and (not self._has_fused or self.stage.get("fused") is not None):
+        if self._shown and (not self._has_fused or self.grid.get("fused") is not None):
             first = not self._has_fused
-            with self._steered():
-                self._put_fused(self.opened)
+            with self._own_update():
+                self._put_fused(self._shown)
                 if first and self._has_fused:
                     visible = [layer for layer in self._viewer.layers if layer.visible]
-                    self.stage.show([*visible, self.stage.get("fused")])
+                    self.grid.show([*visible, self.grid.get("fused")])
         if newest is not None and self.follow.value:
             self.go_to(newest)
 
     def show_bands(self, *others: Any, look_at: np.ndarray | None = None) -> None:
         """Show EXP, PAN and Fused, with any `others` beside them."""
-        self.stage.show([*self._linked(), self.stage.get("pan"), *others], look_at=look_at)
+        self.grid.show([*self._contrast_group(), self.grid.get("pan"), *others], look_at=look_at)
 
     def restore(self) -> None:
         """Show EXP, PAN and Fused alone, and bring back any that was deleted."""
-        if self.opened:
-            with self._steered():
-                self.stage.drop("sweep")
-                self._put_inputs(self.opened)
-                self._put_fused(self.opened)
-            aside, self.stage.extent = self.stage.extent is None, self.opened.extent
-            self.show_bands(look_at=self.stage.extent if aside else None)
-            self.go_to(min(self.band, len(self.opened.run.fused) - 1))
+        if self._shown:
+            with self._own_update():
+                self.grid.drop("sweep")
+                self._put_inputs(self._shown)
+                self._put_fused(self._shown)
+            was_hidden, self.grid.extent = self.grid.extent is None, self._shown.extent
+            self.show_bands(look_at=self.grid.extent if was_hidden else None)
+            self.go_to(min(self.band, len(self._shown.run.fused) - 1))
 
-    def step_aside(self, inputs: list[Any]) -> None:
-        """Give the canvas to another pair."""
-        self.stage.extent = None
-        self.stage.show(inputs, stacked=True)
+    def show_inputs(self, inputs: list[Any]) -> None:
+        """Show the layers of another pair in place of the run."""
+        self.grid.extent = None
+        self.grid.show(inputs, stacked=True)
         self._viewer.fit_to_view(layers=inputs)
 
     def go_to(self, band: int) -> None:
         self.band = band
         self._set_contrast()
         if self._viewer.dims.ndim >= -_BAND_AXIS:
-            with self._steered():
+            with self._own_update():
                 self._viewer.dims.set_point(_BAND_AXIS, band)
         self.band_changed.emit()
 
     def close(self) -> None:
-        if self._was_sync is not None:
-            self._viewer._layer_slicer._force_sync = self._was_sync
+        if self._restore_slicing:
+            self._restore_slicing()
 
-    def _put_inputs(self, opened: PreparedRun) -> None:
-        scene, frame, stage = opened.run.scene, opened.frame, self.stage
+    def _put_inputs(self, shown: DisplayedRun) -> None:
+        scene, frame, grid = shown.run.scene, shown.frame, self.grid
         known: dict[str, Any] = {"files": scene.files, "grid": scene.grid}
-        if stage.get("exp") is None:
-            exp = Raster(opened.run.exp, "EXP", wavelengths=scene.wavelengths, fwhm=scene.fwhm, **known)
-            style = {"contrast_limits": (0, 1), "axis_labels": AXES, **frame.placing(0)}
-            stage.put("exp", "EXP", displayed(exp.data), described(exp), **style)
-        if stage.get("pan") is None:
-            metadata = described(Raster(LazyCube.wrap(scene.pan[None]), "PAN", **known))
-            style = {"contrast_limits": opened.pan_limits, **frame.placing()}
-            stage.put("pan", "PAN", displayed_image(scene.pan), metadata, **style)
+        if grid.get("exp") is None:
+            exp = Raster(shown.run.exp, "EXP", wavelengths=scene.wavelengths, fwhm=scene.fwhm, **known)
+            style = {"contrast_limits": (0, 1), "axis_labels": AXIS_LABELS, **frame.layer_options(0)}
+            grid.put("exp", "EXP", lazy_layer_data(exp.data), layer_metadata(exp), **style)
+        if grid.get("pan") is None:
+            metadata = layer_metadata(Raster(LazyCube.wrap(scene.pan[None]), "PAN", **known))
+            style = {"contrast_limits": shown.pan_limits, **frame.layer_options()}
+            grid.put("pan", "PAN", image_layer_data(scene.pan), metadata, **style)
 
-    def _put_fused(self, opened: PreparedRun) -> None:
-        run = opened.run
+    def _put_fused(self, shown: DisplayedRun) -> None:
+        run = shown.run
         if not (run.store and run.finished):
             return
-        raster = replace(run.store.raster(), files=run.scene.files)
+        raster = run.store.raster()
+        raster = replace(raster, files=tuple(dict.fromkeys((*raster.files, *run.scene.files))))  # Saving spares these.
         first = 0 if run.settings.direction == "forward" else len(run.fused) - len(raster.data)
-        style = opened.frame.placing(first)
-        if self.stage.get("fused") is None:
-            exp = self.stage.get("exp")
-            style["contrast_limits"] = opened.limits.get(self.band, (0, 1)) if exp is None else exp.contrast_limits
-        self.stage.put("fused", "Fused", displayed(_forgiving(raster.data)), described(raster), **style)
+        style = shown.frame.layer_options(first)
+        if self.grid.get("fused") is None:
+            exp = self.grid.get("exp")
+            style["contrast_limits"] = shown.limits.get(self.band, (0, 1)) if exp is None else exp.contrast_limits
+        self.grid.put(
+            "fused", "Fused", lazy_layer_data(_nan_if_discarded(raster.data)), layer_metadata(raster), **style
+        )
         self._has_fused = True
 
-    def _slider(self) -> int:
+    def _slider_position(self) -> int:
         dims = self._viewer.dims
         return max(round(dims.point[_BAND_AXIS]), 0) if dims.ndim >= -_BAND_AXIS else 0
 
-    def _moved(self, _: object) -> None:
-        if self._steering or (band := self._slider()) == self.band:
+    def _slider_moved(self, _: object) -> None:
+        if self._updating or (band := self._slider_position()) == self.band:
             return
-        if self.opened:
-            self.follow.value = False
-            # The hidden input cube keeps the slider as long as itself, though fewer bands were chosen.
-            if band >= len(self.opened.run.fused) and self.is_shown:
-                self.go_to(len(self.opened.run.fused) - 1)
+        if self._shown:
+            self.follow.set(False)
+            # The slider spans all bands of the hidden input cube, even if fewer were selected.
+            if band >= len(self._shown.run.fused) and self.is_shown:
+                self.go_to(len(self._shown.run.fused) - 1)
                 return
         self.band = band
         self._set_contrast()
         self.band_changed.emit()
 
-    def _linked(self) -> list[Any]:
-        """The layers that share one contrast."""
+    def _contrast_group(self) -> list[Any]:
+        """List the layers that share their contrast."""
         return [
-            *self.stage.of_kind("exp", "fused"),
-            *(one for one in self._beside if one in self._viewer.layers),
+            *self.grid.of_kind("exp", "fused"),
+            *(one for one in self._kept if one in self._viewer.layers),
         ]
 
     def _set_contrast(self) -> None:
-        opened, band = self.opened, self.band
-        if not opened or band >= len(opened.run.fused):
+        shown, band = self._shown, self.band
+        if not shown or band >= len(shown.run.fused):
             return
-        if band not in opened.limits:
-            self._contrasts.submit(as_work(opened.limits_of, band), lambda _: self._set_contrast())
+        if band not in shown.limits:
+            self._contrasts.submit(as_work(shown.limits_of, band), lambda _: self._set_contrast())
             return
-        with self._steered():
-            for layer in self._linked():
-                set_contrast(layer, opened.limits[band])
+        with self._own_update():
+            for layer in self._contrast_group():
+                set_contrast(layer, shown.limits[band])
 
     def _share_contrast(self, event: Any) -> None:
-        """Pass on what the user does to the contrast of EXP or Fused."""
-        if self._steering or event.type not in ("contrast_limits", "gamma", "colormap"):
+        """Copy the user's change of contrast, gamma or colormap to the other layers of the group."""
+        if self._updating or event.type not in ("contrast_limits", "gamma", "colormap"):
             return
-        linked, source = self._linked(), self._viewer.layers[event.index]
+        linked, source = self._contrast_group(), self._viewer.layers[event.index]
         if source in linked:
             linked.remove(source)
-            with self._steered():
+            with self._own_update():
                 for layer in linked:
                     setattr(layer, event.type, getattr(source, event.type))
 
-    def _slice_in_background(self) -> None:
-        # napari's public switch is a preference, which would outlive this window.
-        slicer = getattr(self._viewer, "_layer_slicer", None)
-        if slicer and self._was_sync is None:
-            self._was_sync, slicer._force_sync = slicer._force_sync, False
-
     @contextmanager
-    def _steered(self) -> Iterator[None]:
-        """A block in which the slider and the contrast change by our doing, not the user's."""
-        before, self._steering = self._steering, True
+    def _own_update(self) -> Iterator[None]:
+        """Mark changes of the slider and the contrast as made by this class, and not by the user."""
+        before, self._updating = self._updating, True
         try:
             yield
         finally:
-            self._steering = before
+            self._updating = before
 
 
-def _forgiving(cube: LazyCube) -> LazyCube:
-    """Blank where the working files are gone, since a layer may outlive them."""
+def _nan_if_discarded(cube: LazyCube) -> LazyCube:
+    """Return the cube with NaN once its working files are gone, since a layer may outlive them."""
 
     def read(band: int, rows: slice, cols: slice) -> np.ndarray:
         try:

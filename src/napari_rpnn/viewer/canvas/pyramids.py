@@ -1,4 +1,4 @@
-"""Lazy cubes in the forms that napari's image layers take."""
+"""Lazy cubes as the arrays and pyramids that napari's image layers take, and back."""
 
 from typing import Any
 
@@ -7,30 +7,30 @@ import numpy as np
 from napari_rpnn.scene.lazy import LazyCube
 
 #: An image with a longer side than this is shown as a pyramid.
-LARGE_SIDE = 2048
-# napari reads the whole of the last level at every step, for its thumbnail.
-_LAST_SIDE = 320
+MAX_SINGLE_SCALE_SIDE = 2048
+# napari reads the whole coarsest level for its thumbnail, each time that the band changes.
+_MAX_COARSEST_SIDE = 320
 
 
 class LazyImage:
-    """A cube of one band as an unread array of (row, col)."""
+    """A lazy cube of one band, as an array of (row, col)."""
 
     dtype, ndim = LazyCube.dtype, 2
 
     def __init__(self, cube: LazyCube) -> None:
-        self._cube, self.shape, self.size = cube, cube.shape[1:], cube.size
+        self.cube, self.shape, self.size = cube, cube.shape[1:], cube.size
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        return self._cube[(0, *key) if isinstance(key, tuple) else (0, key)]
+        return self.cube[(0, *key) if isinstance(key, tuple) else (0, key)]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.asarray(self._cube, dtype)[0]
+        return np.asarray(self.cube, dtype)[0]
 
 
 class PyramidLevel(LazyCube):
-    """A level of a pyramid, which stays unread under three slices.
+    """A level of a pyramid. Indexing it with three slices gives another lazy cube, and reads nothing.
 
-    napari cuts the tile in view out of all bands before it picks one, which would read them all.
+    napari crops all bands to the tile in view before it picks one, which would otherwise read them all.
     """
 
     def __init__(self, cube: LazyCube) -> None:
@@ -44,26 +44,30 @@ class PyramidLevel(LazyCube):
 
 
 def is_large(shape: tuple[int, ...]) -> bool:
-    return max(shape[-2:]) > LARGE_SIDE
+    return max(shape[-2:]) > MAX_SINGLE_SCALE_SIDE
 
 
-def displayed(cube: LazyCube, *, flat: bool = False) -> Any:
-    """A layer's data for a cube: one array, or a list of ever coarser ones. If `flat`, of (row, col)."""
+def lazy_layer_data(cube: LazyCube, *, flat: bool = False) -> Any:
+    """Return a layer's data for a cube: one lazy array, or a pyramid of them. With `flat`, they are (row, col)."""
     if not is_large(cube.shape):
         return LazyImage(cube) if flat else cube
     levels = [cube]
-    while max(levels[-1].shape[1:]) > _LAST_SIDE:
+    while max(levels[-1].shape[1:]) > _MAX_COARSEST_SIDE:
         levels.append(levels[-1].select(window=(slice(None, None, 2),) * 2))
     return [LazyImage(level) if flat else PyramidLevel(level) for level in levels]
 
 
-def displayed_image(image: np.ndarray) -> Any:
-    """A layer's data for an image of (row, col) that is in memory."""
-    return displayed(LazyCube.wrap(image[None]), flat=True) if is_large(image.shape) else image
+def image_layer_data(image: np.ndarray) -> Any:
+    """Return a layer's data for an image of (row, col) that is in memory."""
+    return lazy_layer_data(LazyCube.wrap(image[None]), flat=True) if is_large(image.shape) else image
 
 
 def as_cube(data: Any, *, bands_last: bool = False) -> LazyCube:
-    """Any array of two or three axes, beside leading ones of length 1, as an unread cube."""
+    """View any array of two or three axes as a lazy (band, row, col) cube. Leading axes of length 1 are dropped."""
+    if isinstance(data, LazyImage):
+        return data.cube
+    if isinstance(data, LazyCube) and not bands_last:
+        return data.select()
     lead, shape = (0,) * max(len(data.shape) - 3, 0), tuple(data.shape[-3:])
     flat = len(shape) == 2
 

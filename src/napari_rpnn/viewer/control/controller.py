@@ -1,255 +1,243 @@
-"""The run that the dock shows, the work that is done on it, and the state that follows from both."""
+"""The run that the dock shows, the work on it, and the state that follows from both."""
 
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from magicgui.widgets import CheckBox
 from qtpy.QtCore import QObject, Signal
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Band, Work
 from napari_rpnn.runs.cache import Leftover
-from napari_rpnn.runs.inputs import as_wavelengths
 from napari_rpnn.runs.recipe import Recipe
 from napari_rpnn.runs.run import Run
 from napari_rpnn.viewer.canvas.panels import ResultPanels
-from napari_rpnn.viewer.connections import EventConnections
+from napari_rpnn.viewer.connections import EventConnections, Toggle
 from napari_rpnn.viewer.control.dock_state import DockState, Phase
+from napari_rpnn.viewer.control.job_control import JobControl
+from napari_rpnn.viewer.control.pair_selection import PairSelection
 from napari_rpnn.viewer.control.request import PreparedRun, RunRequest
 from napari_rpnn.viewer.control.run_cache import RunCache
 from napari_rpnn.viewer.control.run_opener import RunOpener
-from napari_rpnn.viewer.dock.buttons import Buttons
-from napari_rpnn.viewer.dock.form import Form, summary
-from napari_rpnn.viewer.dock.pickers import Picker
-from napari_rpnn.viewer.workers import BackgroundJob, Handler, Steps, WorkerPool, as_work
+from napari_rpnn.viewer.control.settings_files import recipe_to_save, with_wavelengths
+from napari_rpnn.viewer.control.settings_model import SettingsModel, short_description
+from napari_rpnn.viewer.workers import AnyWork, BackgroundJob, Handler, WorkerPool, as_work
+
+
+class _RunReady(NamedTuple):
+    """Sent by the worker before it fuses. It counts the bands itself, since the GUI may hear of it late."""
+
+    prepared: PreparedRun
+    remaining: int
+    resumed: bool
 
 
 class Controller(QObject):
-    """What every part of the dock shares. All of it belongs to the GUI thread, but for the generators."""
+    """What every part of the dock shares. Use it in the GUI thread; only the generators run in workers."""
 
     state_changed = Signal(object)  #: The new `DockState`.
-    adopted = Signal()  #: Another run is shown.
-    began = Signal(int)  #: Work has begun on so many bands, or on none for a task.
-    happened = Signal(object)  #: An `Event` of the work.
-    ended = Signal()  #: The work on bands has ended, in whatever way.
-    said = Signal(str)
+    run_changed = Signal()  #: Another run is shown.
+    job_started = Signal(int)  #: Work has started on this many bands, or 0 while that is unknown.
+    job_ended = Signal()  #: The work on bands has ended, in whatever way.
+    event_received = Signal(object)  #: An `Event` of a job or a task.
+    message = Signal(str)
     failed = Signal(str)
 
     def __init__(self, viewer: Any) -> None:
         super().__init__()
-        self.viewer, self.connections, self.run_cache = viewer, EventConnections(), RunCache()
-        self.workers = WorkerPool(self.failed.emit)
-        self.picker, self.form = Picker(viewer, self.connections), Form()
+        self.viewer, self.connections, self.workers = viewer, EventConnections(), WorkerPool(self.failed.emit)
+        self.selection, self.settings = PairSelection(viewer, self.connections), SettingsModel()
         self.panels = ResultPanels(viewer, self.connections, self.workers)
-        self.keep = CheckBox(text="Keep this result beside the next", tooltip="Otherwise the next Run replaces it.")
-        self.buttons, self._opener = Buttons(self.workers), RunOpener()
-        self.leftovers: list[Leftover] = []
-        self._phase = Phase.IDLE
-        self._job: BackgroundJob | None = None
-        self._task: BackgroundJob | None = None
-        # What the controls said when work on bands last ended.
-        self._left_with: object = None
-        self._pair: list[Any] = []
-        self.picker.changed.connect(self._picked)
-        self.form.sliders_moved.connect(self._adjust)
-        self.connections.add(viewer.layers.events.removed, lambda event: self.run_cache.layer_removed(event.value))
-        self._picked()
-
-    @property
-    def state(self) -> DockState:
-        return self.buttons.state
-
-    @property
-    def opened(self) -> PreparedRun | None:
-        return self.panels.opened
+        self.jobs = JobControl(self.workers, self._receive)
+        #: Whether the next run leaves the current result on the canvas.
+        self.keep = Toggle(False)
+        self.current: PreparedRun | None = None
+        self.state, self.leftovers = DockState(), list[Leftover]()
+        self._cache, self._opener = RunCache(), RunOpener()
+        self._settings_at_last_end: object = None
+        self._opening = False
+        self._picked: list[Any] = []
+        self.jobs.changed.connect(self._update_state)
+        self.jobs.task_stopped.connect(lambda: self.message.emit("Stopped."))
+        self.selection.changed.connect(self._pair_changed)
+        self.settings.sliders_moved.connect(self._apply_sliders)
+        self.connections.add(viewer.layers.events.removed, self._layer_removed)
+        self._pair_changed()
 
     @property
     def run(self) -> Run | None:
-        return self.opened.run if self.opened else None
-
-    def shown(self) -> PreparedRun:
-        """The run that is shown, for an action that needs one."""
-        if not self.opened:
-            raise InputError("Nothing is fused yet: press Run first.")
-        return self.opened
-
-    def request(self) -> RunRequest:
-        return RunRequest.of(self.picker, self.form)
-
-    def refresh(self) -> None:
-        """Work out the state anew, and apply it to every control."""
-        run = self.run
-        state = DockState(
-            self._phase,
-            task=self._task is not None,
-            paired=self.picker.paired,
-            opened=run is not None,
-            finished=len(run.finished) if run else 0,
-            undoable=bool(run and run.last_edit),
-            leftovers=tuple((run.folder, run.done) for run in self.leftovers),
-        )
-        if state != self.state:
-            self.buttons.apply(state)
-            self.state_changed.emit(state)
-
-    def start(self, folder: Path | None = None) -> None:
-        """Fuse the pair. A stopped run goes on if nothing has changed, as does the one kept in `folder`."""
-        request, shown = self.request(), self.opened
-        if not folder and shown and self._is_current(request) and _remaining(shown.run):
-            self.panels.restore()
-        else:
-            shown = None
-        self.panels.follow.value = True
-        self.edit(self._fusing(request, shown, folder), 0)
-
-    def edit(self, work: Steps, bands: int, done: Handler | None = None) -> None:
-        """Do work that changes so many `bands` of the result."""
-        self._job = self.workers.start(work, done or self._fused, self._seen, self._ended)
-        self.began.emit(bands)
-        self._enter(Phase.RUNNING)
-
-    def perform(self, work: Steps, done: Handler) -> None:
-        """Do a long task that leaves the result as it is, with progress and under Stop."""
-        self._task = self.workers.start(work, done, self._seen, self._performed)
-        self.said.emit("")
-        self.refresh()
-
-    def pause(self) -> None:
-        """Pause, or go on from a pause."""
-        if self._job:
-            self._job.paused = not self._job.paused
-            self._enter(Phase.PAUSED if self._job.paused else Phase.RUNNING)
-
-    def stop(self) -> None:
-        """Stop the task if there is one, or else the run."""
-        if self._task:
-            self._task.stop()
-        elif self._job:
-            self._job.stop()
-            self._enter(Phase.STOPPING)
-
-    def obtain(self, request: RunRequest) -> Work[PreparedRun]:
-        """A run for a request, to try things on: one that is open already if it will do."""
-        return self._opener.to_try(request, self.opened)
-
-    def offer(self, opened: PreparedRun) -> None:
-        """Show a run that was opened to try things on, unless that would displace bands of the same pair."""
-        in_use = self.opened and self.state.finished and self.opened.request.same_pair(opened.request)
-        if opened is not self.opened and self.state.idle and not in_use:
-            self._adopt(opened, opened.index_of(self.number))
+        return self.current.run if self.current else None
 
     @property
-    def number(self) -> int:
+    def band_number(self) -> int:
         """The number in the input of the band on the slider."""
         run, band = self.run, self.panels.band
         return int(run.scene.numbers[min(band, len(run.fused) - 1)]) if run and self.panels.is_shown else band + 1
 
-    def recipe(self) -> Recipe:
-        """What the controls say, with the history of each band if they still describe the result."""
-        if self.run and self.run.finished and self.picker.paired and self._is_current(self.request()):
-            return replace(self.run.recipe, count=None)
-        given = as_wavelengths(self.picker.given_wavelengths())
-        return replace(self.form.recipe(), wavelengths=None if given is None else tuple(given.tolist()))
+    def require_current(self) -> PreparedRun:
+        if not self.current:
+            raise InputError("Nothing is fused yet: press Run first.")
+        return self.current
 
-    def look_for_leftovers(self) -> None:
-        self.workers.start(as_work(self.run_cache.leftovers), self._found)
+    def request(self) -> RunRequest:
+        """Take a snapshot of the picked layers and the settings."""
+        settings = self.settings
+        return RunRequest(self.selection.snapshot(), settings.typed_wavelengths(), settings.recipe(), settings.notes)
+
+    def recipe(self) -> Work[tuple[Recipe, bool]]:
+        """Return work that gives the recipe to save, and whether a picked layer differs from its file."""
+        if self.selection.paired:
+            return recipe_to_save(self.request(), self.current if self._sliders_describe_run() else None)
+        recipe = with_wavelengths(self.settings.recipe(), self.settings.typed_wavelengths())
+        return as_work(lambda: (recipe, False))
+
+    def fuse(self, folder: Path | None = None) -> None:
+        """Fuse the pair. It continues the run in `folder`, or a stopped run if nothing has changed."""
+        request = self.request()
+        if folder:
+            self._cache.superseded.clear()  # Reopening an old result must not replace any other.
+            opening = self._opener.for_resuming(request, folder)
+        else:
+            opening = self._opener.for_fusing(request, self.current, self._sliders_describe_run())
+        self._opening = True
+        self.panels.follow.set(True)
+        self.start_job(self._fusing(opening, resume=bool(folder)), 0, self._report_finished)
+
+    def start_job(self, work: AnyWork, bands: int, on_result: Handler) -> None:
+        """Start work that changes this many `bands` of the result."""
+        self.job_started.emit(bands)
+        self.jobs.start_job(work, on_result, self._job_ended)
+
+    def start_task(self, work: AnyWork, on_result: Handler) -> None:
+        """Start long work that leaves the result as it is, with progress and under Stop."""
+        self.message.emit("")
+        self.jobs.start_task(work, on_result)
+
+    def open_for_preview(self, request: RunRequest) -> Work[PreparedRun]:
+        return self._opener.for_preview(request, self.current)
+
+    def show_previewed(self, prepared: PreparedRun) -> None:
+        """Show a run that was opened for a preview, unless it would displace bands of the same layers."""
+        current = self.current
+        in_use = current and current.run.finished and current.request.pair.layer_ids == prepared.request.pair.layer_ids
+        # A run that has begun is either shown already, or was closed while its preview was under way.
+        if prepared is not current and not prepared.run.store and self.state.idle and not in_use:
+            self._show(prepared, prepared.index_of(self.band_number), supersede=False)
+
+    def refresh_leftovers(self, then: Handler | None = None) -> None:
+        def found(leftovers: list[Leftover]) -> None:
+            self.leftovers = leftovers
+            self._update_state()
+            self.workers.call_safely(then, leftovers)
+
+        self.workers.start(as_work(self._cache.list_leftovers), found)
 
     def close(self, viewer_stays: bool) -> list[str]:
-        """Stop all work and let go of the working files. Returns what the user should be told."""
+        """Stop all work and close the runs. Return what the user should be told."""
         self.connections.close()
         self.workers.close()
         self.panels.close()
-        for opened in {self.opened, self._opener.latest}:
-            if opened and opened.run.store:
-                self.run_cache.hold(opened.run.store, self.panels.stage.get("fused") if opened is self.opened else None)
-        return self.run_cache.close(viewer_stays)
+        if self.run and (layer := self.panels.grid.get("fused")) is not None:
+            self._cache.keep_open(self.run, layer)
+        return self._cache.close(viewer_stays)
 
-    def _is_current(self, request: RunRequest) -> bool:
-        """Whether the controls still describe the run that is shown."""
-        untouched = self._phase is not Phase.IDLE or self._left_with == (self.form.sliders, self.form.loaded)
-        return bool(self.opened and self.opened.request.same_run(request) and untouched)
+    def _fusing(self, opening: Work[PreparedRun], resume: bool) -> AnyWork:
+        prepared = yield from opening
+        self._cache.track(prepared.run)
+        yield _RunReady(prepared, len(prepared.run.remaining), resume)
+        yield from prepared.for_display(prepared.run.work(resume=resume))
 
-    def _fusing(self, request: RunRequest, opened: PreparedRun | None, folder: Path | None) -> Steps:
-        if folder:
-            self.run_cache.take_back(folder)
-            opened = yield from self._opener.to_resume(request, folder)
-        opened = opened or (yield from self._opener.to_fuse(request))
-        yield opened, _remaining(opened.run)  # Counted here, since the GUI may hear of it some bands later.
-        yield from opened.lightened(opened.run.work(resume=bool(folder)))
-
-    def _seen(self, event: Any) -> None:
-        if isinstance(event, tuple):
-            opened, remaining = event
-            if opened is not self.opened:
-                self._adopt(opened, opened.run.fusion.order[max(len(opened.run.finished) - 1, 0)])
-            self._adjust()  # A slider may have moved while the run was opened.
-            self.began.emit(remaining)
+    def _receive(self, event: Any) -> None:
+        if not isinstance(event, _RunReady):
+            self.event_received.emit(event)
+            if isinstance(event, Band):
+                self._update_state()
             return
-        self.happened.emit(event)
-        if isinstance(event, Band):
-            self.refresh()
+        run, self._opening = event.prepared.run, False
+        if event.prepared is self.current:
+            self.panels.restore()
+        else:
+            self._show(event.prepared, run.fusion.order[max(len(run.finished) - 1, 0)], supersede=not event.resumed)
+        self._apply_sliders()  # A slider may have moved while the run was being opened.
+        self.job_started.emit(event.remaining)
 
-    def _adopt(self, opened: PreparedRun, band: int) -> None:
-        before, layer = self.opened, None
-        if before and before.run.finished and self.keep.value:
-            layer = self.panels.keep(f"Kept: {summary(before.run.recipe.settings)}")
-            self.keep.value = False
-        self.panels.adopt(opened, band)
-        if before and (store := before.run.store):
-            if layer is not None:
-                self.run_cache.hold(store, layer)
-            else:
-                (self.run_cache.replace if before.request.same_pair(opened.request) else self.run_cache.release)(store)
-        self.adopted.emit()
-        self.refresh()
+    def _show(self, prepared: PreparedRun, band: int, supersede: bool) -> None:
+        """Make another run the current one. With `supersede`, it may replace the last once it is complete."""
+        before, self.current, kept_layer = self.run, prepared, None
+        if before and before.finished and self.keep.value:
+            kept_layer, supersede = self.panels.keep(f"Kept: {short_description(before.recipe.settings)}"), False
+            self.keep.set(False)
+        if before and kept_layer is not None:
+            self._cache.keep_open(before, kept_layer)
+        elif before:
+            same_pair = before.inputs.recipe.inputs == prepared.run.inputs.recipe.inputs
+            self._cache.release(before, superseded=supersede and same_pair)
+            self.refresh_leftovers()
+        self.panels.show_run(prepared, band)
+        self.run_changed.emit()
+        self._update_state()
 
-    def _ended(self, job: BackgroundJob) -> None:
-        self._job, self._left_with = None, (self.form.sliders, self.form.loaded)
-        self.ended.emit()
-        self._enter(Phase.IDLE)
-        if not (job.complete or job.error):
-            some = self.run and self.state.finished and _remaining(self.run)
-            advice = " Run goes on from here, or starts again if a setting has changed."
-            self.said.emit(f"Stopped at {self._count()}.{advice}" if some else "Stopped.")
-        self.look_for_leftovers()
-
-    def _fused(self, _: object) -> None:
-        self.said.emit(f"Finished {self._count()}. Export saves them.")
-
-    def _count(self) -> str:
-        return f"{self.state.finished} of {len(self.run.fused) if self.run else 0} bands"
-
-    def _performed(self, job: BackgroundJob) -> None:
-        self._task = None
-        self.refresh()
-        if not (job.complete or job.error):
-            self.said.emit("Stopped.")
-
-    def _found(self, leftovers: list[Leftover]) -> None:
-        self.leftovers = leftovers
-        self.refresh()
-
-    def _enter(self, phase: Phase) -> None:
-        self._phase = phase
-        self.refresh()
-
-    def _picked(self) -> None:
-        self.form.know_ratio(self.picker.ratio)
-        before, self._pair = self._pair, [self.picker.cube.value, self.picker.pan.value]
-        # While napari removes layers, perhaps all of them, none may be added.
-        removing = any(layer is not None and layer not in self.viewer.layers for layer in before)
-        if self.opened and self.state.idle and self.picker.paired and self._pair != before and not removing:
-            if self.opened.request.has_arrays([layer.data for layer in self._pair]):
-                self.panels.restore()
-            else:
-                self.panels.step_aside(self._pair)
-        self.refresh()
-
-    def _adjust(self) -> None:
+    def _job_ended(self, job: BackgroundJob) -> None:
+        if not self._opening:  # Otherwise the job never reached a run, and the current one is as it was.
+            self._settings_at_last_end = (self.settings.sliders, self.settings.loaded)
+        self._opening = False
+        self.job_ended.emit()
         if self.run:
-            self.run.adjust(**self.form.sliders)
+            self._cache.drop_replaced(self.run)
+        self.refresh_leftovers(None if job.complete or job.error else self._report_stopped)
+
+    def _report_stopped(self, leftovers: list[Leftover]) -> None:
+        run, text = self.run, "Stopped."
+        if run and run.finished and run.remaining:
+            text = f"Stopped at {_band_count(run)}. Run continues, or starts again if an input or setting has changed."
+        if any(left.folder in self._cache.superseded for left in leftovers):
+            text += " The earlier result is in the Files tab."
+        if self.state.idle:
+            self.message.emit(text)
+
+    def _report_finished(self, _: object) -> None:
+        self.message.emit(f"Finished {_band_count(self.require_current().run)}. Export saves them.")
+
+    def _sliders_describe_run(self) -> bool:
+        """Check that no slider was moved and no recipe loaded since the work on the current run ended."""
+        now = (self.settings.sliders, self.settings.loaded)
+        return self.jobs.phase is not Phase.IDLE or self._settings_at_last_end == now
+
+    def _apply_sliders(self) -> None:
+        if self.run:
+            self.run.adjust(**self.settings.sliders)
+
+    def _layer_removed(self, event: Any) -> None:
+        if self._cache.release_layer(event.value):
+            self.refresh_leftovers()
+
+    def _pair_changed(self) -> None:
+        before, self._picked = self._picked, [self.selection.cube, self.selection.pan]
+        if self._picked != before:
+            self.settings.hide_loaded_wavelengths()
+            # While napari is removing layers, none may be added.
+            removing = any(layer is not None and layer not in self.viewer.layers for layer in before)
+            if self.current and self.state.idle and self.selection.paired and not removing:
+                if self.current.request.pair.layer_ids == tuple(layer.unique_id for layer in self._picked):
+                    self.panels.restore()
+                else:
+                    self.panels.show_inputs(list(dict.fromkeys(self._picked)))
+        self._update_state()
+
+    def _update_state(self) -> None:
+        run = self.run
+        state = DockState(
+            self.jobs.phase,
+            task=self.jobs.has_task,
+            paired=self.selection.paired,
+            has_run=run is not None,
+            finished=len(run.finished) if run else 0,
+            undoable=bool(run and run.last_edit),
+            leftovers=tuple((left.folder, left.done) for left in self.leftovers),
+        )
+        if state != self.state:
+            self.state = state
+            self.state_changed.emit(state)
 
 
-def _remaining(run: Run) -> int:
-    return len(run.remaining)
+def _band_count(run: Run) -> str:
+    return f"{len(run.finished)} of {len(run.fused)} bands"

@@ -22,8 +22,8 @@ class DockState:
         phase: Whether bands are being fused or retuned.
         task: Whether a long task that reads the result is under way, such as an export.
         paired: Whether a cube and a PAN are picked.
-        opened: Whether a run is shown.
-        finished: How many bands it has.
+        has_run: Whether a run is shown.
+        finished: How many of its bands are fused.
         undoable: Whether any of them was retuned.
         leftovers: The folder of each unexported run among the working files, and how many bands it has.
     """
@@ -31,7 +31,7 @@ class DockState:
     phase: Phase = Phase.IDLE
     task: bool = False
     paired: bool = False
-    opened: bool = False
+    has_run: bool = False
     finished: int = 0
     undoable: bool = False
     leftovers: tuple[tuple[Path, int], ...] = ()
@@ -49,15 +49,15 @@ class DockState:
         return self.can_pause or self.task
 
     @property
-    def at_rest(self) -> bool:
+    def bands_steady(self) -> bool:
         """Whether no band is changing and no task is under way."""
         return self.phase in (Phase.IDLE, Phase.PAUSED) and not self.task
 
     @property
     def can_export(self) -> bool:
-        return self.at_rest and self.finished > 0
+        return self.bands_steady and self.finished > 0
 
     @property
     def can_retune(self) -> bool:
-        # A paused band still has the network in its hands.
+        # A paused worker still holds the model and the optimizer's state.
         return self.idle and self.finished > 0

@@ -1,117 +1,128 @@
-"""What the dock asks for at one moment, and the run that a worker opens from it."""
+"""A snapshot of the picked layers and the settings, and the run that a worker opens from it."""
 
-from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Band, Work
-from napari_rpnn.runs.inspection import stretch
+from napari_rpnn.runs.inputs import as_wavelengths, path_of
+from napari_rpnn.runs.provenance import fingerprint
 from napari_rpnn.runs.recipe import Recipe, sliders_of
 from napari_rpnn.runs.run import Run
 from napari_rpnn.scene.raster import Raster
 from napari_rpnn.settings import Settings
-from napari_rpnn.viewer.canvas.image_layers import TRUTH, Frame
-from napari_rpnn.viewer.canvas.layer_input import raster_of, source_of
-from napari_rpnn.viewer.dock.form import Form
-from napari_rpnn.viewer.dock.pickers import Picker
+from napari_rpnn.viewer.canvas.displayed_run import DisplayedRun
+from napari_rpnn.viewer.canvas.frames import Frame
+from napari_rpnn.viewer.canvas.image_layers import TRUTH_KEY
+from napari_rpnn.viewer.canvas.layer_input import LayerInput
+from napari_rpnn.viewer.canvas.source_file import file_stamps
 
-Limits = tuple[float, float]
+
+class LoadedPair(NamedTuple):
+    """The rasters of the two layers, and whether either differs from its file."""
+
+    cube: Raster
+    pan: Raster
+    edited: bool
+
+    @property
+    def fingerprint(self) -> str:
+        return fingerprint(self.cube, self.pan)
+
+
+@dataclass(frozen=True, eq=False)
+class LayerPair:
+    """The picked cube and PAN. `frame` is where the PAN's layer lies in the viewer."""
+
+    cube: LayerInput
+    pan: LayerInput
+    frame: Frame
+
+    @property
+    def layer_ids(self) -> tuple[object, object]:
+        return self.cube.layer_id, self.pan.layer_id
+
+    @property
+    def sources(self) -> list[str]:
+        """The paths that open the pair, or none if either layer has no file."""
+        cube, pan = self.cube.source, self.pan.source
+        return list(dict.fromkeys((cube, pan))) if cube and pan else []
+
+    @property
+    def truth(self) -> Raster | None:
+        """The reference cube that came in the cube's file."""
+        return truth if isinstance(truth := self.cube.metadata.get(TRUTH_KEY), Raster) else None
+
+    def load(self) -> LoadedPair:
+        """Turn the layers into rasters. It may read every pixel, so call it in a worker."""
+        pan, pan_edited = self.pan.load()
+        cube, cube_edited = self.cube.load(pan.data.shape[1:])
+        return LoadedPair(cube, pan, cube_edited or pan_edited)
+
+    def pixel_checksums(self) -> Work[object]:
+        return (yield from self.cube.pixel_checksum()), (yield from self.pan.pixel_checksum())
+
+
+class RunSignature(NamedTuple):
+    """All that a run depends on beside the sliders and the per-band history, in a form that can be compared."""
+
+    pixels: object
+    others: object
 
 
 @dataclass(frozen=True, eq=False)
 class RunRequest:
-    """The inputs and settings, taken from the controls so that a worker need not touch them.
+    """The inputs and settings at the moment of a click.
 
     Attributes:
-        arrays: The data of the two layers, by whose identity a pair is known again.
-        sources: The paths that open the pair, or none if either layer has no file.
-        frame: Where the PAN's layer lies in the viewer.
+        pair: The two layers.
+        wavelengths: Those that were typed, or their file.
+        recipe: The settings, with any history that was loaded.
+        notes: What the run should say of where the settings came from.
     """
 
-    cube: Raster
-    pan: Raster
-    truth: Raster | None
+    pair: LayerPair
     wavelengths: np.ndarray | Path | None
     recipe: Recipe
-    arrays: tuple[Any, Any]
-    sources: list[str]
-    frame: Frame
+    notes: tuple[str, ...] = ()
 
-    @classmethod
-    def of(cls, picker: Picker, form: Form) -> "RunRequest":
-        if not picker.paired:
-            raise InputError("Open a cube and its PAN, and pick their layers first.")
-        cube, pan = picker.cube.value, picker.pan.value
-        if cube is pan:
-            raise InputError(f"{cube.name} is picked as both the cube and the PAN.")
-        sources = [path for layer in (cube, pan) if (path := source_of(layer))]
-        return cls(
-            raster_of(cube),
-            raster_of(pan),
-            truth if isinstance(truth := cube.metadata.get(TRUTH), Raster) else None,
-            picker.given_wavelengths(),
-            replace(form.recipe(), wavelengths=None),
-            (cube.data, pan.data),
-            list(dict.fromkeys(sources)) if len(sources) == 2 else [],
-            Frame.of(pan),
+    def signature(self) -> Work[RunSignature]:
+        """Read what the layers and files hold now. Arrays and files can change in place, without any event."""
+        pair, recipe, given = self.pair, self.recipe, as_wavelengths(self.wavelengths)
+        others = (
+            pair.cube.metadata_key(),
+            pair.pan.metadata_key(),
+            (recipe.wavelengths and (recipe.wavelengths, recipe.inputs)) if given is None else given.tolist(),
+            replace(recipe.settings, **sliders_of(Settings())),
+            file_stamps(filter(None, [path_of(recipe.settings.weights)])),
         )
-
-    def has_arrays(self, arrays: Sequence[Any]) -> bool:
-        return all(mine is theirs for mine, theirs in zip(self.arrays, arrays, strict=True))
-
-    def same_pair(self, other: "RunRequest") -> bool:
-        return self.has_arrays(other.arrays)
-
-    def same_run(self, other: "RunRequest") -> bool:
-        """Whether the two differ in the sliders at most."""
-        mine, theirs = (replace(one.recipe.settings, **sliders_of(Settings())) for one in (self, other))
-        return self.same_pair(other) and mine == theirs and self._listed() == other._listed()
-
-    def _listed(self) -> object:
-        listed = self.cube.wavelengths if self.wavelengths is None else self.wavelengths
-        return listed.tolist() if isinstance(listed, np.ndarray) else listed
+        return RunSignature((yield from pair.pixel_checksums()), others)
 
 
-@dataclass(frozen=True, eq=False)
-class PreparedRun:
-    """A run that is ready to be shown, with the contrast limits of its PAN and of its bands so far."""
+class PreparedRun(DisplayedRun):
+    """A run that is ready to be shown, with the request that it was opened for and its signature at that time."""
 
-    run: Run
-    request: RunRequest
-    pan_limits: Limits
-    limits: dict[int, Limits] = field(default_factory=dict)
+    def __init__(self, run: Run, request: RunRequest, signature: RunSignature) -> None:
+        super().__init__(run, request.pair.frame)
+        self.request, self.signature = request, signature
 
-    @property
-    def frame(self) -> Frame:
-        """Where the result lies in the viewer."""
-        return self.request.frame.window(self.run.scene.origin)
-
-    @property
-    def extent(self) -> np.ndarray:
-        """The result's corners in the viewer: ((top, left), (bottom, right))."""
-        return self.frame.corners((0, 0, *self.run.scene.pan.shape))
-
-    def limits_of(self, band: int) -> Limits:
-        """A band's contrast limits. The first call reads the band, so leave that to a worker."""
-        if band not in self.limits:
-            self.limits[band] = stretch(self.run.scene.cube, band)
-        return self.limits[band]
-
-    def index_of(self, number: int) -> int:
-        """The place in the result of the input's band `number`, or of the nearest that was chosen."""
-        return int(np.abs(self.run.scene.numbers - number).argmin())
-
-    def check_finished(self, bands: list[int]) -> None:
+    def require_bands(self, bands: list[int]) -> None:
+        """Refuse unless these bands are fused, naming a missing one by its number in the input."""
         if missing := [band for band in bands if band not in self.run.records]:
             raise InputError(f"This needs {self.run.scene.label(missing[0])}, which is not fused yet.")
 
-    def lightened(self, work: Work[None]) -> Work[None]:
-        """The work with each band's contrast found, and without its pixels, which could pile up in Qt's queue."""
+    def retune(self, bands: list[int], sliders: dict[str, object]) -> Work[None]:
+        """Retune bands, unless they would then come from other pixels than the rest."""
+        if (yield from self.request.pair.pixel_checksums()) != self.signature.pixels:
+            raise InputError("The cube or the PAN was edited since this result was made: press Run to fuse it again.")
+        yield from self.for_display(self.run.retune(bands, **sliders))
+
+    def for_display(self, work: Work[None]) -> Work[None]:
+        """Compute each new band's contrast limits, and drop its pixels, which could pile up in Qt's event queue."""
         with closing(work):
             for event in work:
                 if isinstance(event, Band):

@@ -1,37 +1,41 @@
-"""Buttons and other controls that follow the state."""
+"""Buttons and check boxes that follow the controller's state."""
 
 from collections.abc import Callable
 from typing import Any
 
-from magicgui.widgets import PushButton
+from magicgui.widgets import CheckBox, PushButton
 
+from napari_rpnn.viewer.connections import Toggle
+from napari_rpnn.viewer.control.controller import Controller
 from napari_rpnn.viewer.control.dock_state import DockState
-from napari_rpnn.viewer.dock.layout import tip
-from napari_rpnn.viewer.workers import WorkerPool
+from napari_rpnn.viewer.dock.layout import wrap_tooltip
 
-Rule = Callable[[DockState], object]
+EnableRule = Callable[[DockState], object]
 
 
-class Buttons:
-    """Holds the state, and for each control the rule that says when it is enabled."""
+def make_button(
+    controller: Controller, text: str, tooltip: str, action: Callable[[], object], when: EnableRule
+) -> PushButton:
+    """Make a button that is enabled `when` the state allows, and whose failure is one sentence in the dock."""
+    button = PushButton(text=text, tooltip=wrap_tooltip(tooltip))
+    button.clicked.connect(lambda: controller.workers.call_safely(action))
+    enable_when(controller, button, when)
+    return button
 
-    def __init__(self, workers: WorkerPool) -> None:
-        self.state = DockState()
-        self._workers = workers
-        self._rules: list[tuple[Any, Rule]] = []
 
-    def add(self, text: str, about: str, action: Callable[[], object], when: Rule) -> PushButton:
-        """A button whose failure is one sentence in the dock."""
-        button = PushButton(text=text, tooltip=tip(about))
-        button.clicked.connect(lambda: self._workers.attempt(action))
-        self.enable(button, when)
-        return button
+def enable_when(controller: Controller, control: Any, when: EnableRule) -> None:
+    """Enable a control for as long as the state passes a rule."""
 
-    def enable(self, control: Any, when: Rule) -> None:
-        self._rules.append((control, when))
-        control.enabled = bool(when(self.state))
+    def apply(state: DockState) -> None:
+        control.enabled = bool(when(state))
 
-    def apply(self, state: DockState) -> None:
-        self.state = state
-        for control, when in self._rules:
-            control.enabled = bool(when(state))
+    controller.state_changed.connect(apply)
+    apply(controller.state)
+
+
+def make_check_box(toggle: Toggle, text: str, tooltip: str) -> CheckBox:
+    """Make a check box that shows and changes an option."""
+    box = CheckBox(value=toggle.value, text=text, tooltip=wrap_tooltip(tooltip))
+    box.changed.connect(lambda value: toggle.set(value))
+    toggle.changed.connect(box.native.setChecked)
+    return box

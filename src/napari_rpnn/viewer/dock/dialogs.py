@@ -12,20 +12,20 @@ from napari_rpnn.errors import InputError
 from napari_rpnn.formats.atomic import atomic
 
 _STACK = "TIFF stack for Fiji (*.tif)"
-#: The filters of a dialog, each with the suffix that a bare name gets.
-CUBES = {
+#: The filters of a dialog, each with the suffix to add to a name that has none.
+CUBE_FILTERS = {
     "GeoTIFF (*.tif *.tiff)": ".tif",
     _STACK: ".tif",
     "ENVI (*.img *.hdr)": ".img",
     "MATLAB (*.mat)": ".mat",
 }
-TABLES = {"CSV (*.csv)": ".csv"}
-SETTINGS = {"Settings (*.json)": ".json"}
+TABLE_FILTERS = {"CSV (*.csv)": ".csv"}
+SETTINGS_FILTERS = {"Settings (*.json)": ".json"}
 
 
 @dataclass(frozen=True)
 class SaveTarget:
-    """Where to save, whether the user agreed to replace a file there, and a format that the suffix cannot tell."""
+    """Where to save, whether the user agreed to replace a file there, and the format if the suffix is ambiguous."""
 
     path: Path
     overwrite: bool
@@ -50,7 +50,7 @@ def ask_save(
     if not any(f"*{path.suffix.lower()}{end}" in known for known in filters for end in " )"):
         path = path.with_name(path.name + filters.get(chosen, next(iter(filters.values()))))
     stack = chosen == _STACK and path.suffix.lower() in (".tif", ".tiff")
-    # The dialog has asked only about the very name that it returned.
+    # The dialog confirmed overwriting only for the exact name that it returned.
     return SaveTarget(path, path == Path(name) and path.exists(), "stack" if stack else None)
 
 

@@ -1,4 +1,4 @@
-"""The small parts that the dock is laid out with."""
+"""Helpers for laying out the dock."""
 
 import textwrap
 from collections.abc import Iterable, Sequence
@@ -22,27 +22,26 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-GAP = 4
-#: The width of a column of controls.
-COLUMN = 340
+SPACING = 4
+_CONTROLS_WIDTH = 340
 
 
-def native(widget: Any) -> QWidget:
-    """The Qt widget of a magicgui control, or a Qt widget itself."""
+def qt_widget(widget: Any) -> QWidget:
+    """Return the Qt widget of a magicgui control. A Qt widget passes through."""
     widget = getattr(widget, "native", widget)
-    if isinstance(widget, QComboBox):  # Or the longest layer name would set the dock's width.
+    if isinstance(widget, QComboBox):  # Otherwise the longest layer name would set the dock's width.
         widget.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
         widget.setMinimumContentsLength(4)
     return widget
 
 
-def tip(text: str) -> str:
-    """A tooltip in lines, since Qt does not wrap plain ones."""
+def wrap_tooltip(text: str) -> str:
+    """Break a tooltip into lines, since Qt does not wrap plain ones."""
     return textwrap.fill(text, 60)
 
 
-def note(text: str = "") -> QLabel:
-    """A label that wraps, can be copied from, and never takes a file's name for markup."""
+def make_label(text: str = "") -> QLabel:
+    """Make a label that wraps, can be copied from, and does not interpret markup in a file's name."""
     label = QLabel(text)
     label.setTextFormat(Qt.TextFormat.PlainText)
     label.setWordWrap(True)
@@ -51,48 +50,48 @@ def note(text: str = "") -> QLabel:
     return label
 
 
-def row(*widgets: Any, grow: int | None = None) -> QWidget:
-    """Widgets side by side. They share the width equally, unless the one at `grow` takes what is spare."""
+def hbox(*widgets: Any, grow: int | None = None) -> QWidget:
+    """Put widgets side by side. They share the width equally, unless the one at index `grow` takes the rest."""
     box = QWidget()
     layout = QHBoxLayout(box)
     layout.setContentsMargins(0, 0, 0, 0)
-    layout.setSpacing(GAP)
+    layout.setSpacing(SPACING)
     for at, widget in enumerate(widgets):
-        layout.addWidget(native(widget), int(grow in (None, at)))
+        layout.addWidget(qt_widget(widget), int(grow in (None, at)))
     return box
 
 
-def column(*lines: Any) -> QWidget:
-    """Lines of controls, each a widget or a (label, widget)."""
+def form_box(*lines: Any) -> QWidget:
+    """Lay out lines of controls, each a widget or a (label, widget)."""
     box = QWidget()
     layout = QFormLayout(box)
     layout.setContentsMargins(0, 0, 0, 0)
-    layout.setSpacing(GAP)
+    layout.setSpacing(SPACING)
     layout.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
     for line in lines:
         if isinstance(line, tuple):
-            label, widget = QLabel(line[0]), native(line[1])
+            label, widget = QLabel(line[0]), qt_widget(line[1])
             label.setToolTip(widget.toolTip())
             layout.addRow(label, widget)
         else:
-            layout.addRow(native(line))
+            layout.addRow(qt_widget(line))
     return box
 
 
-def stack(*widgets: Any, grow: Sequence[int] = ()) -> QWidget:
-    """Widgets one above the other. Those at `grow` share the spare height, or else it is left below."""
+def vbox(*widgets: Any, grow: Sequence[int] = ()) -> QWidget:
+    """Stack widgets. Those at the indices `grow` share the spare height, which is otherwise left at the bottom."""
     box = QWidget()
     layout = QVBoxLayout(box)
     layout.setContentsMargins(0, 0, 0, 0)
-    layout.setSpacing(GAP)
+    layout.setSpacing(SPACING)
     for at, widget in enumerate(widgets):
-        layout.addWidget(native(widget), int(at in grow))
+        layout.addWidget(qt_widget(widget), int(at in grow))
     if not grow:
         layout.addStretch()
     return box
 
 
-def scrolled(widget: QWidget) -> QScrollArea:
+def in_scroll_area(widget: QWidget) -> QScrollArea:
     area = QScrollArea()
     area.setWidget(widget)
     area.setWidgetResizable(True)
@@ -101,12 +100,12 @@ def scrolled(widget: QWidget) -> QScrollArea:
 
 
 class SplitPanel(QWidget):
-    """Controls and what they show: one above the other in a tall dock, and side by side in a wide one."""
+    """Controls and their output: one above the other in a tall dock, and side by side in a wide one."""
 
-    def fill(self, controls: QWidget | None, figure: QWidget, width: int = COLUMN) -> None:
+    def set_parts(self, controls: QWidget | None, figure: QWidget, width: int = _CONTROLS_WIDTH) -> None:
         self._controls, self._width = controls, width
         self._box = QBoxLayout(QBoxLayout.Direction.TopToBottom, self)
-        self._box.setContentsMargins(GAP, GAP, GAP, GAP)
+        self._box.setContentsMargins(SPACING, SPACING, SPACING, SPACING)
         if controls:
             self._box.addWidget(controls)
         self._box.addWidget(figure, 1)
@@ -119,7 +118,7 @@ class SplitPanel(QWidget):
 
 
 class ReadOnlyTable(QTableWidget):
-    """A table to read, whose rows can be clicked."""
+    """A read-only table whose rows can be clicked."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""Plots that follow napari's theme and leave the canvas its room."""
+"""Compact plots that follow napari's theme."""
 
 import numpy as np
 import pyqtgraph as pg
@@ -34,8 +34,8 @@ class Plot(pg.PlotWidget):
             self._labels |= labels
             self._restyle()
 
-    def use_logarithm(self) -> None:
-        """Scale the left axis by powers of ten, for values that differ so much from band to band."""
+    def use_log_scale(self) -> None:
+        """Make the left axis logarithmic."""
         axis = self.getAxis("left")
         axis.logTickValues = lambda low, high, *_: [(1, _round_logarithms(low, high))]
         axis.logTickStrings = lambda values, *_: [f"{10**value:.3g}" for value in values]
@@ -60,20 +60,20 @@ class Plot(pg.PlotWidget):
 
 
 def spectral_axis(controller: Controller) -> tuple[np.ndarray, str]:
-    """Where each band of the run lies on a plot's axis, and what that axis is called."""
-    scene = controller.shown().run.scene
+    """Return each band's wavelength in nm, or else its number, and the label for that axis."""
+    scene = controller.require_current().run.scene
     return (scene.numbers, "band") if scene.wavelengths is None else (scene.wavelengths, "wavelength, nm")
 
 
-def joined(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Whether a line runs from each point to the next: not to a missing value, nor across missing bands."""
+def line_connections(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return whether to join each point to the next. Lines skip missing values and gaps in the spectrum."""
     steps, known = np.diff(x), np.isfinite(y)
     near = steps <= 2.5 * np.median(steps) if steps.size else steps.astype(bool)
     return np.append(near & known[:-1] & known[1:], False)
 
 
 def _round_logarithms(low: float, high: float) -> list[float]:
-    """A few ticks between two logarithms. pyqtgraph's own are a smear over one decade, and none within a small part."""
+    """Choose a few ticks between two logarithms. pyqtgraph's own overlap over a decade, and vanish over less."""
     low, high = np.clip([low, high], -30, 30)
     if high - low >= 2:
         return np.arange(np.ceil(low), high, np.ceil((high - low) / 4)).tolist()

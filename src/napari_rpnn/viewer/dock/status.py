@@ -1,62 +1,57 @@
-"""The progress bar, the line of status or error, and the notices."""
+"""The progress bar, the status line and the notices."""
 
 import time
 
 from magicgui.widgets import ProgressBar
 from qtpy.QtCore import QObject, QTimer, Signal
-from qtpy.QtGui import QTextCursor
-from qtpy.QtWidgets import QPlainTextEdit, QSizePolicy
 
 from napari_rpnn.events import Band, Event, Iteration, Notice, Progress
 from napari_rpnn.viewer.control.controller import Controller
 from napari_rpnn.viewer.control.dock_state import DockState, Phase
-from napari_rpnn.viewer.dock.layout import note
+from napari_rpnn.viewer.dock.layout import make_label
+from napari_rpnn.viewer.dock.notice_box import NoticeBox
 from napari_rpnn.viewer.dock.plots import RED
 
-_STEPS = 1000
-_FRAME_S = 0.1
-# How long an error stays before the progress of a run takes its line again.
-_READING_S = 8
-# The time left comes from so many recent bands, so that it follows a slider.
-_RECENT = 12
+_BAR_STEPS = 1000
+_MIN_REDRAW_INTERVAL_S = 0.1
+# How long an error is shown before a run's progress replaces it.
+_ERROR_DISPLAY_S = 8
+# The time left is estimated from this many recent bands, so that it responds to the sliders.
+_PACE_BANDS = 12
 
 
 class StatusArea(QObject):
-    """Takes in every event, and draws a few times a second."""
+    """Receives every event, and redraws a few times a second."""
 
-    #: The moment for others to draw too.
+    #: Emitted at each redraw, so that the tabs redraw at the same rate.
     drawing = Signal()
 
     def __init__(self, controller: Controller) -> None:
         super().__init__()
         self._controller = controller
-        self.bar = ProgressBar(min=0, max=_STEPS)
-        self.line = note("Open a cube and its PAN, or napari's File > Open Sample > R-PNN.")
-        self.notices = QPlainTextEdit()
-        self.notices.setReadOnly(True)
-        self.notices.setPlaceholderText("What was assumed or measured appears here.")
-        self.notices.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
-        self.notices.setMinimumHeight(40)
+        self.bar = ProgressBar(min=0, max=_BAR_STEPS)
+        self.line = make_label("Open a cube and its PAN, or napari's File > Open Sample > R-PNN.")
+        self.notices = NoticeBox()
         self.error: str | None = None
         self._timer = QTimer(self)
         self._timer.setSingleShot(True)
         self._timer.timeout.connect(self._draw)
-        self._rest, self._failed_at = _FRAME_S, 0.0
+        self._redraw_interval, self._failed_at = _MIN_REDRAW_INTERVAL_S, 0.0
         self._paused_at: float | None = None
         self._newest: int | None = None
         self._text = self._subject = ""
         self._total, self._fraction = 0, 0.0
         # When the work began, and when each of its bands was finished.
-        self._marks = [time.monotonic()]
+        self._times = [time.monotonic()]
         self._greeting = True
-        controller.began.connect(self._begin)
-        controller.happened.connect(self._take)
-        controller.ended.connect(self._draw)
-        controller.adopted.connect(self.notices.clear)
-        controller.state_changed.connect(self._follow)
-        controller.said.connect(self.say)
+        controller.job_started.connect(self._begin)
+        controller.event_received.connect(self._receive)
+        controller.job_ended.connect(self._draw)
+        controller.run_changed.connect(lambda: self.notices.show_run(controller.require_current().run))
+        controller.state_changed.connect(self._state_changed)
+        controller.message.connect(self.say)
         controller.failed.connect(self.fail)
-        self._follow(controller.state)
+        self._state_changed(controller.state)
 
     def say(self, text: str) -> None:
         self._write(text, None)
@@ -75,16 +70,15 @@ class StatusArea(QObject):
         self.line.setText(text)
 
     def _begin(self, bands: int) -> None:
-        self._total, self._marks = bands, [time.monotonic()]
+        self._total, self._times = bands, [time.monotonic()]
         self._fraction, self._subject = 0.0, ""
         self.say("Preparing…")
 
-    def _take(self, event: Event) -> None:
+    def _receive(self, event: Event) -> None:
         run = self._controller.run
         match event:
-            case Notice(text) if text not in self.notices.toPlainText():
-                self.notices.appendPlainText(text)
-                self.notices.moveCursor(QTextCursor.MoveOperation.Start)
+            case Notice():
+                self.notices.add(event)
             case Progress(stage, fraction):
                 self._describe(stage, fraction)
             case Iteration(index, step, steps) if run:
@@ -92,24 +86,26 @@ class StatusArea(QObject):
                 self._describe("Tuning", (step + 1) / steps)
             case Band(index) if run:
                 self._subject, self._newest = f"Fused {run.scene.label(index)}", index
-                self._marks.append(time.monotonic())
+                self._times.append(time.monotonic())
                 self._describe("", 1)
         if not self._timer.isActive():
-            self._timer.start(round(1000 * self._rest))
+            self._timer.start(round(1000 * self._redraw_interval))
 
     def _describe(self, stage: str, fraction: float) -> None:
-        """Tell of the stage in hand, until a finished band gives a pace for the whole."""
-        done = len(self._marks) - 1
+        """Describe the current stage, or the overall progress once a finished band gives the pace."""
+        done = len(self._times) - 1
         if self._controller.state.task or not self._subject:
             self._text, self._fraction = f"{stage}…", fraction
         elif not done:
             self._text, self._fraction = f"{self._subject}: {stage.lower()}…", fraction / max(self._total, 1)
         else:
-            # The first band also pays for what all bands share.
-            marks = self._marks[1:][-_RECENT:] if done > 1 else self._marks
-            pace = max((marks[-1] - marks[0]) / (len(marks) - 1), 1e-6)
-            reached = done + min((time.monotonic() - marks[-1]) / pace, 0.95)
-            self._text = f"{self._subject}: {done} of {self._total}, {duration(pace * (self._total - reached))} left"
+            # The first band's time includes the preparation for all bands, so it is left out if possible.
+            times = self._times[1:][-_PACE_BANDS:] if done > 1 else self._times
+            pace = max((times[-1] - times[0]) / (len(times) - 1), 1e-6)
+            reached = done + min((time.monotonic() - times[-1]) / pace, 0.95)
+            self._text = (
+                f"{self._subject}: {done} of {self._total}, {format_duration(pace * (self._total - reached))} left"
+            )
             self._fraction = reached / max(self._total, 1)
 
     def _draw(self) -> None:
@@ -117,31 +113,31 @@ class StatusArea(QObject):
         self._timer.stop()
         if self._newest is not None:
             newest, self._newest = self._newest, None
-            controller.workers.attempt(controller.panels.grow, newest)
-        being_read = self.error and began < self._failed_at + _READING_S
-        if self._text and not (controller.state.at_rest or being_read):
+            controller.workers.call_safely(controller.panels.grow, newest)
+        showing_error = self.error and began < self._failed_at + _ERROR_DISPLAY_S
+        if self._text and not (controller.state.bands_steady or showing_error):
             self.say(self._text)
         if not controller.state.idle:
-            self.bar.value = round(_STEPS * min(self._fraction, 1))
+            self.bar.value = round(_BAR_STEPS * min(self._fraction, 1))
         self.drawing.emit()
-        # Drawing holds the interpreter, so on a slow screen it must leave most of the time to the work.
-        self._rest = min(max(_FRAME_S, 4 * (time.monotonic() - began)), 0.5)
+        # Drawing holds the GIL, so on a slow display it must leave most of the time to the workers.
+        self._redraw_interval = min(max(_MIN_REDRAW_INTERVAL_S, 4 * (time.monotonic() - began)), 0.5)
 
-    def _follow(self, state: DockState) -> None:
+    def _state_changed(self, state: DockState) -> None:
         now, run = time.monotonic(), self._controller.run
         if state.phase is Phase.PAUSED and self._paused_at is None:
             self._paused_at = now
             self.say("Paused. A slider that is moved now applies from the next band.")
         elif state.phase is not Phase.PAUSED and self._paused_at is not None:
-            self._marks, self._paused_at = [mark + now - self._paused_at for mark in self._marks], None
+            self._times, self._paused_at = [mark + now - self._paused_at for mark in self._times], None
         if state.idle:
-            self.bar.value = round(_STEPS * state.finished / len(run.fused)) if run else 0
+            self.bar.value = round(_BAR_STEPS * state.finished / len(run.fused)) if run else 0
         if self._greeting and state.paired:
             self.line.setText("Press Run to sharpen the cube.")
 
 
-def duration(seconds: float) -> str:
-    """Such as "40 s", "12 min" or "2 h 05 min"."""
+def format_duration(seconds: float) -> str:
+    """Format a duration, as in "40 s", "12 min" or "2 h 05 min"."""
     if seconds < 90:
         return f"{max(round(seconds), 1)} s"
     hours, minutes = divmod(round(seconds / 60), 60)

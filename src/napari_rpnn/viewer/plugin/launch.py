@@ -7,13 +7,14 @@ from qtpy.QtCore import Qt, QTimer
 
 from napari_rpnn.viewer.canvas.image_layers import LayerData
 from napari_rpnn.viewer.dock.main_widget import Dock
-from napari_rpnn.viewer.plugin.reader import read_layers, sample_layers
+from napari_rpnn.viewer.plugin.reader import read_layers
+from napari_rpnn.viewer.plugin.sample import sample_layers
 
-_LARGEST = (1600, 1000)
+_MAX_SIZE = (1600, 1000)
 
 
 def launch(hs: Path | None = None, pan: Path | None = None, *, demo: bool = False) -> None:
-    """Open the window on some files, or on the sample and running, and return when it is closed.
+    """Open the window on some files, or with `demo` start fusing the sample. Return when it is closed.
 
     Raises:
         InputError: If a file cannot be read, before any window opens.
@@ -27,7 +28,7 @@ def launch(hs: Path | None = None, pan: Path | None = None, *, demo: bool = Fals
 
 
 def open_window(layers: list[LayerData]) -> tuple[napari.Viewer, Dock]:
-    """A viewer that fits the screen, with the layers and the dock."""
+    """Open a viewer that fits the screen, with the layers and the dock."""
     viewer = napari.Viewer(title="napari-rpnn", show=False)
     for data, options, _ in layers:
         viewer.add_image(data, **options)
@@ -36,7 +37,9 @@ def open_window(layers: list[LayerData]) -> tuple[napari.Viewer, Dock]:
     viewer.show()
     room = window.screen().availableGeometry()
     margins = window.frameGeometry().size() - window.size()
-    window.resize(min(room.width() - margins.width(), _LARGEST[0]), min(room.height() - margins.height(), _LARGEST[1]))
+    window.resize(
+        min(room.width() - margins.width(), _MAX_SIZE[0]), min(room.height() - margins.height(), _MAX_SIZE[1])
+    )
     window.move(room.topLeft())
     window.resizeDocks([frame], [dock.sizeHint().height()], Qt.Orientation.Vertical)
     QTimer.singleShot(0, viewer.fit_to_view)

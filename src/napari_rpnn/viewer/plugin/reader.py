@@ -1,4 +1,4 @@
-"""The plugin's reader and its sample."""
+"""The plugin's reader."""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -6,33 +6,24 @@ from pathlib import Path
 import tifffile
 
 from napari_rpnn import formats
-from napari_rpnn.data.samples import load_sample
-from napari_rpnn.viewer.canvas.image_layers import LayerData, layers_of
+from napari_rpnn.viewer.canvas.image_layers import LayerData, file_layers
 
-Paths = str | Path | Sequence[str | Path]
+_Paths = str | Path | Sequence[str | Path]
 
 
-def get_reader(path: Paths) -> Callable[[Paths], list[LayerData]] | None:
-    """`read_layers` if every path may be a cube or a PAN. Ordinary pictures are left to napari."""
+def get_reader(path: _Paths) -> Callable[[_Paths], list[LayerData]] | None:
+    """Return `read_layers` if every path may be a cube or a PAN. Ordinary pictures are left to napari."""
     paths = _listed(path)
     return read_layers if paths and all(formats.claims(one) or _is_measurement(one) for one in paths) else None
 
 
-def read_layers(path: Paths) -> list[LayerData]:
-    """A layer for each cube and each PAN in the files. Large ones are read only where they are shown."""
-    layers: list[LayerData] = []
-    for one in _listed(path):
-        layers += layers_of(formats.read(one), str(one.expanduser().absolute()))
-    return layers
-
-
-def sample_layers() -> list[LayerData]:
-    """The cube and the PAN of the sample."""
-    return layers_of(load_sample())
+def read_layers(path: _Paths) -> list[LayerData]:
+    """Return a layer for each cube and each PAN in one file or several."""
+    return file_layers(_listed(path))
 
 
 def _is_measurement(path: Path) -> bool:
-    """Whether a file is a plain TIFF of more than 8 bits and no colours, as a PAN without a map grid is."""
+    """Check for a greyscale TIFF of more than 8 bits, which may be a PAN without a geotransform."""
     try:
         with tifffile.TiffFile(path) as file:
             image, coloured = file.series[0], file.pages.first.photometric > tifffile.PHOTOMETRIC.MINISBLACK
@@ -41,5 +32,5 @@ def _is_measurement(path: Path) -> bool:
         return False
 
 
-def _listed(path: Paths) -> list[Path]:
+def _listed(path: _Paths) -> list[Path]:
     return [Path(path)] if isinstance(path, str | Path) else [Path(one) for one in path]

@@ -1,19 +1,29 @@
 """The plugin's writer."""
 
+from dataclasses import replace
 from typing import Any
 
 from napari_rpnn import formats
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import finish
-from napari_rpnn.viewer.canvas.layer_input import raster_from
+from napari_rpnn.viewer.canvas.layer_input import LayerInput
 
 
 def write_image(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
-    """Save an image layer as GeoTIFF, ENVI or MATLAB, with its wavelengths, map grid and recipe."""
-    # napari's dialog has asked before replacing a file. The files that the layer came from stay protected.
+    """Save an image layer as GeoTIFF, ENVI or MATLAB, with its wavelengths and geotransform.
+
+    A result also keeps its recipe and provenance, unless its pixels were edited.
+    """
+    data = data[0] if attributes.get("multiscale") or isinstance(data, list) else data
+    name, metadata = attributes.get("name", "the layer"), attributes.get("metadata") or {}
     try:
-        finish(formats.write(path, raster_from(data, attributes), overwrite=True))
+        raster, _ = LayerInput(data, name, metadata, bool(attributes.get("rgb"))).load()
+        if raster.provenance:  # These two describe the file that the layer was opened from, not the new one.
+            kept = {key: value for key, value in raster.provenance.items() if key not in ("format", "dtype")}
+            raster = replace(raster, provenance=kept)
+        # napari's dialog has asked before replacing a file. The files that the layer came from stay protected.
+        finish(formats.write(path, raster, overwrite=True))
     except InputError as error:
-        # napari takes a ValueError for the lack of a writer, and drops its message.
+        # napari takes a ValueError to mean that no writer was found, and drops its message.
         raise OSError(str(error)) from None
     return [str(file) for file in formats.output_files(path)]

@@ -13,27 +13,29 @@ from napari_rpnn.runs.cache import Leftover, cache_root
 from napari_rpnn.runs.command import command_line, needs_file
 from napari_rpnn.runs.recipe import Recipe, portable
 from napari_rpnn.runs.run import Run
-from napari_rpnn.viewer.canvas.image_layers import LayerData
-from napari_rpnn.viewer.canvas.layer_input import source_of
+from napari_rpnn.viewer.canvas.image_layers import LayerData, file_layers
+from napari_rpnn.viewer.canvas.layer_input import source_path
 from napari_rpnn.viewer.control.controller import Controller
 from napari_rpnn.viewer.control.dock_state import DockState
+from napari_rpnn.viewer.control.request import RunRequest
+from napari_rpnn.viewer.control.settings_files import LoadedSettings, read_settings
 from napari_rpnn.viewer.dock import dialogs
-from napari_rpnn.viewer.dock.form import spelled
-from napari_rpnn.viewer.dock.layout import column, note, row, scrolled, tip
+from napari_rpnn.viewer.dock.layout import form_box, hbox, in_scroll_area, make_label, wrap_tooltip
 from napari_rpnn.viewer.dock.tabs.tab import Tab
-from napari_rpnn.viewer.plugin.reader import read_layers
 from napari_rpnn.viewer.workers import as_work
 
 
 class FilesTab(Tab):
-    """All that goes to or comes from the disk, but for the inputs."""
+    """Exports results, saves and loads settings, and recovers unexported runs."""
 
     title = "Files"
 
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
-        button = controller.buttons.add
-        self.dtype = ComboBox(choices=DTYPES, tooltip=tip("16-bit integers are half the size, and carry a scale."))
+        button = self.add_button
+        self.dtype = ComboBox(
+            choices=DTYPES, tooltip=wrap_tooltip("16-bit integers are half the size, and carry a scale.")
+        )
         self.save = button("Save settings…", "Write the settings to a file.", self._save_settings, lambda _: True)
         self.load = button(
             "Load settings…",
@@ -49,108 +51,113 @@ class FilesTab(Tab):
         )
         self.leftover = ComboBox(
             choices=lambda _: [(_describe(run), run.folder) for run in controller.leftovers],
-            tooltip=tip("Bands that were fused and never exported."),
+            tooltip=wrap_tooltip("Bands that were fused and never exported."),
         )
 
         def any_left(state: DockState) -> bool:
             return state.idle and bool(state.leftovers)
 
         self.reopen = button("Reopen", "Show these bands, and fuse those that remain.", self._reopen, any_left)
-        self.rescue = button("Save bands…", "Write these bands as they are.", lambda: self.export(self._left), any_left)
+        self.rescue = button(
+            "Save bands…",
+            "Write these bands without fusing the rest.",
+            lambda: self.export(self._selected_leftover),
+            any_left,
+        )
         self.discard = button("Discard", "Remove these bands from the disk.", self._discard, any_left)
-        self.command = note()
-        lines = column(
+        self.command = make_label()
+        lines = form_box(
             ("Write as", self.dtype),
-            row(self.save, self.load, self.copy),
+            hbox(self.save, self.load, self.copy),
             ("Unexported", self.leftover),
-            row(self.reopen, self.rescue, self.discard),
-            note(f"Working files are kept in {_from_home(cache_root())} until they are exported or discarded."),
+            hbox(self.reopen, self.rescue, self.discard),
+            make_label(f"Working files are kept in {_from_home(cache_root())} until they are exported or discarded."),
             self.command,
         )
-        self.fill(None, scrolled(lines))
+        self.set_parts(None, in_scroll_area(lines))
         controller.state_changed.connect(lambda _: self.leftover.reset_choices())
 
     def export(self, source: Run | Leftover) -> None:
         """Ask for a file, and write the finished bands to it."""
-        if target := self.ask_save("Export the fused bands", "fused.tif", dialogs.CUBES):
+        if target := self.ask_save("Export the fused bands", "fused.tif", dialogs.CUBE_FILTERS):
             work = source.export(target.path, format=target.format, dtype=self.dtype.value, overwrite=target.overwrite)
-            self.controller.perform(work, lambda _: self._changed(f"Exported {target.path}."))
+            self.controller.start_task(work, lambda _: self._report(f"Exported {target.path}."))
 
-    def _changed(self, text: str) -> None:
-        self.controller.said.emit(text)
-        self.controller.look_for_leftovers()
+    def _report(self, text: str) -> None:
+        self.controller.message.emit(text)
+        self.controller.refresh_leftovers()
 
-    def _save_settings(self) -> str | None:
-        recipe = portable(self.controller.recipe())
-        if not (target := self.ask_save("Save the settings", "settings.json", dialogs.SETTINGS)):
+    def _save_settings(self) -> None:
+        self.controller.workers.start(self.controller.recipe(), lambda found: self._write_settings(found[0]))
+
+    def _write_settings(self, recipe: Recipe) -> str | None:
+        """Ask for a file and save the recipe. Return its path, or None if the user cancels."""
+        if not (target := self.ask_save("Save the settings", "settings.json", dialogs.SETTINGS_FILTERS)):
             return None
-        recipe.save(target.path, overwrite=target.overwrite)
-        self.controller.said.emit(f"Saved {target.path.name}.")
+        portable(recipe).save(target.path, overwrite=target.overwrite)
+        self.controller.message.emit(f"Saved {target.path.name}.")
         return str(target.path)
 
     def _load(self) -> None:
-        if path := dialogs.ask_open(
-            self, "Load settings", "Settings or an export (*.json *.tif *.tiff *.hdr *.img *.mat)"
-        ):
-            self.controller.perform(as_work(Recipe.load, path), self._loaded)
+        filters, selection = "Settings or an export (*.json *.tif *.tiff *.hdr *.img *.mat)", self.controller.selection
+        if path := dialogs.ask_open(self, "Load settings", filters):
+            pair = selection.snapshot() if selection.paired and selection.cube is not selection.pan else None
+            self.controller.start_task(as_work(read_settings, path, pair), self._loaded)
 
-    def _loaded(self, recipe: Recipe) -> None:
-        self._apply(recipe)
-        own = len(recipe.tuned | recipe.retuned)
-        text = f" {own} bands have sliders of their own, until Reset." if own else ""
-        text += f" They end after {recipe.count} bands, until Reset." if recipe.count else ""
-        self.controller.said.emit(f"The settings are loaded.{text}")
-
-    def _apply(self, recipe: Recipe) -> None:
-        self.controller.form.load(recipe)
-        if recipe.wavelengths:
-            self.controller.picker.wavelengths.value = spelled(recipe.wavelengths)
+    def _loaded(self, loaded: LoadedSettings) -> None:
+        self.controller.settings.load(loaded.recipe, show_wavelengths=loaded.show_wavelengths, notes=loaded.notes)
+        self.controller.message.emit(loaded.message)
 
     def _copy(self) -> None:
-        request, recipe = self.controller.request(), self.controller.recipe()
+        request = self.controller.request()
+        self.controller.workers.start(self.controller.recipe(), lambda found: self._copy_command(request, *found))
+
+    def _copy_command(self, request: RunRequest, recipe: Recipe, edited: bool) -> None:
         listed = str(request.wavelengths.absolute()) if isinstance(request.wavelengths, Path) else None
         saved = None
-        if needs_file(recipe, listed) and not (saved := self._save_settings()):
-            raise InputError("Flags alone cannot say these settings: the command needs them saved to a file.")
-        text = command_line(
-            request.sources or ["CUBE.tif", "PAN.tif"], "fused.tif", recipe, saved, listed, self.dtype.value
-        )
+        if needs_file(recipe, listed) and not (saved := self._write_settings(recipe)):
+            raise InputError("The command needs these settings saved to a file, and none was chosen.")
+        sources = [] if edited else request.pair.sources
+        text = command_line(sources or ["CUBE.tif", "PAN.tif"], "fused.tif", recipe, saved, listed, self.dtype.value)
         if clipboard := QApplication.clipboard():
             clipboard.setText(text)
         self.command.setText(text)
-        advice = "" if request.sources else " These layers have no files: save them, and put their names in."
-        self.controller.said.emit(f"The command is copied.{advice}")
+        cause = "A layer was edited since it was opened" if edited else "These layers have no files"
+        advice = "" if sources else f" {cause}: save the layers, and put their names in."
+        self.controller.message.emit(f"The command is copied.{advice}")
 
     @property
-    def _left(self) -> Leftover:
+    def _selected_leftover(self) -> Leftover:
         return next(run for run in self.controller.leftovers if run.folder == self.leftover.value)
 
     def _reopen(self) -> None:
-        left = self._left
-        known = {source_of(layer) for layer in self.controller.picker.inputs}
+        left = self._selected_leftover
+        known = {source_path(layer) for layer in self.controller.selection.candidates}
         missing = [path for path in left.sources if path not in known]
-        self.controller.perform(as_work(read_layers, missing), lambda layers: self._resume(left, layers))
+        self.controller.start_task(as_work(file_layers, missing), lambda layers: self._resume(left, layers))
 
     def _resume(self, left: Leftover, layers: list[LayerData]) -> None:
-        controller, picker = self.controller, self.controller.picker
+        controller, selection = self.controller, self.controller.selection
         for data, options, _ in layers:
             controller.viewer.add_image(data, **options)
         if left.sources:
-            cubes, pans = ([one for one in picker.inputs if source_of(one) == left.sources[at]] for at in (0, -1))
-            picker.cube.value, picker.pan.value = cubes[0], pans[-1]
-        elif not picker.paired:
+            cubes, pans = (
+                [layer for layer in selection.candidates if source_path(layer) == left.sources[at]] for at in (0, -1)
+            )
+            selection.pick(cubes[0], pans[-1])
+        elif not selection.paired:
             raise InputError("These bands came from layers without files: open that cube and PAN first.")
-        picker.wavelengths.value = ""
-        # The device is this session's to choose, as after running out of memory on another.
-        settings = replace(left.recipe.settings, device=controller.form.controls["device"].value)
-        self._apply(replace(left.recipe, settings=settings))
-        controller.start(left.folder)
+        # The device stays as it is now chosen, since the run may have ended for lack of memory on another.
+        settings = replace(left.recipe.settings, device=controller.settings.values["device"])
+        controller.settings.type_wavelengths("")
+        controller.settings.load(replace(left.recipe, settings=settings))
+        controller.fuse(left.folder)
 
     def _discard(self) -> None:
-        left = self._left
+        left = self._selected_leftover
         answer = QMessageBox.question(self, "Discard", f"Remove {left.done} fused bands from the disk for good?")
         if answer == QMessageBox.StandardButton.Yes:
-            self.controller.perform(as_work(left.discard), lambda _: self._changed(f"Discarded {left.done} bands."))
+            self.controller.start_task(as_work(left.discard), lambda _: self._report(f"Discarded {left.done} bands."))
 
 
 def _describe(run: Leftover) -> str:

@@ -1,4 +1,4 @@
-"""The two losses, live."""
+"""Live plots of the two losses."""
 
 import numpy as np
 import pyqtgraph as pg
@@ -7,7 +7,7 @@ from magicgui.widgets import CheckBox
 from napari_rpnn.events import Band, Event, Iteration
 from napari_rpnn.methods.registry import REGISTRY
 from napari_rpnn.viewer.control.controller import Controller
-from napari_rpnn.viewer.dock.layout import note, row, stack, tip
+from napari_rpnn.viewer.dock.layout import hbox, make_label, vbox, wrap_tooltip
 from napari_rpnn.viewer.dock.plots import BLUE, GREY, ORANGE, Plot
 from napari_rpnn.viewer.dock.tabs.tab import Tab
 
@@ -19,23 +19,25 @@ class LossesTab(Tab):
 
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
-        self.alone = CheckBox(text="This band alone", tooltip=tip("Plot only the band on the slider."))
+        self.alone = CheckBox(text="This band alone", tooltip=wrap_tooltip("Plot only the band on the slider."))
         self.plots = [Plot(controller, "spectral loss"), Plot(controller, "spatial loss", "iteration")]
-        self.plots[0].setToolTip(tip("How far the result, blurred as the sensor does, is from the input band."))
-        self.plots[1].setToolTip(tip("How far the result's detail is from following the PAN's."))
-        self.plots[0].use_logarithm()
+        self.plots[0].setToolTip(
+            wrap_tooltip("The difference between the input band and the result, degraded by the sensor model.")
+        )
+        self.plots[1].setToolTip(wrap_tooltip("The shortfall in the result's local correlation with the PAN."))
+        self.plots[0].use_log_scale()
         faint = pg.mkColor(GREY)
         faint.setAlpha(70)
         self.boundaries = [plot.plot(pen=pg.mkPen(faint), connect="pairs") for plot in self.plots]
         self.curves = [
             plot.plot(pen=colour, connect="finite") for plot, colour in zip(self.plots, (BLUE, ORANGE), strict=True)
         ]
-        self._hint = note()
+        self._hint = make_label()
         self._live: dict[int, list[tuple[float, float]]] = {}
-        self.fill(None, stack(*self.plots, row(self._hint, self.alone, grow=0), grow=(0, 1)))
+        self.set_parts(None, vbox(*self.plots, hbox(self._hint, self.alone, grow=0), grow=(0, 1)))
         self.alone.changed.connect(self.redraw_if_shown)
-        controller.happened.connect(self._take)
-        controller.ended.connect(self._forget)
+        controller.event_received.connect(self._receive)
+        controller.job_ended.connect(self._clear_live)
         controller.panels.band_changed.connect(self._band_changed)
 
     def redraw(self) -> None:
@@ -57,7 +59,7 @@ class LossesTab(Tab):
         else:
             self._hint.setText("" if self.alone.value else "A grey line marks each new band.")
 
-    def _take(self, event: Event) -> None:
+    def _receive(self, event: Event) -> None:
         if isinstance(event, Iteration):
             if event.step == 0 or event.index not in self._live:
                 self._live = {event.index: []}
@@ -65,7 +67,7 @@ class LossesTab(Tab):
         elif isinstance(event, Band):
             self._live = {}
 
-    def _forget(self) -> None:
+    def _clear_live(self) -> None:
         self._live = {}
         self.redraw_if_shown()
 

@@ -1,4 +1,4 @@
-"""How each band went."""
+"""The quality of each finished band."""
 
 from typing import Any
 
@@ -6,8 +6,8 @@ import numpy as np
 
 from napari_rpnn.runs.inspection import BandQuality, band_quality
 from napari_rpnn.viewer.control.controller import Controller
-from napari_rpnn.viewer.dock.layout import ReadOnlyTable, stack, tip
-from napari_rpnn.viewer.dock.plots import BLUE, GREEN, GREY, ORANGE, RED, Plot, joined, spectral_axis
+from napari_rpnn.viewer.dock.layout import ReadOnlyTable, vbox, wrap_tooltip
+from napari_rpnn.viewer.dock.plots import BLUE, GREEN, GREY, ORANGE, RED, Plot, line_connections, spectral_axis
 from napari_rpnn.viewer.dock.tabs.tab import Tab
 
 _SERIES = {
@@ -26,10 +26,12 @@ class QualityTab(Tab):
         super().__init__(controller)
         self.doubtful: list[BandQuality] = []
         self.plot = Plot(controller, "final value", "wavelength, nm")
-        self.plot.use_logarithm()
+        self.plot.use_log_scale()
         self.plot.legend()
         self.plot.setToolTip(
-            tip("The error is the departure from the input, as a share of its deviation. Click to go to a band.")
+            wrap_tooltip(
+                "The error is the RMS difference from the input, over its standard deviation. Click to go to a band."
+            )
         )
         self.plot.scene().sigMouseClicked.connect(self._clicked)
         self.curves = {
@@ -42,7 +44,7 @@ class QualityTab(Tab):
         self.table.setToolTip("Click to go to a band.")
         self.table.cellClicked.connect(lambda at: self._go_to(self.doubtful[at].index))
         self.table.setMaximumHeight(96)
-        self.fill(None, stack(self.plot, self.table, grow=(0,)))
+        self.set_parts(None, vbox(self.plot, self.table, grow=(0,)))
         self._drawn: object = None
         controller.panels.band_changed.connect(self.redraw_if_shown)
 
@@ -61,7 +63,7 @@ class QualityTab(Tab):
             values = np.full(len(x), np.nan)
             values[[row.index for row in rows]] = [getattr(row, series) for row in rows]
             known = np.isfinite(values)
-            curve.setData(x[known], values[known], connect=joined(x, values)[known])
+            curve.setData(x[known], values[known], connect=line_connections(x, values)[known])
         self.doubtful = [row for row in rows if row.doubt]
         self.flags.setData([x[row.index] for row in self.doubtful], [row.error or 1 for row in self.doubtful])
         listed = [[run.scene.label(row.index), row.doubt] for row in self.doubtful]
@@ -73,5 +75,5 @@ class QualityTab(Tab):
             self._go_to(int(np.abs(spectral_axis(self.controller)[0] - place).argmin()))
 
     def _go_to(self, band: int) -> None:
-        self.controller.panels.follow.value = False
+        self.controller.panels.follow.set(False)
         self.controller.panels.go_to(band)

@@ -1,4 +1,6 @@
-"""Making finished bands again, and taking that back."""
+"""Retuning finished bands, and undoing that."""
+
+from functools import partial
 
 import numpy as np
 from magicgui.widgets import LineEdit
@@ -7,7 +9,8 @@ from napari_rpnn.errors import InputError
 from napari_rpnn.runs.run import Run
 from napari_rpnn.scene.bands import format_ranges, select_bands
 from napari_rpnn.viewer.control.controller import Controller
-from napari_rpnn.viewer.dock.layout import tip
+from napari_rpnn.viewer.dock.buttons import make_button
+from napari_rpnn.viewer.dock.layout import wrap_tooltip
 from napari_rpnn.viewer.workers import as_work
 
 
@@ -15,44 +18,46 @@ class RetuneControls:
     """The controls of Retune and Undo."""
 
     def __init__(self, controller: Controller) -> None:
-        self._controller = controller
-        self.bands = LineEdit(tooltip=tip("The bands to retune, by number or wavelength: 12-15 or 900-1000nm."))
+        self._controller, button = controller, partial(make_button, controller)
+        self.bands = LineEdit(
+            tooltip=wrap_tooltip("The bands to retune, by number or wavelength: 12-15 or 900-1000nm.")
+        )
         self.bands.native.setPlaceholderText("the band on the slider")
-        self.retune = controller.buttons.add(
+        self.retune = button(
             "Retune",
-            "Make these bands again with the current sliders. No other band changes.",
+            "Fuse these bands again with the current sliders. No other band changes.",
             self._retune,
             lambda state: state.can_retune,
         )
-        self.undo = controller.buttons.add(
+        self.undo = button(
             "Undo",
-            "Take back the last Retune exactly.",
+            "Restore the bands as they were before the last Retune.",
             self._undo,
             lambda state: state.can_retune and state.undoable,
         )
 
     def _retune(self) -> None:
-        controller, opened = self._controller, self._controller.shown()
-        run, spec = opened.run, self.bands.value.strip()
-        bands = _chosen(run, spec) if spec else [opened.index_of(controller.number)]
-        opened.check_finished(bands)
-        work = opened.lightened(run.retune(bands, **controller.form.sliders))
-        controller.edit(work, len(bands), lambda _: self._report("Retuned", bands))
+        controller, prepared = self._controller, self._controller.require_current()
+        run, spec = prepared.run, self.bands.value.strip()
+        bands = _chosen(run, spec) if spec else [prepared.index_of(controller.band_number)]
+        prepared.require_bands(bands)
+        work = prepared.retune(bands, controller.settings.sliders)
+        controller.start_job(work, len(bands), lambda _: self._report("Retuned", bands))
 
     def _undo(self) -> None:
-        self._controller.edit(
-            as_work(self._controller.shown().run.undo), 0, lambda bands: self._report("Restored", bands)
+        self._controller.start_job(
+            as_work(self._controller.require_current().run.undo), 0, lambda bands: self._report("Restored", bands)
         )
 
     def _report(self, verb: str, bands: list[int]) -> None:
-        scene = self._controller.shown().run.scene
+        scene = self._controller.require_current().run.scene
         self._controller.panels.grow()
         which = scene.label(bands[0]) if len(bands) == 1 else f"bands {format_ranges(scene.numbers[bands].tolist())}"
-        self._controller.said.emit(f"{verb} {which}.")
+        self._controller.message.emit(f"{verb} {which}.")
 
 
 def _chosen(run: Run, spec: str) -> list[int]:
-    """The bands of the result that a spec names by their numbers in the input, or by wavelength."""
+    """Return the indices in the result of the bands that a spec names, by number in the input or by wavelength."""
     places, wavelengths = run.scene.numbers - 1, None
     if run.wavelengths is not None:
         wavelengths = np.full(places.max() + 1, np.inf)

@@ -1,4 +1,4 @@
-"""The indexes of the result, beside those of other methods."""
+"""The quality indexes of the result, beside those of other methods."""
 
 from magicgui.widgets import CheckBox
 from qtpy.QtWidgets import QGridLayout, QMenu, QPushButton, QWidget, QWidgetAction
@@ -6,12 +6,12 @@ from qtpy.QtWidgets import QGridLayout, QMenu, QPushButton, QWidget, QWidgetActi
 from napari_rpnn.events import Work
 from napari_rpnn.methods.registry import COMPARED, METHODS, REGISTRY
 from napari_rpnn.runs.run import Run
-from napari_rpnn.scene.raster import Raster
 from napari_rpnn.settings import Settings
-from napari_rpnn.viewer.canvas.layer_input import raster_of
+from napari_rpnn.viewer.canvas.layer_input import LayerInput
 from napari_rpnn.viewer.control.controller import Controller
 from napari_rpnn.viewer.control.request import RunRequest
-from napari_rpnn.viewer.dock.layout import ReadOnlyTable, column, row, stack, tip
+from napari_rpnn.viewer.dock.layout import ReadOnlyTable, form_box, hbox, vbox, wrap_tooltip
+from napari_rpnn.viewer.dock.pickers import make_layer_box
 from napari_rpnn.viewer.dock.tabs.tab import Tab
 from napari_rpnn.viewer.workers import as_work
 
@@ -19,7 +19,7 @@ _HEADINGS = {
     "q_star": "Q*", "d_lambda": "Dλ", "d_s": "Ds", "q2n": "Q2n", "sam": "SAM", "ergas": "ERGAS", "psnr": "PSNR",
 }  # fmt: skip
 _RESULT = "this result"
-Rows = dict[str, dict[str, float]]
+_ScoreRows = dict[str, dict[str, float]]
 
 
 class ScoresTab(Tab):
@@ -29,7 +29,7 @@ class ScoresTab(Tab):
 
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
-        self.rows: Rows = {}
+        self.rows: _ScoreRows = {}
         self.methods = {
             name: CheckBox(text=name, value=name in COMPARED and name != Settings.method) for name in METHODS
         }
@@ -44,53 +44,57 @@ class ScoresTab(Tab):
         menu.addAction(action)
         self._pick.setMenu(menu)
         self._pick.setToolTip("The methods to compare.")
-        self.truth = controller.picker.layer_box(
+        self.truth = make_layer_box(
+            controller.selection,
             "truth",
-            "A layer with the cube that a perfect method would give. Left blank, it is the file's own, if any.",
+            "A layer with the reference cube at the PAN's resolution. Leave it blank to use the file's own, if any.",
         )
-        self.assess = controller.buttons.add(
+        self.assess = self.add_button(
             "Score",
-            "Work out the indexes of the finished bands.",
+            "Compute the quality indexes of the finished bands.",
             lambda: self._start([]),
             lambda state: state.can_export,
         )
-        self.compare = controller.buttons.add(
+        self.compare = self.add_button(
             "Compare",
             "Fuse the pair by each ticked method, and score them beside the result, over the same bands.",
             lambda: self._start([name for name, box in self.methods.items() if box.value]),
-            lambda state: state.paired and state.at_rest,
+            lambda state: state.paired and state.bands_steady,
         )
-        self.save = controller.buttons.add("Save CSV…", "Save the table.", self._save, lambda state: state.at_rest)
+        self.save = self.add_button("Save CSV…", "Save the table.", self._save, lambda state: state.bands_steady)
         self.table = ReadOnlyTable()
-        self.table.setToolTip(tip("Higher is better for Q*, Q2n and PSNR, and lower for the others."))
-        controls = column(row(self.assess, self._pick, self.compare, self.save), ("Truth", self.truth))
-        self.fill(None, stack(controls, self.table, grow=(1,)))
-        controller.picker.changed.connect(self.truth.reset_choices)
-        controller.adopted.connect(self._forget)
-        controller.ended.connect(self._forget)
+        self.table.setToolTip(wrap_tooltip("Higher is better for Q*, Q2n and PSNR, and lower for the others."))
+        controls = form_box(hbox(self.assess, self._pick, self.compare, self.save), ("Truth", self.truth))
+        self.set_parts(None, vbox(controls, self.table, grow=(1,)))
+        controller.selection.changed.connect(self.truth.reset_choices)
+        controller.run_changed.connect(self._clear)
+        controller.job_ended.connect(self._clear)
 
     def _start(self, methods: list[str]) -> None:
         controller = self.controller
-        scored = controller.opened if controller.state.finished else None
+        scored = controller.current if controller.state.finished else None
         request = scored.request if scored else controller.request()
-        truth = request.truth if self.truth.value is None else raster_of(self.truth.value)
-        controller.perform(self._scoring(request, scored.run if scored else None, methods, truth), self._show)
+        truth = None if self.truth.value is None else LayerInput.of(self.truth.value)
+        controller.start_task(self._scoring(request, scored.run if scored else None, methods, truth), self._show)
 
-    def _scoring(self, request: RunRequest, result: Run | None, methods: list[str], truth: Raster | None) -> Work[Rows]:
+    def _scoring(
+        self, request: RunRequest, result: Run | None, methods: list[str], layer: LayerInput | None
+    ) -> Work[_ScoreRows]:
         from napari_rpnn.runs.scoring import assess_run, compare_methods
 
-        run = result or (yield from self.controller.obtain(request)).run
+        run = result or (yield from self.controller.open_for_preview(request)).run
+        truth = layer.load(run.fused.shape[1:])[0] if layer else request.pair.truth
         rows = {_RESULT: (yield from assess_run(run, truth))} if result else {}
         if methods or not result:
             bands = run.finished if result else None
             rows |= yield from compare_methods(run.scene, run.settings, methods, truth, bands=bands)
         return rows
 
-    def _show(self, rows: Rows) -> None:
+    def _show(self, rows: _ScoreRows) -> None:
         self._list(rows)
-        self.controller.said.emit("The scores are in the table.")
+        self.controller.message.emit("The scores are in the table.")
 
-    def _list(self, rows: Rows) -> None:
+    def _list(self, rows: _ScoreRows) -> None:
         self.rows = rows
         keys, lines = self._lines()
         self.table.show_rows(["", *(_HEADINGS[key] for key in keys)], lines)
@@ -99,7 +103,7 @@ class ScoresTab(Tab):
         keys = [key for key in _HEADINGS if any(key in scores for scores in self.rows.values())]
         return keys, [[name, *(float(scores[key]) for key in keys)] for name, scores in self.rows.items()]
 
-    def _forget(self) -> None:
+    def _clear(self) -> None:
         self._list({})
 
     def _save(self) -> None:
@@ -107,4 +111,4 @@ class ScoresTab(Tab):
         if lines:
             self.save_table("scores", as_work(list, [["method", *keys], *lines]))
         else:
-            self.controller.said.emit("Press Score or Compare first.")
+            self.controller.message.emit("Press Score or Compare first.")

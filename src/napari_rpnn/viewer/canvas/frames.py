@@ -1,0 +1,73 @@
+"""Converting between an image's pixels and the viewer's world coordinates."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_rpnn.errors import InputError
+from napari_rpnn.runs.preview import Region
+from napari_rpnn.scene.geometry import Sensor
+from napari_rpnn.scene.overlap import place
+from napari_rpnn.scene.presets import FALLBACK
+from napari_rpnn.scene.raster import Raster
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The scale and translation from an image's pixels to world coordinates, each as (row, col)."""
+
+    scale: tuple[float, ...] = (1.0, 1.0)
+    translate: tuple[float, ...] = (0.0, 0.0)
+
+    @classmethod
+    def of_layer(cls, layer: Any) -> "Frame":
+        return cls(tuple(layer.scale[-2:]), tuple(layer.translate[-2:]))
+
+    @classmethod
+    def of_raster(cls, raster: Raster) -> "Frame":
+        """Return map units from the raster's own corner, since full UTM coordinates lose precision on screen."""
+        if not raster.grid:
+            return cls()
+        a, b, _, d, e, _ = raster.grid.transform
+        height, width = math.hypot(b, e) or 1, math.hypot(a, d) or 1
+        return cls((height, width), (height / 2, width / 2))
+
+    def to_world(self, pixel: Any) -> np.ndarray:
+        return np.asarray(pixel) * self.scale + self.translate
+
+    def to_pixel(self, world: Any) -> np.ndarray:
+        return (np.asarray(world)[..., -2:] - self.translate) / self.scale
+
+    def corners(self, region: tuple[int, ...]) -> np.ndarray:
+        """Convert (top, left, height, width) in pixels to ((top, left), (bottom, right)) in world coordinates."""
+        return np.sort(self.to_world(np.cumsum(np.reshape(region, (2, 2)), axis=0) - 0.5), axis=0)
+
+    def region(self, corners: np.ndarray) -> Region:
+        """Convert two corners in world coordinates to (top, left, height, width) in pixels."""
+        first, last = np.sort(self.to_pixel(corners), axis=0).round(3) + 0.5
+        top, left = (max(math.floor(edge), 0) for edge in first)
+        return top, left, max(math.ceil(last[0]) - top, 0), max(math.ceil(last[1]) - left, 0)
+
+    def window(self, corner: Any, step: Any = 1) -> "Frame":
+        """Return the frame of an image that starts at the pixel `corner`, with pixels `step` times as large."""
+        return Frame(tuple(np.multiply(self.scale, step)), tuple(self.to_world(corner)))
+
+    def cube_frame(self, sensor: Sensor) -> "Frame":
+        """Return the frame of the cube, given that this is the PAN's."""
+        return self.window((sensor.rows.offset, sensor.cols.offset), (sensor.rows.step, sensor.cols.step))
+
+    def layer_options(self, first_band: int | None = None) -> dict[str, Any]:
+        """Return a layer's `scale` and `translate`: for a 2-D image, or for a cube that starts at `first_band`."""
+        if first_band is None:
+            return {"scale": self.scale, "translate": self.translate}
+        return {"scale": (1, *self.scale), "translate": (first_band, *self.translate)}
+
+
+def nominal_geometry(cube: Raster, pan: Raster) -> Sensor | None:
+    """Locate a cube on a PAN from their geotransforms or sizes. Return None if they cannot be a pair."""
+    try:
+        return place(cube, pan, FALLBACK.gain) if len(pan.data) == 1 else None
+    except InputError:
+        return None

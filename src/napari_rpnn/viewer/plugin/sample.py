@@ -1,0 +1,9 @@
+"""The plugin's sample."""
+
+from napari_rpnn.data.samples import load_sample
+from napari_rpnn.viewer.canvas.image_layers import LayerData, product_layers
+
+
+def sample_layers() -> list[LayerData]:
+    """Return the layers of the sample's cube and PAN."""
+    return product_layers(load_sample())
