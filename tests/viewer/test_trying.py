@@ -138,3 +138,13 @@ def test_settings_save_load_and_become_a_command(user, files, tmp_path):
     assert user.controller.settings.recipe() == odd
     user.press(user.dock.run, fails="'cuda:3' is not on this machine")
     user.choose(files[0], page.load, fails="holds no settings")
+
+
+def test_picking_the_pan_as_the_cube_is_refused_only_by_run(user):
+    user.fuse(method="gsa")
+    pickers, cube = user.dock.pickers, user.dock.pickers.cube.value
+    pickers.cube.value = pickers.pan.value
+    assert user.in_view == ["sharp.tif"]
+    user.press(user.dock.run, fails="picked as both")
+    pickers.cube.value = cube
+    assert user.in_view == ["EXP", "PAN", "Fused"]

@@ -104,8 +104,9 @@ class ResultPanels(QObject):
     def show_inputs(self, inputs: list[Any]) -> None:
         """Show the layers of another pair in place of the run."""
         self.grid.extent = None
-        self.grid.show(inputs, stacked=True)
-        self._viewer.fit_to_view(layers=inputs)
+        # napari's own `fit_to_view` raises if the layers have fewer axes than the viewer.
+        corners = self._viewer.layers.get_extent(inputs).world[:, -2:]
+        self.grid.show(inputs, look_at=corners + [[-0.5], [0.5]] * np.abs(inputs[-1].scale[-2:]), stacked=True)
 
     def go_to(self, band: int) -> None:
         self.band = band
