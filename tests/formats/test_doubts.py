@@ -59,7 +59,7 @@ def test_ignored_metadata_of_a_tiff_is_a_doubt(tmp_path):
     points = [GroundControlPoint(row, col, col, -row) for row, col in ((0, 0), (9, 0), (0, 9))]
     path = builders.geotiff(tmp_path / "A-SPECTRAL_IMAGE.TIF", CUBE, corner=None, gcps=points, crs="EPSG:4326")
     (tmp_path / "A-METADATA.XML").write_text("<a>")
-    wavelengths, georeferencing = doubts(formats.read(path).cube)
+    georeferencing, wavelengths = doubts(formats.read(path).cube)
     assert "wavelengths are ignored" in wavelengths
     assert "control points" in georeferencing
 

@@ -17,7 +17,6 @@ import pytest
 import rasterio
 from hypothesis import given
 from hypothesis import strategies as st
-from PIL import Image
 from rasterio.env import get_gdal_config, set_gdal_config
 
 from napari_rpnn import formats
@@ -108,8 +107,8 @@ def test_no_file_stays_open_after_its_raster(path):
         gc.enable()
 
 
-# These are so small that opening has already read them.
-@pytest.mark.parametrize("path", [name for name in BUILDERS if name not in ("packed.mat", "planar.tif")], indirect=True)
+# The others are unpacked, or so small that opening has already read them.
+@pytest.mark.parametrize("path", sorted(set(BUILDERS) - {"packed.mat", "planar.tif", "prisma.zip"}), indirect=True)
 def test_a_file_cut_after_opening_is_an_input_error(path):
     data = formats.read(path).cube.data
     cut(path, 10)
@@ -181,13 +180,6 @@ def test_the_callers_gdal_settings_are_left_as_they_were(path, surrounding):
             assert get_gdal_config("GDAL_DISABLE_READDIR_ON_OPEN") is None
         finally:
             set_gdal_config("GDAL_CACHEMAX", original)
-
-
-@pytest.mark.parametrize("name", ["a.png", "a.jpg"])
-def test_pictures_are_left_to_napari(tmp_path, name):
-    Image.new("RGB", (9, 6)).save(tmp_path / name)
-    assert not formats.claims(tmp_path / name)
-    assert_refused(tmp_path / name, "ordinary picture")
 
 
 class Counted:

@@ -68,7 +68,7 @@ def test_the_paris_pair_agrees_with_scipy(shared):
 def test_files_without_an_image(shared):
     assert_refused(shared / "files/envi/enmap_berlin.hdr", "without its data")
     assert_refused(shared / "files/matlab/not_an_image_v73.mat", "no image")
-    assert_refused(shared / "files/prisma/l2c_attributes.json", "not a PRISMA")
+    assert_refused(shared / "files/prisma/l2c_attributes.json", "not an image")
 
 
 def test_a_header_as_a_list(shared):

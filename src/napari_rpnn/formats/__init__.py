@@ -1,7 +1,7 @@
-"""Files to rasters and back: PRISMA, ENVI, TIFF, MATLAB and Landsat, and lists of wavelengths."""
+"""Files to rasters and back, and lists of wavelengths."""
 
 from napari_rpnn.formats.export import DTYPES, FORMATS, check_output, output_files, write
-from napari_rpnn.formats.opening import claims, read
+from napari_rpnn.formats.opening import claims, read, read_several
 from napari_rpnn.formats.units import to_nm
 from napari_rpnn.formats.wavelengths import parse_wavelengths, read_wavelengths
 
@@ -13,6 +13,7 @@ __all__ = [
     "output_files",
     "parse_wavelengths",
     "read",
+    "read_several",
     "read_wavelengths",
     "to_nm",
     "write",

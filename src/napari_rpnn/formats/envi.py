@@ -3,6 +3,7 @@
 import contextlib
 import math
 import uuid
+from collections.abc import Sequence
 from pathlib import Path
 from urllib.parse import unquote
 from xml.etree import ElementTree
@@ -42,7 +43,7 @@ def find_data_file(header_path: Path) -> Path:
     return found[0]
 
 
-def read(path: Path, header_path: Path) -> Raster:
+def read_envi(path: Path, header_path: Path, vendor: Sequence[Coding] = ()) -> Raster:
     """Open an ENVI data file with its header, without reading the pixels."""
     name, header = path.name, read_header(header_path)
     ours = header_record(header, header_path.name)
@@ -88,7 +89,8 @@ def read(path: Path, header_path: Path) -> Raster:
     if "byte order" not in header and dtype.itemsize > 1:
         notes.append(Doubt(f"{header_path.name} states no byte order, so little-endian is assumed."))
     array = RawArray(source, offset, dtype, [shape[axes.index(axis)] for axis in range(3)])
-    data = StoredBands(name, array, axes).cube(header_codings(header, header_path.name, shape[0]))
+    codings = Coding.combine(header_codings(header, header_path.name, shape[0]), vendor, name)
+    data = StoredBands(name, array, axes).cube(codings)
 
     bands, extra = header_bands(header, header_path.name, shape[0]), find_beside(path, f"{name}.aux.xml")
     if extra and not ours:
@@ -128,7 +130,7 @@ def header_grid(header: Header, name: str) -> Grid | None:
     text += "".join(f"{key} = {{{' '.join(fields[key].split())}}}\n" for key in GRID_KEYS if key in fields)
     folder = uuid.uuid4().hex
     with (
-        gdal.session(sidecars=True),
+        gdal.session(),
         MemoryFile(text.encode(), dirname=folder, filename="grid.hdr"),
         MemoryFile(bytes(8), dirname=folder, filename="grid.img") as data,
         gdal.dataset(data.name, driver="ENVI") as source,

@@ -74,7 +74,7 @@ def _grid_fields(grid: Grid) -> Header:
     profile = {"width": 1, "height": 1, "count": 1, "dtype": "uint8"} | gdal.georeferencing_profile(grid)
     folder = uuid.uuid4().hex
     with (
-        gdal.session(sidecars=True),
+        gdal.session(),
         MemoryFile(dirname=folder, filename="grid.hdr") as text,
         MemoryFile(dirname=folder, filename="grid.img") as data,
     ):

@@ -1,42 +1,49 @@
-"""Calling GDAL with one driver at a time, on local files, and with a small block cache."""
+"""Calling GDAL from one thread at a time, without the network, and with a small block cache."""
 
 import contextlib
+import math
 import threading
 import warnings
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import rasterio
 from rasterio.crs import CRS
+from rasterio.enums import Interleaving
 from rasterio.env import get_gdal_config, set_gdal_config
 from rasterio.errors import NotGeoreferencedWarning
+from rasterio.io import DatasetReader
 from rasterio.transform import Affine
 
-from napari_rpnn.formats.guard import DamagedFileError
-from napari_rpnn.formats.pixels import split_by_block
+from napari_rpnn.errors import InputError
+from napari_rpnn.formats.pixels import StoredBands, split_by_block
 from napari_rpnn.formats.storage import PIECE_BYTES
 from napari_rpnn.scene.raster import Grid
 
 CACHE_BYTES = 16 << 20
+#: A file may name others in ways that `offline` cannot see, so curl also gets a proxy that it cannot parse.
+_OPTIONS = {
+    "GDAL_CACHEMAX": CACHE_BYTES,
+    "GDAL_DISABLE_READDIR_ON_OPEN": "FALSE",
+    "GDAL_VRT_ENABLE_PYTHON": "NO",
+    "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",  # Or a truncated JPEG ends in grey.
+    "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",  # It does not notice a truncated PNG.
+    **dict.fromkeys(("CPL_VSIL_CURL_ALLOWED_FILENAME", "GDAL_HTTP_PROXY", "GDAL_HTTPS_PROXY"), "offline://"),
+}
 #: GDAL's cache size and Python's warning filters belong to the whole process.
 _lock = threading.RLock()
 
 
 @contextlib.contextmanager
-def session(sidecars: bool = False) -> Iterator[None]:
-    """Apply our GDAL settings inside the block, for one thread at a time, and restore the earlier ones after it.
-
-    With `sidecars`, GDAL sees world files and .aux.xml. Do not read pixels, masks or overviews then:
-    it would open an .ovr or .msk with any driver, and so follow a VRT.
-    """
-    options = {"GDAL_CACHEMAX": CACHE_BYTES, "GDAL_DISABLE_READDIR_ON_OPEN": "FALSE" if sidecars else "EMPTY_DIR"}
+def session() -> Iterator[None]:
+    """Apply our GDAL settings inside the block, for one thread at a time, and restore the earlier ones after it."""
     with _lock:
-        before = {key: get_gdal_config(key, normalize=False) for key in options}
+        before = {key: get_gdal_config(key, normalize=False) for key in _OPTIONS}
         try:
-            with rasterio.Env(**options):
+            with rasterio.Env(**_OPTIONS):
                 yield
         finally:
             # Inside a caller's own Env, as while it has a dataset open, rasterio does not restore these.
@@ -71,39 +78,51 @@ def georeferencing_profile(grid: Grid | None) -> dict[str, Any]:
     return {"transform": Affine(*grid.transform), "crs": CRS.from_user_input(grid.crs) if grid.crs else None}
 
 
-def same_grid(one: Grid | None, other: Grid | None) -> bool:
-    """Check whether two geotransforms and their CRSs are equal, to rounding error."""
+def same_grid(one: Grid | None, other: Grid | None, size: Sequence[int] | None = None) -> bool:
+    """Check whether two grids are equal: to rounding error, or to 0.01 pixels over an image of `size` (rows, cols)."""
     if one is None or other is None:
         return one is other
     pixel = max(abs(one.transform[0]), abs(one.transform[1]))
-    if not np.allclose(one.transform, other.transform, rtol=1e-12, atol=1e-9 * pixel):
+    tolerance = 0.01 / np.array([size[1], size[0], 1] * 2) if size else 1e-9
+    if not np.allclose(one.transform, other.transform, rtol=1e-12, atol=tolerance * pixel):
         return False
     if one.crs and other.crs:
         return bool(CRS.from_user_input(one.crs) == CRS.from_user_input(other.crs))
     return one.crs == other.crs
 
 
-class TiffImage:
-    """One image of a TIFF file, of shape (sample, row, col).
+class GdalArray:
+    """The dataset `source`, opened with one of some drivers, as an array of shape (band, row, col)."""
 
-    `offset` is that of its directory, in bytes, and `expected` is its shape according to tifffile.
-    """
+    def __init__(self, path: Path | str, drivers: Sequence[str] = ("GTiff",)) -> None:
+        with session(), warnings.catch_warnings():
+            warnings.simplefilter("ignore", NotGeoreferencedWarning)
+            self.source = DatasetReader(str(path), driver=list(drivers))
+        weakref.finalize(self, self.source.close)
+        if not self.source.count:
+            raise InputError(f"{Path(path).name} holds no image or several: save the one that you want as GeoTIFF.")
+        self.shape = (self.source.count, *self.source.shape)
+        self.dtype = np.result_type(*{kind.replace("complex_int16", "complex64") for kind in self.source.dtypes})
+        self._block = self.source.block_shapes[0]
 
-    def __init__(self, path: Path, offset: int = 0, expected: tuple[int, ...] | None = None) -> None:
-        with session():
-            self._source = dataset(f"GTIFF_DIR:off:{offset}:{path}" if offset else path)
-        weakref.finalize(self, self._source.close)
-        self.shape = (self._source.count, *self._source.shape)
-        if expected not in (None, self.shape):
-            raise DamagedFileError("its tags disagree on the image's size")
-        self.dtype = np.dtype(self._source.dtypes[0].replace("complex_int16", "complex64"))
-        self.block = self._source.block_shapes[0]
+    def bands(self, name: str) -> StoredBands:
+        """Open the stored values, through a cache where decoding is slow or takes in other bands."""
+        planar = self.shape[0] == 1 or self.source.interleaving not in (None, Interleaving.pixel)
+        small = math.prod(self._block) * self.dtype.itemsize <= CACHE_BYTES // 2
+        if planar and small and self.source.driver not in ("JP2OpenJPEG", "PNG", "JPEG"):
+            return StoredBands(name, self)
+        return StoredBands(name, self, block=(1 if planar else self.shape[0], *self._block))
 
     def __getitem__(self, key: tuple[slice, slice, slice]) -> np.ndarray:
+        return self.read(key)
+
+    def read(self, key: tuple[slice, slice, slice], masks: bool = False) -> np.ndarray:
+        """Read the values in three slices, or their masks, which are 0 for nodata."""
+        read = self.source.read_masks if masks else self.source.read
         bands, rows, cols = (range(size)[part] for size, part in zip(self.shape, key, strict=True))
         out = np.empty((len(bands), len(rows), len(cols)), self.dtype)
         indexes, across = [band + 1 for band in bands], (cols[0], cols[-1] + 1)
-        high = self.block[0]
+        high = self._block[0]
         # GDAL's own decimation picks other pixels than a slice does. So read whole rows of blocks, or
         # single rows where that skips blocks.
         line = len(bands) * (across[1] - across[0]) * self.dtype.itemsize
@@ -111,5 +130,8 @@ class TiffImage:
         with session():
             for top, share, inner in split_by_block(rows, side):
                 window = ((top + inner.start, top + inner.stop), across)
-                out[:, share] = self._source.read(indexes, window=window)[:, :: rows.step, :: cols.step]
+                # rasterio reads several bands at once only if they have one type.
+                groups = [indexes] if len(set(self.source.dtypes)) == 1 else [[index] for index in indexes]
+                for at, group in enumerate(groups):
+                    out[at : at + len(group), share] = read(group, window=window)[:, :: rows.step, :: cols.step]
         return out

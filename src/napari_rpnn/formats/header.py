@@ -9,7 +9,10 @@ from napari_rpnn.formats.units import BandMetadata, from_labels, parse_bands
 
 Header = dict[str, str]
 #: The suffixes of files that share a stem with an ENVI header without being its data.
-NON_DATA_SUFFIXES = (".txt", ".csv", ".json", ".xml", ".png", ".jpg", ".jpeg", ".sta", ".ovr", ".prj", ".npy", ".pdf")
+NON_DATA_SUFFIXES = (
+    ".txt", ".csv", ".json", ".xml", ".sta", ".ovr", ".prj", ".pdf", ".wvl", ".dim", ".zip", ".tar", ".png", ".jpg",
+    ".jpeg", ".jp2", ".vrt", ".npy", ".mat", ".he5", ".h5", ".nc",
+)  # fmt: skip
 _ALIASES = {"wavelengths": "wavelength", "wavelength unit": "wavelength units", "byteorder": "byte order"}
 
 

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.formats import gdal, tiff
+from napari_rpnn.formats import gdal
 from napari_rpnn.formats.atomic import read_text
-from napari_rpnn.formats.guard import reading
+from napari_rpnn.formats.images import open_image
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.presets import PRESETS
 from napari_rpnn.scene.raster import Product, Raster
@@ -94,10 +94,7 @@ def read(path: Path) -> Product:
 
 
 def _band(path: Path) -> Raster:
-    with reading(path.name):
-        if not path.stat().st_size:
-            raise InputError(f"{path.name} is empty.")
-        raster = tiff.read(path)
+    raster = open_image(path)
     if len(raster.data) != 1:
         raise InputError(f"{path.name} has {len(raster.data)} bands, and a Landsat band's file has one.")
     return raster

@@ -4,7 +4,7 @@ import itertools
 import math
 import threading
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,11 +21,24 @@ Triple = tuple[int, int, int]
 
 @dataclass(frozen=True)
 class Coding:
-    """How one band is stored: value = stored * scale + offset, and `nodata` is in stored units."""
+    """How one band is stored: value = stored * scale + offset, and `nodata` and `invalid` are in stored units."""
 
     scale: float = 1.0
     offset: float = 0.0
     nodata: float | None = None
+    invalid: tuple[float, ...] = ()  #: A product's own nodata and saturation values.
+
+    @staticmethod
+    def combine(own: list["Coding"], vendor: Sequence["Coding"], name: str) -> list["Coding"]:
+        """Add to a file's codings those of its product, one for each band or for all. Only one scale applies."""
+        if len(vendor) not in (0, 1, len(own)):
+            raise InputError(f"{name} has {len(own)} bands, and its product's metadata describes {len(vendor)}.")
+        return [
+            replace(
+                ours if (theirs.scale, theirs.offset) == (1, 0) else theirs, nodata=ours.nodata, invalid=theirs.invalid
+            )
+            for ours, theirs in zip(own, itertools.cycle(vendor or own), strict=False)
+        ]
 
     def decode(self, stored: np.ndarray) -> np.ndarray:
         """Convert stored values of shape (row, col) to float32 in the file's units, with NaN for nodata.
@@ -42,8 +55,9 @@ class Coding:
                     if not self._spans_all_integers(stored.dtype):
                         mask_markers(strip)
                     values[top : top + 256] = strip * self.scale + self.offset
-            if self.nodata is not None and not math.isnan(self.nodata):
-                values[self._is_nodata(stored, self.nodata)] = np.nan
+            for nodata in (self.nodata, *self.invalid):
+                if nodata is not None and not math.isnan(nodata):
+                    values[self._is_nodata(stored, nodata)] = np.nan
         return values
 
     def _spans_all_integers(self, dtype: np.dtype) -> bool:

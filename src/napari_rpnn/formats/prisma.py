@@ -1,24 +1,18 @@
 """Reading PRISMA products at levels 1, 2B, 2C and 2D, alone or inside their zip."""
 
 import re
-import shutil
-import struct
 import threading
-import zipfile
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 import h5py
 import numpy as np
 from rasterio.crs import CRS
 
 from napari_rpnn.errors import Doubt, InputError
-from napari_rpnn.formats import gdal, hdf5, storage
-from napari_rpnn.formats.guard import check_length
+from napari_rpnn.formats import gdal, hdf5
 from napari_rpnn.formats.pixels import Coding, StoredBands, guarded_cube, split_by_block
 from napari_rpnn.scene.raster import Grid, Product, Raster, check_size
 
-#: A real product has under 2 GB.
-MAX_UNPACKED_BYTES = 16 << 30
 PIXEL_METRES = 30.0
 _SWATHS = "HDFEOS/SWATHS"
 
@@ -28,43 +22,6 @@ def level(file: hdf5.Hdf5File) -> str | None:
     swaths = file.find(_SWATHS)
     names = map(str, swaths) if isinstance(swaths, h5py.Group) else ()
     return next((match[1] for name in names if (match := re.fullmatch(r"PRS_(L1|L2[BCD])_HCO", name))), None)
-
-
-def members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
-    """List the .he5 files of a zip, without the "._" files that macOS adds."""
-    names = ((info, PurePosixPath(info.filename).name.lower()) for info in archive.infolist())
-    return [info for info, name in names if name.endswith(".he5") and not name.startswith("._")]
-
-
-def read_zip(path: Path) -> Product:
-    """Open a zipped product. An uncompressed one is read in place, and a compressed one from a temporary copy."""
-    name = path.name
-    with zipfile.ZipFile(path) as archive:
-        found = members(archive)
-        if not found:
-            raise InputError(f"{name} holds no PRISMA .he5 file: unpack it, and name the image inside.")
-        if len(found) > 1:
-            raise InputError(f"{name} holds {len(found)} .he5 files: unpack it, and name one of them.")
-        info = found[0]
-        if info.flag_bits & 1:
-            raise InputError(f"{name} is protected by a password: unpack it first.")
-        if info.file_size > MAX_UNPACKED_BYTES:
-            raise InputError(f"{name} claims an absurd size: {info.file_size / 1e9:,.0f} GB, where a product has 2.")
-        if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-            raise InputError(f"{name} uses an unusual kind of compression: unpack it first.")
-        with archive.open(info) as packed:
-            if packed.read(8) != hdf5.HDF5_MAGIC:
-                raise InputError(f"{name} holds no image: its .he5 file is not HDF5.")
-            if info.compress_type == zipfile.ZIP_STORED:
-                source = storage.Bytes.open(path)
-                start = info.header_offset + 30 + sum(struct.unpack("<2H", source.get(info.header_offset + 26, 4)))
-                check_length(name, source.size, start + info.file_size)
-            else:
-                storage.check_unpacked(name, min(info.compress_size, path.stat().st_size), info.file_size)
-                source, start = storage.Bytes(storage.temporary(), info.file_size), 0
-                packed.seek(0)
-                shutil.copyfileobj(packed, source.file, 1 << 20)
-    return read(path, hdf5.Hdf5File(name, source, start, info.file_size))
 
 
 def read(path: Path, file: hdf5.Hdf5File) -> Product:

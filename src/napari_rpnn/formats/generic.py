@@ -1,0 +1,156 @@
+"""Reading any local raster through GDAL: its scale, nodata, masks, wavelengths and georeferencing."""
+
+import contextlib
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rasterio.enums import ColorInterp, MaskFlags
+
+from napari_rpnn.errors import Doubt, InputError
+from napari_rpnn.formats import gdal, record
+from napari_rpnn.formats.envi import header_codings, header_grid
+from napari_rpnn.formats.header import Header, find_headers, header_bands, read_header
+from napari_rpnn.formats.offline import open_local
+from napari_rpnn.formats.pages import TiffPages
+from napari_rpnn.formats.pixels import Coding, StoredBands, guarded_cube
+from napari_rpnn.formats.units import BandMetadata, from_labels, parse_bands
+from napari_rpnn.scene.raster import Raster
+
+_PICTURE_DRIVERS = ("PNG", "WEBP", "GIF", "BMP")
+
+
+def read_with_gdal(
+    path: Path, driver: str | None, pan_shape: Sequence[int] | None = None, vendor: Sequence[Coding] = ()
+) -> Raster:
+    """Open a file without reading its pixels.
+
+    Args:
+        path: The file.
+        driver: GDAL's driver, or None for any that reads local files.
+        pan_shape: The PAN's (rows, cols), which settle the order of the axes where a TIFF stack does not.
+        vendor: What a product's metadata says of each band's coding, or of all alike.
+    """
+    name, pages = path.name, TiffPages(path) if driver == "GTiff" else None
+    with gdal.session():
+        image = open_local(path, driver)
+        source = image.source
+        ours = record.parse_record(source.tags().get(record.RECORD_NAME), name)
+        header_path, header = (None, {}) if ours else _header(path, pages.shape if pages else (1, *image.shape))
+        stack, doubt = pages.open_stack(image, int(header.get("bands", 0)) or None, pan_shape) if pages else (None,) * 2
+        stored, notes = stack or image.bands(name), [doubt] if doubt else []
+        alpha = None if stack else _alpha(source, stored)
+        count = stored.shape[0] - (alpha is not None)
+        imagej = pages.imagej if pages else {}
+        own = [Coding(*terms) for terms in zip(source.scales, source.offsets, source.nodatavals, strict=True)]
+        own = _codings(
+            own[:1] * count if stack else own[:count], imagej if stored.dtype.kind == "u" else {}, header, name
+        )
+        codings = Coding.combine(own, vendor, name)
+        bands = BandMetadata() if stack else _tagged(source, count, name)
+        labels = imagej.get("Labels") if stack else list(source.descriptions[:count])
+        grid = gdal.grid_of(source) or header_grid(header, name)
+        if grid is None and (source.gcps[0] or source.rpcs):
+            notes.append(Doubt(f"{name} has control points and no geotransform, so it is placed by its pixels alone."))
+        masked = not stack and source.mask_flag_enums[0] in ([MaskFlags.per_dataset], [])
+        paletted = source.driver in _PICTURE_DRIVERS and source.colorinterp[0] == ColorInterp.palette
+        palette = _palette(source) if paletted else None
+        files = dict.fromkeys([path, *filter(None, [header_path]), *map(Path, source.files)])
+
+    bands = bands.otherwise(record.recorded_bands(ours, name, count)).otherwise(header_bands(header, name, count))
+    if isinstance(labels, list) and len(labels) == count:
+        bands = bands.otherwise(from_labels(name, labels))
+    # In a photograph, one channel at the nodata value is a saturated or black one.
+    photograph = stored.dtype == np.uint8 and count in (3, 4) and all(c.nodata is not None for c in codings)
+
+    def values(band: int, rows: slice, cols: slice) -> np.ndarray:
+        if palette is not None:
+            return palette[band].take(stored.read(0, rows, cols), mode="clip")
+        coding = replace(codings[band], nodata=None) if photograph else codings[band]
+        part = coding.decode(stored.read(band, rows, cols))
+        if photograph:
+            part[np.all([stored.read(i, rows, cols) == codings[i].nodata for i in range(count)], 0)] = np.nan
+        if alpha is not None:
+            part[stored.read(alpha, rows, cols) == 0] = np.nan
+        if masked:
+            part[image.read((slice(band, band + 1), rows, cols), masks=True)[0] == 0] = np.nan
+        return part
+
+    data = guarded_cube(name, (count if palette is None else len(palette), *stored.shape[1:]), values)
+    return record.apply_record(ours, Raster(data, name, tuple(files), grid=grid, **bands.fields(*notes)))
+
+
+def is_remote_sensing(path: Path, driver: str | None) -> bool:
+    """Check whether a file has a geotransform, wavelengths or more samples than a picture, or is our export."""
+    with gdal.session():
+        source = (image := open_local(path, driver)).source
+        if image.shape[0] > 4 or record.RECORD_NAME in source.tags() or gdal.grid_of(source):
+            return True
+        bands = _tagged(source, source.count, path.name).otherwise(from_labels(path.name, source.descriptions))
+    headers = find_headers(path) if driver == "GTiff" else []
+    return bands.wavelengths is not None or any("wavelength" in read_header(hdr) for hdr in headers)
+
+
+def _header(path: Path, shape: Sequence[int]) -> tuple[Path | None, Header]:
+    """Find an ENVI header beside a file of (page, sample, row, col), unless it describes another image."""
+    count, samples, high, wide = shape
+    shapes = [(count * samples, high, wide)] + ([(wide, count, high)] if count > 1 else [])
+    for candidate in find_headers(path):
+        with contextlib.suppress(ValueError):
+            header = read_header(candidate)
+            for shape in shapes:
+                sizes = dict(zip(("bands", "lines", "samples"), shape, strict=True))
+                if all(int(header.get(key, size)) == size for key, size in sizes.items()):
+                    return candidate, {"bands": str(shape[0])} | header
+    return None, {}
+
+
+def _codings(own: list[Coding], imagej: dict[str, Any], header: Header, name: str) -> list[Coding]:
+    """Return the file's own scales, or else those of ImageJ's calibration or of a header written for this file."""
+    if not all(math.isfinite(c.scale + c.offset) and c.scale for c in own):
+        raise InputError(f"{name} is damaged: the scale of a band is zero or not a number.")
+    other = own
+    if imagej.get("cf") == 0:
+        other = [Coding(float(imagej.get("c1", 1)), float(imagej.get("c0", 0)))] * len(own)
+    elif "tif" in header.get("file type", "").lower():
+        other = header_codings(header, name, len(own))
+    scaled = own if any((c.scale, c.offset) != (1, 0) for c in own) else other
+    nodatas = [theirs.nodata if ours.nodata is None else ours.nodata for ours, theirs in zip(own, other, strict=True)]
+    return [Coding(c.scale, c.offset, nodata) for c, nodata in zip(scaled, nodatas, strict=True)]
+
+
+def _alpha(source: Any, stored: StoredBands) -> int | None:
+    """Return the index of an alpha mask, or None. Writers label any fourth band alpha, so it must be mostly opaque."""
+    count, rows, cols = stored.shape
+    if count == 1 or source.colorinterp[-1] != ColorInterp.alpha or "wavelength" in source.tags(count):
+        return None
+    if source.driver in _PICTURE_DRIVERS:
+        return count - 1
+    sample = stored.read(count - 1, slice(rows // 16, rows, max(1, rows // 8)), slice(0, cols, 1))
+    shown = sample[sample != 0]
+    return count - 1 if shown.size and np.isin(shown, (1, 255, 32767, 65535)).mean() > 0.5 else None
+
+
+def _palette(source: Any) -> np.ndarray:
+    """Return a picture's colours as (band, index), with one band if all are grey, and NaN if transparent."""
+    table = np.array(list(source.colormap(1).values()), np.float32).T
+    colours = np.where(table[3] == 0, np.float32(np.nan), table[:3])
+    return colours[:1] if (table[:3] == table[0]).all() else colours
+
+
+def _tagged(source: Any, count: int, name: str) -> BandMetadata:
+    """Read the band metadata from the band tags, or else from GDAL's IMAGERY domain."""
+
+    def column(tags: list[dict[str, str]], key: str) -> list[str | None]:
+        return [{k.lower(): value for k, value in entry.items()}.get(key) for entry in tags]
+
+    plain = [source.tags(band + 1) for band in range(count)]
+    imagery = [source.tags(band + 1, ns="IMAGERY") for band in range(count)]
+    units = column(plain, "wavelength_units")[0] or source.tags().get("wavelength_units")
+    centres = column(plain, "wavelength" if any(column(plain, "wavelength")) else "netcdf_dim_wavelength")
+    first = parse_bands(name, count, centres, units, column(plain, "fwhm"), column(plain, "bbl"))
+    second = parse_bands(name, count, column(imagery, "central_wavelength_um"), "um", column(imagery, "fwhm_um"))
+    return first.otherwise(second if second.wavelengths is not None else BandMetadata(notes=second.notes))

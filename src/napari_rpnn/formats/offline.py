@@ -1,0 +1,95 @@
+"""Opening a file with GDAL so that it runs no code and opens no connection, whatever it names."""
+
+import re
+from pathlib import Path
+from xml.etree import ElementTree
+
+import rasterio
+from rasterio.errors import RasterioIOError
+
+from napari_rpnn.errors import InputError
+from napari_rpnn.formats import gdal
+from napari_rpnn.formats.guard import DamagedFileError
+from napari_rpnn.formats.header import find_beside
+
+_SIGNATURES = {
+    "GTiff": rb"II[*+]\0|MM\0[*+]",
+    "JP2OpenJPEG": rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51",
+    "PNG": rb"\x89PNG",
+    "JPEG": rb"\xff\xd8\xff",
+    "VRT": rb".*?<VRTDataset",
+}
+#: Drivers of web services, and of catalogues that may name any dataset.
+_BARRED = re.compile(
+    r"W[CM]T?S|HTTP|DAAS|EEDAI?|PL(MOSAIC|SCENES)|OGCAPI|NGW|STAC..|GTI|VRT|DERIVED|KML.*|MAP|PRF|PDF|PostGISRaster"
+)
+_REMOTE = re.compile(r"[/\\]{2}|[/\\]vsi|[^/\\]{2,}:|.*<", re.DOTALL)
+_MAX_NESTING = 8
+
+
+class UnknownFormatError(InputError):
+    """No driver recognises the file."""
+
+
+def driver_of(path: Path) -> str | None:
+    """Return the driver that a file's first bytes call for, among the common ones, or None."""
+    with path.open("rb") as file:
+        start = file.read(1024)
+    return next((driver for driver, mark in _SIGNATURES.items() if re.match(mark, start, re.DOTALL)), None)
+
+
+def open_local(path: Path, driver: str | None, depth: int = 0) -> gdal.GdalArray:
+    """Open a file inside a `session`, with its driver or else with any that reads local files."""
+    for sidecar in find_beside(path, f"{path.name}.msk", f"{path.name}.ovr"):  # GDAL opens these with any driver.
+        if driver_of(sidecar) == "VRT" or (sidecar.suffix.lower() == ".msk" and driver_of(sidecar) != "GTiff"):
+            raise DamagedFileError(f"{sidecar.name} is not a TIFF file")
+    if driver == "VRT":
+        _check_vrt(path, depth)
+    if driver:
+        return gdal.GdalArray(path, [driver])
+    with rasterio.Env() as env:
+        drivers = [name for name in env.drivers() if not _BARRED.fullmatch(name)]
+    try:
+        image = gdal.GdalArray(path, drivers)
+    except RasterioIOError as error:
+        if "not recognized as" not in str(error):
+            raise
+        raise UnknownFormatError(f"{path.name} is not an image in a format that can be read.") from error
+    for part in image.source.files[1:]:
+        if Path(part).is_file() and driver_of(Path(part)) == "VRT":
+            _check_vrt(Path(part), depth + 1)
+    return image
+
+
+def _check_vrt(path: Path, depth: int) -> None:
+    """Refuse a VRT that holds code, or that names anything but local images, directly or through another VRT."""
+    if depth > _MAX_NESTING:
+        raise InputError(f"{path.name} names itself, or lies more than {_MAX_NESTING} VRT files deep.")
+    sources: dict[Path, bool] = {}
+    for parent in ElementTree.parse(path).iter():
+        attributes = {key.lower(): value for key, value in parent.attrib.items()}
+        # GDAL takes an attribute for an element of the same name, in any case.
+        entries = [(child.tag.rpartition("}")[2].lower(), child.text or "", child.attrib) for child in parent]
+        for key, text, options in [*entries, *((key, value, {}) for key, value in attributes.items())]:
+            if key == "pixelfunctioncode" or (key == "pixelfunctionlanguage" and text.strip().upper() != "C"):
+                raise InputError(f"{path.name} holds a Python function, which is never run: convert it to GeoTIFF.")
+            if key in ("step", "geoloctransformer", "dempath", "openoptions") and (
+                key != "openoptions" or _root(parent)
+            ):
+                raise InputError(f"{path.name} has a step that may open other datasets: convert it to GeoTIFF.")
+            if key in ("sourcefilename", "sourcedataset"):
+                if _REMOTE.match(text := text.strip()):
+                    raise InputError(f"{path.name} names {text[:60]!r}, and a VRT may name local files only.")
+                relative = any(k.lower() == "relativetovrt" and v.strip() != "0" for k, v in options.items())
+                raw = attributes.get("subclass") == "VRTRawRasterBand" and parent.tag == "VRTRasterBand"
+                sources[path.parent / text if relative or (raw and not options) else Path(text).absolute()] = raw
+    for source, raw in sources.items():
+        if not source.is_file():
+            raise InputError(f"{path.name} names {source}, which does not exist.")
+        if not raw:
+            open_local(source, driver_of(source), depth + 1)
+
+
+def _root(source: ElementTree.Element) -> bool:
+    """Check for the option that moves the folder from which a nested VRT's names count."""
+    return any("ROOT_PATH" in str(option.attrib).upper() for option in source.iter())

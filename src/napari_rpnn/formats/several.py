@@ -1,0 +1,73 @@
+"""Sorting the images of one scene into a cube and a sharp image, by the size of their pixels."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from rasterio.crs import CRS
+
+from napari_rpnn.errors import InputError
+from napari_rpnn.formats.images import on_one_grid, select_bands, stack_rasters
+from napari_rpnn.scene.raster import Product, Raster
+
+_EARTH_RADIUS = 6_371_000.0
+
+
+def merge_products(products: Sequence[Product]) -> Product:
+    """Pair up what several files hold. A product with a sharp image of its own gives only the part that is needed."""
+    coarsest = products[int(np.argmax(_pixel_sizes([product.cube for product in products])))]
+    rasters = [product.cube if product is coarsest else product.pan or product.cube for product in products]
+    merged = sort_by_pixel_size(rasters)
+    return Product(merged.cube, merged.pan or coarsest.pan, coarsest.truth if merged.cube is coarsest.cube else None)
+
+
+def sort_by_pixel_size(rasters: Sequence[Raster]) -> Product:
+    """Stack the rasters of each grid. The coarser stack is the cube, and any finer one the sharp image."""
+    groups: list[list[Raster]] = []
+    for raster in rasters:
+        if group := next((group for group in groups if on_one_grid(group[0], raster)), None):
+            group.append(raster)
+        else:
+            groups.append([raster])
+    ranked = sorted(zip(_pixel_sizes([group[0] for group in groups]), groups, strict=True), key=lambda pair: -pair[0])
+    for (coarse, one), (fine, other) in zip(ranked, ranked[1:], strict=False):  # noqa: RUF007
+        if coarse < 1.02 * fine:
+            raise InputError(
+                f"{one[0].name} and {other[0].name} have pixels of one size on different grids: "
+                "put them on one grid to stack them, or mosaic them if they are tiles."
+            )
+    if len(ranked) > 2:
+        names = ", ".join(group[0].name for _, group in ranked)
+        raise InputError(f"The files have {len(ranked)} pixel sizes ({names}), and a pair has two: leave some out.")
+    return Product(*(_stacked(group) for _, group in ranked))
+
+
+def _stacked(parts: list[Raster]) -> Raster:
+    if len(parts) == 1:
+        return parts[0]
+    more = parts[1].name if len(parts) == 2 else f"{len(parts) - 1} more files"
+    stack = stack_rasters(f"{parts[0].name} + {more}", parts)
+    if stack.wavelengths is None:
+        return stack
+    for part in parts:
+        if np.isin(part.wavelengths, np.concatenate([p.wavelengths for p in parts if p is not part])).all():  # type: ignore[arg-type]
+            raise InputError(f"The wavelengths of {part.name} are all in the other files too: leave it out.")
+    return select_bands(stack, np.argsort(stack.wavelengths, kind="stable"))
+
+
+def _pixel_sizes(rasters: Sequence[Raster]) -> list[float]:
+    """Return each pixel's side in one unit. Without a geotransform for each, all are taken to cover the same ground."""
+    grids = [raster.grid for raster in rasters if raster.grid]
+    if len(grids) < len(rasters):
+        return [1 / math.sqrt(math.prod(raster.data.shape[1:])) for raster in rasters]
+    sizes = []
+    for grid in grids:
+        a, b, _, d, e, north = grid.transform
+        metres = 1.0
+        if grid.crs and all(other.crs for other in grids):
+            crs = CRS.from_user_input(grid.crs)
+            metres = crs.units_factor[1]
+            if crs.is_geographic:
+                metres *= _EARTH_RADIUS * math.sqrt(abs(math.cos(north * metres)))
+        sizes.append(metres * math.sqrt(abs(a * e - b * d)))
+    return sizes
