@@ -15,7 +15,7 @@ from common import BORDER, parser, scenes_in, score, table
 
 import napari_rpnn
 from napari_rpnn.methods import injection
-from napari_rpnn.scene.geometry import Sensor
+from napari_rpnn.scene.geometry import BandModel, Sensor
 from napari_rpnn.sensor.resample import degrade
 
 scored = cache(score)
@@ -103,7 +103,7 @@ def robustness(known, _, __):
     def lead(scene, gain, shift, noise):
         truth, hs, pan = (napari_rpnn.read(scene / f"{part}.tif").cube for part in ("truth", "hs", "pan"))
         ratio = pan.data.shape[1] // hs.data.shape[1]
-        sensor = Sensor.nested(hs.data.shape[1:], ratio, gain).shifted(*shift, gain)
+        sensor = Sensor.nested(hs.data.shape[1:], ratio, gain).adjusted(BandModel(shift, (gain, gain)))
         cube = degrade(torch.from_numpy(truth.data[:]), sensor).numpy()
         cube += noise * cube.mean(axis=(1, 2), keepdims=True) * np.random.default_rng(0).standard_normal(cube.shape)
         s = napari_rpnn.compare(cube, pan, hs.wavelengths, methods=["rpnn", "gsa"], truth=truth, border=BORDER)

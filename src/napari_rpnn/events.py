@@ -46,12 +46,16 @@ class Band:
         number: Its number in the input, from 1.
         wavelength: In nm, or None where the input has none.
         image: Shape (row, col) on the PAN's grid, float32, in the input's units, with NaN for nodata.
+        shift: Where it was taken to lie, in PAN pixels down and right of its nominal place, as a mean over the scene.
+        mtf_nyquist: The MTF at the cube's Nyquist frequency that it was taken to have.
     """
 
     index: int
     number: int
     wavelength: float | None
     image: np.ndarray
+    shift: tuple[float, float] | None = None
+    mtf_nyquist: float | None = None
 
 
 Event = Notice | Progress | Iteration | Band

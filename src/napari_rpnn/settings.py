@@ -65,14 +65,14 @@ class Settings:
         None, float, "The wavelengths that the PAN covers, in nm: from, to.", count=2, limits=(100, 20_000)
     )
     gain: float | None = _setting(
-        None, float, "The cube's blur, as its gain at Nyquist. Measured by default.", limits=(0.05, 0.95)
+        None, float, "The cube's blur, as its MTF at Nyquist. Measured by default.", limits=(0.02, 0.95)
     )
     shift: tuple[float, float] | None = _setting(
         None,
         float,
         "Where the cube lies from its nominal place, in PAN pixels: down, right. Measured by default.",
         count=2,
-        limits=(-48, 48),
+        limits=(-1000, 1000),
     )
     device: str = _setting("auto", str, "Where to compute: auto, cpu, cuda, cuda:N or mps.")
     precision: str = _setting(

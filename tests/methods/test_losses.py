@@ -10,7 +10,7 @@ from napari_rpnn.methods.rpnn import schedule
 from napari_rpnn.methods.rpnn.losses import PanLines, local_correlation
 from napari_rpnn.methods.rpnn.network import PaperNetwork
 from napari_rpnn.scene.geometry import Sensor
-from napari_rpnn.sensor.resample import degrade, interpolate
+from napari_rpnn.sensor.resample import degrade, upsample
 from tests.pairs import plain_degrade
 
 X, Y = np.random.default_rng(0).standard_normal((2, 13, 17))
@@ -47,7 +47,7 @@ def test_the_papers_losses_equal_its_equations(pair):
     first = finish(fusion.fuse_band(4, {}, {}, 1)).losses[0]
     band, pan = ((x - x.mean()) / x.std() for x in (pair.hs[4].astype(float), pair.pan.astype(float)))
     # With its last layer at zero, the network gives EXP.
-    exp, smooth = (interpolate(torch.tensor(x), fusion.pair.sensor).numpy() for x in (band, plain_degrade(pan, 3)))
+    exp, smooth = (upsample(torch.tensor(x), fusion.sensor).numpy() for x in (band, plain_degrade(pan, 3)))
     spectral = np.abs(plain_degrade(exp, 3) - band).mean()
     spatial = np.abs(plain_correlation(exp, smooth, 18) - plain_correlation(exp, pan, 3)).mean()
     assert first == pytest.approx((spectral, spatial), rel=5e-3)
@@ -62,8 +62,8 @@ def test_the_projection_equals_rounds_at_the_pans_scale():
     sensor, band = Sensor.nested(X.shape, 4, 0.3), torch.tensor(X)
     image = torch.zeros(sensor.fine, dtype=torch.float64)
     for _ in range(4):
-        image += interpolate(band - degrade(image, sensor), sensor)
-    torch.testing.assert_close(interpolate(project(band, torch.ones_like(band), sensor), sensor), image)
+        image += upsample(band - degrade(image, sensor), sensor)
+    torch.testing.assert_close(upsample(project(band, torch.ones_like(band), sensor), sensor), image)
 
 
 def test_the_schedule_follows_the_gaps_between_usable_bands():

@@ -69,7 +69,7 @@ def test_tiles_leave_no_seams(monkeypatch, method):
     def fused(side):
         fusion = pair.fusion(method=method)
         finish(fusion.prepare())
-        fusion._method._tiling.side = side
+        fusion.method.tiling.side = side
         for module in (default, injection):
             monkeypatch.setattr(module, "TILE", side)
         return finish(fusion.fuse_band(2, {}, {}, 3))
@@ -82,7 +82,7 @@ def test_tiles_leave_no_seams(monkeypatch, method):
 def test_the_band_that_is_made_is_the_one_that_was_tuned(monkeypatch, pair):
     seen, change = [], output.Patches.change
     monkeypatch.setattr(
-        output.Patches, "change", lambda self, *a: seen.append(self.start + change(self, *a)) or change(self, *a)
+        output.Patches, "change", lambda self, *a: seen.append(self.start + change(self, *a)[0]) or change(self, *a)
     )
     fused = finish(pair.fusion(beta=4).fuse_band(4, {}, {}, 80)).band.image
     np.testing.assert_allclose(fused, seen[-1][0].detach() * pair.hs[4].std() + pair.hs[4].mean(), atol=3e-4)
@@ -104,7 +104,7 @@ def test_a_band_that_diverges_is_caught_and_does_not_spoil_the_next(monkeypatch,
     with monkeypatch.context() as patch:
         patch.setattr(Adam, "step", lambda self, rate: step(self, rate * factor))
         spoilt = finish(fusion.fuse_band(1, {}, state))
-    assert "diverged on band 2, 680 nm" in spoilt.notices[0]
+    assert "diverged on band 2, 680 nm" in spoilt.notices[0].text
     np.testing.assert_array_equal(spoilt.band.image, finish(fusion.fuse_band(1, {}, state, 0)).band.image)
     np.testing.assert_equal(spoilt.state, state)
 
@@ -113,7 +113,7 @@ def test_a_dead_network_starts_afresh(pair):
     fusion = pair.fusion(method="rpnn-paper")
     fresh = finish(fusion.fuse_band(0, {}, {}))
     revived = finish(fusion.fuse_band(0, {}, fresh.state | {"weights": np.full_like(fresh.state["weights"], -1)}))
-    assert "dead" in revived.notices[0]
+    assert "dead" in revived.notices[0].text
     np.testing.assert_array_equal(revived.band.image, fresh.band.image)
 
 
@@ -194,7 +194,7 @@ def test_a_band_that_owes_the_pan_nothing_gets_none_of_its_texture():
 def test_the_projection_spares_a_noisy_band(pair):
     pair.hs[2] += np.random.default_rng(0).normal(0, 0.05, (14, 18)).astype("f4")
     fusion = pair.fusion(method="inject", pan_range=(660, 685))
-    finish(fusion.prepare())
-    clean, noisy = (fusion._method.injection.start(fusion.pair.band(index)) for index in (4, 2))
+    sample = fusion.method.pair
+    clean, noisy = (injection.inject(sample, sample.band(index)) for index in (4, 2))
     assert noisy.noise * noisy.band.scale == pytest.approx(0.05, rel=0.25)
     assert noisy.trust < 0.5 < clean.trust

@@ -125,7 +125,7 @@ def test_overwriting_after_a_workers_death_redoes_nothing(tmp_path, pair):
 
 
 def test_a_bug_is_named_and_its_traceback_can_be_seen(tmp_path, cli, pair, monkeypatch):
-    monkeypatch.setattr("napari_rpnn.runs.inputs.make_scene", None)
+    monkeypatch.setattr("napari_rpnn.runs.inputs.make_scenes", None)
     command = ("fuse", *pair.files(tmp_path), "-o", tmp_path / "out.tif")
     code, _, said = cli(*command)
     assert (code, said.count("\n"), "Unexpected TypeError" in said, "--debug" in said) == (1, 1, True, True)

@@ -1,11 +1,9 @@
 from napari_rpnn.errors import Doubt
-from napari_rpnn.runs.inputs import as_wavelengths, open_pair
-from napari_rpnn.scene.pairing import make_scene
-from napari_rpnn.settings import Settings
+from napari_rpnn.runs.inputs import load_inputs
 
 
 def scene_of(hs, pan, wavelengths=None, **settings):
-    return make_scene(*open_pair(hs, pan), Settings(**settings), as_wavelengths(wavelengths))
+    return load_inputs(hs, pan, wavelengths, None, settings).scene
 
 
 def doubts(scene_or_raster):

@@ -27,7 +27,8 @@ def test_few_unselected_bands_are_read_for_the_footprint(corner, most):
     pair.hs[:, :3, :3] *= corner
 
     def read(band, rows, cols):
-        touched.add(band)
+        if rows.stop - rows.start > 4:  # A few rows tell that a band is not constant.
+            touched.add(band)
         return pair.hs[band, rows, cols]
 
     scene = scene_of(Raster(LazyCube(pair.hs.shape, read), "a"), pair.pan, bands="1-4")
@@ -36,13 +37,14 @@ def test_few_unselected_bands_are_read_for_the_footprint(corner, most):
 
 
 @pytest.mark.parametrize("georeferenced", [(), (0,), (1,), (0, 1)])
-@pytest.mark.parametrize("extra", [0, 2])
-def test_pairing_by_sizes_that_do_not_match_is_a_doubt(tmp_path, pair, georeferenced, extra):
-    pair.pan = np.pad(pair.pan, ((0, extra), (0, 0)), "edge")
+@pytest.mark.parametrize("related", [True, False])
+def test_sizes_that_do_not_match_are_a_doubt_unless_the_fit_settles_them(tmp_path, pair, georeferenced, related):
+    pan = pair.pan if related else np.random.default_rng(0).random(pair.pan.shape, np.float32)
+    pair.pan = np.pad(pan, ((0, 2), (0, 0)), "edge")
     files = pair.files(tmp_path)
     scene = scene_of(*(files[i] if i in georeferenced else pair.inputs[i] for i in (0, 1)))
-    expected = extra > 0 and len(georeferenced) < 2
-    assert ["top left corner" in doubt for doubt in doubts(scene)] == [True] * expected
+    assert any("top left corner" in note for note in scene.notes) == (len(georeferenced) < 2)
+    assert len(doubts(scene)) == (len(georeferenced) < 2 and not related)
 
 
 def test_ordinary_facts_are_not_doubts(tmp_path, pair):

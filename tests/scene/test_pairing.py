@@ -54,10 +54,10 @@ def test_pixel_sizes_that_nearly_nest_do_not_drift(tmp_path):
 @pytest.mark.parametrize(
     ("pan_file", "words"),
     [
-        ({"pixel": 10.0, "crs": "EPSG:32611"}, r"hs.tif is in EPSG:\d+ and pan.tif in EPSG:32611"),
+        ({"pixel": 10.0, "crs": "EPSG:32611"}, "hs.tif and pan.tif do not overlap"),
         ({"pixel": 10.0, "corner": (EPSG, EAST + 9000, NORTH)}, "hs.tif and pan.tif do not overlap"),
-        ({"pixel": 12.0}, "pixels of 30 and pan.tif of 12: their ratio, 2.5"),
-        ({"pixel": 2.0}, "whole number from 2 to 12"),
+        ({"pixel": 25.0}, "hs.tif are 1.2 x 1.2 times as large as those of pan.tif"),
+        ({"pixel": 1.0}, "must be from 1.5 to 20"),
     ],
 )
 def test_grids_that_do_not_fit_are_refused_with_their_values(tmp_path, pair, pan_file, words):
@@ -67,8 +67,8 @@ def test_grids_that_do_not_fit_are_refused_with_their_values(tmp_path, pair, pan
 
 
 def test_sizes_that_do_not_fit_are_refused(pair):
-    with pytest.raises(InputError, match=r"\(35 x 45\).*\(14 x 18\), not 2.5 x 2.5"):
-        pansharpen(pair.hs, pair.pan[:35, :45])
+    with pytest.raises(InputError, match=r"\(28 x 54\).*\(14 x 18\).*not 2 x 3"):
+        pansharpen(pair.hs, pair.pan[:28])
     with pytest.raises(InputError, match="PAN has 3 bands"):
         pansharpen(pair.hs, np.dstack([pair.pan] * 3))
     with pytest.raises(InputError, match="no detail"):
@@ -213,6 +213,6 @@ def test_a_region_is_fused_in_its_place(tmp_path, pair):
 
 def test_presets_give_the_pan_range_and_the_blur_unless_overridden(pair):
     scene = pair.fusion(method="exp", sensor="worldview").scene
-    assert (scene.pan_range, scene.sensor.gain) == ((460, 800), 0.35)
+    assert (scene.pan_range, scene.sensor.mtf[0]) == ((460, 800), 0.35)
     scene = pair.fusion(method="exp", sensor="worldview", pan_range=(400, 685), gain=0.2).scene
-    assert (scene.inside.tolist(), scene.sensor.gain) == ([True, True, False, False, False], 0.2)
+    assert (scene.inside.tolist(), scene.sensor.mtf[0]) == ([True, True, False, False, False], 0.2)

@@ -5,9 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from napari_rpnn.scene.geometry import Sensor
+from napari_rpnn.scene.geometry import BandModel, Sensor
 from napari_rpnn.scene.lazy import LazyCube
-from napari_rpnn.sensor.resample import box, degrade, gaussian, interpolate, interpolate_channels, round_trip
+from napari_rpnn.sensor.filters import box, gaussian
+from napari_rpnn.sensor.resample import degrade, round_trip, upsample, upsample_channels
 from tests.pairs import plain_degrade
 
 shifts = st.tuples(st.floats(-2, 2), st.floats(-2, 2))
@@ -20,7 +21,7 @@ def noise(*shape):
 
 @given(shapes, st.integers(2, 12), st.floats(0.15, 0.5), shifts)
 def test_degrade_equals_a_plain_weighted_sum(shape, ratio, gain, shift):
-    sensor = Sensor.nested(shape, ratio, gain).shifted(*shift, gain)
+    sensor = Sensor.nested(shape, ratio, gain).adjusted(BandModel(shift, (gain, gain)))
     image = noise(*sensor.fine)
     np.testing.assert_allclose(degrade(image, sensor), plain_degrade(image.numpy(), ratio, gain, shift), atol=1e-3)
 
@@ -33,26 +34,26 @@ def test_the_blur_has_its_gain_at_nyquist(gain):
 
 @given(st.integers(2, 12), shifts)
 def test_interpolation_puts_a_wave_in_its_place(ratio, shift):
-    sensor = Sensor.nested((20, 24), ratio, 0.3).shifted(*shift, 0.3)
+    sensor = Sensor.nested((20, 24), ratio, 0.3).adjusted(BandModel(shift, (0.3, 0.3)))
 
     def wave(rows, cols):
         return torch.sin(rows[:, None] / ratio) + torch.cos(0.7 * cols / ratio)
 
-    coarse = wave(*(axis.offset + ratio * torch.arange(axis.coarse) for axis in (sensor.rows, sensor.cols)))
-    inner = np.s_[5 * ratio : -5 * ratio, 5 * ratio : -5 * ratio]
-    np.testing.assert_allclose(
-        interpolate(coarse, sensor)[inner], wave(*map(torch.arange, sensor.fine))[inner], atol=0.03
+    coarse = wave(
+        *(offset + ratio * torch.arange(size) for offset, size in zip(sensor.offset, sensor.coarse, strict=True))
     )
+    inner = np.s_[5 * ratio : -5 * ratio, 5 * ratio : -5 * ratio]
+    np.testing.assert_allclose(upsample(coarse, sensor)[inner], wave(*map(torch.arange, sensor.fine))[inner], atol=0.03)
 
 
 @given(shapes, st.integers(2, 8), shifts)
 def test_the_shortcuts_equal_the_long_ways(shape, ratio, shift):
-    sensor = Sensor.nested(shape, ratio, 0.3).shifted(*shift, 0.3)
+    sensor = Sensor.nested(shape, ratio, 0.3).adjusted(BandModel(shift, (0.3, 0.3)))
     image, window = noise(2, 3, *shape), (slice(1, None, 3), slice(ratio - 1, None))
-    whole = interpolate(image, sensor)
+    whole = upsample(image, sensor)
     torch.testing.assert_close(round_trip(image, sensor), degrade(whole, sensor))
-    torch.testing.assert_close(interpolate(image, sensor, window), whole[..., *window])
-    torch.testing.assert_close(interpolate_channels(image, sensor), interpolate(image, sensor, linear=True))
+    torch.testing.assert_close(upsample(image, sensor, window), whole[..., *window])
+    torch.testing.assert_close(upsample_channels(image, sensor), upsample(image, sensor, linear=True))
 
 
 @pytest.mark.parametrize("side", [2, 3, 6, 7])

@@ -130,7 +130,7 @@ def test_doubts_come_first_in_bold_and_reach_a_saved_layer(newcomer, pair, tmp_p
         user.press(button)
         first, *others = user.notices.splitlines()
         assert first.startswith("Warning: old.json does not say which inputs")
-        assert "top left corner" in first
+        assert "top left corner" in others[0]
         assert "Sensor model" in others[-1]
     cursor = QTextCursor(user.dock.status.notices.document())
     assert cursor.charFormat().fontWeight() == QFont.Weight.Bold

@@ -108,7 +108,7 @@ def test_errors_are_one_sentence_and_leave_run_usable(user, monkeypatch):
     assert user.dock.status.line.textFormat().name == "PlainText"
     wavelengths.value = ""
     user.set(gain="7")
-    user.press(user.dock.run, fails="gain must be a number from 0.05 to 0.95")
+    user.press(user.dock.run, fails="gain must be a number from 0.02 to 0.95")
     user.set(gain="")
 
     def broken(*_):

@@ -1,39 +1,70 @@
-"""What every method is to a run: something that fuses one band at a time."""
+"""What every method is to a run: something that fits one band, and then applies that fit to the scene's blocks."""
+
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from napari_rpnn.events import Work
-from napari_rpnn.methods.pair import CubeBand, Pair
-from napari_rpnn.sensor.resample import interpolate
+from napari_rpnn.methods.cube_band import CubeBand, Statistics
+from napari_rpnn.methods.pair import Pair
+from napari_rpnn.scene.geometry import BandModel
+from napari_rpnn.scene.lazy import Window
+from napari_rpnn.sensor.resample import upsample
 from napari_rpnn.settings import Settings
 
 #: What one band hands to the next. Empty before the first band, and always for a method that does not roll.
 BandState = dict[str, np.ndarray]
 
 
+@dataclass(frozen=True, eq=False)
+class BandFit:
+    """All that a method has settled for one band before it makes any pixel.
+
+    Attributes:
+        model: The band's shift and blur.
+        state: What it hands to the next band.
+        statistics: Its scene-wide numbers.
+        parameters: Whatever else the method needs to apply it.
+    """
+
+    model: BandModel
+    state: BandState
+    statistics: Statistics = field(default_factory=Statistics)
+    parameters: Any = None
+
+
 class Method:
     """The base of all methods, and by itself `exp`: plain interpolation.
 
-    `misfit` is the share of the PAN that the sensor model leaves unexplained, where that is known.
+    `pair` is the scene's sample for a method whose traits say `blockwise`. For any other it is the whole region,
+    which is then the only block.
     """
 
-    def __init__(self, pair: Pair, misfit: float | None, settings: Settings, device: torch.device) -> None:
-        self.pair, self.misfit, self.settings, self.device = pair, misfit, settings, device
+    def __init__(self, pair: Pair, settings: Settings, device: torch.device) -> None:
+        self.pair, self.settings, self.device = pair, settings, device
 
     def prepare(self) -> Work[None]:
         """Do the work that all bands share."""
         yield from ()
 
-    def fuse(self, band: CubeBand, settings: Settings, state: BandState, steps: int) -> Work[tuple[Tensor, BandState]]:
-        """The band on the PAN's grid, (H, W) in its standardised units, and the state for the next band.
-
-        A method that tunes does so for `steps` iterations from `state`, under the sliders in `settings`.
-        """
+    def skip(self, indices: list[int], state: BandState) -> Work[BandState]:
+        """Estimate quickly what these bands would hand on, for a preview of the band after them."""
         yield from ()
-        return self.sharpen(band), state
+        return state
 
-    def sharpen(self, band: CubeBand) -> Tensor:
-        """`fuse` for a method that neither tunes nor takes long."""
-        return interpolate(band.values, self.pair.sensor)
+    def fit(self, index: int, settings: Settings, state: BandState, steps: int) -> Work[BandFit]:
+        """Fit a band. A method that tunes takes `steps` iterations from `state`, under the sliders in `settings`."""
+        yield from ()
+        return BandFit(self.pair.model, state)
+
+    def apply(self, block: Pair, band: CubeBand, fit: BandFit, window: Window) -> Work[Tensor]:
+        """Return the band on a block's PAN grid, (H, W) in standardised units. Only `window` of it will be kept."""
+        yield from ()
+        return self.sharpen(block, band)
+
+    def sharpen(self, block: Pair, band: CubeBand) -> Tensor:
+        """`apply` for a method that neither tunes nor takes long."""
+        return upsample(band.values, block.sensor)

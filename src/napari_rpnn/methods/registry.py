@@ -15,7 +15,7 @@ class PreviewLimits:
 
     Attributes:
         side: The largest region, in PAN pixels a side.
-        margin: The cube pixels of context around it.
+        margin: The cube pixels of context around it, for a method that is not blockwise.
         iterations: The most iterations that stand in for the bands not yet rolled through.
     """
 
@@ -33,6 +33,8 @@ class Traits:
         calibrated: Whether it takes the measured sensor model. The published rivals take the nominal one.
         tuned: Whether it is tuned on each band under the sliders, from pretrained weights.
         trained: Whether it first trains on the whole scene, which is slow and rules out a preview.
+        blockwise: Whether it takes its statistics from a sample of the whole pair, and so can make a band in blocks
+            that agree where they meet. Any other holds its whole region at once.
         multithreaded: Whether its operations are large enough to gain from being split across cores.
         compared: Whether `compare` takes it by default.
         preview: The limits of its previews.
@@ -42,6 +44,7 @@ class Traits:
     calibrated: bool = False
     tuned: bool = False
     trained: bool = False
+    blockwise: bool = False
     multithreaded: bool = False
     compared: bool = True
     preview: PreviewLimits = PreviewLimits()
@@ -54,7 +57,7 @@ class Traits:
 
 _LEARNED = Traits("baselines.learned:Learned", trained=True, multithreaded=True, compared=False)
 REGISTRY = {
-    "rpnn": Traits("rpnn.default:Rpnn", calibrated=True, tuned=True),
+    "rpnn": Traits("rpnn.default:Rpnn", calibrated=True, tuned=True, blockwise=True),
     "rpnn-paper": Traits(
         "rpnn.paper:PaperRpnn",
         calibrated=True,
@@ -63,7 +66,7 @@ REGISTRY = {
         compared=False,
         preview=PreviewLimits(128, 3, 25),  # It tunes on every pixel.
     ),
-    "inject": Traits("injection:Inject", calibrated=True),
+    "inject": Traits("injection:Inject", calibrated=True, blockwise=True),
     "exp": Traits("base:Method"),
     "gs": Traits("baselines.substitution:GramSchmidt"),
     "gsa": Traits("baselines.substitution:AdaptiveGramSchmidt"),

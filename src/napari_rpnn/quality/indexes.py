@@ -5,18 +5,15 @@ import math
 import numpy as np
 import torch
 
-from napari_rpnn.backend.threads import one_thread
 from napari_rpnn.quality.q2n import q2n
-from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.lazy import LazyCube
-from napari_rpnn.scene.windows import add_margin, chunks
-from napari_rpnn.sensor.resample import degrade
+from napari_rpnn.scene.windows import chunks
 
 #: Index names, as in JSON, and their values.
 Scores = dict[str, float]
 
 
-def against_truth(fused: LazyCube, truth: LazyCube, ratio: int) -> Scores:
+def against_truth(fused: LazyCube, truth: LazyCube, ratio: float) -> Scores:
     """Q2n, SAM, ERGAS and PSNR of two (band, row, col) cubes.
 
     SAM is the mean spectral angle in degrees. ERGAS is 100 / R sqrt(mean over bands of MSE / mean^2). PSNR is the
@@ -40,24 +37,6 @@ def against_truth(fused: LazyCube, truth: LazyCube, ratio: int) -> Scores:
         "ergas": 100 / ratio * float((errors / (total / count).square()).nanmean().sqrt()),
         "psnr": float((10 * (peak.square() / errors).log10()).nanmean()),
     }
-
-
-def degraded(fused: LazyCube, sensor: Sensor) -> LazyCube:
-    """The cube that the sensor would see of `fused`. A pixel whose blur takes in fill is fill."""
-
-    @one_thread()
-    def read(band: int, rows: slice, cols: slice) -> np.ndarray:
-        coarse = (slice(rows.start, rows.stop), slice(cols.start, cols.stop))
-        fine = add_margin(sensor.sharp_window(coarse), math.ceil(4 * sensor.deviation) + sensor.ratio, sensor.fine)
-        image = torch.from_numpy(fused[band, *fine])
-        valid, part = image.isfinite(), sensor.crop(coarse, fine)
-        low = degrade(image.nan_to_num_(0, 0, 0), part)
-        if not valid.all():
-            share = degrade(valid.float(), part)
-            low = torch.where(share > 0.99, low / share, torch.nan)
-        return low.numpy()[:: rows.step, :: cols.step]
-
-    return LazyCube((len(fused), *sensor.coarse), read)
 
 
 def spatial_distortion(fused: LazyCube, pan: np.ndarray) -> float:

@@ -3,11 +3,11 @@
 import numpy as np
 import torch
 
-from napari_rpnn.methods.pair import moments
+from napari_rpnn.methods.cube_band import moments
 from napari_rpnn.methods.rpnn.losses import local_correlation
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.windows import add_margin, relative_window, tiles
-from napari_rpnn.sensor.resample import box
+from napari_rpnn.sensor.filters import box
 
 
 def pan_correlation(image: np.ndarray, pan: np.ndarray, side: int) -> np.ndarray:

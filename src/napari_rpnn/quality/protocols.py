@@ -1,50 +1,57 @@
 """Scoring a fused cube against its scene, and Wald's protocol for a pair that has no truth."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Progress, Work
-from napari_rpnn.quality.indexes import Scores, against_truth, degraded, spatial_distortion
+from napari_rpnn.quality.indexes import Scores, against_truth, spatial_distortion
 from napari_rpnn.quality.q2n import q2n
 from napari_rpnn.scene import nodata
-from napari_rpnn.scene.geometry import Sensor
+from napari_rpnn.scene.geometry import Sensor, window_shape
 from napari_rpnn.scene.lazy import LazyCube, Window
-from napari_rpnn.scene.overlap import on_pixels
+from napari_rpnn.scene.placement import pixel_transform
 from napari_rpnn.scene.raster import Raster
 from napari_rpnn.scene.scene import Scene
+from napari_rpnn.scene.windows import full_window
+from napari_rpnn.sensor.observation import degraded
 
 
 def score(
     fused: LazyCube,
     scene: Scene,
-    sensor: Sensor,
+    sensors: Sequence[Sensor],
     truth: LazyCube | None = None,
     border: int = 0,
     bands: list[int] | None = None,
 ) -> Work[Scores]:
-    """D_lambda, D_S and Q*, and given a truth Q2n, SAM, ERGAS and PSNR, over the usable ones of `bands`.
+    """Return D_lambda, D_S and Q*, and given a truth Q2n, SAM, ERGAS and PSNR, over the usable ones of `bands`.
 
-    `fused` and `truth` have the scene's shape, and `border` PAN pixels are left out at each edge.
+    `fused` and `truth` have the result's shape, and `border` PAN pixels are left out at each edge. `sensors` has the
+    model of each band.
     """
-    fine, coarse = inner(sensor.fine, border), inner(sensor.coarse, border // sensor.ratio)
+    fine = without_border(scene.shape[1:], border)
     chosen = [index for index in (range(len(fused)) if bands is None else bands) if scene.usable[index]]
     if not chosen:
         raise InputError("There is nothing to assess: none of the fused bands was sharpened.")
     yield Progress("Scoring", 0)
-    d_lambda = 1 - q2n(degraded(fused, sensor).select(chosen, coarse), scene.cube.select(chosen, coarse))
+    coarse = sensors[chosen[0]].cube_window(scene.on_pan(fine))
+    seen = [degraded(fused.select([index]), sensors[index].crop(coarse, scene.window)) for index in chosen]
+    low = LazyCube((len(seen), *seen[0].shape[1:]), lambda band, rows, cols: seen[band].read_window(0, rows, cols))
+    d_lambda = 1 - q2n(low, scene.cube.select(chosen, coarse))
     yield Progress("Scoring", 0.3)
     d_s = spatial_distortion(fused.select(chosen, fine), scene.pan[fine])
     scores = {"d_lambda": d_lambda, "d_s": d_s, "q_star": (1 - d_lambda) * (1 - d_s)}
     if truth is not None:
         yield Progress("Scoring", 0.6)
-        scores |= against_truth(fused.select(chosen, fine), truth.select(chosen, fine), sensor.ratio)
+        scores |= against_truth(fused.select(chosen, fine), truth.select(chosen, fine), scene.sensor.ratio)
     return scores
 
 
-def inner(shape: tuple[int, int], border: int) -> Window:
+def without_border(shape: tuple[int, int], border: int) -> Window:
     """An image without its border."""
     if border < 0 or 2 * border >= min(shape):
         raise InputError(f"border must be from 0 to less than half of {min(shape)} pixels, not {border}.")
@@ -52,19 +59,24 @@ def inner(shape: tuple[int, int], border: int) -> Window:
 
 
 def reduce(scene: Scene, sensor: Sensor) -> tuple[Scene, LazyCube]:
-    """Wald's protocol: the pair degraded by its ratio, and the original cube as the truth for it."""
-    ratio, (h, w) = sensor.ratio, sensor.coarse
-    if min(h, w) < 2 * ratio:
+    """Apply Wald's protocol: return the pair degraded by its ratio, and the original cube as the truth for it."""
+    coarse, ratio = sensor.cube_window(scene.window), sensor.ratio
+    (h, w), least = window_shape(coarse), math.ceil(2 * ratio)
+    if min(h, w) < least:
         raise InputError(
-            f"The cube is too small for Wald's protocol: it has {h} x {w} pixels, and needs {2 * ratio} a side."
+            f"The cube is too small for Wald's protocol: it has {h} x {w} pixels, and needs {least} a side."
         )
-    below = Sensor.nested((h // ratio, w // ratio), ratio, sensor.gain)
-    window = (slice(0, below.rows.fine), slice(0, below.cols.fine))
-    truth = scene.cube.select(window=window)
-    cube = degraded(truth, below)[:]
-    pan = degraded(LazyCube.wrap(scene.pan[None]), sensor)[0, *window]
-    valid = np.isfinite(cube).any(axis=0)
-    return replace(scene, cube=LazyCube.wrap(cube), pan=pan, sensor=below, valid=valid, grid=None, origin=(0, 0)), truth
+    below = replace(Sensor.nested((int(h / ratio), int(w / ratio)), ratio, sensor.mtf[0]), mtf=sensor.mtf)
+    window = full_window(below.fine)
+    truth = scene.cube.select(window=coarse).select(window=window)
+    cube, *reference = (
+        LazyCube.wrap(degraded(bands.select(window=coarse).select(window=window), below)[:])
+        for bands in (scene.cube, *scene.reference)
+    )
+    sharp = degraded(scene.sharp, sensor).select(window=coarse)[:, *window]
+    valid = np.isfinite(cube[:]).any(axis=0)
+    changes = {"window": window, "sensor": below, "valid": valid, "reference": tuple(reference), "grid": None}
+    return replace(scene, cube=cube, sharp=LazyCube.wrap(sharp), **changes), truth
 
 
 def matching_bands(raster: Raster, scene: Scene) -> dict[int, int]:
@@ -88,13 +100,13 @@ def matching_bands(raster: Raster, scene: Scene) -> dict[int, int]:
 
 def aligned(raster: Raster, scene: Scene, bands: dict[int, int]) -> LazyCube:
     """A fused cube or a truth in the scene's shape. `bands` says where each band of the scene is in it."""
-    (height, width), (top, left) = scene.sensor.fine, scene.origin
+    (height, width), (top, left) = scene.shape[1:], scene.origin
     if raster.data.shape[1:] == (height, width):
         top = left = 0
     elif raster.grid and scene.grid:
-        place = on_pixels(scene.grid, raster.grid)
+        place = pixel_transform(scene.grid, raster.grid)
         left, top = place[:2, 2].round().astype(int) if math.isclose(place[0, 0], 1, abs_tol=0.01) else (-1, -1)
-    elif raster.data.shape[1:] != scene.pan_shape:
+    elif raster.data.shape[1:] != scene.sensor.fine:
         top = -1
     data = raster.data.select(window=(slice(top, top + height), slice(left, left + width)))
     if min(top, left) < 0 or data.shape[1:] != (height, width):

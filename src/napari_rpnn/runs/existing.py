@@ -29,7 +29,7 @@ def check_existing(output: Path, inputs: Inputs, format: str, dtype: str) -> Wor
     if not _same_wavelengths(found, inputs):
         raise refuse("made with other wavelengths")
     provenance = found.provenance or {}
-    if "digest" not in provenance:  # Exports of format 1 record no inputs.
+    if "sensor_model" not in provenance:  # Exports of format 1 record no inputs.
         if any(file.stat().st_mtime > output.stat().st_mtime for file in scene.files):
             raise refuse("made before its inputs last changed")
         return [f"{output.name} does not record its inputs or dtype, so only its settings, size and age were checked."]

@@ -1,19 +1,25 @@
 """One method on one scene: the band loop, with nothing stored."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+
+import numpy as np
 
 from napari_rpnn.backend import devices
 from napari_rpnn.backend.threads import one_thread, single_threaded
 from napari_rpnn.events import Band, Event, Iteration, Notice, T, Work, notices_from, observe
 from napari_rpnn.methods.base import BandState, Method
-from napari_rpnn.methods.pair import Pair, weighted_mean
+from napari_rpnn.methods.interpolation import finish_image, footprint, interpolated_cube
 from napari_rpnn.methods.registry import REGISTRY
 from napari_rpnn.methods.rpnn import schedule
+from napari_rpnn.runs.blocks import Blocks
 from napari_rpnn.runs.recipe import Recipe, Sliders
+from napari_rpnn.scene.geometry import BandModel
 from napari_rpnn.scene.scene import Scene
-from napari_rpnn.sensor.estimation import Calibration, calibrate
+from napari_rpnn.sensor.calibration import Calibration
+from napari_rpnn.sensor.estimation import calibrate
 from napari_rpnn.sensor.resample import degrade
 from napari_rpnn.settings import Settings
 
@@ -25,6 +31,7 @@ class BandResult:
     Attributes:
         band: The band.
         sliders: Its alpha, sigma and beta.
+        model: Its shift and blur.
         state: The tuned parameters that it hands to the next band.
         losses: The spectral and the spatial loss at each iteration.
         error: The RMS difference between the degraded result and the input, over the input's standard deviation.
@@ -33,6 +40,7 @@ class BandResult:
 
     band: Band
     sliders: Sliders
+    model: BandModel
     state: BandState
     losses: list[tuple[float, float]]
     error: float
@@ -46,16 +54,14 @@ class Fusion:
     def __init__(self, scene: Scene, settings: Settings, calibration: Calibration | None = None) -> None:
         self.scene, self.settings, self.traits = scene, settings, REGISTRY[settings.method]
         self.device = devices.choose(settings.device)
-        if self.traits.calibrated:
-            calibration = calibration or calibrate(scene, settings.gain, settings.shift)
-            sensor = calibration.applied(scene.sensor)
-        else:
-            down, right = settings.shift or (0, 0)
-            calibration, sensor = None, scene.sensor.shifted(down, right, scene.sensor.gain)
-        self.calibration, self.pair = calibration, Pair(scene, sensor)
-        self._method: Method = self.traits.load()(
-            self.pair, calibration.misfit if calibration else None, settings, self.device
-        )
+        if not self.traits.calibrated:
+            calibration = Calibration(BandModel(settings.shift or (0.0, 0.0), scene.sensor.mtf))
+        self.calibration = calibration or calibrate(scene, settings.gain, settings.shift)
+        #: The model of the cube on the PAN, before any band's own shift and blur.
+        self.sensor = self.calibration.sensor(scene.sensor)
+        self.exp = interpolated_cube(scene, self.sensor)
+        self._blocks = Blocks(scene, self.calibration, self.traits.blockwise)
+        self.method: Method = self.traits.load()(self._blocks.pair, settings, self.device)
         self._prepared = False
         self.order = scene.order(settings.direction)
         self._gaps = schedule.gaps(scene.centres, scene.usable, self.order)
@@ -63,18 +69,12 @@ class Fusion:
     @property
     def notices(self) -> list[Notice]:
         """What was assumed about the pair, and what was found of its sensor."""
-        return notices_from(self.scene.notes) + notices_from([self.calibration.report] if self.calibration else [])
-
-    @property
-    def sensor_model(self) -> dict[str, Any]:
-        """The sensor model in use, as exports record it."""
-        shift = self.calibration.shift if self.calibration else self.settings.shift or (0.0, 0.0)
-        return {"mtf_nyquist": self.pair.sensor.gain, "shift": list(shift)}
+        return notices_from(self.scene.notes) + notices_from([self.calibration.report])
 
     def prepare(self) -> Work[None]:
         """Do the work that all bands share, once."""
         if not self._prepared:
-            yield from self._threaded(self._method.prepare())
+            yield from self._threaded(self.method.prepare())
             self._prepared = True
 
     def iterations(self, index: int, alpha: float) -> int:
@@ -117,20 +117,38 @@ class Fusion:
     def _threaded(self, work: Work[T]) -> Work[T]:
         return work if self.traits.multithreaded else single_threaded(work)
 
+    def skip(self, indices: list[int], state: BandState) -> Work[BandState]:
+        """Estimate quickly what some bands would hand on, for a preview of the band after them."""
+        yield from self.prepare()
+        return (yield from self._threaded(self.method.skip([i for i in indices if self.scene.usable[i]], state)))
+
     def _fuse(self, index: int, sliders: Sliders, state: BandState, steps: int | None) -> Work[BandResult]:
-        settings, scene, pair = replace(self.settings, **sliders), self.scene, self.pair
-        usable = bool(scene.usable[index])
-        band = pair.band(index, guided=usable and settings.method != "exp")
-        method = self._method if usable else Method(pair, None, settings, self.device)
+        settings, scene, usable = replace(self.settings, **sliders), self.scene, bool(self.scene.usable[index])
+        method = self.method if usable else Method(self._blocks.pair, settings, self.device)
         steps = self.iterations(index, settings.alpha) if steps is None else steps
         seen: list[Event] = []
-        image, after = yield from observe(method.fuse(band, settings, state, steps), seen.append)
-        error = float(weighted_mean((degrade(image, pair.sensor) - band.values).square(), band.weight).sqrt())
+        fit = yield from observe(method.fit(index, settings, state, steps), seen.append)
+        image, squares, pixels = np.empty(scene.shape[1:], np.float32), 0.0, 0.0
+        for window, block in self._blocks:
+            block, on_pan = block.under(fit.model), scene.on_pan(window)
+            band, inner = (
+                block.band(index, fit.statistics, guided=usable and settings.method != "exp"),
+                block.locate(on_pan),
+            )
+            made = yield from observe(method.apply(block, band, fit, inner), seen.append)
+            coarse = block.shape.cube_window(inner)
+            squares += float(((degrade(made, block.sensor) - band.values).square() * band.weight)[coarse].sum())
+            pixels += float(band.weight[coarse].sum())
+            covered = block.reference.remember("footprint", partial(footprint, scene.sensor, self.sensor, on_pan))
+            values = made[inner].mul_(band.scale).add_(band.mean)
+            image[window] = finish_image(values, band.lowest, block.valid(band, inner), covered)
+        model = fit.model
         return BandResult(
-            Band(index, int(scene.numbers[index]), scene.wavelength(index), pair.in_units(band, image)),
+            Band(index, int(scene.numbers[index]), scene.wavelength(index), image, model.shift, model.mtf_nyquist),
             sliders,
-            after if settings.propagate else {},
+            model,
+            fit.state if settings.propagate else {},
             [(event.spectral, event.spatial) for event in seen if isinstance(event, Iteration)],
-            error,
+            math.sqrt(squares / max(pixels, 1)),
             [event for event in seen if isinstance(event, Notice)],
         )

@@ -14,7 +14,7 @@ from napari_rpnn.runs.provenance import fingerprint, scene_digest
 from napari_rpnn.runs.recipe import PathLike, Recipe, as_recipe, has_history
 from napari_rpnn.scene.axes import find_band_axis
 from napari_rpnn.scene.lazy import LazyCube
-from napari_rpnn.scene.pairing import make_scene
+from napari_rpnn.scene.pairing import make_scenes
 from napari_rpnn.scene.raster import Product, Raster
 from napari_rpnn.scene.scene import Scene
 from napari_rpnn.settings import Settings
@@ -73,21 +73,28 @@ class Inputs:
         scene: The pair, checked and cut to the bands and the region.
         recipe: The settings, and any history that belongs to this pair.
         sources: The paths that open the pair again. Empty for arrays.
+        other_readings: Of a pair without geotransforms, the scene that fitted less well.
     """
 
     scene: Scene
     recipe: Recipe
     sources: tuple[str, ...] = ()
+    other_readings: tuple[Scene, ...] = ()
 
     @property
     def order(self) -> list[int]:
         """The indices of the bands to fuse, in the order of fusing."""
         return self.scene.order(self.recipe.settings.direction)[: self.recipe.count]
 
+    @property
+    def weights(self) -> bytes:
+        """The user's file of starting weights, if there is one."""
+        path = path_of(self.recipe.settings.weights)
+        return path.read_bytes() if path and path.is_file() else b""
+
     def digest(self) -> Work[str]:
-        """Hash all that the result depends on beside the settings. It reads the whole pair."""
-        weights = path_of(self.recipe.settings.weights)
-        return scene_digest(self.scene, weights.read_bytes() if weights and weights.is_file() else b"")
+        """Hash the pair and the starting weights. It reads all that lies under the result."""
+        return scene_digest(self.scene, self.weights)
 
 
 def load_inputs(
@@ -106,14 +113,29 @@ def load_inputs(
     listed = as_wavelengths(recipe.wavelengths if wavelengths is None else wavelengths)
     if listed is not None and (path := path_of(wavelengths)) and len(listed) not in cube.data.shape:
         raise InputError(f"{path.name} lists {len(listed)} wavelengths for the {len(cube.data)} bands of {cube.name}.")
-    scene = make_scene(cube, panchromatic, recipe.settings, listed)
+    scene, *others_read = _by_fit(make_scenes(cube, panchromatic, recipe.settings, listed))
     if listed is not None and wavelengths is not None:
         recipe = replace(recipe, wavelengths=tuple(listed.tolist()))
     others = (path_of(wavelengths), path_of(settings), path_of(recipe.settings.weights))
     files = (*scene.files, *(path for path in others if path and path.is_file()))
     paths = [path_of(image) for image in (hs, pan) if image is not None]
     sources = tuple(map(str, paths)) if all(paths) else ()
-    return Inputs(replace(scene, files=files, notes=(*scene.notes, *notes)), recipe, sources)
+    return Inputs(replace(scene, files=files, notes=(*scene.notes, *notes)), recipe, sources, tuple(others_read))
+
+
+def _by_fit(readings: list[Scene]) -> list[Scene]:
+    """Put first the reading of a pair without geotransforms under which the bands explain the PAN best."""
+    if len(readings) == 1:
+        return readings
+    from napari_rpnn.sensor.estimation import rigid_misfit
+
+    whole, same_view = (rigid_misfit(scene) for scene in readings)
+    if same_view is not None and (whole is None or same_view < 0.9 * whole):
+        return readings[::-1]
+    doubts = [Doubt("The cube could not be matched to the PAN, so how their sizes relate is a guess.")] * (
+        whole is None
+    )
+    return [replace(readings[0], notes=(*readings[0].notes, *doubts)), readings[1]]
 
 
 def _for_pair(recipe: Recipe, pair: str, file: Path | None) -> tuple[Recipe, list[str]]:

@@ -19,7 +19,7 @@ _LARGE_ERROR, _NOTABLE_ERROR, _TIMES_MEDIAN = 0.3, 0.1, 3
 def spectrum(run: Run, row: int, col: int) -> tuple[np.ndarray, np.ndarray]:
     """The input's and the fused spectrum at a pixel of the result, each (band,), with NaN for unfinished bands."""
     scene = run.scene
-    coarse = scene.sensor.cube_window(window_of((row, col, 1, 1), scene.sensor.fine))
+    coarse = run.fusion.sensor.cube_window(scene.on_pan(window_of((row, col, 1, 1), scene.shape[1:])))
     return scene.cube[:, coarse[0].start, coarse[1].start], run.fused[:, row, col]
 
 
@@ -117,8 +117,11 @@ def band_map(run: Run, kind: str, band: int) -> np.ndarray:
             units. "correlation" is the local correlation with the PAN, in windows of sigma.
         band: The band's index in the result.
     """
-    from napari_rpnn.quality.indexes import degraded
+    import torch
+
     from napari_rpnn.quality.maps import pan_correlation
+    from napari_rpnn.sensor.observation import degraded
+    from napari_rpnn.sensor.resample import nearest
 
     if kind not in MAPS:
         raise InputError(f"kind must be one of {', '.join(MAPS)}, not {kind!r}.")
@@ -126,9 +129,11 @@ def band_map(run: Run, kind: str, band: int) -> np.ndarray:
     if kind == "detail":
         return run.fused[band] - run.exp[band]
     if kind == "correlation":
-        return pan_correlation(run.fused[band], scene.pan, record.sliders["sigma"] or scene.sensor.ratio)
-    error = degraded(run.fused, run.fusion.pair.sensor)[band] - scene.cube[band]
-    return error[scene.sensor.rows.parents()][:, scene.sensor.cols.parents()]
+        return pan_correlation(run.fused[band], scene.pan, record.sliders["sigma"] or scene.sensor.whole_ratio)
+    sensor = run.fusion.calibration.sensor(scene.sensor, run.models.get(band))
+    coarse = sensor.cube_window(scene.window)
+    sensor = sensor.crop(coarse, scene.window)
+    return nearest(torch.from_numpy(degraded(run.fused, sensor)[band] - scene.cube[(band, *coarse)]), sensor).numpy()
 
 
 def band_correlation(run: Run) -> np.ndarray:

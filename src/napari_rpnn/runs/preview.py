@@ -10,7 +10,9 @@ from napari_rpnn.errors import InputError
 from napari_rpnn.events import Work, finish
 from napari_rpnn.methods.registry import REGISTRY
 from napari_rpnn.runs.run import Run
+from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.lazy import LazyCube, Window
+from napari_rpnn.scene.scene import Scene
 from napari_rpnn.scene.windows import add_margin, relative_window
 
 #: Top, left, height and width, in pixels of the result.
@@ -63,20 +65,23 @@ def previews(run: Run, band: int, region: Region | None, trials: list[dict[str, 
     if not 0 <= band < len(scene.cube):
         raise InputError(f"There is no band at index {band}: the result has {len(scene.cube)}.")
     limits = traits.preview
-    window, whole = window_of(region, scene.sensor.fine, limits.side), run.fusion
-    wide = add_margin(window, limits.margin * scene.sensor.ratio, scene.sensor.fine)
-    if not (scene.valid[scene.sensor.cube_window(window)].any() and np.isfinite(scene.pan[window]).any()):
-        raise InputError("The region to preview holds only fill.")
+    window, whole = window_of(region, scene.shape[1:], limits.side), run.fusion
+    wide = add_margin(window, 0 if traits.blockwise else limits.margin * scene.sensor.whole_ratio, scene.shape)
+    on_pan = scene.on_pan(window)
+    if not (scene.valid[whole.sensor.cube_window(on_pan)].any() and np.isfinite(scene.sharp[(0, *on_pan)]).any()):
+        raise InputError("The region to preview holds only nodata.")
     part = Fusion(scene.crop(wide), settings, whole.calibration)
     waiting = [i for i in whole.order[: whole.order.index(band)] if settings.propagate and i not in run.records]
+    state = yield from part.skip(waiting, run.state_before(band))
     results = []
     for trial in trials:
         sliders = run.sliders(**trial)
         steps = min(sum(whole.iterations(index, sliders["alpha"]) for index in (*waiting, band)), limits.iterations)
-        image = (yield from part.fuse_band(band, sliders, run.state_before(band), steps)).band.image
-        shown = relative_window(window, wide)
+        result = yield from part.fuse_band(band, sliders, state, steps)
+        image, shown = result.band.image, relative_window(window, wide)
         place = (window[0].start, window[1].start, *image[shown].shape)
-        results.append(Preview(image[shown], place, sliders, _scores(image, band, part.pair, shown)))
+        sensor = whole.calibration.sensor(scene.sensor, result.model)
+        results.append(Preview(image[shown], place, sliders, _scores(image, band, part.scene, sensor, shown)))
     return results
 
 
@@ -93,15 +98,15 @@ def window_of(region: Region | None, shape: tuple[int, int], side: int | None = 
     return spans[0], spans[1]
 
 
-def _scores(image: np.ndarray, band: int, pair: Any, shown: Window) -> dict[str, float]:
-    from napari_rpnn.quality.indexes import degraded
+def _scores(image: np.ndarray, band: int, scene: Scene, sensor: Sensor, shown: Window) -> dict[str, float]:
     from napari_rpnn.quality.maps import pan_correlation
     from napari_rpnn.quality.q2n import q2n
+    from napari_rpnn.sensor.observation import degraded
 
-    sensor, coarse = pair.sensor, pair.sensor.cube_window(shown)
-    low = degraded(LazyCube.wrap(image[None]), sensor).select(window=coarse)
-    rho = pan_correlation(image[shown], pair.scene.pan[shown], sensor.ratio)
+    coarse = sensor.cube_window(scene.on_pan(shown))
+    low = degraded(LazyCube.wrap(image[None]), sensor.crop(coarse, scene.window))
+    rho = pan_correlation(image[shown], scene.pan[shown], sensor.whole_ratio)
     return {
-        "d_lambda": 1 - q2n(low, pair.scene.cube.select([band], coarse)),
+        "d_lambda": 1 - q2n(low, scene.cube.select([band], coarse)),
         "correlation": float(np.nanmean(rho)) if np.isfinite(rho).any() else np.nan,
     }

@@ -1,6 +1,7 @@
 """Telling one pair of inputs from another: for resuming, for skipping done scenes, and for reusing settings."""
 
 import hashlib
+import json
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from napari_rpnn.events import Progress, Work
 from napari_rpnn.scene.raster import Raster
 from napari_rpnn.scene.scene import Scene
 
-_SAMPLE_SIDE = 512
+_SAMPLE_SIDE, _STRIP_ROWS = 512, 1024
 
 
 def fingerprint(*rasters: Raster) -> str:
@@ -28,11 +29,14 @@ def fingerprint(*rasters: Raster) -> str:
 
 
 def scene_digest(scene: Scene, weights: bytes) -> Work[str]:
-    """Hash all that a result depends on beside the settings: every pixel, the geometry and the starting weights."""
-    digest = hashlib.sha256(repr((scene.sensor, scene.centres.tolist(), scene.usable.tolist(), scene.grid)).encode())
-    digest.update(scene.pan.data)
-    digest.update(weights)
+    """Hash the pixels under a result, their nominal places and wavelengths, and the starting weights."""
+    coarse = scene.sensor.cube_window(scene.window)
+    corners = scene.sensor.positions(*(np.array([span.start, span.stop]) for span in coarse))
+    place = scene.shape, scene.origin, (corners.round(3) + 0.0).tolist(), scene.grid and scene.grid.transform
+    digest = hashlib.sha256(json.dumps([*place, scene.centres.tolist(), scene.usable.tolist()]).encode() + weights)
+    for top in range(0, scene.shape[1], _STRIP_ROWS):
+        digest.update(scene.sharp.select(window=scene.window)[:, top : top + _STRIP_ROWS].data)
     for index in range(len(scene.cube)):
-        digest.update(scene.cube[index].data)
+        digest.update(scene.cube[(index, *coarse)].data)
         yield Progress("Reading the cube", index / len(scene.cube))
     return digest.hexdigest()

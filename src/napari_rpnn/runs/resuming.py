@@ -1,15 +1,21 @@
 """Whether a stored run can be continued with the inputs and settings at hand."""
 
+from dataclasses import replace
+
 from napari_rpnn.errors import CannotResumeError
 from napari_rpnn.events import Work
 from napari_rpnn.runs.inputs import Inputs
 from napari_rpnn.runs.recipe import Sliders, sliders_of
+from napari_rpnn.runs.released import digests_of_format_1
 from napari_rpnn.runs.store import Store
 from napari_rpnn.settings import SLIDERS
 
 
-def check_resumable(store: Store, inputs: Inputs, sliders: Sliders) -> Work[None]:
-    """Refuse unless the stored run began with these inputs and settings. `sliders` are those of the new run now."""
+def check_resumable(store: Store, inputs: Inputs, sliders: Sliders) -> Work[Inputs]:
+    """Refuse unless the stored run began with these inputs and settings, and return the inputs as it read them.
+
+    `sliders` are those of the new run now.
+    """
     stored, asked = store.begun_with, inputs.recipe
     refusal = f"Cannot resume, since the run in {store.folder} began with"
     # The device may change, as after running out of memory, and the digest covers the weights.
@@ -22,5 +28,12 @@ def check_resumable(store: Store, inputs: Inputs, sliders: Sliders) -> Work[None
     same_history = any((own.tuned, own.retuned) == (asked.tuned, asked.retuned) for own in (stored, store.recipe))
     if not same_history or (stored.settings.weights == "none") != (asked.settings.weights == "none"):
         raise CannotResumeError(f"{refusal} other settings")
-    if store.header["digest"] != (yield from inputs.digest()):
-        raise CannotResumeError(f"{refusal} other inputs")
+    for scene in (inputs.scene, *inputs.other_readings):
+        reading = replace(inputs, scene=replace(scene, files=inputs.scene.files))
+        if "provenance" in store.header:
+            digests = {(yield from reading.digest())}
+        else:
+            digests = yield from digests_of_format_1(scene, inputs.weights)
+        if store.header["digest"] in digests:
+            return inputs if scene is inputs.scene else reading
+    raise CannotResumeError(f"{refusal} other inputs")

@@ -15,8 +15,10 @@ from napari_rpnn.runs.inputs import Image, Wavelengths, load_inputs
 from napari_rpnn.runs.recipe import PathLike, Recipe, Sliders, portable, sliders_of
 from napari_rpnn.runs.resuming import check_resumable
 from napari_rpnn.runs.store import BandRecord, Store
+from napari_rpnn.scene.geometry import BandModel
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.scene import Scene
+from napari_rpnn.sensor.calibration import Calibration, model_from_dict, model_to_dict
 from napari_rpnn.settings import SLIDERS, Settings, with_changes
 
 if TYPE_CHECKING:
@@ -36,6 +38,7 @@ class BaseRun:
         self._temporary = folder is None
         self._settings = self.inputs.recipe.settings
         self._fusion: Fusion | None = None
+        self._calibration: Calibration | None = None
         self._making = Lock()
 
     @property
@@ -48,7 +51,7 @@ class BaseRun:
         from napari_rpnn.runs.fusion import Fusion
 
         with self._making:
-            self._fusion = self._fusion or Fusion(self.scene, self.inputs.recipe.settings)
+            self._fusion = self._fusion or Fusion(self.scene, self.inputs.recipe.settings, self._calibration)
             return self._fusion
 
     @property
@@ -65,6 +68,11 @@ class BaseRun:
     def last_edit(self) -> int:
         """The number of the latest retuning, or 0 where there is none to undo."""
         return max((made[-1].edit for made in self.records.values()), default=0)
+
+    @property
+    def models(self) -> dict[int, BandModel]:
+        """The shift and blur of each finished band, where the run's format recorded them."""
+        return {index: model_from_dict(model) for index, made in self.records.items() if (model := made[-1].model)}
 
     def sliders(self, **changes: Any) -> Sliders:
         """Return the current alpha, sigma and beta, with some changed."""
@@ -97,7 +105,13 @@ class BaseRun:
             if store.records and not resume:
                 raise UnfinishedRunError(f"{self.folder} holds {len(store.records)} bands of an unfinished run")
             if store.records:
-                yield from check_resumable(store, self.inputs, self.sliders())
+                inputs = yield from check_resumable(store, self.inputs, self.sliders())
+                with self._making:  # The remaining bands take the sensor model that the finished ones had.
+                    stale = inputs is not self.inputs or (
+                        self._fusion and self._fusion.calibration != store.calibration
+                    )
+                    self.inputs, self._calibration = inputs, store.calibration
+                    self._fusion = None if stale else self._fusion
                 if self.sliders() == sliders_of(self.inputs.recipe.settings):  # Otherwise they were moved since.
                     self._settings = replace(self._settings, **store.sliders)
             else:
@@ -116,7 +130,7 @@ class BaseRun:
             "digest": (yield from self.inputs.digest()),
             "notices": [notice.text for notice in notices],
             "doubts": [notice.text for notice in notices if notice.doubt],
-            "sensor_model": self.fusion.sensor_model,
+            "sensor_model": self.fusion.calibration.to_dict(),
         }
 
 
@@ -174,14 +188,23 @@ class Run(BaseRun):
 
         def read(index: int, rows: slice, cols: slice) -> np.ndarray:
             part = self.store.read(index, rows, cols) if self.store else None
-            return np.full(self.scene.pan[rows, cols].shape, np.nan, np.float32) if part is None else part
+            return (
+                np.full(np.broadcast_to(0, self.scene.shape[1:])[rows, cols].shape, np.nan, np.float32)
+                if part is None
+                else part
+            )
 
         return LazyCube(self.scene.shape, read)
 
     @property
     def exp(self) -> LazyCube:
         """The interpolated cube in the result's shape, computed where it is indexed."""
-        return self.fusion.pair.exp()
+        return self.fusion.exp
+
+    @property
+    def sensor_model(self) -> dict[str, Any]:
+        """The pair's `shift`, `mtf_nyquist` and `field`, and in `bands` those of each finished band, as in exports."""
+        return {**self.fusion.calibration.to_dict(), "bands": self.store.band_models() if self.store else []}
 
     def adjust(self, **sliders: Any) -> None:
         """Change `alpha`, `sigma` or `beta` from the next band on. Any thread may call it."""
@@ -254,4 +277,6 @@ class Run(BaseRun):
 
 def _version(result: "BandResult", edit: int) -> tuple[BandRecord, np.ndarray]:
     notices, doubts = [n.text for n in result.notices], [n.text for n in result.notices if n.doubt]
-    return BandRecord(result.sliders, result.losses, result.error, notices, edit, doubts), result.band.image
+    return BandRecord(
+        result.sliders, result.losses, result.error, notices, edit, doubts, model_to_dict(result.model)
+    ), result.band.image

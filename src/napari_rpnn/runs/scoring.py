@@ -5,14 +5,17 @@ from dataclasses import replace
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Progress, Work, notices_from
+from napari_rpnn.methods.registry import REGISTRY
 from napari_rpnn.quality.indexes import Scores, against_truth
-from napari_rpnn.quality.protocols import aligned, inner, matching_bands, reduce, score
+from napari_rpnn.quality.protocols import aligned, matching_bands, reduce, score, without_border
 from napari_rpnn.runs.inputs import Image, Inputs, Wavelengths, as_product, load_inputs
 from napari_rpnn.runs.recipe import Recipe, from_json
 from napari_rpnn.runs.run import Run
-from napari_rpnn.scene.geometry import Sensor
+from napari_rpnn.scene.geometry import BandModel, Sensor
 from napari_rpnn.scene.lazy import LazyCube
+from napari_rpnn.scene.raster import Raster
 from napari_rpnn.scene.scene import Scene
+from napari_rpnn.sensor.calibration import Calibration, model_from_dict
 from napari_rpnn.sensor.estimation import calibrate
 from napari_rpnn.settings import Settings
 
@@ -30,19 +33,50 @@ def assess_file(
         bands = {index: at for at, index in enumerate(sorted(inputs.order))}
     else:
         bands = matching_bands(raster, scene)
-    return (yield from _assess(aligned(raster, scene, bands), inputs, sorted(bands), truth, border))
+    calibration, models = _recorded_model(raster, scene, made.inputs == inputs.recipe.inputs)
+    return (
+        yield from _assess(aligned(raster, scene, bands), inputs, sorted(bands), truth, border, calibration, models)
+    )
 
 
 def assess_run(run: Run, truth: Image = None, border: int = 0) -> Work[Scores]:
     """Score the bands that a run has finished."""
     run.require()
-    return (yield from _assess(run.fused, run.inputs, run.finished, truth, border))
+    return (yield from _assess(run.fused, run.inputs, run.finished, truth, border, run.fusion.calibration, run.models))
 
 
-def _assess(fused: LazyCube, inputs: Inputs, bands: list[int], truth: Image, border: int) -> Work[Scores]:
-    reference = _truth(truth, inputs.scene, bands)
-    sensor = yield from _measured(inputs.scene, inputs.recipe.settings)
-    return (yield from score(fused, inputs.scene, sensor, reference, border, bands))
+def _recorded_model(export: Raster, scene: Scene, own_inputs: bool) -> tuple[Calibration | None, dict[int, BandModel]]:
+    """Return the sensor model of an export of these very inputs: the pair's, and each band's by its index."""
+    if not (own_inputs and (stored := (export.provenance or {}).get("sensor_model"))):
+        return None, {}
+    try:
+        by_number = {band["number"]: model_from_dict(band) for band in stored["bands"]}
+        models = {index: by_number[n] for index, n in enumerate(scene.numbers.tolist()) if n in by_number}
+        return Calibration.from_dict(stored), models
+    except (ValueError, TypeError, LookupError) as error:
+        raise InputError(f"{export.name} is damaged: its sensor model cannot be read.") from error
+
+
+def _assess(
+    fused: LazyCube,
+    inputs: Inputs,
+    bands: list[int],
+    truth: Image,
+    border: int,
+    calibration: Calibration | None,
+    models: dict[int, BandModel],
+) -> Work[Scores]:
+    """Score under the model that was used. A rival took the nominal one, and is held to the measured one instead."""
+    scene, settings = inputs.scene, inputs.recipe.settings
+    reference = _truth(truth, scene, bands)
+    if not (calibration and REGISTRY[settings.method].calibrated):
+        calibration, models = calibrate(scene, settings.gain, settings.shift), {}
+    yield from notices_from([calibration.report])
+    return (yield from score(fused, scene, _sensors(scene, calibration, models), reference, border, bands))
+
+
+def _sensors(scene: Scene, calibration: Calibration, models: dict[int, BandModel]) -> list[Sensor]:
+    return [calibration.sensor(scene.sensor, models.get(index)) for index in range(len(scene.cube))]
 
 
 def compare_methods(
@@ -65,22 +99,24 @@ def compare_methods(
         raise InputError(
             "Give a truth or Wald's protocol, not both." if plans else "Name at least one method to compare."
         )
-    inner(scene.sensor.fine, border)
+    without_border(scene.shape[1:], border)
     reference = _truth(truth, scene, bands or list(range(len(scene.cube))))
     yield from notices_from(scene.notes)
-    sensor = yield from _measured(scene, settings)
-    below = reduce(scene, sensor) if wald else None
+    calibration = calibrate(scene, settings.gain, settings.shift)
+    yield from notices_from([calibration.report])
+    below = reduce(scene, calibration.sensor(scene.sensor)) if wald else None
     results = {}
     for method, plan in plans.items():
         with Run(Inputs(scene, Recipe(plan))) as run:
             yield from _fusing(run)
-            results[method] = yield from score(run.fused, scene, sensor, reference, border, bands)
+            sensors = _sensors(scene, calibration, run.models if REGISTRY[method].calibrated else {})
+            results[method] = yield from score(run.fused, scene, sensors, reference, border, bands)
         if below:
             with Run(Inputs(below[0], Recipe(replace(plan, shift=None)))) as run:
                 yield from _fusing(run)
-                kept, window = run.scene.usable.nonzero()[0].tolist(), inner(below[0].sensor.fine, border)
+                kept, window = run.scene.usable.nonzero()[0].tolist(), without_border(below[0].sensor.fine, border)
                 results[method] |= against_truth(
-                    run.fused.select(kept, window), below[1].select(kept, window), sensor.ratio
+                    run.fused.select(kept, window), below[1].select(kept, window), scene.sensor.ratio
                 )
     return results
 
@@ -88,12 +124,6 @@ def compare_methods(
 def _fusing(run: Run) -> Work[None]:
     for _ in run.work():
         yield Progress(f"Fusing by {run.settings.method}", len(run.finished) / len(run.fused))
-
-
-def _measured(scene: Scene, settings: Settings) -> Work[Sensor]:
-    calibration = calibrate(scene, settings.gain, settings.shift)
-    yield from notices_from([calibration.report])
-    return calibration.applied(scene.sensor)
 
 
 def _truth(truth: Image, scene: Scene, needed: list[int]) -> LazyCube | None:

@@ -28,6 +28,7 @@ from napari_rpnn.runs.recipe import PathLike, Recipe, Sliders, from_json, portab
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Grid, Raster
 from napari_rpnn.scene.scene import Scene
+from napari_rpnn.sensor.calibration import Calibration
 
 RUN_VERSION = 2
 _OPEN: "weakref.WeakSet[Store]" = weakref.WeakSet()
@@ -44,6 +45,7 @@ class BandRecord:
         notices: What went wrong on the way.
         edit: 0 for the first version. The bands that were retuned together share a later number.
         doubts: Those of the notices that put the band in doubt.
+        model: Its shift and blur. Format 1 recorded none.
     """
 
     sliders: Sliders
@@ -52,6 +54,7 @@ class BandRecord:
     notices: list[str]
     edit: int = 0
     doubts: list[str] = field(default_factory=list)
+    model: dict[str, Any] | None = None
 
 
 class Store:
@@ -130,6 +133,20 @@ class Store:
         )
 
     @property
+    def calibration(self) -> Calibration | None:
+        """The sensor model that was measured for the pair. Format 1 recorded none."""
+        return Calibration.from_dict(self.header["provenance"]["sensor_model"]) if "provenance" in self.header else None
+
+    def band_models(self) -> list[dict[str, Any]]:
+        """List the number, wavelength, shift and blur of each finished band."""
+        numbers, wavelengths = self.header["numbers"], self.header["wavelengths"]
+        return [
+            {"number": numbers[index], "wavelength": wavelengths and wavelengths[index], **made[-1].model}
+            for index, made in sorted(self.records.items())
+            if made[-1].model
+        ]
+
+    @property
     def complete(self) -> bool:
         return bool(self.records) and len(self.records) == self.header["shape"][0]
 
@@ -201,6 +218,8 @@ class Store:
         for key in ("notices", "doubts"):
             of_bands = (text for index in bands for text in getattr(records[index][-1], key))
             provenance[key] = [*provenance.get(key, ()), *of_bands]
+        if "sensor_model" in provenance:
+            provenance["sensor_model"] = {**provenance["sensor_model"], "bands": self.band_models()}
         return Raster(
             LazyCube((len(bands), *header["shape"][1:]), read),
             "the fused cube",

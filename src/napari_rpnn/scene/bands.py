@@ -70,4 +70,4 @@ def has_contrast(cube: LazyCube, band: int) -> bool:
 
 def evenly_spaced(indices: np.ndarray, count: int) -> np.ndarray:
     """Pick at most `count` evenly spaced entries of `indices`, in ascending order."""
-    return np.unique(indices[np.linspace(0, len(indices) - 1, count).round().astype(int)])
+    return np.unique(indices[np.linspace(0, len(indices) - 1, min(count, len(indices))).round().astype(int)])

@@ -1,85 +1,177 @@
-"""The sensor model: where the cube's pixels lie on the PAN, and how blurred they are."""
+"""The sensor model: where the cube's pixels lie on the PAN, and how blurred they are.
+
+    position of cube pixel (i, j) = matrix (i, j) + offset + the sum of the fields at (i, j)
+
+Positions are (row, col) in PAN pixels, with pixel centres at whole numbers. Each cube pixel is the mean of the scene
+under a Gaussian about its position.
+"""
 
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from napari_rpnn.scene.field import ShiftField
 from napari_rpnn.scene.lazy import Window
+
+Vector = tuple[float, float]
+
+
+def blur_of(mtf_nyquist: float) -> float:
+    """Return the standard deviation, in cube pixels, of the Gaussian with this MTF: sqrt(-2 ln MTF) / pi."""
+    return math.sqrt(-2 * math.log(mtf_nyquist)) / math.pi
+
+
+def mtf_of(blur: float) -> float:
+    """Return the MTF at Nyquist of a Gaussian whose standard deviation is `blur` cube pixels."""
+    return math.exp(-((math.pi * blur) ** 2) / 2)
 
 
 @dataclass(frozen=True)
-class Axis:
-    """Along one axis, cube pixel i of `coarse` is centred on coordinate `offset + step * i` of `fine` PAN pixels."""
+class BandModel:
+    """What one band adds to the geometry that all bands share.
 
-    coarse: int
-    fine: int
-    step: float
-    offset: float
+    Attributes:
+        shift: In PAN pixels, down and right of the nominal position, and on top of any field.
+        mtf: The MTF at the cube's Nyquist frequency, down and across the PAN.
+    """
 
-    def parents(self) -> np.ndarray:
-        """For each PAN pixel, the nearest cube pixel."""
-        nearest = np.floor((np.arange(self.fine) - self.offset) / self.step + 0.5).astype(int)
-        return nearest.clip(0, self.coarse - 1)
+    shift: Vector
+    mtf: Vector
 
-    def cube_window(self, fine: slice) -> slice:
-        """The cube pixels that a span of PAN pixels falls in."""
-        parents = self.parents()[fine]
-        return slice(int(parents[0]), int(parents[-1]) + 1)
-
-    def sharp_window(self, coarse: slice) -> slice:
-        """The PAN pixels that fall in a span of cube pixels."""
-        start, stop = np.searchsorted(self.parents(), [coarse.start, coarse.stop])
-        return slice(int(start), int(stop))
-
-    def crop(self, coarse: slice, fine: slice) -> "Axis":
-        # Rounded, so that like windows get equal models, which share their matrices and are tuned as one batch.
-        offset = round(self.offset + self.step * coarse.start - fine.start, 9)
-        return Axis(coarse.stop - coarse.start, fine.stop - fine.start, self.step, offset)
+    @property
+    def mtf_nyquist(self) -> float:
+        """The geometric mean of the two MTFs."""
+        return math.sqrt(self.mtf[0] * self.mtf[1])
 
 
 @dataclass(frozen=True)
 class Sensor:
-    """A Gaussian blur with `gain` at the cube's Nyquist frequency, sampled along two axes."""
+    """The model of a cube of `coarse` (h, w) pixels on a PAN of `fine` (H, W).
 
-    rows: Axis
-    cols: Axis
-    gain: float
+    Attributes:
+        matrix: The PAN pixels per cube pixel: ((row by row, row by col), (col by row, col by col)).
+        offset: The position of cube pixel (0, 0), without the fields.
+        mtf: The MTF at the cube's Nyquist frequency, down and across the PAN.
+        fields: Smooth departures from the matrix: the bend between two CRS, and the measured misregistration.
+    """
+
+    coarse: tuple[int, int]
+    fine: tuple[int, int]
+    matrix: tuple[Vector, Vector]
+    offset: Vector
+    mtf: Vector
+    fields: tuple[ShiftField, ...] = ()
 
     @classmethod
-    def nested(cls, coarse: tuple[int, int], ratio: int, gain: float) -> "Sensor":
-        """Each cube pixel centred on its own block of `ratio` x `ratio` PAN pixels."""
-        rows, cols = (Axis(size, size * ratio, ratio, (ratio - 1) / 2) for size in coarse)
-        return cls(rows, cols, gain)
+    def nested(cls, coarse: tuple[int, int], ratio: float, mtf_nyquist: float) -> "Sensor":
+        """Centre each cube pixel on its own block of `ratio` x `ratio` PAN pixels."""
+        fine, centre = (round(coarse[0] * ratio), round(coarse[1] * ratio)), (ratio - 1) / 2
+        return cls(coarse, fine, ((ratio, 0), (0, ratio)), (centre, centre), (mtf_nyquist, mtf_nyquist))
 
     @property
-    def ratio(self) -> int:
-        return round(self.rows.step)
+    def parts(self) -> tuple["Sensor", ...]:
+        return (self,)
 
     @property
-    def deviation(self) -> float:
-        """The blur's standard deviation in PAN pixels: R sqrt(-2 ln gain) / pi."""
-        return self.ratio * math.sqrt(-2 * math.log(self.gain)) / math.pi
+    def steps(self) -> Vector:
+        """The size of a cube pixel in PAN pixels, down and across the PAN."""
+        return math.hypot(*self.matrix[0]), math.hypot(*self.matrix[1])
 
     @property
-    def coarse(self) -> tuple[int, int]:
-        return self.rows.coarse, self.cols.coarse
+    def ratio(self) -> float:
+        """The resolution ratio: the geometric mean of the `steps`."""
+        return math.sqrt(self.steps[0] * self.steps[1])
 
     @property
-    def fine(self) -> tuple[int, int]:
-        return self.rows.fine, self.cols.fine
+    def whole_ratio(self) -> int:
+        """The nearest whole ratio of at least 2, for the sides of windows."""
+        return max(round(self.ratio), 2)
 
-    def shifted(self, down: float, right: float, gain: float) -> "Sensor":
-        """The cube moved by so many PAN pixels, under another blur."""
-        rows = replace(self.rows, offset=self.rows.offset + down)
-        return Sensor(rows, replace(self.cols, offset=self.cols.offset + right), gain)
+    @property
+    def blur(self) -> Vector:
+        """The Gaussian's standard deviation in PAN pixels, down and across."""
+        return self.steps[0] * blur_of(self.mtf[0]), self.steps[1] * blur_of(self.mtf[1])
+
+    @property
+    def reach(self) -> int:
+        """How many PAN pixels from its own a cube pixel still sees."""
+        return math.ceil(4 * max(self.blur))
+
+    @property
+    def separable(self) -> bool:
+        """Whether rows map to rows and columns to columns, so that each axis can be resampled alone."""
+        return not (self.fields or self.matrix[0][1] or self.matrix[1][0])
+
+    def adjusted(self, model: BandModel) -> "Sensor":
+        """Return the sensor with a band's shift added, and under its blur."""
+        return replace(self, offset=(self.offset[0] + model.shift[0], self.offset[1] + model.shift[1]), mtf=model.mtf)
+
+    def in_cube_pixels(self, shift: Vector | np.ndarray) -> np.ndarray:
+        """Convert shifts of shape (2, ...) in PAN pixels to the cube's own pixels and axes."""
+        return np.tensordot(np.linalg.inv(self.matrix), shift, 1)
+
+    def positions(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """Return where each of n cube `rows` and m `cols` lies on the PAN: shape (2, n, m)."""
+        lattice = np.stack(np.meshgrid(rows, cols, indexing="ij"))
+        linear = np.tensordot(self.matrix, lattice, 1) + np.reshape(self.offset, (2, 1, 1))
+        return linear + sum(field.on_lattice(rows, cols) for field in self.fields)
+
+    def sources(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """Return where each of n PAN `rows` and m `cols` lies on the cube: shape (2, n, m)."""
+        wanted = np.stack(np.meshgrid(rows - self.offset[0], cols - self.offset[1], indexing="ij"))
+        found = self.in_cube_pixels(wanted)
+        for _ in range(20 if self.fields else 0):  # It converges since a field changes far less than a pixel a pixel.
+            found, last = self.in_cube_pixels(wanted - sum(field.at(found) for field in self.fields)), found
+            if np.abs(found - last).max() < 1e-3:
+                break
+        return found
 
     def cube_window(self, fine: Window) -> Window:
-        return self.rows.cube_window(fine[0]), self.cols.cube_window(fine[1])
+        """Return the cube pixels that a window of the PAN falls in, or the nearest ones."""
+        corners = self.sources(*(np.linspace(span.start, span.stop - 1, self._outline) for span in fine))
+        nearest = np.floor(corners.reshape(2, -1).round(9) + 0.5)
+        return _window(nearest.min(1), nearest.max(1) + 1, self.coarse)
 
     def sharp_window(self, coarse: Window) -> Window:
-        return self.rows.sharp_window(coarse[0]), self.cols.sharp_window(coarse[1])
+        """Return the PAN pixels that fall in a window of the cube, or the nearest ones."""
+        edges = self.positions(*(np.linspace(span.start, span.stop, self._outline) - 0.5 for span in coarse))
+        edges = np.ceil(edges.reshape(2, -1).round(9))
+        return _window(edges.min(1), edges.max(1), self.fine)
 
     def crop(self, coarse: Window, fine: Window) -> "Sensor":
-        """The model of a window of the cube against a window of the PAN."""
-        return Sensor(self.rows.crop(coarse[0], fine[0]), self.cols.crop(coarse[1], fine[1]), self.gain)
+        """Return the model of a window of the cube against a window of the PAN."""
+        top, left = coarse[0].start, coarse[1].start
+        # Rounded, so that like windows get equal models, which share their matrices.
+        down, right = (
+            round(offset + by_row * top + by_col * left - span.start, 9)
+            for offset, (by_row, by_col), span in zip(self.offset, self.matrix, fine, strict=True)
+        )
+        fields = tuple(field.crop(top, left) for field in self.fields)
+        return Sensor(window_shape(coarse), window_shape(fine), self.matrix, (down, right), self.mtf, fields)
+
+    @property
+    def _outline(self) -> int:
+        """How many points along a window's side find its extent."""
+        return 17 if self.fields else 2
+
+
+@dataclass(frozen=True)
+class SensorStack:
+    """The models of N windows of one size, for images stacked as (..., N, row, col)."""
+
+    parts: tuple[Sensor, ...]
+
+    @property
+    def separable(self) -> bool:
+        return self.parts[0].separable and len(set(self.parts)) == 1
+
+
+def window_shape(window: Window) -> tuple[int, int]:
+    return window[0].stop - window[0].start, window[1].stop - window[1].start
+
+
+def _window(starts: np.ndarray, stops: np.ndarray, shape: tuple[int, int]) -> Window:
+    starts = starts.clip(0, np.subtract(shape, 1))
+    (top, left), (bottom, right) = starts.astype(int).tolist(), stops.clip(starts + 1, shape).astype(int).tolist()
+    return slice(top, bottom), slice(left, right)

@@ -5,24 +5,28 @@ from dataclasses import replace
 import numpy as np
 import psutil
 
-from napari_rpnn.errors import Doubt, InputError, SceneTooLargeError
+from napari_rpnn.errors import InputError, SceneTooLargeError
 from napari_rpnn.scene import bands, nodata
 from napari_rpnn.scene.axes import find_band_axis, put_bands_first
+from napari_rpnn.scene.geometry import Sensor, window_shape
 from napari_rpnn.scene.lazy import LazyCube, Window
-from napari_rpnn.scene.overlap import overlap, place
+from napari_rpnn.scene.placement import MAX_OFFSET, overlap, placements, upright
 from napari_rpnn.scene.presets import FALLBACK, PRESETS
-from napari_rpnn.scene.raster import Raster, check_size
+from napari_rpnn.scene.raster import Grid, Raster, check_size
 from napari_rpnn.scene.scene import ASSUMED_SPACING_NM, Scene
-from napari_rpnn.scene.windows import full_window
+from napari_rpnn.scene.sharp import open_sharp
+from napari_rpnn.scene.windows import add_margin, full_window, tiles
 from napari_rpnn.settings import Settings
 
-# A run's minimum memory, in bytes a pixel: five images of the PAN's size, and for `rpnn` forty of the cube's.
-_PAN_BYTES, _CONTEXT_BYTES = 5 * 4, 40 * 4
+_BYTES_PER_PIXEL = 3 * 4  # A run's minimum memory: three images of the result's size.
+# The most bands that are matched against the PAN, from inside its range and from beside it, up to a wavelength in nm.
+_REFERENCE_BANDS, _BESIDE_BANDS, _BESIDE_NM = 48, 8, 900
 
 
-def make_scene(cube: Raster, pan: Raster, settings: Settings, wavelengths: np.ndarray | None = None) -> Scene:
+def make_scenes(cube: Raster, pan: Raster, settings: Settings, wavelengths: np.ndarray | None = None) -> list[Scene]:
     """Pair a cube with its PAN, over the bands and the region that `settings` asks for.
 
+    It returns one scene, or two where the images lack geotransforms and their sizes allow two readings.
     `wavelengths`, in nm, take the place of the cube's own.
     """
     cube, pan = _order_inputs(cube, pan)
@@ -34,56 +38,92 @@ def make_scene(cube: Raster, pan: Raster, settings: Settings, wavelengths: np.nd
     wavelengths = _choose_wavelengths(cube, wavelengths, preset.centres, notes)
     if preset is FALLBACK and wavelengths is not None and not (settings.sensor or cube.sensor or settings.pan_range):
         notes.append("No sensor is named, so the PAN is taken to cover {:g}-{:g} nm.".format(*preset.pan_range))
+    settings = replace(settings, pan_range=settings.pan_range or preset.pan_range)
+    cube = upright(replace(cube, wavelengths=wavelengths), placements(cube, pan, preset.gain)[0])
 
-    sensor = place(cube, pan, settings.gain or preset.gain)
-    fine = overlap(sensor, cube.name, pan.name)
-    if fine != full_window(sensor.fine) or sensor.cube_window(fine) != full_window(sensor.coarse):
-        height, width = (span.stop - span.start for span in fine)
-        notes.append(f"The cube and the PAN cover different areas; their overlap is {height} x {width} pixels.")
-    if note := _paired_by_size(cube, pan, sensor.ratio):
+    sensors = placements(cube, pan, settings.gain or preset.gain)
+    windows = [overlap(sensor, cube.name, pan.name) for sensor in sensors]
+    _check_memory(_clip_to_region(windows[0], settings.region), pan.name)
+    sharp, zeros = open_sharp(pan.data, sensors[0].whole_ratio ** 2)
+    if zeros:
+        notes.append(f"{zeros:,} pixels at the PAN's edge are 0, and are taken as nodata.")
+    pan = replace(pan, data=sharp)
+    return [_scene(cube, pan, *reading, settings, [*notes]) for reading in zip(sensors, windows, strict=True)]
+
+
+def _scene(cube: Raster, pan: Raster, sensor: Sensor, shared: Window, settings: Settings, notes: list[str]) -> Scene:
+    """Make the scene for one nominal `sensor`, under which the two images overlap in the `shared` window of the PAN."""
+    if shared != full_window(sensor.fine) or sensor.cube_window(shared) != full_window(sensor.coarse):
+        notes.append(
+            "The cube and the PAN cover different areas; their overlap is {} x {} pixels.".format(*window_shape(shared))
+        )
+    if note := _paired_by_size(cube, pan, sensor):
         notes.append(note)
-    fine = _clip_to_region(fine, settings.region)
-    _check_memory(fine, pan.name, sensor.ratio, settings.method)
-    coarse = sensor.cube_window(fine)
+    window = _clip_to_region(shared, settings.region)
+    coarse = add_margin(sensor.cube_window(shared), MAX_OFFSET + 3, sensor.coarse)
+    wavelengths, pan_range = cube.wavelengths, settings.pan_range or FALLBACK.pan_range
 
     chosen = np.flatnonzero(bands.select_bands(settings.bands, len(cube.data), wavelengths))
     if wavelengths is not None and (np.diff(wavelengths[chosen]) < 0).any():
         chosen = chosen[np.argsort(wavelengths[chosen], kind="stable")]
         notes.append("The bands are put in order of ascending wavelength.")
-    data = nodata.masked(cube.data.select(chosen.tolist(), coarse))
+    data = nodata.masked(cube.data.select(window=coarse))
     good = np.ones(len(cube.data), bool) if cube.bad is None else ~cube.bad
-    usable = _usable_bands(cube, data, good[chosen])
-    all_bands = nodata.masked(cube.data.select(window=coarse))
-    zeros = nodata.zeros_in_all_bands(all_bands, chosen[usable], np.setdiff1d(np.flatnonzero(good), chosen))
+    usable = _usable_bands(cube, data.select(chosen.tolist()), good[chosen])
+    zeros = nodata.zeros_in_all_bands(data, chosen[usable], np.setdiff1d(np.flatnonzero(good), chosen))
     if zeros is not None:
         notes.append(f"{zeros.sum():,} pixels of the cube are 0 in every band, and are taken as nodata.")
         data = nodata.masked(data, zeros)
-        usable = _usable_bands(cube, data, usable)
+        usable = _usable_bands(cube, data.select(chosen.tolist()), usable)
     if not usable.all():
         numbers = bands.format_ranges((chosen[~usable] + 1).tolist())
         notes.append(f"Bands that are marked bad, all nodata or constant are interpolated, not sharpened: {numbers}.")
 
-    sensor, valid = sensor.crop(coarse, fine), nodata.valid_pixels(data, np.flatnonzero(usable))
-    image = _read_pan(pan, fine, valid[sensor.rows.parents()][:, sensor.cols.parents()], sensor.ratio, notes)
-    grid = pan.grid or (cube.grid and cube.grid.window(0, 0, 1 / sensor.ratio))
-    if grid and not grid.crs and cube.grid:
-        grid = replace(grid, crs=cube.grid.crs)
-    return Scene(
-        cube=data,
-        pan=image,
-        sensor=sensor,
+    grid = _result_grid(cube, pan, sensor)
+    scene = Scene(
+        cube=data.select(chosen.tolist()),
+        sharp=pan.data,
+        window=window,
+        sensor=sensor.crop(coarse, full_window(sensor.fine)),
         numbers=chosen + 1,
-        valid=valid,
+        valid=nodata.valid_pixels(data, chosen[usable]),
         usable=usable,
         wavelengths=None if wavelengths is None else wavelengths[chosen],
         fwhm=None if cube.fwhm is None else cube.fwhm[chosen],
-        pan_range=settings.pan_range or preset.pan_range,
-        grid=grid and grid.window(fine[0].start, fine[1].start),
-        origin=(fine[0].start, fine[1].start),
-        pan_shape=pan.data.shape[1:],
+        pan_range=pan_range,
+        reference=_reference_bands(data, good, wavelengths, pan_range),
+        grid=grid and grid.window(window[0].start, window[1].start),
         files=tuple(dict.fromkeys(cube.files + pan.files)),
         notes=tuple(notes),
     )
+    _check_detail(scene, shared, pan.name)
+    return scene
+
+
+def _reference_bands(
+    data: LazyCube, good: np.ndarray, wavelengths: np.ndarray | None, pan_range: tuple[float, float]
+) -> tuple[LazyCube, LazyCube]:
+    """Pick the bands that should explain the PAN: those inside its range, and a few beside it in case that is off."""
+    order = np.arange(len(data)) if wavelengths is None else np.argsort(wavelengths, kind="stable")
+    order = order[good[order]]
+    centres = np.full(len(order), pan_range[0]) if wavelengths is None else wavelengths[order]
+    inside = (centres >= pan_range[0]) & (centres <= pan_range[1])
+
+    def usable(indices: np.ndarray, count: int) -> list[int]:
+        spaced = bands.evenly_spaced(np.arange(len(indices)), count)
+        return [int(index) for index in indices[spaced] if bands.has_contrast(data, int(index))]
+
+    if within := usable(order[inside], _REFERENCE_BANDS):
+        return data.select(within), data.select(usable(order[~inside & (centres < _BESIDE_NM)], _BESIDE_BANDS))
+    return data.select(usable(order, _REFERENCE_BANDS)), data.select([])
+
+
+def _result_grid(cube: Raster, pan: Raster, sensor: Sensor) -> Grid | None:
+    """Return the geotransform and CRS of the whole PAN: its own, or what follows from the cube's."""
+    if pan.grid or not cube.grid:
+        return pan.grid and replace(pan.grid, crs=pan.grid.crs or (cube.grid.crs if cube.grid else None))
+    (a, b, c, d, e, f), (down, across) = cube.grid.transform, (1 / step for step in sensor.steps)
+    return Grid((a * across, b * down, c, d * across, e * down, f), cube.grid.crs)
 
 
 def _order_inputs(cube: Raster, pan: Raster) -> tuple[Raster, Raster]:
@@ -102,19 +142,18 @@ def _check_pan(pan: Raster) -> None:
     check_size(pan.name, pan.data.shape)
 
 
-def _paired_by_size(cube: Raster, pan: Raster, ratio: int) -> str | None:
+def _paired_by_size(cube: Raster, pan: Raster, sensor: Sensor) -> str | None:
     """Return the note, if one is needed, for a pair in which a geotransform is missing."""
     if cube.grid and pan.grid:
         return None
-    (_, rows, cols), (_, height, width) = cube.data.shape, pan.data.shape
     cause = f"Neither {cube.name} nor {pan.name} has a geotransform"
     if cube.grid or pan.grid:
         cause = f"{(pan if cube.grid else cube).name} has no geotransform"
-    if (height, width) != (ratio * rows, ratio * cols):
-        return Doubt(
-            f"{cause}, and {height} x {width} pixels are not exactly {ratio} times {rows} x {cols}, "
-            "so the two are assumed to share their top left corner."
-        )
+    (down, across), spanned = sensor.steps, np.multiply(sensor.steps, sensor.coarse)
+    if not np.allclose(spanned, sensor.fine):
+        return f"{cause}, so the two are taken to share their top left corner, at a ratio of {down:g}."
+    if down != across or down % 1:
+        return f"{cause}, so the two are taken to show the same view, at a ratio of {down:.3g} x {across:.3g}."
     return f"{cause}, so the two are paired by size." if cube.grid or pan.grid else None
 
 
@@ -151,11 +190,10 @@ def _clip_to_region(window: Window, region: tuple[int, int, int, int] | None) ->
     return rows, cols
 
 
-def _check_memory(window: Window, name: str, ratio: int, method: str) -> None:
-    """Refuse a PAN that cannot fit in this machine's memory, since the system would kill the run with no message."""
-    height, width = (span.stop - span.start for span in window)
-    per_pixel = _PAN_BYTES + (_CONTEXT_BYTES / ratio**2 if method == "rpnn" else 0)
-    needed, present = per_pixel * height * width, psutil.virtual_memory().total
+def _check_memory(window: Window, name: str) -> None:
+    """Refuse a result that cannot fit in this machine's memory, since the system would kill the run with no message."""
+    height, width = window_shape(window)
+    needed, present = _BYTES_PER_PIXEL * height * width, psutil.virtual_memory().total
     if needed > present:
         raise SceneTooLargeError(
             f"{name} needs over {needed / 1e9:.0f} GB of memory for its {height} x {width} pixels, and this machine "
@@ -170,12 +208,20 @@ def _usable_bands(cube: Raster, data: LazyCube, candidates: np.ndarray) -> np.nd
     return usable
 
 
-def _read_pan(pan: Raster, window: Window, on_cube: np.ndarray, ratio: int, notes: list[str]) -> np.ndarray:
-    image = nodata.mask_markers(pan.data[(0, *window)])
-    if (outside := nodata.edge_zeros(image == 0, ratio**2)) is not None:
-        image[outside] = np.nan
-        notes.append(f"{outside.sum():,} pixels at the PAN's edge are 0, and are taken as nodata.")
-    shared = on_cube & np.isfinite(image)
-    if not image.min(where=shared, initial=np.inf) < image.max(where=shared, initial=-np.inf):
-        raise InputError(f"{pan.name} has no detail: where the cube has values, it is all nodata or constant.")
-    return image
+def _check_detail(scene: Scene, shared: Window, name: str) -> None:
+    """Refuse a PAN that does not vary anywhere under the cube's valid pixels. Most pass at their first tile."""
+    low, high = np.inf, -np.inf
+    for part in tiles(window_shape(shared), 256):
+        window = replace(scene, window=shared).on_pan(part)
+        coarse = scene.sensor.cube_window(window)
+        if scene.valid[coarse].any():
+            under = scene.sensor.sources(*(np.arange(span.start, span.stop) for span in window))
+            rows, cols = (
+                np.floor(at + 0.5).astype(int).clip(0, size - 1)
+                for at, size in zip(under, scene.valid.shape, strict=True)
+            )
+            values = scene.sharp[(0, *window)][scene.valid[rows, cols]]
+            low, high = np.fmin.reduce(values, initial=low), np.fmax.reduce(values, initial=high)
+            if low < high:
+                return
+    raise InputError(f"{name} has no detail: where the cube has values, it is all nodata or constant.")

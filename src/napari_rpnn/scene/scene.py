@@ -1,11 +1,12 @@
-"""A cube and its PAN, checked against each other and cut to their overlap."""
+"""A cube and its PAN, checked against each other, with the window of the PAN that is to be fused."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from napari_rpnn.scene.geometry import Sensor
+from napari_rpnn.scene.geometry import Sensor, window_shape
 from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.raster import Grid
 
@@ -15,27 +16,32 @@ ASSUMED_SPACING_NM = 10.0
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """The input of a method. Nodata is NaN, and bands ascend in wavelength.
+    """What a method is given. Nodata is NaN, and bands ascend in wavelength.
+
+    Only `window` and `grid` depend on the region that was asked for. All that is estimated comes from the whole
+    pair, so that neighbouring regions agree.
 
     Attributes:
-        cube: Shape (band, h, w), unread.
-        pan: Shape (H, W), float32.
-        sensor: The nominal model, from the geotransforms and the preset.
+        cube: Shape (band, h, w), unread: the selected bands, over and around the PAN.
+        sharp: Shape (K, H, W), unread: the whole sharp image. A PAN has one band.
+        window: The part of `sharp` that the result covers.
+        sensor: The nominal model of `cube` on `sharp`, from the geotransforms and the preset.
         numbers: Each band's number in the input, from 1.
-        valid: Shape (h, w): False where the cube is nodata in all bands.
+        valid: Shape (h, w): False where the cube as a whole is nodata.
         usable: False for a band that is marked bad, empty or constant, and so is only interpolated.
         wavelengths: In nm, if known.
         fwhm: In nm, if known.
         pan_range: The wavelengths that the PAN covers, in nm.
-        grid: The geotransform and CRS of `pan`.
-        origin: The row and column of the input PAN at which `pan` starts.
-        pan_shape: The size of the input PAN.
+        reference: The bands that are matched against the sharp image, whether selected or not: those inside its
+            range, and those beside it. Each is (band, h, w) and unread. By default all usable bands are inside.
+        grid: The geotransform and CRS of the result.
         files: The files that it is read from.
-        notes: What was assumed or left out, each a sentence. One that puts the result in doubt is a `Doubt`.
+        notes: What was assumed or left out.
     """
 
     cube: LazyCube
-    pan: np.ndarray
+    sharp: LazyCube
+    window: Window
     sensor: Sensor
     numbers: np.ndarray
     valid: np.ndarray
@@ -43,20 +49,29 @@ class Scene:
     wavelengths: np.ndarray | None
     fwhm: np.ndarray | None
     pan_range: tuple[float, float]
+    reference: tuple[LazyCube, LazyCube]
     grid: Grid | None = None
-    origin: tuple[int, int] = (0, 0)
-    pan_shape: tuple[int, ...] = ()
     files: tuple[Path, ...] = ()
     notes: tuple[str, ...] = ()
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """The result's shape: (band, H, W)."""
-        return (len(self.cube), *self.sensor.fine)
+        """The result's shape: (band, row, col)."""
+        return (len(self.cube), *window_shape(self.window))
+
+    @property
+    def origin(self) -> tuple[int, int]:
+        """The row and column of the input PAN at which the result starts."""
+        return self.window[0].start, self.window[1].start
+
+    @cached_property
+    def pan(self) -> np.ndarray:
+        """The PAN under the result: (row, col)."""
+        return self.sharp.read_window(0, *self.window)
 
     @property
     def centres(self) -> np.ndarray:
-        """The wavelengths in nm, or evenly spaced placeholders where they are unknown."""
+        """The wavelengths in nm, or evenly spaced stand-ins where they are unknown."""
         return self.numbers * ASSUMED_SPACING_NM if self.wavelengths is None else self.wavelengths
 
     @property
@@ -67,27 +82,24 @@ class Scene:
         return (self.wavelengths >= self.pan_range[0]) & (self.wavelengths <= self.pan_range[1])
 
     def order(self, direction: str) -> list[int]:
-        """List the band indices in the order of fusion, "forward" or "backward"."""
+        """Return the bands as they are fused, "forward" or "backward"."""
         return list(range(len(self.cube)))[:: 1 if direction == "forward" else -1]
 
     def wavelength(self, index: int) -> float | None:
-        """Return a band's centre in nm, if known."""
         return None if self.wavelengths is None else float(self.wavelengths[index])
 
     def label(self, index: int) -> str:
-        """Name a band by its number in the input, as in "band 12, 539 nm"."""
+        """Name a band by its number in the input, such as "band 12, 539 nm"."""
         wavelength = self.wavelength(index)
         return f"band {self.numbers[index]}" + ("" if wavelength is None else f", {wavelength:.0f} nm")
 
+    def on_pan(self, window: Window) -> Window:
+        """Convert a window of the result to one of the input PAN."""
+        rows, cols = (slice(at + span.start, at + span.stop) for at, span in zip(self.origin, window, strict=True))
+        return rows, cols
+
     def crop(self, window: Window) -> "Scene":
-        """Crop the scene to a window of `pan`, in PAN pixels."""
-        coarse, top, left = self.sensor.cube_window(window), window[0].start, window[1].start
+        """Return the scene whose result is a window of this one's."""
         return replace(
-            self,
-            cube=self.cube.select(window=coarse),
-            pan=self.pan[window],
-            valid=self.valid[coarse],
-            sensor=self.sensor.crop(coarse, window),
-            grid=self.grid and self.grid.window(top, left),
-            origin=(self.origin[0] + top, self.origin[1] + left),
+            self, window=self.on_pan(window), grid=self.grid and self.grid.window(window[0].start, window[1].start)
         )

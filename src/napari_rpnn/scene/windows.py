@@ -22,6 +22,15 @@ def tiles(shape: tuple[int, ...], side: int) -> list[Window]:
     return [(rows, cols) for rows in spans(shape[-2]) for cols in spans(shape[-1])]
 
 
+def tiles_in(area: Window, side: int) -> list[Window]:
+    """Split a window into tiles of nearly equal size, at most `side` pixels a side."""
+    top, left = area[0].start, area[1].start
+    parts = tiles((area[0].stop - top, area[1].stop - left), side)
+    return [
+        (slice(top + rows.start, top + rows.stop), slice(left + cols.start, left + cols.stop)) for rows, cols in parts
+    ]
+
+
 def add_margin(window: Window, margin: int, shape: tuple[int, ...]) -> Window:
     """Grow a window by `margin` pixels on each side, clipped to the image."""
     rows, cols = (
@@ -62,3 +71,15 @@ def chunks(shape: tuple[int, int, int]) -> list[Window]:
     side = next((side for side in (512, 256, 128, 64) if shape[0] * side**2 <= 2**23), 32)
     rows, cols = ([slice(at, min(at + side, size)) for at in range(0, size, side)] for size in shape[1:])
     return [(down, across) for down in rows for across in cols]
+
+
+def union(first: Window, second: Window) -> Window:
+    """Return the smallest window that holds both."""
+    rows, cols = (slice(min(a.start, b.start), max(a.stop, b.stop)) for a, b in zip(first, second, strict=True))
+    return rows, cols
+
+
+def intersection(first: Window, second: Window) -> Window:
+    """Return the part that two windows share. Its slices run backward if there is none."""
+    rows, cols = (slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second, strict=True))
+    return rows, cols

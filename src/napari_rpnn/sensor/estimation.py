@@ -1,155 +1,186 @@
-"""Measuring the cube's blur and its shift against the PAN, from the pair alone.
+"""Measuring the cube's shift, its field of shifts and its blur against the PAN, from the pair alone."""
 
-Under the right model the degraded PAN is a weighted sum of the bands that the PAN covers. So the gain and
-the shift are those that leave the least of it unexplained: least squares, inside Nelder-Mead.
-"""
-
-from dataclasses import dataclass
-from itertools import product
+from dataclasses import replace
 
 import numpy as np
-import torch
-from scipy import ndimage, optimize
 
 from napari_rpnn.backend.threads import one_thread
 from napari_rpnn.errors import Doubt
-from napari_rpnn.scene.geometry import Sensor
+from napari_rpnn.scene.field import ShiftField
+from napari_rpnn.scene.geometry import BandModel, Sensor, Vector, blur_of, mtf_of
+from napari_rpnn.scene.placement import MAX_OFFSET
 from napari_rpnn.scene.scene import Scene
-from napari_rpnn.scene.windows import sample_windows
-from napari_rpnn.sensor.resample import degrade, gaussian
+from napari_rpnn.scene.windows import full_window
+from napari_rpnn.sensor.calibration import Calibration, rounded_model
+from napari_rpnn.sensor.matching import PIXELS_PER_UNKNOWN, Match, Residual, band_groups
+from napari_rpnn.sensor.search import search
+from napari_rpnn.sensor.smoothing import FieldFitter
+from napari_rpnn.sensor.stacks import spread_windows
 
-_GAINS = (0.08, 0.75)
-_POOR = 0.4  # A fit that leaves more of the PAN unexplained is no measurement.
-_PIXELS_PER_UNKNOWN = 5
-
-
-@dataclass(frozen=True)
-class Calibration:
-    """A sensor model and how it was found.
-
-    Attributes:
-        gain: The blur's gain at Nyquist.
-        shift: The cube's place from the nominal one, in PAN pixels down and right.
-        misfit: The share of the degraded PAN's fine variance that the bands leave unexplained, if it is known.
-        report: A sentence that says all this.
-    """
-
-    gain: float
-    shift: tuple[float, float]
-    misfit: float | None
-    report: str
-
-    def applied(self, nominal: Sensor) -> Sensor:
-        return nominal.shifted(*self.shift, self.gain)
+#: The MTFs at Nyquist that are searched.
+MTF_RANGE = (0.02, 0.95)
+_CELL, _MOST_CELLS = 4, 16  # Of the field, in cube pixels and along a side.
+_POOR = 0.4  # With more of the PAN unexplained, the fit still places the cube, but cannot tell its blur.
+_SETTLED = 0.002  # A step that moves less, in cube pixels or as a share of the blur, ends the fit.
+_LEAST_FIELD = 0.02  # A field whose RMS is less, in cube pixels, changes nothing that can be measured.
+_AXES_GAIN = 0.15  # The share of the cost that a blur of its own along each axis must remove.
+_ADVICE = "Check that both show the same ground, their georeferencing, and the wavelengths and the PAN's range."
 
 
 @one_thread()
-def calibrate(scene: Scene, gain: float | None = None, shift: tuple[float, float] | None = None) -> Calibration:
-    """Measure whichever of `gain` and `shift` is not given, or fall back to the nominal model."""
-    start = np.array([*(shift or (0.0, 0.0)), gain or scene.sensor.gain])
-    free = np.array([shift is None, shift is None, gain is None])
-
-    def result(model: np.ndarray, misfit: float | None, how: str) -> Calibration:
-        # Rounded far below what can be measured, so that a change of units leaves the model as it is.
-        down, right, found = (float(value) + 0.0 for value in model.round(3))
-        report = f"{how}: gain {found:.2f} at Nyquist, shift {down:+z.2f} down and {right:+z.2f} right in PAN pixels."
-        return Calibration(found, (down, right), misfit, type(how)(report))
-
-    fit = _Fit(scene)
-    if not free.any():
-        return result(start, fit.misfit(start) if fit.possible else None, "Sensor model, as given")
+def calibrate(scene: Scene, mtf_nyquist: float | None = None, shift: Vector | None = None) -> Calibration:
+    """Measure whichever of the MTF and the shift is not given, or fall back to the nominal model with a doubt."""
+    nominal = BandModel(shift or (0.0, 0.0), (mtf_nyquist, mtf_nyquist) if mtf_nyquist else scene.sensor.mtf)
+    fit = _Fit(scene, nominal, shift is None, mtf_nyquist is None)
+    if shift and mtf_nyquist:
+        return fit.result("Sensor model, as given")
+    fit.solve()
+    if not (shift or fit.matched):  # The search may have been led astray, as on a very small scene.
+        fit = _Fit(scene, nominal, True, mtf_nyquist is None, far=False)
+        fit.solve()
     if not fit.possible:
-        return result(start, None, Doubt("Too few valid pixels to measure the sensor model, so it is the nominal one"))
-    model, reach = fit.solve(start, free)
-    misfit = fit.misfit(model)
-    at_limit = (free & np.array([*(np.abs(model[:2]) >= reach), not _GAINS[0] < model[2] < _GAINS[1]])).any()
-    if misfit > _POOR or at_limit:
-        how = f"The bands explain the PAN poorly ({1 - misfit:.0%} at best), so the sensor model is the nominal one"
-        return result(start, fit.misfit(start), Doubt(how))
-    return result(model, misfit, f"Sensor model, measured with a fit of {1 - misfit:.1%}")
+        fit = _Fit(scene, nominal, False, False)
+        return fit.result(Doubt("Too few valid pixels to measure the sensor model, so it is the nominal one"))
+    explained = 1 - fit.residual.robust_misfit
+    if not fit.matched:
+        cause = f"The cube could not be matched to the PAN within {MAX_OFFSET} cube pixels"
+        cause = "The cube does not match the PAN under the given shift" if shift else cause
+        how = f"{cause} (its bands explain {explained:.0%}), so the sensor model is the nominal one"
+        return _Fit(scene, nominal, False, False).result(Doubt(how), _ADVICE)
+    if fit.residual.robust_misfit > _POOR:
+        fit.mtf = nominal.mtf
+        how = f"The bands explain only {explained:.0%} of the PAN's detail, so the sensor model is rough"
+        return fit.result(Doubt(how), _ADVICE)
+    at_limit = not mtf_nyquist and not MTF_RANGE[0] + 1e-4 < min(fit.mtf) <= max(fit.mtf) < MTF_RANGE[1] - 1e-4
+    how = f"Sensor model, measured with a fit of {1 - fit.residual.misfit:.1%}"
+    return (
+        fit.result(Doubt(how), "The blur is at the end of the range that is searched.") if at_limit else fit.result(how)
+    )
+
+
+@one_thread()
+def rigid_misfit(scene: Scene) -> float | None:
+    """Return the share of the PAN that one shift and one blur leave unexplained, or None where nothing matches."""
+    fit = _Fit(scene, BandModel((0.0, 0.0), scene.sensor.mtf), True, True)
+    fit.descend(np.inf, 8)
+    return fit.residual.misfit if fit.matched else None
 
 
 class _Fit:
-    """The regression of the degraded PAN on groups of bands, in a few windows of the scene."""
+    """The state of one estimation: the whole shift as a field, the two MTFs, and the residual under them.
 
-    def __init__(self, scene: Scene) -> None:
-        self.ratio = scene.sensor.ratio
-        self.parts: list[tuple[torch.Tensor, Sensor, np.ndarray]] = []
-        columns = []
-        groups = _groups(scene)
-        for coarse in sample_windows(scene.valid, min(64, 288 // self.ratio), 6, np.random.default_rng(0)):
-            fine = scene.sensor.sharp_window(coarse)
-            sensor, pan = scene.sensor.crop(coarse, fine), torch.tensor(scene.pan[fine], dtype=torch.float64)
-            means = np.stack([_mean(scene.cube[(group, *coarse)]) for group in groups])
-            kept = np.isfinite(means).all(axis=0) & (degrade(pan.isnan().double(), sensor).numpy() < 0.01)
-            # Beside fill and at the edge, the blur takes in ground that the PAN does not show.
-            kept = ndimage.binary_erosion(kept, np.ones((3, 3)))
-            if kept.any():
-                self.parts.append((pan.nan_to_num(float(pan.nanmean())), sensor, kept))
-                columns.append(_fine_part(torch.from_numpy(np.nan_to_num(means)), kept).T)
-        self.possible = sum(map(len, columns)) >= max(_PIXELS_PER_UNKNOWN * (len(groups) + 3), 40)
-        if self.possible:
-            design = np.concatenate(columns)
-            design = np.column_stack([design / (design.std(axis=0) + 1e-300), np.ones(len(design))])
-            basis, strengths, _ = torch.linalg.svd(torch.from_numpy(design), full_matrices=False)
-            self.basis = basis[:, strengths > 1e-5 * strengths[0]]
+    With `far`, a free shift starts from the coarse search.
+    """
 
-    def misfit(self, model: np.ndarray) -> float:
-        """1 - R^2 under (down, right, gain)."""
-        target = torch.from_numpy(
-            np.concatenate([_fine_part(degrade(pan, sensor.shifted(*model)), kept) for pan, sensor, kept in self.parts])
+    def __init__(self, scene: Scene, start: BandModel, free_shift: bool, free_blur: bool, far: bool = True) -> None:
+        self._scene, self._free_shift, self._free_blur = scene, free_shift, free_blur
+        zero = ShiftField.zero(scene.sensor.coarse, _CELL, _MOST_CELLS)
+        self.field, self.mtf = zero.with_points(zero.array + np.reshape(start.shift, (2, 1, 1))), start.mtf
+        if free_shift and far:
+            everywhere = full_window(scene.sensor.coarse)
+            windows = spread_windows(everywhere, scene.valid, min(max(min(scene.sensor.coarse) // 3, 24), 32), 144)
+            self.field = search(windows, band_groups(scene, windows, everywhere), scene.sharp, scene.sensor, zero)
+        self._match = Match(scene, self._sensor)
+        self.residual: Residual = self._match.residual(self._sensor)
+
+    @property
+    def possible(self) -> bool:
+        return self.residual.pixels >= max(PIXELS_PER_UNKNOWN * (self._match.groups + 3), 36)
+
+    @property
+    def matched(self) -> bool:
+        """Whether the bands explain more of the PAN than they would of other ground, after such a search."""
+        chance = 0.15 + 20 * (self._match.groups + 3) / max(self.residual.pixels, 1)
+        return self.possible and 1 - self.residual.robust_misfit > min(chance, 0.75)
+
+    def solve(self) -> None:
+        """Descend from smooth images and a stiff field to sharp ones and the field that held-out pixels prefer."""
+        if not self._free_shift:
+            self.descend(np.inf, 12)
+            return
+        for stiffness, smoothing in ((0.3, 1.0), (0.03, 0.5), (0.01, 0)):
+            self.descend(stiffness, 2, smoothing)
+        if not self.possible:
+            return
+        stiffness = self._fitter().best_stiffness(4)
+        self._match = Match(self._scene, self._sensor)
+        self.descend(stiffness, 4)
+        if stiffness < np.inf and self.possible:
+            stiffness = self._fitter().best_stiffness(4)
+            if np.sqrt(np.square(self._variation()).sum(0).mean()) < _LEAST_FIELD * self._scene.sensor.ratio:
+                stiffness = np.inf
+        self.descend(stiffness, 8)
+
+    def descend(self, stiffness: float, steps: int, smoothing: float = 0) -> None:
+        """Take up to so many Gauss-Newton steps. The blur waits for those without smoothing."""
+        self.residual = self._match.residual(self._sensor, smoothing)
+        for _ in range(steps):
+            if not self.possible:
+                return
+            moved = 0.0
+            if self._free_shift:
+                field = self._fitter().fit(stiffness)
+                moved = np.abs(field.array - self.field.array).mean() / self._scene.sensor.ratio
+                self.field = field
+            if self._free_blur and not smoothing:
+                moved = max(moved, self._step_blur())
+            self.residual = self._match.residual(self._sensor, smoothing)
+            if moved < _SETTLED:
+                return
+
+    def result(self, how: str, more: str = "") -> Calibration:
+        """Split the field into its mean and its variation, and say what was found after the words `how`."""
+        variation = self._variation()
+        mean = self.field.at(self._places[:, :1])[:, 0] - variation[:, 0]
+        model, largest = rounded_model(mean, self.mtf), np.hypot(*variation).max()
+        field = self.field.with_points((self.field.array - np.reshape(model.shift, (2, 1, 1))).round(3))
+        mtf = " down and ".join(f"{value:.2f}" for value in dict.fromkeys(model.mtf)) + " across" * (
+            len({*model.mtf}) > 1
         )
-        total = float((target - target.mean()).square().sum())
-        left = float((target - self.basis @ (self.basis.T @ target)).square().sum())
-        return min(left / total, 1.0) if total > 0 else 1.0
-
-    def solve(self, start: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, float]:
-        """The best model with only the `free` values changed, and the largest shift that was allowed."""
-        reach = max(1.5 * self.ratio, 4.0)
-        if free[0]:
-            steps = np.arange(-2, 3) * self.ratio / 2
-            start = min((np.array([*at, start[2]]) for at in product(steps, steps)), key=self.misfit)
-
-        def filled(values: np.ndarray) -> np.ndarray:
-            model = start.copy()
-            model[free] = values
-            return model
-
-        strides = np.diag([self.ratio / 6, self.ratio / 6, -0.08 if start[2] > 0.4 else 0.08])[free][:, free]
-        found = optimize.minimize(
-            lambda values: self.misfit(filled(values)),
-            start[free],
-            method="Nelder-Mead",
-            bounds=np.array([(-reach, reach), (-reach, reach), _GAINS])[free],
-            options={
-                "initial_simplex": [start[free], *(start[free] + strides)],
-                "xatol": 2e-4,
-                "maxfev": 250,
-            },
+        report = "{}: MTF {} at Nyquist, shift {:+z.2f} down and {:+z.2f} right in PAN pixels".format(
+            how, mtf, *model.shift
         )
-        return filled(found.x), reach
+        report += f", varying by up to {largest:.1f} over the scene. " if largest > 1e-6 else ". "
+        misfit = round(self.residual.misfit, 6) if self.possible else None
+        return Calibration(
+            model,
+            field if largest > 1e-6 else None,
+            misfit,
+            type(how)((report + more).strip()),
+            self.matched,
+        )
 
+    @property
+    def _sensor(self) -> Sensor:
+        nominal = self._scene.sensor
+        return replace(nominal, fields=(*nominal.fields, self.field), mtf=self.mtf)
 
-def _groups(scene: Scene) -> list[np.ndarray]:
-    """Bands to average into regressors: most inside the PAN's range, and a few beside it in case that is off."""
-    usable = np.flatnonzero(scene.usable)
-    inside = usable[scene.inside[usable]]
-    outside = usable[~scene.inside[usable] & ((scene.centres[usable] < 1100) | (len(inside) == 0))]
-    room = max(np.prod(np.subtract(scene.sensor.coarse, 2).clip(0)) // (2 * _PIXELS_PER_UNKNOWN) - 3, 3)
-    groups = []
-    for indices, count in ((inside, min(10, room)), (outside, min(2 if len(inside) else 10, room))):
-        if len(indices):
-            groups += np.array_split(indices[:: 1 + len(indices) // 49], min(count, len(indices)))
-    return groups
+    @property
+    def _places(self) -> np.ndarray:
+        """A sample of the cube's valid pixels over the PAN: (2, n)."""
+        rows, cols = self._sensor.cube_window(full_window(self._sensor.fine))
+        step = 1 + max(rows.stop - rows.start, cols.stop - cols.start) // 64
+        places = np.mgrid[rows.start : rows.stop : step, cols.start : cols.stop : step].reshape(2, -1)
+        valid = self._scene.valid[places[0], places[1]]
+        return places[:, valid] if valid.any() else places
 
+    def _variation(self) -> np.ndarray:
+        shifts = self.field.at(self._places)
+        return shifts - shifts.mean(1, keepdims=True)
 
-def _mean(bands: np.ndarray) -> np.ndarray:
-    """The mean of (band, row, col), leaving out any band that has far more fill than the others."""
-    valid = np.isfinite(bands).sum(axis=(1, 2))
-    return bands[valid >= 0.9 * valid.max()].mean(axis=0, dtype=np.float64)
+    def _fitter(self) -> FieldFitter:
+        return FieldFitter(self.field, self._match.local_shifts(self.residual, self.field.at))
 
-
-def _fine_part(image: torch.Tensor, kept: np.ndarray) -> np.ndarray:
-    """The `kept` pixels of (..., h, w) less their local mean. Blur and shift show there, and haze does not."""
-    weight = torch.from_numpy(kept).double()
-    return (image - gaussian(image * weight, 1.5) / gaussian(weight, 1.5)).numpy()[..., kept]
+    def _step_blur(self) -> float:
+        """Step to one blur for both axes, or to one for each if that explains clearly more. Return the step's size."""
+        matrix, vector = self.residual.blur_step()
+        now = np.log([blur_of(mtf) for mtf in self.mtf])
+        apart = now + np.linalg.lstsq(matrix, vector, rcond=1e-9)[0]
+        same = np.full(2, (matrix @ apart).sum() / (matrix.sum() + 1e-30))
+        penalty, least = (same - apart) @ matrix @ (same - apart), 1 - vector @ (apart - now)
+        wanted = apart if penalty > _AXES_GAIN * least and abs(apart[0] - apart[1]) > 0.03 else same
+        wanted = wanted - (wanted.mean() - now.mean()) + np.clip(wanted.mean() - now.mean(), -0.5, 0.3)
+        low, high = (np.log(blur_of(mtf)) for mtf in MTF_RANGE[::-1])
+        wanted = wanted.clip(wanted.mean() - 0.4, wanted.mean() + 0.4).clip(low, high)
+        self.mtf = mtf_of(np.exp(wanted[0])), mtf_of(np.exp(wanted[1]))
+        return float(np.abs(wanted - now).max())

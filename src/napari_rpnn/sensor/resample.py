@@ -1,147 +1,225 @@
-"""Separable linear operators on images: degradation, interpolation and smoothing.
+"""The sensor model's two operators, on any device: `degrade` to the cube's grid and `upsample` to the PAN's.
 
-Each is a banded matrix per axis, applied block by block to the last two axes of a tensor, with the image
-mirrored at its edges. So any window of the output costs only its own pixels, and tiles have no seams.
+Where rows map to rows and columns to columns, each is one separable filter. Otherwise a separable filter makes a
+smooth lattice, which is then sampled at scattered positions. Neither input image is ever warped itself.
 """
 
 import math
-from dataclasses import dataclass, replace
+from contextlib import nullcontext
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from napari_rpnn.scene.geometry import Axis, Sensor
+from napari_rpnn.scene.geometry import Sensor, SensorStack
 from napari_rpnn.scene.lazy import Window
+from napari_rpnn.sensor.filters import AxisFilter, apply_filters, filter_matrix
 
-_BLOCK_INPUTS = 36
-
-
-@dataclass(frozen=True)
-class _Filter:
-    """Output j of `count` weighs the `size` inputs by a `kernel` of some `width`, about `offset + step * j`."""
-
-    kernel: str
-    width: float
-    size: int
-    count: int
-    step: float = 1.0
-    offset: float = 0.0
-    after: "_Filter | None" = None  #: A filter that makes the inputs.
-
-    def weights(self, outputs: range) -> tuple[np.ndarray, slice]:
-        """The dense matrix for some outputs, and the inputs that it takes."""
-        if self.after is not None:
-            matrix, between = replace(self, after=None).weights(outputs)
-            earlier, inputs = self.after.weights(range(between.start, between.stop))
-            return matrix @ earlier, inputs
-        centres = self.offset + self.step * np.asarray(outputs)
-        reach = math.ceil({"gauss": 4, "box": 0.5}.get(self.kernel, 1) * self.width)
-        taps = np.floor(centres).astype(int)[:, None] + np.arange(-reach, reach + 2)
-        distance = np.abs(taps - centres[:, None]) / self.width
-        if self.kernel == "gauss":
-            values = np.exp(-(distance**2) / 2) * (distance <= 4)
-        elif self.kernel == "box":
-            values = (distance < 0.5) * 1.0
-        elif self.kernel == "linear":
-            values = (1 - distance).clip(0)
-        else:
-            values = np.sinc(distance * self.width) * np.sinc(distance) * (distance < 1)
-        taps %= 2 * self.size
-        taps = np.minimum(taps, 2 * self.size - 1 - taps)
-        first, stop = int(taps.min()), int(taps.max()) + 1
-        matrix = np.zeros((len(centres), stop - first))
-        np.add.at(matrix, (np.arange(len(centres))[:, None], taps - first), values)
-        return matrix / matrix.sum(axis=1, keepdims=True), slice(first, stop)
+AnySensor = Sensor | SensorStack
+_ALL = (slice(None), slice(None))
+# A Gaussian that is narrower than this, in pixels, falls between its samples, so the image is interpolated first.
+_NARROW, _NARROW_OVERSAMPLING = 0.5, 4
+_NODES_PER_CELL = 12  # Of a field, between which the cube coordinates of PAN pixels are interpolated linearly.
+_FAR = 4  # Cube pixels past an image's edge. Positions beyond are moved in, since nothing there is used.
 
 
-@lru_cache(maxsize=512)
-def _matrix(of: _Filter, outputs: range, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, slice]:
-    matrix, inputs = of.weights(outputs)
-    return torch.from_numpy(matrix).to(dtype).to(device), inputs
+def degrade(image: Tensor, sensor: AnySensor) -> Tensor:
+    """Blur (..., H, W) on the PAN's grid and sample it at the cube's pixels: (..., h, w)."""
+    if sensor.separable:
+        return apply_filters(image, (_down(sensor.parts[0], axis) for axis in (0, 1)))
+    return _sample_blurred(image, sensor, [(0, 0)])[0]
 
 
-@lru_cache(maxsize=1024)
-def _blocks(
-    of: _Filter, outputs: range, device: torch.device, dtype: torch.dtype
-) -> tuple[list[tuple[Tensor, slice]], slice]:
-    """The matrices that make some outputs, and the span of the input that they count from."""
-    # A block takes about `_BLOCK_INPUTS`: longer ones multiply more zeros, and shorter ones cost more calls.
-    stride = of.step * outputs.step * (of.after.step if of.after else 1)
-    length = max(int(min(320, _BLOCK_INPUTS / stride)), 16)
-    small = len(outputs) * stride <= 4 * _BLOCK_INPUTS
-    length = len(outputs) if small else math.ceil(len(outputs) / max(round(len(outputs) / length), 1))
-    blocks = [_matrix(of, outputs[at : at + length], device, dtype) for at in range(0, len(outputs), length)]
-    first, stop = min(taken.start for _, taken in blocks), max(taken.stop for _, taken in blocks)
-    return [(m, slice(taken.start - first, taken.stop - first)) for m, taken in blocks], slice(first, stop)
+def degrade_with_derivatives(image: Tensor, sensor: AnySensor) -> Tensor:
+    """Return `degrade` and its four derivatives, stacked as (5, ..., h, w).
+
+    They are by a shift down and right in PAN pixels, and by the logarithms of the blur down and across.
+    """
+    values = _sample_blurred(image, sensor, [(0, 0), (1, 0), (0, 1), (2, 0), (0, 2)])
+    for axis, blur in enumerate(sensor.parts[0].blur):
+        values[3 + axis] *= blur**2  # By the heat equation, d / d(ln s) = s^2 d^2 / dx^2.
+    return values
 
 
-def _join(parts: list[Tensor], axis: int) -> Tensor:
-    return parts[0] if len(parts) == 1 else torch.cat(parts, axis)
-
-
-def _apply(image: Tensor, rows: _Filter, cols: _Filter, window: Window | None = None) -> Tensor:
-    window = window or (slice(None), slice(None))
-    down, rows_taken = _blocks(rows, range(rows.count)[window[0]], image.device, image.dtype)
-    across, cols_taken = _blocks(cols, range(cols.count)[window[1]], image.device, image.dtype)
-    image = image[..., rows_taken, cols_taken]
-    # Products from the left run on whole rows and are the faster ones, so they take the larger image.
-    if rows.step < 1:
-        image = _join([image[..., taken] @ matrix.T for matrix, taken in across], -1)
-    image = _join([matrix @ image[..., taken, :] for matrix, taken in down], -2)
-    if rows.step >= 1:
-        image = _join([image[..., taken] @ matrix.T for matrix, taken in across], -1)
-    return image
-
-
-def _down(axis: Axis, deviation: float, after: _Filter | None = None) -> _Filter:
-    return _Filter("gauss", deviation, axis.fine, axis.coarse, axis.step, axis.offset, after)
-
-
-def _up(axis: Axis, linear: bool = False) -> _Filter:
-    kernel, width = ("linear", 1) if linear else ("lanczos", 3)
-    return _Filter(kernel, width, axis.coarse, axis.fine, 1 / axis.step, -axis.offset / axis.step)
-
-
-def degrade(image: Tensor, sensor: Sensor, window: Window | None = None) -> Tensor:
-    """Blur (..., H, W) on the PAN's grid and sample it at the cube's pixels, or at a window of them."""
-    return _apply(image, _down(sensor.rows, sensor.deviation), _down(sensor.cols, sensor.deviation), window)
-
-
-def interpolate(image: Tensor, sensor: Sensor, window: Window | None = None, *, linear: bool = False) -> Tensor:
+def upsample(image: Tensor, sensor: AnySensor, window: Window | None = None, *, linear: bool = False) -> Tensor:
     """Bring (..., h, w) on the cube's grid to the PAN's, or to a window of it, by Lanczos-3 or linearly."""
-    return _apply(image, _up(sensor.rows, linear), _up(sensor.cols, linear), window)
-
-
-def interpolate_channels(image: Tensor, sensor: Sensor) -> Tensor:
-    """Linear interpolation of a small (N, C, h, w), into the channels-last layout that convolutions take."""
-    down, across = (
-        _matrix(_up(axis, True), range(axis.fine), image.device, image.dtype) for axis in (sensor.rows, sensor.cols)
+    first = sensor.parts[0]
+    if sensor.separable:
+        return apply_filters(image, (_up(first, 0, linear), _up(first, 1, linear)), window)
+    factor = 1 if linear else min(max(math.ceil(first.ratio), 4), 8)
+    grid, starts, extents = _sampling_grid(sensor, *_ranges(first, window), image.device, image.dtype)
+    counts = [extent * factor + 1 for extent in extents]
+    filters = (
+        _interpolator(size, count, 1 / factor, start, linear)
+        for size, count, start in zip(first.coarse, counts, starts, strict=True)
     )
+    lattice = apply_filters(image, filters).reshape(-1, len(grid), *counts).transpose(0, 1)
+    fine = functional.grid_sample(lattice, grid, align_corners=True).transpose(0, 1)
+    return fine.reshape(*image.shape[:-2], *grid.shape[1:3])
+
+
+def upsample_channels(image: Tensor, sensor: Sensor) -> Tensor:
+    """Interpolate a small (N, C, h, w) linearly, into the channels-last layout that convolutions take."""
+    if not sensor.separable:
+        # Many channels are costly to warp, so they are warped onto a lattice of about two points a cube pixel.
+        step = max(round(sensor.ratio / 2), 1)
+        padded = replace(sensor, fine=(sensor.fine[0] + step - 1, sensor.fine[1] + step - 1))
+        # Positions need more than 16 bits.
+        with nullcontext() if image.element_size() > 2 else torch.autocast(image.device.type, enabled=False):
+            lattice = upsample(image.float(), padded, (slice(None, None, step),) * 2, linear=True)
+        image = lattice.to(image.dtype, memory_format=torch.channels_last)
+        if step == 1:
+            return image
+        sensor = Sensor((image.shape[2], image.shape[3]), sensor.fine, ((step, 0), (0, step)), (0, 0), sensor.mtf)
+    down, across = (filter_matrix(_up(sensor, axis, True), image) for axis in (0, 1))
     wide = across[0] @ image[..., down[1], across[1]].permute(0, 2, 3, 1)
     return (down[0] @ wide.flatten(2)).unflatten(2, wide.shape[2:]).permute(0, 3, 1, 2)
 
 
-def round_trip(image: Tensor, sensor: Sensor) -> Tensor:
-    """`degrade(interpolate(image))` for (..., h, w), as one filter at the cube's scale."""
-    rows, cols = (_down(axis, sensor.deviation, _up(axis)) for axis in (sensor.rows, sensor.cols))
-    return _apply(image, rows, cols)
+def round_trip(image: Tensor, sensor: AnySensor) -> Tensor:
+    """Return `degrade(upsample(image))` for (..., h, w), as one filter at the cube's scale.
+
+    A smooth warp is undone on the way back, so it is left out.
+    """
+    own = sensor.parts[0]
+    if not sensor.separable:
+        own = replace(Sensor.nested(own.coarse, 6, 0.3), mtf=own.mtf)
+    return apply_filters(image, (_down(own, axis, _up(own, axis)) for axis in (0, 1)))
 
 
-def gaussian(image: Tensor, deviation: float) -> Tensor:
-    """Smooth (..., H, W) with a Gaussian of `deviation` pixels."""
-    rows, cols = (_Filter("gauss", deviation, size, size) for size in image.shape[-2:])
-    return _apply(image, rows, cols)
+def shift_cube(image: Tensor, shift: np.ndarray) -> Tensor:
+    """Resample (..., h, w) at each pixel's position plus `shift`, in cube pixels."""
+    if not shift.any():
+        return image
+    filters = (_interpolator(size, size, 1, float(by), False) for size, by in zip(image.shape[-2:], shift, strict=True))
+    return apply_filters(image, filters)
 
 
-def box(image: Tensor, side: int, reverse: bool = False) -> Tensor:
-    """The mean of (..., H, W) over `side` x `side` pixels, about each pixel. `reverse` mirrors an even window."""
-    offset = 0 if side % 2 else 0.5 if reverse else -0.5
-    rows, cols = (_Filter("box", side, size, size, 1, offset) for size in image.shape[-2:])
-    return _apply(image, rows, cols)
+def cube_coordinates(sensor: AnySensor, window: Window | None = None) -> tuple[Tensor, Tensor]:
+    """Return the cube's row and column under each PAN pixel of a window, as tensors that broadcast to its shape."""
+    first = sensor.parts[0]
+    rows, cols = _ranges(first, window)
+    if sensor.separable:
+        down, across = (
+            (torch.tensor(span, dtype=torch.float64) - first.offset[axis]) / first.matrix[axis][axis]
+            for axis, span in enumerate((rows, cols))
+        )
+        return down[:, None], across[None]
+    spread = _spread(_source_nodes(sensor, rows, cols), len(rows), len(cols), torch.device("cpu"), torch.float32)
+    down, across = (spread if isinstance(sensor, SensorStack) else spread[0]).unbind(-1)
+    return down, across
 
 
-def high_pass(image: Tensor) -> Tensor:
-    """What a Gaussian of half a pixel removes: at the cube's scale, the nearest thing to the missing detail."""
-    return image - gaussian(image, 0.5)
+def nearest(image: Tensor, sensor: AnySensor, window: Window | None = None) -> Tensor:
+    """Give each PAN pixel of a window the value of its cube pixel in (h, w), or in (N, h, w) for a stack."""
+    rows, cols = (
+        (at + 0.500001).floor_().clamp_(0, size - 1).long()
+        for at, size in zip(cube_coordinates(sensor, window), image.shape[-2:], strict=True)
+    )
+    return image[rows, cols] if image.ndim == 2 else image[torch.arange(len(image))[:, None, None], rows, cols]
+
+
+def _ranges(sensor: Sensor, window: Window | None) -> tuple[range, range]:
+    rows, cols = window or _ALL
+    return range(sensor.fine[0])[rows], range(sensor.fine[1])[cols]
+
+
+def _interpolator(size: int, count: int, step: float, offset: float, linear: bool) -> AxisFilter:
+    return AxisFilter("linear" if linear else "lanczos", 1 if linear else 3, size, count, step, offset)
+
+
+def _gaussian(std: float, size: int, count: int, step: float, offset: float, after: AxisFilter | None) -> AxisFilter:
+    if std >= _NARROW:
+        return AxisFilter("gauss", std, size, count, step, offset, after)
+    times = _NARROW_OVERSAMPLING
+    first = (1 / times - 1) / 2
+    finer = replace(_interpolator(size, size * times, 1 / times, first, False), after=after)
+    return AxisFilter(
+        "gauss", max(std * times, 0.6), size * times, count, step * times, (offset - first) * times, finer
+    )
+
+
+def _down(sensor: Sensor, axis: int, after: AxisFilter | None = None) -> AxisFilter:
+    sizes = sensor.fine[axis], sensor.coarse[axis]
+    return _gaussian(sensor.blur[axis], *sizes, sensor.matrix[axis][axis], sensor.offset[axis], after)
+
+
+def _up(sensor: Sensor, axis: int, linear: bool = False) -> AxisFilter:
+    step = sensor.matrix[axis][axis]
+    return _interpolator(sensor.coarse[axis], sensor.fine[axis], 1 / step, -sensor.offset[axis] / step, linear)
+
+
+def _source_nodes(sensor: AnySensor, rows: range, cols: range) -> np.ndarray:
+    """Return the cube coordinates at evenly spaced nodes from a window's first pixel to its last: (N, a, b, 2)."""
+    first = sensor.parts[0]
+    apart = min((min(field.spacing) for field in first.fields), default=math.inf) * first.ratio / _NODES_PER_CELL
+    down, across = (
+        np.linspace(span[0], span[-1], min(2 + int((span[-1] - span[0]) / apart), max(len(span), 2)))
+        for span in (rows, cols)
+    )
+    return np.stack([np.moveaxis(part.sources(down, across), 0, -1) for part in sensor.parts])
+
+
+def _spread(nodes: np.ndarray, rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Interpolate (N, a, b, 2) linearly to (N, rows, cols, 2), keeping the corners."""
+    values = torch.from_numpy(nodes).to(dtype).to(device)
+    down, across = (
+        (1 - (torch.linspace(0, count - 1, size, dtype=dtype)[:, None] - torch.arange(count)).abs()).clamp_(min=0)
+        for count, size in zip(nodes.shape[1:3], (rows, cols), strict=True)
+    )
+    return (down.to(device) @ (across.to(device) @ values).flatten(2)).unflatten(2, (cols, 2))
+
+
+@lru_cache(maxsize=24)
+def _sampling_grid(
+    sensor: AnySensor, rows: range, cols: range, device: torch.device, dtype: torch.dtype
+) -> tuple[Tensor, list[int], list[int]]:
+    """Return `grid_sample`'s grid for a window of the PAN, and the start and extent of the cube pixels it spans."""
+    nodes = _source_nodes(sensor, rows, cols)
+    starts = np.floor(nodes.min((0, 1, 2)) - 0.01)
+    extents = np.ceil(nodes.max((0, 1, 2)) + 0.01) - starts
+    grid = _spread((2 * (nodes - starts) / extents - 1)[..., ::-1].copy(), len(rows), len(cols), device, dtype)
+    return grid, starts.astype(int).tolist(), extents.astype(int).tolist()
+
+
+def _sample_blurred(image: Tensor, sensor: AnySensor, orders: list[tuple[int, int]]) -> Tensor:
+    """Blur (..., H, W) and sample it at the cube's positions, once for each order of derivative (down, across).
+
+    The Gaussian is split in two: a separable filter onto a lattice, and the cubic B-spline that samples the lattice.
+    """
+    first = sensor.parts[0]
+    positions = np.stack([part.positions(*map(np.arange, first.coarse)) for part in sensor.parts], 1)
+    filters, indices, weights = [], [], []
+    for axis, (blur, size) in enumerate(zip(first.blur, first.fine, strict=True)):
+        step = blur / 1.5 if blur >= 1.5 else min(blur / 0.8, 1)
+        far = _FAR * first.steps[axis]
+        at = positions[axis].clip(-far, size + far).ravel() / step
+        start = math.floor(at.min()) - 1
+        count = math.floor(at.max()) - start + 3
+        filters.append(_gaussian(math.sqrt(blur**2 - step**2 / 3), size, count, step, start * step, None))
+        indices.append(torch.from_numpy(np.floor(at).astype(np.int64) - start).to(image.device))
+        fraction = torch.from_numpy(at % 1).to(image.dtype).to(image.device)
+        weights.append({order: _spline_weights(fraction, order) / step**order for order in {o[axis] for o in orders}})
+    rows, cols, parts = filters[0].count, filters[1].count, len(sensor.parts)
+    lattice = apply_filters(image, filters).reshape(-1, parts * rows * cols)
+    part = torch.arange(parts, device=image.device).repeat_interleave(math.prod(first.coarse))
+    centres, taps = (part * rows + indices[0]) * cols + indices[1], torch.arange(-1, 3, device=image.device)[:, None]
+    values = lattice.new_zeros(len(orders), len(lattice), len(centres))
+    for tap in range(4):
+        row = lattice.gather(1, (centres + taps + (tap - 1) * cols).flatten().expand(len(lattice), -1))
+        across = {order: (row.unflatten(1, (4, -1)) * own).sum(1) for order, own in weights[1].items()}
+        values = values + torch.stack([across[right] * weights[0][down][tap] for down, right in orders])
+    return values.reshape(len(orders), *image.shape[:-2], *first.coarse)
+
+
+def _spline_weights(t: Tensor, order: int) -> Tensor:
+    """Return the cubic B-spline's four weights at fractions `t` (n,), or their derivatives: shape (4, n)."""
+    s = 1 - t
+    if order == 0:
+        return torch.stack([s * s * s, 4 + t * t * (3 * t - 6), 4 + s * s * (3 * s - 6), t * t * t]) / 6
+    if order == 1:
+        return torch.stack([-s * s, t * (3 * t - 4), s * (4 - 3 * s), t * t]) / 2
+    return torch.stack([s, 3 * t - 2, 3 * s - 2, t])

@@ -7,15 +7,16 @@ from torch import Tensor
 from napari_rpnn.backend.devices import Tiling
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Progress, Work
-from napari_rpnn.methods.base import BandState, Method
+from napari_rpnn.methods.base import BandFit, Method
 from napari_rpnn.methods.baselines.architectures import REACH, HSpeNet, HyperPnn, angle_loss
 from napari_rpnn.methods.baselines.substitution import bands_of
+from napari_rpnn.methods.cube_band import CubeBand, weighted_mean
 from napari_rpnn.methods.optimiser import Adam, seeded
-from napari_rpnn.methods.pair import CubeBand, weighted_mean
+from napari_rpnn.methods.pair import Pair
 from napari_rpnn.scene.geometry import Sensor
+from napari_rpnn.scene.lazy import Window
 from napari_rpnn.scene.windows import add_margin, relative_window, sample_windows, tiles
-from napari_rpnn.sensor.resample import degrade, interpolate
-from napari_rpnn.settings import Settings
+from napari_rpnn.sensor.resample import degrade, upsample
 
 STEPS, _RATE, _BATCH, _PATCH = 600, 2e-3, 4, 24
 _HELD_BYTES = 2**29  # The networks give all bands at once, and this much of them is kept at a time.
@@ -26,17 +27,17 @@ class Learned(Method):
 
     def prepare(self) -> Work[None]:
         pair, name = self.pair, self.settings.method
-        least = max(4 * pair.sensor.ratio, 16)
-        if min(pair.sensor.coarse) < least:
+        least = max(4 * pair.shape.whole_ratio, 16)
+        if min(pair.shape.coarse) < least:
             raise InputError(
                 "The cube is too small to train {} on: it has {} x {} pixels, and needs {} a side.".format(
-                    name, *pair.sensor.coarse, least
+                    name, *pair.shape.coarse, least
                 )
             )
         self._usable = np.flatnonzero(pair.scene.usable).tolist()
         # Half precision, since a whole scene's cube is held for the training and for each tile.
-        self._cube = torch.empty(len(self._usable), *pair.sensor.coarse, dtype=torch.float16)
-        self._weight, units = torch.zeros(pair.sensor.coarse), []
+        self._cube = torch.empty(len(self._usable), *pair.shape.coarse, dtype=torch.float16)
+        self._weight, units = torch.zeros(pair.shape.coarse), []
         for row, (band, progress) in zip(self._cube, bands_of(pair, "Reading the bands"), strict=True):
             row.copy_(band.values)
             self._weight = torch.maximum(self._weight, band.weight)
@@ -46,19 +47,19 @@ class Learned(Method):
             kind = HyperPnn if name.startswith("hyperpnn") else HSpeNet
             self._network = kind(len(self._usable), int(name[-1]))
         self._network.to(self.device)
-        self._tiling, self._held = Tiling(self.device, 160), dict[int, Tensor]()
+        self.tiling, self._held = Tiling(self.device, 160), dict[int, Tensor]()
         yield from self._train(torch.tensor(units) / max(scale for scale, _ in units))
 
     def _train(self, units: Tensor) -> Work[None]:
         """`units` holds each band's scale and mean, since an angle is between spectra that are not standardised."""
         rng, pair = np.random.default_rng(self.settings.seed), self.pair
-        ratio, stacks = pair.sensor.ratio, []
-        for window in sample_windows(self._weight.numpy() > 0, 16 * ratio, 8, rng):
-            sizes = [(span.stop - span.start) // ratio for span in window]
-            below = Sensor.nested((sizes[0], sizes[1]), ratio, pair.sensor.gain)
+        ratio, stacks = pair.shape.ratio, []
+        for window in sample_windows(self._weight.numpy() > 0, round(16 * ratio), 8, rng):
+            sizes = [int((span.stop - span.start) / ratio) for span in window]
+            below = Sensor.nested((sizes[0], sizes[1]), ratio, pair.model.mtf_nyquist)
             rows, cols = (slice(span.start, span.start + size) for span, size in zip(window, below.fine, strict=True))
             truth = self._cube[:, rows, cols].float()
-            exp = interpolate(degrade(truth, below), below)
+            exp = upsample(degrade(truth, below), below)
             stacks.append(torch.cat([exp, truth, pair.pan_low[None, rows, cols], self._weight[None, rows, cols]]))
         optimiser, count = Adam(self._network.parameters()), len(self._usable)
         scale, level = units.T[:, :, None, None].to(self.device)
@@ -74,23 +75,23 @@ class Learned(Method):
             optimiser.step(_RATE * min((step + 1) / 20, 1 - step / STEPS))
             yield Progress(f"Training {self.settings.method}", step / STEPS)
 
-    def fuse(self, band: CubeBand, settings: Settings, state: BandState, steps: int) -> Work[tuple[Tensor, BandState]]:
+    def apply(self, block: Pair, band: CubeBand, fit: BandFit, window: Window) -> Work[Tensor]:
         if band.index not in self._held:
             self._held.clear()
             at, count = self._usable.index(band.index), max(_HELD_BYTES // (4 * self.pair.pan.numel()), 1)
             group = slice(at - at % count, at - at % count + count)
-            images = yield from self._tiling.attempt(lambda side: self._apply(group, side))
+            images = yield from self.tiling.attempt(lambda side: self._apply(group, side))
             self._held = dict(zip(self._usable[group], images, strict=True))
-        return self._held.pop(band.index).clone(), state
+        return self._held.pop(band.index).clone()
 
     def _apply(self, group: slice, side: int) -> Work[Tensor]:
-        sensor = self.pair.sensor
+        sensor = self.pair.shape
         images, windows = torch.empty(len(self._usable[group]), *sensor.fine), tiles(sensor.fine, side)
         for done, window in enumerate(windows):
             fine = add_margin(window, REACH, sensor.fine)
             coarse = add_margin(sensor.cube_window(fine), 4, sensor.coarse)
             with torch.no_grad():
-                exp = interpolate(self._cube[:, *coarse].float().to(self.device), sensor.crop(coarse, fine))
+                exp = upsample(self._cube[:, *coarse].float().to(self.device), sensor.crop(coarse, fine))
                 fused = self._network(exp[None], self.pair.pan[None, None, *fine].to(self.device))
                 images[:, *window] = fused[0, group, *relative_window(window, fine)].cpu()
             yield Progress("Applying the network", done / len(windows))

@@ -13,17 +13,18 @@ from torch import Tensor
 from napari_rpnn.events import Progress, Work
 from napari_rpnn.methods.base import Method
 from napari_rpnn.methods.baselines.substitution import mean_band
-from napari_rpnn.methods.pair import CubeBand
-from napari_rpnn.scene.geometry import Axis, Sensor
-from napari_rpnn.sensor.resample import interpolate
+from napari_rpnn.methods.cube_band import CubeBand
+from napari_rpnn.methods.pair import Pair
+from napari_rpnn.scene.geometry import Sensor
+from napari_rpnn.sensor.resample import upsample
 
 
 class MtfGlp(Method):
     """MTF-GLP (Aiazzi et al., 2006): the detail is what the cube's own blur removes from the PAN."""
 
-    def sharpen(self, band: CubeBand) -> Tensor:
-        _, deviation = self.pair.spread(self.pair.pan_low)
-        return super().sharpen(band).add_(self.pair.detail, alpha=1 / deviation)
+    def sharpen(self, block: Pair, band: CubeBand) -> Tensor:
+        _, std = self.pair.shared_moments(self.pair.pan_low)
+        return super().sharpen(block, band).add_(self.pair.detail, alpha=1 / std)
 
 
 class Awlp(Method):
@@ -33,18 +34,18 @@ class Awlp(Method):
         pair = self.pair
         intensity = yield from mean_band(pair)
         low = pair.pan.numpy()
-        for level in range(_levels(pair.sensor)):
+        for level in range(_levels(pair.shape)):
             kernel = np.zeros(4 * 2**level + 1)
             kernel[:: 2**level] = np.array([1, 4, 6, 4, 1]) / 16
             for axis in (0, 1):
                 low = ndimage.convolve1d(low, kernel, axis)
-                yield Progress("Decomposing the PAN", level / _levels(pair.sensor))
-        deviation = pair.spread(intensity)[1]
-        matched = (pair.pan - torch.from_numpy(low)) * (deviation / pair.spread(pair.pan_low)[1])
-        self._relative = matched / interpolate(intensity, pair.sensor).clamp_(min=0.1 * deviation)
+                yield Progress("Decomposing the PAN", level / _levels(pair.shape))
+        std = pair.shared_moments(intensity)[1]
+        matched = (pair.pan - torch.from_numpy(low)) * (std / pair.shared_moments(pair.pan_low)[1])
+        self._relative = matched / upsample(intensity, pair.sensor).clamp_(min=0.1 * std)
 
-    def sharpen(self, band: CubeBand) -> Tensor:
-        exp = super().sharpen(band)
+    def sharpen(self, block: Pair, band: CubeBand) -> Tensor:
+        exp = super().sharpen(block, band)
         return exp.addcmul_(exp + band.mean / band.scale, self._relative)
 
 
@@ -53,21 +54,21 @@ class Morphological(Method):
 
     def prepare(self) -> Work[None]:
         pair, cross = self.pair, ndimage.generate_binary_structure(2, 1)
-        low, levels = pair.pan.numpy(), _levels(pair.sensor)
+        low, levels = pair.pan.numpy(), _levels(pair.shape)
         for level in range(levels):
             yield Progress("Decomposing the PAN", level / levels)
             low = (ndimage.grey_dilation(low, footprint=cross) + ndimage.grey_erosion(low, footprint=cross))[
                 ::2, ::2
             ] / 2
-        rows, cols = (Axis(*sizes, 2**levels, 0) for sizes in zip(low.shape, pair.sensor.fine, strict=True))
-        self._low = interpolate(torch.from_numpy(low), Sensor(rows, cols, pair.sensor.gain), linear=True)
+        pyramid = Sensor(low.shape, pair.shape.fine, ((2**levels, 0), (0, 2**levels)), (0, 0), pair.shape.mtf)
+        self._low = upsample(torch.from_numpy(low), pyramid, linear=True)
 
-    def sharpen(self, band: CubeBand) -> Tensor:
-        # In units of the band's deviation, the matched PAN is the standardised one plus the band's level.
-        exp, level = super().sharpen(band), band.mean / band.scale
+    def sharpen(self, block: Pair, band: CubeBand) -> Tensor:
+        # In units of the band's std, the matched PAN is the standardised one plus the band's level.
+        exp, level = super().sharpen(block, band), band.mean / band.scale
         share = (exp + level).div_((self._low + level).clamp_(min=0.1)).clamp_(0, 10)
         return exp.addcmul_(share, self.pair.pan - self._low)
 
 
 def _levels(sensor: Sensor) -> int:
-    return math.ceil(math.log2(sensor.ratio))
+    return math.ceil(math.log2(sensor.whole_ratio))

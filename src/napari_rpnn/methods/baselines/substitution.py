@@ -8,8 +8,9 @@ from torch import Tensor
 
 from napari_rpnn.events import Progress, Work
 from napari_rpnn.methods.base import Method
-from napari_rpnn.methods.pair import CubeBand, Pair, weighted_mean
-from napari_rpnn.sensor.resample import interpolate
+from napari_rpnn.methods.cube_band import CubeBand, weighted_mean
+from napari_rpnn.methods.pair import Pair
+from napari_rpnn.sensor.resample import upsample
 
 
 def bands_of(pair: Pair, stage: str) -> Iterable[tuple[CubeBand, Progress]]:
@@ -21,7 +22,7 @@ def bands_of(pair: Pair, stage: str) -> Iterable[tuple[CubeBand, Progress]]:
 
 def mean_band(pair: Pair) -> Work[Tensor]:
     """The mean of the usable bands, (h, w), in their units."""
-    total = torch.zeros(pair.sensor.coarse)
+    total = torch.zeros(pair.shape.coarse)
     for band, progress in bands_of(pair, "Averaging the bands"):
         total += band.values * band.scale + band.mean
         yield progress
@@ -34,19 +35,19 @@ class GramSchmidt(Method):
     def intensity(self) -> Work[Tensor]:
         """Shape (h, w), in the units of the standardised PAN."""
         intensity = yield from mean_band(self.pair)
-        centre, deviation = self.pair.spread(intensity)
-        return (intensity - centre) / deviation
+        centre, std = self.pair.shared_moments(intensity)
+        return (intensity - centre) / std
 
     def prepare(self) -> Work[None]:
         self._intensity = yield from self.intensity()
-        self._detail = self.pair.pan - interpolate(self._intensity, self.pair.sensor)
+        self._detail = self.pair.pan - upsample(self._intensity, self.pair.sensor)
 
-    def sharpen(self, band: CubeBand) -> Tensor:
+    def sharpen(self, block: Pair, band: CubeBand) -> Tensor:
         centred = self._intensity - weighted_mean(self._intensity, band.weight)
         gain = weighted_mean(centred * band.values, band.weight) / (
             weighted_mean(centred.square(), band.weight) + 1e-12
         )
-        return super().sharpen(band).addcmul_(self._detail, gain)
+        return super().sharpen(block, band).addcmul_(self._detail, gain)
 
 
 class AdaptiveGramSchmidt(GramSchmidt):
@@ -54,7 +55,7 @@ class AdaptiveGramSchmidt(GramSchmidt):
 
     def intensity(self) -> Work[Tensor]:
         pair = self.pair
-        step = 1 + max(pair.sensor.coarse) // 200  # Tens of thousands of pixels fix the weights well enough.
+        step = 1 + max(pair.shape.coarse) // 200  # Tens of thousands of pixels fix the weights well enough.
         columns, weights = [], []
         for band, progress in bands_of(pair, "Regressing the PAN on the bands"):
             columns.append(band.values[::step, ::step].flatten().clone())
@@ -64,7 +65,7 @@ class AdaptiveGramSchmidt(GramSchmidt):
         design = torch.stack([*columns, torch.ones_like(columns[0])], 1)[kept].double()
         target = pair.pan_low[::step, ::step].flatten()[kept, None].double()
         *slopes, intercept = torch.linalg.lstsq(design, target, rcond=1e-6, driver="gelsd").solution[:, 0].tolist()
-        intensity = torch.full(pair.sensor.coarse, intercept)
+        intensity = torch.full(pair.shape.coarse, intercept)
         for slope, (band, progress) in zip(slopes, bands_of(pair, "Summing the bands"), strict=True):
             intensity += slope * band.values
             yield progress

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from napari_rpnn.sensor.resample import box
+from napari_rpnn.sensor.filters import box
 
 # A local variance under this is float32's rounding, and a correlation with it would be noise.
 _FLAT = 1e-6

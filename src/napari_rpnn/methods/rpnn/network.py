@@ -9,7 +9,9 @@ from torch import Tensor, nn
 
 from napari_rpnn.methods.rpnn.context import CHANNELS, SHARP_MAPS
 from napari_rpnn.scene.geometry import Sensor
-from napari_rpnn.sensor.resample import interpolate, interpolate_channels
+from napari_rpnn.scene.lazy import Window
+from napari_rpnn.scene.windows import add_margin, relative_window
+from napari_rpnn.sensor.resample import upsample, upsample_channels
 
 
 class PaperNetwork(nn.Module):
@@ -77,15 +79,15 @@ class Corrector(nn.Module):
         z = self.coarse[0](maps[:, 2:].contiguous(memory_format=torch.channels_last)).relu_()
         for layer in list(self.coarse)[1:]:
             z = z + layer(z).relu_()
-        bias, gate = (interpolate_channels(half, sensor) for half in self.steer(z).chunk(2, 1))
+        bias, gate = (upsample_channels(half, sensor) for half in self.steer(z).chunk(2, 1))
         # These maps carry the band's own values, which 16 bits would coarsen.
         with nullcontext() if bias.dtype == maps.dtype else torch.autocast(maps.device.type, enabled=False):
-            sharp = interpolate(maps[:, : len(SHARP_MAPS)], sensor)
+            sharp = upsample(maps[:, : len(SHARP_MAPS)], sensor)
             d = detail * sharp[:, :1].neg().exp_()
             plain = torch.cat([d, sharp[:, 2:6], sharp[:, 6:] * d], 1)
             plain[:, 6:7] *= d.clamp(-2, 2)
         plain = plain.to(bias.dtype, memory_format=torch.channels_last)
-        dilations = self.dilations(sensor.ratio)
+        dilations = self.dilations(sensor.whole_ratio)
 
         def convolved(x: Tensor, at: int) -> Tensor:
             weight, offset = self.fine[at].parameters()
@@ -102,3 +104,16 @@ class Corrector(nn.Module):
         parts = (self.head if head is None else head).split(self.WIDTH)
         learned, plain = (x.permute(0, 2, 3, 1) @ part for x, part in zip(features, parts, strict=True))
         return (learned + plain)[:, None] * scale
+
+
+def corrector_inputs(
+    maps: Tensor, detail: Tensor, sensor: Sensor, window: Window, device: torch.device
+) -> tuple[tuple[Tensor, Tensor, Sensor], Window]:
+    """Cut the `Corrector`'s arguments for a window out of `maps` (C, h, w) and `detail` (H, W), with all that it sees.
+
+    Also return where the window lies in them.
+    """
+    fine = add_margin(window, sum(Corrector.dilations(sensor.whole_ratio)), sensor.fine)
+    coarse = add_margin(sensor.cube_window(fine), Corrector.COARSE_REACH, sensor.coarse)
+    inputs = maps[None, :, *coarse].to(device), detail[None, None, *fine].to(device)
+    return (*inputs, sensor.crop(coarse, fine)), relative_window(window, fine)

@@ -11,32 +11,32 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from napari_rpnn.methods.cube_band import weighted_mean
 from napari_rpnn.methods.injection import project
-from napari_rpnn.methods.pair import weighted_mean
 from napari_rpnn.methods.rpnn.losses import PanLines
-from napari_rpnn.scene.geometry import Sensor
-from napari_rpnn.sensor.resample import degrade, interpolate
+from napari_rpnn.scene.geometry import SensorStack
+from napari_rpnn.sensor.resample import AnySensor, degrade, round_trip, upsample
 
 #: Beside the head, three numbers are tuned: gamma, extra, and 1 - keep. All are 0 in the pretrained network.
 KNOBS = 3
 
 
 def reprojection(
-    degraded: Tensor, update: Tensor, weight: Tensor, trust: Tensor | float, knobs: Tensor, sensor: Sensor
+    degraded: Tensor, update: Tensor, weight: Tensor, trust: Tensor | float, knobs: Tensor, sensor: AnySensor
 ) -> Tensor:
-    """What takes a correction back out of the cube's scale, (..., h, w), given the `degraded` correction."""
+    """Return the update, (..., h, w), that makes a correction consistent with the cube, from the `degraded` one."""
     return knobs[1] * update - trust * (1 - knobs[2]) * project(degraded, weight, sensor)
 
 
 @dataclass(eq=False)
 class Patches:
-    """N patches of one band that share a sensor model.
+    """N patches of one band.
 
     Attributes:
-        sensor: Of one patch.
+        sensor: Their models.
         features: Shape (K, N, H, W): the network's candidate corrections, in the band's standardised units.
         start: Shape (N, H, W): injection's result.
-        valid: Shape (N, H, W): 1 where it is not fill.
+        valid: Shape (N, H, W): 1 where it is not nodata.
         error: Shape (N, h, w): the band less the degraded start.
         update: Shape (N, h, w): the projection's update at full strength.
         weight: Shape (N, h, w): 1 where the error counts.
@@ -44,7 +44,7 @@ class Patches:
         trust: The projection's strength.
     """
 
-    sensor: Sensor
+    sensor: SensorStack
     features: Tensor
     start: Tensor
     valid: Tensor
@@ -55,19 +55,24 @@ class Patches:
     trust: float
 
     @cached_property
-    def _off_lines(self) -> tuple[Tensor, Tensor]:
-        """The lines' residual is linear, so it is taken once of the start and the features, and not at each step."""
-        return self.lines.residual(self.start), self.lines.residual(self.features)
+    def _linear_parts(self) -> tuple[Tensor, Tensor]:
+        """The features and then the lines' residuals of them and of the start, (2 K + 1, N, H, W); and all degraded.
 
-    def change(self, head: Tensor, knobs: Tensor) -> Tensor:
-        """The fused patches less the start."""
-        residual = self._off_lines[0] + torch.tensordot(head, self._off_lines[1], 1)
-        correction = torch.tensordot(head, self.features, 1) - knobs[0] * residual
-        back = reprojection(degrade(correction, self.sensor), self.update, self.weight, self.trust, knobs, self.sensor)
-        return correction + interpolate(back, self.sensor)
+        The correction is a weighted sum of these, so each is filtered once, and not at each step.
+        """
+        parts = torch.cat([self.features, self.lines.residual(torch.cat([self.features, self.start[None]]))])
+        return parts, degrade(parts, self.sensor)
 
-    def losses(self, change: Tensor, pretrained: Tensor) -> Tensor:
-        """The spectral loss, the spatial loss, and the distance from the `pretrained` change: three mean squares."""
-        spectral = weighted_mean((self.error - degrade(change, self.sensor)).square(), self.weight)
+    def change(self, head: Tensor, knobs: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the fused patches less the start, and that degraded."""
+        weights = torch.cat([head, -knobs[0] * head, -knobs[:1]])
+        correction, low = (torch.tensordot(weights, parts, 1) for parts in self._linear_parts)
+        back = reprojection(low, self.update, self.weight, self.trust, knobs, self.sensor)
+        return correction + upsample(back, self.sensor), low + round_trip(back, self.sensor)
+
+    def losses(self, head: Tensor, knobs: Tensor, pretrained: Tensor) -> Tensor:
+        """Return the spectral loss, the spatial loss, and the distance from the `pretrained` change: mean squares."""
+        change, low = self.change(head, knobs)
+        spectral = weighted_mean((self.error - low).square(), self.weight)
         spatial = weighted_mean(self.lines.unexplained(self.start + change), self.valid)
         return torch.stack([spectral, spatial, weighted_mean((change - pretrained).square(), self.valid)])

@@ -5,7 +5,6 @@
 Every iteration sees the whole image. A large one is taken in tiles whose gradients add up to the same.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -14,16 +13,18 @@ from torch import Tensor
 
 from napari_rpnn.backend.devices import Tiling, fast_precision
 from napari_rpnn.events import Notice, Progress, Work
-from napari_rpnn.methods.base import BandState, Method
+from napari_rpnn.methods.base import BandFit, BandState, Method
+from napari_rpnn.methods.cube_band import CubeBand
 from napari_rpnn.methods.optimiser import Adam, seeded
-from napari_rpnn.methods.pair import CubeBand
+from napari_rpnn.methods.pair import Pair
 from napari_rpnn.methods.rpnn import weights
 from napari_rpnn.methods.rpnn.losses import BOUND_WINDOWS, correlation_gap, local_correlation
 from napari_rpnn.methods.rpnn.network import PaperNetwork
 from napari_rpnn.methods.rpnn.tuning import band_beta, tune
+from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.lazy import Window
-from napari_rpnn.scene.windows import add_margin, relative_window, tiles
-from napari_rpnn.sensor.resample import degrade, interpolate
+from napari_rpnn.scene.windows import add_margin, relative_window, tiles, union
+from napari_rpnn.sensor.resample import degrade, upsample
 from napari_rpnn.settings import DEFAULTS, Settings
 
 # The paper's learning rate, and one at which a network without pretraining still learns within a few bands.
@@ -55,63 +56,69 @@ class PaperRpnn(Method):
         self.rate = _UNTRAINED_RATE if source == "none" else _RATE
         self.network.to(self.device)
         self.optimiser = Adam(self.network.parameters())
-        self._initial, self._tiling = self.optimiser.state(), Tiling(self.device, 256)
+        self._initial, self.tiling = self.optimiser.state(), Tiling(self.device, 256)
         yield from ()
 
-    def fuse(self, band: CubeBand, settings: Settings, state: BandState, steps: int) -> Work[tuple[Tensor, BandState]]:
+    def fit(self, index: int, settings: Settings, state: BandState, steps: int) -> Work[BandFit]:
         self.optimiser.restore(state or self._initial)
-        target = yield from self._target(band, settings)
+        target = yield from self._target(self.pair.band(index), settings)
         if steps and not self._alive(target):
             self.optimiser.restore(self._initial)
-            yield Notice(f"The network had gone dead before {self.pair.scene.label(band.index)}, and starts afresh.")
-        state = yield from tune(
+            yield Notice(f"The network had gone dead before {self.pair.scene.label(index)}, and starts afresh.")
+        tuned = yield from tune(
             self.optimiser,
-            lambda: self._tiling.attempt(lambda side: self._backward(target, side)),
+            lambda: self.tiling.attempt(lambda side: self._backward(target, side)),
             lambda _: self.rate,
             self.pair.scene,
-            band.index,
+            index,
             settings,
             steps,
         )
-        return (yield from self._tiling.attempt(lambda side: self._apply(target, side))), state
+        return BandFit(self.pair.model, tuned or state, parameters=target)
+
+    def apply(self, block: Pair, band: CubeBand, fit: BandFit, window: Window) -> Work[Tensor]:
+        return self.tiling.attempt(lambda side: self._apply(fit.parameters, side))
 
     def _target(self, band: CubeBand, settings: Settings) -> Work[LossTargets]:
-        pair, sensor = self.pair, self.pair.sensor
-        exp, sigma = interpolate(band.values, sensor), settings.sigma or sensor.ratio
+        pair, sensor = self.pair, self.pair.shape
+        exp, sigma = upsample(band.values, sensor), settings.sigma or sensor.whole_ratio
         if settings.rho_max is not None:
             rho_max = torch.tensor(settings.rho_max).expand(sensor.fine)
         else:
             rho_max = torch.empty(sensor.fine)
             for window in tiles(sensor.fine, 1024):
                 wide = add_margin(window, BOUND_WINDOWS * sigma // 2, sensor.fine)
-                smooth_pan = interpolate(pair.pan_low, sensor, wide)
+                smooth_pan = upsample(pair.pan_low, sensor, wide)
                 rho_max[window] = local_correlation(exp[wide], smooth_pan, BOUND_WINDOWS * sigma)[
                     relative_window(window, wide)
                 ]
-                yield Progress("Estimating rho_max", window[0].start / sensor.rows.fine)
+                yield Progress("Estimating rho_max", window[0].start / sensor.fine[0])
         return LossTargets(band, exp, rho_max, pair.valid(band), sigma, band_beta(pair.scene, band.index, settings))
 
     def _sums(self, target: LossTargets, coarse: Window) -> Tensor:
-        """The spectral and the spatial loss, each summed over a window of the cube and not yet a mean."""
-        sensor, device = self.pair.sensor, self.device
-        core = sensor.sharp_window(coarse)
-        fine = add_margin(core, max(math.ceil(4 * sensor.deviation) + sensor.ratio, target.sigma), sensor.fine)
+        """Return the spectral and the spatial loss, each summed over a window of the cube and not yet a mean."""
+        sensor, device = self.pair.shape, self.device
+        # The same share of the PAN as the window is of the cube, so that tiles of the one also tile the other.
+        core = _scaled(coarse, sensor)
+        fine = add_margin(
+            union(core, sensor.sharp_window(coarse)), max(sensor.reach + sensor.whole_ratio, target.sigma), sensor.fine
+        )
         fused = self._fused(target, fine)
         error = degrade(fused, sensor.crop(coarse, fine)) - target.band.values[coarse].to(device)
         gap = correlation_gap(fused, self.pair.pan[fine].to(device), target.rho_max[fine].to(device), target.sigma)
         spectral = (error.abs() * target.band.weight[coarse].to(device)).sum()
         return torch.stack([spectral, (gap[relative_window(core, fine)] * target.valid[core].to(device)).sum()])
 
-    def patch_loss(self, band: CubeBand, settings: Settings) -> Work[Callable[[Window], Tensor]]:
+    def patch_loss(self, index: int, settings: Settings) -> Work[Callable[[Window], Tensor]]:
         """The loss on a window of the cube, for pretraining."""
-        target = yield from self._target(band, settings)
-        factors = torch.tensor([1, target.beta / self.pair.sensor.ratio**2], device=self.device)
+        target = yield from self._target(band := self.pair.band(index), settings)
+        factors = torch.tensor([1, target.beta / self.pair.shape.ratio**2], device=self.device)
         return lambda window: self._sums(target, window) @ factors / band.values[window].numel()
 
     def _backward(self, target: LossTargets, side: int) -> Work[tuple[float, float]]:
         self.network.zero_grad()
         counts = torch.stack([target.band.weight.sum(), target.valid.count_nonzero()]).clamp(min=1).to(self.device)
-        windows, total = tiles(self.pair.sensor.coarse, side // self.pair.sensor.ratio), torch.zeros(2)
+        windows, total = tiles(self.pair.shape.coarse, max(side // self.pair.shape.whole_ratio, 1)), torch.zeros(2)
         for done, coarse in enumerate(windows):
             if done:
                 yield Progress("Tuning", done / len(windows))
@@ -122,7 +129,7 @@ class PaperRpnn(Method):
         return float(total[0]), float(total[1])
 
     def _fused(self, target: LossTargets, window: Window) -> Tensor:
-        wide = add_margin(window, self.network.reach, self.pair.sensor.fine)
+        wide = add_margin(window, self.network.reach, self.pair.shape.fine)
         exp, detail = (image[None, None, *wide].to(self.device) for image in (target.exp, self.pair.detail))
         return self.network(exp, detail)[0, 0, *relative_window(window, wide)]
 
@@ -141,3 +148,11 @@ class PaperRpnn(Method):
         with torch.no_grad():
             exp, detail = (x[None, None, ::step, ::step].to(self.device) for x in (target.exp, self.pair.detail))
             return bool(self.network.hidden(exp, detail).any())
+
+
+def _scaled(coarse: Window, sensor: Sensor) -> Window:
+    rows, cols = (
+        slice(span.start * fine // size, span.stop * fine // size)
+        for span, size, fine in zip(coarse, sensor.coarse, sensor.fine, strict=True)
+    )
+    return rows, cols

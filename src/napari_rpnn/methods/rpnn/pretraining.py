@@ -10,20 +10,21 @@ from torch import Tensor, nn
 from napari_rpnn.backend import devices
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Notice, Progress, Work, notices_from
-from napari_rpnn.methods.injection import Injection, project
+from napari_rpnn.methods.injection import inject, project
 from napari_rpnn.methods.optimiser import Adam, seeded
 from napari_rpnn.methods.pair import Pair
 from napari_rpnn.methods.registry import REGISTRY
 from napari_rpnn.methods.rpnn import synthetic
-from napari_rpnn.methods.rpnn.context import Context
+from napari_rpnn.methods.rpnn.context import Components, component_bands, context_maps
 from napari_rpnn.methods.rpnn.network import Corrector, PaperNetwork
-from napari_rpnn.scene.geometry import Sensor
+from napari_rpnn.scene.geometry import BandModel, Sensor
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.presets import FALLBACK
 from napari_rpnn.scene.scene import Scene
 from napari_rpnn.scene.windows import full_window, tiles
+from napari_rpnn.sensor.calibration import Calibration
 from napari_rpnn.sensor.estimation import calibrate
-from napari_rpnn.sensor.resample import degrade, interpolate
+from napari_rpnn.sensor.resample import degrade, upsample
 from napari_rpnn.settings import Settings
 
 GROUND_STEPS = {"rpnn": 12_000, "rpnn-paper": 2_000}
@@ -73,18 +74,16 @@ def on_ground(settings: Settings, steps: int | None) -> Work[nn.Module]:
     optimiser = Adam(network.to(device).parameters())
     for step in range(steps):
         at = rng.integers(len(sensors))
-        ratio, pool = sensors[at].ratio, pools[at]
+        ratio, pool = sensors[at].whole_ratio, pools[at]
         crops = (pool[pick].crop(rng, ratio) for pick in rng.integers(len(pool), size=_BATCH))
         coarse, fine, truth, trust = (torch.stack(parts).to(device) for parts in zip(*crops, strict=True))
-        sensor = Sensor.nested((_CROP // ratio,) * 2, ratio, sensors[at].gain)
+        sensor = Sensor.nested((_CROP // ratio,) * 2, ratio, sensors[at].mtf[0])
         # float16, which a GPU would take, needs its gradients scaled.
         with devices.fast_precision(device, settings.precision if device.type == "cpu" else "float32", math.inf):
             made_by = network(coarse, fine, sensor) if default else network(*fine.chunk(2, 1))
         result = made_by.float()
         if default:
-            result = result - interpolate(
-                trust * project(degrade(result, sensor), torch.ones_like(trust), sensor), sensor
-            )
+            result = result - upsample(trust * project(degrade(result, sensor), torch.ones_like(trust), sensor), sensor)
         (result - truth).square().mean((1, 2, 3)).log().mean().backward()
         rise = min((step + 1) / (0.08 * steps), 1)
         optimiser.step(_RATES[settings.method] * rise * math.cos(math.pi / 2 * step / steps) ** 2, clip=1)
@@ -94,22 +93,23 @@ def on_ground(settings: Settings, steps: int | None) -> Work[nn.Module]:
 
 def _examples(rng: np.random.Generator, sensor: Sensor, default: bool) -> list[_Example]:
     truth, cube, pan = synthetic.generate(rng, sensor)
-    everywhere, bands = np.ones(sensor.coarse, bool), np.arange(len(cube))
-    scene = Scene(LazyCube.wrap(cube), pan, sensor, bands + 1, everywhere, bands >= 0, None, None, FALLBACK.pan_range)
-    pair, examples = Pair(scene, sensor), []
-    injection = Injection(pair, None)
-    context = Context(injection) if default else None
+    everywhere, bands, window = np.ones(sensor.coarse, bool), np.arange(len(cube)), full_window(sensor.fine)
+    data, sharp = LazyCube.wrap(cube), LazyCube.wrap(pan[None])
+    scene = Scene(
+        data, sharp, window, sensor, bands + 1, everywhere, bands >= 0, None, None, FALLBACK.pan_range, (data, data)
+    )
+    pair, examples = Pair.block(scene, Calibration(BandModel((0, 0), sensor.mtf)), window, 0, None), []
+    components = Components(pair, dict.fromkeys(component_bands(scene), pair.model)) if default else None
     for index in synthetic.TRAINED_BANDS:
         band = pair.band(index)
         target = (torch.from_numpy(truth[index]) - band.mean)[None] / band.scale
-        if context:
-            start = injection.start(band)
-            missed = target - injection.image(start, full_window(sensor.fine))
-            examples.append(_Example(context.maps(start).half(), pair.detail[None], missed, start.trust))
+        if components:
+            start = inject(pair, band)
+            maps = context_maps(start, components).half()
+            examples.append(_Example(maps, pair.detail[None], target - start.image(window), start.trust))
         else:
-            examples.append(
-                _Example(band.values[None], torch.stack([interpolate(band.values, sensor), pair.detail]), target, 1)
-            )
+            inputs = torch.stack([upsample(band.values, sensor), pair.detail])
+            examples.append(_Example(band.values[None], inputs, target, 1))
     return examples
 
 
@@ -120,17 +120,22 @@ def on_pair(scene: Scene, settings: Settings, steps: int | None) -> Work[nn.Modu
     """
     calibration = calibrate(scene, settings.gain, settings.shift)
     yield from notices_from([calibration.report])
-    pair, rng = Pair(scene, calibration.applied(scene.sensor)), np.random.default_rng(settings.seed)
-    method = REGISTRY[settings.method].load()(pair, calibration.misfit, settings, devices.choose(settings.device))
+    rng, traits = np.random.default_rng(settings.seed), REGISTRY[settings.method]
+    pair = (
+        Pair.sample_of(scene, calibration, scene.window)
+        if traits.blockwise
+        else Pair.block(scene, calibration, scene.window, 0, None)
+    )
+    method = traits.load()(pair, settings, devices.choose(settings.device))
     yield from method.prepare()
-    band = pair.band(int(scene.usable.argmax()))
-    side = min(_PATCH // scene.sensor.ratio, max(min(scene.sensor.coarse) // 3, 4))
-    windows = [window for window in tiles(scene.sensor.coarse, side) if band.weight[window].mean() > 0.5]
+    index, coarse = int(scene.usable.argmax()), pair.shape.coarse
+    side, weight = min(_PATCH // pair.shape.whole_ratio, max(min(coarse) // 3, 4)), pair.band(index).weight
+    windows = [window for window in tiles(coarse, side) if weight[..., *window].mean() > 0.5]
     if len(windows) < 2:
         raise InputError("The cube is too small to pretrain on: it needs at least 8 x 4 valid pixels.")
     windows = [windows[at] for at in rng.permutation(len(windows))[:_PATCHES]]
     held, trained = windows[: 1 + (len(windows) - 1) // 10], windows[1 + (len(windows) - 1) // 10 :]
-    loss = yield from method.patch_loss(band, settings)
+    loss = yield from method.patch_loss(index, settings)
     optimiser, per_epoch = (
         Adam(method.network.requires_grad_().parameters()),
         math.ceil(len(trained) / _PAIR_BATCH),

@@ -10,7 +10,8 @@ from PIL import Image, ImageDraw
 from scipy import fft
 
 from napari_rpnn.scene.geometry import Sensor
-from napari_rpnn.sensor.resample import degrade, gaussian
+from napari_rpnn.sensor.filters import gaussian
+from napari_rpnn.sensor.resample import degrade
 
 BANDS = 8
 #: The first three bands make the PAN and are much alike, so one of them stands for all.
@@ -20,7 +21,7 @@ _OVERSAMPLING = 2
 
 def generate(rng: np.random.Generator, sensor: Sensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A random scene for a square `sensor`: its truth (band, H, H), its cube (band, h, h) and its PAN (H, H)."""
-    side, spectra = sensor.rows.fine, int(rng.integers(3, 7))
+    side, spectra = sensor.fine[0], int(rng.integers(3, 7))
     ground = _ground(rng, side, spectra)
     # The first component dominates the PAN. Some bands are nearly the PAN, and others owe it nothing.
     mixing = rng.dirichlet(np.full(spectra, rng.uniform(0.2, 0.8)), BANDS)

@@ -25,10 +25,10 @@ def tune(
     index: int,
     settings: Settings,
     steps: int,
-) -> Work[BandState]:
-    """Take `steps` steps of Adam at `rate(step)`, and return the state reached.
+) -> Work[BandState | None]:
+    """Take `steps` steps of Adam at `rate(step)`, and return the state reached, or None if the losses diverge.
 
-    `backward` leaves the gradient of the method's loss, and returns the two losses. If they diverge,
+    `backward` leaves the gradient of the method's loss, and returns the two losses. After diverging,
     the optimiser goes back to where it began, so that neither this band nor the next is spoilt.
     """
     before, first, total = optimiser.state(), 0.0, 0.0
@@ -47,4 +47,4 @@ def tune(
     yield Notice(
         f"The loss diverged on {scene.label(index)}, so that band is fused untuned and hands nothing on.", True
     )
-    return before
+    return None

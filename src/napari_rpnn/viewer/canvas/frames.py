@@ -9,7 +9,7 @@ import numpy as np
 from napari_rpnn.errors import InputError
 from napari_rpnn.runs.preview import Region
 from napari_rpnn.scene.geometry import Sensor
-from napari_rpnn.scene.overlap import place
+from napari_rpnn.scene.placement import placements
 from napari_rpnn.scene.presets import FALLBACK
 from napari_rpnn.scene.raster import Raster
 
@@ -55,8 +55,9 @@ class Frame:
         return Frame(tuple(np.multiply(self.scale, step)), tuple(self.to_world(corner)))
 
     def cube_frame(self, sensor: Sensor) -> "Frame":
-        """Return the frame of the cube, given that this is the PAN's."""
-        return self.window((sensor.rows.offset, sensor.cols.offset), (sensor.rows.step, sensor.cols.step))
+        """Return the frame of the cube, given that this is the PAN's. A turned cube is centred, and shown unturned."""
+        centre, steps = np.subtract(sensor.coarse, 1) / 2, np.copysign(sensor.steps, np.diag(sensor.matrix))
+        return self.window(sensor.positions(centre[:1], centre[1:]).ravel() - steps * centre, steps)
 
     def layer_options(self, first_band: int | None = None) -> dict[str, Any]:
         """Return a layer's `scale` and `translate`: for a 2-D image, or for a cube that starts at `first_band`."""
@@ -68,6 +69,6 @@ class Frame:
 def nominal_geometry(cube: Raster, pan: Raster) -> Sensor | None:
     """Locate a cube on a PAN from their geotransforms or sizes. Return None if they cannot be a pair."""
     try:
-        return place(cube, pan, FALLBACK.gain) if len(pan.data) == 1 else None
+        return placements(cube, pan, FALLBACK.gain)[0] if len(pan.data) == 1 else None
     except InputError:
         return None

@@ -63,7 +63,7 @@ class PairSelection(QObject):
         """Take these layers, either of which may be None."""
         self.cube, self.pan = cube, pan
         self.raster, sensor = _locate(cube, _describe(pan))
-        self.ratio = sensor.ratio if sensor else None
+        self.ratio = sensor.whole_ratio if sensor else None
         # Files that our reader opened one by one could not be aligned with each other then.
         if sensor and self.raster and RASTER_KEY in cube.metadata and cube.ndim <= 3:
             options = Frame.of_layer(pan).cube_frame(sensor).layer_options(0 if cube.ndim == 3 else None)

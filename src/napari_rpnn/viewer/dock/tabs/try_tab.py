@@ -140,7 +140,7 @@ class TryTab(Tab):
         else:
             layer = grid.put("preview", f"Preview, {scene.label(band)}", results[0].image, **style)
             controller.panels.show_bands(layer, look_at=look_at)
-        self._list(results, scene.sensor.ratio)
+        self._list(results, scene.sensor.whole_ratio)
         if controller.state.bands_steady:
             method = prepared.run.settings.method
             text = f"Previewed {scene.label(band)}, over {height} x {width} pixels."

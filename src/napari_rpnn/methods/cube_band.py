@@ -1,0 +1,89 @@
+"""A band as the methods compute on it: standardised, with its nodata inpainted."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from napari_rpnn.events import T
+
+
+class Statistics:
+    """Numbers that hold for a band over the whole scene, such as its mean gain.
+
+    Each is computed on first use, which is on the scene's sample. Every block then takes the same numbers, so that
+    blocks, regions and previews agree where they meet.
+    """
+
+    def __init__(self) -> None:
+        self._values: dict[str, Any] = {}
+
+    def get(self, name: str, compute: Callable[[], T]) -> T:
+        if name not in self._values:
+            self._values[name] = compute()
+        return self._values[name]
+
+
+@dataclass(frozen=True, eq=False)
+class CubeBand:
+    """One band of the cube in a block, (h, w), or in a sample, (N, h, w). In its units it is `values * scale + mean`.
+
+    Attributes:
+        index: Its place in the scene.
+        values: Standardised, and with its nodata inpainted.
+        valid: False for nodata.
+        weight: 1 where the band and the PAN under it are valid, else 0.
+        mean: Of the valid pixels.
+        scale: Their standard deviation, or 1 for a constant band.
+        lowest: Their least value.
+        statistics: What else is known of it over the whole scene.
+    """
+
+    index: int
+    values: Tensor
+    valid: Tensor
+    weight: Tensor
+    mean: float
+    scale: float
+    lowest: float
+    statistics: Statistics
+
+
+def weighted_mean(values: Tensor, weight: Tensor) -> Tensor:
+    """Average `values` over the pixels whose `weight` is 1."""
+    return (values * weight).sum() / weight.sum().clamp(min=1)
+
+
+def moments(image: np.ndarray) -> tuple[float, float]:
+    """Return the mean and standard deviation of an image's finite pixels, summed in float64; 1 for a constant."""
+    count, total, squares, origin = 0, 0.0, 0.0, None
+    for strip in np.array_split(image, 1 + image.size // 2**18):
+        values = strip[np.isfinite(strip)].astype(np.float64)
+        if values.size:
+            origin = values[0] if origin is None else origin
+            values -= origin
+            count, total, squares = count + values.size, total + values.sum(), squares + np.square(values).sum()
+    if origin is None:
+        return 0.0, 1.0
+    return float(origin + total / count), float(np.sqrt(max(squares / count - (total / count) ** 2, 0)) or 1)
+
+
+def inpaint_nodata(image: Tensor, valid: Tensor) -> Tensor:
+    """Fill the invalid pixels of (..., h, w) smoothly from the valid ones, through a pyramid of means."""
+    image = torch.where(valid, image, 0)
+    if valid.all() or not valid.any() or max(image.shape[-2:]) == 1:
+        return image
+    return torch.where(valid, image, half_resolution(image, valid))
+
+
+def half_resolution(image: Tensor, valid: Tensor) -> Tensor:
+    """Average the valid pixels of (..., h, w) to half the resolution, inpaint that, and interpolate it back."""
+    rows, cols = image.shape[-2:]
+    stacked = torch.stack([image * valid, valid.float()]).reshape(2, -1, rows, cols)
+    sums, share = functional.avg_pool2d(stacked, 2, ceil_mode=True)
+    half = inpaint_nodata(sums / share.clamp(min=1e-6), share > 0)
+    return functional.interpolate(half[None], scale_factor=2, mode="bilinear")[0, :, :rows, :cols].reshape(image.shape)

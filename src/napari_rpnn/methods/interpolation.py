@@ -1,0 +1,70 @@
+"""EXP, the interpolated cube, and turning any method's result back into the input's units."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from napari_rpnn.backend.threads import one_thread
+from napari_rpnn.methods.cube_band import inpaint_nodata
+from napari_rpnn.scene.geometry import Sensor, window_shape
+from napari_rpnn.scene.lazy import LazyCube, Window
+from napari_rpnn.scene.scene import Scene
+from napari_rpnn.scene.windows import add_margin
+from napari_rpnn.sensor.resample import cube_coordinates, nearest, upsample
+
+# Where the cube should cover a pixel and its measured shift leaves it bare, it is extrapolated so many cube pixels.
+_EXTRAPOLATED = 2
+
+
+def footprint(nominal: Sensor, measured: Sensor, window: Window) -> Tensor | None:
+    """Return which pixels in a window of the input PAN the cube covers, or None if it covers them all."""
+
+    def inside(sensor: Sensor, margin: float, part: Window) -> Tensor:
+        rows, cols = (
+            (at - (size - 1) / 2).abs() <= size / 2 + margin + 0.01
+            for at, size in zip(cube_coordinates(sensor, part), sensor.coarse, strict=True)
+        )
+        return rows & cols
+
+    def covered(part: Window) -> Tensor:
+        return inside(measured, 0, part) | (inside(nominal, 0, part) & inside(measured, _EXTRAPOLATED, part))
+
+    rows, cols = (range(size)[span] for size, span in zip(nominal.fine, window, strict=True))
+    edges = [(slice(at, at + 1), window[1]) for at in (rows[0], rows[-1])]
+    edges += [(window[0], slice(at, at + 1)) for at in (cols[0], cols[-1])]
+    return None if all(covered(edge).all() for edge in edges) else covered(window)
+
+
+def finish_image(image: Tensor, lowest: float, valid: Tensor, covered: Tensor | None) -> np.ndarray:
+    """Set nodata to NaN, in place. If the input band is non-negative, as `lowest` tells, clip the output at 0."""
+    if lowest >= 0:
+        image.clamp_(min=0)
+    valid = valid if covered is None else valid & covered
+    return (image if valid.all() else image.masked_fill_(~valid, torch.nan)).numpy()
+
+
+def interpolated_cube(scene: Scene, sensor: Sensor) -> LazyCube:
+    """Return EXP in the result's shape, computed where it is indexed."""
+    coarse = add_margin(sensor.cube_window(scene.window), 3, sensor.coarse)
+    part = sensor.crop(coarse, scene.window)
+    recent: dict[int, tuple[Tensor, Tensor, float]] = {}
+
+    def load(index: int) -> tuple[Tensor, Tensor, float]:
+        image = torch.from_numpy(scene.cube[(index, *coarse)])
+        valid = image.isfinite()
+        return inpaint_nodata(image, valid), valid, float(np.fmin.reduce(image.numpy(), axis=None))
+
+    @one_thread()
+    def read(index: int, rows: slice, cols: slice) -> np.ndarray:
+        nonlocal recent
+        values, valid, lowest = band = recent.get(index) or load(index)
+        recent = dict([*recent.items(), (index, band)][-4:])  # Enough for a colour composite.
+        spans = scene.on_pan((rows, cols))
+        on_pan = slice(spans[0].start, spans[0].stop, rows.step), slice(spans[1].start, spans[1].stop, cols.step)
+        known = torch.from_numpy(np.isfinite(scene.sharp.read_window(0, *on_pan)))
+        known = known if valid.all() else known & nearest(valid, part, (rows, cols))
+        return finish_image(
+            upsample(values, part, (rows, cols)), lowest, known, footprint(scene.sensor, sensor, on_pan)
+        )
+
+    return LazyCube((len(scene.cube), *window_shape(scene.window)), read)

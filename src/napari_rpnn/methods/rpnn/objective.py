@@ -1,0 +1,117 @@
+"""The loss of the default's output layers on a few patches of the sample, under one sensor model.
+
+loss = w_spectral * spectral + beta * w_ratio * spatial + (1.5 / alpha)^2 * distance from the pretrained output
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from napari_rpnn.methods.cube_band import weighted_mean
+from napari_rpnn.methods.injection import Injected
+from napari_rpnn.methods.pair import Pair
+from napari_rpnn.methods.rpnn.losses import PanLines, covariances
+from napari_rpnn.methods.rpnn.network import Corrector, corrector_inputs
+from napari_rpnn.methods.rpnn.output import KNOBS, Patches
+from napari_rpnn.methods.rpnn.tuning import band_beta
+from napari_rpnn.scene.geometry import SensorStack, window_shape
+from napari_rpnn.scene.lazy import Window
+from napari_rpnn.scene.windows import sample_windows
+from napari_rpnn.sensor.stacks import fit_window
+from napari_rpnn.settings import DEFAULTS, Settings
+
+#: The index of one of the sample's windows, and a window of the cube inside it.
+Patch = tuple[int, Window]
+_PATCHES, _PATCH_SIDE = 4, 72
+_FLOOR = 0.03  # Of the PAN's mean local variance, under which the spatial loss takes the PAN to be flat.
+_HEAD_UNIT = 0.1  # A tuned value of 1 adds a feature at this share of the strength of the band's detail.
+_SPATIAL = 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class OutputLayers:
+    """One band's tuned output layers: the `head`, the `knobs`, and the window and the floor of the PAN's lines."""
+
+    head: Tensor
+    knobs: Tensor
+    sigma: int
+    floor: float
+
+
+def choose_patches(sample: Pair, weight: Tensor, rng: np.random.Generator) -> list[Patch]:
+    """Draw patches of one size about pixels of the sample that have `weight`, (N, h, w)."""
+    valid, side = weight.numpy() > 0, max(round(_PATCH_SIDE / sample.shape.ratio), 8)
+    if not valid.any():
+        return []
+    if len(valid) == 1:
+        return [(0, window) for window in sample_windows(valid[0], side, _PATCHES, rng)]
+    parts = rng.choice(len(valid), _PATCHES, p=valid.sum((1, 2)) / valid.sum()).tolist()
+    return [(part, sample_windows(valid[part], side, 1, rng)[0]) for part in parts]
+
+
+class Objective:
+    """Runs the network once on the patches. Its losses then cost only the output layers."""
+
+    def __init__(
+        self, network: Corrector, start: Injected, maps: Tensor, patches: list[Patch], settings: Settings
+    ) -> None:
+        pair, device = start.pair, network.head.device
+        self.model, self.statistics, self._head = pair.model, start.band.statistics, network.head
+        self._sigma = settings.sigma or pair.shape.whole_ratio
+        self._floor = pair.reference.remember(("floor", self._sigma), lambda: _floor(pair.reference, self._sigma))
+        self._patches = _patches(network, start, maps, patches, self._sigma, self._floor)
+        self._no_knobs = torch.zeros(KNOBS, device=device)
+        #: What the pretrained output layers add to the start.
+        self.pretrained = self._patches.change(network.head, self._no_knobs)[0].detach()
+        # The features differ in strength by orders of magnitude, and one rate must suit them all.
+        strengths = (self._patches.features.detach() * self._patches.valid).flatten(1).square().mean(1).sqrt()
+        self._detail = strengths[Corrector.WIDTH].clamp(min=1e-6)
+        self._units = _HEAD_UNIT * self._detail / (strengths + 1e-3 * self._detail)
+        # The more that the ratio leaves unknown, the more the PAN's lines have to say.
+        spatial = band_beta(pair.scene, start.band.index, settings) * _SPATIAL * (min(pair.shape.ratio, 6) - 1)
+        spectral = start.trust / (1.01 - start.trust)
+        self._weights = torch.tensor(
+            [spectral, spatial, (DEFAULTS.alpha / max(settings.alpha, 1e-3)) ** 2], device=device
+        )
+
+    def backward(self, tuned: Tensor) -> tuple[float, float]:
+        """Leave the gradient for the `tuned` values, and return the spectral and the spatial loss."""
+        losses = self._patches.losses(self._head + self._units * tuned[:-KNOBS], tuned[-KNOBS:], self.pretrained)
+        # Dividing by the detail's power keeps Adam's epsilon small beside the gradients on any band.
+        (losses @ self._weights / self._detail.square()).backward()
+        spectral, spatial, _ = losses.detach().cpu().tolist()
+        return spectral, spatial
+
+    def layers(self, tuned: Tensor) -> OutputLayers:
+        head = self._head.data + self._units * tuned.detach()[:-KNOBS]
+        return OutputLayers(head, tuned.detach()[-KNOBS:].cpu().clone(), self._sigma, self._floor)
+
+    def loss_against(self, pretrained: Tensor) -> Tensor:
+        """Return the whole loss under the network's own head, for pretraining."""
+        return self._patches.losses(self._head, self._no_knobs, pretrained) @ self._weights
+
+
+def _floor(sample: Pair, sigma: int) -> float:
+    return _FLOOR * float(weighted_mean(covariances(sample.pan, sample.pan, sigma)[0], sample.pan_valid))
+
+
+def _patches(
+    network: Corrector, start: Injected, maps: Tensor, patches: list[Patch], sigma: int, floor: float
+) -> Patches:
+    pair, device, sensors = start.pair, network.head.device, start.pair.sensor.parts
+    seen = [sensors[part].sharp_window(coarse) for part, coarse in patches]
+    size = np.max([window_shape(window) for window in seen], axis=0)
+    parts, columns = [], []
+    for (part, coarse), window in zip(patches, seen, strict=True):
+        fine = fit_window(window, size, pair.shape.fine)
+        inputs, inner = corrector_inputs(maps[:, part], pair.detail[part], sensors[part], fine, device)
+        learned, plain, scale = network.features(*inputs)
+        features = (torch.cat([learned, plain], 1) * scale)[0, :, *inner]
+        sharp = (start.image(fine, part), pair.valid(start.band, fine)[part].float(), pair.pan[part][fine])
+        columns.append((features, *sharp, *(x[part][coarse] for x in (start.error, start.update, start.band.weight))))
+        parts.append(sensors[part].crop(coarse, fine))
+    features, image, valid, pan, error, update, weight = (torch.stack(x).to(device) for x in zip(*columns, strict=True))
+    features, lines = features.transpose(0, 1).contiguous(), PanLines(pan, sigma, floor)
+    return Patches(SensorStack(tuple(parts)), features, image, valid, error, update, weight, lines, start.trust)

@@ -1,0 +1,50 @@
+"""The blocks in which a band is made, and the PAN's share of the work that is kept for them between bands."""
+
+from collections.abc import Iterator
+
+from napari_rpnn.methods.pair import Pair
+from napari_rpnn.scene.geometry import window_shape
+from napari_rpnn.scene.lazy import Window
+from napari_rpnn.scene.scene import Scene
+from napari_rpnn.scene.windows import full_window, tiles
+from napari_rpnn.sensor.calibration import Calibration
+
+#: A block's largest side, in PAN pixels and in cube pixels.
+BLOCK_SIDES = (2560, 900)
+# The cube pixels around a block past which no filter, projection or layer reaches by more than rounding.
+_MARGIN = 14
+# Blocks are kept up to so many bytes, at so many for each PAN pixel and each cube pixel. The others are read again.
+_KEPT_BYTES, _PAN_BYTES, _CUBE_BYTES = 2**30, 13, 160
+
+
+class Blocks:
+    """A scene's region in blocks with margins, beside a sample of the whole pair; or else as one plain block.
+
+    Attributes:
+        pair: What a method is built on: the sample, or the one block.
+    """
+
+    def __init__(self, scene: Scene, calibration: Calibration, blockwise: bool) -> None:
+        self._scene, self._calibration = scene, calibration
+        self._kept: dict[int, Pair] = {}
+        self._room = float(_KEPT_BYTES)
+        if blockwise:
+            self.pair = Pair.sample_of(scene, calibration)
+            self._windows = tiles(scene.shape, min(BLOCK_SIDES[0], round(BLOCK_SIDES[1] * scene.sensor.ratio)))
+        else:
+            self.pair = self._kept[0] = Pair.block(scene, calibration, scene.window, 0, None)
+            self._windows = [full_window(scene.shape)]
+
+    def __len__(self) -> int:
+        return len(self._windows)
+
+    def __iter__(self) -> Iterator[tuple[Window, Pair]]:
+        """Yield each window of the result with its block."""
+        for at, window in enumerate(self._windows):
+            if (block := self._kept.get(at)) is None:
+                block = Pair.block(self._scene, self._calibration, self._scene.on_pan(window), _MARGIN, self.pair)
+                height, width = window_shape(window)
+                self._room -= height * width * (_PAN_BYTES + _CUBE_BYTES / self._scene.sensor.ratio**2)
+                if self._room >= 0 or not self._kept:
+                    self._kept[at] = block
+            yield window, block

@@ -1,0 +1,60 @@
+"""A smooth field of shifts over the cube, as a bicubic B-spline."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import ndimage
+
+_SIXTH = 1 / 6
+
+
+@dataclass(frozen=True)
+class ShiftField:
+    """Shifts in PAN pixels, down and right, as a function of the cube's (row, col). It is constant past its edges.
+
+    Attributes:
+        points: The control points, of shape (2, cells + 3, cells + 3), as nested tuples so that fields compare.
+        spacing: The size of a cell in cube pixels.
+        corner: The cube coordinates of the first cell's top left corner.
+    """
+
+    points: tuple[tuple[tuple[float, ...], ...], ...] = field(hash=False, repr=False)
+    spacing: tuple[float, float]
+    corner: tuple[float, float] = (-0.5, -0.5)
+
+    @classmethod
+    def zero(cls, shape: tuple[int, int], cell: float, most_cells: int) -> "ShiftField":
+        """Make a field of no shift over (h, w) cube pixels, in cells of at least `cell` pixels where they fit."""
+        rows, cols = (max(min(math.floor(size / cell), most_cells), 1) for size in shape)
+        return cls((), (shape[0] / rows, shape[1] / cols)).with_points(np.zeros((2, rows + 3, cols + 3)))
+
+    @property
+    def array(self) -> np.ndarray:
+        return np.array(self.points)
+
+    def with_points(self, points: np.ndarray) -> "ShiftField":
+        return replace(self, points=tuple(tuple(map(tuple, plane)) for plane in points.tolist()))
+
+    def crop(self, top: int, left: int) -> "ShiftField":
+        """Return the same field for a cube that starts at pixel (top, left)."""
+        return replace(self, corner=(self.corner[0] - top, self.corner[1] - left))
+
+    def basis(self, axis: int, coordinates: np.ndarray) -> np.ndarray:
+        """Return the weight of each control point along an axis at n coordinates: shape (n, cells + 3)."""
+        count = len(self.points[0][0] if axis else self.points[0])
+        distance = np.abs(self._index(axis, coordinates, count)[:, None] - np.arange(count))
+        return _SIXTH * ((2 - distance).clip(0) ** 3 - 4 * (1 - distance).clip(0) ** 3)
+
+    def on_lattice(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """Return the shifts at each of n `rows` and m `cols`: shape (2, n, m)."""
+        return self.basis(0, rows) @ self.array @ self.basis(1, cols).T
+
+    def at(self, coordinates: np.ndarray) -> np.ndarray:
+        """Return the shifts at scattered cube `coordinates` of shape (2, ...), in that shape."""
+        points = self.array
+        indices = [self._index(axis, coordinates[axis], points.shape[1 + axis]) for axis in (0, 1)]
+        return np.stack([ndimage.map_coordinates(plane, indices, prefilter=False, mode="nearest") for plane in points])
+
+    def _index(self, axis: int, coordinates: np.ndarray, count: int) -> np.ndarray:
+        return 1 + ((coordinates - self.corner[axis]) / self.spacing[axis]).clip(0, count - 3)

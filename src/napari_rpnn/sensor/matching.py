@@ -1,0 +1,163 @@
+"""The fine fit: the regression of the degraded PAN on the bands, and how its residual changes with the model.
+
+Under the right model the degraded PAN is a weighted sum of the bands that the PAN covers. So the shifts and the blur
+are those that leave the least share of its fine variance unexplained, which Gauss-Newton steps find.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from napari_rpnn.scene.geometry import Sensor
+from napari_rpnn.scene.lazy import LazyCube, Window
+from napari_rpnn.scene.scene import Scene
+from napari_rpnn.scene.windows import full_window
+from napari_rpnn.sensor.filters import local_mean
+from napari_rpnn.sensor.observation import centres_inside, erode, fine_part
+from napari_rpnn.sensor.resample import degrade, degrade_with_derivatives
+from napari_rpnn.sensor.smoothing import LocalShifts
+from napari_rpnn.sensor.stacks import WindowStack, spread_windows
+
+PIXELS_PER_UNKNOWN = 5
+_SIDE, _OVERLAP, _MOST_WINDOWS, _MOST_SHARP_PIXELS = 36, 4, 170, 2**24
+_ROOM = 2  # How many cube pixels the fit may move the windows before their PAN runs out.
+
+
+@dataclass(frozen=True, eq=False)
+class Residual:
+    """The regression under one model. Images are weighted, so that their sums of squares are the costs.
+
+    Attributes:
+        values: Shape (K, N, h, w): what the bands leave of each degraded sharp band.
+        slopes: Shape (4, K, N, h, w): its derivatives by the two shifts and the logarithms of the two blurs.
+        misfit: The share of the fine variance that is left, without the weights.
+        robust_misfit: The same with the weights, which discount clouds and changed ground.
+        pixels: How many pixels took part.
+    """
+
+    values: Tensor
+    slopes: Tensor
+    misfit: float
+    robust_misfit: float
+    pixels: int
+
+    def blur_step(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the normal equations for the logarithms of the two blurs, as shares of the cost."""
+        slopes, cost = self.slopes[2:].flatten(1).double(), float(self.values.square().sum()) + 1e-30
+        return (slopes @ slopes.T).numpy() / cost, -(slopes @ self.values.flatten().double()).numpy() / cost
+
+
+class Match:
+    """Windows of a scene, placed by `sensor`, in which any nearby model can be tried."""
+
+    def __init__(self, scene: Scene, sensor: Sensor) -> None:
+        area = sensor.cube_window(full_window(sensor.fine))
+        most = min(max(_MOST_SHARP_PIXELS // round((_SIDE + 8) * sensor.ratio) ** 2, 36), _MOST_WINDOWS)
+        windows = spread_windows(area, scene.valid, _SIDE, most, _OVERLAP)
+        self._stack = WindowStack.over(windows, sensor, sensor.reach + _ROOM * sensor.whole_ratio)
+        self._bands = band_groups(scene, self._stack.coarse, area)
+        self._core = self._stack.interior(area, _OVERLAP // 2).float()
+        sharp = self._stack.read_sharp(scene.sharp, slice(None))
+        self._sharp_nodata = sharp.isnan().any(0)
+        self._sharp = _standardised(sharp).nan_to_num()
+        self.groups = len(self._bands)
+
+    def residual(self, sensor: Sensor, smoothing: float = 0) -> Residual:
+        """Regress under a model. `smoothing`, in cube pixels, widens the range from which steps find the way."""
+        sensors = self._stack.sensors(sensor)
+        kept = self._bands.isfinite().all(0) & centres_inside(sensors, 0)
+        if self._sharp_nodata.any():
+            kept &= degrade(self._sharp_nodata.float(), sensors) < 0.01
+        # Beside nodata and at the edge, the blur takes in ground that the PAN does not show.
+        mask = erode(kept).float()
+        seen = degrade_with_derivatives(self._sharp, sensors)
+        images = fine_part(torch.cat([seen.flatten(0, 1), self._bands.nan_to_num()]), mask)
+        images = local_mean(images, mask, smoothing) * mask if smoothing else images
+        mask = mask * self._core
+        seen, bands = (images * mask).split([len(images) - self.groups, self.groups])
+        seen = seen.unflatten(0, (5, -1))
+        left = unexplained(seen[0], bands)
+        misfit = float(left.square().sum() / seen[0].square().sum().clamp(min=1e-20))
+        for _ in range(2):
+            root = robust_weight(left, seen[0], mask).sqrt()
+            left = unexplained(seen[0] * root, bands * root) / root
+        seen = seen * root
+        power = seen[0].square().sum().clamp(min=1e-20)
+        # The cost is a share, so a change that only scales the image, as more blur mostly does, gains nothing.
+        scaling = (seen[1:] * seen[0]).flatten(1).sum(1) / power
+        slopes = unexplained(seen[1:] - scaling[:, None, None, None, None] * seen[0], bands * root)
+        if not seen[0].any():
+            misfit = 1.0
+        return Residual(
+            left * root, slopes, min(misfit, 1), float((left * root).square().sum() / power) or misfit, int(mask.sum())
+        )
+
+    def local_shifts(self, residual: Residual, shifts_at: Callable[[np.ndarray], np.ndarray]) -> LocalShifts:
+        """Pool a residual into measurements of the whole shift, given the shifts that it was made under."""
+        side = 2 if residual.pixels < 10_000 else 4
+        slopes = residual.slopes[:2].double()
+        products = torch.cat([(slopes[:, None] * slopes).sum(2).flatten(0, 1), (slopes * residual.values).sum(1)])
+        pooled = functional.avg_pool2d(products, side, ceil_mode=True, divisor_override=1).flatten(1).numpy()
+        corners = np.array([(rows.start, cols.start) for rows, cols in self._stack.coarse]).T[:, :, None, None]
+        centres = functional.avg_pool2d(torch.from_numpy(np.indices(products.shape[-2:], float)), side, ceil_mode=True)
+        used = pooled[0] + pooled[3] > 0
+        places = (corners + centres.numpy()[:, None]).reshape(2, -1)[:, used]
+        information, gradient = pooled[:4, used].T.reshape(-1, 2, 2), pooled[4:, used].T
+        now = shifts_at(places).T
+        held = np.einsum("mab,mb->ma", information, now)
+        constant = float(residual.values.square().sum()) + float(((held - 2 * gradient) * now).sum())
+        return LocalShifts(places, information, held - gradient, constant)
+
+
+def band_groups(scene: Scene, windows: tuple[Window, ...] | list[Window], area: Window) -> Tensor:
+    """Average the scene's reference bands into a few regressors, in N windows: (G, N, h, w), standardised."""
+    inner = np.prod([max(span.stop - span.start - 2, 0) for span in area])
+    room = max(inner // (2 * PIXELS_PER_UNKNOWN) - 3, 3)
+    stack, groups = WindowStack(tuple(windows), ()), []
+    for bands, count in zip(scene.reference, (min(10, room), 2), strict=True):
+        if len(bands):
+            groups += [
+                _group_mean(stack, bands, own) for own in np.array_split(range(len(bands)), min(count, len(bands)))
+            ]
+    valid = torch.stack([group.isfinite().sum() for group in groups])
+    return _standardised(torch.stack(groups)[valid >= 0.5 * valid.max()])
+
+
+def robust_weight(left: Tensor, signal: Tensor, mask: Tensor) -> Tensor:
+    """Weigh each pixel of (N, h, w) by how usual the residual is around it, from 0 to 1.
+
+    `left` and `signal` are (K, N, h, w). What is usual is judged where both images have texture, and not on water.
+    """
+    error, own, other = (local_mean(x.square().sum(0), mask, 1) for x in (left, signal, signal - left))
+    step = 1 + error.numel() // 20_000
+    errors, order = error.flatten()[::step].sort()
+    say = (torch.minimum(own, other).sqrt() * mask).flatten()[::step][order].cumsum(0)
+    usual = errors[torch.searchsorted(say, say[-1] / 2)]
+    return 1 / (1 + error / (3 * usual + 1e-4 * (own * mask).mean() + 1e-20))
+
+
+def _group_mean(stack: WindowStack, bands: LazyCube, own: np.ndarray) -> Tensor:
+    """Average some bands, leaving out any that has far more nodata than the others."""
+    values = stack.read_cube(bands, own.tolist())
+    valid = values.isfinite().flatten(1).sum(1)
+    return values[valid >= 0.9 * valid.max()].double().mean(0)
+
+
+def _standardised(images: Tensor) -> Tensor:
+    """Give each image of (G, N, h, w) a mean of 0 and a standard deviation of 1, in float32."""
+    sample = images.flatten(1)[:, :: 1 + images[0].numel() // 100_003].double()
+    mean = sample.nanmean(1, keepdim=True)
+    scale = (sample - mean).square().nanmean(1, keepdim=True).sqrt()
+    mean, scale = (x[:, :, None, None].to(images.dtype) for x in (mean, torch.where(scale > 0, scale, 1)))
+    return ((images - mean) / scale).float()
+
+
+def unexplained(images: Tensor, regressors: Tensor) -> Tensor:
+    """Return the residuals of the least-squares regression of each image in (..., N, h, w) on (G, N, h, w)."""
+    design, targets = regressors.flatten(1).double(), images.reshape(-1, regressors[0].numel()).double()
+    slopes = targets @ design.T @ torch.linalg.pinv(design @ design.T, rtol=1e-10, hermitian=True)
+    return (targets - slopes @ design).float().reshape(images.shape)

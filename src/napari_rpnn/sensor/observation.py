@@ -1,0 +1,52 @@
+"""What the cube's sensor sees of an image on the PAN's grid, where that image has edges and nodata."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from napari_rpnn.backend.threads import one_thread
+from napari_rpnn.scene.geometry import Sensor, SensorStack
+from napari_rpnn.scene.lazy import LazyCube
+from napari_rpnn.scene.windows import add_margin
+from napari_rpnn.sensor.filters import local_mean
+from napari_rpnn.sensor.resample import AnySensor, degrade
+
+
+def centres_inside(sensor: AnySensor, inset: float) -> Tensor:
+    """Return the ([N,] h, w) mask of the cube pixels whose centres lie `inset` cube pixels inside the PAN's edge."""
+    first = sensor.parts[0]
+    positions = np.stack([part.positions(*map(np.arange, first.coarse)) for part in sensor.parts])
+    size, steps = (np.reshape(values, (2, 1, 1)) for values in (first.fine, first.steps))
+    inside = torch.from_numpy((np.abs(positions - (size - 1) / 2) <= size / 2 - inset * steps + 1e-6).all(1))
+    return inside if isinstance(sensor, SensorStack) else inside[0]
+
+
+def degraded(image: LazyCube, sensor: Sensor) -> LazyCube:
+    """Return the cube that the sensor would see of an image, unread.
+
+    A pixel is nodata if its blur takes in nodata, or if its centre lies outside the image.
+    """
+
+    @one_thread()
+    def read(band: int, rows: slice, cols: slice) -> np.ndarray:
+        coarse = (slice(rows.start, rows.stop), slice(cols.start, cols.stop))
+        fine = add_margin(sensor.sharp_window(coarse), sensor.reach + sensor.whole_ratio, sensor.fine)
+        values = torch.from_numpy(image[band, *fine])
+        valid, part = values.isfinite(), sensor.crop(coarse, fine)
+        low = degrade(values.nan_to_num_(0, 0, 0), part)
+        if not valid.all():
+            share = degrade(valid.float(), part)
+            low = torch.where(share > 0.99, low / share, torch.nan)
+        return low.masked_fill_(~centres_inside(part, 0), torch.nan).numpy()[:: rows.step, :: cols.step]
+
+    return LazyCube((len(image), *sensor.coarse), read)
+
+
+def fine_part(image: Tensor, weight: Tensor) -> Tensor:
+    """Subtract the local mean from (..., h, w) where it has `weight`. Blur and shift show there, and haze does not."""
+    return (image - local_mean(image, weight, 1.5)) * weight
+
+
+def erode(mask: Tensor) -> Tensor:
+    """Remove from a mask of shape (N, h, w) each pixel that touches one outside it, or the image's edge."""
+    return torch.nn.functional.max_pool2d(torch.nn.functional.pad((~mask).float(), (1, 1, 1, 1), value=1), 3, 1) == 0
