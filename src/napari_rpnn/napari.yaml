@@ -29,7 +29,7 @@ contributions:
       # The last pattern is a Landsat MTL file: napari puts patterns into lower case, and not the file's stem.
       filename_patterns:
         ["*.he5", "*.zip", "*.tif", "*.tiff", "*.hdr", "*.img", "*.dat", "*.bsq", "*.bil", "*.bip", "*.mat",
-         "*_0?_??_???.txt"]
+         "*.envi", "*.jp2", "*.vrt", "*.nc", "*.h5", "*.dim", "*.xml", "*.tar", "*.tar.gz", "*.tgz", "*_0?_??_???.txt"]
   writers:
     - command: napari-rpnn.write
       display_name: Cube with wavelengths and georeferencing

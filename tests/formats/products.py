@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import rasterio
 from rasterio.transform import Affine
 
@@ -52,6 +53,9 @@ def sentinel2(parent, level):
                 path = granule / f"IMG_DATA/R{metres}m/{stem}_{metres}m.jp2"
                 raster(path, sentinel2_counts(band, metres), "JP2OpenJPEG", metres)
     raster(granule / "QI_DATA/MSK_DETFOO_B02.jp2", sentinel2_counts("01"), "JP2OpenJPEG", 60)
+    if level == "L2A":
+        classes = np.arange(12 * 18, dtype="u1").reshape(12, 18) % 18
+        raster(granule / "IMG_DATA/R20m/T33UUB_20220724T102021_SCL_20m.jp2", classes, "JP2OpenJPEG", 20)
     divisor, offset = ("QUANTIFICATION_VALUE", "RADIO") if level == "L1C" else ("BOA_QUANTIFICATION_VALUE", "BOA")
     offsets = "".join(f'<{offset}_ADD_OFFSET band_id="{i}">{-1000 - i}</{offset}_ADD_OFFSET>' for i in range(13))
     (folder / f"MTD_MSI{level}.xml").write_text(
@@ -59,4 +63,38 @@ def sentinel2(parent, level):
         '<Spectral_Information bandId="12"><Wavelength><CENTRAL>2185.7</CENTRAL></Wavelength></Spectral_Information>'
         "</n1:General_Info></n1:Product>"
     )
+    return folder
+
+
+def enmap(folder, counts, wavelengths, gains, offsets, suffix="TIF", scene="ENMAP01-____L1C-DT01_001-"):
+    """A folder with the spectral image, the metadata and a layer of clouds, in the first row."""
+    folder.mkdir(parents=True, exist_ok=True)
+    image = folder / f"{scene}SPECTRAL_IMAGE.{suffix}"
+    if suffix == "BSQ":  # Its header has the gains too.
+        fields = {"data gain values": f"{{{', '.join(map(str, gains))}}}"}
+        builders.envi(image, counts, corner=builders.UTM, fields=fields)
+    else:
+        raster(image, counts, "GTiff" if suffix == "TIF" else "JP2OpenJPEG")
+    bands = "".join(
+        f"<bandID><wavelengthCenterOfBand>{centre}</wavelengthCenterOfBand><FWHMOfBand>8</FWHMOfBand>"
+        f"<GainOfBand>{gain}</GainOfBand><OffsetOfBand>{offset}</OffsetOfBand></bandID>"
+        for centre, gain, offset in zip(wavelengths, gains, offsets, strict=True)
+    )
+    (folder / f"{scene}METADATA.{'XML' if suffix == 'TIF' else 'xml'}").write_text(
+        "<level_X><base><temporalCoverage><startTime>2022-07-24T10:45:26Z</startTime></temporalCoverage></base>"
+        f"<specific><backgroundValue>0</backgroundValue><bandCharacterisation>{bands}</bandCharacterisation>"
+        "</specific></level_X>"
+    )
+    clouds = np.zeros(counts.shape[1:], "u1")
+    clouds[0] = 1
+    builders.geotiff(folder / f"{scene}QL_QUALITY_CLOUD.TIF", clouds)
+    return folder
+
+
+def hyperion(parent, cube, numbers):
+    """A folder of band files with its MTL file."""
+    folder = parent / "EO1H1990262002100110KZ"
+    for number, band in zip(numbers, cube, strict=True):
+        raster(folder / f"{folder.name}_B{number:03}_L1T.TIF", band.astype("i2"), "GTiff")
+    (folder / f"{folder.name}_MTL_L1T.TXT").write_text('SPACECRAFT_ID = "EO1"')
     return folder

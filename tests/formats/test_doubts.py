@@ -41,7 +41,7 @@ def test_a_stored_minus_9999_is_a_value_in_data_that_spans_all_integers(tmp_path
     ("fields", "words"),
     [
         ({"wavelength": "{450, 550}"}, "2 wavelengths for 5 bands"),
-        ({"wavelength": "{450, 550, 0, 700, 800}"}, "wavelengths are ignored"),
+        ({"wavelength": "{450, 550, -1, 700, 800}"}, "wavelengths are ignored"),
         ({"wavelength units": "Micrometers"}, "read as nanometres"),
         ({"wavelength units": "nm", "wavelength": "{0.4, 0.5, 0.6, 0.7, 0.8}"}, "read as micrometres"),
         ({"bbl": "{1, 0}", "band names": "{a, b, c, d, e}"}, "marks 2 bands"),

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from napari_rpnn import formats
-from tests.formats import builders
+from napari_rpnn.errors import InputError
+from tests.formats import builders, products
 from tests.formats.checks import assert_grid, assert_refused, assert_values, cut
 
 CUBE, PAN = builders.pattern((7, 9, 12)), builders.pattern((17, 23))
@@ -47,3 +48,45 @@ def test_other_folders_are_left_alone(tmp_path):
     assert_refused(tmp_path, "no image")
     builders.geotiff(tmp_path / "well_B2.tif", PAN, corner=None)
     assert not formats.claims(tmp_path)
+
+
+@pytest.mark.parametrize("kind", ["tar", "gztar", "zip"])
+def test_a_download_opens_packed(tmp_path, kind):
+    path = products.packed(builders.landsat(tmp_path / "scene", CUBE, PAN), kind, nested=False)
+    product = formats.read(path)
+    assert_values(product.cube, CUBE)
+    assert_values(product.pan, PAN)
+    assert formats.claims(path)
+    assert_refused(cut(path, path.stat().st_size // 3), "truncated")
+
+
+@pytest.mark.parametrize("line", ["{} = {}\n", '"{}": "{}",', "<{0}>{1}</{0}>"])
+def test_level_2_with_the_pan_of_level_1(tmp_path, line):
+    for file in list(builders.landsat(tmp_path, CUBE, PAN).iterdir()):
+        if "B8" not in file.name:
+            file.rename(tmp_path / file.name.replace("L1TP", "L2SP").replace("_B", "_SR_B"))
+    assert_values(formats.read(tmp_path).pan, PAN)
+    assert_values(formats.read(tmp_path).cube, CUBE)
+    assert "stays in counts" in formats.read(tmp_path).cube.notes[0]
+    with pytest.raises(InputError, match="no MTL file with the scale of B1"):
+        formats.read(tmp_path, calibrate=True)
+
+    def group(last, scale, offset):
+        terms = (("MULT", scale), ("ADD", offset))
+        return "".join(line.format(f"REFLECTANCE_{k}_BAND_{b}", v) for b in range(last, 0, -1) for k, v in terms)
+
+    text = group(11, "2.0000E-05", -0.1) + "LEVEL2_SURFACE_REFLECTANCE_PARAMETERS\n" + group(7, 2.75e-5, -0.2)
+    next(tmp_path.glob("*MTL.txt")).write_text(text)
+    product = formats.read(tmp_path, calibrate=True)
+    assert_values(product.cube, CUBE * 2.75e-5 - 0.2, 1e-7)
+    assert_values(product.pan, PAN * 2e-5 - 0.1, 1e-7)
+    assert product.cube.notes == ()
+
+
+def test_saturated_pixels_are_nodata_in_their_band_alone(tmp_path):
+    cube, flags = CUBE[:6].copy(), np.zeros(CUBE.shape[1:], np.uint16)
+    cube[1, 4, 4], flags[5, 5] = 65535, 0b1000001
+    scene = next(builders.landsat(tmp_path, cube, PAN, mission=7).glob("*MTL.txt")).name.removesuffix("MTL.txt")
+    builders.geotiff(tmp_path / f"{scene}QA_RADSAT.TIF", flags)
+    cube[1, 4, 4] = cube[0, 5, 5] = cube[5, 5, 5] = np.nan
+    assert_values(formats.read(tmp_path).cube, cube)

@@ -108,4 +108,36 @@ def test_other_zips_and_hdf5_files_are_left_to_others(tmp_path):
         file["cells"] = CUBE
     for name in ("a.zip", "a.h5"):
         assert not formats.claims(tmp_path / name)
-        assert_refused(tmp_path / name, "PRISMA")
+    assert_refused(tmp_path / "a.zip", "holds no image")
+
+
+@pytest.mark.parametrize(("level", "kind", "kept"), [("L2D", "L2", 2), ("L1", "SAT", 3)])
+def test_flagged_pixels_are_nodata_in_their_band_alone(tmp_path, level, kind, kept):
+    path, flags = build(tmp_path, level=level), np.array([1, 2, 3, 4])
+    with h5py.File(path, "r+") as file:
+        fields = file[f"HDFEOS/SWATHS/PRS_{level}_HCO/Data Fields"]
+        for detector, slot in (("VNIR", 5), ("SWIR", 0)):
+            shape = fields[f"{detector}_Cube"].shape
+            fields.create_dataset(f"{detector}_PIXEL_{kind}_ERR_MATRIX", shape, "u1", fillvalue=0)[3, slot, :4] = flags
+        key = f"HDFEOS/SWATHS/PRS_{level}_PCO/Data Fields/PIXEL_{kind}_ERR_MATRIX"
+        file.create_dataset(key, PAN.shape, "u1", chunks=True)[2, :4] = flags
+    cube, pan, lost = CUBE.copy(), PAN.copy(), np.flatnonzero(flags != kept)
+    cube[0, 3, lost] = cube[4, 3, lost] = pan[2, lost] = np.nan
+    product = formats.read(path)
+    assert_values(product.cube, cube, STEP)
+    assert_values(product.pan, pan, STEP)
+
+
+@pytest.mark.parametrize(("level", "suffix"), [("L1", "_VNIR"), ("L2C", "")])
+def test_a_product_without_a_grid_has_control_points(tmp_path, level, suffix):
+    path = build(tmp_path, level=level)
+    with h5py.File(path, "r+") as file:
+        for swath, size, step, end in (("HCO", CUBE.shape[1:], 6e-4, suffix), ("PCO", PAN.shape, 1e-4, "")):
+            rows, cols = (np.indices(size) + 0.5) * step
+            group = file.create_group(f"HDFEOS/SWATHS/PRS_{level}_{swath}/Geolocation Fields")
+            group[f"Longitude{end}"], group[f"Latitude{end}"] = 9 + cols, 45 - rows
+    product = formats.read(path)
+    for raster, step in ((product.cube, 6e-4), (product.pan, 1e-4)):
+        rows, cols, east, north = np.array(raster.control_points).T
+        assert (len(rows), rows.max(), cols.min()) == (121, raster.data.shape[1] - 0.5, 0.5)
+        np.testing.assert_allclose([east, north], [9 + cols * step, 45 - rows * step], atol=1e-9)

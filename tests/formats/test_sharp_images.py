@@ -85,6 +85,8 @@ def test_a_safe_folder_its_metadata_or_its_zip(tmp_path, level):
         assert product.cube.wavelengths.tolist() == [704.1, 740.5, 782.8, 864.7, 1613.7, 2185.7]
         assert product.pan.wavelengths.tolist() == [492.4, 559.8, 664.6, 832.8]
         assert formats.claims(path)
+    mask = product.pan.mask
+    assert (mask and np.flatnonzero(mask.data[0, 0]).tolist()) == ([3, 8, 9] if level == "L2A" else None)
     band = next(folder.rglob("T33*_B08*.jp2"))
     assert_values(formats.read(band).cube, reflectance(["08"]), 1e-8)
 

@@ -18,6 +18,7 @@ import numpy as np
 import psutil
 
 from napari_rpnn.errors import InputError
+from napari_rpnn.formats.guard import DamagedFileError
 from napari_rpnn.formats.storage import check_unpacked
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Product, Raster
@@ -73,7 +74,8 @@ class _TemporaryFolder:
 
     def adopt(self, raster: Raster, archive: Path) -> Raster:
         """Return a raster of this folder that keeps the folder alive."""
-        return replace(raster, data=LazyCube(raster.data.shape, partial(self._read, raster.data)), files=(archive,))
+        data = LazyCube(raster.data.shape, partial(self._read, raster.data))
+        return replace(raster, data=data, files=(archive,), mask=raster.mask and self.adopt(raster.mask, archive))
 
     def _read(self, data: LazyCube, band: int, rows: slice, cols: slice) -> np.ndarray:
         return data.read_window(band, rows, cols)
@@ -103,6 +105,10 @@ def _members(path: Path) -> Iterator[list[_Member]]:
 def _listing(archive: zipfile.ZipFile | tarfile.TarFile, name: str) -> Iterator[_Member]:
     if isinstance(archive, tarfile.TarFile):
         yield from ((entry.name, entry.size, partial(archive.extractfile, entry)) for entry in archive if entry.isreg())
+        # tarfile takes a file that is cut between two members for a whole one.
+        archive.fileobj.seek(archive.offset)
+        if archive.fileobj.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
+            raise DamagedFileError("it lacks its end mark")
         return
     for info in archive.infolist():
         if info.flag_bits & 1:

@@ -1,15 +1,20 @@
 """EnMAP: a product's folder, its METADATA.XML, or its spectral image as TIFF, BSQ, BIL, BIP or JPEG 2000."""
 
-import math
+import contextlib
 import re
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
 
+import numpy as np
+
 from napari_rpnn.errors import Doubt, InputError
-from napari_rpnn.formats.images import open_image
-from napari_rpnn.formats.pixels import Coding
+from napari_rpnn.formats.header import find_beside
+from napari_rpnn.formats.images import open_image, open_mask
+from napari_rpnn.formats.pixels import Coding, drop_flagged
 from napari_rpnn.formats.units import BandMetadata, parse_bands
+from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Product, Raster
 
 _FILE = re.compile(
@@ -17,6 +22,11 @@ _FILE = re.compile(
     r"SPECTRAL_IMAGE(?P<detector>_VNIR|_SWIR)?(?:_COG)?\.(?:TIFF?|BSQ|BIL|BIP|JP2|HDR))",
     re.IGNORECASE,
 )
+_MASK_LAYERS = {
+    "CLOUD": lambda flags: flags == 1,
+    "CLOUDSHADOW": lambda flags: flags == 1,
+    "TESTFLAGS": lambda flags: flags & 0b110000 > 0,  # Saturation in the SWIR or the VNIR.
+}
 
 
 def is_enmap(path: Path) -> bool:
@@ -42,7 +52,8 @@ def read_enmap(path: Path) -> Product:
             f"{path.name} is EnMAP's level 1B, whose detectors are not registered to each other: "
             "use level 1C or 2A, or name the VNIR or the SWIR image."
         )
-    cube = _with_metadata(image, metadata, (match["detector"] or "").upper())
+    detector = (match["detector"] or "").upper()
+    cube = _with_quality(_with_metadata(image, metadata, detector), image, match["scene"], detector)
     return Product(replace(cube, name=path.name) if path.is_dir() else cube)
 
 
@@ -54,11 +65,11 @@ def _product_files(path: Path) -> list[tuple[Path, re.Match[str]]]:
 
 
 def _with_metadata(image: Path, metadata: Path | None, detector: str) -> Raster:
-    plain = open_image(image)
-    try:
-        entries = ElementTree.parse(metadata).findall(".//bandCharacterisation/bandID") if metadata else []
-    except ElementTree.ParseError:
-        entries = []
+    plain, root = open_image(image), ElementTree.Element("none")
+    with contextlib.suppress(ElementTree.ParseError):
+        root = ElementTree.parse(metadata).getroot() if metadata else root
+    # DESIS has the same layout, with its names in another case.
+    entries = [{field.tag.lower(): field.text for field in band} for band in root.findall(".//bandCharacterisation/*")]
     count = len(plain.data)
     entries = entries[:count] if detector == "_VNIR" else entries[-count:] if detector else entries
     if metadata is None or len(entries) != count:
@@ -67,14 +78,32 @@ def _with_metadata(image: Path, metadata: Path | None, detector: str) -> Raster:
         cause = f"{metadata.name} is damaged or lists other bands" if metadata else f"{image.name} has no METADATA.XML"
         return replace(plain, notes=(*plain.notes, Doubt(f"{cause}, so EnMAP's gains and wavelengths are ignored.")))
     try:
-        gains = [float(entry.findtext("GainOfBand", "1")) for entry in entries]
-        offsets = [float(entry.findtext("OffsetOfBand", "0")) for entry in entries]
-    except ValueError:
-        gains = offsets = [math.nan]
-    if not (all(gains) and math.isfinite(sum(gains + offsets))):
-        raise InputError(f"{metadata.name} is damaged: a band's gain or offset is not a usable number.")
-    cube = open_image(image, [Coding(gain, offset) for gain, offset in zip(gains, offsets, strict=True)])
-    centres, fwhm = ([entry.findtext(key) for entry in entries] for key in ("wavelengthCenterOfBand", "FWHMOfBand"))
+        terms = [(float(entry.get("gainofband") or 1), float(entry.get("offsetofband") or 0)) for entry in entries]
+        background = tuple(float(field.text or "nan") for field in root.findall(".//backgroundValue"))
+    except ValueError as error:
+        raise InputError(f"{metadata.name} is damaged: a gain, offset or background is not a number.") from error
+    cube = open_image(image, [Coding(gain, offset, invalid=background) for gain, offset in terms])
+    centres = [entry.get("wavelengthcenterofband") for entry in entries]
+    fwhm = [entry.get("fwhmofband") or entry.get("wavelengthwidthofband") for entry in entries]
     listed = parse_bands(metadata.name, count, centres, "nm", fwhm)
     bands = BandMetadata(cube.wavelengths, cube.fwhm, cube.bad).otherwise(listed)
-    return replace(cube, files=(*cube.files, metadata), **bands.fields(*cube.notes))
+    acquired = root.findtext(".//temporalCoverage/startTime") or cube.acquired
+    return replace(cube, files=(*cube.files, metadata), acquired=acquired, **bands.fields(*cube.notes))
+
+
+def _with_quality(cube: Raster, image: Path, scene: str, detector: str) -> Raster:
+    """Make each band's defective pixels nodata, and join clouds, their shadows and saturation into the mask."""
+
+    def layer(name: str) -> list[Path]:
+        return find_beside(image, *(f"{scene}QL_{name}{end}" for end in (".TIF", "_COG.TIF", "_COG.TIFF")))[:1]
+
+    for file in layer(f"PIXELMASK{detector}"):
+        if (defects := open_image(file).data).shape == cube.data.shape:
+            data = drop_flagged(cube.data, partial(_is_defective, defects))
+            cube = replace(cube, data=data, files=(*cube.files, file))
+    mask = open_mask([(file, test) for name, test in _MASK_LAYERS.items() for file in layer(f"QUALITY_{name}")])
+    return replace(cube, mask=mask, files=cube.files + mask.files) if mask else cube
+
+
+def _is_defective(layer: LazyCube, band: int, rows: slice, cols: slice) -> np.ndarray:
+    return layer[band, rows, cols] == 1

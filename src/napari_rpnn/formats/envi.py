@@ -4,6 +4,7 @@ import contextlib
 import math
 import uuid
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from urllib.parse import unquote
 from xml.etree import ElementTree
@@ -90,14 +91,16 @@ def read_envi(path: Path, header_path: Path, vendor: Sequence[Coding] = ()) -> R
         notes.append(Doubt(f"{header_path.name} states no byte order, so little-endian is assumed."))
     array = RawArray(source, offset, dtype, [shape[axes.index(axis)] for axis in range(3)])
     codings = Coding.combine(header_codings(header, header_path.name, shape[0]), vendor, name)
-    data = StoredBands(name, array, axes).cube(codings)
+    stored = StoredBands(name, array, axes)
 
     bands, extra = header_bands(header, header_path.name, shape[0]), find_beside(path, f"{name}.aux.xml")
     if extra and not ours:
         aux = _auxiliary(extra[0], shape[0])
         bands = bands.otherwise(aux) if "wavelength" in header else aux.otherwise(bands)
     grid = header_grid(header, header_path.name)
-    return record.apply_record(ours, Raster(data, name, (path, header_path, *extra), grid=grid, **bands.fields(*notes)))
+    raster = Raster(stored.cube(codings), name, (path, header_path, *extra), grid=grid, **bands.fields(*notes))
+    raster = replace(raster, acquired=header.get("acquisition time"), scale=stored.shared_scale(codings))
+    return record.apply_record(ours, raster)
 
 
 def header_codings(header: Header, name: str, count: int) -> list[Coding]:

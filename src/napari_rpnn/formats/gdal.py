@@ -71,6 +71,12 @@ def grid_of(source: Any) -> Grid | None:
     return Grid((a, b, c, d, e, f), crs)
 
 
+def control_points_of(source: Any) -> tuple[tuple[float, float, float, float], ...]:
+    """Return an open dataset's control points as (row, col, longitude, latitude), if they are in WGS 84."""
+    points, crs = source.gcps
+    return tuple((p.row, p.col, p.x, p.y) for p in points) if crs and crs.to_epsg() == 4326 else ()
+
+
 def georeferencing_profile(grid: Grid | None) -> dict[str, Any]:
     """Return rasterio's `transform` and `crs` arguments for a new dataset."""
     if grid is None:
@@ -101,6 +107,7 @@ class GdalArray:
         weakref.finalize(self, self.source.close)
         if not self.source.count:
             raise InputError(f"{Path(path).name} holds no image or several: save the one that you want as GeoTIFF.")
+        self.files = [Path(name) for name in self.source.files]
         self.shape = (self.source.count, *self.source.shape)
         self.dtype = np.result_type(*{kind.replace("complex_int16", "complex64") for kind in self.source.dtypes})
         self._block = self.source.block_shapes[0]

@@ -21,6 +21,7 @@ from napari_rpnn.formats.units import BandMetadata, from_labels, parse_bands
 from napari_rpnn.scene.raster import Raster
 
 _PICTURE_DRIVERS = ("PNG", "WEBP", "GIF", "BMP")
+_TIME_TAGS = ("start_time", "acquisition_time", "ACQUISITIONDATETIME")
 
 
 def read_with_gdal(
@@ -53,12 +54,14 @@ def read_with_gdal(
         bands = BandMetadata() if stack else _tagged(source, count, name)
         labels = imagej.get("Labels") if stack else list(source.descriptions[:count])
         grid = gdal.grid_of(source) or header_grid(header, name)
-        if grid is None and (source.gcps[0] or source.rpcs):
+        points, tags = () if grid else gdal.control_points_of(source), source.tags(ns="IMAGERY") | source.tags()
+        acquired = next((tags[key] for key in _TIME_TAGS if key in tags), header.get("acquisition time"))
+        if grid is None and not ours and (source.gcps[0] or source.rpcs):
             notes.append(Doubt(f"{name} has control points and no geotransform, so it is placed by its pixels alone."))
         masked = not stack and source.mask_flag_enums[0] in ([MaskFlags.per_dataset], [])
         paletted = source.driver in _PICTURE_DRIVERS and source.colorinterp[0] == ColorInterp.palette
         palette = _palette(source) if paletted else None
-        files = dict.fromkeys([path, *filter(None, [header_path]), *map(Path, source.files)])
+        files = dict.fromkeys([path, *filter(None, [header_path]), *image.files])
 
     bands = bands.otherwise(record.recorded_bands(ours, name, count)).otherwise(header_bands(header, name, count))
     if isinstance(labels, list) and len(labels) == count:
@@ -80,7 +83,8 @@ def read_with_gdal(
         return part
 
     data = guarded_cube(name, (count if palette is None else len(palette), *stored.shape[1:]), values)
-    return record.apply_record(ours, Raster(data, name, tuple(files), grid=grid, **bands.fields(*notes)))
+    raster = Raster(data, name, tuple(files), grid=grid, control_points=points, acquired=acquired)
+    return record.apply_record(ours, replace(raster, scale=stored.shared_scale(codings), **bands.fields(*notes)))
 
 
 def is_remote_sensing(path: Path, driver: str | None) -> bool:
@@ -150,7 +154,6 @@ def _tagged(source: Any, count: int, name: str) -> BandMetadata:
     plain = [source.tags(band + 1) for band in range(count)]
     imagery = [source.tags(band + 1, ns="IMAGERY") for band in range(count)]
     units = column(plain, "wavelength_units")[0] or source.tags().get("wavelength_units")
-    centres = column(plain, "wavelength" if any(column(plain, "wavelength")) else "netcdf_dim_wavelength")
-    first = parse_bands(name, count, centres, units, column(plain, "fwhm"), column(plain, "bbl"))
+    first = parse_bands(name, count, column(plain, "wavelength"), units, column(plain, "fwhm"), column(plain, "bbl"))
     second = parse_bands(name, count, column(imagery, "central_wavelength_um"), "um", column(imagery, "fwhm_um"))
     return first.otherwise(second if second.wavelengths is not None else BandMetadata(notes=second.notes))

@@ -1,4 +1,4 @@
-"""Reading HDF5, the container of PRISMA products and MATLAB 7.3 files."""
+"""Reading HDF5, the container of PRISMA products, NetCDF 4 and MATLAB 7.3."""
 
 import math
 import re
@@ -19,16 +19,15 @@ MAX_CHUNK_BYTES = 1 << 30
 
 
 class Hdf5File:
-    """An HDF5 file that takes `size` bytes of `source` from `start`. It stays open while it is needed."""
+    """An HDF5 file, which stays open while it is needed."""
 
-    def __init__(self, name: str, source: Bytes, start: int = 0, size: int | None = None) -> None:
-        self.name, self._source, self._start = name, source, start
-        self._size = source.size if size is None else size
+    def __init__(self, name: str, source: Bytes) -> None:
+        self.name, self._source = name, source
         try:
-            self.root = h5py.File(FileView(source, start, self._size), "r", rdcc_nbytes=0)
+            self.root = h5py.File(FileView(source), "r", rdcc_nbytes=0)
         except OSError as error:
             if match := re.search(r"truncated file.*stored_eof = (\d+)", str(error)):
-                check_length(name, self._size, int(match[1]))
+                check_length(name, source.size, int(match[1]))
             raise
         weakref.finalize(self, self.root.close)
 
@@ -43,34 +42,35 @@ class Hdf5File:
             raise InputError(f"{self.name} keeps {path} in other files, which are not read.")
         return node
 
-    def stored(self, dataset: h5py.Dataset, axes: Triple) -> StoredBands:
-        """Open a dataset whose band, row and column axes are `axes`. A 2-D dataset gets a first axis of length 1."""
-        lead = (1,) * (3 - dataset.ndim)
-        shape = lead + dataset.shape
-        if dataset.chunks is None and dataset.id.get_storage_size():
-            # HDF5 reads 64 kB around every row of a band, where we read the row alone.
-            offset = dataset.id.get_offset()
-            if offset is not None:
-                array = RawArray(self._source, self._start + offset, dataset.dtype, shape)
-                stored = StoredBands(self.name, array, axes)
-                check_length(self.name, self._size, array.end - self._start)
-                return stored
-        block = lead + dataset.chunks if dataset.chunks else None
+    def stored(self, dataset: h5py.Dataset, axes: Triple, index: int = 0) -> StoredBands:
+        """Open a dataset whose band, row and column axes are `axes`.
+
+        A 2-D dataset gets a first axis of length 1, and of a 4-D one the entry `index` is taken.
+        """
+        shape = (1, 1, *dataset.shape)[-3:]
+        # HDF5 reads 64 kB around every row of a band, where we read the row alone.
+        if dataset.chunks is None and dataset.id.get_storage_size() and (start := dataset.id.get_offset()):
+            start += index * math.prod(shape) * dataset.dtype.itemsize if dataset.ndim == 4 else 0
+            stored = StoredBands(self.name, array := RawArray(self._source, start, dataset.dtype, shape), axes)
+            check_length(self.name, self._source.size, array.end)
+            return stored
+        block = (1, 1, *dataset.chunks)[-3:] if dataset.chunks else None
         chunk_bytes = math.prod(block or ()) * dataset.dtype.itemsize
         direct = block is None or (block[axes[0]] == 1 and axes[0] != 2 and chunk_bytes <= 1 << 20)
-        stored = StoredBands(self.name, _Chunked(self, dataset, shape), axes, None if direct else block)
+        stored = StoredBands(self.name, _Chunked(self, dataset, shape, index), axes, None if direct else block)
         if chunk_bytes > MAX_CHUNK_BYTES:
             raise InputError(f"{self.name} is compressed in pieces of over 1 GB: save it in smaller chunks.")
         return stored
 
 
 class _Chunked:
-    def __init__(self, container: Hdf5File, dataset: h5py.Dataset, shape: Sequence[int]) -> None:
-        self._container, self._dataset = container, dataset
+    def __init__(self, container: Hdf5File, dataset: h5py.Dataset, shape: Sequence[int], index: int) -> None:
+        self._container, self._dataset, self._index = container, dataset, index
         self.shape, self.dtype = shape, dataset.dtype
 
     def __getitem__(self, key: tuple[slice, slice, slice]) -> np.ndarray:
-        return self._dataset[key] if self._dataset.ndim == 3 else self._dataset[key[1:]][None]
+        values = self._dataset[(self._index, *key)[-self._dataset.ndim :]]
+        return values[None] if values.ndim == 2 else values
 
 
 def attribute_text(value: Any) -> str:

@@ -11,14 +11,19 @@ from napari_rpnn.errors import Doubt, InputError
 from napari_rpnn.formats import envi, gdal
 from napari_rpnn.formats.generic import read_with_gdal
 from napari_rpnn.formats.guard import reading
-from napari_rpnn.formats.header import NON_DATA_SUFFIXES, find_headers
-from napari_rpnn.formats.offline import driver_of
+from napari_rpnn.formats.header import NON_DATA_SUFFIXES, find_beside, find_headers
+from napari_rpnn.formats.offline import UnknownFormatError, driver_of
 from napari_rpnn.formats.pixels import Coding
+from napari_rpnn.formats.wavelengths import read_wavelengths
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Raster, check_size
 
 #: macOS lets a process open 256 files, and a product may have one for each of 242 bands.
 _MAX_OPEN_FILES = 32
+_EXPECTED = {
+    ".he5": "HDF5", ".h5": "HDF5", ".nc": "NetCDF", ".zip": "zip", ".mat": "MATLAB 5 or 7.3", ".jp2": "JPEG 2000",
+    ".png": "PNG", ".jpg": "JPEG", ".npy": "NumPy", ".vrt": "VRT",
+}  # fmt: skip
 
 
 def is_envi(path: Path) -> bool:
@@ -31,14 +36,42 @@ def open_image(path: Path, vendor: Sequence[Coding] = (), pan_shape: Sequence[in
     with reading(path.name):
         header = path if path.suffix.lower() == ".hdr" else None
         path = envi.find_data_file(header) if header else path
-        if not path.stat().st_size:
+        if not (path.stat().st_size or path.is_dir()):
             raise InputError(f"{path.name} is empty.")
         if is_envi(path):
             return envi.read_envi(path, header or find_headers(path)[0], vendor)
         driver = driver_of(path)
         if path.suffix.lower() in (".tif", ".tiff") and driver in (None, "VRT"):
             raise InputError(f"{path.name} is damaged, or is not a TIFF file as its name says.")
-        return read_with_gdal(path, driver, pan_shape, vendor)
+        try:
+            return read_with_gdal(path, driver, pan_shape, vendor)
+        except UnknownFormatError as error:
+            raise InputError(_likely_cause(path) or str(error)) from None
+
+
+def _likely_cause(path: Path) -> str | None:
+    """Say what is wrong with a file that nothing recognises, going by its suffix."""
+    name, suffix = path.name, path.suffix.lower()
+    if suffix in _EXPECTED:
+        return f"{name} is damaged, or is not a {_EXPECTED[suffix]} file as its name says."
+    if suffix not in NON_DATA_SUFFIXES and (headers := find_beside(path, f"{name}.hdr", f"{path.stem}.hdr")):
+        return f"{headers[0].name}, the header of {name}, is empty or does not start with ENVI."
+    if suffix in envi.DATA_SUFFIXES:
+        return f"{name} has no ENVI header: {path.stem}.hdr is not beside it."
+    return None
+
+
+def open_mask(layers: Sequence[tuple[Path, Callable[[np.ndarray], np.ndarray]]]) -> Raster | None:
+    """Join quality layers of one grid into a mask of 0 and 1. Each comes with the test of its integer values."""
+    if not layers:
+        return None
+    stack = stack_band_files(layers[0][0].name, [functools.partial(open_image, path) for path, _ in layers])
+
+    def values(_: int, rows: slice, cols: slice) -> np.ndarray:
+        flags = np.nan_to_num(stack.data[:, rows, cols]).astype(np.int32)
+        return np.any([test(layer) for layer, (_, test) in zip(flags, layers, strict=True)], 0).astype(np.float32)
+
+    return Raster(LazyCube((1, *stack.data.shape[1:]), values), stack.name, stack.files, grid=stack.grid)
 
 
 def on_one_grid(one: Raster, other: Raster) -> bool:
@@ -86,12 +119,37 @@ def stack_rasters(name: str, parts: Sequence[Raster]) -> Raster:
         fwhm=joined([part.fwhm for part in parts]),
         bad=bad if bad.any() else None,
         notes=tuple(dict.fromkeys(notes)),
+        scale=first.scale if all(part.scale == first.scale for part in parts) else None,
         recipe=None,
         provenance=None,
     )
 
 
-def select_bands(raster: Raster, bands: np.ndarray) -> Raster:
+def take_bands(raster: Raster, bands: np.ndarray) -> Raster:
     """Keep the bands with these indices, with their metadata."""
     centres, fwhm, bad = (None if row is None else row[bands] for row in (raster.wavelengths, raster.fwhm, raster.bad))
     return replace(raster, data=raster.data.select(bands.tolist()), wavelengths=centres, fwhm=fwhm, bad=bad)
+
+
+def with_listed_wavelengths(raster: Raster, path: Path) -> Raster:
+    """Give a raster without wavelengths those of a .wvl table beside the file that it was opened by."""
+    tables = find_beside(path, f"{path.stem}.wvl", f"{path.name}.wvl") if raster.wavelengths is None else []
+    if not tables:
+        return raster
+    try:
+        listed = read_wavelengths(tables[0], empty_slots=True)
+        if len(listed) != len(raster.data):
+            raise InputError(f"{tables[0].name} lists {len(listed)} wavelengths for {len(raster.data)} bands.")
+    except InputError as error:
+        return replace(raster, notes=(*raster.notes, Doubt(f"{str(error).rstrip('.')}, so it is ignored.")))
+    return replace(raster, wavelengths=listed, files=(*raster.files, tables[0]))
+
+
+def drop_empty_slots(raster: Raster) -> Raster:
+    """Leave out the bands of wavelength 0, which PRISMA's exports keep for unused rows of the detector."""
+    if raster.wavelengths is None or raster.wavelengths.all():
+        return raster
+    note = (
+        f"The {np.sum(raster.wavelengths == 0)} bands of wavelength 0 in {raster.name} are empty slots, and left out."
+    )
+    return replace(take_bands(raster, np.flatnonzero(raster.wavelengths)), notes=(*raster.notes, note))

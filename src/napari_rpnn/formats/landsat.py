@@ -1,17 +1,20 @@
-"""Reading a Landsat 7, 8 or 9 folder, which has one GeoTIFF for each band."""
+"""Landsat 7, 8 and 9 at level 1 or 2: a folder with one GeoTIFF for each band."""
 
 import re
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from napari_rpnn.errors import InputError
-from napari_rpnn.formats import gdal
+from napari_rpnn.errors import Doubt, InputError
 from napari_rpnn.formats.atomic import read_text
-from napari_rpnn.formats.images import open_image
+from napari_rpnn.formats.header import find_beside
+from napari_rpnn.formats.images import open_image, stack_band_files
+from napari_rpnn.formats.pixels import LARGEST_INTEGER, Coding, drop_flagged
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.presets import PRESETS
-from napari_rpnn.scene.raster import Product, Raster
+from napari_rpnn.scene.raster import Product
 
 _BAND = re.compile(r"(?:(?P<scene>[^.].*?)[_.-])??(?:SR_)?B(?:and)?_?(?P<band>\d{1,2})\.TIFF?", re.IGNORECASE)
 _METADATA = re.compile(r"(?P<scene>.*?)_?MTL\.(txt|xml|json)", re.IGNORECASE)
@@ -19,51 +22,51 @@ _MISSION = re.compile(r"(?<![A-Z])L[COETM]0?([1-9])[_\d]|LANDSAT[_ ]?([1-9])", r
 #: The reflective bands at 30 m, in the order of the presets' centres.
 _REFLECTIVE = {7: (1, 2, 3, 4, 5, 7), 8: (1, 2, 3, 4, 5, 6, 7), 9: (1, 2, 3, 4, 5, 6, 7)}
 _PAN = 8
+_COUNTS = Coding(invalid=(0, LARGEST_INTEGER))
 
 
-def is_metadata(path: Path) -> bool:
-    return bool(_METADATA.fullmatch(path.name))
+def is_landsat(path: Path) -> bool:
+    """Check for an MTL file, or for a folder of bands that says which Landsat they are from."""
+    if not path.is_dir():
+        return bool(_METADATA.fullmatch(path.name))
+    return any(_mission(path, scene) for scene in landsat_scenes(path))
 
 
-def product_files(path: Path) -> list[Path]:
+def landsat_files(path: Path) -> list[Path]:
     """List the band and metadata files in a folder, or beside an MTL file."""
     folder = path if path.is_dir() else path.parent
-    return sorted(file for file in folder.iterdir() if _BAND.fullmatch(file.name) or is_metadata(file))
+    return sorted(file for file in folder.iterdir() if _BAND.fullmatch(file.name) or _METADATA.fullmatch(file.name))
 
 
-def scenes(path: Path) -> dict[str, dict[int, Path]]:
+def landsat_scenes(path: Path) -> dict[str, dict[int, Path]]:
     """Map each scene's name to its files by band number. An MTL file selects its own scene."""
     found: dict[str, dict[int, Path]] = {}
-    for file in product_files(path):
+    for file in landsat_files(path):
         if (match := _BAND.fullmatch(file.name)) and not re.search(r"_(ST|GM)$", match["scene"] or ""):
             found.setdefault(match["scene"] or "", {})[int(match["band"])] = file
+    # Level 2 has no PAN, so users copy in the B8 of level 1.
+    pans = {scene: files[_PAN] for scene, files in found.items() if _PAN in files}
+    found = {scene: files for scene, files in found.items() if set(files) != {_PAN}} or found
+    for scene, files in found.items():
+        lone = len(pans) == len(found) == 1
+        if others := [pan for other, pan in pans.items() if lone or _acquisition(other) == _acquisition(scene)]:
+            files.setdefault(_PAN, others[0])
     if not path.is_dir() and (match := _METADATA.fullmatch(path.name)) and match["scene"] in found:
         return {match["scene"]: found[match["scene"]]}
     return found
 
 
-def mission(path: Path, scene: str) -> int | None:
-    """Find the satellite's number, from the names of the files, their MTL file or their folder."""
-    match = _MISSION.search(scene)
-    for file in product_files(path):
-        if match is None and is_metadata(file):
-            match = re.search(r"SPACECRAFT_ID\W+LANDSAT_?(\d)", read_text(file), re.IGNORECASE)
-    match = match or _MISSION.search(path.name if path.is_dir() else path.parent.name)
-    return int(match[match.lastindex or 1]) if match else None
-
-
-def read(path: Path) -> Product:
-    """Open a folder, or the folder of an MTL file. Values are as stored, and 0 is nodata."""
-    name, found = path.name, scenes(path)
+def read_landsat(path: Path, calibrate: bool) -> Product:
+    """Open a folder, or the folder of an MTL file, in counts or with `calibrate` in reflectance."""
+    name, found = path.name, landsat_scenes(path)
     if not found:
-        where = "in it" if path.is_dir() else "beside it"
-        raise InputError(f"{name} holds no image: there are no Landsat bands such as *_B2.TIF {where}.")
+        raise InputError(f"{name} holds no image: there are no Landsat bands such as *_B2.TIF beside it.")
     if len(found) > 1:
         raise InputError(
             f"{name} holds {len(found)} Landsat scenes: name the MTL file of one, or move them to separate folders."
         )
     ((scene, files),) = found.items()
-    number = mission(path, scene)
+    number = _mission(path, scene)
     if number not in _REFLECTIVE:
         cause = f"is from Landsat {number}" if number else "does not say which satellite it is from"
         raise InputError(f"{name} {cause}, and only Landsat 7, 8 and 9 folders are read.")
@@ -72,38 +75,51 @@ def read(path: Path) -> Product:
     present = [band for band in centres if band in files]
     if not present:
         raise InputError(f"{name} holds none of the reflective bands, B1 to B7.")
-    bands = [_band(files[band]) for band in present]
-    for band in bands[1:]:
-        if band.data.shape != bands[0].data.shape or not gdal.same_grid(band.grid, bands[0].grid):
-            raise InputError(f"{band.name} does not lie on the same grid as {bands[0].name}.")
-    missing = ", ".join(f"B{band}" for band in centres if band not in files)
-    metadata = [file for file in product_files(path) if is_metadata(file) and file.name.startswith(scene)]
-    cube = Raster(
-        _stack_bands(bands),
-        name,
-        (*(file for band in bands for file in band.files), *metadata),
-        wavelengths=np.array([centres[band] for band in present], float),
-        grid=bands[0].grid,
-        sensor=sensor,
-        notes=(f"{name} lacks {missing}.",) if missing else (),
-    )
-    if _PAN not in files:
-        return Product(cube)
-    pan = _band(files[_PAN])
-    return Product(cube, Raster(_stack_bands([pan]), pan.name, pan.files, grid=pan.grid, sensor=sensor))
+    metadata = [file for file in landsat_files(path) if _METADATA.fullmatch(file.name) and file.name.startswith(scene)]
+    text = read_text(metadata[0]) if metadata else ""
+    scaled = {band: _to_reflectance(text, band) if calibrate else _COUNTS for band in files}
+    if unknown := [band for band in present if scaled[band] is None]:
+        raise InputError(f"{name} cannot be scaled to reflectance: it has no MTL file with the scale of B{unknown[0]}.")
+    openers = {band: partial(open_image, file, [scaled[band] or _COUNTS]) for band, file in files.items()}
+    cube = stack_band_files(name, [openers[band] for band in present])
+    for layer in find_beside(files[present[0]], f"{scene}_QA_RADSAT.TIF"):
+        if (saturation := open_image(layer).data).shape[1:] == cube.data.shape[1:]:
+            flagged = partial(_is_saturated, saturation, present)
+            cube = replace(cube, data=drop_flagged(cube.data, flagged), files=(*cube.files, layer))
+    notes = [] if calibrate else [f"{name} stays in counts, as released: the MTL file has its scale to reflectance."]
+    if missing := ", ".join(f"B{band}" for band in centres if band not in files):
+        notes.append(f"{name} lacks {missing}.")
+    pan = replace(stack_band_files(files[_PAN].name, [openers[_PAN]]), sensor=sensor) if _PAN in files else None
+    if pan and _acquisition(scene) and _acquisition(pan.name) not in ([], _acquisition(scene)):
+        notes.append(Doubt(f"{pan.name} is from another date or place than the other bands of {name}."))
+    when = re.search(r"DATE_ACQUIRED\W+([\d-]{10}).*?SCENE_CENTER_TIME\W+([\d:]{8})", text, re.DOTALL)
+    cube = replace(cube, wavelengths=np.array([centres[band] for band in present], float), sensor=sensor)
+    cube = replace(cube, files=(*cube.files, *metadata), acquired=f"{when[1]}T{when[2]}Z" if when else None)
+    return Product(replace(cube, notes=(*cube.notes, *notes)), pan)
 
 
-def _band(path: Path) -> Raster:
-    raster = open_image(path)
-    if len(raster.data) != 1:
-        raise InputError(f"{path.name} has {len(raster.data)} bands, and a Landsat band's file has one.")
-    return raster
+def _is_saturated(layer: LazyCube, numbers: list[int], band: int, rows: slice, cols: slice) -> np.ndarray:
+    return np.nan_to_num(layer[0, rows, cols]).astype(np.int32) >> (numbers[band] - 1) & 1 == 1
 
 
-def _stack_bands(bands: list[Raster]) -> LazyCube:
-    def values(band: int, rows: slice, cols: slice) -> np.ndarray:
-        part = bands[band].data[0, rows, cols]
-        part[part == 0] = np.nan
-        return part
+def _acquisition(scene: str) -> list[str]:
+    """Return the path, row and date in a scene's name, which all levels share."""
+    return re.findall(r"_(\d{6}_\d{8})_", scene)
 
-    return LazyCube((len(bands), *bands[0].data.shape[1:]), values)
+
+def _mission(path: Path, scene: str) -> int | None:
+    """Find the satellite's number, from the names of the files, their MTL file or their folder."""
+    match = _MISSION.search(scene)
+    for file in landsat_files(path):
+        if match is None and _METADATA.fullmatch(file.name):
+            match = re.search(r"SPACECRAFT_ID\W+LANDSAT_?(\d)", read_text(file), re.IGNORECASE)
+    match = match or _MISSION.search(path.name if path.is_dir() else path.parent.name)
+    return int(match[match.lastindex or 1]) if match else None
+
+
+def _to_reflectance(text: str, band: int) -> Coding | None:
+    """Return a band's scale and offset. The MTL file of level 2 also repeats those of level 1."""
+    text = text[max(0, text.find("LEVEL2_SURFACE_REFLECTANCE_PARAMETERS")) :] + text
+    number = r"[\s=:\">]+(-?\d+\.?\d*(?:[eE][-+]?\d+)?)"
+    scale, offset = (re.search(f"REFLECTANCE_{term}_BAND_{band}{number}", text) for term in ("MULT", "ADD"))
+    return replace(_COUNTS, scale=float(scale[1]), offset=float(offset[1])) if scale and offset else None

@@ -14,13 +14,13 @@ from napari_rpnn.scene.axes import BandAxis, find_band_axis, size_mismatch
 from napari_rpnn.scene.raster import MAX_BANDS, Product, Raster
 
 # Each role's names in lower case without underscores, the likeliest first.
-_CUBES = ("imslr", "ihslr", "hsim", "lrhs", "lrhsi", "hslr", "mslr", "ihs", "hs", "hsi", "ms", "ims", "cube")
-_PANS = ("ipan", "pcim", "pan", "panim", "panchromatic")
-_TRUTHS = ("igt", "gt", "iref", "ref", "reference", "truth", "groundtruth", "hrhs", "hrhsi")
-_CENTRES = r"(band|cent(er|re|ral))?(wavelengths?|wave|wvl|wls?|lambdas?|cwl?|cent(er|re)s)(nm|um)?"
+CUBE_NAMES = ("imslr", "ihslr", "hsim", "lrhs", "lrhsi", "hslr", "mslr", "ihs", "hs", "hsi", "ms", "ims", "cube")
+PAN_NAMES = ("ipan", "pcim", "pan", "panim", "panchromatic")
+TRUTH_NAMES = ("igt", "gt", "iref", "ref", "reference", "truth", "groundtruth", "hrhs", "hrhsi")
+CENTRE_NAMES = r"(band|cent(er|re|ral))?_?(wavelengths?|wave|wvl|wls?|lambdas?|cwl?|cent(er|re)s)_?(nm|um)?"
 
 
-def read(path: Path, found: list[Variable], pan_shape: Sequence[int] | None = None) -> Product:
+def read_mat(path: Path, found: list[Variable], pan_shape: Sequence[int] | None = None) -> Product:
     """Pick the cube, the PAN and the truth among the variables. `pan_shape` is a separate PAN's (rows, cols)."""
     name = path.name
     texts = (
@@ -29,7 +29,7 @@ def read(path: Path, found: list[Variable], pan_shape: Sequence[int] | None = No
     ours = record.parse_record(next(texts, None), name)
     numeric = [v for v in found if not v.is_text]
     lists = [v for v in numeric if max(v.shape) == math.prod(v.shape) <= MAX_BANDS]
-    centres = next((v for v in lists if re.fullmatch(_CENTRES, _key(v))), None)
+    centres = next((v for v in lists if re.fullmatch(CENTRE_NAMES, _key(v))), None)
     images = [v for v in numeric if _is_image(v)]
     if not images:
         raise InputError(f"{name} holds no image: none of its variables is a cube or a PAN.")
@@ -53,10 +53,10 @@ def read(path: Path, found: list[Variable], pan_shape: Sequence[int] | None = No
     bands = parse_bands(name, count, centres.values(), None, widths) if centres else BandMetadata()
     bands = bands.otherwise(record.recorded_bands(ours, name, count))
     notes: list[str] = []
-    if pan and not (_key(cube) in _CUBES and _key(pan) in _PANS):
+    if pan and not (_key(cube) in CUBE_NAMES and _key(pan) in PAN_NAMES):
         note = f"In {name}, {cube.name} is taken as the cube and {pan.name} as the PAN."
         notes.append(Doubt(note) if len(images) > 2 else note)
-    elif not pan and len(images) > 1 and _key(cube) not in _CUBES:
+    elif not pan and len(images) > 1 and _key(cube) not in CUBE_NAMES:
         notes.append(Doubt(f"In {name}, {cube.name} is taken as the image."))
     if first or axis.doubt:
         notes.append(axis.doubt or f"In {name}, {cube.name} is read with its bands first.")
@@ -65,7 +65,7 @@ def read(path: Path, found: list[Variable], pan_shape: Sequence[int] | None = No
     main = replace(raster(cube, name, first), toolbox_phase=phase, **bands.fields(*notes))
 
     # The interpolated cube has the truth's shape too, so only a name can tell the truth.
-    truth = _named([v for v in images if v is not cube and v.shape[0 if first else 2] == count], _TRUTHS)
+    truth = _named([v for v in images if v is not cube and v.shape[0 if first else 2] == count], TRUTH_NAMES)
     return Product(
         record.apply_record(ours, main),
         raster(pan, f"{pan.name} in {name}") if pan else None,
@@ -84,7 +84,7 @@ def _named(images: list[Variable], names: Sequence[str]) -> Variable | None:
 def _is_image(variable: Variable) -> bool:
     """Check for an image. A small matrix, which may be a kernel or a table, needs one of the usual image names."""
     rows, cols, bands = variable.shape
-    if _key(variable) in _CUBES + _PANS:
+    if _key(variable) in CUBE_NAMES + PAN_NAMES:
         return True
     return min(rows, cols) >= (2 if bands > 1 else 6)
 
@@ -92,15 +92,15 @@ def _is_image(variable: Variable) -> bool:
 def _pair(name: str, images: list[Variable]) -> tuple[Variable, Variable | None]:
     """Pick the cube, or the lone image, and the PAN."""
     flat = [image for image in images if 1 in (image.shape[0], image.shape[2])]
-    pan = _named([image for image in flat if image.shape[2] == 1], _PANS)
-    cubes = [image for image in images if image is not pan and (image not in flat or _key(image) in _CUBES)]
+    pan = _named([image for image in flat if image.shape[2] == 1], PAN_NAMES)
+    cubes = [image for image in images if image is not pan and (image not in flat or _key(image) in CUBE_NAMES)]
     if not cubes:
         others = [image for image in flat if image is not pan]
         cubes = [image for image in others if pan and _coarser(image, pan)]
         if not cubes:
             return pan or _only(name, _largest(others), "the image"), None
     if pan is None:
-        known = _named(cubes, _CUBES)
+        known = _named(cubes, CUBE_NAMES)
         fitting = [
             image
             for image in flat
@@ -108,12 +108,12 @@ def _pair(name: str, images: list[Variable]) -> tuple[Variable, Variable | None]
         ]
         pan = _only(name, _largest(fitting), "the PAN") if fitting else None
     if pan is None:
-        return _named(cubes, _CUBES) or _only(name, cubes, "the cube"), None
+        return _named(cubes, CUBE_NAMES) or _only(name, cubes, "the cube"), None
     coarse = [cube for cube in cubes if _coarser(cube, pan)]
     coarse = coarse or [cube for cube in cubes if cube.shape[:2] != pan.shape[:2]]
     if not coarse:  # A result, saved with its PAN.
-        return _named(cubes, _CUBES) or _only(name, cubes, "the cube"), pan
-    return _named(coarse, _CUBES) or _only(name, coarse, "the cube"), pan
+        return _named(cubes, CUBE_NAMES) or _only(name, cubes, "the cube"), pan
+    return _named(coarse, CUBE_NAMES) or _only(name, coarse, "the cube"), pan
 
 
 def _coarser(cube: Variable, pan: Variable) -> bool:

@@ -1,6 +1,6 @@
 """The numeric and text variables of a MATLAB file, found without reading their values.
 
-Version 5 is parsed here because scipy can only load a variable whole, which may take gigabytes.
+Version 5 is parsed here because scipy loads a variable whole, and crashes the process on some damaged headers.
 """
 
 import math

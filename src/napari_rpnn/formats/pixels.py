@@ -17,6 +17,8 @@ from napari_rpnn.scene.nodata import mask_markers
 from napari_rpnn.scene.raster import check_size
 
 Triple = tuple[int, int, int]
+#: As an invalid value of a `Coding`, the largest that the stored type holds, where a detector saturates.
+LARGEST_INTEGER = math.inf
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,8 @@ class Coding:
         """Add to a file's codings those of its product, one for each band or for all. Only one scale applies."""
         if len(vendor) not in (0, 1, len(own)):
             raise InputError(f"{name} has {len(own)} bands, and its product's metadata describes {len(vendor)}.")
+        if not all(coding.scale and math.isfinite(coding.scale + coding.offset) for coding in vendor):
+            raise InputError(f"The metadata of {name} is damaged: the scale of a band is zero or not a number.")
         return [
             replace(
                 ours if (theirs.scale, theirs.offset) == (1, 0) else theirs, nodata=ours.nodata, invalid=theirs.invalid
@@ -69,7 +73,7 @@ class Coding:
     @staticmethod
     def _is_nodata(stored: np.ndarray, nodata: float) -> np.ndarray:
         if stored.dtype.kind != "f":
-            return stored == np.float64(nodata)
+            return stored == np.float64(np.iinfo(stored.dtype).max if nodata == LARGEST_INTEGER else nodata)
         if abs(nodata) > 1e38:  # Headers round the lowest float, each to its own number of digits.
             return stored <= -1e38 if nodata < 0 else stored >= 1e38
         return stored == stored.dtype.type(nodata)
@@ -149,6 +153,11 @@ class StoredBands:
             cache.size += values.nbytes
             return values
 
+    def shared_scale(self, codings: Sequence[Coding]) -> tuple[float, float] | None:
+        """Return the scale and offset, if integers are stored and all bands have the same."""
+        scales = {(coding.scale, coding.offset) for coding in codings}
+        return scales.pop() if len(scales) == 1 and self.dtype.kind in "iu" else None
+
     def cube(self, codings: Sequence[Coding] | Coding | None = None) -> LazyCube:
         """Return the decoded values as a lazy cube, given one coding for all bands or one for each."""
         each = codings if isinstance(codings, Sequence) else [codings or Coding()] * self.shape[0]
@@ -165,6 +174,11 @@ def guarded_cube(name: str, shape: Sequence[int], read: Reader) -> LazyCube:
             return read(band, rows, cols)
 
     return LazyCube(shape, guarded)
+
+
+def drop_flagged(cube: LazyCube, flagged: Reader) -> LazyCube:
+    """Return the cube, unread, with NaN wherever `flagged` is True in a window of a band."""
+    return LazyCube(cube.shape, lambda *key: np.where(flagged(*key), np.float32(np.nan), cube.read_window(*key)))
 
 
 def split_by_block(span: range, side: int) -> list[tuple[int, slice, slice]]:

@@ -1,8 +1,11 @@
-"""Reading PRISMA products at levels 1, 2B, 2C and 2D, alone or inside their zip."""
+"""Reading PRISMA products at levels 1, 2B, 2C and 2D."""
 
+import itertools
 import re
 import threading
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -10,28 +13,29 @@ from rasterio.crs import CRS
 
 from napari_rpnn.errors import Doubt, InputError
 from napari_rpnn.formats import gdal, hdf5
-from napari_rpnn.formats.pixels import Coding, StoredBands, guarded_cube, split_by_block
+from napari_rpnn.formats.guard import reading
+from napari_rpnn.formats.pixels import Coding, StoredBands, Triple, drop_flagged, guarded_cube, split_by_block
+from napari_rpnn.scene.lazy import Reader
 from napari_rpnn.scene.raster import Grid, Product, Raster, check_size
 
 PIXEL_METRES = 30.0
 _SWATHS = "HDFEOS/SWATHS"
 
 
-def level(file: hdf5.Hdf5File) -> str | None:
+def prisma_level(file: hdf5.Hdf5File) -> str | None:
     """Return the processing level (L1, L2B, L2C or L2D) from the names of the swaths, or None."""
     swaths = file.find(_SWATHS)
     names = map(str, swaths) if isinstance(swaths, h5py.Group) else ()
     return next((match[1] for name in names if (match := re.fullmatch(r"PRS_(L1|L2[BCD])_HCO", name))), None)
 
 
-def read(path: Path, file: hdf5.Hdf5File) -> Product:
+def read_prisma(path: Path, file: hdf5.Hdf5File) -> Product:
     """Open the merged VNIR and SWIR cube and the PAN, without reading their pixels."""
-    name, found = path.name, level(file)
-    if found is None:
-        raise InputError(f"{name} holds no image that can be read: it is HDF5, but not a PRISMA product.")
+    name, found = path.name, prisma_level(file) or ""
     notes: list[str] = []
     #: For each band: its centre, its width, and where and how it is stored.
     bands: list[tuple[float, float, StoredBands, int, Coding]] = []
+    errors: dict[StoredBands, Reader] = {}
     for detector in ("Vnir", "Swir"):
         key = f"PRS_{found}_HCO/Data Fields/{detector.upper()}_Cube"
         dataset = file.find(f"{_SWATHS}/{key}")
@@ -39,6 +43,7 @@ def read(path: Path, file: hdf5.Hdf5File) -> Product:
             raise InputError(f"{name} is not a complete PRISMA product: it lacks the cube {key}.")
         stored = file.stored(dataset, (1, 0, 2))
         count = stored.shape[0]
+        errors[stored] = _error_matrix(file, found, dataset, f"{detector.upper()}_", (1, 0, 2))
         centres = _numbers(file, f"List_Cw_{detector}", count)
         widths = _numbers(file, f"List_Fwhm_{detector}", count, np.nan)
         present = (_numbers(file, f"List_Cw_{detector}_Flags", count, 1) == 1) & (centres > 0)
@@ -60,6 +65,7 @@ def read(path: Path, file: hdf5.Hdf5File) -> Product:
         numbers = stored.read(index, rows, cols)
         part = coding.decode(numbers)
         footprint.mask(part, numbers, rows, cols)
+        part[errors[stored](index, rows, cols)] = np.nan
         return part
 
     grid = _grid(file, notes) if found == "L2D" else None
@@ -68,13 +74,47 @@ def read(path: Path, file: hdf5.Hdf5File) -> Product:
     if isinstance(dataset, h5py.Dataset) and dataset.ndim == 2:
         coding = _coding(file, found, "Pan", notes)
         data = file.stored(dataset, (0, 1, 2)).cube(Coding(coding.scale, coding.offset, 0))
+        data = drop_flagged(data, _error_matrix(file, found, dataset, "", (0, 1, 2)))
         ratio = max(1, round(max(dataset.shape) / max(shape[1:])))
         fine = grid.window(0, 0, 1 / ratio) if grid else None
-        pan = Raster(data, f"the PAN of {name}", (path,), grid=fine, sensor="prisma")
+        points = () if grid else _control_points(file, f"PRS_{found}_PCO", dataset.shape)
+        pan = Raster(data, f"the PAN of {name}", (path,), grid=fine, sensor="prisma", control_points=points)
     centres, widths = np.array([band[:2] for band in kept]).T
     fwhm = widths if np.isfinite(widths).all() else None
-    data = guarded_cube(name, shape, values)
-    return Product(Raster(data, name, (path,), centres, fwhm, grid=grid, sensor="prisma", notes=tuple(notes)), pan)
+    cube = Raster(guarded_cube(name, shape, values), name, (path,), centres, fwhm, grid=grid, sensor="prisma")
+    points = () if grid else _control_points(file, f"PRS_{found}_HCO", shape[1:])
+    acquired = hdf5.attribute_text(file.root.attrs.get("Product_StartTime", "")) or None
+    return Product(replace(cube, notes=tuple(notes), control_points=points, acquired=acquired), pan)
+
+
+def _error_matrix(file: hdf5.Hdf5File, found: str, image: h5py.Dataset, prefix: str, axes: Triple) -> Reader:
+    """Return the function that says where a window of a band is invalid or saturated."""
+    matrix = file.find(f"{image.parent.name}/{prefix}PIXEL_{'SAT' if found == 'L1' else 'L2'}_ERR_MATRIX")
+    if not isinstance(matrix, h5py.Dataset) or matrix.shape != image.shape:
+        return lambda *_: np.array(False)
+    stored = file.stored(matrix, axes)
+
+    def flagged(band: int, rows: slice, cols: slice) -> np.ndarray:
+        with reading(file.name):
+            flags = stored.read(band, rows, cols)
+        # What is kept is a lower confidence at level 1, and a negative value, such as dark water, at level 2.
+        return (flags != 0) & (flags != (3 if found == "L1" else 2))
+
+    return flagged
+
+
+def _control_points(file: hdf5.Hdf5File, swath: str, size: tuple[int, ...]) -> tuple[Any, ...]:
+    """Sample a swath's longitudes and latitudes at 11 x 11 pixel centres."""
+    folder = f"{_SWATHS}/{swath}/Geolocation Fields"
+    layers = [file.find(f"{folder}/{key}") or file.find(f"{folder}/{key}_VNIR") for key in ("Longitude", "Latitude")]
+    if any(getattr(layer, "shape", None) != size for layer in layers):
+        return ()
+    rows, cols = (np.unique(np.linspace(0, side - 1, 11).astype(int)).tolist() for side in size)
+    east, north = (np.array([layer[row][cols] for row in rows], float).ravel().tolist() for layer in layers)
+    points = zip(itertools.product(rows, cols), east, north, strict=True)
+    return tuple(
+        (row + 0.5, col + 0.5, x, y) for (row, col), x, y in points if abs(x) <= 360 and abs(y) <= 90 and (x or y)
+    )
 
 
 class _Footprint:

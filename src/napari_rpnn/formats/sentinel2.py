@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.guard import reading
-from napari_rpnn.formats.images import open_image
+from napari_rpnn.formats.images import open_image, open_mask
 from napari_rpnn.formats.pixels import Coding
 from napari_rpnn.formats.several import sort_by_pixel_size
 from napari_rpnn.scene.raster import Product, Raster
@@ -29,6 +30,8 @@ _FILE = re.compile(
 _NAMED = re.compile(r"T\d\d[A-Z]{3}_\d{8}T|(?<![A-Z\d])S2[A-D]?_|Sentinel.?2", re.IGNORECASE)
 _METADATA = "MTD_MSIL[12][AC].xml"
 _NODATA, _SATURATED = 0, 65535
+#: In level 2A's scene classification: cloud shadow, and cloud of medium and high probability.
+_CLOUD_CLASSES = (3, 8, 9)
 
 
 def is_sentinel2(path: Path) -> bool:
@@ -58,13 +61,20 @@ def read_sentinel2(path: Path) -> Product:
     missing = ", ".join(f"B{band}" for band in wanted if band not in files)
     notes = (f"{folder.name} lacks {missing}.",) if missing and product.pan else ()
     cube = replace(product.cube, name=folder.name, notes=product.cube.notes + notes)
-    return Product(cube, product.pan and replace(product.pan, name=f"the 10 m bands of {folder.name}"))
+    classes = sorted(file for file in _files(folder) if re.fullmatch(r"(.*_)?SCL(_20m)?\.(jp2|tiff?)", file.name))
+    mask = open_mask([(file, partial(np.isin, test_elements=_CLOUD_CLASSES)) for file in classes[:1]])
+    if product.pan is None:
+        return Product(replace(cube, mask=mask))
+    return Product(cube, replace(product.pan, name=f"the 10 m bands of {folder.name}", mask=mask))
+
+
+def _files(folder: Path) -> list[Path]:
+    places = ("*", "R[126]0m/*", "IMG_DATA/**/*", "GRANULE/*/IMG_DATA/**/*")
+    return sorted(file for place in places for file in folder.glob(place))
 
 
 def _band_files(folder: Path) -> list[tuple[Path, re.Match[str]]]:
-    places = ("*", "R[126]0m/*", "IMG_DATA/**/*", "GRANULE/*/IMG_DATA/**/*")
-    files = sorted(file for place in places for file in folder.glob(place))
-    return [(file, match) for file in files if (match := _FILE.fullmatch(file.name))]
+    return [(file, match) for file in _files(folder) if (match := _FILE.fullmatch(file.name))]
 
 
 def _find_metadata(folder: Path) -> Path | None:
@@ -76,6 +86,7 @@ def _find_metadata(folder: Path) -> Path | None:
 def _band(path: Path, band: str, metadata: Path | None) -> Raster:
     index, (centre, width), coding = str(list(_BANDS).index(band)), _BANDS[band], Coding(invalid=(_NODATA, _SATURATED))
     notes: tuple[str, ...] = ("Sentinel-2 bands without their MTD_MSIL file keep their values, offset included.",)
+    acquired = None
     if metadata:
         with reading(metadata.name):
             root = ElementTree.parse(metadata).getroot()
@@ -90,9 +101,10 @@ def _band(path: Path, band: str, metadata: Path | None) -> Raster:
         offset = number(0, f"RADIO_ADD_OFFSET[@band_id='{index}']", f"BOA_ADD_OFFSET[@band_id='{index}']")
         centre = number(centre, f"Spectral_Information[@bandId='{index}']/Wavelength/CENTRAL")
         coding, notes = replace(coding, scale=1 / divisor, offset=offset / divisor), ()
+        acquired = root.findtext(".//PRODUCT_START_TIME")
     raster = open_image(path, [coding])
     if len(raster.data) != 1:
         return raster
     files = (*raster.files, *filter(None, [metadata]))
-    fwhm = np.array([width], float)
-    return replace(raster, files=files, wavelengths=np.array([centre]), fwhm=fwhm, notes=raster.notes + notes)
+    raster = replace(raster, wavelengths=np.array([centre]), fwhm=np.array([width], float), acquired=acquired)
+    return replace(raster, files=files, notes=raster.notes + notes)

@@ -7,7 +7,7 @@ import numpy as np
 from rasterio.crs import CRS
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.formats.images import on_one_grid, select_bands, stack_rasters
+from napari_rpnn.formats.images import on_one_grid, stack_rasters, take_bands
 from napari_rpnn.scene.raster import Product, Raster
 
 _EARTH_RADIUS = 6_371_000.0
@@ -52,7 +52,7 @@ def _stacked(parts: list[Raster]) -> Raster:
     for part in parts:
         if np.isin(part.wavelengths, np.concatenate([p.wavelengths for p in parts if p is not part])).all():  # type: ignore[arg-type]
             raise InputError(f"The wavelengths of {part.name} are all in the other files too: leave it out.")
-    return select_bands(stack, np.argsort(stack.wavelengths, kind="stable"))
+    return take_bands(stack, np.argsort(stack.wavelengths, kind="stable"))
 
 
 def _pixel_sizes(rasters: Sequence[Raster]) -> list[float]:

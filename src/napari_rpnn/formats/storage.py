@@ -89,10 +89,10 @@ class InflatedBytes(Bytes):
 
 
 class FileView(io.RawIOBase):
-    """`size` bytes from `start`, as a file of their own."""
+    """A view of `Bytes` with a position of its own."""
 
-    def __init__(self, source: Bytes, start: int, size: int) -> None:
-        self._source, self._start, self._size, self._at = source, start, size, 0
+    def __init__(self, source: Bytes) -> None:
+        self._source, self._size, self._at = source, source.size, 0
 
     def readable(self) -> bool:
         return True
@@ -107,7 +107,7 @@ class FileView(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         view = memoryview(buffer).cast("B")[: max(0, self._size - self._at)]
         if view:
-            self._source.into(self._start + self._at, view)
+            self._source.into(self._at, view)
         self._at += len(view)
         return len(view)
 

@@ -14,11 +14,14 @@ UNIT = r"(?i:nanomet(?:er|re)s?|micromet(?:er|re)s?|microns?|nm|[uµμ]m)\b"
 _FACTORS = {"angstrom": 0.1, "å": 0.1, "millimet": 1e6, "mm": 1e6, "centimet": 1e7}
 
 
-def to_nm(values: Any, units: str | None = None, *, name: str = "The list of wavelengths") -> np.ndarray:
+def to_nm(
+    values: Any, units: str | None = None, *, name: str = "The list of wavelengths", empty_slots: bool = False
+) -> np.ndarray:
     """Convert band centres to float64 of shape (band,), in nm, in the order given.
 
     Values under 100 are micrometres and the others nanometres, even if `units` names the other of the two:
-    labels are often wrong, and no imaging spectrometer works below 100 nm or above 100 um.
+    labels are often wrong, and no imaging spectrometer works below 100 nm or above 100 um. With `empty_slots`,
+    some may be 0, and stay so.
     """
     try:
         array = np.atleast_1d(np.squeeze(np.asarray(values, np.float64)))
@@ -26,6 +29,10 @@ def to_nm(values: Any, units: str | None = None, *, name: str = "The list of wav
         raise InputError(f"{name} must hold numbers only.") from error
     if array.ndim != 1 or not array.size:
         raise InputError(f"{name} must have one number for each band, but its shape is {array.shape}.")
+    if empty_slots and array.any() and not array.all() and (array != np.arange(array.size)).any():
+        converted = np.zeros(array.size)
+        converted[array != 0] = to_nm(array[array != 0], units, name=name)
+        return converted
     if (wrong := ~((array > 0) & (array < 1e9))).any():
         at = int(wrong.argmax())
         raise InputError(f"{name} has {array[at]:g} as wavelength {at + 1}, where a positive length is needed.")
@@ -82,7 +89,7 @@ def parse_bands(
     stored, widths, marks = (_floats(values) for values in (centres, fwhm, good))
     if stored.size == count:
         try:
-            wavelengths = to_nm(stored, units, name=name)
+            wavelengths = to_nm(stored, units, name=name, empty_slots=True)
         except InputError as error:
             notes.append(f"{str(error).rstrip('.')}, so its wavelengths are ignored.")
         else:
@@ -94,7 +101,8 @@ def parse_bands(
     usable = widths.size == count and bool(np.isfinite(widths).all())
     if usable and wavelengths is not None and (wavelengths != stored).any():
         # Widths share the centres' unit, unless that would make them wider than the centres.
-        widths = (widths * wavelengths / stored).round(9) if (widths < stored).all() else widths
+        factors = np.divide(wavelengths, stored, out=np.zeros(count), where=stored != 0)
+        widths = (widths * factors).round(9) if (widths < stored)[stored != 0].all() else widths
     bad = marks == 0 if marks.size == count else None
     return BandMetadata(
         wavelengths, widths if usable else None, bad, tuple(map(Doubt, notes)), tuple(map(Doubt, flag_notes))

@@ -20,13 +20,16 @@ _TYPO = re.compile(r"(?!\d+[-/.]\d+[-/.]\d+)\d\S*|#[A-Z/0]+[!?]?|nan", re.IGNORE
 _Table = list[list[str]]
 
 
-def read_wavelengths(path: str | os.PathLike[str]) -> np.ndarray:
+def read_wavelengths(path: str | os.PathLike[str], *, empty_slots: bool = False) -> np.ndarray:
     """Read the band centres in a text file, a CSV file or an ENVI header: shape (band,), in nm, in its order."""
-    return parse_wavelengths(read_text(path), Path(path).name)
+    return parse_wavelengths(read_text(path), Path(path).name, empty_slots=empty_slots)
 
 
-def parse_wavelengths(text: str, name: str = "The list of wavelengths") -> np.ndarray:
-    """Parse the band centres in text such as "450, 550, 650": shape (band,), in nm. Messages call it `name`."""
+def parse_wavelengths(text: str, name: str = "The list of wavelengths", *, empty_slots: bool = False) -> np.ndarray:
+    """Parse the band centres in text such as "450, 550, 650": shape (band,), in nm. Messages call it `name`.
+
+    With `empty_slots`, some may be 0.
+    """
     text = unicodedata.normalize("NFKC", text).replace("\ufeff", "").replace("\u200b", "")
     units = None
     if is_header(text):
@@ -39,7 +42,7 @@ def parse_wavelengths(text: str, name: str = "The list of wavelengths") -> np.nd
             raise InputError(f"{name} is not a list of wavelengths: {error}.") from error
     if not cells:
         raise InputError(f"{name} holds no wavelengths.")
-    return to_nm(_values(cells, name), units, name=name)
+    return to_nm(_values(cells, name), units, name=name, empty_slots=empty_slots)
 
 
 def _number(cell: str) -> float | None:
@@ -78,7 +81,11 @@ def _table(text: str) -> _Table:
     bare = [line for line in data if not re.search(r"[^\W\d_]{2}|\d[-/:]\d", re.sub(UNIT, "", line))]
     sample = [re.sub(r'"[^"]*"', "0", line) for line in bare or data]
     titles = [line for line in lines if line not in data]
-    delimiter = next((mark for mark in "\t;|" if any(mark in line.strip() for line in sample)), None)
+    # A mark that the titles lack, or that only a few lines of comma-separated cells have, is text in a cell.
+    commas = min((line.count(",") for line in sample), default=0)
+    by_title = any(0 < title.count(",") <= commas and not re.search("[\t;|]", title) for title in titles[-1:])
+    needed = len(sample) + by_title if commas > 1 or (by_title and not bare) else 1
+    delimiter = next((mark for mark in "\t;|" if 0 < needed <= sum(mark in line.strip() for line in sample)), None)
     if delimiter is None and any("," in line for line in sample) and not _decimal_commas(sample, titles):
         delimiter = ","
     rows = []
@@ -147,7 +154,8 @@ def _choose(rows: _Table, name: str) -> list[str]:
     def titled(row: list[str]) -> bool:
         return sum(bool(re.match(r"[^\W\d]{2}", cell)) for cell in row) > max(1, len(numeric(row)))
 
-    if rows[:1] in ([["0"]], [["", "0"]]):  # What pandas calls a column without a name.
+    # What pandas calls a column without a name. Further zeros show that it is an empty slot.
+    if rows[:1] in ([["0"]], [["", "0"]]) and ["0"] not in rows[1:]:
         rows = rows[1:]
     # A mistyped first or last number must not pass for a title or a footer.
     full = [i for i, row in enumerate(rows) if numeric(row) or (len(row) == 1 and _TYPO.fullmatch(row[0]))]

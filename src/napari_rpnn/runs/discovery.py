@@ -8,26 +8,39 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.formats import landsat
 from napari_rpnn.formats.atomic import read_text
+from napari_rpnn.formats.hyperion import find_ali_pan
+from napari_rpnn.formats.kinds import kind_of, list_images
+from napari_rpnn.formats.landsat import landsat_scenes
 
-_IMAGES = (".he5", ".zip", ".mat", ".tif", ".tiff", ".hdr")
 _LISTS = (".txt", ".csv", ".tsv", ".lst", ".list")
-_ROLES = {
-    "pan": r"pan(?:chromatic)?",
-    "cube": r"hsi?|msi?|cube|hyperspectral|multispectral",
-    "other": r"truth|gt|fused",
+_PICTURES = (".png", ".jpg", ".jpeg")
+#: The words in a file's name that give its role. The first that is found counts.
+_ROLES = (
+    ("other", r"truth|gt|fused"),
+    ("pan", r"pan(?:chromatic)?"),
+    ("cube", r"hsi?|msi?|cube|hyperspectral|multispectral"),
+    ("other", r"mask|latlon|ang|cld|glint|rfluncert|obs"),
+    ("pan", r"sharp|rgb|ortho(?:photo)?|s2|(?<=.)p"),
+)
+_DETECTOR = re.compile(r"(?:^|[-_. ])(vnir|swir\d?|full)(?=$|[-_. ])", re.IGNORECASE)
+#: The titles of a list's columns, without punctuation and without a word such as "file".
+_TITLES = {
+    "cube": r"hsi?|msi?|cube|hyperspectral|multispectral|vnir|swir\d?",
+    "pan": r"pan(chromatic)?|sharp|rgb|ortho(photo)?|s2|sentinel2",
+    "wavelengths": r"wavelengths?(list)?|wvl|wl",
 }
 
 
 @dataclass(frozen=True)
 class BatchScene:
-    """One scene. Its result takes its `name`."""
+    """One scene. Its result takes its `name`. `more` are further files, to be sorted with `hs` and `pan` by size."""
 
     name: str
     hs: Path
     pan: Path | None = None
     wavelengths: Path | None = None
+    more: tuple[Path, ...] = ()
 
 
 def find_scenes(sources: Iterable[Path], output: Path) -> list[BatchScene]:
@@ -59,69 +72,128 @@ def find_scenes(sources: Iterable[Path], output: Path) -> list[BatchScene]:
     return jobs
 
 
-def _job(hs: Path, pan: Path | None = None, wavelengths: Path | None = None) -> BatchScene:
-    name = hs.name if hs.is_dir() else _role(hs)[1] or hs.parent.name
-    return BatchScene(name, hs, pan, wavelengths)
+def _job(hs: Path, pan: Path | None = None, wavelengths: Path | None = None, more: Iterable[Path] = ()) -> BatchScene:
+    name = hs.name.removesuffix(".SAFE") if hs.is_dir() else _role(hs)[1] or hs.parent.name
+    return BatchScene(name, hs, pan, wavelengths, tuple(more))
 
 
 def _role(path: Path) -> tuple[str, str]:
     """What a file's name says it is, and the rest of that name: ("pan", "milan") for milan_PAN.tif."""
-    stem = re.sub(r"\.(img|dat|raw|bsq|bil|bip|he5)$", "", path.stem)
-    for role, words in _ROLES.items():
+    stem = re.sub(r"\.(img|dat|raw|bsq|bil|bip|he5|tar)$|_MTL$|-METADATA$", "", path.stem)
+    stem = _DETECTOR.sub("", stem).strip("-_. ")
+    for role, words in _ROLES:
         if match := re.search(rf"(?:^|[-_. ])(?:{words})(?=$|[-_. ])", stem, re.IGNORECASE):
             return role, (stem[: match.start()] + stem[match.end() :]).strip("-_. ")
     return "cube", stem
 
 
 def _in_folder(folder: Path, output: Path, depth: int = 2) -> list[BatchScene]:
+    kind = kind_of(folder)
+    if kind != "folder" and (kind != "landsat" or any(len(bands) > 2 for bands in landsat_scenes(folder).values())):
+        return _in_product(folder, kind)
     entries = [entry for entry in sorted(folder.iterdir()) if not entry.name.startswith(".") and entry != output]
-    images = [entry for entry in entries if entry.suffix.lower() in _IMAGES and entry.is_file()]
-    if products := [bands for bands in landsat.scenes(folder).values() if len(bands) > 2]:
-        if len(products) == 1:
-            return [_job(folder)]
-        return [
-            BatchScene(entry.stem.removesuffix("_MTL"), entry)
-            for entry in entries
-            if entry.name.upper().endswith("MTL.TXT")
-        ]
-    tiffs = {name for image in images if image.suffix.lower().startswith(".tif") for name in (image.name, image.stem)}
-    images = [image for image in images if image.suffix.lower() != ".hdr" or image.stem not in tiffs]
-    pans = {_role(image)[1].lower(): image for image in images if _role(image)[0] == "pan"}
-    cubes = [image for image in images if _role(image)[0] == "cube"]
-    lone = next(iter(pans.values())) if len(pans) == len(cubes) == 1 else None
-    jobs = [_job(cube, pans.get(_role(cube)[1].lower(), lone)) for cube in cubes]
-    # A PAN without its cube becomes a scene that fails, so that it is not passed over in silence.
-    jobs += [_job(pan) for pan in pans.values() if all(job.pan != pan for job in jobs)]
-    for entry in entries:
-        if depth and entry.is_dir() and entry.suffix != ".rpnn-run":
-            jobs += _in_folder(entry, output, depth - 1)
+    pictures = [entry for entry in entries if entry.suffix.lower() in _PICTURES and _role(entry)[0] == "pan"]
+    jobs = _paired([image for image in list_images(folder) if not image.name.upper().startswith("EO1A")], pictures)
+    below = [entry for entry in entries if entry.is_dir() and entry.suffix not in (".rpnn-run", ".data")]
+    jobs += [job for entry in below if depth for job in _in_folder(entry, output, depth - 1)]
+    # Beside one cube that has no sharp image, a Sentinel-2 product is that image.
+    sharp = [job for job in jobs if job.hs.parent == folder and _is_sentinel2(job.hs)]
+    alone = [job for job in jobs if job.hs.parent == folder and job not in sharp and not _has_pan(job)]
+    if len(sharp) == len(alone) == 1:
+        return [replace(job, pan=sharp[0].hs) if job in alone else job for job in jobs if job not in sharp]
     return jobs
+
+
+def _in_product(folder: Path, kind: str) -> list[BatchScene]:
+    """The scenes of a vendor's folder, which is one unless it holds the metadata files of several."""
+    ends = {"landsat": "MTL.TXT", "enmap": "METADATA.XML"}
+    metadata = [file for file in sorted(folder.iterdir()) if file.name.upper().endswith(ends.get(kind, "/"))]
+    if len(landsat_scenes(folder) if kind == "landsat" else metadata) > 1:
+        return [_job(file) for file in metadata] or [_job(folder)]
+    if kind == "hyperion":
+        return [_job(folder, find_ali_pan(folder.name, folder.parent))]
+    if kind == "sentinel2":  # A cube may lie among the band files that are to sharpen it.
+        cubes = [image for image in list_images(folder) if _role(image)[0] == "cube" and _role(image)[1] != image.stem]
+        return [replace(job, pan=folder) for job in _paired(cubes, [])] or [_job(folder)]
+    pans = [image for image in list_images(folder) if _role(image)[0] == "pan"] if kind == "enmap" else []
+    return [_job(folder, pans[0] if len(pans) == 1 else None)]
+
+
+def _paired(images: list[Path], pictures: list[Path]) -> list[BatchScene]:
+    """Pair the images of one folder by their names. The detectors of a scene are one cube, unless it is there whole."""
+    pans: dict[str, Path] = {}
+    cubes: dict[tuple[str, str], list[Path]] = {}
+    for image in sorted([*images, *pictures], key=lambda image: "pan" not in image.name.lower()):
+        role, rest = _role(image)
+        if role == "pan":
+            pans.setdefault(rest.lower(), image)
+        elif role == "cube":
+            cubes.setdefault((rest.lower(), "" if _DETECTOR.search(image.stem) else image.name), []).append(image)
+    lone = next(iter(pans.values())) if len(pans) == len(cubes) == 1 else None
+    jobs = []
+    for (rest, _), parts in sorted(cubes.items()):
+        whole = [part for part in parts if "full" in map(str.lower, _DETECTOR.findall(part.stem))]
+        first, *more = whole[:1] or sorted(parts, key=lambda part: "vnir" not in part.name.lower())
+        jobs.append(_job(first, pans.get(rest, lone), more=more))
+    # A PAN without its cube becomes a scene that fails, so that it is not passed over in silence.
+    return jobs + [_job(pan) for pan in pans.values() if pan not in pictures and all(job.pan != pan for job in jobs)]
+
+
+def _is_sentinel2(path: Path) -> bool:
+    return kind_of(path) == "sentinel2" if path.is_dir() else bool(re.match(r"S2[A-D]_MSIL", path.name))
+
+
+def _has_pan(job: BatchScene) -> bool:
+    own = re.search(r"^(PRS_|L[CE]0\d_).*\.(zip|tar|gz)$|\.(he5|mat|h5)$", job.hs.name, re.IGNORECASE)
+    return bool(job.pan or own or (job.hs.is_dir() and kind_of(job.hs) == "landsat"))
 
 
 def _in_list(path: Path) -> list[BatchScene]:
-    """A line is HS, then PAN and a wavelength list if needed, with paths that count from the list's folder."""
+    """Columns go by their titles, or else are cube, PAN and wavelength list. Paths count from the list's folder."""
     jobs: list[BatchScene] = []
+    roles, delimiter = list[str](), None
     for number, line in enumerate(read_text(path).splitlines(), 1):
-        if not (line := line.strip()) or line.startswith(("#", "sep=")):
+        if not (line := line.strip(" ")).strip() or line.startswith(("#", "sep=")):
             continue
-        cells = [line]
-        if not _exists(path.parent / line):
-            delimiter = next((mark for mark in "\t;," if mark in line), " ")
-            cells = [
-                cell.strip() for cell in next(csv.reader([line[:20_000]], delimiter=delimiter, skipinitialspace=True))
-            ]
-        while cells and not cells[-1]:
-            cells.pop()
-        heading = not jobs and cells and not re.search(r"[./\\]", line) and not _exists(path.parent / cells[0])
-        if not cells or heading:
+        mark = delimiter or _delimiter(line)
+        row = (
+            [line]
+            if _exists(path.parent / line)
+            else next(csv.reader([line[:20_000]], delimiter=mark, skipinitialspace=True))
+        )
+        cells = [cell.strip() for cell in row]
+        if not any(cells):
             continue
-        if len(cells) > 3 or not cells[0]:
+        if not (jobs or roles or re.search(r"[/\\]|\.\w", line) or (cells[0] and _exists(path.parent / cells[0]))):
+            roles, delimiter = _column_roles(cells), mark if len(cells) > 1 else None
+            continue
+        named: dict[str, list[Path]] = {role: [] for role in (*_TITLES, "")}
+        for role, cell in zip(roles or _TITLES, cells, strict=False):
+            named[role] += [path.parent / Path(cell).expanduser()] if cell and role else []
+        if any(cells[len(roles or _TITLES) :]) and "" not in roles:
             raise InputError(
-                f"Line {number} of {path.name} must name a cube, and then at most a PAN and a wavelength list."
+                f"Line {number} of {path.name} has more cells than a cube, a PAN and a wavelength list: "
+                "give the columns titles, such as hs, pan and note."
             )
-        hs, *others = (path.parent / Path(cell).expanduser() if cell else None for cell in cells)
-        jobs.append(_job(hs or path, *others))
+        if not named["cube"]:
+            raise InputError(f"Line {number} of {path.name} names no cube: its column is the first, or is titled hs.")
+        pan, wavelengths = (next(iter(named[role]), None) for role in ("pan", "wavelengths"))
+        jobs.append(_job(named["cube"][0], pan, wavelengths, named["cube"][1:] + named["pan"][1:]))
     return jobs
+
+
+def _delimiter(line: str) -> str:
+    unquoted = re.sub(r'"[^"]*"', "", line)
+    return next((mark for mark in "\t;," if mark in unquoted), " ")
+
+
+def _column_roles(titles: list[str]) -> list[str]:
+    """Return each column's role, or "" for one to pass over. Where no title is known, the usual order holds."""
+    words = [re.sub(r"[\W_]|file(name)?|path|image", "", title.lower()) for title in titles]
+    roles = [next((role for role, known in _TITLES.items() if re.fullmatch(known, word)), "") for word in words]
+    if not any(roles):
+        return list(_TITLES)
+    return roles if "cube" in roles or roles[0] else ["cube", *roles[1:]]
 
 
 def _exists(path: Path) -> bool:

@@ -50,6 +50,11 @@ class Raster:
         recipe: The settings of the run that made it, as JSON.
         provenance: How an export was made: its `inputs`, the `notices` and `doubts` of its run, and the
             `sensor_model` that was used.
+        mask: The product's own layer of clouds and shadows: one band on its own grid, above 0 on such ground.
+        control_points: The (row, col, longitude, latitude) of some points, where there is no geotransform. Rows
+            and columns count from the outer corner, and the degrees are of WGS 84.
+        acquired: When the image was taken, in the words of its file.
+        scale: The (scale, offset) from the file's integers to `data`, if all bands share them.
     """
 
     data: LazyCube
@@ -64,6 +69,10 @@ class Raster:
     notes: tuple[str, ...] = ()
     recipe: str | None = None
     provenance: dict[str, Any] | None = None
+    mask: "Raster | None" = None
+    control_points: tuple[tuple[float, float, float, float], ...] = ()
+    acquired: str | None = None
+    scale: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)

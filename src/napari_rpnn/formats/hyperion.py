@@ -1,0 +1,49 @@
+"""EO-1 Hyperion: a folder with one GeoTIFF for each band."""
+
+import re
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from napari_rpnn.errors import InputError
+from napari_rpnn.formats.images import open_image, stack_band_files
+from napari_rpnn.formats.pixels import Coding
+from napari_rpnn.scene.raster import Product
+
+_FILE = re.compile(r"(?P<scene>EO1H\w+?)_(?:B(?P<band>\d{3})\w*\.TIFF?|MTL\w*\.(?:TXT|L1\w+))", re.IGNORECASE)
+_LAST_VNIR_BAND = 70
+#: Band numbers and their centres in nm. Within a detector the centres are evenly spaced, to 0.1 nm.
+_NUMBERS, _CENTRES = (1, 70, 71, 242), (355.59, 1057.68, 851.92, 2577.08)
+
+
+def is_hyperion(path: Path) -> bool:
+    """Check for a folder of bands, or for its MTL file."""
+    if path.is_dir():
+        return any((match := _FILE.fullmatch(file.name)) and match["band"] for file in path.iterdir())
+    return bool((match := _FILE.fullmatch(path.name)) and not match["band"])
+
+
+def find_ali_pan(scene: str, folder: Path) -> Path | None:
+    """Find in a folder the ALI band 1 of the same path, row and day as the Hyperion product called `scene`."""
+    pattern = re.compile(rf"EO1A{re.escape(scene[4:17])}\w*_B01(_\w+)?\.TIFF?", re.IGNORECASE)
+    return next((file for file in sorted(folder.iterdir()) if pattern.fullmatch(file.name)), None)
+
+
+def read_hyperion(path: Path, calibrate: bool) -> Product:
+    """Open the bands in counts, or with `calibrate` in W / (m2 sr um), and ALI's PAN if it lies among them."""
+    folder, own = (path, "") if path.is_dir() else (path.parent, path.name.partition("_")[0])
+    found = [m for file in folder.iterdir() if (m := _FILE.fullmatch(file.name)) and m["band"] and m[0].startswith(own)]
+    if len(scenes := {match["scene"] for match in found}) != 1:
+        raise InputError(f"{folder.name} holds the bands of {len(scenes)} Hyperion scenes, and one is needed.")
+    files = dict(sorted((int(match["band"]), folder / match[0]) for match in found))
+    scales = {band: 1 / (40 if band <= _LAST_VNIR_BAND else 80) if calibrate else 1 for band in files}
+    cube = stack_band_files(path.name, [partial(open_image, files[band], [Coding(scales[band])]) for band in files])
+    notes = (
+        () if calibrate else (f"{path.name} stays in counts: 40 to a unit of radiance in the VNIR, 80 in the SWIR.",)
+    )
+    centres = np.interp(list(files), _NUMBERS, _CENTRES).round(2)
+    pan = find_ali_pan(scenes.pop(), folder)
+    cube = replace(cube, wavelengths=centres, sensor="hyperion", notes=cube.notes + notes)
+    return Product(cube, open_image(pan) if pan else None)

@@ -1,0 +1,68 @@
+"""Telling what a file or folder is, and finding the one product in a folder."""
+
+from pathlib import Path
+
+from napari_rpnn.errors import InputError
+from napari_rpnn.formats.archives import is_archive
+from napari_rpnn.formats.enmap import is_enmap
+from napari_rpnn.formats.hdf5 import HDF5_MAGIC
+from napari_rpnn.formats.hyperion import is_hyperion
+from napari_rpnn.formats.images import is_envi
+from napari_rpnn.formats.landsat import is_landsat
+from napari_rpnn.formats.sentinel2 import is_sentinel2
+from napari_rpnn.formats.snap import is_snap
+
+_VENDORS = {
+    "sentinel2": is_sentinel2,
+    "enmap": is_enmap,
+    "hyperion": is_hyperion,
+    "landsat": is_landsat,
+    "snap": is_snap,
+}
+_SIGNATURES = {HDF5_MAGIC: "hdf5", b"MATLAB": "mat", b"\x93NUMPY": "npy", b"CDF\1": "netcdf3", b"CDF\2": "netcdf3"}
+_PRODUCT_SUFFIXES = (".he5", ".zip", ".tar", ".tgz", ".dim", ".nc", ".h5", ".mat")
+_IMAGE_SUFFIXES = (".tif", ".tiff", ".jp2", ".hdr", ".vrt", ".npy")
+
+
+def kind_of(path: Path) -> str:
+    """Return a vendor's name, a container's name, "envi", "image" for any other raster, or "folder"."""
+    if vendor := next((vendor for vendor, recognises in _VENDORS.items() if recognises(path)), None):
+        return vendor
+    if path.is_dir():
+        return "image" if any((path / name).is_file() for name in (".zgroup", ".zarray", "hdr.adf")) else "folder"
+    suffix = path.suffix.lower()
+    if suffix == ".hdr" or is_envi(path):
+        return "envi"
+    with path.open("rb") as file:
+        start = file.read(128)
+    if kind := next((kind for signature, kind in _SIGNATURES.items() if start.startswith(signature)), None):
+        return kind
+    return "mat" if suffix == ".mat" and start[126:] in (b"IM", b"MI") else "archive" if is_archive(path) else "image"
+
+
+def list_images(folder: Path) -> list[Path]:
+    """List by their names the images and packed products in a folder, without the headers of TIFF files."""
+    files = [file for file in sorted(folder.iterdir()) if not file.name.startswith(".") and file.is_file()]
+    files = [file for file in files if file.name.lower().endswith((*_PRODUCT_SUFFIXES, ".tar.gz", *_IMAGE_SUFFIXES))]
+    tiffs = {name for file in files if file.suffix.lower().startswith(".tif") for name in (file.name, file.stem)}
+    return [file for file in files if file.suffix.lower() != ".hdr" or file.stem not in tiffs]
+
+
+def find_inside(folder: Path, depth: int) -> Path:
+    """Return the one product in a folder or up to `depth` folders below it, or else its one image."""
+    found, level = list[Path](), [folder]
+    for _ in range(depth):
+        found += [file for parent in level for file in list_images(parent)]
+        below = [e for parent in level for e in sorted(parent.iterdir()) if e.is_dir() and e.suffix != ".data"]
+        level = [entry for entry in below if kind_of(entry) == "folder"]
+        found += [entry for entry in below if entry not in level]
+    found = [entry for entry in found if entry.suffix.lower() not in _IMAGE_SUFFIXES] or found
+    if not found:
+        raise InputError(
+            f"{folder.name} holds no image, and no PRISMA, EnMAP, Sentinel-2, Landsat or Hyperion product."
+        )
+    if len(found) > 1:
+        names = ", ".join(entry.name for entry in found[:3]) + ", ..." * (len(found) > 3)
+        way = "name those that you want" if depth == 1 else "unpack it, and name those that you want"
+        raise InputError(f"{folder.name} holds {len(found)} images ({names}) that are not one known product: {way}.")
+    return found[0]

@@ -1,0 +1,119 @@
+"""Cubes in NetCDF and HDF5 files: which variable is the image, and which of its axes holds the bands."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from napari_rpnn.errors import Doubt, InputError
+from napari_rpnn.formats.datasets import COL_DIMENSION, ROW_DIMENSION, NamedArray, coordinate_grid, find_list
+from napari_rpnn.formats.hdf5 import attribute_text
+from napari_rpnn.formats.images import stack_rasters
+from napari_rpnn.formats.mat import CENTRE_NAMES, CUBE_NAMES, PAN_NAMES, TRUTH_NAMES
+from napari_rpnn.formats.units import parse_bands
+from napari_rpnn.scene.axes import find_band_axis
+from napari_rpnn.scene.lazy import LazyCube
+from napari_rpnn.scene.raster import Product, Raster
+
+_CUBES = ("reflectance", "reflectancedata", "rfl", "radiance", *CUBE_NAMES, "data")
+_NOT_IMAGES = r"lat(itude)?|lon(gitude)?|glt_.|.*_(bnds|bounds)"
+
+
+def read_netcdf(
+    path: Path, arrays: list[NamedArray], image: int | str | None, pan_shape: Sequence[int] | None
+) -> Product:
+    """Open the cube, and any PAN and truth. `image` is a variable's name, or a number from 1 along a fourth axis."""
+    name, notes = path.name, list[str]()
+    images = [a for a in arrays if a.array.dtype.kind in "iuf" and 2 <= a.array.ndim <= 4]
+    images = [a for a in images if min(a.array.shape[-2:]) > 1 and not re.fullmatch(_NOT_IMAGES, a.key)]
+    if not images:
+        raise InputError(f"{name} holds no image: none of its variables is a cube or a PAN.")
+    pan = _named(images, PAN_NAMES) if len(images) > 1 and not isinstance(image, str) else None
+    parts = _choose(name, [a for a in images if a is not pan], image, notes)
+    count = parts[0].array.shape[0] if parts[0].array.ndim == 4 else 1
+    number = image if isinstance(image, int) else 1
+    if not 1 <= number <= count:
+        raise InputError(f"{name} has no image {number}: its images are numbered from 1 to {count}.")
+    if count > 1 and not isinstance(image, int):
+        notes.append(f"{name} holds {count} images, and the first is read.")
+
+    def opened(variable: NamedArray, title: str, size: Sequence[int] | None) -> Raster:
+        if variable.array.ndim == 4 and variable.array.shape[0] < number:
+            raise InputError(f"{name} has no image {number} in {variable.path}.")
+        return _open_variable(path, title, arrays, variable, number - 1, size)
+
+    sharp = opened(pan, f"{pan.path} in {name}", None) if pan else None
+    size = sharp.data.shape[1:] if sharp else pan_shape
+    cube = stack_rasters(name, list(map(partial(opened, title=name, size=size), parts)))
+    truth = _named([a for a in images if a is not parts[0]], TRUTH_NAMES) if pan else None
+    reference = opened(truth, f"{truth.path} in {name}", size) if truth else None
+    return Product(replace(cube, notes=(*cube.notes, *notes)), sharp, reference)
+
+
+def _named(images: list[NamedArray], names: Sequence[str]) -> NamedArray | None:
+    return next((image for name in names for image in images if image.key.replace("_", "") == name), None)
+
+
+def _choose(name: str, images: list[NamedArray], wanted: int | str | None, notes: list[str]) -> list[NamedArray]:
+    """Return the cube's variable, or one variable for each of its bands."""
+    listed = ", ".join(image.path for image in images[:8])
+    if isinstance(wanted, str):
+        if chosen := [image for image in images if wanted.strip("/").lower() in (image.path.lower(), image.key)]:
+            return chosen[:1]
+        raise InputError(f"{name} has no image called {wanted!r}: it has {listed}.")
+    cubes = [image for image in images if image.array.ndim > 2]
+    if known := _named(cubes, _CUBES):
+        return [known]
+    families: dict[str, list[NamedArray]] = {}
+    for image in cubes or images:  # Such as Band1, Band2 or rhos_443, rhos_483.
+        families.setdefault(image.path if cubes else re.sub(r"\d+a?$", "", image.key), []).append(image)
+    sizes = {key: sum(image.array.size for image in family) for key, family in families.items()}
+    largest = [family for key, family in families.items() if sizes[key] == max(sizes.values())]
+    if len(largest) > 1 and cubes:
+        raise InputError(f"{name} has several variables that may be the image ({listed}): choose one by its name.")
+    bands = sorted(largest[0], key=lambda image: int(re.sub(r"\D", "", image.key) or 0))
+    if len(families) > 1:
+        notes.append(Doubt(f"In {name}, {bands[0].path}{' and the like' * (len(bands) > 1)} is taken as the image."))
+    return bands
+
+
+def _open_variable(
+    path: Path, name: str, arrays: list[NamedArray], variable: NamedArray, index: int, pan_shape: Sequence[int] | None
+) -> Raster:
+    shape, dims = (1, *variable.array.shape)[-3:], ("", *variable.dims)[-3:]
+    lists = (find_list(arrays, CENTRE_NAMES, length) for length in (shape[0], shape[2], shape[1]))
+    centres = next(filter(None, lists), None)
+    places = [[at for at in range(3) if re.fullmatch(p, dims[at])] for p in (ROW_DIMENSION, COL_DIMENSION)]
+    axes, notes = (0, 1, 2), []
+    if all(places):
+        axes = (3 - places[0][0] - places[1][0], places[0][0], places[1][0])
+    elif variable.array.ndim == 3 and shape[0] > 1:
+        count = centres.array.size if centres else None
+        axis = find_band_axis(name, shape, pan_shape=pan_shape, band_count=count, default=None)
+        axes, notes = (2, 0, 1) if axis.last else axes, [axis.doubt] if axis.doubt else []
+    stored, coding = variable.stored(axes, index), variable.coding()
+    data, count = stored.cube(coding), stored.shape[0]
+    grid = coordinate_grid(arrays, variable, (dims[axes[1]], dims[axes[2]]), stored.shape[1:])
+    if grid and grid.transform[4] > 0:  # Stored from south to north.
+        a, b, c, d, e, f = grid.transform
+        grid, upturned = replace(grid, transform=(a, b, c, d, -e, f + e * stored.shape[1])), data
+        data = LazyCube(data.shape, lambda band, rows, cols: upturned[band, _mirrored(rows, stored.shape[1]), cols])
+
+    def listed(pattern: str) -> np.ndarray | None:
+        if found := find_list(arrays, pattern, count):
+            return np.ravel(found.array[...]).astype(float)
+        values = (np.ravel(value) for key, value in variable.attrs.items() if re.fullmatch(pattern, key))
+        return next((row for row in values if row.size == count), None)
+
+    units = attribute_text(centres.attrs.get("units", "")) if centres else None
+    columns = (listed(f"(radiation_)?{CENTRE_NAMES}"), units, listed("fwhm|bandwidth"), listed("good_wavelengths|bbl"))
+    fields = parse_bands(name, count, *columns).fields(*notes)
+    return Raster(data, name, (path,), grid=grid, scale=stored.shared_scale([coding]), **fields)
+
+
+def _mirrored(rows: slice, height: int) -> slice:
+    span = range(height)[::-1][rows]
+    return slice(span.start, span.stop if span.stop >= 0 else None, span.step)

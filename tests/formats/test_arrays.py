@@ -1,0 +1,131 @@
+"""NetCDF, HDF5 and NumPy files."""
+
+import h5py
+import numpy as np
+import pytest
+import rasterio.shutil
+from rasterio.crs import CRS
+from scipy.io import netcdf_file
+
+from napari_rpnn import formats
+from napari_rpnn.errors import InputError
+from tests.formats import builders
+from tests.formats.checks import CUBE, PAN, WAVELENGTHS, assert_grid, assert_refused, assert_values, cut
+
+LAST = np.moveaxis(CUBE, 0, -1)
+WKT = CRS.from_epsg(32633).to_wkt()
+
+
+def hdf5(path, attrs=(), **arrays):
+    with h5py.File(path, "w") as file:
+        file.attrs.update(attrs)
+        for key, values in arrays.items():
+            file[key.replace("__", "/")] = values
+    return path
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize(("array", "expected"), [(CUBE, CUBE), (LAST, CUBE), (PAN, PAN), (PAN[..., None], PAN)])
+def test_npy(tmp_path, array, expected, order):
+    np.save(tmp_path / "a.npy", array.astype(">f8", order=order))
+    assert_values(formats.read(tmp_path / "a.npy", pan_shape=PAN.shape).cube, expected)
+    assert_refused(cut(tmp_path / "a.npy", -8), "truncated")
+
+
+def test_a_pickle_in_an_npy_file_is_not_loaded(tmp_path):
+    np.save(tmp_path / "a.npy", np.full((6, 6), None))
+    assert_refused(tmp_path / "a.npy", "real numbers")
+
+
+@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("dims", ["wavelength y x", "y x wavelength", "x wavelength y", "time wavelength y x"])
+@pytest.mark.parametrize("south_first", [False, True])
+def test_netcdf_by_the_cf_conventions(tmp_path, version, dims, south_first):
+    path, dims, step = tmp_path / "a.nc", dims.split(), -1 if south_first else 1
+    axes = {"wavelength": np.divide(WAVELENGTHS, 1000), "y": (5_807_070.0 - 30 * np.arange(14))[::step]}
+    axes |= {"x": 366_030.0 + 30 * np.arange(22), "time": np.zeros(1)}
+    stored = CUBE.astype("i2")
+    stored[:, 0, 0] = -1
+    expected = np.where(stored < 0, np.nan, CUBE / 4 + 1)
+    stored = stored[:, ::step].transpose([list(axes).index(dim) for dim in dims[-3:]])
+    stored = stored[None] if len(dims) == 4 else stored
+    attrs = {"scale_factor": 0.25, "add_offset": 1.0, "_FillValue": -1, "grid_mapping": "utm"}
+    if version == 3:
+        with netcdf_file(path, "w") as file:
+            for dim, values in axes.items():
+                file.createDimension(dim, len(values))
+                file.createVariable(dim, "d", [dim])[:] = values
+            file.createVariable("utm", "i", []).crs_wkt = WKT
+            (variable := file.createVariable("rho", "h", dims))[:] = stored
+            for key, value in attrs.items():
+                setattr(variable, key, value)
+    else:
+        with h5py.File(hdf5(path, utm=0, **axes), "r+") as file:
+            file["utm"].attrs["crs_wkt"] = WKT
+            file.create_dataset("rho", data=stored, compression="gzip").attrs.update(attrs)
+            for at, dim in enumerate(dims):
+                file[dim].make_scale(dim)
+                file["rho"].dims[at].attach_scale(file[dim])
+    cube = formats.read(path).cube
+    assert_values(cube, expected)
+    assert_grid(cube)
+    assert (cube.wavelengths.tolist(), cube.notes) == (WAVELENGTHS, ())
+    assert formats.claims(path)
+    del cube
+    assert_refused(cut(path, -200), "truncated")
+
+
+@pytest.mark.parametrize("version", ["NC", "NC4"])
+def test_netcdf_with_a_variable_for_each_band_as_gdal_writes_it(tmp_path, version):
+    values = builders.pattern((11, 14, 22))
+    rasterio.shutil.copy(
+        builders.geotiff(tmp_path / "a.tif", values, range(400, 411)), tmp_path / "a.nc", "netCDF", format=version
+    )
+    cube = formats.read(tmp_path / "a.nc").cube
+    assert_values(cube, values)
+    assert_grid(cube)
+    assert cube.wavelengths.tolist() == list(range(400, 411))
+
+
+def test_neons_hdf5(tmp_path):
+    about = {
+        "S__Metadata__Wavelength": WAVELENGTHS,
+        "S__Metadata__Map_Info": "UTM,1,1,366015,5807085,30,30,33,North,WGS-84",
+    }
+    with h5py.File(path := hdf5(tmp_path / "a.h5", S__Reflectance_Data=LAST.astype("i2"), **about), "r+") as file:
+        file["S/Reflectance_Data"].attrs.update({"Scale_Factor": 10_000.0, "Data_Ignore_Value": -9999.0})
+    assert_values(formats.read(path).cube, CUBE / 10_000, 1e-8)
+    assert_grid(formats.read(path).cube)
+    assert formats.claims(path)
+
+
+def test_emit_is_put_on_the_map(tmp_path):
+    cols, rows = np.indices((23, 14)) + np.array([0, 1])[:, None, None]  # A quarter turn, below a row of nothing.
+    about = {"location__glt_x": cols, "location__glt_y": rows, "location__lat": CUBE[0]}
+    place = {"geotransform": [13, 5e-4, 0, 52, 0, -5e-4], "spatial_ref": CRS.from_epsg(4326).to_wkt()}
+    hdf5(tmp_path / "EMIT_L2A_MASK_001.nc", place, mask=(LAST > 60).astype("f4"), **about)
+    about |= {"bands__wavelengths": WAVELENGTHS, "bands__good_wavelengths": [1, 1, 1, 0, 1], "bands__fwhm": [8] * 5}
+    cube = formats.read(hdf5(tmp_path / "EMIT_L2A_RFL_001.nc", place, reflectance=LAST, **about)).cube
+    expected = np.concatenate([np.full((5, 1, 14), np.nan), CUBE.transpose(0, 2, 1)], 1)
+    assert_values(cube, expected)
+    assert_grid(cube, (5e-4, 0, 13, 0, -5e-4, 52), 4326)
+    assert (cube.wavelengths.tolist(), cube.bad.argmax(), cube.fwhm[0]) == (WAVELENGTHS, 3, 8)
+    np.testing.assert_array_equal(cube.mask.data[0] > 0, expected[0] > 60)
+    assert_refused(tmp_path / "EMIT_L2A_MASK_001.nc", "open the RFL or RAD file")
+
+
+def test_pancollection_with_a_choice_of_image(tmp_path):
+    ms, pan, gt = (builders.pattern(shape) for shape in ((3, 4, 8, 6), (3, 1, 32, 24), (3, 4, 32, 24)))
+    path = hdf5(tmp_path / "a.h5", ms=ms, pan=pan, gt=gt, lms=gt + 1)
+    assert formats.read(path).cube.notes == ("a.h5 holds 3 images, and the first is read.",)
+    product = formats.read(path, image=3)
+    for raster, expected in ((product.cube, ms), (product.pan, pan), (product.truth, gt)):
+        assert_values(raster, expected[2])
+    with pytest.raises(InputError, match="no image 4: its images are numbered from 1 to 3"):
+        formats.read(path, image=4)
+
+
+def test_a_variable_is_chosen_by_its_name(tmp_path):
+    path = hdf5(tmp_path / "a.h5", one=CUBE, deep__other=CUBE + 1)
+    assert_refused(path, r"several variables that may be the image \(deep/other, one\)")
+    assert_values(formats.read(path, image="other").cube, CUBE + 1)

@@ -1,0 +1,152 @@
+"""Vendors' downloads as they are delivered, in imitation."""
+
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import psutil
+import pytest
+
+from napari_rpnn import formats
+from napari_rpnn.errors import Doubt
+from tests.formats import builders, products
+from tests.formats.checks import CUBE, PAN, WAVELENGTHS, assert_grid, assert_refused, assert_values
+
+GAINS, OFFSETS = np.array([1, 2, 3, 4, 5]) / 1000, np.array([-4, -3, -2, -1, 0]) / 100
+COUNTS = CUBE.astype("u2")
+COUNTS[:, -1, 0] = 0
+RADIANCE = np.where(COUNTS, CUBE * GAINS[:, None, None] + OFFSETS[:, None, None], np.nan)
+
+
+def enmap(folder, **options):
+    return products.enmap(folder, COUNTS, WAVELENGTHS, GAINS, OFFSETS, **options)
+
+
+@pytest.mark.parametrize("suffix", ["TIF", "BSQ", "JP2"])
+def test_enmap_opens_by_any_of_its_parts_with_its_gains_applied_once(tmp_path, suffix):
+    folder = enmap(tmp_path / "scene", suffix=suffix)
+    parts = [file for file in folder.iterdir() if "QL_" not in file.name and ".aux" not in file.name]
+    for path in (folder, *parts, products.packed(folder)):
+        cube = formats.read(path).cube
+        assert_values(cube, RADIANCE, 1e-7)
+        assert_grid(cube)
+        assert (cube.wavelengths.tolist(), cube.fwhm[0], cube.notes) == (WAVELENGTHS, 8, ())
+        assert (cube.acquired, cube.mask.data[0].sum(1).tolist()) == ("2022-07-24T10:45:26Z", [22] + [0] * 13)
+        assert formats.claims(path)
+
+
+def test_enmap_as_a_zip_deep_in_a_tar(tmp_path):
+    (inner := tmp_path / "order/dims_op/ENMAP.HSI.L1C/L1C-01").mkdir(parents=True)
+    products.packed(enmap(tmp_path / "scene")).rename(inner / "ENMAP01-L1C.ZIP")
+    (tmp_path / "order/dims_op/readme.html").touch()
+    assert_values(formats.read(products.packed(tmp_path / "order", "gztar")).cube, RADIANCE, 1e-7)
+
+
+def test_enmaps_defective_pixels_are_nodata(tmp_path):
+    defects = np.zeros(CUBE.shape, "u1")
+    defects[2, :, 7] = 1
+    builders.geotiff(enmap(tmp_path) / "ENMAP01-____L1C-DT01_001-QL_PIXELMASK.TIF", defects)
+    assert_values(formats.read(tmp_path).cube, np.where(defects, np.nan, RADIANCE), 1e-7)
+
+
+def test_an_enmap_folder_is_refused_for_its_real_fault(tmp_path):
+    image = next(enmap(tmp_path).glob("*SPECTRAL*"))
+    image.rename(image.with_stem(f"{image.stem}_VNIR"))
+    assert_refused(tmp_path, "level 1B")
+    next(tmp_path.glob("*SPECTRAL*")).unlink()
+    assert_refused(tmp_path, "SPECTRAL_IMAGE file is missing")
+    enmap(tmp_path, scene="ENMAP01-other-")
+    assert_refused(tmp_path, "2 EnMAP scenes")
+    assert_values(formats.read(tmp_path / "ENMAP01-other-METADATA.XML").cube, RADIANCE, 1e-7)
+
+
+def test_hyperion(tmp_path):
+    folder = products.hyperion(tmp_path, CUBE, (8, 57, 77, 100, 224))
+    for path in (folder, next(folder.glob("*.TXT")), products.packed(folder)):
+        cube = formats.read(path).cube
+        assert_values(cube, CUBE)
+        assert cube.wavelengths == pytest.approx([426.82, 925.41, 912.45, 1144.48, 2395.5], abs=0.1)
+    builders.geotiff(folder / "EO1A1990262002100110KZ_B01_L1T.TIF", PAN, pixel=10)
+    product = formats.read(folder, calibrate=True)
+    assert_values(product.cube, CUBE / np.array([40, 40, 80, 80, 80])[:, None, None], 1e-6)
+    assert_values(product.pan, PAN)
+
+
+def test_a_file_for_each_band_does_not_use_up_the_open_files(tmp_path):
+    values = builders.pattern((80, 6, 6))
+    cube = formats.read(products.hyperion(tmp_path, values, range(1, 81))).cube
+    np.testing.assert_array_equal(cube.data[:], values)
+    assert sum(str(tmp_path) in file.path for file in psutil.Process().open_files()) < 40
+
+
+def test_snap(tmp_path):
+    (folder := tmp_path / "a.data").mkdir()
+    entry = "<Spectral_Band_Info><BAND_NAME>{}</BAND_NAME><BAND_WAVELEN>{}</BAND_WAVELEN>{}</Spectral_Band_Info>"
+    more = "<SCALING_FACTOR>0.5</SCALING_FACTOR><NO_DATA_VALUE_USED>true</NO_DATA_VALUE_USED>"
+    text = entry.format("flags", 0.0, "") + entry.format("sum", 500, "<VIRTUAL_BAND>true</VIRTUAL_BAND>")
+    for number, (band, centre) in enumerate(zip(COUNTS, WAVELENGTHS, strict=True), 8):
+        builders.envi(
+            folder / f"b{number}.img", band.astype(">u2"), corner=builders.UTM, fields={"data gain values": 0.5}
+        )
+        text += entry.format(f"b{number}", centre, more)
+    (tmp_path / "a.dim").write_text(f"<Dimap_Document>{text}</Dimap_Document>")
+    for path in (tmp_path / "a.dim", folder):
+        cube = formats.read(path).cube
+        assert_values(cube, np.where(COUNTS, CUBE / 2, np.nan))
+        assert_grid(cube)
+        assert cube.wavelengths.tolist() == WAVELENGTHS
+    shutil.rmtree(folder)
+    assert_refused(tmp_path / "a.dim", "a.data is not beside it")
+
+
+@pytest.mark.parametrize("name", ["a.tif", "a.envi"])
+def test_a_wvl_table_beside_its_cube(tmp_path, name):
+    path = (builders.geotiff if name == "a.tif" else builders.envi)(tmp_path / name, CUBE)
+    lines = ['"band" "orband" "wl" "fwhm"', *(f'{i} "{i}_v" {w} 10.5' for i, w in enumerate(WAVELENGTHS, 1))]
+    (tmp_path / "a.wvl").write_text("\n".join(lines))
+    assert formats.read(path).cube.wavelengths.tolist() == WAVELENGTHS
+    (tmp_path / "a.wvl").write_text("\n".join(lines[:-1]))
+    assert formats.read(path).cube.notes == (Doubt("a.wvl lists 4 wavelengths for 5 bands, so it is ignored."),)
+
+
+@pytest.mark.parametrize("source", ["header", "tags", "wvl"])
+def test_empty_slots_are_dropped_and_the_other_wavelengths_kept(tmp_path, source):
+    slots = [0, 0, 0.65, 0.45, 0]
+    if source == "header":
+        path = builders.envi(tmp_path / "a.img", CUBE, slots, fields={"fwhm": "{0, 0, 0.01, 0.02, 0}"})
+    else:
+        path = builders.geotiff(tmp_path / "a.tif", CUBE, slots if source == "tags" else None)
+        (tmp_path / "a.wvl").write_text("\n".join(map(str, slots)))
+    cube = formats.read(path).cube
+    assert_values(cube, CUBE[2:4])
+    assert cube.wavelengths.tolist() == [650, 450]
+    assert source != "header" or cube.fwhm.tolist() == [10, 20]
+    assert "3 bands of wavelength 0" in cube.notes[-1]
+
+
+@pytest.mark.parametrize("title", ["band,name,wavelength,fwhm\n", ""])
+@pytest.mark.parametrize("names", [("blue; noisy", "green"), ("red|edge", "red")])
+def test_a_mark_inside_a_cell_is_no_delimiter(title, names):
+    rows = "".join(f"{i},{name},{400.5 + i},10.5\n" for i, name in enumerate(names * 2, 1))
+    assert formats.parse_wavelengths(title + rows).tolist() == [401.5, 402.5, 403.5, 404.5]
+
+
+def test_a_folder_of_unrelated_images_names_them(tmp_path):
+    for name in ("a.tif", "b.tif"):
+        builders.geotiff(tmp_path / name, CUBE)
+    assert_refused(tmp_path, r"2 images \(a.tif, b.tif\)")
+
+
+def test_an_unpacked_copy_goes_with_its_last_raster_or_after_a_kill(tmp_path, monkeypatch):
+    path = products.packed(enmap(tmp_path / "scene"))
+    (temporary := tmp_path / "temporary").mkdir()
+    monkeypatch.setenv("TMPDIR", str(temporary))
+    monkeypatch.setattr("tempfile.tempdir", str(temporary))
+    code = "import os, sys; from napari_rpnn import read; kept = read(sys.argv[1]); os._exit(0)"
+    subprocess.run([sys.executable, "-c", code, path], check=True)
+    (left,) = temporary.iterdir()
+    data = formats.read(path).cube.data.select([0])
+    assert [folder == left for folder in temporary.iterdir()] == [False]
+    del data
+    assert not list(temporary.iterdir())
