@@ -33,8 +33,8 @@ def test_undeclared_nodata_is_found_before_scaling(tmp_path, dtype, marker, decl
 
 @pytest.mark.parametrize("name", ["a.tif", "a.img", "a.mat"])
 def test_a_stored_minus_9999_is_a_value_in_data_that_spans_all_integers(tmp_path, name):
-    values = np.linspace(0, 1, 300 * 300, dtype=np.float32).reshape(1, 300, 300)
-    assert_values(formats.read(save(tmp_path / name, sample(values), dtype="int16")).cube, values, 1e-5)
+    values = np.linspace(-1, 1, 300 * 300, dtype=np.float32).reshape(1, 300, 300)
+    assert_values(formats.read(save(tmp_path / name, sample(values), dtype="int16")).cube, values, 2e-5)
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ from rasterio.env import get_gdal_config, set_gdal_config
 from napari_rpnn import formats
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats import pixels, storage
-from tests.formats import builders
+from tests.formats import builders, products
 from tests.formats.checks import CUBE, PAN, WAVELENGTHS, assert_refused, assert_values, cut, sample, save
 
 BUILDERS = {
@@ -34,6 +34,8 @@ BUILDERS = {
     "plain.mat": lambda path: builders.mat(path, CUBE, None, WAVELENGTHS),
     "packed.mat": lambda path: builders.mat(path, CUBE, None, WAVELENGTHS, compress=True),
     "hdf5.mat": lambda path: builders.mat(path, CUBE, PAN, version="7.3", compress=True),
+    "cube.npy": lambda path: np.save(path, CUBE) or path,
+    "cube.jp2": lambda path: products.raster(path, CUBE.astype("u2"), "JP2OpenJPEG"),
     "prisma.zip": lambda path: builders.prisma(path, CUBE, PAN, WAVELENGTHS, zipped="stored", chunks=(3, 9, 8)),
 }
 
@@ -108,7 +110,9 @@ def test_no_file_stays_open_after_its_raster(path):
 
 
 # The others are unpacked, or so small that opening has already read them.
-@pytest.mark.parametrize("path", sorted(set(BUILDERS) - {"packed.mat", "planar.tif", "prisma.zip"}), indirect=True)
+@pytest.mark.parametrize(
+    "path", sorted(set(BUILDERS) - {"packed.mat", "planar.tif", "prisma.zip", "cube.jp2"}), indirect=True
+)
 def test_a_file_cut_after_opening_is_an_input_error(path):
     data = formats.read(path).cube.data
     cut(path, 10)

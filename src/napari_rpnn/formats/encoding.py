@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_rpnn.formats.pixels import Coding
 from napari_rpnn.scene.lazy import LazyCube
+from napari_rpnn.scene.raster import Raster
 
 STRIP_BYTES = 32 << 20
 #: Strips are a multiple of this many rows, so that they hold whole tiles.
@@ -16,11 +17,11 @@ TIFF_TILE_SIDE = 256
 
 @dataclass(frozen=True)
 class Encoded:
-    """A cube to be written, with the little-endian data type and each band's scale, offset and nodata."""
+    """A cube to be written, with the little-endian data type and the scale, offset and nodata."""
 
     cube: LazyCube
     dtype: np.dtype
-    codings: list[Coding]
+    coding: Coding
 
     @property
     def nbytes(self) -> int:
@@ -29,7 +30,7 @@ class Encoded:
     def strips(self) -> Iterator[tuple[int, int, np.ndarray, float]]:
         """Yield for each strip its band, its first row, its stored values (row, col), and the fraction done."""
         for band, top, values, done in _strips(self.cube):
-            yield band, top, self._encode(values, self.codings[band]), done
+            yield band, top, self._encode(values, self.coding), done
 
     def _encode(self, values: np.ndarray, coding: Coding) -> np.ndarray:
         if self.dtype.kind == "f":
@@ -44,35 +45,55 @@ class Encoded:
         return out
 
 
-def encode(cube: LazyCube, dtype: str, one_scale: bool) -> Generator[float, None, Encoded]:
-    """Choose each band's scale and offset. Integer types need a pass over the cube, which yields the fraction done.
+def encode(raster: Raster, dtype: str) -> Generator[float, None, Encoded]:
+    """Choose one scale and offset for all bands. Integer types need a pass over them, which yields the fraction done.
 
-    The lowest integer is nodata, and the others span each band's values, or with `one_scale` the cube's.
+    The lowest integer is nodata.
     """
-    stored = np.dtype(dtype).newbyteorder("<")
+    cube, stored = raster.data, np.dtype(dtype).newbyteorder("<")
     if stored.kind == "f":
-        return Encoded(cube, stored, [Coding(nodata=math.nan)] * len(cube))
-    low, high = np.full(len(cube), np.inf), np.full(len(cube), -np.inf)
-    integral = np.ones(len(cube), bool)
-    for band, _, values, done in _strips(cube):
+        return Encoded(cube, stored, Coding(nodata=math.nan))
+    low, high, integral = math.inf, -math.inf, True
+    for _, _, values, done in _strips(cube):
         finite = np.isfinite(values)
         valid = values if finite.all() else values[finite]
         if valid.size:
-            at = slice(None) if one_scale else slice(band, band + 1)
-            low[at], high[at] = min(low[band], valid.min()), max(high[band], valid.max())
-            integral[at] = integral[band] and bool((valid == np.rint(valid)).all())
+            low, high = min(low, float(valid.min())), max(high, float(valid.max()))
+            integral = integral and bool((valid == np.rint(valid)).all())
         yield done
-    spans = zip(low.tolist(), high.tolist(), integral.tolist(), strict=True)
-    return Encoded(cube, stored, [_coding(*span, np.iinfo(stored)) for span in spans])
+    limits = np.iinfo(stored)
+    return Encoded(cube, stored, Coding(*_scale(low, high, integral, raster.scale, limits), limits.min))
 
 
-def _coding(low: float, high: float, integral: bool, limits: np.iinfo) -> Coding:
+def _scale(
+    low: float, high: float, integral: bool, own: tuple[float, float] | None, limits: np.iinfo
+) -> tuple[float, float]:
+    """Prefer the input's own scale, and then one without an offset, so that the stored bands keep their ratios."""
     first, last = limits.min + 1, limits.max
+    # An unsigned 0 is nodata, so a value of 0 is stored one step higher.
+    if (
+        own
+        and own[0] > 0
+        and min(first, 0) <= np.rint((low - own[1]) / own[0])
+        and (high - own[1]) / own[0] < last + 0.5
+    ):
+        return own
     if low > high or (integral and first <= low and high <= last):
-        return Coding(nodata=limits.min)
-    scale = 1.0 if integral and high - low <= last - first else (high - low) / (last - first)
-    scale = scale or min(1.0, abs(low))  # A constant band: beside a scale of 1, a tiny value would be rounded away.
-    return Coding(scale, low - first * scale, limits.min)
+        return 1.0, 0.0
+    if (first < 0 or low >= 0) and (largest := max(-low, high)):
+        return largest / last, 0.0
+    scale = (high - low) / (last - first) or min(1.0, abs(low)) or 1.0
+    return scale, low - first * scale
+
+
+def true_colour_bands(raster: Raster) -> list[int]:
+    """Return the indices of the good bands nearest to red, green and blue, or none if the cube lacks a colour."""
+    if raster.wavelengths is None:
+        return []
+    centres = np.asarray(raster.wavelengths) + (0 if raster.bad is None else np.where(raster.bad, np.inf, 0))
+    distances = np.abs(centres - np.array([[640], [550], [470]]))
+    bands = distances.argmin(1).tolist()
+    return bands if len(set(bands)) == 3 and distances.min(1).max() < 70 else []
 
 
 def _strips(cube: LazyCube) -> Iterator[tuple[int, int, np.ndarray, float]]:

@@ -1,5 +1,6 @@
 """Writing ENVI: band-sequential pixels and their header."""
 
+import re
 import uuid
 from collections.abc import Generator, Iterable
 from pathlib import Path
@@ -9,7 +10,7 @@ from rasterio.io import MemoryFile
 
 from napari_rpnn.formats import gdal, record
 from napari_rpnn.formats.atomic import decode_text
-from napari_rpnn.formats.encoding import Encoded
+from napari_rpnn.formats.encoding import Encoded, true_colour_bands
 from napari_rpnn.formats.envi import GRID_KEYS, RECORD_KEY, TYPES, header_grid
 from napari_rpnn.formats.header import Header, parse_header
 from napari_rpnn.formats.units import band_label
@@ -37,13 +38,13 @@ def compose_header(raster: Raster, encoded: Encoded, suffix: str) -> str:
         "data type": next(code for code, kind in TYPES.items() if kind == encoded.dtype.str[1:]),
         "interleave": "bsq",
         "byte order": 0,
-        "data ignore value": encoded.codings[0].nodata,
+        "data ignore value": encoded.coding.nodata,
     }
     georeferencing = _grid_fields(raster.grid) if raster.grid else {}
     fields |= {key: f"{{{value}}}" for key, value in georeferencing.items()}
     if encoded.dtype.kind != "f":
-        fields["data gain values"] = _list(coding.scale for coding in encoded.codings)
-        fields["data offset values"] = _list(coding.offset for coding in encoded.codings)
+        fields["data gain values"] = _list([encoded.coding.scale] * bands)
+        fields["data offset values"] = _list([encoded.coding.offset] * bands)
     if raster.wavelengths is not None:
         fields["wavelength units"] = "Nanometers"
         fields["wavelength"] = _list(map(float, raster.wavelengths))
@@ -52,10 +53,18 @@ def compose_header(raster: Raster, encoded: Encoded, suffix: str) -> str:
         fields["fwhm"] = _list(map(float, raster.fwhm))
     if raster.bad is not None:
         fields["bbl"] = _list(int(not bad) for bad in raster.bad)
+    if colours := true_colour_bands(raster):
+        fields["default bands"] = _list(band + 1 for band in colours)
+    if raster.acquired:
+        fields["acquisition time"] = re.sub(r"[{};\s]", " ", raster.acquired)
+    if points := raster.control_points:
+        fields["geo points"] = _list(
+            term for row, col, east, north in points for term in (col + 1, row + 1, north, east)
+        )
     # A header cannot hold a sheared geotransform, for one. The export record then keeps it.
     lost = not gdal.same_grid(raster.grid, header_grid(georeferencing, raster.name))
     # Percent-encoded, as braces, commas and semicolons have a meaning here. GDAL limits a line's length.
-    text = quote(record.dump_record(raster, grid=lost, suffix=suffix), safe='":[]')
+    text = quote(record.dump_record(raster, grid=lost, suffix=suffix, control_points=points or None), safe='":[]')
     fields[RECORD_KEY] = "{\n" + "\n".join(_lines(text)) + "}"
     return "ENVI\n" + "".join(f"{key} = {value}\n" for key, value in fields.items())
 

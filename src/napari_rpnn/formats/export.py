@@ -4,8 +4,9 @@ import contextlib
 import math
 import os
 import shutil
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ DTYPES = ("float32", "uint16", "int16")
 _BY_SUFFIX = {".tif": "geotiff", ".tiff": "geotiff", ".mat": "mat"} | dict.fromkeys(
     (".img", ".hdr", ".bsq", ".dat"), "envi"
 )
-_WRITERS = {
+_WRITERS: dict[str, Callable[..., Generator[float, None, None]]] = {
     "geotiff": tiff_export.write_geotiff,
     "stack": tiff_export.write_stack,
     "envi": envi_export.write_data,
@@ -52,6 +53,8 @@ def check_output(
     overwrite: bool = False,
     inputs: Iterable[_PathLike] = (),
     extra_bytes: int = 0,
+    compress: bool = False,
+    overviews: bool = False,
 ) -> None:
     """Refuse, before any work, an output that could not be written or would harm another file.
 
@@ -63,18 +66,22 @@ def check_output(
         overwrite: Whether an older result may be replaced.
         inputs: Files and folders that must stay as they are.
         extra_bytes: The size of working files that will share the folder.
+        compress: Whether a GeoTIFF is compressed, without loss.
+        overviews: Whether a GeoTIFF holds reduced copies of itself, which a GIS draws when zoomed out.
     """
     path = Path(path)
     check_target(path, overwrite=True)
     format = _format(path, format)
     if dtype not in DTYPES:
         raise InputError(f"The data type {dtype!r} is not one of {', '.join(DTYPES)}.")
+    if (compress or overviews) and format != "geotiff":
+        raise InputError(f"{path.name} is not written as GeoTIFF, and compression and overviews are for GeoTIFF only.")
     bands, rows, cols = map(int, shape)
     check_size(path.name, (bands, rows, cols))
     files = output_files(path, format)
     _check_names(Path(path), format, overwrite, inputs)
     stored = tiff_export.tiled_shape((bands, rows, cols))[1] if format == "geotiff" else (bands, rows, cols)
-    needed = math.prod(stored) * np.dtype(dtype).itemsize + extra_bytes + _MARGIN_BYTES
+    needed = math.prod(stored) * np.dtype(dtype).itemsize * (4 / 3 if overviews else 1) + extra_bytes + _MARGIN_BYTES
     folder = path.absolute().parent
     free = shutil.disk_usage(folder).free + sum(old.stat().st_size for old in orphaned_temporary_files(files[0]))
     if needed > free:
@@ -96,6 +103,8 @@ def write(
     dtype: str = "float32",
     overwrite: bool = False,
     inputs: Iterable[_PathLike] = (),
+    compress: bool = False,
+    overviews: bool = False,
 ) -> Generator[float, None, None]:
     """Write a raster, yielding the fraction done. The arguments are those of `check_output`.
 
@@ -103,7 +112,8 @@ def write(
     generator before that, leaves no partial output and keeps any older file.
     """
     inputs = (*inputs, *raster.files)
-    check_output(path, raster.data.shape, format=format, dtype=dtype, overwrite=overwrite, inputs=inputs)
+    layout: dict[str, Any] = {"compress": compress, "overviews": overviews} if compress or overviews else {}
+    check_output(path, raster.data.shape, format=format, dtype=dtype, overwrite=overwrite, inputs=inputs, **layout)
     for what, values in (
         ("wavelengths", raster.wavelengths),
         ("FWHM values", raster.fwhm),
@@ -116,7 +126,7 @@ def write(
     share = 0.0 if dtype == "float32" else 0.3
     with contextlib.ExitStack() as stack:
         temps = [stack.enter_context(temporary_beside(file)) for file in files]
-        ranging = encode(raster.data, dtype, one_scale=format in ("stack", "mat"))
+        ranging = encode(raster, dtype)
         while True:
             try:
                 yield share * next(ranging)
@@ -126,7 +136,7 @@ def write(
         if format == "envi":
             temps[1].write_bytes(envi_export.compose_header(raster, encoded, files[0].suffix).encode())
         # Closed before the temporary file is removed, which Windows refuses while it is open.
-        with contextlib.closing(_WRITERS[format](temps[0], raster, encoded)) as steps:
+        with contextlib.closing(_WRITERS[format](temps[0], raster, encoded, **layout)) as steps:
             for done in steps:
                 yield share + (0.99 - share) * done
         for temp in temps:

@@ -46,8 +46,8 @@ def read_mat(path: Path, found: list[Variable], pan_shape: Sequence[int] | None 
 
     def raster(variable: Variable, title: str, bands_first: bool = False) -> Raster:
         coding = record.recorded_coding(ours) if variable is cube else None
-        data = variable.stored((2, 1, 0) if bands_first else (0, 2, 1)).cube(coding)
-        return Raster(data, title, (path,))
+        stored = variable.stored((2, 1, 0) if bands_first else (0, 2, 1))
+        return Raster(stored.cube(coding), title, (path,), scale=stored.shared_scale([coding]) if coding else None)
 
     widths = next((v.values() for v in lists if _key(v) == "fwhm"), None)
     bands = parse_bands(name, count, centres.values(), None, widths) if centres else BandMetadata()

@@ -18,12 +18,12 @@ _CLASSES = {"float32": "single", "float64": "double"}
 
 def write_mat(path: Path, raster: Raster, encoded: Encoded) -> Generator[float, None, None]:
     """Write version 5 for a small cube and otherwise 7.3, yielding the fraction done."""
-    variables: dict[str, Any] = {record.RECORD_NAME: record.dump_record(raster, grid=True, codings=encoded.codings)}
+    variables: dict[str, Any] = {record.RECORD_NAME: record.dump_record(raster, grid=True, coding=encoded.coding)}
     for key, values in (("Wavelengths", raster.wavelengths), ("FWHM", raster.fwhm)):
         if values is not None:
             variables[key] = np.asarray(values, np.float64).reshape(-1, 1)
     if encoded.dtype.kind != "f":
-        coding = encoded.codings[0]
+        coding = encoded.coding
         terms = {"Scale": coding.scale, "Offset": coding.offset, "NoData": coding.nodata}
         variables |= {key: np.full((1, 1), value, np.float64) for key, value in terms.items()}
     yield from (_version5 if encoded.nbytes <= SMALL_BYTES else _version73)(path, encoded, variables)

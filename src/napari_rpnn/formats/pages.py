@@ -30,12 +30,15 @@ class TiffPages:
     Attributes:
         shape: (page, sample, row, col).
         imagej: ImageJ's description.
+        whole_pages: How many pages of any size have all their strips or tiles in the file.
     """
 
     def __init__(self, path: Path) -> None:
         name, size = path.name, path.stat().st_size
         with _open_strictly(path) as tiff:
-            pages, self.imagej = _full_size_pages(tiff, name, size), tiff.imagej_metadata or {}
+            every, self.imagej = _every_page(tiff, name, size), tiff.imagej_metadata or {}
+            self.whole_pages = sum(all(page.databytecounts) and _end(page) <= size for page in every)
+            pages = _full_size_pages(every, name)
             first, count = pages[0], len(pages)
             _check_gdal_metadata(first, name)
         declared, self._axes = _declared(first, self.imagej)
@@ -117,7 +120,11 @@ def _open_strictly(path: Path) -> Iterator[tifffile.TiffFile]:
         raise DamagedFileError("some of its tags lie past its end")
 
 
-def _full_size_pages(tiff: tifffile.TiffFile, name: str, size: int) -> list[Any]:
+def _end(page: Any) -> int:
+    return int(max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))))
+
+
+def _every_page(tiff: tifffile.TiffFile, name: str, size: int) -> list[Any]:
     every: list[Any] = []
     for entry in tiff.pages:
         every.append(page := entry.aspage())
@@ -129,7 +136,11 @@ def _full_size_pages(tiff: tifffile.TiffFile, name: str, size: int) -> list[Any]
         if not page.dataoffsets or len(page.dataoffsets) != len(page.databytecounts):
             raise DamagedFileError("the list of its strips or tiles is missing")
         if page.subfiletype & 1 == 0:
-            check_length(name, size, max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))))
+            check_length(name, size, _end(page))
+    return every
+
+
+def _full_size_pages(every: list[Any], name: str) -> list[Any]:
     if not every:
         raise DamagedFileError("it holds no image")
     first, *others = [page for page in every if not page.subfiletype & 5] or every[:1]  # No overviews or masks.

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -26,33 +26,38 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, float) or (isinstance(value, int) and abs(value) < 1e300)
 
 
+def _is_numbers(value: Any, count: int) -> bool:
+    return isinstance(value, list) and len(value) == count and all(map(_is_number, value))
+
+
 _FIELD_CHECKS: dict[str, Callable[[Any], bool]] = {
-    **dict.fromkeys(("recipe", "sensor", "crs"), lambda value: isinstance(value, str)),
+    **dict.fromkeys(("recipe", "sensor", "crs", "acquired"), lambda value: isinstance(value, str)),
     **dict.fromkeys(("wavelengths", "fwhm", "bad"), lambda value: isinstance(value, list)),
     **dict.fromkeys(("scale", "offset", "nodata"), lambda value: _is_number(value) and math.isfinite(value)),
     "suffix": lambda value: isinstance(value, str) and not set(value) & set("/\0"),
-    "transform": lambda value: isinstance(value, list) and len(value) == 6 and all(map(_is_number, value)),
+    "transform": lambda value: _is_numbers(value, 6),
+    "control_points": lambda value: isinstance(value, list) and all(_is_numbers(point, 4) for point in value),
     "provenance": lambda value: isinstance(value, dict),
 }
 
 
-def dump_record(raster: Raster, *, grid: bool, codings: Sequence[Coding] = (), **more: Any) -> str:
+def dump_record(raster: Raster, *, grid: bool, coding: Coding | None = None, **more: Any) -> str:
     """Return a raster's record as ASCII JSON.
 
     It repeats nothing that the format holds itself, since other software may edit that later. The geotransform and
-    CRS are included only with `grid`, and the band metadata and scale only with `codings`.
+    CRS are included only with `grid`, and the band metadata, scale, time and control points only with `coding`.
     """
     record: ExportRecord = {"version": EXPORT_VERSION, "recipe": raster.recipe, "sensor": raster.sensor, **more}
     if raster.toolbox_phase:
         record["toolbox_phase"] = True
     if grid and raster.grid:
         record |= {"transform": [float(term) for term in raster.grid.transform], "crs": raster.grid.crs}
-    if codings:
+    if coding:
+        record |= {"acquired": raster.acquired, "control_points": raster.control_points or None}
         for key, values in (("wavelengths", raster.wavelengths), ("fwhm", raster.fwhm), ("bad", raster.bad)):
             record[key] = None if values is None else np.asarray(values).tolist()
-        first = codings[0]
-        if first.nodata is not None and np.isfinite(first.nodata):
-            record |= {"scale": first.scale, "offset": first.offset, "nodata": first.nodata}
+        if coding.nodata is not None and np.isfinite(coding.nodata):
+            record |= {"scale": coding.scale, "offset": coding.offset, "nodata": coding.nodata}
     record["provenance"] = raster.provenance
     text = json.dumps({key: value for key, value in record.items() if value is not None})
     if len(text) > _MAX_CHARACTERS:
@@ -107,4 +112,6 @@ def apply_record(record: ExportRecord, raster: Raster) -> Raster:
         a, b, c, d, e, f = map(float, record["transform"])
         grid = Grid((a, b, c, d, e, f), record.get("crs"))
     fields: dict[str, Any] = {key: record.get(key) for key in ("recipe", "provenance", "sensor")}
+    fields["acquired"] = record.get("acquired", raster.acquired)
+    fields["control_points"] = tuple(map(tuple, record.get("control_points", raster.control_points)))
     return replace(raster, grid=grid, toolbox_phase=bool(record.get("toolbox_phase")), **fields)

@@ -1,23 +1,25 @@
-"""Writing GeoTIFF and ImageJ stacks.
+"""Writing GeoTIFF through GDAL, and ImageJ stacks through tifffile."""
 
-GDAL composes the tags, tifffile lays out the file, and the pixels go through Python's own files. GDAL would
-hold them in its cache, and only log a full disk.
-"""
-
+import contextlib
+import errno
 import io
-import itertools
+import json
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import tifffile
+from rasterio.control import GroundControlPoint
+from rasterio.crs import CRS
+from rasterio.enums import ColorInterp, Resampling
 from rasterio.io import MemoryFile
 
+from napari_rpnn.errors import InputError
 from napari_rpnn.formats import gdal, record
-from napari_rpnn.formats.encoding import TIFF_TILE_SIDE, Encoded
-from napari_rpnn.formats.pixels import Coding
+from napari_rpnn.formats.encoding import TIFF_TILE_SIDE, Encoded, true_colour_bands
+from napari_rpnn.formats.guard import DamagedFileError, reading
+from napari_rpnn.formats.pages import TiffPages
 from napari_rpnn.formats.units import band_label
 from napari_rpnn.scene.raster import Raster
 
@@ -34,55 +36,59 @@ def tiled_shape(shape: tuple[int, int, int]) -> tuple[tuple[int, int], tuple[int
     return (high, wide), (bands, high * math.ceil(rows / high), wide * math.ceil(cols / wide))
 
 
-class _Skipping(io.BufferedRandom):
-    """A file that steps over one placeholder, so that laying out 48 GB of tiles does not write them twice."""
-
-    def __init__(self, path: Path, placeholder: bytes) -> None:
-        super().__init__(io.FileIO(str(path), "r+"))
-        self._placeholder = placeholder
-
-    def write(self, data: Any, /) -> int:
-        if data is not self._placeholder:
-            return super().write(data)
-        self.seek(len(data), io.SEEK_CUR)
-        return len(data)
-
-
-def write_geotiff(path: Path, raster: Raster, encoded: Encoded) -> Generator[float, None, None]:
+def write_geotiff(
+    path: Path, raster: Raster, encoded: Encoded, compress: bool = False, overviews: bool = False
+) -> Generator[float, None, None]:
     """Write one tiled page with a plane for each band, yielding the fraction done."""
-    bands, _, cols = shape = raster.data.shape
-    (high, wide), padded = tiled_shape(shape)
-    blank = bytes(high * wide * encoded.dtype.itemsize)
-    with _Skipping(path, blank) as layout:
-        tifffile.imwrite(
-            layout,
-            itertools.repeat(blank, math.prod(padded) // (high * wide)),
-            shape=shape[1:] if bands == cols == 1 else shape,  # tifffile takes a third axis of one for samples.
-            dtype=encoded.dtype,
-            byteorder="<",
-            bigtiff=math.prod(padded) * encoded.dtype.itemsize > CLASSIC_BYTES,
-            photometric="minisblack",
-            planarconfig="separate" if bands > 1 else None,
-            extrasamples=[0] * (bands - 1) or None,
-            tile=(high, wide),
-            software="napari-rpnn",
-            metadata={} if bands == 1 else None,  # Without it, tifffile would drop a band axis of one.
-            extratags=_tags(raster, encoded, stack=False),
-        )
-    with tifffile.TiffFile(path) as tiff:
-        offsets = iter(tiff.pages.first.dataoffsets)
-    tile = np.empty((high, wide), encoded.dtype)
-    with path.open("r+b") as file:
-        for _, _, values, done in encoded.strips():
-            for top in range(0, len(values), high):
-                for left in range(0, cols, wide):
-                    part = values[top : top + high, left : left + wide]
-                    if part.shape != tile.shape:
-                        tile.fill(0)
-                    tile[: part.shape[0], : part.shape[1]] = part
-                    file.seek(next(offsets))
-                    file.write(tile.data)
+    (high, wide), padded = tiled_shape(shape := raster.data.shape)
+    size = math.prod(padded) * encoded.dtype.itemsize * (1.5 if overviews else 1.01 if compress else 1)
+    layout = {"tiled": True, "blockysize": high, "blockxsize": wide, "interleave": "band"}
+    layout |= {"bigtiff": "YES" if size > CLASSIC_BYTES else "NO"}
+    layout |= {"compress": "deflate", "predictor": 2} if compress else {}
+    factors = [2**level for level in range(1, 9) if overviews and max(shape[1:]) > TIFF_TILE_SIDE * 2 ** (level - 1)]
+    with _writing(path):
+        # Created empty and opened again, or GDAL would fill a cancelled file with nodata before closing it.
+        _create(path, raster, encoded, shape, stack=False, sparse_ok=True, **layout)
+        target = gdal.dataset(path, "r+")
+    try:
+        for band, top, values, done in encoded.strips():
+            with _writing(path):
+                target.write(values[None], [band + 1], window=((top, top + len(values)), (0, shape[2])))
             yield done
+        if factors:
+            with _writing(path):
+                target.build_overviews(factors, Resampling.average)
+    finally:
+        with _writing(path):
+            target.close()
+    with _writing(path):
+        _check_tiles(path, 1 + len(factors))
+
+
+@contextlib.contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    """Open a GDAL session, and report a failure in it as the system's own error, which GDAL does not pass on."""
+    try:
+        with reading(path.name), gdal.session():
+            yield
+    except InputError as error:
+        if error.__cause__ is None:  # A refusal of our own.
+            raise
+        with path.open("ab") as file:  # This fails for the same reason as GDAL did.
+            file.write(bytes(8 << 20))
+        raise OSError(errno.EIO, "The file is incomplete after writing", str(path)) from error
+
+
+def _check_tiles(path: Path, levels: int) -> None:
+    """Check that every tile of every level is in the file, and that the last decodes. GDAL only logs a late failure."""
+    try:
+        whole = TiffPages(path).whole_pages
+    except InputError as error:
+        raise DamagedFileError(str(error)) from error
+    if whole != levels:
+        raise DamagedFileError("it lacks tiles")
+    image = gdal.GdalArray(path)
+    image[slice(-1, None), slice(-1, None), slice(-1, None)]
 
 
 def write_stack(path: Path, raster: Raster, encoded: Encoded) -> Generator[float, None, None]:
@@ -94,8 +100,8 @@ def write_stack(path: Path, raster: Raster, encoded: Encoded) -> Generator[float
     if encoded.dtype.kind == "u":  # ImageJ uses its calibration for the sign of signed values.
         metadata |= {
             "cf": 0,
-            "c0": encoded.codings[0].offset,
-            "c1": encoded.codings[0].scale,
+            "c0": encoded.coding.offset,
+            "c1": encoded.coding.scale,
             "vunit": "value",
         }
     place = tifffile.imwrite(
@@ -108,7 +114,7 @@ def write_stack(path: Path, raster: Raster, encoded: Encoded) -> Generator[float
         truncate=encoded.nbytes > CLASSIC_BYTES,  # ImageJ reads no BigTIFF, but needs only the first directory.
         software="napari-rpnn",
         metadata=metadata,
-        extratags=_tags(raster, encoded, stack=True),
+        extratags=_stack_tags(raster, encoded),
         returnoffset=True,
     )
     assert place is not None
@@ -119,39 +125,52 @@ def write_stack(path: Path, raster: Raster, encoded: Encoded) -> Generator[float
             yield done
 
 
-def _tags(raster: Raster, encoded: Encoded, stack: bool) -> list[Any]:
+def _stack_tags(raster: Raster, encoded: Encoded) -> list[Any]:
     """Return the tags that GDAL writes for a GeoTIFF of one pixel. A stack has one set, on its first page."""
-    codings = encoded.codings[:1] if stack else encoded.codings
-    for grid_in_record in (False, True):
-        text = record.dump_record(raster, grid=grid_in_record, codings=codings if stack else ())
-        data = _template(raster, encoded.dtype, codings, text, stack)
-        with gdal.session(), MemoryFile(data) as memory, gdal.dataset(memory.name) as check:
-            if gdal.same_grid(raster.grid, gdal.grid_of(check)):  # GeoTIFF's keys cannot hold every CRS.
-                break
+    with gdal.session(), MemoryFile() as memory:
+        _create(memory.name, raster, encoded, (1, 1, 1), stack=True)
+        data = bytes(memory.getbuffer())
     with tifffile.TiffFile(io.BytesIO(data)) as tiff:
         tags = [tag for tag in tiff.pages.first.tags.values() if tag.code in _GEO_TAGS]
         spans = [data[tag.valueoffset : tag.valueoffset + tag.valuebytecount] for tag in tags]
         return [(tag.code, tag.dtype, tag.count, span, True) for tag, span in zip(tags, spans, strict=True)]
 
 
-def _template(raster: Raster, dtype: np.dtype, codings: list[Coding], text: str, stack: bool) -> bytes:
+def _create(
+    path: Path | str, raster: Raster, encoded: Encoded, shape: tuple[int, ...], stack: bool, **layout: Any
+) -> None:
+    """Create a GeoTIFF of this (band, row, col) shape with all its metadata, inside a GDAL session."""
+    (count, height, width), coding = shape, encoded.coding
     profile: dict[str, Any] = {
-        "width": 1,
-        "height": 1,
-        "count": len(codings),
-        "dtype": dtype.name,
-        "nodata": codings[0].nodata,
+        "dtype": encoded.dtype.name,
+        "nodata": coding.nodata,
+        "photometric": "MINISBLACK",
+        "endianness": "LITTLE",
     }
-    profile |= {"photometric": "MINISBLACK", "endianness": "LITTLE"} | gdal.georeferencing_profile(raster.grid)
-    with gdal.session(), MemoryFile() as memory:
-        with gdal.dataset(memory.name, "w", **profile) as target:
-            target.update_tags(**{record.RECORD_NAME: text})
-            if dtype.kind != "f":
-                target.scales = [coding.scale for coding in codings]
-                target.offsets = [coding.offset for coding in codings]
-            for band in range(0 if stack else len(codings)):
-                _tag_band(target, raster, band)
-        return bytes(memory.getbuffer())
+    profile |= gdal.georeferencing_profile(raster.grid)
+    with MemoryFile() as memory:  # GeoTIFF's keys cannot hold every CRS. The record then keeps it.
+        gdal.dataset(memory.name, "w", count=1, height=1, width=1, **profile).close()
+        with gdal.dataset(memory.name) as check:
+            lost = not gdal.same_grid(raster.grid, gdal.grid_of(check))
+    with gdal.dataset(path, "w", count=count, height=height, width=width, **profile, **layout) as target:
+        target.update_tags(
+            **{record.RECORD_NAME: record.dump_record(raster, grid=lost, coding=coding if stack else None)}
+        )
+        if encoded.dtype.kind != "f":
+            target.scales, target.offsets = [coding.scale] * count, [coding.offset] * count
+        if raster.control_points and not raster.grid:
+            target.gcps = [GroundControlPoint(*point) for point in raster.control_points], CRS.from_epsg(4326)
+        if stack:
+            return
+        if count == 1:  # Without it, tifffile would drop a band axis of one.
+            target.update_tags(TIFFTAG_IMAGEDESCRIPTION=json.dumps({"shape": shape}))
+        if raster.acquired:
+            target.update_tags(start_time=raster.acquired)
+            target.update_tags(ns="IMAGERY", ACQUISITIONDATETIME=raster.acquired)
+        if colours := dict(zip(true_colour_bands(raster), ("red", "green", "blue"), strict=False)):
+            target.colorinterp = [ColorInterp[colours.get(band, "undefined")] for band in range(count)]
+        for band in range(count):
+            _tag_band(target, raster, band)
 
 
 def _tag_band(target: Any, raster: Raster, band: int) -> None:
