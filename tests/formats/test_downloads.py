@@ -11,7 +11,7 @@ import pytest
 from napari_rpnn import formats
 from napari_rpnn.errors import Doubt
 from tests.formats import builders, products
-from tests.formats.checks import CUBE, PAN, WAVELENGTHS, assert_grid, assert_refused, assert_values
+from tests.formats.checks import CUBE, PAN, WAVELENGTHS, assert_grid, assert_refused, assert_values, sample, save
 
 GAINS, OFFSETS = np.array([1, 2, 3, 4, 5]) / 1000, np.array([-4, -3, -2, -1, 0]) / 100
 COUNTS = CUBE.astype("u2")
@@ -150,3 +150,16 @@ def test_an_unpacked_copy_goes_with_its_last_raster_or_after_a_kill(tmp_path, mo
     assert [folder == left for folder in temporary.iterdir()] == [False]
     del data
     assert not list(temporary.iterdir())
+
+
+@pytest.mark.parametrize("scene", ["", "ENMAP01-L1C-"])
+def test_files_made_from_an_enmap_image_are_scaled_only_if_they_hold_its_counts(tmp_path, scene):
+    enmap(tmp_path, scene=scene)
+    clip = builders.envi(tmp_path / f"{scene}SPECTRAL_IMAGE_clip.img", COUNTS[:, :5])
+    scaled = builders.geotiff(tmp_path / f"{scene}SPECTRAL_IMAGE_boa.tif", CUBE / 7)
+    fused = save(tmp_path / f"{scene}SPECTRAL_IMAGE_fused.tif", sample(CUBE, wavelengths=WAVELENGTHS), dtype="uint16")
+    for path, expected in ((tmp_path, RADIANCE), (clip, RADIANCE[:, :5]), (scaled, CUBE / 7), (fused, CUBE)):
+        cube = formats.read(path).cube
+        assert_values(cube, expected, 1e-7)
+        assert cube.wavelengths.tolist() == WAVELENGTHS
+        assert (cube.mask is None) == (path != tmp_path)

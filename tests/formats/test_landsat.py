@@ -90,3 +90,14 @@ def test_saturated_pixels_are_nodata_in_their_band_alone(tmp_path):
     builders.geotiff(tmp_path / f"{scene}QA_RADSAT.TIF", flags)
     cube[1, 4, 4] = cube[0, 5, 5] = cube[5, 5, 5] = np.nan
     assert_values(formats.read(tmp_path).cube, cube)
+
+
+def test_band_files_named_one_by_one_keep_their_metadata(tmp_path):
+    builders.landsat(tmp_path, CUBE + 1, PAN, mission=9)
+    product = formats.read_several(
+        sorted(builders.landsat(tmp_path, CUBE, PAN).glob("LC08*_B[2348].TIF"), reverse=True)
+    )
+    assert_values(product.cube, CUBE[1:4])
+    assert_values(product.pan, PAN)
+    assert (product.cube.wavelengths.tolist(), product.cube.sensor) == ([482, 561, 655], "landsat8")
+    assert len(product.cube.notes) == 1

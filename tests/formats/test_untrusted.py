@@ -73,6 +73,7 @@ def test_a_vrt_of_local_files(tmp_path):
 def test_a_vrt_may_name_local_files_only(tmp_path, url, form):
     assert_refused(vrt(tmp_path / "inner.vrt", form.format(url)), "local files only")
     assert_refused(vrt(tmp_path / "outer.vrt", "inner.vrt"), "local files only", "inner.vrt")
+    assert formats.claims(tmp_path / "outer.vrt")
 
 
 def test_the_description_of_a_web_service_is_not_opened(tmp_path, url):

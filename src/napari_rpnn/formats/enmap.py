@@ -18,8 +18,8 @@ from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Product, Raster
 
 _FILE = re.compile(
-    r"(?P<scene>[^.].*-)(?:METADATA\.XML|"
-    r"SPECTRAL_IMAGE(?P<detector>_VNIR|_SWIR)?(?:_COG)?\.(?:TIFF?|BSQ|BIL|BIP|JP2|HDR))",
+    r"(?P<scene>(?!\.).*?)(?:METADATA\.XML|SPECTRAL_IMAGE(?P<detector>_VNIR|_SWIR)?(?:_COG)?(?P<derived>[^.]*)"
+    r"\.(?:TIFF?|BSQ|BIL|BIP|IMG|DAT|JP2|HDR))",
     re.IGNORECASE,
 )
 _MASK_LAYERS = {
@@ -53,7 +53,8 @@ def read_enmap(path: Path) -> Product:
             "use level 1C or 2A, or name the VNIR or the SWIR image."
         )
     detector = (match["detector"] or "").upper()
-    cube = _with_quality(_with_metadata(image, metadata, detector), image, match["scene"], detector)
+    cube = _with_metadata(image, metadata, detector, derived=bool(match["derived"]))
+    cube = cube if match["derived"] else _with_quality(cube, image, match["scene"], detector)
     return Product(replace(cube, name=path.name) if path.is_dir() else cube)
 
 
@@ -61,10 +62,12 @@ def _product_files(path: Path) -> list[tuple[Path, re.Match[str]]]:
     own = None if path.is_dir() else _FILE.fullmatch(path.name)
     files = sorted(path.parent.iterdir() if own else path.iterdir() if path.is_dir() else ())
     matches = [(file, match) for file in files if (match := _FILE.fullmatch(file.name))]
+    matches = [(file, match) for file, match in matches if not match["derived"] or file.stem == path.stem]
     return [(file, match) for file, match in matches if not own or match["scene"] == own["scene"]]
 
 
-def _with_metadata(image: Path, metadata: Path | None, detector: str) -> Raster:
+def _with_metadata(image: Path, metadata: Path | None, detector: str, derived: bool) -> Raster:
+    """Open an image with the metadata's bands. One `derived` by the user gets the gains only if it holds counts."""
     plain, root = open_image(image), ElementTree.Element("none")
     with contextlib.suppress(ElementTree.ParseError):
         root = ElementTree.parse(metadata).getroot() if metadata else root
@@ -73,7 +76,7 @@ def _with_metadata(image: Path, metadata: Path | None, detector: str) -> Raster:
     count = len(plain.data)
     entries = entries[:count] if detector == "_VNIR" else entries[-count:] if detector else entries
     if metadata is None or len(entries) != count:
-        if metadata is None and plain.wavelengths is not None:  # Converted by other software.
+        if (metadata is None or derived) and plain.wavelengths is not None:  # Converted by other software.
             return plain
         cause = f"{metadata.name} is damaged or lists other bands" if metadata else f"{image.name} has no METADATA.XML"
         return replace(plain, notes=(*plain.notes, Doubt(f"{cause}, so EnMAP's gains and wavelengths are ignored.")))
@@ -82,7 +85,8 @@ def _with_metadata(image: Path, metadata: Path | None, detector: str) -> Raster:
         background = tuple(float(field.text or "nan") for field in root.findall(".//backgroundValue"))
     except ValueError as error:
         raise InputError(f"{metadata.name} is damaged: a gain, offset or background is not a number.") from error
-    cube = open_image(image, [Coding(gain, offset, invalid=background) for gain, offset in terms])
+    counts = plain.recipe is None and (not derived or plain.scale == (1, 0))
+    cube = open_image(image, [Coding(gain, offset, invalid=background) for gain, offset in terms]) if counts else plain
     centres = [entry.get("wavelengthcenterofband") for entry in entries]
     fwhm = [entry.get("fwhmofband") or entry.get("wavelengthwidthofband") for entry in entries]
     listed = parse_bands(metadata.name, count, centres, "nm", fwhm)

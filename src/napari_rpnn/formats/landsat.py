@@ -1,6 +1,7 @@
 """Landsat 7, 8 and 9 at level 1 or 2: a folder with one GeoTIFF for each band."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -56,9 +57,27 @@ def landsat_scenes(path: Path) -> dict[str, dict[int, Path]]:
     return found
 
 
-def read_landsat(path: Path, calibrate: bool) -> Product:
-    """Open a folder, or the folder of an MTL file, in counts or with `calibrate` in reflectance."""
+def are_landsat_bands(paths: Sequence[Path]) -> bool:
+    """Check whether files are reflective bands of one scene in one folder, with or without its B8."""
+    if len(paths) < 2 or not all(_BAND.fullmatch(path.name) for path in paths):
+        return False
+    folder = paths[0].parent
+    return any(
+        set(paths) <= {files.get(band) for band in (*bands, _PAN)}
+        for scene, files in landsat_scenes(folder).items()
+        if (bands := _REFLECTIVE.get(_mission(folder, scene) or 0))
+    )
+
+
+def read_landsat(path: Path, calibrate: bool, only: Sequence[Path] = ()) -> Product:
+    """Open a folder, or the folder of an MTL file, in counts or with `calibrate` in reflectance.
+
+    `only` names the band files to take, if not all.
+    """
     name, found = path.name, landsat_scenes(path)
+    if only:
+        found = {scene: files for scene, files in found.items() if set(only) <= set(files.values())}
+        found = {scene: {band: file for band, file in files.items() if file in only} for scene, files in found.items()}
     if not found:
         raise InputError(f"{name} holds no image: there are no Landsat bands such as *_B2.TIF beside it.")
     if len(found) > 1:
@@ -87,7 +106,7 @@ def read_landsat(path: Path, calibrate: bool) -> Product:
             flagged = partial(_is_saturated, saturation, present)
             cube = replace(cube, data=drop_flagged(cube.data, flagged), files=(*cube.files, layer))
     notes = [] if calibrate else [f"{name} stays in counts, as released: the MTL file has its scale to reflectance."]
-    if missing := ", ".join(f"B{band}" for band in centres if band not in files):
+    if missing := ", ".join(f"B{band}" for band in centres if band not in files and not only):
         notes.append(f"{name} lacks {missing}.")
     pan = replace(stack_band_files(files[_PAN].name, [openers[_PAN]]), sensor=sensor) if _PAN in files else None
     if pan and _acquisition(scene) and _acquisition(pan.name) not in ([], _acquisition(scene)):

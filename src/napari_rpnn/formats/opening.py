@@ -23,7 +23,7 @@ from napari_rpnn.formats.storage import Bytes
 from napari_rpnn.scene.raster import Product
 
 _PACKED_PRODUCT = re.compile(r"\.he5$|\.SAFE/|_B(8A|02)(_\d0m)?\.(jp2|tif)$|_MTL[._]|EO1H|ENMAP|SPECTRAL_IMAGE", re.I)
-_DOWNLOAD = re.compile(r"(PRS_L[12]|S2[A-D]_|ENMAP|EMIT|L[CE]0).*\.(he5|zip|nc|tar)", re.IGNORECASE)
+_DOWNLOAD = re.compile(r"(PRS_L[12]|S2[A-D]_|ENMAP|EMIT|L[CE]0).*\.(he5|zip|nc|tar)|.*\.vrt", re.IGNORECASE)
 _PathLike = str | os.PathLike[str]
 
 
@@ -70,6 +70,9 @@ def read_several(paths: Iterable[_PathLike], *, image: int | str | None = None, 
     products = {path: read(path, image=image, calibrate=calibrate) for path in paths}
     if not products:
         raise InputError("No file is given.")
+    if landsat.are_landsat_bands(files := [Path(path).expanduser().absolute() for path in products]):
+        with reading(files[0].parent.name):
+            return landsat.read_landsat(files[0].parent, calibrate, files)
     sharpest = max(((p.pan or p.cube).data.shape[1:] for p in products.values()), key=lambda size: size[0] * size[1])
     distinct = {}
     for path, product in products.items():
@@ -137,7 +140,9 @@ def claims(path: _PathLike) -> bool:
             case "envi":  # Radiance pictures and Analyze volumes have headers with this suffix too.
                 return path.suffix.lower() != ".hdr" or path in find_headers(path.with_suffix(""))
             case "archive":
-                return bool(_DOWNLOAD.match(path.name)) or any(map(_PACKED_PRODUCT.search, archives.member_names(path)))
+                return bool(_DOWNLOAD.fullmatch(path.name)) or any(
+                    map(_PACKED_PRODUCT.search, archives.member_names(path))
+                )
             case "hdf5" if path.suffix.lower() not in (".mat", ".nc", ".he5"):
                 product = read(path)
                 return bool(product.pan or product.cube.grid or product.cube.wavelengths is not None)
@@ -146,5 +151,5 @@ def claims(path: _PathLike) -> bool:
             case kind:
                 return kind != "npy"
     except Exception:
-        # Accept a broken download, so that `read` can say what is wrong with it.
+        # Accept a broken download or VRT, so that `read` can say what is wrong with it.
         return bool(_DOWNLOAD.fullmatch(Path(path).name))
