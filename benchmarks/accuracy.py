@@ -1,29 +1,42 @@
 """Accuracy on real scenes.
 
-methods     every method on every scene
+methods     every method on every scene, and on two that are made misaligned
 departures  what each of the default's departures from the paper is worth
+rolling     how many iterations rolling saves
 sliders     the effect of alpha, sigma and beta
 robustness  the default against GSA under shift, blur and noise
 """
 
+import tempfile
 from functools import cache
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import torch
-from common import BORDER, parser, scenes_in, score, table
+from common import BORDER, misaligned, parser, scenes_in, score, table
 
 import napari_rpnn
 from napari_rpnn.methods import injection
+from napari_rpnn.methods.rpnn import default
+from napari_rpnn.methods.rpnn.registration import Registration
 from napari_rpnn.scene.geometry import BandModel, Sensor
 from napari_rpnn.sensor.resample import degrade
 
 scored = cache(score)
 
 
+def means(values, scenes, digits):
+    """The mean over the aligned scenes and over the misaligned ones, each where all its values are known."""
+    groups = (
+        [values.get(scene) for scene in scenes if scene.name.endswith("flown") == flown] for flown in (False, True)
+    )
+    return [f"{np.mean(group):+z.{digits}f}" if group and None not in group else "" for group in groups]
+
+
 def methods(known, unknown, names):
     def row(method):
-        cells, leads = [f"`{method}`"], []
+        cells, leads = [f"`{method}`"], {}
         for scene in known + unknown:
             try:
                 s = scored(scene, method)
@@ -32,12 +45,12 @@ def methods(known, unknown, names):
                 continue
             if scene in known:
                 cells.append(f"{s['psnr']:.2f} / {s['q2n']:.3f} / {s['sam']:.2f}")
-                leads.append(s["psnr"] - scored(scene, "gsa")["psnr"])
+                leads[scene] = s["psnr"] - scored(scene, "gsa")["psnr"]
             else:
                 cells.append(f"{s['d_lambda']:.3f} / {s['d_s']:.3f} / {s['q_star']:.3f}")
-        return [*cells, f"{np.mean(leads):+.2f}" if len(leads) == len(known) else ""]
+        return [*cells, *means(leads, known, 2)]
 
-    headings = ["method", *(scene.name for scene in known + unknown), "mean dB over GSA"]
+    headings = ["method", *(scene.name for scene in known + unknown), "dB over GSA, aligned", "misaligned"]
     table("PSNR / Q2n / SAM, or without a truth D_lambda / D_S / Q*", headings, map(row, names))
 
 
@@ -72,13 +85,40 @@ def departures(known, unknown, _):
         with_it, without = steps[name]
         gains = [with_it(scene)["psnr"] - without(scene)["psnr"] for scene in known]
         real = [with_it(scene)["q_star"] - without(scene)["q_star"] for scene in unknown]
-        return [name, *(f"{gain:+z.2f}" for gain in gains), f"{np.mean(gains):+z.3f}", *(f"{q:+z.3f}" for q in real)]
+        return [
+            name,
+            *(f"{gain:+z.2f}" for gain in gains),
+            *means(dict(zip(known, gains, strict=True)), known, 3),
+            *(f"{q:+z.3f}" for q in real),
+        ]
 
-    headings = ["step", *(scene.name for scene in known), "mean", *(f"Q* on {scene.name}" for scene in unknown)]
+    headings = [
+        "step",
+        *(scene.name for scene in known),
+        "mean, aligned",
+        "misaligned",
+        *(f"Q* on {scene.name}" for scene in unknown),
+    ]
     table("Change in PSNR, dB", headings, map(row, steps))
 
 
+def rolling(known, unknown, _):
+    def moves(scene, propagate):
+        with mock.patch.object(
+            default, "Registration", side_effect=lambda *a: made.append(Registration(*a)) or made[-1]
+        ):
+            made = []
+            napari_rpnn.pansharpen(scene / "hs.tif", scene / "pan.tif", propagate=propagate, alpha=0.5)
+        return str(sum(registration.moves for registration in made))
+
+    scenes = [scene for scene in known if scene.name.endswith("flown")] + unknown
+    rows = ([name, *(moves(scene, on) for scene in scenes)] for name, on in (("rolled", True), ("afresh", False)))
+    table("Iterations in which a band's shift or blur still moves", ["bands", *(scene.name for scene in scenes)], rows)
+
+
 def sliders(known, unknown, _):
+    known = [scene for scene in known if not scene.name.endswith("flown")]
+
     def cube(scene, **changes):
         return napari_rpnn.pansharpen(scene / "hs.tif", scene / "pan.tif", **changes)
 
@@ -88,8 +128,9 @@ def sliders(known, unknown, _):
     def row(setting):
         changes = dict([setting])
         gains = [scored(scene, "rpnn", **changes)["psnr"] - scored(scene, "rpnn")["psnr"] for scene in known]
-        fused = cube(real, **changes)
-        s = napari_rpnn.assess(fused, real / "hs.tif", real / "pan.tif", border=BORDER)
+        with napari_rpnn.Run(real / "hs.tif", real / "pan.tif", **changes) as run:
+            list(run.work())
+            fused, s = run.fused[:], napari_rpnn.assess(run, border=BORDER)
         moved = np.mean((fused - usual).std(axis=(1, 2)) / (usual - exp).std(axis=(1, 2)))
         indexes = (f"{s[name]:.3f}" for name in ("d_lambda", "d_s", "q_star"))
         return ["{} = {}".format(*setting), f"{np.mean(gains):+z.2f}", f"{min(gains):+z.2f}", *indexes, f"{moved:.0%}"]
@@ -109,17 +150,20 @@ def robustness(known, _, __):
         s = napari_rpnn.compare(cube, pan, hs.wavelengths, methods=["rpnn", "gsa"], truth=truth, border=BORDER)
         return f"{s['rpnn']['psnr'] - s['gsa']['psnr']:+.2f}"
 
-    scenes = [scene for scene in known if not scene.name.endswith("shifted")]
+    scenes = [scene for scene in known if not scene.name.endswith(("shifted", "flown"))]
     cases = [(0.2, (2, -2), 0), (0.45, (0, 0), 0.01), (0.2, (0, 0), 0.01), (0.45, (-2, 1), 0.01)]
     rows = ([str(g), str(s), f"{n:.0%}", *(lead(scene, g, s, n) for scene in scenes)] for g, s, n in cases)
     table("PSNR over GSA, dB", ["gain", "shift", "noise", *(scene.name for scene in scenes)], rows)
 
 
 if __name__ == "__main__":
-    tables = {function.__name__: function for function in (methods, departures, sliders, robustness)}
+    tables = {function.__name__: function for function in (methods, departures, rolling, sliders, robustness)}
     options = parser(__doc__)
     options.add_argument("tables", nargs="*", help="by default all of them")
     options.add_argument("--methods", default=",".join(napari_rpnn.METHODS))
     arguments = options.parse_args()
-    for name in arguments.tables or tables:
-        tables[name](*scenes_in(arguments.scenes), arguments.methods.split(","))
+    known, unknown = scenes_in(arguments.scenes)
+    with tempfile.TemporaryDirectory() as folder:
+        known += misaligned(known, Path(folder))
+        for name in arguments.tables or tables:
+            tables[name](known, unknown, arguments.methods.split(","))

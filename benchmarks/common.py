@@ -1,9 +1,17 @@
 """What the benchmarks share: the real scenes, and tables in Markdown."""
 
 import argparse
+import shutil
+import sys
+from dataclasses import replace
 from pathlib import Path
 
 import napari_rpnn
+from napari_rpnn import formats
+from napari_rpnn.scene.lazy import LazyCube
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from tests.misaligned import as_flown
 
 ORDER = ("pines", "pines-shifted", "potsdam", "paris-reduced", "pamplona-reduced")
 BORDER = 6
@@ -28,6 +36,18 @@ def scenes_in(folder):
     scenes.sort(key=lambda scene: ORDER.index(scene.name) if scene.name in ORDER else len(ORDER))
     known = [scene for scene in scenes if (scene / "truth.tif").exists()]
     return known, [scene for scene in scenes if scene not in known]
+
+
+def misaligned(scenes, folder):
+    """Make a cube again from the truths of pines and potsdam, as a real sensor might see them, in `folder`."""
+    made = []
+    for seed, scene in enumerate(scene for scene in scenes if scene.name in ("pines", "potsdam")):
+        made.append(Path(shutil.copytree(scene, folder / f"{scene.name}-flown", copy_function=shutil.copyfile)))
+        made[-1].chmod(0o700)
+        hs, truth = (napari_rpnn.read(scene / name).cube for name in ("hs.tif", "truth.tif"))
+        cube = as_flown(truth.data[:], hs.wavelengths, truth.data.shape[1] / hs.data.shape[1], seed)
+        list(formats.write(made[-1] / "hs.tif", replace(hs, data=LazyCube.wrap(cube)), overwrite=True))
+    return made
 
 
 def score(scene, method="rpnn", **changes):

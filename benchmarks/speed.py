@@ -28,6 +28,7 @@ from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.windows import tiles
 from tests.formats import builders
+from tests.misaligned import observe, wavy_field
 
 RPNN = [sys.executable, "-m", "napari_rpnn"]
 # A child's peak memory starts from its parent's, so commands are started by a small process of their own.
@@ -41,18 +42,27 @@ print(json.dumps([time.perf_counter() - began, peak]))
 
 
 def product(path, side, bands, fill=None):
-    """A PRISMA L2D file of generated ground, mirrored outward from a scene of 600 x 600."""
+    """A PRISMA L2D file of a synthetic scene of 600 x 600, mirrored outward, with a varying shift and two detectors."""
     rng = np.random.default_rng(0)
-    _, cube, pan = generate(rng, Sensor.nested((100, 100), 6, 0.3))
-    cube, pan = (
-        np.pad(cube, [(0, 0), *[(0, side // 6 - 100)] * 2], "symmetric"),
-        np.pad(pan, (0, side - 600), "symmetric"),
-    )
+    truth, _, pan = generate(rng, Sensor.nested((100, 100), 6, 0.3))
+    pan, shape = np.pad(pan, (0, side - 600), "symmetric"), (side // 6, side // 6)
+    # `observe` mirrors the truth as far as it is asked to. The second detector has its own shift and blur.
+    shifts = wavy_field(shape, 1.5, rng, 2)
+    detectors = [
+        np.stack([observe(band, 6, shape, shifts + jump, mtf) for band in truth]).astype("f4")
+        for jump, mtf in ((0, 0.3), (0.3, 0.2))
+    ]
+    cube = detectors[0]
     visible = min(max(bands // 4, 2), 50)
     wavelengths = np.append(np.linspace(410, 690, visible), np.linspace(1000, 2450, bands - visible))
     mixing = rng.dirichlet(np.ones(len(cube)), bands).astype("f4")
     mixing[:visible, 3:] = 0
-    lazy = LazyCube((bands, *cube.shape[1:]), lambda b, rows, cols: np.tensordot(mixing[b], cube[:, rows, cols], 1))
+    mixing /= mixing.sum(1, keepdims=True)
+
+    def read(band, rows, cols):
+        return np.tensordot(mixing[band], detectors[band >= visible][:, rows, cols], 1)
+
+    lazy = LazyCube((bands, *shape), read)
     return builders.prisma(path, lazy, pan, wavelengths, fill=fill, span=(0, float(max(cube.max(), pan.max()))))
 
 

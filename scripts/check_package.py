@@ -16,7 +16,7 @@ WITHOUT_QT = """
 import importlib.util, sys, napari_rpnn
 assert sys.prefix in napari_rpnn.__file__, napari_rpnn.__file__
 assert not any(importlib.util.find_spec(name) for name in ("PyQt5", "PyQt6", "PySide6"))
-sample = napari_rpnn.load_sample()
+sample = napari_rpnn.load_sample(misaligned=True)
 assert napari_rpnn.assess("rpnn-demo.tif", sample.cube, sample.pan, truth=sample.truth)["q2n"] > 0.85
 assert napari_rpnn.pansharpen(sample.cube, sample.pan, method="rpnn-paper", bands="1").shape == (1, 144, 144)
 """

@@ -25,9 +25,9 @@ def wait(until: Callable[[], object] = lambda: True, milliseconds: int = 30) -> 
 
 def main() -> None:
     from napari_rpnn.viewer.plugin.launch import open_window
-    from napari_rpnn.viewer.plugin.sample import sample_layers
+    from napari_rpnn.viewer.plugin.sample import misaligned_sample_layers
 
-    viewer, dock = open_window(sample_layers())
+    viewer, dock = open_window(misaligned_sample_layers())
     viewer.window.resize(1440, 900)
     controller = dock.controller
 

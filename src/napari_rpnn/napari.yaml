@@ -9,6 +9,9 @@ contributions:
     - id: napari-rpnn.sample
       title: Load the sample pair
       python_name: napari_rpnn.viewer.plugin.sample:sample_layers
+    - id: napari-rpnn.misaligned_sample
+      title: Load the misaligned sample pair
+      python_name: napari_rpnn.viewer.plugin.sample:misaligned_sample_layers
     - id: napari-rpnn.read
       title: Open a cube or a PAN
       python_name: napari_rpnn.viewer.plugin.reader:get_reader
@@ -22,6 +25,9 @@ contributions:
     - command: napari-rpnn.sample
       key: indian-pines
       display_name: Indian Pines with a simulated PAN
+    - command: napari-rpnn.misaligned_sample
+      key: indian-pines-misaligned
+      display_name: Indian Pines with a simulated misalignment
   readers:
     - command: napari-rpnn.read
       accepts_directories: true

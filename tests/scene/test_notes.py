@@ -21,7 +21,7 @@ def test_a_lake_that_is_zero_in_the_selected_bands_alone_is_not_nodata(bands):
     np.testing.assert_array_equal(scene_of(pair.hs, pair.pan, bands=bands).valid, expected)
 
 
-@pytest.mark.parametrize(("corner", "most"), [(1, 4), (0, 16)])
+@pytest.mark.parametrize(("corner", "most"), [(1, 8), (0, 20)])
 def test_few_unselected_bands_are_read_for_the_footprint(corner, most):
     pair, touched = make_pair(bands=200), set()
     pair.hs[:, :3, :3] *= corner

@@ -112,3 +112,19 @@ def test_scores_of_the_result_and_of_other_methods(user, files, tmp_path):
 def test_a_table_holds_no_formula(tmp_path):
     write_table(SaveTarget(tmp_path / "a.csv", False, None), [["a", "b", "c"], ["=1+1", -2.0, np.nan]])
     assert rows_of(tmp_path / "a.csv") == [{"a": "'=1+1", "b": "-2.0", "c": ""}]
+
+
+def test_the_sensor_model_is_drawn_and_summed_up(newcomer):
+    user = newcomer
+    user.viewer.open_sample("napari-rpnn", "indian-pines-misaligned")
+    user.set(bands="5,8,21,24,30")
+    user.set(alpha=0.1)
+    user.press(user.dock.run)
+    page, model = user.turn_to(user.dock.quality), user.controller.run.sensor_model
+    page.view.value = "shift and blur"
+    assert (page.models.isVisibleTo(page), page.plot.isVisibleTo(page)) == (True, False)
+    assert_allclose(page.models.down.yData, [band["shift"][0] / 4 for band in model["bands"]])
+    assert_allclose(np.diff(page.models.down.yData), [0, 0, 0.5, 0], atol=0.1)
+    assert_allclose(page.models.mtf.yData, [0.35, 0.35, 0.35, 0.2, 0.2], atol=0.06)
+    assert np.ptp(np.diff(page.field.lines.yData)[::2]) > 4
+    assert "from band 21, 966 nm to band 24" in user.notices

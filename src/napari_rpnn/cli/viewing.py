@@ -41,12 +41,12 @@ def demo() -> None:
     say(f"Writing files in place of a window, since {reason}.")
     stems = (f"rpnn-demo-{number}" if number > 1 else "rpnn-demo" for number in count(1))
     stem = next(stem for stem in stems if not any(Path().glob(f"{stem}.*")))
-    sample = load_sample()
+    sample = load_sample(misaligned=True)
     with Run(sample.cube, sample.pan) as run:
         show(run.work(), run.scene, range(len(run.fused)))
         show(run.export(f"{stem}.tif"))
         save_views(run, Path(f"{stem}.png"))
-    print(f"Wrote {stem}.tif and {stem}.png: Indian Pines, with a simulated PAN.")
+    print(f"Wrote {stem}.tif and {stem}.png: Indian Pines, with a simulated PAN and misalignment.")
 
 
 def _launch(hs: Path | None, pan: Path | None, demo: bool) -> None:

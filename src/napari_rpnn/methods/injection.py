@@ -18,6 +18,7 @@ from napari_rpnn.events import Work
 from napari_rpnn.methods.base import BandFit, BandState, Method
 from napari_rpnn.methods.cube_band import CubeBand, Statistics, weighted_mean
 from napari_rpnn.methods.pair import Pair
+from napari_rpnn.scene.geometry import blur_of
 from napari_rpnn.scene.lazy import Window
 from napari_rpnn.scene.windows import tiles
 from napari_rpnn.sensor.filters import gaussian, high_pass
@@ -27,6 +28,7 @@ from napari_rpnn.settings import DEFAULTS, Settings
 TILE = 640  #: The side of the tiles in which a whole band is made, small enough to stay in the CPU's cache.
 _ROUNDS = 4
 _SHRINKAGE = 0.3
+_USUAL_BLUR = blur_of(0.3)
 _NOISE_THROUGH_HIGH_PASS = 0.417  # The standard deviation of unit white noise after `high_pass`.
 # How much of the update's power is put down to each unit of the band's noise, and of beta times the misfit.
 _NOISE_WEIGHT, _MISFIT_WEIGHT = 1.5, 18.0
@@ -107,7 +109,9 @@ def inject(pair: Pair, band: CubeBand, beta: float = DEFAULTS.beta) -> Injected:
 
     def strength() -> float:
         explained = weighted_mean((gain * pan_high(pair)).square(), band.weight) / _NOISE_THROUGH_HIGH_PASS**2
-        unreal = _NOISE_WEIGHT * noise**2 + _MISFIT_WEIGHT * beta * (pair.calibration.misfit or 0) * explained
+        # Under a wide blur the projection amplifies whatever the model misses, as in a cube that was resampled.
+        misfit = (pair.calibration.misfit or 0) * max(blur_of(pair.model.mtf_nyquist) / _USUAL_BLUR, 1) ** 4
+        unreal = _NOISE_WEIGHT * noise**2 + _MISFIT_WEIGHT * beta * misfit * explained
         return float((1 - unreal / (weighted_mean(update.square(), band.weight) + 1e-20)).clamp(min=0))
 
     trust = statistics.get("trust", strength)

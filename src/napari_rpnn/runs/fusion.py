@@ -18,7 +18,7 @@ from napari_rpnn.runs.blocks import Blocks
 from napari_rpnn.runs.recipe import Recipe, Sliders
 from napari_rpnn.scene.geometry import BandModel
 from napari_rpnn.scene.scene import Scene
-from napari_rpnn.sensor.calibration import Calibration
+from napari_rpnn.sensor.calibration import Calibration, describe_bands
 from napari_rpnn.sensor.estimation import calibrate
 from napari_rpnn.sensor.resample import degrade
 from napari_rpnn.settings import Settings
@@ -88,6 +88,7 @@ class Fusion:
         state: BandState | None = None,
         sliders: Callable[[], Sliders] = dict,
         keep: Callable[[list[BandResult]], object] = len,
+        models: dict[int, BandModel] | None = None,
     ) -> Work[None]:
         """Fuse bands in turn, each from the state of the one before, and yield every event.
 
@@ -97,17 +98,20 @@ class Fusion:
             state: What the band before the first handed on.
             sliders: Gives the sliders for any other band, at its start.
             keep: Is given each band as it was tuned and, if so, as it was retuned, before its `Band` is yielded.
+            models: Those of the bands that are finished already, for the summary at the end.
         """
         yield from self.prepare()  # It may yet refuse, and then the refusal should be all that is said.
         yield from self.notices
+        models = dict(models or {})
         for index in indices:
             number, versions = int(self.scene.numbers[index]), []
             for own in (recipe.tuned.get(number, sliders()), recipe.retuned.get(number)):
                 if own is not None:
                     versions.append((yield from self.fuse_band(index, own, state or {})))
             keep(versions)
-            state = versions[0].state
+            state, models[index] = versions[0].state, versions[-1].model
             yield versions[-1].band
+        yield from notices_from([describe_bands(self.scene, self.calibration.model, models)])
 
     def fuse_band(self, index: int, sliders: Sliders, state: BandState, steps: int | None = None) -> Work[BandResult]:
         """Fuse one band from `state`. The `Band` is returned in the result, not yielded."""

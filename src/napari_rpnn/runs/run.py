@@ -230,7 +230,7 @@ class Run(BaseRun):
             store.add(versions[0].band.index, stored, versions[0].state)
 
         state = self.state_before(remaining[0]) if remaining else {}
-        yield from self.fusion.fuse_bands(remaining, self.inputs.recipe, state, self.sliders, keep)
+        yield from self.fusion.fuse_bands(remaining, self.inputs.recipe, state, self.sliders, keep, self.models)
 
     def retune(self, bands: int | Iterable[int], **sliders: Any) -> Work[None]:
         """Make finished bands again, each from the state with which it began, yielding events.

@@ -8,6 +8,9 @@ import numpy as np
 from napari_rpnn.errors import Doubt
 from napari_rpnn.scene.field import ShiftField
 from napari_rpnn.scene.geometry import BandModel, Sensor
+from napari_rpnn.scene.scene import Scene
+
+_NOTABLE_STEP = 0.1  # Cube pixels between neighbouring bands, which suggests a change of detector.
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,21 @@ class Calibration:
             (Doubt if stored["doubt"] else str)(stored["report"]),
             stored["matched"],
         )
+
+
+def describe_bands(scene: Scene, usual: BandModel, models: dict[int, BandModel]) -> str:
+    """Say in a sentence how the bands' own `models` depart from the pair's, or nothing if none does."""
+    indices = [index for index in sorted(models) if scene.usable[index]]
+    if all(models[index] == usual for index in indices):
+        return ""
+    shifts = scene.sensor.in_cube_pixels(np.subtract([models[index].shift for index in indices], usual.shift).T)
+    low, high = (f"{pick(models[index].mtf_nyquist for index in indices):.2f}" for pick in (min, max))
+    text = f"Single bands lie up to {np.hypot(*shifts).max():.2f} cube pixels from that"
+    text += f", with an MTF of {low} to {high}" * (low != high)
+    if (steps := np.hypot(*np.diff(shifts))).size and steps.max() >= _NOTABLE_STEP:
+        before, after = (scene.label(indices[steps.argmax() + at]) for at in (0, 1))
+        text += f"; the largest step, {steps.max():.2f}, is from {before} to {after}"
+    return f"{text}."
 
 
 def model_to_dict(model: BandModel) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from qtpy.QtCore import Qt, QTimer
 from napari_rpnn.viewer.canvas.image_layers import LayerData
 from napari_rpnn.viewer.dock.main_widget import Dock
 from napari_rpnn.viewer.plugin.reader import read_layers
-from napari_rpnn.viewer.plugin.sample import sample_layers
+from napari_rpnn.viewer.plugin.sample import misaligned_sample_layers
 
 _MAX_SIZE = (1600, 1000)
 
@@ -20,7 +20,7 @@ def launch(hs: Path | None = None, pan: Path | None = None, *, demo: bool = Fals
         InputError: If a file cannot be read, before any window opens.
     """
     paths = [path for path in (hs, pan) if path]
-    viewer, dock = open_window(read_layers(paths) if paths or not demo else sample_layers())
+    viewer, dock = open_window(read_layers(paths) if paths or not demo else misaligned_sample_layers())
     if demo:
         QTimer.singleShot(0, dock.run.native.click)
     napari.run()

@@ -7,3 +7,8 @@ from napari_rpnn.viewer.canvas.image_layers import LayerData, product_layers
 def sample_layers() -> list[LayerData]:
     """Return the layers of the sample's cube and PAN."""
     return product_layers(load_sample())
+
+
+def misaligned_sample_layers() -> list[LayerData]:
+    """Return the layers of the sample whose cube has a simulated misalignment."""
+    return product_layers(load_sample(misaligned=True))

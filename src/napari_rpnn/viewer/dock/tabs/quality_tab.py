@@ -3,11 +3,13 @@
 from typing import Any
 
 import numpy as np
+from magicgui.widgets import ComboBox
 
 from napari_rpnn.runs.inspection import BandQuality, band_quality
 from napari_rpnn.viewer.control.controller import Controller
 from napari_rpnn.viewer.dock.layout import ReadOnlyTable, vbox, wrap_tooltip
 from napari_rpnn.viewer.dock.plots import BLUE, GREEN, GREY, ORANGE, RED, Plot, line_connections, spectral_axis
+from napari_rpnn.viewer.dock.tabs.sensor_plot import BandModelPlot, FieldPlot
 from napari_rpnn.viewer.dock.tabs.tab import Tab
 
 _SERIES = {
@@ -18,7 +20,7 @@ _SERIES = {
 
 
 class QualityTab(Tab):
-    """The final losses and the error of each band over wavelength, and the bands in doubt."""
+    """The final losses and the error of each band over wavelength, the sensor model, and the bands in doubt."""
 
     title = "Quality"
 
@@ -43,8 +45,12 @@ class QualityTab(Tab):
         self.table = ReadOnlyTable()
         self.table.setToolTip("Click to go to a band.")
         self.table.cellClicked.connect(lambda at: self._go_to(self.doubtful[at].index))
-        self.table.setMaximumHeight(96)
-        self.set_parts(None, vbox(self.plot, self.table, grow=(0,)))
+        self.models, self.field = BandModelPlot(controller), FieldPlot(controller)
+        self._plots = {"losses and error": self.plot, "shift and blur": self.models, "field of shifts": self.field}
+        self.view = ComboBox(choices=list(self._plots), tooltip="What to plot.")
+        self.view.changed.connect(self._show_view)
+        self.set_parts(vbox(self.view, self.table, grow=(1,)), vbox(*self._plots.values(), grow=(0, 1, 2)))
+        self._show_view()
         self._drawn: object = None
         controller.panels.band_changed.connect(self.redraw_if_shown)
 
@@ -57,6 +63,8 @@ class QualityTab(Tab):
         if run.records is self._drawn:
             return
         self._drawn, rows = run.records, band_quality(run)
+        self.models.draw(run)
+        self.field.draw(run)
         self.plot.label(bottom=name)
         self.plot.setXRange(x.min(), x.max() + 0.2 * np.ptp(x))  # With room for the legend.
         for series, curve in self.curves.items():
@@ -68,6 +76,10 @@ class QualityTab(Tab):
         self.flags.setData([x[row.index] for row in self.doubtful], [row.error or 1 for row in self.doubtful])
         listed = [[run.scene.label(row.index), row.doubt] for row in self.doubtful]
         self.table.show_rows([f"{len(listed) or 'None'} in doubt", "Why"], listed)
+
+    def _show_view(self) -> None:
+        for name, plot in self._plots.items():
+            plot.setVisible(name == self.view.value)
 
     def _clicked(self, event: Any) -> None:
         if self.controller.run:
