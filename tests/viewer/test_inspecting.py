@@ -117,7 +117,7 @@ def test_a_table_holds_no_formula(tmp_path):
 def test_the_sensor_model_is_drawn_and_summed_up(newcomer):
     user = newcomer
     user.viewer.open_sample("napari-rpnn", "indian-pines-misaligned")
-    user.set(bands="5,8,21,24,30")
+    user.set(bands="5,8,22,23,24")
     user.set(alpha=0.1)
     user.press(user.dock.run)
     page, model = user.turn_to(user.dock.quality), user.controller.run.sensor_model
@@ -127,4 +127,4 @@ def test_the_sensor_model_is_drawn_and_summed_up(newcomer):
     assert_allclose(np.diff(page.models.down.yData), [0, 0, 0.5, 0], atol=0.1)
     assert_allclose(page.models.mtf.yData, [0.35, 0.35, 0.35, 0.2, 0.2], atol=0.06)
     assert np.ptp(np.diff(page.field.lines.yData)[::2]) > 4
-    assert "from band 21, 966 nm to band 24" in user.notices
+    assert "from band 22, 995 nm to band 23" in user.notices

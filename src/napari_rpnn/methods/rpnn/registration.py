@@ -28,8 +28,8 @@ _LEAST_PIXELS = 36
 _SEARCHED = 4  # The cube pixels from the start within which the first step looks for a jump.
 _LONGEST_STEP, _SETTLED = np.array([0.5, 0.5, 0.2]), 0.003
 # A change from the band before must remove a share a + b / pixels of the loss, or chance could explain it. Noise in
-# the regressors looks like blur, so a blur needs more, except where a jump in the shift tells of another detector.
-_FOR_SHIFT, _FOR_BLUR, _FOR_BLUR_AT_JUMP, _JUMP = (0.002, 15), (0.06, 25), (0.002, 3), 0.15
+# the regressors looks like blur, so a blur needs more than a shift.
+_NEEDED = ((0.002, 15), (0.06, 25))
 # Bands are fused under models in such steps, and under the pair's own if that is this near. Like bands then share
 # the PAN's work, at a cost of under 0.01 dB.
 _RESOLUTION, _NEAR = 0.02, 0.035
@@ -81,9 +81,7 @@ class Registration:
     def _wanted(self) -> np.ndarray:
         """Return the least-squares parameters, drawn back toward the start as far as chance could explain them."""
         wanted = self._start.copy()
-        jumped = np.hypot(*(self._parameters - self._start)[:2]) > _JUMP
-        needed = _FOR_SHIFT, _FOR_BLUR_AT_JUMP if jumped else _FOR_BLUR
-        for free, part, (share, count) in zip(self._free, (slice(0, 2), slice(2, 3)), needed, strict=True):
+        for free, part, (share, count) in zip(self._free, (slice(0, 2), slice(2, 3)), _NEEDED, strict=True):
             if free:
                 matrix = self._matrix[part, part]
                 step = np.linalg.lstsq(matrix, self._vector[part], rcond=1e-6)[0]
