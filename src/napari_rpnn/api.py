@@ -33,8 +33,9 @@ def pansharpen(
     """Fuse a cube with its PAN, in memory.
 
     Args:
-        hs: The cube, as an array of (band, row, col), a path or a `Raster`. Fill is NaN or masked.
-        pan: The PAN likewise, of (row, col), unless `hs` is a file that holds both.
+        hs: The cube, as an array of (band, row, col), a path or a `Raster`. Nodata is NaN or masked.
+        pan: The PAN likewise, of (row, col), or a sharp image of up to 16 bands, unless `hs` holds both. Either
+            may be a list of paths, which are stacked.
         wavelengths: Numbers in nm or um, or a file of them, in place of the cube's own.
         settings: `Settings`, a `Recipe`, a settings file or an earlier export.
         changes: Any setting by name, such as `method="gsa"` or `beta=1.0`.

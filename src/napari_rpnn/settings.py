@@ -94,6 +94,9 @@ class Settings:
         (48, 32), int, "rpnn-paper: the channels of each hidden layer.", count=-1, limits=(1, 256)
     )
     residual: bool = _setting(True, bool, "rpnn-paper: whether EXP is added to the network's output.")
+    pan_bands: str | None = _setting(
+        None, str, "The bands of the sharp image to use, by number from 1 or by wavelength: 1-3. All by default."
+    )
 
     def __post_init__(self) -> None:
         for spec in fields(self):

@@ -69,8 +69,8 @@ def test_grids_that_do_not_fit_are_refused_with_their_values(tmp_path, pair, pan
 def test_sizes_that_do_not_fit_are_refused(pair):
     with pytest.raises(InputError, match=r"\(28 x 54\).*\(14 x 18\).*not 2 x 3"):
         pansharpen(pair.hs, pair.pan[:28])
-    with pytest.raises(InputError, match="PAN has 3 bands"):
-        pansharpen(pair.hs, np.dstack([pair.pan] * 3))
+    with pytest.raises(InputError, match="PAN has 17 bands"):
+        pansharpen(pair.hs, np.stack([pair.pan] * 17))
     with pytest.raises(InputError, match="no detail"):
         pansharpen(pair.hs, np.ones_like(pair.pan))
 

@@ -27,7 +27,10 @@ def assess(
     fused: Annotated[Path, typer.Argument(metavar="FUSED", help="The result to score.")],
     *,
     hs: Annotated[Path, typer.Option("--hs", metavar="FILE", help="The cube that it was made from.")],
-    pan: Annotated[Path | None, typer.Option("--pan", metavar="FILE", help="The PAN, unless HS holds it too.")] = None,
+    pan: Annotated[
+        list[Path] | None,
+        typer.Option("--pan", metavar="FILE", help="The sharp image, unless HS holds it. Repeat it for more files."),
+    ] = None,
     wavelengths: options.Wavelengths = None,
     truth: options.Truth = None,
     border: options.Border = 0,
@@ -37,7 +40,7 @@ def assess(
     from napari_rpnn.cli.terminal import show
     from napari_rpnn.runs.scoring import assess_file
 
-    scores = show(assess_file(fused, hs, pan, wavelengths, truth, border))
+    scores = show(assess_file(fused, hs, pan[0] if pan and len(pan) == 1 else pan or None, wavelengths, truth, border))
     if as_json:
         print(json.dumps(_finite(scores)))
     else:
@@ -48,6 +51,7 @@ def assess(
 def compare(
     hs: options.Cube,
     pan: options.Pan = None,
+    more: options.More = None,
     *,
     methods: Annotated[str, typer.Option(metavar="A,B", help="The methods to compare.")] = ",".join(COMPARED),
     wavelengths: options.Wavelengths = None,
@@ -63,10 +67,10 @@ def compare(
     """Fuse a pair by several methods, and score each."""
     from napari_rpnn.api import overall_accuracy
     from napari_rpnn.cli.terminal import show
-    from napari_rpnn.runs.inputs import load_inputs
+    from napari_rpnn.runs.inputs import load_inputs, pair_of_files
     from napari_rpnn.runs.scoring import compare_methods
 
-    inputs = load_inputs(hs, pan, wavelengths, settings, changes)
+    inputs = load_inputs(*pair_of_files(hs, pan, more), wavelengths, settings, changes)
     results = show(compare_methods(inputs.scene, inputs.recipe.settings, methods, truth, border, wald))
     if wald:
         for scores in results.values():

@@ -14,6 +14,7 @@ from napari_rpnn.cli.options import with_settings
 def fuse(
     hs: options.Cube,
     pan: options.Pan = None,
+    more: options.More = None,
     *,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="OUT", help="The result: .tif, .img or .mat.")],
     wavelengths: options.Wavelengths = None,
@@ -30,10 +31,10 @@ def fuse(
     """
     from napari_rpnn.cli.terminal import say, show
     from napari_rpnn.runs.cache import folder_for
-    from napari_rpnn.runs.inputs import load_inputs
+    from napari_rpnn.runs.inputs import load_inputs, pair_of_files
     from napari_rpnn.runs.to_file import fuse_to_file
 
-    inputs = load_inputs(hs, pan, wavelengths, settings, changes)
+    inputs = load_inputs(*pair_of_files(hs, pan, more), wavelengths, settings, changes)
     scene, order = inputs.scene, inputs.order
     try:
         show(fuse_to_file(inputs, output, format, dtype, overwrite, resume), scene, order)

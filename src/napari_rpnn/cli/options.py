@@ -11,8 +11,11 @@ import typer
 
 from napari_rpnn.settings import Settings
 
-Cube = Annotated[Path, typer.Argument(metavar="HS", help="The cube: PRISMA, ENVI, TIFF, .mat or a Landsat folder.")]
-Pan = Annotated[Path | None, typer.Argument(metavar="PAN", help="The PAN, unless HS holds it too.")]
+Cube = Annotated[Path, typer.Argument(metavar="HS", help="The cube: a product, a folder or a raster file.")]
+Pan = Annotated[Path | None, typer.Argument(metavar="PAN", help="The PAN or another sharp image, unless HS holds it.")]
+More = Annotated[
+    list[Path] | None, typer.Argument(metavar="[MORE]...", help="Further files of either, sorted by pixel size.")
+]
 Wavelengths = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A list of wavelengths, in place of the cube's own.")
 ]

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from napari_rpnn.events import Work
 from napari_rpnn.methods.cube_band import CubeBand, Statistics
+from napari_rpnn.methods.exact import ExactMix
 from napari_rpnn.methods.pair import Pair
 from napari_rpnn.scene.geometry import BandModel
 from napari_rpnn.scene.lazy import Window
@@ -28,12 +29,14 @@ class BandFit:
         state: What it hands to the next band.
         statistics: Its scene-wide numbers.
         parameters: Whatever else the method needs to apply it.
+        exact: The mix of the sharp bands that is the band, if there is one. It then stands for the method.
     """
 
     model: BandModel
     state: BandState
     statistics: Statistics = field(default_factory=Statistics)
     parameters: Any = None
+    exact: ExactMix | None = None
 
 
 class Method:

@@ -17,6 +17,8 @@ from torch.nn import functional
 from napari_rpnn.events import Work
 from napari_rpnn.methods.base import BandFit, BandState, Method
 from napari_rpnn.methods.cube_band import CubeBand, Statistics, weighted_mean
+from napari_rpnn.methods.exact import exact_mix
+from napari_rpnn.methods.guide import Guide, guide_for
 from napari_rpnn.methods.pair import Pair
 from napari_rpnn.scene.geometry import blur_of
 from napari_rpnn.scene.lazy import Window
@@ -32,6 +34,7 @@ _USUAL_BLUR = blur_of(0.3)
 _NOISE_THROUGH_HIGH_PASS = 0.417  # The standard deviation of unit white noise after `high_pass`.
 # How much of the update's power is put down to each unit of the band's noise, and of beta times the misfit.
 _NOISE_WEIGHT, _MISFIT_WEIGHT = 1.5, 18.0
+_MISFIT_OF_MIX = 0.1  # With several sharp bands, most of the misfit is of the spectra, and not of the sensor model.
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +43,7 @@ class Injected:
 
     Attributes:
         pair: The part of the scene, under the band's model.
+        guide: The sharp band whose detail is injected.
         band: The band.
         gain: The injection gain.
         update: What the projection at full strength would add to the band.
@@ -49,6 +53,7 @@ class Injected:
     """
 
     pair: Pair
+    guide: Guide
     band: CubeBand
     gain: Tensor
     update: Tensor
@@ -65,63 +70,63 @@ class Injected:
         at = () if part is None else (part,)
         low = torch.stack([self.projected[at], self.gain[at]])
         smooth, gain = upsample(low, self.pair.sensor.parts[part or 0], window)
-        return torch.addcmul(smooth, gain, self.pair.detail[at][window])
+        return torch.addcmul(smooth, gain, self.guide.detail[at][window])
 
 
-def pan_high(pair: Pair) -> Tensor:
-    """Return the high pass of the degraded PAN."""
-    return pair.remember("high pass", lambda: high_pass(pair.pan_low))
-
-
-def global_gain(pair: Pair, high: Tensor, weight: Tensor, statistics: Statistics) -> Tensor:
-    """Return the scene-wide slope of a band's `high` pass on the degraded PAN's."""
-    pan = pan_high(pair)
-    return statistics.get("slope", lambda: weighted_mean(high * pan, weight) / (_pan_power(pair, weight, statistics)))
+def global_gain(guide: Guide, high: Tensor, weight: Tensor, statistics: Statistics) -> Tensor:
+    """Return the scene-wide slope of a band's `high` pass on its guide's."""
+    return statistics.get("slope", lambda: weighted_mean(high * guide.high, weight) / _power(guide, weight, statistics))
 
 
 def local_gain(
-    pair: Pair,
+    guide: Guide,
     high: Tensor,
     weight: Tensor,
     statistics: Statistics,
     prior: Tensor | None = None,
     pull: float = _SHRINKAGE,
 ) -> Tensor:
-    """Return the local slope of a band's `high` pass on the degraded PAN's.
+    """Return the local slope of a band's `high` pass on its guide's.
 
-    It is drawn toward `prior`, by default the global slope, with `pull` times the PAN's mean power.
+    It is drawn toward `prior`, by default the global slope, with `pull` times the guide's mean power.
     """
-    pan, pull_power = pan_high(pair), pull * _pan_power(pair, weight, statistics)
-    prior = global_gain(pair, high, weight, statistics) if prior is None else prior
+    pan, pull_power = guide.high, pull * _power(guide, weight, statistics)
+    prior = global_gain(guide, high, weight, statistics) if prior is None else prior
     return (gaussian(high * pan * weight, 1) + pull_power * prior) / (gaussian(pan.square() * weight, 1) + pull_power)
 
 
 def inject(pair: Pair, band: CubeBand, beta: float = DEFAULTS.beta) -> Injected:
     """Inject the PAN's detail. Where the band and the PAN disagree, a higher `beta` believes the PAN."""
     sensor, statistics = pair.sensor, band.statistics
-    gain = local_gain(pair, high_pass(band.values), band.weight, statistics)
-    added = torch.empty_like(pair.pan)
-    for window in tiles(pair.shape.fine, TILE):
-        torch.mul(upsample(gain, sensor, window), pair.detail[..., *window], out=added[..., *window])
+    guide = guide_for(pair, band)
+    if len(pair.sharp) == 1:
+        gain, added = local_gain(guide, high_pass(band.values), band.weight, statistics), torch.empty_like(guide.detail)
+        for window in tiles(pair.shape.fine, TILE):
+            torch.mul(upsample(gain, sensor, window), guide.detail[..., *window], out=added[..., *window])
+    else:  # The band's own mix has its gain already.
+        gain, added = torch.ones_like(band.values), guide.detail
     error = band.values - round_trip(band.values, sensor) - degrade(added, sensor)
     update = project(error, band.weight, sensor)
     noise = statistics.get("noise", lambda: _noise(pair, band))
 
     def strength() -> float:
-        explained = weighted_mean((gain * pan_high(pair)).square(), band.weight) / _NOISE_THROUGH_HIGH_PASS**2
+        explained = weighted_mean((gain * guide.high).square(), band.weight) / _NOISE_THROUGH_HIGH_PASS**2
         # Under a wide blur the projection amplifies whatever the model misses, as in a cube that was resampled.
         misfit = (pair.calibration.misfit or 0) * max(blur_of(pair.model.mtf_nyquist) / _USUAL_BLUR, 1) ** 4
+        misfit *= 1 if len(pair.sharp) == 1 else _MISFIT_OF_MIX
         unreal = _NOISE_WEIGHT * noise**2 + _MISFIT_WEIGHT * beta * misfit * explained
         return float((1 - unreal / (weighted_mean(update.square(), band.weight) + 1e-20)).clamp(min=0))
 
     trust = statistics.get("trust", strength)
-    return Injected(pair, band, gain, update, error - trust * round_trip(update, sensor), trust, noise)
+    return Injected(pair, guide, band, gain, update, error - trust * round_trip(update, sensor), trust, noise)
 
 
 class Inject(Method):
     def fit(self, index: int, settings: Settings, state: BandState, steps: int) -> Work[BandFit]:
         yield from ()
-        return BandFit(self.pair.model, state, inject(self.pair, self.pair.band(index)).band.statistics)
+        band = self.pair.band(index)
+        inject(self.pair, band)
+        return BandFit(self.pair.model, state, band.statistics, exact=exact_mix(self.pair, band))
 
     def sharpen(self, block: Pair, band: CubeBand) -> Tensor:
         start, image = inject(block, band), torch.empty(block.shape.fine)
@@ -141,8 +146,8 @@ def project(error: Tensor, weight: Tensor, sensor: AnySensor) -> Tensor:
     return update
 
 
-def _pan_power(pair: Pair, weight: Tensor, statistics: Statistics) -> Tensor:
-    return statistics.get("PAN power", lambda: weighted_mean(pan_high(pair).square(), weight) + 1e-12)
+def _power(guide: Guide, weight: Tensor, statistics: Statistics) -> Tensor:
+    return statistics.get("PAN power", lambda: weighted_mean(guide.high.square(), weight) + 1e-12)
 
 
 def _noise(pair: Pair, band: CubeBand) -> float:
@@ -158,7 +163,7 @@ def _noise(pair: Pair, band: CubeBand) -> float:
     if kept.sum() < 30:
         return 0.0
     cut = cut - cut[:, kept].mean(1).reshape(-1, *[1] * kept.ndim)
-    columns = high_pass(torch.cat([band.values[None], pair.pan_low[None], cut.nan_to_num()]))[:, kept].T
+    columns = high_pass(torch.cat([band.values[None], pair.sharp_low, cut.nan_to_num()]))[:, kept].T
     own, others_high = columns[:, :1], columns[:, 1:] / (columns[:, 1:].norm(dim=0) + 1e-300)
     left = own - others_high @ torch.linalg.lstsq(others_high, own, rcond=1e-6, driver="gelsd").solution
     return 1.4826 * float(left.abs().median()) / _NOISE_THROUGH_HIGH_PASS

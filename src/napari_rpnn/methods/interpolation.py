@@ -61,7 +61,7 @@ def interpolated_cube(scene: Scene, sensor: Sensor) -> LazyCube:
         recent = dict([*recent.items(), (index, band)][-4:])  # Enough for a colour composite.
         spans = scene.on_pan((rows, cols))
         on_pan = slice(spans[0].start, spans[0].stop, rows.step), slice(spans[1].start, spans[1].stop, cols.step)
-        known = torch.from_numpy(np.isfinite(scene.sharp.read_window(0, *on_pan)))
+        known = torch.from_numpy(np.isfinite(scene.sharp[:, *on_pan]).all(0))
         known = known if valid.all() else known & nearest(valid, part, (rows, cols))
         return finish_image(
             upsample(values, part, (rows, cols)), lowest, known, footprint(scene.sensor, sensor, on_pan)

@@ -1,13 +1,9 @@
-"""Part of a scene as the methods compute on it: standardised tensors under one sensor model.
-
-A part is either one block of the scene, with images of (row, col), or the scene's sample: N windows spread over the
-whole pair, with images of (N, row, col). Whatever must hold for the whole scene is taken from the sample.
-"""
+"""Part of a scene as the methods compute on it: standardised tensors under one sensor model."""
 
 import copy
-import math
 from collections.abc import Callable, Hashable
-from typing import Any, Self
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,20 +18,26 @@ from napari_rpnn.methods.cube_band import (
     moments,
     weighted_mean,
 )
+from napari_rpnn.methods.parts import Part
+from napari_rpnn.methods.reconciling import (
+    Prediction,
+    best_mix,
+    dilate,
+    inpaint_each,
+    inpaint_sharp,
+    predictors,
+    replace_changed,
+)
 from napari_rpnn.scene.bands import evenly_spaced
-from napari_rpnn.scene.geometry import BandModel, Sensor, SensorStack
+from napari_rpnn.scene.geometry import BandModel, SensorStack
 from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.scene import Scene
-from napari_rpnn.scene.windows import add_margin, full_window, intersection, relative_window, tiles, union
+from napari_rpnn.scene.windows import full_window, relative_window, tiles
 from napari_rpnn.sensor.calibration import Calibration
 from napari_rpnn.sensor.observation import centres_inside
 from napari_rpnn.sensor.resample import AnySensor, degrade, nearest, shift_cube, upsample
-from napari_rpnn.sensor.stacks import WindowStack, spread_windows
 
-_EDGE_BANDS = 6
-# A sample has up to so many windows, of about so many PAN pixels a side, within these bounds in cube pixels.
-_SAMPLE_WINDOWS, _SAMPLE_SIDE, _SAMPLE_CUBE_SIDES = 16, 180, (20, 48)
-_SAMPLE_EDGE = 2  # The cube pixels at a window's edge whose filters take in its mirror image.
+_MIX_BANDS = 16
 
 
 class Pair:
@@ -45,54 +47,37 @@ class Pair:
         model: The shift and blur that it is under.
         sensor: The model of its cube on its PAN.
         shape: The same for any one window, for sizes and the ratio.
-        pan: Standardised, with its nodata inpainted.
-        pan_low: The PAN as the cube's sensor would see it.
+        sharp: The K bands of the sharp image, standardised, with their nodata inpainted.
+        sharp_low: Those as the cube's sensor would see them.
         covered: Whether a cube pixel sees valid PAN pixels alone.
+        unchanged: 1 where no changed ground is near, else 0.
+        changed: The share of its ground on which the sharp image is replaced, since the cube shows otherwise.
         shared: Where the cube has values too.
         reference: The same part under the pair's own model, which may be itself.
         sample: The part that scene-wide statistics come from, which may be itself.
     """
 
-    def __init__(
-        self, scene: Scene, calibration: Calibration, windows: WindowStack, stacked: bool, sample: "Pair | None" = None
-    ) -> None:
-        self.scene, self.calibration, self.windows, self._stacked = scene, calibration, windows, stacked
-        self.sample, self._remembered = sample or self, dict[Hashable, Any]()
+    def __init__(self, scene: Scene, calibration: Calibration, part: Part, sample: "Pair | None" = None) -> None:
+        self.scene, self.calibration, self.windows, self._stacked = scene, calibration, part.windows, part.stacked
+        self.sample, self.reference = sample or self, self
+        self._remembered: dict[Hashable, Any] = {}
         self._last: dict[str, Hashable] = {}
-        pan = self._unstacked(windows.read_sharp(scene.sharp, 0))
-        self.pan_valid, self._complete = (valid := pan.isfinite()), bool(valid.all())
-        self._pan_units = self.sample.remember("pan", lambda: moments(pan.numpy()))
-        self.pan = pan.sub_(self._pan_units[0]).div_(self._pan_units[1])
-        self._counted = self._unstacked(torch.from_numpy(np.stack([scene.valid[window] for window in windows.coarse])))
-        self._interior = self._unstacked(windows.interior(_area(scene, calibration), _SAMPLE_EDGE * stacked))
-        self.reference: Pair = self
+        self.sharp = self._unstacked(self.windows.read_sharp(scene.sharp, slice(None)))
+        self.pan_valid, self._complete = (valid := self.sharp.isfinite().all(0)), bool(valid.all())
+        units = self.sample.remember("sharp units", lambda: [moments(image.numpy()) for image in self.sharp])
+        for image, (mean, scale) in zip(self.sharp, units, strict=True):
+            image.sub_(mean).div_(scale)
+        self._counted = self._unstacked(torch.from_numpy(np.stack([scene.valid[w] for w in self.windows.coarse])))
+        self._interior = self._unstacked(part.interior)
+        self.unchanged: Tensor | float = 1.0
+        self.changed = 0.0
+        self._edge_correction: Tensor | None = None
         self._place(calibration.model)
         if not self._complete:
-            self._inpaint_pan()
+            inpaint_sharp(self.sharp, self.pan_valid, self.sensor)
         self._observe()
-        self._edge_correction = self._extrapolate_pan_edges()
+        self._reconcile((part.stacked or sample is not None) and calibration.matched)
         self._observe_edges()
-
-    @classmethod
-    def sample_of(cls, scene: Scene, calibration: Calibration, window: Window | None = None) -> Self:
-        """Sample the whole pair, whatever its region. A small pair is its own sample, as is a `window` of the PAN."""
-        sensor, area = calibration.sensor(scene.sensor), _area(scene, calibration)
-        area = sensor.cube_window(window) if window else area
-        side = int(np.clip(_SAMPLE_SIDE // sensor.ratio, *_SAMPLE_CUBE_SIDES))
-        small = math.prod(span.stop - span.start for span in area) <= _SAMPLE_WINDOWS * side**2
-        coarse = [area] if small or window else spread_windows(area, _sampled(scene, sensor), side, _SAMPLE_WINDOWS)
-        return cls(scene, calibration, WindowStack.over(coarse, sensor, sensor.whole_ratio), True)
-
-    @classmethod
-    def block(cls, scene: Scene, calibration: Calibration, window: Window, margin: int, sample: "Pair | None") -> Self:
-        """Take a window of the input PAN with a `margin` of cube pixels around it."""
-        sensor, area = calibration.sensor(scene.sensor), _area(scene, calibration)
-        own = sensor.cube_window(window)
-        coarse = union(own, intersection(add_margin(own, margin, sensor.coarse), area))
-        seen = add_margin(sensor.sharp_window(coarse), sensor.whole_ratio, sensor.fine)
-        return cls(
-            scene, calibration, WindowStack((coarse,), (union(window, seen) if margin else window,)), False, sample
-        )
 
     def under(self, model: BandModel) -> "Pair":
         """Return the same part under a band's own model."""
@@ -114,14 +99,26 @@ class Pair:
         return self.windows.sensors(self.calibration.sensor(self.scene.sensor, model))
 
     def remember(self, key: Any, compute: Callable[[], T], *, last: bool = False) -> T:
-        """Compute something once for this part under this model. With `last`, a key is (name, version), and only the
-        latest version is kept."""
+        """Compute something once for this part under this model.
+
+        With `last`, a key is (name, version), and only the latest version is kept.
+        """
         if last and self._last.setdefault(key[0], key) != key:
             self._remembered.pop(self._last[key[0]], None)
             self._last[key[0]] = key
         if key not in self._remembered:
             self._remembered[key] = compute()
         return self._remembered[key]
+
+    @property
+    def pan(self) -> Tensor:
+        """The PAN. For a sharp image of several bands, it is the mix that best fits the cube."""
+        return self.reference.remember("PAN", lambda: self._mixed(self.sharp))
+
+    @property
+    def pan_low(self) -> Tensor:
+        """The PAN as the cube's sensor would see it."""
+        return self.remember("low PAN", lambda: self._mixed(self.sharp_low))
 
     @property
     def detail(self) -> Tensor:
@@ -191,22 +188,29 @@ class Pair:
         return self.shape.in_cube_pixels(np.subtract(self.model.shift, self.calibration.model.shift))
 
     def _unstacked(self, images: Tensor) -> Tensor:
-        return images if self._stacked else images[0]
+        return images if self._stacked else images[..., 0, :, :]
 
     def _place(self, model: BandModel) -> None:
         sensors = self.sensors_under(model)
         self.model, self.shape = model, sensors.parts[0]
         self.sensor: AnySensor = sensors if self._stacked else self.shape
 
-    def _inpaint_pan(self) -> None:
-        share = degrade(self.pan_valid.float(), self.sensor)
-        low = inpaint_nodata(degrade(self.pan.nan_to_num_(0), self.sensor) / share.clamp(min=1e-3), share > 0.3)
-        for window in tiles(self.shape.fine, 1024):
-            outside = upsample(low, self.sensor, window, linear=True)
-            self.pan[..., *window] = torch.where(self.pan_valid[..., *window], self.pan[..., *window], outside)
+    def _mixed(self, images: Tensor) -> Tensor:
+        return images[0] if len(images) == 1 else torch.tensordot(self.sample.mix, images, 1)
+
+    @property
+    def mix(self) -> Tensor:
+        """The weights of the standardised sharp bands, (K,), under which they explain most of the cube's variance."""
+
+        def fit() -> Tensor:
+            indices = evenly_spaced(np.flatnonzero(self.scene.usable), _MIX_BANDS).tolist()
+            bands = torch.stack([self.band(index, guided=False).values for index in indices])
+            return best_mix(self.sharp_low[:, self.shared], bands[:, self.shared])
+
+        return self.remember("mix", fit)
 
     def _observe(self) -> None:
-        self.pan_low = degrade(self.pan, self.sensor)
+        self.sharp_low = degrade(self.sharp, self.sensor)
         # Further in than this, the PAN's mirror image stands in well enough for what lies past its edge.
         self.covered = centres_inside(self.sensor, 1 / 3)
         if not self._complete:
@@ -215,51 +219,42 @@ class Pair:
 
     def _observe_edges(self) -> None:
         if self._edge_correction is not None:
-            self.pan_low = self.pan_low + shift_cube(self._edge_correction, self.offset) * ~self.covered
+            self.sharp_low = self.sharp_low + shift_cube(self._edge_correction, self.offset) * ~self.covered
 
-    def _extrapolate_pan_edges(self) -> Tensor | None:
-        """Estimate the degraded PAN by regression where a cube pixel overlaps PAN nodata. Return the correction.
+    def _reconcile(self, with_changes: bool) -> None:
+        """Take the sharp image from the cube where it has changed, and its degraded form where it meets nodata.
 
-        There the inpainted PAN is only a guess, and injection would print its error along the edge.
+        There the inpainted image is only a guess, and injection would print its error along the edge.
         """
         edge = self._counted & ~self.covered
-        if not edge.any() or (slopes := self.sample.remember("edges", self.sample.regress_pan)) is None:
-            return None
-        residual = self.pan_low.clone()
-        for index, slope in slopes.items():
-            residual -= slope * self.band(index, guided=False).values
-        return (inpaint_nodata(residual, self.shared) - residual) * edge
+        if not (with_changes or edge.any()):
+            return
+        sample: Pair = self.sample
+        if (prediction := sample.remember("prediction", sample._predict)) is None:
+            return
+        bands, valid = self._reference_bands()
+        predicted, mask = prediction.of(bands), (self.covered & self._counted & valid).float()
+        if with_changes and (changed := prediction.changed(self.sharp_low, predicted, mask) * mask).any():
+            self.changed, self.unchanged = float(changed.sum() / mask.sum()), 1 - dilate(changed, 1)
+            mask = mask * self.unchanged
+            predicted = predicted + inpaint_each(self.sharp_low - predicted, mask * (1 - dilate(changed, 2)) > 0)
+            replace_changed(self.sharp, predicted, changed, self.sensor)
+            self._observe()
+        if edge.any():
+            residual, good = self.sharp_low - predicted, prediction.good.reshape(-1, *[1] * edge.ndim)
+            self._edge_correction = (inpaint_each(residual, mask > 0) - residual) * (edge & valid) * good
 
-    def regress_pan(self) -> dict[int, float] | None:
-        """Return the weights of a few bands whose sum is nearly the degraded PAN, or None if there are none."""
-        scene = self.scene
-        if self.shared.sum() < 10 * _EDGE_BANDS:
-            return None
-        inside = scene.usable & scene.inside
-        indices = evenly_spaced(np.flatnonzero(inside if inside.any() else scene.usable), _EDGE_BANDS).tolist()
-        images = (*(self.band(index, guided=False).values for index in indices), self.pan_low)
-        step = 1 + int(self.shared.sum()) // 50_000
-        columns = torch.stack([image[self.shared][::step] for image in images], 1).double()
-        bands, pan = (columns - columns.mean(0)).split(len(indices), 1)
-        slopes = torch.linalg.lstsq(bands, pan, rcond=1e-4, driver="gelsd").solution
-        explained = (pan - bands @ slopes).var() < 0.1 * pan.var()
-        return dict(zip(indices, slopes[:, 0].tolist(), strict=True)) if explained else None
+    def _predict(self) -> Prediction | None:
+        (bands, valid), shape = self._reference_bands(), (len(self.windows.coarse), *self.shape.coarse)
+        low, bands, mask = self.sharp_low.reshape(-1, *shape), bands.reshape(-1, *shape), self.shared & valid
+        return Prediction.fit(low, bands, mask.float().reshape(shape)) if mask.sum() >= 60 else None
 
-
-def _area(scene: Scene, calibration: Calibration) -> Window:
-    """Return the cube's pixels that lie over the PAN."""
-    return calibration.sensor(scene.sensor).cube_window(full_window(scene.sensor.fine))
-
-
-def _sampled(scene: Scene, sensor: Sensor) -> np.ndarray:
-    """Return the (h, w) mask of the cube's valid pixels that lie over valid PAN, judged on a coarse lattice."""
-    cells = np.minimum(sensor.coarse, 48)
-    centres = [(np.arange(count) + 0.5) * size / count - 0.5 for count, size in zip(cells, sensor.coarse, strict=True)]
-    rows, cols = sensor.positions(*centres).round().astype(int)
-    inside = (rows >= 0) & (rows < sensor.fine[0]) & (cols >= 0) & (cols < sensor.fine[1])
-    step = 1 + max(sensor.fine) // 256
-    overview = np.isfinite(scene.sharp[0, ::step, ::step])
-    inside[inside] = overview[rows[inside] // step, cols[inside] // step]
-    cell_of = (np.arange(size) * count // size for count, size in zip(cells, sensor.coarse, strict=True))
-    both = scene.valid & inside[np.ix_(*cell_of)]
-    return both if both.any() else scene.valid
+    def _reference_bands(self) -> tuple[Tensor, Tensor]:
+        """Return the bands that predict the sharp image, standardised and inpainted, and where all are valid."""
+        images, valid = [], torch.ones_like(self.covered)
+        for cube, at in predictors(self.scene):
+            image, sampled = self.read(cube, at), self.sample.read(cube, at)
+            mean, scale = self.sample.remember(("reference units", id(cube), at), partial(moments, sampled.numpy()))
+            images.append(inpaint_nodata((image - mean) / scale, image.isfinite()))
+            valid &= image.isfinite()
+        return torch.stack(images), valid

@@ -35,6 +35,7 @@ class Traits:
         trained: Whether it first trains on the whole scene, which is slow and rules out a preview.
         blockwise: Whether it takes its statistics from a sample of the whole pair, and so can make a band in blocks
             that agree where they meet. Any other holds its whole region at once.
+        multiband: Whether it needs no single PAN. Any other takes the mix of the sharp bands that best fits the cube.
         multithreaded: Whether its operations are large enough to gain from being split across cores.
         compared: Whether `compare` takes it by default.
         preview: The limits of its previews.
@@ -45,6 +46,7 @@ class Traits:
     tuned: bool = False
     trained: bool = False
     blockwise: bool = False
+    multiband: bool = False
     multithreaded: bool = False
     compared: bool = True
     preview: PreviewLimits = PreviewLimits()
@@ -57,7 +59,7 @@ class Traits:
 
 _LEARNED = Traits("baselines.learned:Learned", trained=True, multithreaded=True, compared=False)
 REGISTRY = {
-    "rpnn": Traits("rpnn.default:Rpnn", calibrated=True, tuned=True, blockwise=True),
+    "rpnn": Traits("rpnn.default:Rpnn", calibrated=True, tuned=True, blockwise=True, multiband=True),
     "rpnn-paper": Traits(
         "rpnn.paper:PaperRpnn",
         calibrated=True,
@@ -66,8 +68,8 @@ REGISTRY = {
         compared=False,
         preview=PreviewLimits(128, 3, 25),  # It tunes on every pixel.
     ),
-    "inject": Traits("injection:Inject", calibrated=True, blockwise=True),
-    "exp": Traits("base:Method"),
+    "inject": Traits("injection:Inject", calibrated=True, blockwise=True, multiband=True),
+    "exp": Traits("base:Method", multiband=True),
     "gs": Traits("baselines.substitution:GramSchmidt"),
     "gsa": Traits("baselines.substitution:AdaptiveGramSchmidt"),
     "awlp": Traits("baselines.multiresolution:Awlp"),
@@ -77,6 +79,7 @@ REGISTRY = {
     "hyperpnn2": _LEARNED,
     "hspenet1": _LEARNED,
     "hspenet2": _LEARNED,
+    "hypersharpening": Traits("baselines.hypersharpening:Hypersharpening", multiband=True, compared=False),
 }
 #: The names of the methods.
 METHODS = tuple(REGISTRY)

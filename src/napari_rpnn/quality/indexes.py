@@ -39,19 +39,25 @@ def against_truth(fused: LazyCube, truth: LazyCube, ratio: float) -> Scores:
     }
 
 
-def spatial_distortion(fused: LazyCube, pan: np.ndarray) -> float:
-    """D_S: var(residual) / var(PAN), after regressing the PAN (row, col) on all bands, without intercept."""
-    gram = torch.zeros(len(fused) + 2, len(fused) + 2, dtype=torch.float64)
+def spatial_distortion(fused: LazyCube, sharp: LazyCube) -> float:
+    """Return D_S: var(residual) / var(PAN), after regressing the PAN on all fused bands, without intercept.
+
+    For a `sharp` image of several bands, (K, row, col), it is the mean over them.
+    """
+    bands = len(fused)
+    gram = torch.zeros((bands + len(sharp) + 1,) * 2, dtype=torch.float64)
     for window in chunks(fused.shape):
-        columns = torch.from_numpy(np.concatenate([fused[:, *window], pan[None, *window]])).flatten(1)
+        columns = torch.from_numpy(np.concatenate([fused[:, *window], sharp[:, *window]])).flatten(1)
         columns = columns[:, columns.isfinite().all(0)].double()
         columns = torch.cat([columns, torch.ones_like(columns[:1])])
         gram += columns @ columns.T
     if (count := gram[-1, -1]) < 2:
         return math.nan
-    norms = gram.diagonal()[:-2].sqrt().clamp(min=1e-150)
-    scaled = gram[:-2, :-2] / norms / norms[:, None]
-    slopes = torch.linalg.pinv(scaled, rtol=1e-14, hermitian=True) @ (gram[:-2, -2] / norms) / norms
+    norms = gram.diagonal()[:bands, None].sqrt().clamp(min=1e-150)
+    scaled = gram[:bands, :bands] / norms / norms.T
+    slopes = torch.linalg.pinv(scaled, rtol=1e-14, hermitian=True) @ (gram[:bands, bands:-1] / norms) / norms
     covariance = gram[:-1, :-1] - gram[:-1, -1:] * gram[-1:, :-1] / count
-    residual = torch.cat([-slopes, torch.ones(1)])
-    return max(float(residual @ covariance @ residual / covariance[-1, -1]), 0.0)
+    residuals = torch.cat([-slopes, torch.eye(len(sharp))])
+    return float(
+        ((residuals.T @ covariance @ residuals).diagonal() / covariance.diagonal()[bands:]).clamp(min=0).mean()
+    )

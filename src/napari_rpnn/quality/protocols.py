@@ -43,7 +43,7 @@ def score(
     low = LazyCube((len(seen), *seen[0].shape[1:]), lambda band, rows, cols: seen[band].read_window(0, rows, cols))
     d_lambda = 1 - q2n(low, scene.cube.select(chosen, coarse))
     yield Progress("Scoring", 0.3)
-    d_s = spatial_distortion(fused.select(chosen, fine), scene.pan[fine])
+    d_s = spatial_distortion(fused.select(chosen, fine), scene.sharp.select(window=scene.on_pan(fine)))
     scores = {"d_lambda": d_lambda, "d_s": d_s, "q_star": (1 - d_lambda) * (1 - d_s)}
     if truth is not None:
         yield Progress("Scoring", 0.6)

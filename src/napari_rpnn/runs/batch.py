@@ -17,7 +17,7 @@ from napari_rpnn.runs.cache import folder_for
 from napari_rpnn.runs.cluster import connected, cores
 from napari_rpnn.runs.discovery import BatchScene, find_scenes
 from napari_rpnn.runs.existing import check_existing
-from napari_rpnn.runs.inputs import Inputs, load_inputs
+from napari_rpnn.runs.inputs import Inputs, load_inputs, pair_of_files
 from napari_rpnn.runs.recipe import Recipe, portable
 from napari_rpnn.runs.store import Store
 from napari_rpnn.runs.to_file import fuse_to_file
@@ -137,7 +137,8 @@ def process_scene(scene: BatchScene, plan: BatchPlan, before: tuple[int, int] | 
         threads.count = max(min(cores(), (os.cpu_count() or 1) // neighbours), 1)
         torch.set_num_threads(threads.count)
         try:
-            inputs = load_inputs(scene.hs, scene.pan, scene.wavelengths or plan.wavelengths, plan.recipe, {})
+            hs, pan = pair_of_files(scene.hs, scene.pan, scene.more)
+            inputs = load_inputs(hs, pan, scene.wavelengths or plan.wavelengths, plan.recipe, {})
             present = all(file.exists() for file in formats.output_files(output, plan.format))
             if present and (file_stamp(output) != before or not plan.overwrite):
                 doubts = finish(check_existing(output, inputs, plan.format or "geotiff", plan.dtype))

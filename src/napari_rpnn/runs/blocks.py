@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from napari_rpnn.methods.pair import Pair
+from napari_rpnn.methods.parts import block_part, sample_part
 from napari_rpnn.scene.geometry import window_shape
 from napari_rpnn.scene.lazy import Window
 from napari_rpnn.scene.scene import Scene
@@ -25,14 +26,14 @@ class Blocks:
     """
 
     def __init__(self, scene: Scene, calibration: Calibration, blockwise: bool) -> None:
-        self._scene, self._calibration = scene, calibration
+        self._scene, self._calibration, self._sensor = scene, calibration, calibration.sensor(scene.sensor)
         self._kept: dict[int, Pair] = {}
         self._room = float(_KEPT_BYTES)
         if blockwise:
-            self.pair = Pair.sample_of(scene, calibration)
+            self.pair = Pair(scene, calibration, sample_part(scene, self._sensor))
             self._windows = tiles(scene.shape, min(BLOCK_SIDES[0], round(BLOCK_SIDES[1] * scene.sensor.ratio)))
         else:
-            self.pair = self._kept[0] = Pair.block(scene, calibration, scene.window, 0, None)
+            self.pair = self._kept[0] = Pair(scene, calibration, block_part(self._sensor, scene.window))
             self._windows = [full_window(scene.shape)]
 
     def __len__(self) -> int:
@@ -42,9 +43,12 @@ class Blocks:
         """Yield each window of the result with its block."""
         for at, window in enumerate(self._windows):
             if (block := self._kept.get(at)) is None:
-                block = Pair.block(self._scene, self._calibration, self._scene.on_pan(window), _MARGIN, self.pair)
+                part = block_part(self._sensor, self._scene.on_pan(window), _MARGIN)
+                block = Pair(self._scene, self._calibration, part, self.pair)
                 height, width = window_shape(window)
-                self._room -= height * width * (_PAN_BYTES + _CUBE_BYTES / self._scene.sensor.ratio**2)
+                self._room -= (
+                    height * width * (_PAN_BYTES * len(self._scene.sharp) + _CUBE_BYTES / self._scene.sensor.ratio**2)
+                )
                 if self._room >= 0 or not self._kept:
                     self._kept[at] = block
             yield window, block

@@ -23,6 +23,8 @@ from napari_rpnn.sensor.estimation import calibrate
 from napari_rpnn.sensor.resample import degrade
 from napari_rpnn.settings import Settings
 
+_NOTABLE_CHANGE = 0.005
+
 
 @dataclass(frozen=True, eq=False)
 class BandResult:
@@ -69,7 +71,19 @@ class Fusion:
     @property
     def notices(self) -> list[Notice]:
         """What was assumed about the pair, and what was found of its sensor."""
-        return notices_from(self.scene.notes) + notices_from([self.calibration.report])
+        pair, notes = self._blocks.pair, [*self.scene.notes]
+        if len(pair.sharp) > 1 and not self.traits.multiband:
+            weights = ", ".join(f"{weight:.2f}" for weight in pair.mix.tolist())
+            notes.append(
+                f"{self.settings.method} needs one sharp band, and takes the mix of the standardised sharp bands "
+                f"that best fits the cube: {weights}."
+            )
+        if pair.changed >= _NOTABLE_CHANGE:
+            notes.append(
+                f"On about {pair.changed:.0%} of the ground the sharp image shows what the cube does not, "
+                "and its detail is left out there."
+            )
+        return notices_from(notes) + notices_from([self.calibration.report])
 
     def prepare(self) -> Work[None]:
         """Do the work that all bands share, once."""
@@ -139,7 +153,10 @@ class Fusion:
                 block.band(index, fit.statistics, guided=usable and settings.method != "exp"),
                 block.locate(on_pan),
             )
-            made = yield from observe(method.apply(block, band, fit, inner), seen.append)
+            if fit.exact:
+                made = fit.exact.image(block, band)
+            else:
+                made = yield from observe(method.apply(block, band, fit, inner), seen.append)
             coarse = block.shape.cube_window(inner)
             squares += float(((degrade(made, block.sensor) - band.values).square() * band.weight)[coarse].sum())
             pixels += float(band.weight[coarse].sum())

@@ -1,6 +1,7 @@
 """From what users pass, be it a path, an array or a raster, to a scene."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -12,14 +13,14 @@ from napari_rpnn.errors import Doubt, InputError
 from napari_rpnn.events import Work
 from napari_rpnn.runs.provenance import fingerprint, scene_digest
 from napari_rpnn.runs.recipe import PathLike, Recipe, as_recipe, has_history
-from napari_rpnn.scene.axes import find_band_axis
+from napari_rpnn.scene.axes import sharp_bands_first
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.pairing import make_scenes
 from napari_rpnn.scene.raster import Product, Raster
 from napari_rpnn.scene.scene import Scene
 from napari_rpnn.settings import Settings
 
-#: A path, a `Raster`, or anything that slices like an array of (band, row, col) or (row, col).
+#: A path, a list of paths, a `Raster`, or anything that slices like an array of (band, row, col) or (row, col).
 Image: TypeAlias = Any
 #: A path, or numbers in nm or um.
 Wavelengths: TypeAlias = Any
@@ -31,6 +32,8 @@ def as_product(image: Image, name: str, pan_shape: tuple[int, int] | None = None
         return Product(image)
     if isinstance(image, str | os.PathLike):
         return formats.read(image, pan_shape=pan_shape)
+    if isinstance(image, list | tuple) and image and all(isinstance(path, str | os.PathLike) for path in image):
+        return formats.read_several(image)
     if not isinstance(getattr(image, "dtype", None), np.dtype):
         try:
             image = np.asarray(image)
@@ -40,8 +43,6 @@ def as_product(image: Image, name: str, pan_shape: tuple[int, int] | None = None
         raise InputError(f"{name} must hold real numbers on 2 or 3 axes, not {image.dtype} of shape {image.shape}.")
     if len(image.shape) == 2:
         image = np.asanyarray(image)[None]
-    elif name == "the PAN" and find_band_axis(name, image.shape, band_count=1).last:
-        image = np.moveaxis(np.asanyarray(image), 2, 0)
     return Product(Raster(LazyCube.wrap(image), name))
 
 
@@ -53,12 +54,18 @@ def as_wavelengths(wavelengths: Wavelengths) -> np.ndarray | None:
     return formats.to_nm(wavelengths)
 
 
+def pair_of_files(hs: Path, pan: Path | None, more: Sequence[Path] | None) -> tuple[Image, Image]:
+    """Return the arguments `hs` and `pan` for some files. More than two are sorted by the size of their pixels."""
+    return ([hs, *filter(None, [pan]), *more], None) if more else (hs, pan)
+
+
 def open_pair(hs: Image, pan: Image) -> tuple[Raster, Raster]:
-    """The cube and the PAN. `pan` may be None where `hs` is a file that holds both."""
+    """Return the cube and the sharp image. `pan` may be None where `hs` holds both."""
     if hs is None:
         raise InputError("No cube is given.")
     other = None if pan is None else as_product(pan, "the PAN")
     panchromatic = (other.pan or other.cube) if other else None
+    panchromatic = panchromatic and sharp_bands_first(panchromatic)
     product = as_product(hs, "the cube", panchromatic.data.shape[1:] if panchromatic else None)
     if not (panchromatic := panchromatic or product.pan):
         raise InputError(f"{product.cube.name} holds no PAN: name one as the second input.")

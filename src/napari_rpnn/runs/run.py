@@ -141,7 +141,7 @@ class Run(BaseRun):
 
     Args:
         hs: The cube, as a path, a `Raster` or an array of (band, row, col).
-        pan: The PAN likewise, unless `hs` is a file that holds both.
+        pan: The PAN or a sharp image of up to 16 bands likewise, unless `hs` holds both.
         wavelengths: Numbers in nm or um, or a file of them, in place of the cube's own.
         settings: `Settings`, a `Recipe`, a settings file or an earlier export.
         folder: Where the bands are kept. By default a temporary folder, which goes when the run does.

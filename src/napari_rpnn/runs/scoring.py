@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Progress, Work, notices_from
-from napari_rpnn.methods.registry import REGISTRY
+from napari_rpnn.methods.registry import COMPARED, REGISTRY
 from napari_rpnn.quality.indexes import Scores, against_truth
 from napari_rpnn.quality.protocols import aligned, matching_bands, reduce, score, without_border
 from napari_rpnn.runs.inputs import Image, Inputs, Wavelengths, as_product, load_inputs
@@ -91,6 +91,8 @@ def compare_methods(
     """Fuse a scene by each method and score it, over `bands` if given. With `wald`, also at the scale below."""
     if isinstance(methods, str):
         methods = [name.strip() for name in methods.split(",") if name.strip()]
+    if len(scene.sharp) > 1 and (methods := tuple(methods)) == COMPARED:
+        methods = (*COMPARED[:-2], "hypersharpening", *COMPARED[-2:])  # The rival that is made for this case.
     # A user's weights suit one method alone.
     plans = {
         m: replace(settings, method=m, weights=settings.weights if m == settings.method else None) for m in methods

@@ -12,6 +12,7 @@ from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.nodata import mask_markers
 from napari_rpnn.scene.raster import Raster
 
+MAX_SHARP_BANDS = 16
 _MAX_RATIO = 32
 # The pixels settle a doubt if one order correlates with the PAN at least this well, and by this much better.
 _MIN_CORRELATION, _MIN_LEAD = 0.5, 0.2
@@ -100,6 +101,14 @@ def put_bands_first(cube: Raster, pan: Raster, band_count: int | None = None) ->
         return replace(cube, data=LazyCube.wrap(np.moveaxis(cube.data[:], 2, 0)), notes=(*cube.notes, note))
     # A file's reader has raised its own doubt, if the format leaves any.
     return replace(cube, notes=(*cube.notes, axis.doubt)) if axis.doubt and not cube.files else cube
+
+
+def sharp_bands_first(sharp: Raster) -> Raster:
+    """Return a sharp image as (K, H, W). It has few bands, so they are last if that axis is short and the shortest."""
+    first, rows, last = sharp.data.shape
+    if sharp.grid or sharp.wavelengths is not None or not last <= MAX_SHARP_BANDS or last >= min(first, rows):
+        return sharp
+    return replace(sharp, data=LazyCube.wrap(np.moveaxis(sharp.data[:], 2, 0)))
 
 
 def _guess_from_shape(shape: Sequence[int]) -> tuple[bool, bool]:

@@ -7,7 +7,7 @@ import psutil
 
 from napari_rpnn.errors import InputError, SceneTooLargeError
 from napari_rpnn.scene import bands, nodata
-from napari_rpnn.scene.axes import find_band_axis, put_bands_first
+from napari_rpnn.scene.axes import MAX_SHARP_BANDS, put_bands_first
 from napari_rpnn.scene.geometry import Sensor, window_shape
 from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.placement import MAX_OFFSET, overlap, placements, upright
@@ -18,6 +18,7 @@ from napari_rpnn.scene.sharp import open_sharp
 from napari_rpnn.scene.windows import add_margin, full_window, tiles
 from napari_rpnn.settings import Settings
 
+_WHOLE_SPECTRUM = (100.0, 20_000.0)
 _BYTES_PER_PIXEL = 3 * 4  # A run's minimum memory: three images of the result's size.
 # The most bands that are matched against the PAN, from inside its range and from beside it, up to a wavelength in nm.
 _REFERENCE_BANDS, _BESIDE_BANDS, _BESIDE_NM = 48, 8, 900
@@ -30,15 +31,21 @@ def make_scenes(cube: Raster, pan: Raster, settings: Settings, wavelengths: np.n
     `wavelengths`, in nm, take the place of the cube's own.
     """
     cube, pan = _order_inputs(cube, pan)
-    _check_pan(pan)
+    pan = _sharp_bands(pan, settings.pan_bands)
     cube = put_bands_first(cube, pan, None if wavelengths is None else len(wavelengths))
     check_size(cube.name, cube.data.shape)
     notes = list(dict.fromkeys(cube.notes + pan.notes))
     preset = PRESETS.get(settings.sensor or cube.sensor or pan.sensor or "", FALLBACK)
     wavelengths = _choose_wavelengths(cube, wavelengths, preset.centres, notes)
-    if preset is FALLBACK and wavelengths is not None and not (settings.sensor or cube.sensor or settings.pan_range):
+    pan_range = settings.pan_range
+    if not pan_range and len(pan.data) > 1:
+        pan_range = _WHOLE_SPECTRUM
+    elif not pan_range and pan.wavelengths is not None and not (settings.sensor or cube.sensor):
+        reach = max(60 if pan.fwhm is None else float(pan.fwhm[0]) / 2, 30)
+        pan_range = max(float(pan.wavelengths[0]) - reach, 100), min(float(pan.wavelengths[0]) + reach, 20_000)
+    elif not pan_range and preset is FALLBACK and wavelengths is not None and not (settings.sensor or cube.sensor):
         notes.append("No sensor is named, so the PAN is taken to cover {:g}-{:g} nm.".format(*preset.pan_range))
-    settings = replace(settings, pan_range=settings.pan_range or preset.pan_range)
+    settings = replace(settings, pan_range=pan_range or preset.pan_range)
     cube = upright(replace(cube, wavelengths=wavelengths), placements(cube, pan, preset.gain)[0])
 
     sensors = placements(cube, pan, settings.gain or preset.gain)
@@ -108,13 +115,16 @@ def _reference_bands(
     order = order[good[order]]
     centres = np.full(len(order), pan_range[0]) if wavelengths is None else wavelengths[order]
     inside = (centres >= pan_range[0]) & (centres <= pan_range[1])
+    beside = ~inside & (centres < _BESIDE_NM)
+    if pan_range == _WHOLE_SPECTRUM:  # Most sharp bands are visible or near infrared, and so on the first detector.
+        inside, beside = centres < _BESIDE_NM, centres >= _BESIDE_NM
 
     def usable(indices: np.ndarray, count: int) -> list[int]:
         spaced = bands.evenly_spaced(np.arange(len(indices)), count)
         return [int(index) for index in indices[spaced] if bands.has_contrast(data, int(index))]
 
     if within := usable(order[inside], _REFERENCE_BANDS):
-        return data.select(within), data.select(usable(order[~inside & (centres < _BESIDE_NM)], _BESIDE_BANDS))
+        return data.select(within), data.select(usable(order[beside], _BESIDE_BANDS))
     return data.select(usable(order, _REFERENCE_BANDS)), data.select([])
 
 
@@ -127,19 +137,46 @@ def _result_grid(cube: Raster, pan: Raster, sensor: Sensor) -> Grid | None:
 
 
 def _order_inputs(cube: Raster, pan: Raster) -> tuple[Raster, Raster]:
-    """Return (cube, PAN), swapping the two if the first is a single band with the finer pixels."""
-    if len(cube.data) == 1 and all(a >= 1.5 * b for a, b in zip(cube.data.shape[1:], pan.data.shape[1:], strict=True)):
-        areas = [abs(np.linalg.det(np.reshape(r.grid.transform, (2, 3))[:, :2])) for r in (cube, pan) if r.grid]
-        if len(areas) < 2 or areas[0] < areas[1]:
-            return pan, replace(cube, notes=(*cube.notes, f"The inputs were swapped: {cube.name} is taken as the PAN."))
+    """Return (cube, sharp image), swapping the two if the first has few bands and the finer pixels."""
+    larger = all(a >= 1.5 * b for a, b in zip(cube.data.shape[1:], pan.data.shape[1:], strict=True))
+    if (
+        len(cube.data) <= MAX_SHARP_BANDS
+        and larger
+        and (len(cube.data) == 1 or pan.data.shape[2] > MAX_SHARP_BANDS or pan.grid)
+    ):
+        try:
+            placements(pan, cube, FALLBACK.gain)
+        except InputError:
+            return cube, pan
+        return pan, replace(cube, notes=(*cube.notes, f"The inputs were swapped: {cube.name} is taken as the PAN."))
     return cube, pan
 
 
-def _check_pan(pan: Raster) -> None:
-    if len(pan.data) != 1:
-        count = pan.data.shape[2 if find_band_axis(pan.name, pan.data.shape, band_count=3).last else 0]
-        raise InputError(f"{pan.name} has {count} bands, like a colour picture or a cube, and a PAN must have one.")
+def _sharp_bands(pan: Raster, spec: str | None) -> Raster:
+    """Return the sharp image as (K, H, W), with the bands that `spec` selects."""
     check_size(pan.name, pan.data.shape)
+    try:
+        chosen = bands.select_bands(spec, len(pan.data), pan.wavelengths)
+    except InputError as error:
+        raise InputError(f"pan_{error}".replace("the cube", pan.name)) from None
+    chosen &= True if pan.bad is None or spec or pan.bad.all() else ~pan.bad
+    if chosen.sum() > MAX_SHARP_BANDS:
+        raise InputError(
+            f"{pan.name} has {chosen.sum()} bands, like a cube, and a sharp image may have up to {MAX_SHARP_BANDS}: "
+            "choose some of them, or give the cube first."
+        )
+    data = nodata.masked(pan.data)
+    # An empty band would make every pixel nodata, and a constant one, such as an opaque alpha, has no detail.
+    varying = [
+        index for index in np.flatnonzero(chosen).tolist() if chosen.sum() == 1 or bands.has_contrast(data, index)
+    ]
+    kept = varying or [int(chosen.argmax())]
+    left_out = sorted({*(np.flatnonzero(chosen) + 1).tolist()} - {index + 1 for index in kept})
+    notes = (f"Bands of {pan.name} that are all nodata or constant are left out: {bands.format_ranges(left_out)}.",)
+    wavelengths, fwhm = (None if values is None else values[kept] for values in (pan.wavelengths, pan.fwhm))
+    return replace(
+        pan, data=pan.data.select(kept), wavelengths=wavelengths, fwhm=fwhm, notes=pan.notes + notes * bool(left_out)
+    )
 
 
 def _paired_by_size(cube: Raster, pan: Raster, sensor: Sensor) -> str | None:

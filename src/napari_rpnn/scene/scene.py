@@ -66,8 +66,10 @@ class Scene:
 
     @cached_property
     def pan(self) -> np.ndarray:
-        """The PAN under the result: (row, col)."""
-        return self.sharp.read_window(0, *self.window)
+        """The PAN under the result, (row, col): for a sharp image of several bands, their mean."""
+        if len(self.sharp) == 1:
+            return self.sharp.read_window(0, *self.window)
+        return self.sharp[:, *self.window].mean(axis=0)
 
     @property
     def centres(self) -> np.ndarray:

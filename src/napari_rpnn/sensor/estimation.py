@@ -22,7 +22,7 @@ MTF_RANGE = (0.02, 0.95)
 _CELL, _MOST_CELLS = 4, 16  # Of the field, in cube pixels and along a side.
 _POOR = 0.4  # With more of the PAN unexplained, the fit still places the cube, but cannot tell its blur.
 _SETTLED = 0.002  # A step that moves less, in cube pixels or as a share of the blur, ends the fit.
-_LEAST_FIELD = 0.02  # A field whose RMS is less, in cube pixels, changes nothing that can be measured.
+_LEAST_FIELD = 0.05  # A field whose RMS is less, in cube pixels, is worth too little to risk following chance.
 _AXES_GAIN = 0.15  # The share of the cost that a blur of its own along each axis must remove.
 _ADVICE = "Check that both show the same ground, their georeferencing, and the wavelengths and the PAN's range."
 

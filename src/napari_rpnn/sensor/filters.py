@@ -16,6 +16,8 @@ from torch import Tensor
 from napari_rpnn.scene.lazy import Window
 
 _BLOCK_INPUTS = 36
+# Where each kernel is cut, in widths.
+_REACH = {"gauss": 4, "long gauss": 5.5, "box": 0.5}
 
 
 @dataclass(frozen=True)
@@ -42,11 +44,11 @@ class AxisFilter:
             earlier, inputs = self.after.weights(range(between.start, between.stop))
             return matrix @ earlier, inputs
         centres = self.offset + self.step * np.asarray(outputs)
-        reach = math.ceil({"gauss": 4, "box": 0.5}.get(self.kernel, 1) * self.width)
+        reach = math.ceil(_REACH.get(self.kernel, 1) * self.width)
         taps = np.floor(centres).astype(int)[:, None] + np.arange(-reach, reach + 2)
         distance = np.abs(taps - centres[:, None]) / self.width
-        if self.kernel == "gauss":
-            values = np.exp(-(distance**2) / 2) * (distance <= 4)
+        if self.kernel in ("gauss", "long gauss"):
+            values = np.exp(-(distance**2) / 2) * (distance <= _REACH[self.kernel])
         elif self.kernel == "box":
             values = (distance < 0.5) * 1.0
         elif self.kernel == "linear":

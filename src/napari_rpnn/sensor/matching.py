@@ -24,6 +24,7 @@ from napari_rpnn.sensor.stacks import WindowStack, spread_windows
 
 PIXELS_PER_UNKNOWN = 5
 _SIDE, _OVERLAP, _MOST_WINDOWS, _MOST_SHARP_PIXELS = 36, 4, 170, 2**24
+_CHANGED = 0.1  # A pixel of less robust weight is taken to show other ground, and is left out of the misfit.
 _ROOM = 2  # How many cube pixels the fit may move the windows before their PAN runs out.
 
 
@@ -34,7 +35,7 @@ class Residual:
     Attributes:
         values: Shape (K, N, h, w): what the bands leave of each degraded sharp band.
         slopes: Shape (4, K, N, h, w): its derivatives by the two shifts and the logarithms of the two blurs.
-        misfit: The share of the fine variance that is left, without the weights.
+        misfit: The share of the fine variance that is left, without the weights and without changed ground.
         robust_misfit: The same with the weights, which discount clouds and changed ground.
         pixels: How many pixels took part.
     """
@@ -81,15 +82,20 @@ class Match:
         seen, bands = (images * mask).split([len(images) - self.groups, self.groups])
         seen = seen.unflatten(0, (5, -1))
         left = unexplained(seen[0], bands)
-        misfit = float(left.square().sum() / seen[0].square().sum().clamp(min=1e-20))
         for _ in range(2):
             root = robust_weight(left, seen[0], mask).sqrt()
             left = unexplained(seen[0] * root, bands * root) / root
+            if len(left) > 1:  # The mixes of the sharp bands that the cube explains best count most.
+                axes = canonical_axes(left * root, seen[0] * root)
+                left, seen = torch.tensordot(axes, left, 1), torch.einsum("jk,dk...->dj...", axes, seen)
+        usual = root.square() > _CHANGED
+        misfit = float((left * usual).square().sum() / (seen[0] * usual).square().sum().clamp(min=1e-20))
         seen = seen * root
-        power = seen[0].square().sum().clamp(min=1e-20)
+        powers = seen[0].square().flatten(1).sum(1).clamp(min=1e-20)
+        power = powers.sum()
         # The cost is a share, so a change that only scales the image, as more blur mostly does, gains nothing.
-        scaling = (seen[1:] * seen[0]).flatten(1).sum(1) / power
-        slopes = unexplained(seen[1:] - scaling[:, None, None, None, None] * seen[0], bands * root)
+        scaling = (seen[1:] * seen[0]).flatten(2).sum(2) / powers
+        slopes = unexplained(seen[1:] - scaling[..., None, None, None] * seen[0], bands * root)
         if not seen[0].any():
             misfit = 1.0
         return Residual(
@@ -118,13 +124,26 @@ def band_groups(scene: Scene, windows: tuple[Window, ...] | list[Window], area: 
     inner = np.prod([max(span.stop - span.start - 2, 0) for span in area])
     room = max(inner // (2 * PIXELS_PER_UNKNOWN) - 3, 3)
     stack, groups = WindowStack(tuple(windows), ()), []
-    for bands, count in zip(scene.reference, (min(10, room), 2), strict=True):
+    for bands, count in zip(
+        scene.reference, (min(10 if len(scene.sharp) == 1 else 14, room), max(len(scene.sharp) // 2, 2)), strict=True
+    ):
         if len(bands):
             groups += [
                 _group_mean(stack, bands, own) for own in np.array_split(range(len(bands)), min(count, len(bands)))
             ]
     valid = torch.stack([group.isfinite().sum() for group in groups])
     return _standardised(torch.stack(groups)[valid >= 0.5 * valid.max()])
+
+
+def canonical_axes(left: Tensor, signal: Tensor) -> Tensor:
+    """Return K mixes of K bands, (K, K), whose residuals `left` are uncorrelated and have a sum of squares of 1.
+
+    Their `signal`s are uncorrelated too. Both are (K, ...). No mix is taken to be explained to better than 0.05%.
+    """
+    errors, powers = (x.flatten(1).double() @ x.flatten(1).double().T for x in (left, signal))
+    floor = 5e-4 * powers + (1e-5 * powers.trace() / len(powers) + 1e-20) * torch.eye(len(powers))
+    whiten = torch.linalg.inv(torch.linalg.cholesky(errors + floor))
+    return (torch.linalg.eigh(whiten @ powers @ whiten.T)[1].T @ whiten).float()
 
 
 def robust_weight(left: Tensor, signal: Tensor, mask: Tensor) -> Tensor:

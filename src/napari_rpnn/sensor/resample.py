@@ -26,10 +26,14 @@ _NODES_PER_CELL = 12  # Of a field, between which the cube coordinates of PAN pi
 _FAR = 4  # Cube pixels past an image's edge. Positions beyond are moved in, since nothing there is used.
 
 
-def degrade(image: Tensor, sensor: AnySensor) -> Tensor:
-    """Blur (..., H, W) on the PAN's grid and sample it at the cube's pixels: (..., h, w)."""
+def degrade(image: Tensor, sensor: AnySensor, *, precise: bool = False) -> Tensor:
+    """Blur (..., H, W) on the PAN's grid and sample it at the cube's pixels: (..., h, w).
+
+    The Gaussian is cut at 4 standard deviations, which errs by about 1e-4. `precise` cuts it further out.
+    """
     if sensor.separable:
-        return apply_filters(image, (_down(sensor.parts[0], axis) for axis in (0, 1)))
+        kernel = "long gauss" if precise else "gauss"
+        return apply_filters(image, (replace(_down(sensor.parts[0], axis), kernel=kernel) for axis in (0, 1)))
     return _sample_blurred(image, sensor, [(0, 0)])[0]
 
 

@@ -72,9 +72,9 @@ def _anchor(sample: Pair, cube: LazyCube, index: int, model: BandModel) -> Ancho
         image = sample.read(cube, index)
         valid, (mean, scale) = image.isfinite(), moments(image.numpy())
         values = inpaint_nodata((image - mean) / scale, valid)
-        pan = sample.remember(("degraded PAN", model), lambda: degrade(sample.pan, sample.sensors_under(model)))
-        own, other = fine_part(torch.stack([values, pan]), (valid & sample.shared).float())
-        gain = (own * other).sum() / other.square().sum().clamp(min=1e-20)
-        return Anchor(values - gain * pan, valid, parameters_of(sample, model))
+        pan = sample.remember(("degraded PAN", model), lambda: degrade(sample.sharp, sample.sensors_under(model)))
+        parts = fine_part(torch.cat([values[None], pan]), (valid & sample.shared).float()).flatten(1).double()
+        gains = (torch.linalg.pinv(parts[1:] @ parts[1:].T, rtol=1e-6, hermitian=True) @ parts[1:] @ parts[0]).float()
+        return Anchor(values - torch.tensordot(gains, pan, 1), valid, parameters_of(sample, model))
 
     return sample.remember(("anchor", id(cube), index, model), make)

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from napari_rpnn.methods.cube_band import Statistics, weighted_mean
-from napari_rpnn.methods.injection import Injected, global_gain, local_gain, pan_high
+from napari_rpnn.methods.guide import Guide
+from napari_rpnn.methods.injection import Injected, global_gain, local_gain
 from napari_rpnn.methods.pair import Pair
 from napari_rpnn.scene.bands import evenly_spaced
 from napari_rpnn.scene.geometry import BandModel
@@ -56,9 +57,9 @@ class Components:
         """Return the components in a part of the scene, at the pixels of its model: (component, ..., h, w)."""
 
         def combine() -> Tensor:
-            total = torch.zeros(self._axes.shape[1], *pair.pan_low.shape)
+            total = torch.zeros(self._axes.shape[1], *pair.covered.shape)
             for index, weights in zip(self._models, self._axes, strict=True):
-                total += weights.reshape(-1, *[1] * pair.pan_low.ndim) * self._registered(pair.reference, index)
+                total += weights.reshape(-1, *[1] * pair.covered.ndim) * self._registered(pair.reference, index)
             return total
 
         return shift_cube(pair.reference.remember("components", combine), pair.offset)
@@ -70,7 +71,7 @@ class Components:
 
 @dataclass(frozen=True, eq=False)
 class _PanMaps:
-    """The maps that are the same for every band of one model."""
+    """The maps that are the same for every band of one guide."""
 
     detail: Tensor
     level: Tensor
@@ -83,9 +84,9 @@ class _PanMaps:
 def context_maps(start: Injected, components: Components) -> Tensor:
     """Return the network's inputs at the cube's scale: (CHANNELS, ..., h, w)."""
     pair, band, statistics = start.pair, start.band, start.band.statistics
-    shared, pan, high = _pan_maps(pair, components), pan_high(pair), high_pass(band.values)
+    shared, pan, high = _guide_maps(start.guide, components), start.guide.high, high_pass(band.values)
     by_spectrum, curvature = _gain_by_spectrum(shared, pan, high, band.weight, statistics)
-    gain = local_gain(pair, high, band.weight, statistics, by_spectrum, pull=1.0)
+    gain = local_gain(start.guide, high, band.weight, statistics, by_spectrum, pull=1.0)
     residual = high - gain * pan
     band_level = _level(gaussian(high.square(), 1), band.weight, statistics, "band level")
     level = _level(gaussian(residual.square(), 1) + 0.01 * band_level.square(), band.weight, statistics, "level")
@@ -101,7 +102,7 @@ def context_maps(start: Injected, components: Components) -> Tensor:
         lambda: curvature * shared.detail * per_gain,
         lambda: gain * shared.level / band_level,
         lambda: (by_spectrum - gain) * per_gain,
-        lambda: (global_gain(pair, high, band.weight, statistics) - gain) * per_gain,
+        lambda: (global_gain(start.guide, high, band.weight, statistics) - gain) * per_gain,
         lambda: (height / shared.height - gain) * per_gain,  # The gain, were all detail shading.
         lambda: (level / band_level).log(),
         lambda: (shared.detail / shared.level / _DETAIL_PER_HIGH_PASS).log(),
@@ -116,29 +117,25 @@ def context_maps(start: Injected, components: Components) -> Tensor:
     return maps
 
 
-def _pan_maps(pair: Pair, components: Components) -> _PanMaps:
-    def make() -> _PanMaps:
-        sample, covered = pair.sample.under(pair.model), pair.shared.float()
-        if sample is not pair:
-            _pan_maps(sample, components)
-        statistics, *of_components = sample.remember(
-            "PAN statistics", lambda: [Statistics() for _ in range(1 + _COMPONENTS)]
-        )
-        level = _level(gaussian(pan_high(pair).square(), 1), covered, statistics, "level")
-        own = components.of(pair)
-        return _PanMaps(
-            detail=_level(degrade(pair.detail.square(), pair.sensor), covered, statistics, "detail"),
+def _guide_maps(guide: Guide, components: Components) -> _PanMaps:
+    if "maps" not in guide.kept:
+        pair, statistics, covered = guide.pair, guide.statistics, guide.pair.shared.float()
+        own, level = components.of(pair), _level(gaussian(guide.high.square(), 1), covered, statistics, "level")
+        highs, smooth = pair.remember("filtered components", lambda: (high_pass(own), gaussian(own, 0.6)))
+        gains = [
+            local_gain(guide, high, covered, statistics.get(f"component {at}", Statistics))
+            for at, high in enumerate(highs)
+        ]
+        guide.kept["maps"] = _PanMaps(
+            detail=_level(degrade(guide.detail.square(), pair.sensor), covered, statistics, "detail"),
             level=level,
             # Quiet areas count nearly as much as busy ones in the regression on the components.
             say=1 / (level.square() + 0.5 * statistics.get("power", lambda: weighted_mean(level.square(), covered))),
-            height=_above_dark(pair.pan_low, covered, statistics),
-            components=gaussian(own, 0.6),
-            component_gains=torch.stack(
-                [local_gain(pair, high_pass(image), covered, of) for image, of in zip(own, of_components, strict=False)]
-            ),
+            height=_above_dark(guide.low, covered, statistics),
+            components=smooth,
+            component_gains=torch.stack(gains),
         )
-
-    return pair.remember("PAN maps", make)
+    return guide.kept["maps"]
 
 
 def _gain_by_spectrum(

@@ -4,6 +4,7 @@ Tuning sees the scene's sample, so an iteration costs the same on any scene. The
 """
 
 import copy
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -15,6 +16,7 @@ from napari_rpnn.backend.threads import map_tiles
 from napari_rpnn.events import Progress, Work
 from napari_rpnn.methods.base import BandFit, BandState, Method
 from napari_rpnn.methods.cube_band import CubeBand
+from napari_rpnn.methods.exact import exact_mix
 from napari_rpnn.methods.injection import TILE, Injected, inject
 from napari_rpnn.methods.optimiser import Adam, seeded
 from napari_rpnn.methods.pair import Pair
@@ -48,7 +50,7 @@ class Rpnn(Method):
     def prepare(self) -> Work[None]:
         with seeded(self.settings.seed):
             self.network = Corrector()
-        load_weights(self.network, "rpnn", self.settings.weights)
+        load_weights(self.network, "rpnn", self.settings.weights, multiband=len(self.pair.sharp) > 1)
         self.network.requires_grad_(False).to(self.device)
         models = yield from register_bands(self.pair, component_bands(self.pair.scene), {}, self.settings)
         self._components = Components(self.pair, models)
@@ -64,6 +66,8 @@ class Rpnn(Method):
 
     def fit(self, index: int, settings: Settings, state: BandState, steps: int) -> Work[BandFit]:
         sample = self.pair
+        if exact := exact_mix(sample, sample.band(index, guided=False)):
+            return BandFit(sample.model, state, exact=exact)
         # Seeded by the band's place among the usable ones, so that a bad band changes no other.
         rng = np.random.default_rng([settings.seed, int(sample.scene.usable[:index].sum())])
         patches = choose_patches(sample, sample.band(index, guided=False).weight, rng) if settings.alpha else []
@@ -133,11 +137,11 @@ class Rpnn(Method):
 
     def _correction(self, start: Injected, maps: Tensor, head: Tensor, area: Window, side: int) -> Work[Tensor]:
         pair = start.pair
-        correction, pixels = torch.zeros(pair.shape.fine), pair.scene.sharp.size
+        correction, pixels = torch.zeros(pair.shape.fine), math.prod(pair.scene.sensor.fine)
 
         def make(window: Window) -> None:
             if pair.valid(start.band, window).any():
-                inputs, inner = corrector_inputs(maps, pair.detail, pair.shape, window, self.device)
+                inputs, inner = corrector_inputs(maps, start.guide.detail, pair.shape, window, self.device)
                 with fast_precision(self.device, self.settings.precision, pixels):
                     correction[window] = self.network(*inputs, head)[0, 0, *inner].cpu()
 
@@ -156,7 +160,7 @@ def _output_layers(start: Injected, raw: Tensor, layers: OutputLayers, area: Win
             image, inner = start.image(wide), relative_window(window, wide)
             correction[window] = raw[window]
             if knobs[0]:
-                residual = PanLines(pair.pan[wide], layers.sigma, layers.floor).residual(image + raw[wide])
+                residual = PanLines(start.guide.image(wide), layers.sigma, layers.floor).residual(image + raw[wide])
                 correction[window].sub_(residual[inner], alpha=float(knobs[0]))
             torch.add(image[inner], correction[window], out=fused[window])
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from napari_rpnn.methods.cube_band import weighted_mean
+from napari_rpnn.methods.guide import Guide
 from napari_rpnn.methods.injection import Injected
 from napari_rpnn.methods.pair import Pair
 from napari_rpnn.methods.rpnn.losses import PanLines, covariances
@@ -18,7 +19,7 @@ from napari_rpnn.methods.rpnn.output import KNOBS, Patches
 from napari_rpnn.methods.rpnn.tuning import band_beta
 from napari_rpnn.scene.geometry import SensorStack, window_shape
 from napari_rpnn.scene.lazy import Window
-from napari_rpnn.scene.windows import sample_windows
+from napari_rpnn.scene.windows import full_window, sample_windows
 from napari_rpnn.sensor.stacks import fit_window
 from napari_rpnn.settings import DEFAULTS, Settings
 
@@ -60,7 +61,7 @@ class Objective:
         pair, device = start.pair, network.head.device
         self.model, self.statistics, self._head = pair.model, start.band.statistics, network.head
         self._sigma = settings.sigma or pair.shape.whole_ratio
-        self._floor = pair.reference.remember(("floor", self._sigma), lambda: _floor(pair.reference, self._sigma))
+        self._floor = start.guide.statistics.get(f"floor {self._sigma}", lambda: _floor(start.guide, self._sigma))
         self._patches = _patches(network, start, maps, patches, self._sigma, self._floor)
         self._no_knobs = torch.zeros(KNOBS, device=device)
         #: What the pretrained output layers add to the start.
@@ -93,8 +94,10 @@ class Objective:
         return self._patches.losses(self._head, self._no_knobs, pretrained) @ self._weights
 
 
-def _floor(sample: Pair, sigma: int) -> float:
-    return _FLOOR * float(weighted_mean(covariances(sample.pan, sample.pan, sigma)[0], sample.pan_valid))
+def _floor(guide: Guide, sigma: int) -> float:
+    sample = guide.pair
+    pan = torch.stack([guide.image(full_window(sample.shape.fine), part) for part in range(len(guide.low))])
+    return _FLOOR * float(weighted_mean(covariances(pan, pan, sigma)[0], sample.pan_valid))
 
 
 def _patches(
@@ -106,10 +109,10 @@ def _patches(
     parts, columns = [], []
     for (part, coarse), window in zip(patches, seen, strict=True):
         fine = fit_window(window, size, pair.shape.fine)
-        inputs, inner = corrector_inputs(maps[:, part], pair.detail[part], sensors[part], fine, device)
+        inputs, inner = corrector_inputs(maps[:, part], start.guide.detail[part], sensors[part], fine, device)
         learned, plain, scale = network.features(*inputs)
         features = (torch.cat([learned, plain], 1) * scale)[0, :, *inner]
-        sharp = (start.image(fine, part), pair.valid(start.band, fine)[part].float(), pair.pan[part][fine])
+        sharp = (start.image(fine, part), pair.valid(start.band, fine)[part].float(), start.guide.image(fine, part))
         columns.append((features, *sharp, *(x[part][coarse] for x in (start.error, start.update, start.band.weight))))
         parts.append(sensors[part].crop(coarse, fine))
     features, image, valid, pan, error, update, weight = (torch.stack(x).to(device) for x in zip(*columns, strict=True))

@@ -13,10 +13,13 @@ from napari_rpnn.events import Notice, Progress, Work, notices_from
 from napari_rpnn.methods.injection import inject, project
 from napari_rpnn.methods.optimiser import Adam, seeded
 from napari_rpnn.methods.pair import Pair
+from napari_rpnn.methods.parts import block_part, sample_part
 from napari_rpnn.methods.registry import REGISTRY
 from napari_rpnn.methods.rpnn import synthetic
 from napari_rpnn.methods.rpnn.context import Components, component_bands, context_maps
 from napari_rpnn.methods.rpnn.network import Corrector, PaperNetwork
+from napari_rpnn.scene.axes import MAX_SHARP_BANDS
+from napari_rpnn.scene.bands import select_bands
 from napari_rpnn.scene.geometry import BandModel, Sensor
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.presets import FALLBACK
@@ -64,10 +67,11 @@ def on_ground(settings: Settings, steps: int | None) -> Work[nn.Module]:
     rng, device = np.random.default_rng(settings.seed), devices.choose(settings.device)
     steps, default = steps or GROUND_STEPS[settings.method], settings.method == "rpnn"
     sensors = [Sensor.nested((_SIDE // ratio,) * 2, ratio, gain) for ratio in _RATIOS for gain in _GAINS]
+    sharp_bands = int(select_bands(settings.pan_bands, MAX_SHARP_BANDS, None).sum()) if settings.pan_bands else 1
     pools: list[list[_Example]] = [[] for _ in sensors]
     count = min(max(steps // _STEPS_PER_SCENE, len(sensors)), _MOST_SCENES)
     for made in range(count):
-        pools[made % len(sensors)] += _examples(rng, sensors[made % len(sensors)], default)
+        pools[made % len(sensors)] += _examples(rng, sensors[made % len(sensors)], default, sharp_bands)
         yield Progress("Generating ground", made / count)
     with seeded(settings.seed):
         network = Corrector() if default else PaperNetwork(settings.widths, settings.residual)
@@ -91,14 +95,16 @@ def on_ground(settings: Settings, steps: int | None) -> Work[nn.Module]:
     return network
 
 
-def _examples(rng: np.random.Generator, sensor: Sensor, default: bool) -> list[_Example]:
-    truth, cube, pan = synthetic.generate(rng, sensor)
+def _examples(rng: np.random.Generator, sensor: Sensor, default: bool, sharp_bands: int) -> list[_Example]:
+    truth, cube, pan = (
+        synthetic.generate_multiband(rng, sensor, sharp_bands) if sharp_bands > 1 else synthetic.generate(rng, sensor)
+    )
     everywhere, bands, window = np.ones(sensor.coarse, bool), np.arange(len(cube)), full_window(sensor.fine)
-    data, sharp = LazyCube.wrap(cube), LazyCube.wrap(pan[None])
+    data, sharp = LazyCube.wrap(cube), LazyCube.wrap(pan.reshape(-1, *sensor.fine))
     scene = Scene(
         data, sharp, window, sensor, bands + 1, everywhere, bands >= 0, None, None, FALLBACK.pan_range, (data, data)
     )
-    pair, examples = Pair.block(scene, Calibration(BandModel((0, 0), sensor.mtf)), window, 0, None), []
+    pair, examples = Pair(scene, Calibration(BandModel((0, 0), sensor.mtf)), block_part(sensor, window)), []
     components = Components(pair, dict.fromkeys(component_bands(scene), pair.model)) if default else None
     for index in synthetic.TRAINED_BANDS:
         band = pair.band(index)
@@ -106,7 +112,7 @@ def _examples(rng: np.random.Generator, sensor: Sensor, default: bool) -> list[_
         if components:
             start = inject(pair, band)
             maps = context_maps(start, components).half()
-            examples.append(_Example(maps, pair.detail[None], target - start.image(window), start.trust))
+            examples.append(_Example(maps, start.guide.detail[None], target - start.image(window), start.trust))
         else:
             inputs = torch.stack([upsample(band.values, sensor), pair.detail])
             examples.append(_Example(band.values[None], inputs, target, 1))
@@ -121,11 +127,9 @@ def on_pair(scene: Scene, settings: Settings, steps: int | None) -> Work[nn.Modu
     calibration = calibrate(scene, settings.gain, settings.shift)
     yield from notices_from([calibration.report])
     rng, traits = np.random.default_rng(settings.seed), REGISTRY[settings.method]
-    pair = (
-        Pair.sample_of(scene, calibration, scene.window)
-        if traits.blockwise
-        else Pair.block(scene, calibration, scene.window, 0, None)
-    )
+    sensor = calibration.sensor(scene.sensor)
+    part = sample_part(scene, sensor, scene.window) if traits.blockwise else block_part(sensor, scene.window)
+    pair = Pair(scene, calibration, part)
     method = traits.load()(pair, settings, devices.choose(settings.device))
     yield from method.prepare()
     index, coarse = int(scene.usable.argmax()), pair.shape.coarse

@@ -113,9 +113,11 @@ class Registration:
         """Return each regressor with its three derivatives, (G, 4, N, h, w), and where all are valid."""
         sample = self._sample
         sensors = sample.sensors_under(model := self.unrounded)
-        seen = sample.remember(("derivatives", model), lambda: degrade_with_derivatives(sample.pan, sensors), last=True)
+        seen = sample.remember(
+            ("derivatives", model), lambda: degrade_with_derivatives(sample.sharp, sensors), last=True
+        )
         by_shift = torch.tensordot(torch.tensor(sample.shape.matrix).T.to(seen), seen[1:3], 1)
-        columns = [torch.cat([seen[:1], by_shift, seen[3:4] + seen[4:]])]
+        columns = list(torch.cat([seen[:1], by_shift, seen[3:4] + seen[4:]]).unbind(1))
         kept = self._band.valid & centres_inside(sensors, 0) & _moved_mask(sample.covered, self._parameters[:2])
         usual = np.square([blur_of(mtf) for mtf in sample.model.mtf])
         for anchor in self._anchors:

@@ -41,6 +41,30 @@ def generate(rng: np.random.Generator, sensor: Sensor) -> tuple[np.ndarray, np.n
     return truth.numpy(), cube.numpy(), pan.numpy()
 
 
+def generate_multiband(
+    rng: np.random.Generator, sensor: Sensor, most: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Make a random scene as `generate` does, with a sharp image of 2 to `most` bands: (K, H, H)."""
+    count = int(min(rng.choice([2, 3, 3, 4, 4, 4, 6, 8]), most))
+    spectra = count + int(rng.integers(1, 4))
+    ground = _ground(rng, sensor.fine[0], spectra)
+    # Each sharp band is mostly its own part of the spectrum, and shares some of the first, as neighbours do.
+    response = np.eye(count, spectra) * rng.uniform(0.15, 1, (count, 1)) + 0.2 * rng.dirichlet(np.ones(spectra), count)
+    response[:, 0] += rng.uniform(0, 1, count)
+    # Some bands of the cube are nearly a mix of the sharp ones, and others owe them little.
+    foreign = 10 ** rng.uniform(-1.5, 0, (BANDS, 1))
+    near, far = (rng.dirichlet(np.full(size, 0.4), BANDS) for size in (count, spectra))
+    mixing = (1 - foreign) * near @ response + foreign * far
+    truth, sharp = (torch.from_numpy(np.tensordot(own, ground, 1).astype(np.float32)) for own in (mixing, response))
+    blur = rng.uniform(0.2, 0.7)
+    truth, sharp = gaussian(truth, blur), gaussian(sharp, max(blur + rng.uniform(-0.2, 0.1) * rng.integers(2), 0.2))
+    truth, sharp = truth + _noise(rng, truth, -2.3, -0.9), sharp + _noise(rng, sharp, -2.3, -0.9)
+    cube = degrade(truth, sensor)
+    if rng.random() < 0.4:
+        cube += _noise(rng, cube, -2.3, -1)
+    return truth.numpy(), cube.numpy(), sharp.numpy()
+
+
 def _noise(rng: np.random.Generator, like: torch.Tensor, low: float, high: float) -> torch.Tensor:
     """White noise of 10^low to 10^high times each image's deviation."""
     level = 10 ** (rng.uniform(low, high) + rng.normal(0, 0.15, (*like.shape[:-2], 1, 1)))

@@ -22,11 +22,14 @@ def save_weights(network: nn.Module, method: str, path: Path, overwrite: bool) -
         np.savez(file, allow_pickle=False, version=WEIGHTS_VERSION, method=method, **arrays)
 
 
-def load_weights(network: nn.Module, method: str, weights: str | None) -> None:
-    """Fill the network from the file `weights`, from the shipped file if that is None, or not at all for "none"."""
+def load_weights(network: nn.Module, method: str, weights: str | None, multiband: bool = False) -> None:
+    """Fill the network from the file `weights`, from the shipped file if that is None, or not at all for "none".
+
+    A sharp image of several bands has shipped weights of its own.
+    """
     if weights == "none":
         return
-    path = Path(weights or str(resources.files("napari_rpnn") / "data" / f"{method}.npz"))
+    path = Path(weights or str(resources.files("napari_rpnn") / "data" / f"{method}{'-multiband' * multiband}.npz"))
     if not path.is_file():
         raise InputError(f"The weights {path} do not exist.")
     try:

@@ -1,0 +1,56 @@
+"""Bands that are a linear mix of the sharp bands, as where the sharp image was simulated from the cube's own scene.
+
+For such a band the mix itself is the best result. Any projection or network could only add the sensor model's error.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from napari_rpnn.methods.cube_band import CubeBand
+from napari_rpnn.methods.pair import Pair
+from napari_rpnn.scene.geometry import BandModel
+from napari_rpnn.sensor.observation import erode
+from napari_rpnn.sensor.resample import degrade, upsample
+
+# In the band's standard deviations: the residual of an exact mix, and the most that is put down to the sensor model.
+_EXACT, _MODEL_ERROR = 3e-4, 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class ExactMix:
+    """The `weights` of the K standardised sharp bands, and the `constant`, that give a standardised band."""
+
+    weights: Tensor
+    constant: float
+
+    def image(self, block: Pair, band: CubeBand) -> Tensor:
+        """Return the band on a block's PAN grid. Wherever the cube departs from the mix after all, the cube wins."""
+        left = band.values - torch.tensordot(self.weights, block.sharp_low, 1) - self.constant
+        smooth = upsample(functional.softshrink(left, _MODEL_ERROR), block.sensor, linear=True)
+        return smooth.add_(torch.tensordot(self.weights, block.sharp, 1)).add_(self.constant)
+
+
+def exact_mix(sample: Pair, band: CubeBand) -> ExactMix | None:
+    """Return the mix that gives a band on the sample, if there is one."""
+    count = len(sample.sharp)
+    if count == 1 or (kept := erode(erode(band.weight * sample.unchanged > 0))).sum() < 20 * count:
+        return None
+    target = band.values[kept].double()[:, None]
+    low = sample.remember("precise", lambda: degrade(sample.sharp, sample.sensor, precise=True))
+    design = torch.cat([low[:, kept], torch.ones_like(target.T)]).double().T
+    weights = torch.linalg.lstsq(design, target, rcond=1e-9, driver="gelsd").solution
+    if (target - design @ weights).std() > _MODEL_ERROR:
+        return None
+    # The mix's derivatives by the shift and the blur take up what is left of the model's error.
+    mixed = torch.tensordot(weights[:count, 0].float(), sample.sharp, 1)
+    (down, right), (along, across) = sample.model.shift, sample.model.mtf
+    nearby = [BandModel((down + 0.01, right), (along, across)), BandModel((down, right + 0.01), (along, across))]
+    nearby += [BandModel((down, right), (0.99 * along, 0.99 * across))]
+    changes = [degrade(mixed, sample.sensors_under(model)) - degrade(mixed, sample.sensor) for model in nearby]
+    design = torch.cat([design, torch.stack(changes)[:, kept].double().T], 1)
+    weights = torch.linalg.lstsq(design, target, rcond=1e-9, driver="gelsd").solution
+    exact = (target - design @ weights).std() < _EXACT
+    return ExactMix(weights[:count, 0].float(), float(weights[count])) if exact else None

@@ -1,0 +1,139 @@
+"""Predicting the degraded sharp image from the cube, and finding the ground on which the two disagree.
+
+The two images are often of different dates. Where the sharp image shows what the cube does not, such as a cloud or a
+harvested field, it is replaced by its prediction from the cube, which has no detail to inject.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from napari_rpnn.methods.cube_band import inpaint_nodata
+from napari_rpnn.scene.bands import evenly_spaced
+from napari_rpnn.scene.lazy import LazyCube
+from napari_rpnn.scene.scene import Scene
+from napari_rpnn.scene.windows import tiles
+from napari_rpnn.sensor.filters import local_mean
+from napari_rpnn.sensor.matching import canonical_axes, robust_weight
+from napari_rpnn.sensor.observation import fine_part
+from napari_rpnn.sensor.resample import AnySensor, degrade, upsample
+
+# A change leaves at least this share of the local fine power unexplained, and so many times the usual power.
+_DISAGREEMENT, _TIMES_USUAL = 0.35, 15
+_EDGE = 0.3  # A change ends where its residual falls to this share of that beside it.
+_POOR = 0.1  # With more of its variance unexplained, a sharp band is not predicted at the edge of nodata.
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """A regression of the K degraded sharp bands on G bands of the cube.
+
+    Attributes:
+        slopes: Shape (K, G).
+        level: Shape (K,): the usual residual, which stands for the intercept.
+        good: Shape (K,): whether a sharp band is explained well.
+        axes: Shape (K, K): mixes of the sharp bands that have unit residuals in their fine parts.
+        usual: The usual power of those mixes' whole residual, per mix.
+    """
+
+    slopes: Tensor
+    level: Tensor
+    good: Tensor
+    axes: Tensor
+    usual: Tensor
+
+    @classmethod
+    def fit(cls, low: Tensor, bands: Tensor, mask: Tensor) -> "Prediction":
+        """Regress `low` (K, N, h, w) on `bands` (G, N, h, w) where `mask` is 1, with less weight on changed ground."""
+        weight = mask
+        for _ in range(4):
+            centre = [(x * weight).sum((1, 2, 3), keepdim=True) / weight.sum() for x in (low, bands)]
+            # The fine parts decide, since haze differs between dates. A little of the rest settles like bands.
+            target, design = (
+                fine_part(x, mask) + 0.2 * (x - mean) * mask for x, mean in zip((low, bands), centre, strict=True)
+            )
+            targets, columns = ((x * weight.sqrt()).flatten(1).double() for x in (target, design))
+            slopes = (targets @ columns.T @ torch.linalg.pinv(columns @ columns.T, rtol=1e-8, hermitian=True)).float()
+            left = target - torch.tensordot(slopes, design, 1)
+            axes = canonical_axes(left * weight.sqrt(), target * weight.sqrt()) * weight.sum().sqrt()
+            weight = (
+                mask * robust_weight(torch.tensordot(axes, left, 1), torch.tensordot(axes, target, 1), mask).square()
+            )
+        residual = (low - torch.tensordot(slopes, bands, 1))[:, mask > 0]
+        level = residual.median(1).values
+        residual = residual - level[:, None]
+        good = 2.2 * residual.square().median(1).values < _POOR * low[:, mask > 0].var(1)
+        return cls(slopes, level, good, axes, 2.2 * (axes @ residual).square().median(1).values + 1e-12)
+
+    def of(self, bands: Tensor) -> Tensor:
+        """Predict the degraded sharp bands, (K, ..., h, w), from (G, ..., h, w)."""
+        return torch.tensordot(self.slopes, bands, 1) + self.level.reshape(-1, *[1] * (bands.ndim - 1))
+
+    def changed(self, low: Tensor, predicted: Tensor, mask: Tensor) -> Tensor:
+        """Return 1 for each cube pixel that shows other ground than the sharp image, else 0: (..., h, w)."""
+        own, other = (torch.tensordot(self.axes, x, 1) for x in (low, predicted))
+        fine = [fine_part(x, mask) for x in (own, other)]
+        error = local_mean((fine[0] - fine[1]).square().mean(0), mask, 1)
+        signal = local_mean((fine[0].square() + fine[1].square()).mean(0), mask, 1)
+        # The fine parts tell that something has changed: they disagree, by far more than is usual.
+        near = dilate(((error > _DISAGREEMENT * signal) & (error > _TIMES_USUAL)).float(), 1)
+        # The whole residual tells where: it falls steeply at the edge of the change.
+        size = ((own - other).square() / self.usual.reshape(-1, *[1] * mask.ndim)).mean(0).sqrt() * mask
+        strong = (size > 3) & (size > _EDGE * dilate(size, 1))
+        found = strong * near
+        for _ in range(3):
+            found = dilate(found, 1) * strong
+        return 1 - dilate(1 - dilate(found, 1), 1)
+
+
+def predictors(scene: Scene) -> list[tuple[LazyCube, int]]:
+    """Pick the reference bands that the sharp image is predicted from: more of them for more sharp bands."""
+    counts = min(4 + 2 * len(scene.sharp), 12), len(scene.sharp) // 2
+    return [
+        (cube, at)
+        for cube, count in zip(scene.reference, counts, strict=True)
+        for at in evenly_spaced(np.arange(len(cube)), count).tolist()
+    ]
+
+
+def inpaint_each(images: Tensor, valid: Tensor) -> Tensor:
+    """Inpaint each image of (K, ..., h, w) where it is not `valid`."""
+    return torch.stack([inpaint_nodata(image, valid) for image in images])
+
+
+def inpaint_sharp(sharp: Tensor, valid: Tensor, sensor: AnySensor) -> None:
+    """Fill the nodata of (K, ..., H, W) smoothly, in place, from the cube's scale."""
+    share = degrade(valid.float(), sensor)
+    low = inpaint_each(degrade(sharp.masked_fill_(~valid, 0), sensor) / share.clamp(min=1e-3), share > 0.3)
+    for window in tiles(sharp.shape, 1024):
+        outside = upsample(low, sensor, window, linear=True)
+        sharp[..., *window] = torch.where(valid[..., *window], sharp[..., *window], outside)
+
+
+def replace_changed(sharp: Tensor, predicted: Tensor, changed: Tensor, sensor: AnySensor) -> None:
+    """Put EXP of the `predicted` bands in place of (K, ..., H, W) under the `changed` cube pixels."""
+    for window in tiles(sharp.shape, 1024):
+        share = upsample(changed, sensor, window, linear=True).sub_(0.5).mul_(5).clamp_(0, 1)
+        sharp[..., *window].lerp_(upsample(predicted, sensor, window), share)
+
+
+def dilate(image: Tensor, reach: int) -> Tensor:
+    """Return the largest value within `reach` pixels of each in (..., h, w)."""
+    return functional.max_pool2d(image.reshape(-1, *image.shape[-2:]), 2 * reach + 1, 1, reach).reshape(image.shape)
+
+
+def best_mix(sharp: Tensor, bands: Tensor) -> Tensor:
+    """Return the weights (K,) of the mix of `sharp` (K, n) that explains most of `bands` (G, n).
+
+    The mix has unit variance, and rises with the mean of the sharp bands.
+    """
+    if sharp.shape[1] < 2:
+        return torch.full((len(sharp),), 1 / len(sharp))
+    sharp, bands = (x.double() - x.double().mean(1, keepdim=True) for x in (sharp, bands))
+    powers, axes = torch.linalg.eigh(sharp @ sharp.T / sharp.shape[1])
+    whiten = axes / (powers.clamp(min=0) + 1e-4 * powers[-1] + 1e-20).sqrt()
+    weights = whiten @ torch.linalg.svd(whiten.T @ sharp @ bands.T)[0][:, 0]
+    return (weights if weights @ sharp @ sharp.sum(0) >= 0 else -weights).float()

@@ -1,0 +1,115 @@
+"""A sharp image of several bands."""
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import napari_rpnn
+from napari_rpnn import InputError, pansharpen
+from tests.formats import builders
+from tests.misaligned import as_flown
+from tests.pairs import notices, plain_degrade, psnr
+
+SAMPLE = napari_rpnn.load_sample().truth
+BANDS = [1, 6, 12, 17, 24, 38, 50]
+TRUTH, WAVELENGTHS = SAMPLE.data[BANDS, :96, :108], SAMPLE.wavelengths[BANDS]
+SHARP = np.stack([SAMPLE.data[own, :96, :108].mean(0) for own in ([2, 3], [4, 5], [8, 9], [14, 15, 16])])
+CUBE = plain_degrade(TRUTH, 3).astype("f4")
+
+
+def score(sharp=SHARP, cube=CUBE, where=np.s_[6:-6, 6:-6], **changes):
+    fused = pansharpen(cube, sharp, WAVELENGTHS, **{"alpha": 0.03} | changes)
+    return psnr(fused[:, *where], TRUTH[:, *where])
+
+
+@pytest.fixture(scope="module")
+def aligned():
+    return score()
+
+
+def test_hypersharpening_equals_its_equations():
+    exp, low = pansharpen(CUBE, SHARP, method="exp"), plain_degrade(SHARP, 3)
+    columns = np.column_stack([low.reshape(4, -1).T, np.ones(low[0].size)])
+    weights = np.linalg.lstsq(columns, CUBE.reshape(7, -1).T, rcond=None)[0][:4]
+    expected = exp + np.tensordot(weights.T, SHARP - pansharpen(low, SHARP, method="exp"), 1)
+    np.testing.assert_allclose(pansharpen(CUBE, SHARP, method="hypersharpening"), expected, rtol=1e-3)
+
+
+def test_the_default_leads_hypersharpening_and_any_one_band(aligned):
+    assert aligned > score(method="hypersharpening") + 0.8
+    assert aligned > score(method="inject") + 0.2
+    assert aligned > score(SHARP.mean(0)) + 2
+
+
+def test_an_uneven_shift_and_a_second_detector_cost_little(aligned):
+    assert score(cube=as_flown(TRUTH, WAVELENGTHS, 3, noise=0)) > aligned - 0.7
+
+
+@pytest.mark.parametrize("count", [1, 4])
+def test_where_the_images_differ_the_cube_wins(count):
+    usual = SHARP if count == 4 else SHARP[:3].mean(0, keepdims=True)
+    sharp, tenth, rest = usual.copy(), np.s_[40:70, 20:55], np.s_[6:-6, 60:-6]
+    sharp[:, *tenth] = usual[:, :30, -35:][:, ::-1]
+    assert score(sharp, where=tenth) > score(where=tenth, method="exp") - 0.3
+    assert score(sharp, where=rest) > score(usual, where=rest) - 0.3
+    assert "shows what the cube does not" in " ".join(notices(CUBE, sharp, WAVELENGTHS))
+    assert "shows what the cube does not" not in " ".join(notices(CUBE, usual, WAVELENGTHS))
+
+
+def test_a_band_that_is_a_mix_of_the_sharp_bands_is_given_that_mix():
+    truth = (2 * SHARP[0] + 0.5 * SHARP[3] + 100)[None]
+    fused = pansharpen(np.concatenate([CUBE, plain_degrade(truth, 3)]), SHARP, alpha=0)
+    np.testing.assert_allclose(fused[-1:], truth, rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["gsa", "mtf-glp", "rpnn-paper"])
+def test_a_method_that_needs_one_band_takes_a_mix_and_says_so(method):
+    assert "needs one sharp band" in " ".join(notices(CUBE, SHARP, WAVELENGTHS, method=method, alpha=0, bands="1"))
+
+
+def test_the_best_mix_serves_gsa_better_than_the_mean():
+    assert score(method="gsa") > score(SHARP.mean(0), method="gsa")
+
+
+def test_bands_are_chosen_and_useless_ones_do_no_harm():
+    chosen = pansharpen(CUBE, SHARP, WAVELENGTHS, method="inject", pan_bands="1,4")
+    np.testing.assert_array_equal(chosen, pansharpen(CUBE, SHARP[[0, 3]], WAVELENGTHS, method="inject"))
+    padded = np.concatenate([SHARP, SHARP[:1], np.ones_like(SHARP[:1]), np.full_like(SHARP[:1], np.nan)])
+    assert score(padded, method="inject") == pytest.approx(score(method="inject"), abs=0.1)
+    with pytest.raises(InputError, match="pan_bands '5' is not among the PAN's bands 1 to 4"):
+        pansharpen(CUBE, SHARP, pan_bands="5")
+
+
+def test_a_picture_several_files_and_a_band_last_array_are_taken(tmp_path, cli):
+    picture = np.moveaxis((255 * SHARP[:3] / SHARP[:3].max((1, 2), keepdims=True)).astype("u1"), 0, 2)
+    alpha = np.full((96, 108, 1), 255, "u1")
+    alpha[:9, :12] = 0
+    Image.fromarray(np.dstack([picture, alpha])).save(tmp_path / "photo.png")
+    from_array, from_file = (
+        pansharpen(CUBE, x, WAVELENGTHS, method="inject") for x in (picture, tmp_path / "photo.png")
+    )
+    assert (np.isnan(from_file) == (alpha[..., 0] == 0)).all()
+    assert psnr(from_file[:, 24:], from_array[:, 24:]) > 50
+    hs = builders.geotiff(tmp_path / "hs.tif", CUBE, WAVELENGTHS, pixel=30.0)
+    files = [builders.geotiff(tmp_path / f"b{at}.tif", band[None], pixel=10.0) for at, band in enumerate(SHARP)]
+    assert cli("fuse", hs, *files, "-o", tmp_path / "out.tif", "--method", "inject")[0] == 0
+    expected = pansharpen(hs, files, method="inject")
+    np.testing.assert_array_equal(napari_rpnn.read(tmp_path / "out.tif").cube.data[:], expected)
+    np.testing.assert_allclose(expected, pansharpen(CUBE, SHARP, WAVELENGTHS, method="inject"), rtol=1e-4)
+
+
+def test_the_spatial_distortion_is_the_mean_over_the_sharp_bands_and_wald_works():
+    fused = pansharpen(CUBE, SHARP, WAVELENGTHS, method="exp")
+    each = [napari_rpnn.assess(fused, CUBE, band)["d_s"] for band in SHARP]
+    assert napari_rpnn.assess(fused, CUBE, SHARP)["d_s"] == pytest.approx(np.mean(each))
+    scores = napari_rpnn.compare(CUBE, SHARP, WAVELENGTHS, wald=True, alpha=0)
+    assert scores["hypersharpening"]["psnr"] > scores["exp"]["psnr"] + 3
+
+
+@pytest.mark.parametrize("name", ["paris", "sentinel2", "pines", "potsdam"])
+def test_the_real_scenes_stay_level_with_hypersharpening_or_ahead(shared, name):
+    hs, sharp, truth = (shared / "guided" / name / f"{part}.tif" for part in ("hs", "sharp", "truth"))
+    scores = napari_rpnn.compare(hs, sharp, methods=["rpnn", "hypersharpening"], truth=truth, border=6, alpha=0)
+    published = {"paris": 33.11, "sentinel2": 38.22, "pines": 35.58, "potsdam": 36.25}[name]
+    assert scores["hypersharpening"]["psnr"] == pytest.approx(published, abs=0.05)
+    assert scores["rpnn"]["psnr"] > published + (-0.1 if name == "paris" else 1.2)
