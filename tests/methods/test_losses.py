@@ -7,7 +7,7 @@ from napari_rpnn.events import finish
 from napari_rpnn.methods.injection import project
 from napari_rpnn.methods.optimiser import Adam
 from napari_rpnn.methods.rpnn import schedule
-from napari_rpnn.methods.rpnn.losses import PanLines, local_correlation
+from napari_rpnn.methods.rpnn.losses import LocalPanRegression, local_correlation
 from napari_rpnn.methods.rpnn.network import PaperNetwork
 from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.sensor.resample import degrade, upsample
@@ -36,7 +36,7 @@ def test_local_correlation_equals_corrcoef_in_each_window(side):
 @pytest.mark.parametrize("side", [3, 4])
 def test_the_default_spatial_loss_is_what_a_fitted_line_leaves(side):
     left = by_window(lambda a, b: np.var(a - np.polyval(np.polyfit(b, a, 1), b)), X, Y, side)
-    lines, image = PanLines(torch.tensor(Y), side, 0), torch.tensor(X, requires_grad=True)
+    lines, image = LocalPanRegression(torch.tensor(Y), side, 0), torch.tensor(X, requires_grad=True)
     np.testing.assert_allclose(lines.unexplained(image).detach(), left, atol=1e-4)
     lines.unexplained(image).sum().backward()
     torch.testing.assert_close(image.grad[4:-4, 4:-4], 2 * lines.residual(image)[4:-4, 4:-4])

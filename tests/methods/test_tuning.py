@@ -197,4 +197,4 @@ def test_the_projection_spares_a_noisy_band(pair):
     sample = fusion.method.pair
     clean, noisy = (injection.inject(sample, sample.band(index)) for index in (4, 2))
     assert noisy.noise * noisy.band.scale == pytest.approx(0.05, rel=0.25)
-    assert noisy.trust < 0.5 < clean.trust
+    assert noisy.projection_strength < 0.5 < clean.projection_strength

@@ -11,6 +11,7 @@ import napari_rpnn
 from napari_rpnn import ResultWarning, Run
 from napari_rpnn.backend.threads import one_thread
 from napari_rpnn.cli.failures import explain
+from napari_rpnn.formats.atomic import file_stamp
 from napari_rpnn.runs import batch
 from napari_rpnn.runs.discovery import BatchScene
 from napari_rpnn.runs.recipe import as_recipe
@@ -89,7 +90,7 @@ def process(folder, before="now", wavelengths=None, format=None, dtype="float32"
     """One scene of a batch, as a worker takes it."""
     plan = batch.BatchPlan(folder, as_recipe(None, {"method": "gsa"}), wavelengths, format, dtype, overwrite, explain)
     scene = BatchScene("out", folder / "hs.tif", folder / "pan.tif")
-    return batch.process_scene(scene, plan, batch.file_stamp(plan.output(scene)) if before == "now" else before, 99)
+    return batch.process_scene(scene, plan, file_stamp(plan.output(scene)) if before == "now" else before, 99)
 
 
 @pytest.mark.parametrize("change", ["cube", "pan", "wavelengths", "dtype", "format"])
@@ -113,15 +114,15 @@ def test_a_batch_skips_only_an_output_of_the_same_inputs(tmp_path, pair, change)
 def test_overwriting_after_a_workers_death_redoes_nothing(tmp_path, pair):
     files = pair.files(tmp_path)
     shutil.copy(files[0], tmp_path / "out.tif")
-    before = batch.file_stamp(tmp_path / "out.tif")
+    before = file_stamp(tmp_path / "out.tif")
     with Run(*files, method="gsa", folder=tmp_path / "out.tif.rpnn-run") as run:
         work_until(run, 2)
     np.save(tmp_path / "out.tif.rpnn-run/0000-0.npy", np.full(pair.pan.shape, 7, np.float32))
     assert process(tmp_path, before, overwrite=True).status == "done"
     assert (cube_in(tmp_path / "out.tif")[0] == 7).all()  # The band that the dead worker had stored.
-    stamp = batch.file_stamp(tmp_path / "out.tif")
+    stamp = file_stamp(tmp_path / "out.tif")
     assert process(tmp_path, before, overwrite=True).status == "done"
-    assert batch.file_stamp(tmp_path / "out.tif") == stamp
+    assert file_stamp(tmp_path / "out.tif") == stamp
 
 
 def test_a_bug_is_named_and_its_traceback_can_be_seen(tmp_path, cli, pair, monkeypatch):

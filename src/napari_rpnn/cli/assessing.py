@@ -31,7 +31,7 @@ def assess(
         list[Path] | None,
         typer.Option("--pan", metavar="FILE", help="The sharp image, unless HS holds it. Repeat it for more files."),
     ] = None,
-    wavelengths: options.Wavelengths = None,
+    wavelengths: options.WavelengthsFile = None,
     truth: options.Truth = None,
     border: options.Border = 0,
     as_json: options.Json = False,
@@ -54,7 +54,7 @@ def compare(
     more: options.More = None,
     *,
     methods: Annotated[str, typer.Option(metavar="A,B", help="The methods to compare.")] = ",".join(COMPARED),
-    wavelengths: options.Wavelengths = None,
+    wavelengths: options.WavelengthsFile = None,
     settings: options.SettingsFile = None,
     truth: options.Truth = None,
     wald: Annotated[

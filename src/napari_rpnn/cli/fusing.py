@@ -17,7 +17,7 @@ def fuse(
     more: options.More = None,
     *,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="OUT", help="The result: .tif, .img or .mat.")],
-    wavelengths: options.Wavelengths = None,
+    wavelengths: options.WavelengthsFile = None,
     settings: options.SettingsFile = None,
     format: options.Format = None,
     dtype: options.Dtype = "float32",
@@ -29,7 +29,7 @@ def fuse(
 
     Until it is whole, the finished bands are kept beside it in the folder OUT.rpnn-run.
     """
-    from napari_rpnn.cli.terminal import say, show
+    from napari_rpnn.cli.terminal import print_status, show
     from napari_rpnn.runs.cache import folder_for
     from napari_rpnn.runs.inputs import load_inputs, pair_of_files
     from napari_rpnn.runs.to_file import fuse_to_file
@@ -40,7 +40,7 @@ def fuse(
         show(fuse_to_file(inputs, output, format, dtype, overwrite, resume), scene, order)
     except KeyboardInterrupt:
         kept = folder_for(output).exists()
-        say("Interrupted: run the same command with --resume to go on." if kept else "Interrupted.")
+        print_status("Interrupted: run the same command with --resume to go on." if kept else "Interrupted.")
         raise typer.Exit(130) from None
     print("Wrote {}: {} bands of {} x {} pixels.".format(output, len(order), *scene.shape[1:]))
 
@@ -61,7 +61,7 @@ def batch(
         int | None,
         typer.Option(metavar="N", help="Local workers. By default one per GPU, or per four cores."),
     ] = None,
-    wavelengths: options.Wavelengths = None,
+    wavelengths: options.WavelengthsFile = None,
     settings: options.SettingsFile = None,
     format: options.Format = None,
     dtype: options.Dtype = "float32",
@@ -73,12 +73,12 @@ def batch(
     A scene is skipped if its output was made from the same inputs and settings, and an interrupted one resumes.
     It exits with 1 if any scene failed.
     """
-    from napari_rpnn.cli.terminal import print_table, say
+    from napari_rpnn.cli.terminal import print_status, print_table
     from napari_rpnn.runs.batch import BatchPlan, run_batch
     from napari_rpnn.runs.recipe import as_recipe
 
     plan = BatchPlan(output, as_recipe(settings, changes), wavelengths, format, dtype, overwrite, explain)
-    outcomes = run_batch(sources, plan, scheduler, workers, say)
+    outcomes = run_batch(sources, plan, scheduler, workers, print_status)
     rows = [(o.name, o.status, f"{o.seconds:.0f}", o.message, " ".join(o.doubts)) for o in outcomes]
     print_table(("scene", "outcome", "seconds", "result", "warnings"), rows, numeric=False)
     raise typer.Exit(int(any(outcome.status == "failed" for outcome in outcomes)))
@@ -91,7 +91,7 @@ def pretrain(
     *,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The weights to write, as .npz.")],
     steps: Annotated[int | None, typer.Option(metavar="N", help="Training steps, in place of the recipe's.")] = None,
-    wavelengths: options.Wavelengths = None,
+    wavelengths: options.WavelengthsFile = None,
     overwrite: options.Overwrite = False,
     changes: dict[str, Any],
 ) -> None:

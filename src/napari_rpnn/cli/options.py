@@ -16,7 +16,7 @@ Pan = Annotated[Path | None, typer.Argument(metavar="PAN", help="The PAN or anot
 More = Annotated[
     list[Path] | None, typer.Argument(metavar="[MORE]...", help="Further files of either, sorted by pixel size.")
 ]
-Wavelengths = Annotated[
+WavelengthsFile = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A list of wavelengths, in place of the cube's own.")
 ]
 SettingsFile = Annotated[

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _LOG_SECONDS = 10
 
 
-def say(text: str) -> None:
+def print_status(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
 
@@ -41,7 +41,7 @@ def show(work: Work[T], scene: "Scene | None" = None, order: Sequence[int] = ())
         def see(event: Event) -> None:
             nonlocal logged, stage, fusing
             if isinstance(event, Notice):
-                (say if scene else held.append)(f"Warning: {event.text}" if event.doubt else event.text)
+                (print_status if scene else held.append)(f"Warning: {event.text}" if event.doubt else event.text)
                 return
             if scene and isinstance(event, Band | Iteration):
                 place = order.index(event.index)
@@ -63,11 +63,11 @@ def show(work: Work[T], scene: "Scene | None" = None, order: Sequence[int] = ())
             last = isinstance(event, Band) and fraction == 1
             if not console.is_terminal and (last or time.monotonic() - logged > _LOG_SECONDS):
                 logged = time.monotonic()
-                say(f"{text}, {fraction:.0%}")
+                print_status(f"{text}, {fraction:.0%}")
 
         result = finish(observe(work, see))
     for text in held:
-        say(text)
+        print_status(text)
     return result
 
 

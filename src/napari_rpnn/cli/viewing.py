@@ -34,11 +34,11 @@ def demo() -> None:
         _launch(None, None, demo=True)
         return
     from napari_rpnn.cli.picture import save_views
-    from napari_rpnn.cli.terminal import say, show
+    from napari_rpnn.cli.terminal import print_status, show
     from napari_rpnn.data.samples import load_sample
     from napari_rpnn.runs.run import Run
 
-    say(f"Writing files in place of a window, since {reason}.")
+    print_status(f"Writing files in place of a window, since {reason}.")
     stems = (f"rpnn-demo-{number}" if number > 1 else "rpnn-demo" for number in count(1))
     stem = next(stem for stem in stems if not any(Path().glob(f"{stem}.*")))
     sample = load_sample(misaligned=True)

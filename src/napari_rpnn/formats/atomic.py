@@ -19,6 +19,14 @@ MAX_TEXT_BYTES = 16 << 20
 _live: set[str] = set()
 
 
+def file_stamp(path: Path) -> tuple[int, int] | None:
+    """Return the modification time in ns and the size in bytes, which change with the file, or None if it is absent."""
+    with contextlib.suppress(OSError):
+        status = path.stat()
+        return status.st_mtime_ns, status.st_size
+    return None
+
+
 def check_target(path: Path, overwrite: bool) -> None:
     """Refuse a path that cannot be written, or that exists while `overwrite` is false."""
     folder = path.absolute().parent

@@ -66,7 +66,7 @@ def guide_for(pair: Pair, band: CubeBand) -> Guide:
     overall = band.statistics.get("mix", lambda: regression.overall(high, band.weight * pair.unchanged))
     weights = regression.local(high, band.weight * pair.unchanged, overall)
     detail, local = torch.empty_like(pair.sharp[0]), len(weights)
-    for window in tiles(pair.shape.fine, _TILE):
+    for window in tiles(pair.window_sensor.fine, _TILE):
         details = regression.details[..., *window]
         torch.sum(upsample(weights, pair.sensor, window).mul_(details[:local]), 0, out=detail[..., *window])
         if local < len(details):
@@ -93,7 +93,7 @@ class _Regression:
         """Each component less its own EXP, and without its noise, on the PAN's grid."""
         pair = self._pair
         details = torch.empty_like(pair.sharp)
-        for window in tiles(pair.shape.fine, _TILE):
+        for window in tiles(pair.window_sensor.fine, _TILE):
             sharp = torch.tensordot(self._axes, pair.sharp[..., *window], 1)
             torch.sub(sharp, upsample(self.lows, pair.sensor, window), out=details[..., *window])
         return details.mul_(self._signal.reshape(-1, *[1] * pair.covered.ndim))

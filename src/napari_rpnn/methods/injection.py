@@ -45,40 +45,40 @@ class Injected:
         pair: The part of the scene, under the band's model.
         guide: The sharp band whose detail is injected.
         band: The band.
-        gain: The injection gain.
+        injection_gain: The injection gain.
         update: What the projection at full strength would add to the band.
         error: The band less the degraded start.
-        trust: The projection's strength, from 0 to 1.
+        projection_strength: The projection's strength, from 0 to 1.
         noise: The standard deviation of the band's noise.
     """
 
     pair: Pair
     guide: Guide
     band: CubeBand
-    gain: Tensor
+    injection_gain: Tensor
     update: Tensor
     error: Tensor
-    trust: float
+    projection_strength: float
     noise: float
 
     @cached_property
     def projected(self) -> Tensor:
-        return self.band.values + self.trust * self.update
+        return self.band.values + self.projection_strength * self.update
 
     def image(self, window: Window, part: int | None = None) -> Tensor:
         """Return a window of the start on the PAN's grid: of a block, or of one `part` of the sample."""
         at = () if part is None else (part,)
-        low = torch.stack([self.projected[at], self.gain[at]])
+        low = torch.stack([self.projected[at], self.injection_gain[at]])
         smooth, gain = upsample(low, self.pair.sensor.parts[part or 0], window)
         return torch.addcmul(smooth, gain, self.guide.detail[at][window])
 
 
-def global_gain(guide: Guide, high: Tensor, weight: Tensor, statistics: Statistics) -> Tensor:
+def global_injection_gain(guide: Guide, high: Tensor, weight: Tensor, statistics: Statistics) -> Tensor:
     """Return the scene-wide slope of a band's `high` pass on its guide's."""
     return statistics.get("slope", lambda: weighted_mean(high * guide.high, weight) / _power(guide, weight, statistics))
 
 
-def local_gain(
+def local_injection_gain(
     guide: Guide,
     high: Tensor,
     weight: Tensor,
@@ -91,7 +91,7 @@ def local_gain(
     It is drawn toward `prior`, by default the global slope, with `pull` times the guide's mean power.
     """
     pan, pull_power = guide.high, pull * _power(guide, weight, statistics)
-    prior = global_gain(guide, high, weight, statistics) if prior is None else prior
+    prior = global_injection_gain(guide, high, weight, statistics) if prior is None else prior
     return (gaussian(high * pan * weight, 1) + pull_power * prior) / (gaussian(pan.square() * weight, 1) + pull_power)
 
 
@@ -100,8 +100,11 @@ def inject(pair: Pair, band: CubeBand, beta: float = DEFAULTS.beta) -> Injected:
     sensor, statistics = pair.sensor, band.statistics
     guide = guide_for(pair, band)
     if len(pair.sharp) == 1:
-        gain, added = local_gain(guide, high_pass(band.values), band.weight, statistics), torch.empty_like(guide.detail)
-        for window in tiles(pair.shape.fine, TILE):
+        gain, added = (
+            local_injection_gain(guide, high_pass(band.values), band.weight, statistics),
+            torch.empty_like(guide.detail),
+        )
+        for window in tiles(pair.window_sensor.fine, TILE):
             torch.mul(upsample(gain, sensor, window), guide.detail[..., *window], out=added[..., *window])
     else:  # The band's own mix has its gain already.
         gain, added = torch.ones_like(band.values), guide.detail
@@ -117,8 +120,17 @@ def inject(pair: Pair, band: CubeBand, beta: float = DEFAULTS.beta) -> Injected:
         unreal = _NOISE_WEIGHT * noise**2 + _MISFIT_WEIGHT * beta * misfit * explained
         return float((1 - unreal / (weighted_mean(update.square(), band.weight) + 1e-20)).clamp(min=0))
 
-    trust = statistics.get("trust", strength)
-    return Injected(pair, guide, band, gain, update, error - trust * round_trip(update, sensor), trust, noise)
+    projection_strength = statistics.get("projection_strength", strength)
+    return Injected(
+        pair,
+        guide,
+        band,
+        gain,
+        update,
+        error - projection_strength * round_trip(update, sensor),
+        projection_strength,
+        noise,
+    )
 
 
 class Inject(Method):
@@ -129,7 +141,7 @@ class Inject(Method):
         return BandFit(self.pair.model, state, band.statistics, exact=exact_mix(self.pair, band))
 
     def sharpen(self, block: Pair, band: CubeBand) -> Tensor:
-        start, image = inject(block, band), torch.empty(block.shape.fine)
+        start, image = inject(block, band), torch.empty(block.window_sensor.fine)
         for window in tiles(image.shape, TILE):
             image[window] = start.image(window)
         return image

@@ -46,7 +46,7 @@ class Pair:
     Attributes:
         model: The shift and blur that it is under.
         sensor: The model of its cube on its PAN.
-        shape: The same for any one window, for sizes and the ratio.
+        window_sensor: The sensor model of the first window. All windows share its sizes and ratio.
         sharp: The K bands of the sharp image, standardised, with their nodata inpainted.
         sharp_low: Those as the cube's sensor would see them.
         covered: Whether a cube pixel sees valid PAN pixels alone.
@@ -126,7 +126,7 @@ class Pair:
 
         def subtract() -> Tensor:
             detail = torch.empty_like(self.pan)
-            for window in tiles(self.shape.fine, 640):
+            for window in tiles(self.window_sensor.fine, 640):
                 torch.sub(self.pan[..., *window], upsample(self.pan_low, self.sensor, window), out=detail[..., *window])
             return detail
 
@@ -169,7 +169,7 @@ class Pair:
 
     def valid(self, band: CubeBand, window: Window | None = None) -> Tensor:
         """Return which PAN pixels, or those of a window, are valid in both the PAN and the band."""
-        window = window or full_window(self.shape.fine)
+        window = window or full_window(self.window_sensor.fine)
         if band.valid.all():
             return self.pan_valid[..., *window]
         return nearest(band.valid, self.reference.sensor, window).logical_and_(self.pan_valid[..., *window])
@@ -185,15 +185,15 @@ class Pair:
     @property
     def offset(self) -> np.ndarray:
         """How far this model's pixels lie from those of the pair's own, in cube pixels."""
-        return self.shape.in_cube_pixels(np.subtract(self.model.shift, self.calibration.model.shift))
+        return self.window_sensor.in_cube_pixels(np.subtract(self.model.shift, self.calibration.model.shift))
 
     def _unstacked(self, images: Tensor) -> Tensor:
         return images if self._stacked else images[..., 0, :, :]
 
     def _place(self, model: BandModel) -> None:
         sensors = self.sensors_under(model)
-        self.model, self.shape = model, sensors.parts[0]
-        self.sensor: AnySensor = sensors if self._stacked else self.shape
+        self.model, self.window_sensor = model, sensors.parts[0]
+        self.sensor: AnySensor = sensors if self._stacked else self.window_sensor
 
     def _mixed(self, images: Tensor) -> Tensor:
         return images[0] if len(images) == 1 else torch.tensordot(self.sample.mix, images, 1)
@@ -245,7 +245,7 @@ class Pair:
             self._edge_correction = (inpaint_each(residual, mask > 0) - residual) * (edge & valid) * good
 
     def _predict(self) -> Prediction | None:
-        (bands, valid), shape = self._reference_bands(), (len(self.windows.coarse), *self.shape.coarse)
+        (bands, valid), shape = self._reference_bands(), (len(self.windows.coarse), *self.window_sensor.coarse)
         low, bands, mask = self.sharp_low.reshape(-1, *shape), bands.reshape(-1, *shape), self.shared & valid
         return Prediction.fit(low, bands, mask.float().reshape(shape)) if mask.sum() >= 60 else None
 

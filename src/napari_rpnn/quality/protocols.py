@@ -20,7 +20,7 @@ from napari_rpnn.scene.windows import full_window
 from napari_rpnn.sensor.observation import degraded
 
 
-def score(
+def quality_indexes(
     fused: LazyCube,
     scene: Scene,
     sensors: Sequence[Sensor],
@@ -58,7 +58,7 @@ def without_border(shape: tuple[int, int], border: int) -> Window:
     return slice(border, shape[0] - border), slice(border, shape[1] - border)
 
 
-def reduce(scene: Scene, sensor: Sensor) -> tuple[Scene, LazyCube]:
+def reduce_resolution(scene: Scene, sensor: Sensor) -> tuple[Scene, LazyCube]:
     """Apply Wald's protocol: return the pair degraded by its ratio, and the original cube as the truth for it."""
     coarse, ratio = sensor.cube_window(scene.window), sensor.ratio
     (h, w), least = window_shape(coarse), math.ceil(2 * ratio)
@@ -98,7 +98,7 @@ def matching_bands(raster: Raster, scene: Scene) -> dict[int, int]:
     raise InputError(f"{raster.name} has {count} bands, and the cube has {len(scene.cube)}.")
 
 
-def aligned(raster: Raster, scene: Scene, bands: dict[int, int]) -> LazyCube:
+def in_scene_layout(raster: Raster, scene: Scene, bands: dict[int, int]) -> LazyCube:
     """A fused cube or a truth in the scene's shape. `bands` says where each band of the scene is in it."""
     (height, width), (top, left) = scene.shape[1:], scene.origin
     if raster.data.shape[1:] == (height, width):

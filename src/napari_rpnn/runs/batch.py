@@ -13,6 +13,7 @@ from threading import Lock
 from napari_rpnn import formats
 from napari_rpnn.errors import CannotResumeError, InputError
 from napari_rpnn.events import finish
+from napari_rpnn.formats.atomic import file_stamp
 from napari_rpnn.runs.cache import folder_for
 from napari_rpnn.runs.cluster import connected, cores
 from napari_rpnn.runs.discovery import BatchScene, find_scenes
@@ -66,9 +67,9 @@ def run_batch(
     plan: BatchPlan,
     scheduler: str | None,
     workers: int | None,
-    say: Callable[[str], object],
+    report: Callable[[str], object],
 ) -> list[SceneOutcome]:
-    """Fuse each scene that is not done, telling `say` as each ends."""
+    """Fuse each scene that is not done, telling `report` as each ends."""
     for name, value, known in (
         ("format", plan.format or "geotiff", formats.FORMATS),
         ("dtype", plan.dtype, formats.DTYPES),
@@ -91,7 +92,7 @@ def run_batch(
 
         plan.folder.mkdir(parents=True, exist_ok=True)
         hosts = Counter(address.rsplit(":", 1)[0] for address in client.nthreads())
-        say(f"Scenes: {len(scenes)}. Workers: {hosts.total() or 'none yet'}.")
+        report(f"Scenes: {len(scenes)}. Workers: {hosts.total() or 'none yet'}.")
         neighbours = max(hosts.values(), default=1)
         futures = {
             client.submit(
@@ -109,16 +110,8 @@ def run_batch(
             except Exception as error:
                 outcomes[scene] = SceneOutcome(scene.name, "failed", plan.explain(error))
             future.release()  # Or the scheduler would run it again when the worker that holds its outcome dies.
-            say(f"{scene.name}: {outcomes[scene].status} ({len(outcomes)}/{len(scenes)})")
+            report(f"{scene.name}: {outcomes[scene].status} ({len(outcomes)}/{len(scenes)})")
     return [outcomes[scene] for scene in scenes]
-
-
-def file_stamp(path: Path) -> tuple[int, int] | None:
-    """Return what tells a file from the one that replaces it, or None if there is no file."""
-    with suppress(OSError):
-        status = path.stat()
-        return status.st_mtime_ns, status.st_size
-    return None
 
 
 def process_scene(scene: BatchScene, plan: BatchPlan, before: tuple[int, int] | None, neighbours: int) -> SceneOutcome:

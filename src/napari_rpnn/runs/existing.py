@@ -22,7 +22,7 @@ def check_existing(output: Path, inputs: Inputs, format: str, dtype: str) -> Wor
     found, scene = formats.read(output).cube, inputs.scene
     if not found.recipe:
         raise refuse("not made by napari-rpnn")
-    if _essence(from_json(found.recipe, output.name), inputs) != _essence(inputs.recipe, inputs):
+    if _effective_settings(from_json(found.recipe, output.name), inputs) != _effective_settings(inputs.recipe, inputs):
         raise refuse("made with other settings")
     if found.data.shape != (len(inputs.order), *scene.shape[1:]):
         raise refuse("made from other inputs or bands")
@@ -42,7 +42,7 @@ def check_existing(output: Path, inputs: Inputs, format: str, dtype: str) -> Wor
     return list(provenance.get("doubts", ()))
 
 
-def _essence(recipe: Recipe, inputs: Inputs) -> object:
+def _effective_settings(recipe: Recipe, inputs: Inputs) -> object:
     """Return the settings that decide the pixels: not the device, and each band's final sliders."""
     usual = sliders_of(recipe.settings)
     numbers = inputs.scene.numbers[inputs.order].tolist()

@@ -32,8 +32,8 @@ class RunFolder:
         self.path = path
         if path.exists() and not path.is_dir():
             raise InputError(f"{path} is a file, and a run needs a folder.")
-        if stranger := self._stranger():
-            raise InputError(f"{path} holds other files than a run's, such as {stranger}.")
+        if foreign := self._foreign_file():
+            raise InputError(f"{path} holds other files than a run's, such as {foreign}.")
         path.mkdir(parents=True, exist_ok=True)
         self._lock = FileLock(path / "lock", timeout=wait, thread_local=False)
         try:
@@ -67,7 +67,7 @@ class RunFolder:
             with contextlib.suppress(OSError):
                 self.path.rmdir()
 
-    def _stranger(self) -> str | None:
+    def _foreign_file(self) -> str | None:
         """Return the name of a file that a run here could overwrite or take for its own, if there is one."""
         with contextlib.suppress(FileNotFoundError):  # The folder is new, or its holder is removing it.
             names = sorted(path.name for path in self.path.iterdir())

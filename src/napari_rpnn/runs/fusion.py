@@ -149,20 +149,20 @@ class Fusion:
         image, squares, pixels = np.empty(scene.shape[1:], np.float32), 0.0, 0.0
         for window, block in self._blocks:
             block, on_pan = block.under(fit.model), scene.on_pan(window)
-            band, inner = (
+            band, in_block = (
                 block.band(index, fit.statistics, guided=usable and settings.method != "exp"),
                 block.locate(on_pan),
             )
             if fit.exact:
                 made = fit.exact.image(block, band)
             else:
-                made = yield from observe(method.apply(block, band, fit, inner), seen.append)
-            coarse = block.shape.cube_window(inner)
+                made = yield from observe(method.apply(block, band, fit, in_block), seen.append)
+            coarse = block.window_sensor.cube_window(in_block)
             squares += float(((degrade(made, block.sensor) - band.values).square() * band.weight)[coarse].sum())
             pixels += float(band.weight[coarse].sum())
             covered = block.reference.remember("footprint", partial(footprint, scene.sensor, self.sensor, on_pan))
-            values = made[inner].mul_(band.scale).add_(band.mean)
-            image[window] = finish_image(values, band.lowest, block.valid(band, inner), covered)
+            values = made[in_block].mul_(band.scale).add_(band.mean)
+            image[window] = finish_image(values, band.lowest, block.valid(band, in_block), covered)
         model = fit.model
         return BandResult(
             Band(index, int(scene.numbers[index]), scene.wavelength(index), image, model.shift, model.mtf_nyquist),

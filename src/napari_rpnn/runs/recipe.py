@@ -115,5 +115,8 @@ def from_json(text: str, name: str) -> Recipe:
         return Recipe(settings, tuned, retuned, wavelengths and tuple(map(float, wavelengths)), count, inputs)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-    except (ValueError, TypeError, LookupError, AttributeError, RecursionError):
+    except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
+        if isinstance(error, json.JSONDecodeError) and SETTINGS_FORMAT in text:
+            where = f"line {error.lineno}, column {error.colno}"
+            raise InputError(f"{name} has a JSON syntax error at {where}: {error.msg.removesuffix(' at')}.") from None
         raise InputError(f"{name} is not a settings file of napari-rpnn, or is damaged.") from None

@@ -7,7 +7,13 @@ from napari_rpnn.errors import InputError
 from napari_rpnn.events import Progress, Work, notices_from
 from napari_rpnn.methods.registry import COMPARED, REGISTRY
 from napari_rpnn.quality.indexes import Scores, against_truth
-from napari_rpnn.quality.protocols import aligned, matching_bands, reduce, score, without_border
+from napari_rpnn.quality.protocols import (
+    in_scene_layout,
+    matching_bands,
+    quality_indexes,
+    reduce_resolution,
+    without_border,
+)
 from napari_rpnn.runs.inputs import Image, Inputs, Wavelengths, as_product, load_inputs
 from napari_rpnn.runs.recipe import Recipe, from_json
 from napari_rpnn.runs.run import Run
@@ -35,7 +41,9 @@ def assess_file(
         bands = matching_bands(raster, scene)
     calibration, models = _recorded_model(raster, scene, made.inputs == inputs.recipe.inputs)
     return (
-        yield from _assess(aligned(raster, scene, bands), inputs, sorted(bands), truth, border, calibration, models)
+        yield from _assess(
+            in_scene_layout(raster, scene, bands), inputs, sorted(bands), truth, border, calibration, models
+        )
     )
 
 
@@ -72,7 +80,7 @@ def _assess(
     if not (calibration and REGISTRY[settings.method].calibrated):
         calibration, models = calibrate(scene, settings.gain, settings.shift), {}
     yield from notices_from([calibration.report])
-    return (yield from score(fused, scene, _sensors(scene, calibration, models), reference, border, bands))
+    return (yield from quality_indexes(fused, scene, _sensors(scene, calibration, models), reference, border, bands))
 
 
 def _sensors(scene: Scene, calibration: Calibration, models: dict[int, BandModel]) -> list[Sensor]:
@@ -106,13 +114,13 @@ def compare_methods(
     yield from notices_from(scene.notes)
     calibration = calibrate(scene, settings.gain, settings.shift)
     yield from notices_from([calibration.report])
-    below = reduce(scene, calibration.sensor(scene.sensor)) if wald else None
+    below = reduce_resolution(scene, calibration.sensor(scene.sensor)) if wald else None
     results = {}
     for method, plan in plans.items():
         with Run(Inputs(scene, Recipe(plan))) as run:
             yield from _fusing(run)
             sensors = _sensors(scene, calibration, run.models if REGISTRY[method].calibrated else {})
-            results[method] = yield from score(run.fused, scene, sensors, reference, border, bands)
+            results[method] = yield from quality_indexes(run.fused, scene, sensors, reference, border, bands)
         if below:
             with Run(Inputs(below[0], Recipe(replace(plan, shift=None)))) as run:
                 yield from _fusing(run)
@@ -136,4 +144,4 @@ def _truth(truth: Image, scene: Scene, needed: list[int]) -> LazyCube | None:
     bands = matching_bands(raster, scene)
     if missing := [index for index in needed if index not in bands]:
         raise InputError(f"{raster.name} lacks {scene.label(missing[0])}.")
-    return aligned(raster, scene, bands)
+    return in_scene_layout(raster, scene, bands)

@@ -30,10 +30,10 @@ def train_to_file(
         raise InputError(f"steps must be at least 1, not {steps}.")
     check_target(output, overwrite)
     if hs is None:
-        network = yield from pretraining.on_ground(settings, steps)
+        network = yield from pretraining.train_on_synthetic(settings, steps)
     else:
         scene = load_inputs(hs, pan, wavelengths, settings, {}).scene
         if output.exists() and any(output.samefile(file) for file in scene.files):
             raise InputError(f"{output} is an input, and is never overwritten: choose another name.")
-        network = yield from pretraining.on_pair(scene, settings, steps)
+        network = yield from pretraining.train_on_pair(scene, settings, steps)
     weights.save_weights(network, settings.method, output, overwrite)

@@ -46,9 +46,9 @@ def make_scenes(cube: Raster, pan: Raster, settings: Settings, wavelengths: np.n
     elif not pan_range and preset is FALLBACK and wavelengths is not None and not (settings.sensor or cube.sensor):
         notes.append("No sensor is named, so the PAN is taken to cover {:g}-{:g} nm.".format(*preset.pan_range))
     settings = replace(settings, pan_range=pan_range or preset.pan_range)
-    cube = upright(replace(cube, wavelengths=wavelengths), placements(cube, pan, preset.gain)[0])
+    cube = upright(replace(cube, wavelengths=wavelengths), placements(cube, pan, preset.mtf_nyquist)[0])
 
-    sensors = placements(cube, pan, settings.gain or preset.gain)
+    sensors = placements(cube, pan, settings.gain or preset.mtf_nyquist)
     windows = [overlap(sensor, cube.name, pan.name) for sensor in sensors]
     _check_memory(_clip_to_region(windows[0], settings.region), pan.name)
     sharp, zeros = open_sharp(pan.data, sensors[0].whole_ratio ** 2)
@@ -145,7 +145,7 @@ def _order_inputs(cube: Raster, pan: Raster) -> tuple[Raster, Raster]:
         and (len(cube.data) == 1 or pan.data.shape[2] > MAX_SHARP_BANDS or pan.grid)
     ):
         try:
-            placements(pan, cube, FALLBACK.gain)
+            placements(pan, cube, FALLBACK.mtf_nyquist)
         except InputError:
             return cube, pan
         return pan, replace(cube, notes=(*cube.notes, f"The inputs were swapped: {cube.name} is taken as the PAN."))

@@ -8,7 +8,7 @@ class Preset:
     """A sensor's PAN range in nm, its MTF at the Nyquist frequency, and its band centres in nm where they are fixed."""
 
     pan_range: tuple[float, float]
-    gain: float = 0.3
+    mtf_nyquist: float = 0.3
     centres: tuple[float, ...] = ()
 
 

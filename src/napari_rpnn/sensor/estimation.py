@@ -23,7 +23,7 @@ _CELL, _MOST_CELLS = 4, 16  # Of the field, in cube pixels and along a side.
 _POOR = 0.4  # With more of the PAN unexplained, the fit still places the cube, but cannot tell its blur.
 _SETTLED = 0.002  # A step that moves less, in cube pixels or as a share of the blur, ends the fit.
 _LEAST_FIELD = 0.05  # A field whose RMS is less, in cube pixels, is worth too little to risk following chance.
-_AXES_GAIN = 0.15  # The share of the cost that a blur of its own along each axis must remove.
+_AXES_IMPROVEMENT = 0.15  # The share of the cost that a blur of its own along each axis must remove.
 _ADVICE = "Check that both show the same ground, their georeferencing, and the wavelengths and the PAN's range."
 
 
@@ -178,7 +178,7 @@ class _Fit:
         apart = now + np.linalg.lstsq(matrix, vector, rcond=1e-9)[0]
         same = np.full(2, (matrix @ apart).sum() / (matrix.sum() + 1e-30))
         penalty, least = (same - apart) @ matrix @ (same - apart), 1 - vector @ (apart - now)
-        wanted = apart if penalty > _AXES_GAIN * least and abs(apart[0] - apart[1]) > 0.03 else same
+        wanted = apart if penalty > _AXES_IMPROVEMENT * least and abs(apart[0] - apart[1]) > 0.03 else same
         wanted = wanted - (wanted.mean() - now.mean()) + np.clip(wanted.mean() - now.mean(), -0.5, 0.3)
         low, high = (np.log(blur_of(mtf)) for mtf in MTF_RANGE[::-1])
         wanted = wanted.clip(wanted.mean() - 0.4, wanted.mean() + 0.4).clip(low, high)

@@ -121,8 +121,8 @@ class Match:
 
 def band_groups(scene: Scene, windows: tuple[Window, ...] | list[Window], area: Window) -> Tensor:
     """Average the scene's reference bands into a few regressors, in N windows: (G, N, h, w), standardised."""
-    inner = np.prod([max(span.stop - span.start - 2, 0) for span in area])
-    room = max(inner // (2 * PIXELS_PER_UNKNOWN) - 3, 3)
+    interior_pixels = np.prod([max(span.stop - span.start - 2, 0) for span in area])
+    room = max(interior_pixels // (2 * PIXELS_PER_UNKNOWN) - 3, 3)
     stack, groups = WindowStack(tuple(windows), ()), []
     for bands, count in zip(
         scene.reference, (min(10 if len(scene.sharp) == 1 else 14, room), max(len(scene.sharp) // 2, 2)), strict=True
@@ -154,8 +154,8 @@ def robust_weight(left: Tensor, signal: Tensor, mask: Tensor) -> Tensor:
     error, own, other = (local_mean(x.square().sum(0), mask, 1) for x in (left, signal, signal - left))
     step = 1 + error.numel() // 20_000
     errors, order = error.flatten()[::step].sort()
-    say = (torch.minimum(own, other).sqrt() * mask).flatten()[::step][order].cumsum(0)
-    usual = errors[torch.searchsorted(say, say[-1] / 2)]
+    cumulative_weight = (torch.minimum(own, other).sqrt() * mask).flatten()[::step][order].cumsum(0)
+    usual = errors[torch.searchsorted(cumulative_weight, cumulative_weight[-1] / 2)]
     return 1 / (1 + error / (3 * usual + 1e-4 * (own * mask).mean() + 1e-20))
 
 

@@ -27,17 +27,17 @@ class Learned(Method):
 
     def prepare(self) -> Work[None]:
         pair, name = self.pair, self.settings.method
-        least = max(4 * pair.shape.whole_ratio, 16)
-        if min(pair.shape.coarse) < least:
+        least = max(4 * pair.window_sensor.whole_ratio, 16)
+        if min(pair.window_sensor.coarse) < least:
             raise InputError(
                 "The cube is too small to train {} on: it has {} x {} pixels, and needs {} a side.".format(
-                    name, *pair.shape.coarse, least
+                    name, *pair.window_sensor.coarse, least
                 )
             )
         self._usable = np.flatnonzero(pair.scene.usable).tolist()
         # Half precision, since a whole scene's cube is held for the training and for each tile.
-        self._cube = torch.empty(len(self._usable), *pair.shape.coarse, dtype=torch.float16)
-        self._weight, units = torch.zeros(pair.shape.coarse), []
+        self._cube = torch.empty(len(self._usable), *pair.window_sensor.coarse, dtype=torch.float16)
+        self._weight, units = torch.zeros(pair.window_sensor.coarse), []
         for row, (band, progress) in zip(self._cube, bands_of(pair, "Reading the bands"), strict=True):
             row.copy_(band.values)
             self._weight = torch.maximum(self._weight, band.weight)
@@ -53,7 +53,7 @@ class Learned(Method):
     def _train(self, units: Tensor) -> Work[None]:
         """`units` holds each band's scale and mean, since an angle is between spectra that are not standardised."""
         rng, pair = np.random.default_rng(self.settings.seed), self.pair
-        ratio, stacks = pair.shape.ratio, []
+        ratio, stacks = pair.window_sensor.ratio, []
         for window in sample_windows(self._weight.numpy() > 0, round(16 * ratio), 8, rng):
             sizes = [int((span.stop - span.start) / ratio) for span in window]
             below = Sensor.nested((sizes[0], sizes[1]), ratio, pair.model.mtf_nyquist)
@@ -85,7 +85,7 @@ class Learned(Method):
         return self._held.pop(band.index).clone()
 
     def _apply(self, group: slice, side: int) -> Work[Tensor]:
-        sensor = self.pair.shape
+        sensor = self.pair.window_sensor
         images, windows = torch.empty(len(self._usable[group]), *sensor.fine), tiles(sensor.fine, side)
         for done, window in enumerate(windows):
             fine = add_margin(window, REACH, sensor.fine)

@@ -34,12 +34,12 @@ class Awlp(Method):
         pair = self.pair
         intensity = yield from mean_band(pair)
         low = pair.pan.numpy()
-        for level in range(_levels(pair.shape)):
+        for level in range(_levels(pair.window_sensor)):
             kernel = np.zeros(4 * 2**level + 1)
             kernel[:: 2**level] = np.array([1, 4, 6, 4, 1]) / 16
             for axis in (0, 1):
                 low = ndimage.convolve1d(low, kernel, axis)
-                yield Progress("Decomposing the PAN", level / _levels(pair.shape))
+                yield Progress("Decomposing the PAN", level / _levels(pair.window_sensor))
         std = pair.shared_moments(intensity)[1]
         matched = (pair.pan - torch.from_numpy(low)) * (std / pair.shared_moments(pair.pan_low)[1])
         self._relative = matched / upsample(intensity, pair.sensor).clamp_(min=0.1 * std)
@@ -54,13 +54,15 @@ class Morphological(Method):
 
     def prepare(self) -> Work[None]:
         pair, cross = self.pair, ndimage.generate_binary_structure(2, 1)
-        low, levels = pair.pan.numpy(), _levels(pair.shape)
+        low, levels = pair.pan.numpy(), _levels(pair.window_sensor)
         for level in range(levels):
             yield Progress("Decomposing the PAN", level / levels)
             low = (ndimage.grey_dilation(low, footprint=cross) + ndimage.grey_erosion(low, footprint=cross))[
                 ::2, ::2
             ] / 2
-        pyramid = Sensor(low.shape, pair.shape.fine, ((2**levels, 0), (0, 2**levels)), (0, 0), pair.shape.mtf)
+        pyramid = Sensor(
+            low.shape, pair.window_sensor.fine, ((2**levels, 0), (0, 2**levels)), (0, 0), pair.window_sensor.mtf
+        )
         self._low = upsample(torch.from_numpy(low), pyramid, linear=True)
 
     def sharpen(self, block: Pair, band: CubeBand) -> Tensor:

@@ -22,7 +22,7 @@ def bands_of(pair: Pair, stage: str) -> Iterable[tuple[CubeBand, Progress]]:
 
 def mean_band(pair: Pair) -> Work[Tensor]:
     """The mean of the usable bands, (h, w), in their units."""
-    total = torch.zeros(pair.shape.coarse)
+    total = torch.zeros(pair.window_sensor.coarse)
     for band, progress in bands_of(pair, "Averaging the bands"):
         total += band.values * band.scale + band.mean
         yield progress
@@ -55,7 +55,7 @@ class AdaptiveGramSchmidt(GramSchmidt):
 
     def intensity(self) -> Work[Tensor]:
         pair = self.pair
-        step = 1 + max(pair.shape.coarse) // 200  # Tens of thousands of pixels fix the weights well enough.
+        step = 1 + max(pair.window_sensor.coarse) // 200  # Tens of thousands of pixels fix the weights well enough.
         columns, weights = [], []
         for band, progress in bands_of(pair, "Regressing the PAN on the bands"):
             columns.append(band.values[::step, ::step].flatten().clone())
@@ -65,7 +65,7 @@ class AdaptiveGramSchmidt(GramSchmidt):
         design = torch.stack([*columns, torch.ones_like(columns[0])], 1)[kept].double()
         target = pair.pan_low[::step, ::step].flatten()[kept, None].double()
         *slopes, intercept = torch.linalg.lstsq(design, target, rcond=1e-6, driver="gelsd").solution[:, 0].tolist()
-        intensity = torch.full(pair.shape.coarse, intercept)
+        intensity = torch.full(pair.window_sensor.coarse, intercept)
         for slope, (band, progress) in zip(slopes, bands_of(pair, "Summing the bands"), strict=True):
             intensity += slope * band.values
             yield progress

@@ -34,14 +34,14 @@ def history_to(history: History) -> BandState:
 
 def parameters_of(sample: Pair, model: BandModel) -> np.ndarray:
     """Return how a model departs from the pair's: two shifts in cube pixels, and the logarithm of a factor of blur."""
-    shift = sample.shape.in_cube_pixels(np.subtract(model.shift, sample.model.shift))
+    shift = sample.window_sensor.in_cube_pixels(np.subtract(model.shift, sample.model.shift))
     factors = [blur_of(own) / blur_of(usual) for own, usual in zip(model.mtf, sample.model.mtf, strict=True)]
     return np.append(shift, np.log(factors).mean())
 
 
 def model_of(sample: Pair, parameters: np.ndarray) -> BandModel:
     """Invert `parameters_of`."""
-    down, right = (sample.model.shift + np.array(sample.shape.matrix) @ parameters[:2]).tolist()
+    down, right = (sample.model.shift + np.array(sample.window_sensor.matrix) @ parameters[:2]).tolist()
     mtfs = [mtf_of(blur_of(mtf) * math.exp(parameters[2])) for mtf in sample.model.mtf]
     along, across = np.clip(mtfs, *MTF_RANGE).tolist()
     return BandModel((down, right), (along, across))

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from napari_rpnn.methods.cube_band import Statistics, weighted_mean
 from napari_rpnn.methods.guide import Guide
-from napari_rpnn.methods.injection import Injected, global_gain, local_gain
+from napari_rpnn.methods.injection import Injected, global_injection_gain, local_injection_gain
 from napari_rpnn.methods.pair import Pair
 from napari_rpnn.scene.bands import evenly_spaced
 from napari_rpnn.scene.geometry import BandModel
@@ -65,7 +65,7 @@ class Components:
         return shift_cube(pair.reference.remember("components", combine), pair.offset)
 
     def _registered(self, pair: Pair, index: int) -> Tensor:
-        offset = pair.shape.in_cube_pixels(np.subtract(pair.model.shift, self._models[index].shift))
+        offset = pair.window_sensor.in_cube_pixels(np.subtract(pair.model.shift, self._models[index].shift))
         return shift_cube(pair.band(index, guided=not offset.any()).values, offset)
 
 
@@ -75,7 +75,7 @@ class _PanMaps:
 
     detail: Tensor
     level: Tensor
-    say: Tensor
+    regression_weight: Tensor
     height: Tensor
     components: Tensor
     component_gains: Tensor
@@ -86,7 +86,7 @@ def context_maps(start: Injected, components: Components) -> Tensor:
     pair, band, statistics = start.pair, start.band, start.band.statistics
     shared, pan, high = _guide_maps(start.guide, components), start.guide.high, high_pass(band.values)
     by_spectrum, curvature = _gain_by_spectrum(shared, pan, high, band.weight, statistics)
-    gain = local_gain(start.guide, high, band.weight, statistics, by_spectrum, pull=1.0)
+    gain = local_injection_gain(start.guide, high, band.weight, statistics, by_spectrum, pull=1.0)
     residual = high - gain * pan
     band_level = _level(gaussian(high.square(), 1), band.weight, statistics, "band level")
     level = _level(gaussian(residual.square(), 1) + 0.01 * band_level.square(), band.weight, statistics, "level")
@@ -94,21 +94,21 @@ def context_maps(start: Injected, components: Components) -> Tensor:
     per_gain, height = shared.detail / scale, _above_dark(band.values, band.weight, statistics)
     maps = torch.empty(CHANNELS, *high.shape)
     makers = (
-        lambda: start.trust * start.update / level,
+        lambda: start.projection_strength * start.update / level,
         lambda: residual / level,
         lambda: pan / shared.level,
         lambda: high / band_level,
-        lambda: (gain - start.gain) * per_gain,
+        lambda: (gain - start.injection_gain) * per_gain,
         lambda: curvature * shared.detail * per_gain,
         lambda: gain * shared.level / band_level,
         lambda: (by_spectrum - gain) * per_gain,
-        lambda: (global_gain(start.guide, high, band.weight, statistics) - gain) * per_gain,
+        lambda: (global_injection_gain(start.guide, high, band.weight, statistics) - gain) * per_gain,
         lambda: (height / shared.height - gain) * per_gain,  # The gain, were all detail shading.
         lambda: (level / band_level).log(),
         lambda: (shared.detail / shared.level / _DETAIL_PER_HIGH_PASS).log(),
         lambda: (height / scale).log() / 2,
         lambda: start.noise / level,
-        lambda: torch.full_like(high, math.log(pair.shape.ratio / 4)),
+        lambda: torch.full_like(high, math.log(pair.window_sensor.ratio / 4)),
     )
     maps[0], maps[1] = shared.detail.log(), scale.log()
     for channel, make in enumerate(makers, 2):  # One at a time, since a block's maps are large.
@@ -123,14 +123,15 @@ def _guide_maps(guide: Guide, components: Components) -> _PanMaps:
         own, level = components.of(pair), _level(gaussian(guide.high.square(), 1), covered, statistics, "level")
         highs, smooth = pair.remember("filtered components", lambda: (high_pass(own), gaussian(own, 0.6)))
         gains = [
-            local_gain(guide, high, covered, statistics.get(f"component {at}", Statistics))
+            local_injection_gain(guide, high, covered, statistics.get(f"component {at}", Statistics))
             for at, high in enumerate(highs)
         ]
         guide.kept["maps"] = _PanMaps(
             detail=_level(degrade(guide.detail.square(), pair.sensor), covered, statistics, "detail"),
             level=level,
             # Quiet areas count nearly as much as busy ones in the regression on the components.
-            say=1 / (level.square() + 0.5 * statistics.get("power", lambda: weighted_mean(level.square(), covered))),
+            regression_weight=1
+            / (level.square() + 0.5 * statistics.get("power", lambda: weighted_mean(level.square(), covered))),
             height=_above_dark(guide.low, covered, statistics),
             components=smooth,
             component_gains=torch.stack(gains),
@@ -147,7 +148,7 @@ def _gain_by_spectrum(
     """
 
     def regress() -> Tensor:
-        root = (shared.say * weight).sqrt()
+        root = (shared.regression_weight * weight).sqrt()
         design = torch.cat([torch.ones_like(pan)[None], shared.components]).mul_(pan * root).flatten(1)
         gram, target = (design @ design.T).double(), (design @ (high * root).flatten()).double()
         ridge = torch.full_like(target, 0.01 * float(gram[0, 0]) + 1e-12)

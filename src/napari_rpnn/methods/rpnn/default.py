@@ -22,10 +22,10 @@ from napari_rpnn.methods.optimiser import Adam, seeded
 from napari_rpnn.methods.pair import Pair
 from napari_rpnn.methods.rpnn.anchors import history_from, history_to
 from napari_rpnn.methods.rpnn.context import Components, component_bands, context_maps
-from napari_rpnn.methods.rpnn.losses import PanLines
+from napari_rpnn.methods.rpnn.losses import LocalPanRegression
 from napari_rpnn.methods.rpnn.network import Corrector, corrector_inputs
 from napari_rpnn.methods.rpnn.objective import Objective, OutputLayers, choose_patches
-from napari_rpnn.methods.rpnn.output import KNOBS, reprojection
+from napari_rpnn.methods.rpnn.output import COEFFICIENT_COUNT, reprojection
 from napari_rpnn.methods.rpnn.registration import Registration, register_bands
 from napari_rpnn.methods.rpnn.tuning import tune
 from napari_rpnn.methods.rpnn.weights import load_weights
@@ -54,8 +54,8 @@ class Rpnn(Method):
         self.network.requires_grad_(False).to(self.device)
         models = yield from register_bands(self.pair, component_bands(self.pair.scene), {}, self.settings)
         self._components = Components(self.pair, models)
-        #: How far tuning has moved the head, and then the knobs.
-        self._tuned = torch.zeros(Corrector.FEATURES + KNOBS, device=self.device, requires_grad=True)
+        #: How far tuning has moved the head, and then the coefficients.
+        self._tuned = torch.zeros(Corrector.FEATURES + COEFFICIENT_COUNT, device=self.device, requires_grad=True)
         self.optimiser = Adam([self._tuned])
         self._initial, self.tiling = self.optimiser.state(), Tiling(self.device, 256)
 
@@ -73,7 +73,7 @@ class Rpnn(Method):
         patches = choose_patches(sample, sample.band(index, guided=False).weight, rng) if settings.alpha else []
         if not patches:
             start, _ = self._prepare_band(index, sample.model, settings)
-            untuned = OutputLayers(self.network.head.data, torch.zeros(KNOBS), 0, 0)
+            untuned = OutputLayers(self.network.head.data, torch.zeros(COEFFICIENT_COUNT), 0, 0)
             return BandFit(sample.model, state, start.band.statistics, untuned)
 
         def objective_under(model: BandModel) -> Work[Objective]:
@@ -110,7 +110,7 @@ class Rpnn(Method):
         yield Progress("Injecting", 0)
         maps = context_maps(start, self._components)
         yield Progress("Injecting", 1)
-        area = add_margin(window, _PROJECTION_REACH * block.shape.whole_ratio, block.shape.fine)
+        area = add_margin(window, _PROJECTION_REACH * block.window_sensor.whole_ratio, block.window_sensor.fine)
         raw = yield from self.tiling.attempt(
             lambda side: self._correction(start, maps, fit.parameters.head, area, side)
         )
@@ -137,13 +137,13 @@ class Rpnn(Method):
 
     def _correction(self, start: Injected, maps: Tensor, head: Tensor, area: Window, side: int) -> Work[Tensor]:
         pair = start.pair
-        correction, pixels = torch.zeros(pair.shape.fine), math.prod(pair.scene.sensor.fine)
+        correction, pixels = torch.zeros(pair.window_sensor.fine), math.prod(pair.scene.sensor.fine)
 
         def make(window: Window) -> None:
             if pair.valid(start.band, window).any():
-                inputs, inner = corrector_inputs(maps, start.guide.detail, pair.shape, window, self.device)
+                inputs, unpadded = corrector_inputs(maps, start.guide.detail, pair.window_sensor, window, self.device)
                 with fast_precision(self.device, self.settings.precision, pixels):
-                    correction[window] = self.network(*inputs, head)[0, 0, *inner].cpu()
+                    correction[window] = self.network(*inputs, head)[0, 0, *unpadded].cpu()
 
         yield from map_tiles("Applying the network", make, tiles_in(area, side), self.device.type == "cpu")
         return correction
@@ -151,21 +151,25 @@ class Rpnn(Method):
 
 def _output_layers(start: Injected, raw: Tensor, layers: OutputLayers, area: Window) -> Work[Tensor]:
     """Apply the layers of `rpnn.output` to an `area` of a block, from the network's `raw` correction."""
-    pair, sensor, knobs = start.pair, start.pair.shape, layers.knobs
+    pair, sensor, coefficients = start.pair, start.pair.window_sensor, layers.coefficients
     fused, correction = torch.zeros(sensor.fine), torch.zeros(sensor.fine)
 
     def correct(window: Window) -> None:
         if pair.valid(start.band, add_margin(window, 4 * sensor.whole_ratio, sensor.fine)).any():
             wide = add_margin(window, layers.sigma, sensor.fine)
-            image, inner = start.image(wide), relative_window(window, wide)
+            image, unpadded = start.image(wide), relative_window(window, wide)
             correction[window] = raw[window]
-            if knobs[0]:
-                residual = PanLines(start.guide.image(wide), layers.sigma, layers.floor).residual(image + raw[wide])
-                correction[window].sub_(residual[inner], alpha=float(knobs[0]))
-            torch.add(image[inner], correction[window], out=fused[window])
+            if coefficients[0]:
+                residual = LocalPanRegression(start.guide.image(wide), layers.sigma, layers.floor).residual(
+                    image + raw[wide]
+                )
+                correction[window].sub_(residual[unpadded], alpha=float(coefficients[0]))
+            torch.add(image[unpadded], correction[window], out=fused[window])
 
     windows = tiles_in(area, TILE)
     yield from map_tiles("Following the PAN", correct, windows)
-    back = reprojection(degrade(correction, sensor), start.update, start.band.weight, start.trust, knobs, sensor)
+    back = reprojection(
+        degrade(correction, sensor), start.update, start.band.weight, start.projection_strength, coefficients, sensor
+    )
     yield from map_tiles("Projecting", lambda window: fused[window].add_(upsample(back, sensor, window)), windows)
     return fused

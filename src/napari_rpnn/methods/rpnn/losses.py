@@ -32,7 +32,7 @@ def correlation_gap(fused: Tensor, pan: Tensor, rho_max: Tensor, sigma: int) -> 
     return (rho_max - local_correlation(fused, pan, sigma)).abs()
 
 
-class PanLines:
+class LocalPanRegression:
     """Straight lines through the PAN, fitted to an image in each `sigma` x `sigma` window.
 
     `floor` is added to the PAN's local variance, so that no line climbs steeply on flat ground.

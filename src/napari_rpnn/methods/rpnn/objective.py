@@ -13,9 +13,9 @@ from napari_rpnn.methods.cube_band import weighted_mean
 from napari_rpnn.methods.guide import Guide
 from napari_rpnn.methods.injection import Injected
 from napari_rpnn.methods.pair import Pair
-from napari_rpnn.methods.rpnn.losses import PanLines, covariances
+from napari_rpnn.methods.rpnn.losses import LocalPanRegression, covariances
 from napari_rpnn.methods.rpnn.network import Corrector, corrector_inputs
-from napari_rpnn.methods.rpnn.output import KNOBS, Patches
+from napari_rpnn.methods.rpnn.output import COEFFICIENT_COUNT, Patches
 from napari_rpnn.methods.rpnn.tuning import band_beta
 from napari_rpnn.scene.geometry import SensorStack, window_shape
 from napari_rpnn.scene.lazy import Window
@@ -33,17 +33,17 @@ _SPATIAL = 0.15
 
 @dataclass(frozen=True, eq=False)
 class OutputLayers:
-    """One band's tuned output layers: the `head`, the `knobs`, and the window and the floor of the PAN's lines."""
+    """A band's tuned layers: the `head`, the `coefficients`, and the local regression's window and floor."""
 
     head: Tensor
-    knobs: Tensor
+    coefficients: Tensor
     sigma: int
     floor: float
 
 
 def choose_patches(sample: Pair, weight: Tensor, rng: np.random.Generator) -> list[Patch]:
     """Draw patches of one size about pixels of the sample that have `weight`, (N, h, w)."""
-    valid, side = weight.numpy() > 0, max(round(_PATCH_SIDE / sample.shape.ratio), 8)
+    valid, side = weight.numpy() > 0, max(round(_PATCH_SIDE / sample.window_sensor.ratio), 8)
     if not valid.any():
         return []
     if len(valid) == 1:
@@ -60,10 +60,10 @@ class Objective:
     ) -> None:
         pair, device = start.pair, network.head.device
         self.model, self.statistics, self._head = pair.model, start.band.statistics, network.head
-        self._sigma = settings.sigma or pair.shape.whole_ratio
+        self._sigma = settings.sigma or pair.window_sensor.whole_ratio
         self._floor = start.guide.statistics.get(f"floor {self._sigma}", lambda: _floor(start.guide, self._sigma))
         self._patches = _patches(network, start, maps, patches, self._sigma, self._floor)
-        self._no_knobs = torch.zeros(KNOBS, device=device)
+        self._no_knobs = torch.zeros(COEFFICIENT_COUNT, device=device)
         #: What the pretrained output layers add to the start.
         self.pretrained = self._patches.change(network.head, self._no_knobs)[0].detach()
         # The features differ in strength by orders of magnitude, and one rate must suit them all.
@@ -71,23 +71,25 @@ class Objective:
         self._detail = strengths[Corrector.WIDTH].clamp(min=1e-6)
         self._units = _HEAD_UNIT * self._detail / (strengths + 1e-3 * self._detail)
         # The more that the ratio leaves unknown, the more the PAN's lines have to say.
-        spatial = band_beta(pair.scene, start.band.index, settings) * _SPATIAL * (min(pair.shape.ratio, 6) - 1)
-        spectral = start.trust / (1.01 - start.trust)
+        spatial = band_beta(pair.scene, start.band.index, settings) * _SPATIAL * (min(pair.window_sensor.ratio, 6) - 1)
+        spectral = start.projection_strength / (1.01 - start.projection_strength)
         self._weights = torch.tensor(
             [spectral, spatial, (DEFAULTS.alpha / max(settings.alpha, 1e-3)) ** 2], device=device
         )
 
     def backward(self, tuned: Tensor) -> tuple[float, float]:
         """Leave the gradient for the `tuned` values, and return the spectral and the spatial loss."""
-        losses = self._patches.losses(self._head + self._units * tuned[:-KNOBS], tuned[-KNOBS:], self.pretrained)
+        losses = self._patches.losses(
+            self._head + self._units * tuned[:-COEFFICIENT_COUNT], tuned[-COEFFICIENT_COUNT:], self.pretrained
+        )
         # Dividing by the detail's power keeps Adam's epsilon small beside the gradients on any band.
         (losses @ self._weights / self._detail.square()).backward()
         spectral, spatial, _ = losses.detach().cpu().tolist()
         return spectral, spatial
 
     def layers(self, tuned: Tensor) -> OutputLayers:
-        head = self._head.data + self._units * tuned.detach()[:-KNOBS]
-        return OutputLayers(head, tuned.detach()[-KNOBS:].cpu().clone(), self._sigma, self._floor)
+        head = self._head.data + self._units * tuned.detach()[:-COEFFICIENT_COUNT]
+        return OutputLayers(head, tuned.detach()[-COEFFICIENT_COUNT:].cpu().clone(), self._sigma, self._floor)
 
     def loss_against(self, pretrained: Tensor) -> Tensor:
         """Return the whole loss under the network's own head, for pretraining."""
@@ -96,7 +98,7 @@ class Objective:
 
 def _floor(guide: Guide, sigma: int) -> float:
     sample = guide.pair
-    pan = torch.stack([guide.image(full_window(sample.shape.fine), part) for part in range(len(guide.low))])
+    pan = torch.stack([guide.image(full_window(sample.window_sensor.fine), part) for part in range(len(guide.low))])
     return _FLOOR * float(weighted_mean(covariances(pan, pan, sigma)[0], sample.pan_valid))
 
 
@@ -108,13 +110,15 @@ def _patches(
     size = np.max([window_shape(window) for window in seen], axis=0)
     parts, columns = [], []
     for (part, coarse), window in zip(patches, seen, strict=True):
-        fine = fit_window(window, size, pair.shape.fine)
-        inputs, inner = corrector_inputs(maps[:, part], start.guide.detail[part], sensors[part], fine, device)
+        fine = fit_window(window, size, pair.window_sensor.fine)
+        inputs, unpadded = corrector_inputs(maps[:, part], start.guide.detail[part], sensors[part], fine, device)
         learned, plain, scale = network.features(*inputs)
-        features = (torch.cat([learned, plain], 1) * scale)[0, :, *inner]
+        features = (torch.cat([learned, plain], 1) * scale)[0, :, *unpadded]
         sharp = (start.image(fine, part), pair.valid(start.band, fine)[part].float(), start.guide.image(fine, part))
         columns.append((features, *sharp, *(x[part][coarse] for x in (start.error, start.update, start.band.weight))))
         parts.append(sensors[part].crop(coarse, fine))
     features, image, valid, pan, error, update, weight = (torch.stack(x).to(device) for x in zip(*columns, strict=True))
-    features, lines = features.transpose(0, 1).contiguous(), PanLines(pan, sigma, floor)
-    return Patches(SensorStack(tuple(parts)), features, image, valid, error, update, weight, lines, start.trust)
+    features, lines = features.transpose(0, 1).contiguous(), LocalPanRegression(pan, sigma, floor)
+    return Patches(
+        SensorStack(tuple(parts)), features, image, valid, error, update, weight, lines, start.projection_strength
+    )

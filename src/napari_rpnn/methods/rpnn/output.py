@@ -2,7 +2,7 @@
 
 correction  c = sum over k of head_k * feature_k
 lines       c -= gamma * (start + c - its local lines through the PAN)
-projection  fused = start + c + EXP(extra * update - trust * keep * project(degrade(c)))
+projection  fused = start + c + EXP(extra * update - projection_strength * keep * project(degrade(c)))
 """
 
 from dataclasses import dataclass
@@ -13,19 +13,24 @@ from torch import Tensor
 
 from napari_rpnn.methods.cube_band import weighted_mean
 from napari_rpnn.methods.injection import project
-from napari_rpnn.methods.rpnn.losses import PanLines
+from napari_rpnn.methods.rpnn.losses import LocalPanRegression
 from napari_rpnn.scene.geometry import SensorStack
 from napari_rpnn.sensor.resample import AnySensor, degrade, round_trip, upsample
 
 #: Beside the head, three numbers are tuned: gamma, extra, and 1 - keep. All are 0 in the pretrained network.
-KNOBS = 3
+COEFFICIENT_COUNT = 3
 
 
 def reprojection(
-    degraded: Tensor, update: Tensor, weight: Tensor, trust: Tensor | float, knobs: Tensor, sensor: AnySensor
+    degraded: Tensor,
+    update: Tensor,
+    weight: Tensor,
+    projection_strength: Tensor | float,
+    coefficients: Tensor,
+    sensor: AnySensor,
 ) -> Tensor:
     """Return the update, (..., h, w), that makes a correction consistent with the cube, from the `degraded` one."""
-    return knobs[1] * update - trust * (1 - knobs[2]) * project(degraded, weight, sensor)
+    return coefficients[1] * update - projection_strength * (1 - coefficients[2]) * project(degraded, weight, sensor)
 
 
 @dataclass(eq=False)
@@ -41,7 +46,7 @@ class Patches:
         update: Shape (N, h, w): the projection's update at full strength.
         weight: Shape (N, h, w): 1 where the error counts.
         lines: Through the patches' PAN.
-        trust: The projection's strength.
+        projection_strength: The projection's strength.
     """
 
     sensor: SensorStack
@@ -51,8 +56,8 @@ class Patches:
     error: Tensor
     update: Tensor
     weight: Tensor
-    lines: PanLines
-    trust: float
+    lines: LocalPanRegression
+    projection_strength: float
 
     @cached_property
     def _linear_parts(self) -> tuple[Tensor, Tensor]:
@@ -63,16 +68,16 @@ class Patches:
         parts = torch.cat([self.features, self.lines.residual(torch.cat([self.features, self.start[None]]))])
         return parts, degrade(parts, self.sensor)
 
-    def change(self, head: Tensor, knobs: Tensor) -> tuple[Tensor, Tensor]:
+    def change(self, head: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         """Return the fused patches less the start, and that degraded."""
-        weights = torch.cat([head, -knobs[0] * head, -knobs[:1]])
+        weights = torch.cat([head, -coefficients[0] * head, -coefficients[:1]])
         correction, low = (torch.tensordot(weights, parts, 1) for parts in self._linear_parts)
-        back = reprojection(low, self.update, self.weight, self.trust, knobs, self.sensor)
+        back = reprojection(low, self.update, self.weight, self.projection_strength, coefficients, self.sensor)
         return correction + upsample(back, self.sensor), low + round_trip(back, self.sensor)
 
-    def losses(self, head: Tensor, knobs: Tensor, pretrained: Tensor) -> Tensor:
+    def losses(self, head: Tensor, coefficients: Tensor, pretrained: Tensor) -> Tensor:
         """Return the spectral loss, the spatial loss, and the distance from the `pretrained` change: mean squares."""
-        change, low = self.change(head, knobs)
+        change, low = self.change(head, coefficients)
         spectral = weighted_mean((self.error - low).square(), self.weight)
         spatial = weighted_mean(self.lines.unexplained(self.start + change), self.valid)
         return torch.stack([spectral, spatial, weighted_mean((change - pretrained).square(), self.valid)])

@@ -80,7 +80,7 @@ class PaperRpnn(Method):
         return self.tiling.attempt(lambda side: self._apply(fit.parameters, side))
 
     def _target(self, band: CubeBand, settings: Settings) -> Work[LossTargets]:
-        pair, sensor = self.pair, self.pair.shape
+        pair, sensor = self.pair, self.pair.window_sensor
         exp, sigma = upsample(band.values, sensor), settings.sigma or sensor.whole_ratio
         if settings.rho_max is not None:
             rho_max = torch.tensor(settings.rho_max).expand(sensor.fine)
@@ -97,7 +97,7 @@ class PaperRpnn(Method):
 
     def _sums(self, target: LossTargets, coarse: Window) -> Tensor:
         """Return the spectral and the spatial loss, each summed over a window of the cube and not yet a mean."""
-        sensor, device = self.pair.shape, self.device
+        sensor, device = self.pair.window_sensor, self.device
         # The same share of the PAN as the window is of the cube, so that tiles of the one also tile the other.
         core = _scaled(coarse, sensor)
         fine = add_margin(
@@ -112,13 +112,16 @@ class PaperRpnn(Method):
     def patch_loss(self, index: int, settings: Settings) -> Work[Callable[[Window], Tensor]]:
         """The loss on a window of the cube, for pretraining."""
         target = yield from self._target(band := self.pair.band(index), settings)
-        factors = torch.tensor([1, target.beta / self.pair.shape.ratio**2], device=self.device)
+        factors = torch.tensor([1, target.beta / self.pair.window_sensor.ratio**2], device=self.device)
         return lambda window: self._sums(target, window) @ factors / band.values[window].numel()
 
     def _backward(self, target: LossTargets, side: int) -> Work[tuple[float, float]]:
         self.network.zero_grad()
         counts = torch.stack([target.band.weight.sum(), target.valid.count_nonzero()]).clamp(min=1).to(self.device)
-        windows, total = tiles(self.pair.shape.coarse, max(side // self.pair.shape.whole_ratio, 1)), torch.zeros(2)
+        windows, total = (
+            tiles(self.pair.window_sensor.coarse, max(side // self.pair.window_sensor.whole_ratio, 1)),
+            torch.zeros(2),
+        )
         for done, coarse in enumerate(windows):
             if done:
                 yield Progress("Tuning", done / len(windows))
@@ -129,7 +132,7 @@ class PaperRpnn(Method):
         return float(total[0]), float(total[1])
 
     def _fused(self, target: LossTargets, window: Window) -> Tensor:
-        wide = add_margin(window, self.network.reach, self.pair.shape.fine)
+        wide = add_margin(window, self.network.reach, self.pair.window_sensor.fine)
         exp, detail = (image[None, None, *wide].to(self.device) for image in (target.exp, self.pair.detail))
         return self.network(exp, detail)[0, 0, *relative_window(window, wide)]
 

@@ -30,10 +30,10 @@ from napari_rpnn.sensor.estimation import calibrate
 from napari_rpnn.sensor.resample import degrade, upsample
 from napari_rpnn.settings import Settings
 
-GROUND_STEPS = {"rpnn": 12_000, "rpnn-paper": 2_000}
+SYNTHETIC_STEPS = {"rpnn": 12_000, "rpnn-paper": 2_000}
 _RATES = {"rpnn": 4e-3, "rpnn-paper": 1e-3}
 _SIDE, _CROP, _BATCH = 144, 72, 8
-_RATIOS, _GAINS = (2, 3, 3, 4, 6, 6, 6, 9), (0.22, 0.3, 0.4)
+_RATIOS, _MTF_VALUES = (2, 3, 3, 4, 6, 6, 6, 9), (0.22, 0.3, 0.4)
 _STEPS_PER_SCENE, _MOST_SCENES = 5, 1800
 # The paper's recipe: 100 patches of 240 pixels, a tenth of them for validation, in 200 epochs of batches of 4.
 _EPOCHS, _PATCHES, _PATCH, _PAIR_BATCH = 200, 100, 240, 4
@@ -49,30 +49,30 @@ class _Example:
     coarse: Tensor
     fine: Tensor
     truth: Tensor
-    trust: float
+    projection_strength: float
 
     def crop(self, rng: np.random.Generator, ratio: int) -> tuple[Tensor, ...]:
-        """A random part of each tensor, turned and flipped at random, and the trust."""
+        """A random part of each tensor, turned and flipped at random, and the projection_strength."""
         size = _CROP // ratio
         top, left = rng.integers(self.coarse.shape[-1] - size + 1, size=2)
         fine = np.s_[:, top * ratio : top * ratio + _CROP, left * ratio : left * ratio + _CROP]
         coarse = self.coarse[:, top : top + size, left : left + size].float()
         turns, flip = int(rng.integers(4)), [1] * int(rng.integers(2))
         images = (image.rot90(turns, (1, 2)).flip(flip) for image in (coarse, self.fine[fine], self.truth[fine]))
-        return *images, torch.full((1, 1, 1), self.trust)
+        return *images, torch.full((1, 1, 1), self.projection_strength)
 
 
-def on_ground(settings: Settings, steps: int | None) -> Work[nn.Module]:
+def train_on_synthetic(settings: Settings, steps: int | None) -> Work[nn.Module]:
     """Train from scratch with supervision. The loss is the mean logarithm of each patch's squared error."""
     rng, device = np.random.default_rng(settings.seed), devices.choose(settings.device)
-    steps, default = steps or GROUND_STEPS[settings.method], settings.method == "rpnn"
-    sensors = [Sensor.nested((_SIDE // ratio,) * 2, ratio, gain) for ratio in _RATIOS for gain in _GAINS]
+    steps, default = steps or SYNTHETIC_STEPS[settings.method], settings.method == "rpnn"
+    sensors = [Sensor.nested((_SIDE // ratio,) * 2, ratio, mtf) for ratio in _RATIOS for mtf in _MTF_VALUES]
     sharp_bands = int(select_bands(settings.pan_bands, MAX_SHARP_BANDS, None).sum()) if settings.pan_bands else 1
     pools: list[list[_Example]] = [[] for _ in sensors]
     count = min(max(steps // _STEPS_PER_SCENE, len(sensors)), _MOST_SCENES)
     for made in range(count):
         pools[made % len(sensors)] += _examples(rng, sensors[made % len(sensors)], default, sharp_bands)
-        yield Progress("Generating ground", made / count)
+        yield Progress("Generating synthetic scenes", made / count)
     with seeded(settings.seed):
         network = Corrector() if default else PaperNetwork(settings.widths, settings.residual)
     optimiser = Adam(network.to(device).parameters())
@@ -80,14 +80,17 @@ def on_ground(settings: Settings, steps: int | None) -> Work[nn.Module]:
         at = rng.integers(len(sensors))
         ratio, pool = sensors[at].whole_ratio, pools[at]
         crops = (pool[pick].crop(rng, ratio) for pick in rng.integers(len(pool), size=_BATCH))
-        coarse, fine, truth, trust = (torch.stack(parts).to(device) for parts in zip(*crops, strict=True))
+        coarse, fine, truth, projection_strength = (torch.stack(parts).to(device) for parts in zip(*crops, strict=True))
         sensor = Sensor.nested((_CROP // ratio,) * 2, ratio, sensors[at].mtf[0])
         # float16, which a GPU would take, needs its gradients scaled.
         with devices.fast_precision(device, settings.precision if device.type == "cpu" else "float32", math.inf):
             made_by = network(coarse, fine, sensor) if default else network(*fine.chunk(2, 1))
         result = made_by.float()
         if default:
-            result = result - upsample(trust * project(degrade(result, sensor), torch.ones_like(trust), sensor), sensor)
+            result = result - upsample(
+                projection_strength * project(degrade(result, sensor), torch.ones_like(projection_strength), sensor),
+                sensor,
+            )
         (result - truth).square().mean((1, 2, 3)).log().mean().backward()
         rise = min((step + 1) / (0.08 * steps), 1)
         optimiser.step(_RATES[settings.method] * rise * math.cos(math.pi / 2 * step / steps) ** 2, clip=1)
@@ -112,14 +115,16 @@ def _examples(rng: np.random.Generator, sensor: Sensor, default: bool, sharp_ban
         if components:
             start = inject(pair, band)
             maps = context_maps(start, components).half()
-            examples.append(_Example(maps, start.guide.detail[None], target - start.image(window), start.trust))
+            examples.append(
+                _Example(maps, start.guide.detail[None], target - start.image(window), start.projection_strength)
+            )
         else:
             inputs = torch.stack([upsample(band.values, sensor), pair.detail])
             examples.append(_Example(band.values[None], inputs, target, 1))
     return examples
 
 
-def on_pair(scene: Scene, settings: Settings, steps: int | None) -> Work[nn.Module]:
+def train_on_pair(scene: Scene, settings: Settings, steps: int | None) -> Work[nn.Module]:
     """The paper's unsupervised recipe: the method's own loss on patches of the first usable band.
 
     It starts from `settings.weights`, and keeps the weights of the epoch that does best on the patches held out.
@@ -132,8 +137,8 @@ def on_pair(scene: Scene, settings: Settings, steps: int | None) -> Work[nn.Modu
     pair = Pair(scene, calibration, part)
     method = traits.load()(pair, settings, devices.choose(settings.device))
     yield from method.prepare()
-    index, coarse = int(scene.usable.argmax()), pair.shape.coarse
-    side, weight = min(_PATCH // pair.shape.whole_ratio, max(min(coarse) // 3, 4)), pair.band(index).weight
+    index, coarse = int(scene.usable.argmax()), pair.window_sensor.coarse
+    side, weight = min(_PATCH // pair.window_sensor.whole_ratio, max(min(coarse) // 3, 4)), pair.band(index).weight
     windows = [window for window in tiles(coarse, side) if weight[..., *window].mean() > 0.5]
     if len(windows) < 2:
         raise InputError("The cube is too small to pretrain on: it needs at least 8 x 4 valid pixels.")

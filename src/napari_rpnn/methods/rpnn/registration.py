@@ -86,8 +86,8 @@ class Registration:
                 matrix = self._matrix[part, part]
                 step = np.linalg.lstsq(matrix, self._vector[part], rcond=1e-6)[0]
                 change = (self._parameters - self._start)[part] + step
-                gain = change @ matrix @ change / max(1 - step @ matrix @ step, 0.05)
-                wanted[part] += change * max(1 - (share + count / self._pixels) / (gain + 1e-30), 0)
+                improvement = change @ matrix @ change / max(1 - step @ matrix @ step, 0.05)
+                wanted[part] += change * max(1 - (share + count / self._pixels) / (improvement + 1e-30), 0)
         return wanted
 
     def _search(self) -> bool:
@@ -116,7 +116,7 @@ class Registration:
         seen = sample.remember(
             ("derivatives", model), lambda: degrade_with_derivatives(sample.sharp, sensors), last=True
         )
-        by_shift = torch.tensordot(torch.tensor(sample.shape.matrix).T.to(seen), seen[1:3], 1)
+        by_shift = torch.tensordot(torch.tensor(sample.window_sensor.matrix).T.to(seen), seen[1:3], 1)
         columns = list(torch.cat([seen[:1], by_shift, seen[3:4] + seen[4:]]).unbind(1))
         kept = self._band.valid & centres_inside(sensors, 0) & _moved_mask(sample.covered, self._parameters[:2])
         usual = np.square([blur_of(mtf) for mtf in sample.model.mtf])

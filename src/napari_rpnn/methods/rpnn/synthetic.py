@@ -22,7 +22,7 @@ _OVERSAMPLING = 2
 def generate(rng: np.random.Generator, sensor: Sensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A random scene for a square `sensor`: its truth (band, H, H), its cube (band, h, h) and its PAN (H, H)."""
     side, spectra = sensor.fine[0], int(rng.integers(3, 7))
-    ground = _ground(rng, side, spectra)
+    ground = _reflectance(rng, side, spectra)
     # The first component dominates the PAN. Some bands are nearly the PAN, and others owe it nothing.
     mixing = rng.dirichlet(np.full(spectra, rng.uniform(0.2, 0.8)), BANDS)
     mixing[:3] = mixing[:3] * (share := 10 ** rng.uniform(-1.3, 0, (3, 1))) + (1 - share) * np.eye(spectra)[0]
@@ -47,7 +47,7 @@ def generate_multiband(
     """Make a random scene as `generate` does, with a sharp image of 2 to `most` bands: (K, H, H)."""
     count = int(min(rng.choice([2, 3, 3, 4, 4, 4, 6, 8]), most))
     spectra = count + int(rng.integers(1, 4))
-    ground = _ground(rng, sensor.fine[0], spectra)
+    ground = _reflectance(rng, sensor.fine[0], spectra)
     # Each sharp band is mostly its own part of the spectrum, and shares some of the first, as neighbours do.
     response = np.eye(count, spectra) * rng.uniform(0.15, 1, (count, 1)) + 0.2 * rng.dirichlet(np.ones(spectra), count)
     response[:, 0] += rng.uniform(0, 1, count)
@@ -71,7 +71,7 @@ def _noise(rng: np.random.Generator, like: torch.Tensor, low: float, high: float
     return torch.from_numpy(rng.standard_normal(like.shape) * level).float() * like.std((-2, -1), keepdim=True)
 
 
-def _ground(rng: np.random.Generator, side: int, spectra: int) -> np.ndarray:
+def _reflectance(rng: np.random.Generator, side: int, spectra: int) -> np.ndarray:
     """Reflectance in a few independent parts of the spectrum: (spectra, side, side)."""
     count = rng.integers(2, 12)
     kinship = rng.uniform(0, 1, spectra) ** 0.7 * np.where(rng.random(spectra) < 0.25, -0.8, 1)

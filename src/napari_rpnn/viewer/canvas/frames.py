@@ -69,6 +69,6 @@ class Frame:
 def nominal_geometry(cube: Raster, pan: Raster) -> Sensor | None:
     """Locate a cube on a PAN from their geotransforms or sizes. Return None if they cannot be a pair."""
     try:
-        return placements(cube, pan, FALLBACK.gain)[0] if len(pan.data) == 1 else None
+        return placements(cube, pan, FALLBACK.mtf_nyquist)[0] if len(pan.data) == 1 else None
     except InputError:
         return None

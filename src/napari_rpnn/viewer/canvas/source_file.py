@@ -12,7 +12,7 @@ import tifffile
 
 from napari_rpnn import formats
 from napari_rpnn.errors import Doubt, InputError
-from napari_rpnn.runs.batch import file_stamp
+from napari_rpnn.formats.atomic import file_stamp
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Raster
 from napari_rpnn.viewer.canvas.pyramids import as_cube
