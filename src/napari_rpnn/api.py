@@ -63,7 +63,7 @@ def pansharpen_stream(
     settings: AnySettings = None,
     **changes: Any,
 ) -> Iterator[Event]:
-    """`pansharpen` as a stream of `Notice`, `Progress`, `Iteration` and `Band` events, holding one band at a time."""
+    """Pansharpen one band at a time, yielding `Notice`, `Progress`, `Iteration` and `Band` events."""
     return _fuse_in_memory(load_inputs(hs, pan, wavelengths, settings, changes))
 
 
@@ -131,7 +131,7 @@ def compare(
     settings: AnySettings = None,
     **changes: Any,
 ) -> dict[str, dict[str, float]]:
-    """Fuse a pair by several `methods`, and return what `assess` says of each, by its name.
+    """Fuse a pair by several `methods`, and return the indexes of `assess` for each, by method name.
 
     With `wald`, the indexes that need a truth come from Wald's protocol: the pair is degraded by its ratio and
     fused, and the original cube is the truth.
@@ -143,7 +143,7 @@ def compare(
 
 
 def overall_accuracy(*scores: dict[str, float]) -> float:
-    """The paper's overall accuracy, from one result of `assess` for each dataset.
+    """Return the paper's overall accuracy, from one result of `assess` for each dataset.
 
     It is the mean of their Q2n, or of Q* for those that have no truth.
     """
@@ -162,7 +162,7 @@ def pretrain(
 ) -> None:
     """Write starting weights for `method`, "rpnn" or "rpnn-paper", to pass as the setting `weights`.
 
-    Given a pair, it follows the paper's unsupervised recipe. Given none, it trains on generated ground.
+    Given a pair, it follows the paper's unsupervised recipe. Given none, it trains on synthetic scenes.
     """
     from napari_rpnn.runs.training import train_to_file
 
@@ -176,7 +176,7 @@ def _fuse_in_memory(inputs: Inputs) -> Work[None]:
 
 
 def _complete(work: Work[T]) -> T:
-    """Do the work to its end. Its notices go to the log, and its doubts become warnings at the caller's line."""
+    """Run the work to completion. Log its notices, and raise its doubts as warnings at the caller's line."""
     with closing(work):
         while True:
             try:

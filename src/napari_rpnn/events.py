@@ -20,7 +20,7 @@ class Notice:
 
 @dataclass(frozen=True)
 class Progress:
-    """A sign of life from a long step, of which `fraction` (0 to 1) is done."""
+    """The progress of a long step, of which `fraction` (0 to 1) is done."""
 
     stage: str
     fraction: float
@@ -46,8 +46,8 @@ class Band:
         number: Its number in the input, from 1.
         wavelength: In nm, or None where the input has none.
         image: Shape (row, col) on the PAN's grid, float32, in the input's units, with NaN for nodata.
-        shift: Where it was taken to lie, in PAN pixels down and right of its nominal place, as a mean over the scene.
-        mtf_nyquist: The MTF at the cube's Nyquist frequency that it was taken to have.
+        shift: The misregistration used for it, in PAN pixels down and right, as a mean over the scene.
+        mtf_nyquist: The MTF at the cube's Nyquist frequency that was used for it.
     """
 
     index: int
@@ -72,7 +72,7 @@ def notices_from(notes: Sequence[str]) -> list[Notice]:
 
 
 def finish(work: Generator[object, None, T]) -> T:
-    """Do the work to its end, unwatched, and return its result."""
+    """Run the work to completion, discarding its events, and return its result."""
     try:
         while True:
             next(work)
@@ -81,7 +81,7 @@ def finish(work: Generator[object, None, T]) -> T:
 
 
 def observe(work: Work[T], see: Callable[[Event], object]) -> Work[T]:
-    """The same work, with each event also shown to `see`."""
+    """Run the work, passing each event to the callback `see` as well as yielding it."""
     with closing(work):
         while True:
             try:

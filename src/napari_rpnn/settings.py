@@ -16,7 +16,7 @@ ABSORPTION_NM = ((1320, 1490), (1778, 2033), (2465, math.inf))
 
 
 def _setting(default: Any, kind: type, about: str, *, count: int = 0, **rules: Any) -> Any:
-    """A field of one `kind` of value, or of `count` of them (-1 for any number), within `limits` or `choices`."""
+    """Declare a field of one value of `kind`, or of `count` (-1 for any number), within `limits` or `choices`."""
     return field(default=default, metadata={"kind": kind, "about": about, "count": count, **rules})
 
 
@@ -35,14 +35,14 @@ class Settings:
     sigma: int | None = _setting(
         None,
         int,
-        "The side, in PAN pixels, of the windows in which a band is held against the PAN. The ratio by default.",
+        "The side, in PAN pixels, of the spatial loss's local windows. The resolution ratio by default.",
         limits=(2, 96),
         slider=(2, 48),
     )
     beta: float = _setting(
         0.5,
         float,
-        "How much following the PAN counts against keeping the band's own values. Halved outside the PAN's range.",
+        "The weight of the spatial loss (PAN detail) against the spectral loss. Halved outside the PAN's range.",
         limits=(0, 100),
         slider=(0, 4),
     )
@@ -70,7 +70,7 @@ class Settings:
     shift: tuple[float, float] | None = _setting(
         None,
         float,
-        "Where the cube lies from its nominal place, in PAN pixels: down, right. Measured by default.",
+        "The cube's misregistration, in PAN pixels: down, right. Measured by default.",
         count=2,
         limits=(-1000, 1000),
     )
@@ -84,7 +84,7 @@ class Settings:
     seed: int = _setting(0, int, "The same seed gives the same cube.", limits=(0, 2**32 - 1))
     weights: str | None = _setting(None, str, "A file of starting weights, or none for no pretraining.")
     direction: str = _setting(
-        "forward", str, "Whether to roll up or down the wavelengths.", choices=("forward", "backward")
+        "forward", str, "The band order: forward is by ascending wavelength.", choices=("forward", "backward")
     )
     propagate: bool = _setting(True, bool, "Whether each band starts from the weights of the band before.")
     rho_max: float | None = _setting(
@@ -108,12 +108,12 @@ class Settings:
 
 
 def setting_rules(name: str) -> Any:
-    """A setting's `about`, and its `limits`, `slider` range or `choices` where it has them."""
+    """Return a setting's `about`, and its `limits`, `slider` range or `choices` where it has them."""
     return Settings.__dataclass_fields__[name].metadata
 
 
 def with_changes(base: Settings | None, changes: dict[str, Any]) -> Settings:
-    """`base` with some settings changed, whose names come from a user."""
+    """Return `base` with the user's changes applied, and refuse unknown names."""
     if unknown := sorted(set(changes) - set(Settings.__dataclass_fields__)):
         raise InputError(f"There is no setting named {unknown[0]!r}.")
     return Settings(**{**vars(base or DEFAULTS), **changes})

@@ -15,13 +15,13 @@ _LARGE_SCENE = 2**20
 
 
 def available() -> list[str]:
-    """The devices of this machine, best first."""
+    """Return the devices of this machine, best first."""
     cuda = [f"cuda:{index}" for index in range(torch.cuda.device_count())] if torch.cuda.is_available() else []
     return [*cuda, *["mps"] * torch.backends.mps.is_available(), "cpu"]
 
 
 def choose(name: str) -> torch.device:
-    """The device for a setting: auto, cpu, cuda, cuda:N or mps."""
+    """Return the device for a setting: auto, cpu, cuda, cuda:N or mps."""
     here = available()
     wanted = {"auto": here[0], "cuda": "cuda:0"}.get(name, name)
     if wanted not in here:
@@ -31,13 +31,13 @@ def choose(name: str) -> torch.device:
 
 
 def has_bfloat16() -> bool:
-    """Whether the CPU has bfloat16 instructions. Emulated, they are slower than float32."""
+    """Return whether the CPU has bfloat16 instructions. Emulated, they are slower than float32."""
     known = torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
     return bool(known.get("avx512_bf16") or known.get("amx_bf16"))
 
 
 def fast_precision(device: torch.device, precision: str, pixels: float) -> AbstractContextManager[object]:
-    """A context for applying a network to a scene of so many pixels: 16 bits where allowed and worth it."""
+    """Return a context that runs a network in 16 bits, if `precision` allows and the scene is large enough."""
     if precision == "auto" and pixels >= _LARGE_SCENE:
         if device.type == "cuda":
             return torch.autocast("cuda", torch.float16)
@@ -54,7 +54,7 @@ class Tiling:
         self.device, self.side = device, on_cpu if device.type == "cpu" else 4 * on_cpu
 
     def attempt(self, work: Callable[[int], Work[T]]) -> Work[T]:
-        """Do `work(side)`, again with smaller tiles if need be."""
+        """Run `work(side)`, retrying with smaller tiles when the device runs out of memory."""
         while True:
             try:
                 return (yield from work(self.side))

@@ -1,4 +1,4 @@
-"""Using the cores by giving each its own tiles, and not by splitting each operation.
+"""Parallelism across tiles, with each torch operation on a single thread.
 
 Our operations are small and many. Split across threads they gain little, and when another program takes a core,
 each waits for it: a run then takes several times as long. This way the result is also the same on any number of cores.
@@ -23,7 +23,7 @@ _STARTING = Lock()
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """A context, or a decorator, in which torch does not split operations."""
+    """Limit torch to one thread in the calling thread. Use it as a context or a decorator."""
     before = torch.get_num_threads()
     if before > 1:
         _limit_this_thread(1, before)
@@ -48,7 +48,7 @@ def _limit_this_thread(threads: int, others: int) -> None:
 
 
 def single_threaded(work: Work[T]) -> Work[T]:
-    """The same work in `one_thread`, which is left at each event, so that the caller's own torch is as it was."""
+    """Run the work in `one_thread`, restoring the caller's thread count whenever an event is yielded."""
     with closing(work):
         while True:
             with one_thread():
@@ -60,7 +60,7 @@ def single_threaded(work: Work[T]) -> Work[T]:
 
 
 def map_tiles(stage: str, make: Callable[[T], object], tiles: Sequence[T], together: bool = True) -> Work[None]:
-    """Call `make` on each tile, on all cores if `together`. Nothing runs while an event is out."""
+    """Call `make` on each tile, on all cores if `together`. No tile runs while an event is being handled."""
     waiting, helpers = deque(tiles), min(count, len(tiles)) - 1 if together else 0
 
     def take(until: float) -> None:

@@ -57,9 +57,7 @@ def compare(
     wavelengths: options.WavelengthsFile = None,
     settings: options.SettingsFile = None,
     truth: options.Truth = None,
-    wald: Annotated[
-        bool, typer.Option("--wald", help="Also score at the scale below, with the cube as truth.")
-    ] = False,
+    wald: Annotated[bool, typer.Option("--wald", help="Also score at reduced resolution (Wald's protocol).")] = False,
     border: options.Border = 0,
     as_json: options.Json = False,
     changes: dict[str, Any],
@@ -82,7 +80,7 @@ def compare(
 
 
 def _finite(scores: dict[str, float]) -> dict[str, float | None]:
-    """JSON has no infinity, which is the PSNR of a perfect result."""
+    """Replace non-finite scores, such as the PSNR of a perfect result, with None, since JSON lacks them."""
     return {name: value if math.isfinite(value) else None for name, value in scores.items()}
 
 

@@ -11,7 +11,7 @@ _REMEDIES: dict[type, str] = {
 
 
 def explain(error: BaseException) -> str:
-    """Describe a failure on one line, with the flag that lifts it if there is one."""
+    """Describe a failure on one line, with the flag that resolves it if there is one."""
     if remedy := _REMEDIES.get(type(error)):
         return f"{' '.join(error.args[0].split())}: {remedy}."
     sentence = errors.describe_error(error)

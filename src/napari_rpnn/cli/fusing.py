@@ -22,12 +22,12 @@ def fuse(
     format: options.Format = None,
     dtype: options.Dtype = "float32",
     overwrite: options.Overwrite = False,
-    resume: Annotated[bool, typer.Option("--resume", help="Go on from an interrupted run.")] = False,
+    resume: Annotated[bool, typer.Option("--resume", help="Continue an interrupted run.")] = False,
     changes: dict[str, Any],
 ) -> None:
     """Fuse a cube with its PAN into a file.
 
-    Until it is whole, the finished bands are kept beside it in the folder OUT.rpnn-run.
+    Until the file is complete, the finished bands are kept beside it in the folder OUT.rpnn-run.
     """
     from napari_rpnn.cli.terminal import print_status, show
     from napari_rpnn.runs.cache import folder_for
@@ -97,7 +97,7 @@ def pretrain(
 ) -> None:
     """Make starting weights for rpnn or rpnn-paper, to use with --weights.
 
-    Given a pair, it follows the paper's unsupervised recipe. Given none, it trains on generated ground.
+    Given a pair, it follows the paper's unsupervised recipe. Given none, it trains on synthetic scenes.
     """
     from napari_rpnn.cli.terminal import show
     from napari_rpnn.runs.training import train_to_file

@@ -47,7 +47,7 @@ def with_settings(*left_out: str) -> Callable[[Callable[..., None]], Callable[..
             about = rules["about"] + (f" One of {', '.join(rules['choices'])}." if "choices" in rules else "")
             if default is not None:
                 about += f" Default: {','.join(map(str, default)) if isinstance(default, tuple) else default}."
-            # Numbers stay text here, so that `Settings` alone checks them and words the refusal.
+            # Numbers stay text here, so that `Settings` alone checks them and writes the error message.
             kind = bool if rules["kind"] is bool else str
             metavar = "N,N..." if rules["count"] else {str: "TEXT", bool: None}.get(rules["kind"], "N")
             annotation = Annotated[kind | None, typer.Option(help=about, metavar=metavar, show_default=False)]  # type: ignore[valid-type]

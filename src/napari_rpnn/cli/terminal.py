@@ -23,10 +23,10 @@ def print_status(text: str) -> None:
 
 
 def show(work: Work[T], scene: "Scene | None" = None, order: Sequence[int] = ()) -> T:
-    """Do work under a progress bar, or with a line now and then where standard error is a log.
+    """Run the work under a progress bar, or with a periodic status line if standard error is not a terminal.
 
     With a `scene`, the bar counts the bands in `order` and notices appear at once. Otherwise it follows each stage,
-    and notices wait for the end, so that a refusal on the way is still the only thing said.
+    and notices wait for the end, so that an input error is the only message printed.
     """
     console, held, logged = Console(stderr=True), list[str](), time.monotonic()
     columns = (

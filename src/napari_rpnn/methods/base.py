@@ -1,4 +1,4 @@
-"""What every method is to a run: something that fits one band, and then applies that fit to the scene's blocks."""
+"""The interface of a fusion method: fit one band, then apply that fit to each block of the scene."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,14 +22,14 @@ BandState = dict[str, np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class BandFit:
-    """All that a method has settled for one band before it makes any pixel.
+    """The parameters that a method has estimated for one band, before any output pixel is computed.
 
     Attributes:
         model: The band's shift and blur.
-        state: What it hands to the next band.
+        state: The tuned state that is propagated to the next band.
         statistics: Its scene-wide numbers.
         parameters: Whatever else the method needs to apply it.
-        exact: The mix of the sharp bands that is the band, if there is one. It then stands for the method.
+        exact: The linear combination of the sharp bands that equals the band, if any. It replaces the method.
     """
 
     model: BandModel
@@ -54,7 +54,7 @@ class Method:
         yield from ()
 
     def skip(self, indices: list[int], state: BandState) -> Work[BandState]:
-        """Estimate quickly what these bands would hand on, for a preview of the band after them."""
+        """Approximate the state that these bands would propagate, for a preview of the band after them."""
         yield from ()
         return state
 
@@ -69,5 +69,5 @@ class Method:
         return self.sharpen(block, band)
 
     def sharpen(self, block: Pair, band: CubeBand) -> Tensor:
-        """`apply` for a method that neither tunes nor takes long."""
+        """Return the fused band, (H, W) in standardised units. Fast methods override this in place of `apply`."""
         return upsample(band.values, block.sensor)

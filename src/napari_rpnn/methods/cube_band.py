@@ -13,7 +13,7 @@ from napari_rpnn.events import T
 
 
 class Statistics:
-    """Numbers that hold for a band over the whole scene, such as its mean gain.
+    """A cache of a band's scene-wide statistics, such as its global injection gain.
 
     Each is computed on first use, which is on the scene's sample. Every block then takes the same numbers, so that
     blocks, regions and previews agree where they meet.
@@ -40,7 +40,7 @@ class CubeBand:
         mean: Of the valid pixels.
         scale: Their standard deviation, or 1 for a constant band.
         lowest: Their least value.
-        statistics: What else is known of it over the whole scene.
+        statistics: Its other scene-wide statistics.
     """
 
     index: int

@@ -15,7 +15,7 @@ from napari_rpnn.scene.geometry import BandModel
 from napari_rpnn.sensor.observation import erode
 from napari_rpnn.sensor.resample import degrade, upsample
 
-# In the band's standard deviations: the residual of an exact mix, and the most that is put down to the sensor model.
+# In the band's standard deviations: the residual of an exact mix, and the most attributed to the sensor model.
 _EXACT, _MODEL_ERROR = 3e-4, 1e-2
 
 
@@ -27,7 +27,7 @@ class ExactMix:
     constant: float
 
     def image(self, block: Pair, band: CubeBand) -> Tensor:
-        """Return the band on a block's PAN grid. Wherever the cube departs from the mix after all, the cube wins."""
+        """Return the band on a block's PAN grid. Where the cube differs from the mix, it follows the cube."""
         left = band.values - torch.tensordot(self.weights, block.sharp_low, 1) - self.constant
         smooth = upsample(functional.softshrink(left, _MODEL_ERROR), block.sensor, linear=True)
         return smooth.add_(torch.tensordot(self.weights, block.sharp, 1)).add_(self.constant)
@@ -44,7 +44,7 @@ def exact_mix(sample: Pair, band: CubeBand) -> ExactMix | None:
     weights = torch.linalg.lstsq(design, target, rcond=1e-9, driver="gelsd").solution
     if (target - design @ weights).std() > _MODEL_ERROR:
         return None
-    # The mix's derivatives by the shift and the blur take up what is left of the model's error.
+    # The mix's derivatives by the shift and the blur absorb the remaining error of the sensor model.
     mixed = torch.tensordot(weights[:count, 0].float(), sample.sharp, 1)
     (down, right), (along, across) = sample.model.shift, sample.model.mtf
     nearby = [BandModel((down + 0.01, right), (along, across)), BandModel((down, right + 0.01), (along, across))]

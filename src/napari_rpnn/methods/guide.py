@@ -20,8 +20,8 @@ from napari_rpnn.scene.windows import tiles
 from napari_rpnn.sensor.filters import gaussian, high_pass
 from napari_rpnn.sensor.resample import nearest, upsample
 
-_LOCAL_BANDS = 4  # So many components of the sharp image have local weights. A window cannot settle more.
-# The window's standard deviation in cube pixels, and the pull toward the scene's weights, in mean powers.
+_LOCAL_BANDS = 4  # Components of the sharp image with local weights. A window has too few pixels for more.
+# The window's standard deviation in cube pixels, and the ridge penalty toward the global weights, in mean powers.
 _WINDOW, _PULL = 1.2, 0.4
 # Noise is averaged away at the cube's scale, so the regression does not see it. A component whose detail is over so
 # many times as strong, beside its high pass, as that of the first principal component is taken to hold noise.
@@ -35,11 +35,11 @@ class Guide:
 
     Attributes:
         pair: The part, under the band's model.
-        low: As the cube's sensor would see it.
+        low: The sharp band degraded to the cube's resolution.
         high: The high pass of that.
-        detail: On the PAN's grid: what EXP of `low` lacks.
+        detail: On the PAN's grid: the sharp band minus EXP of `low`.
         statistics: Its scene-wide numbers.
-        kept: What has been computed from it, which all bands share if they share the guide.
+        kept: A cache of derived values, common to all bands that share the guide.
     """
 
     pair: Pair
@@ -113,13 +113,13 @@ class _Regression:
 
 
 def _components(sample: Pair) -> tuple[Tensor, Tensor]:
-    """Return K mixes of the sharp bands, (K, K), and the share of each one's detail that is no noise, (K,).
+    """Return K mixes of the sharp bands, (K, K), and the share of each one's detail that is signal, (K,).
 
     Their high passes are uncorrelated and of unit power, their details are uncorrelated too, and the cleanest is first.
     """
     highs = (high_pass(sample.sharp_low) * sample.shared * sample.unchanged).flatten(1).double()
     powers, axes = torch.linalg.eigh(highs @ highs.T / sample.shared.sum().clamp(min=1))
-    # A component that is next to nothing, as of two equal bands, is dropped and not blown up to unit power.
+    # A near-zero component, as from two equal bands, is dropped, since normalising it would amplify noise.
     real = powers > 1e-7 * powers[-1]
     axes = (axes * real / powers.clamp(min=1e-20).sqrt()).T
     details = (sample.sharp - upsample(sample.sharp_low, sample.sensor)) * nearest(

@@ -1,8 +1,8 @@
-"""Injection and projection: the start that the network corrects, and alone the method `inject`.
+"""Detail injection and back-projection: the initial estimate that the network corrects, and the method `inject`.
 
     start = EXP(band + update) + EXP(injection gain) * (PAN - EXP(degraded PAN))
 
-The gain is a local regression at the cube's scale. The update projects the result onto the band, as far as
+The injection gain is a local regression at the cube's resolution. The update back-projects the error, as far as
 the band's noise and the fit of the sensor model allow.
 """
 
@@ -32,7 +32,7 @@ _ROUNDS = 4
 _SHRINKAGE = 0.3
 _USUAL_BLUR = blur_of(0.3)
 _NOISE_THROUGH_HIGH_PASS = 0.417  # The standard deviation of unit white noise after `high_pass`.
-# How much of the update's power is put down to each unit of the band's noise, and of beta times the misfit.
+# How much of the update's power is attributed to each unit of the band's noise, and of beta times the misfit.
 _NOISE_WEIGHT, _MISFIT_WEIGHT = 1.5, 18.0
 _MISFIT_OF_MIX = 0.1  # With several sharp bands, most of the misfit is of the spectra, and not of the sensor model.
 
@@ -47,7 +47,7 @@ class Injected:
         band: The band.
         injection_gain: The injection gain.
         update: What the projection at full strength would add to the band.
-        error: The band less the degraded start.
+        error: The band minus the degraded initial estimate.
         projection_strength: The projection's strength, from 0 to 1.
         noise: The standard deviation of the band's noise.
     """
@@ -66,7 +66,7 @@ class Injected:
         return self.band.values + self.projection_strength * self.update
 
     def image(self, window: Window, part: int | None = None) -> Tensor:
-        """Return a window of the start on the PAN's grid: of a block, or of one `part` of the sample."""
+        """Return a window of the initial estimate on the PAN's grid: of a block, or of one `part` of the sample."""
         at = () if part is None else (part,)
         low = torch.stack([self.projected[at], self.injection_gain[at]])
         smooth, gain = upsample(low, self.pair.sensor.parts[part or 0], window)
@@ -96,7 +96,7 @@ def local_injection_gain(
 
 
 def inject(pair: Pair, band: CubeBand, beta: float = DEFAULTS.beta) -> Injected:
-    """Inject the PAN's detail. Where the band and the PAN disagree, a higher `beta` believes the PAN."""
+    """Inject the PAN's detail. Where the band and the PAN disagree, a higher `beta` favours the PAN."""
     sensor, statistics = pair.sensor, band.statistics
     guide = guide_for(pair, band)
     if len(pair.sharp) == 1:
@@ -106,7 +106,7 @@ def inject(pair: Pair, band: CubeBand, beta: float = DEFAULTS.beta) -> Injected:
         )
         for window in tiles(pair.window_sensor.fine, TILE):
             torch.mul(upsample(gain, sensor, window), guide.detail[..., *window], out=added[..., *window])
-    else:  # The band's own mix has its gain already.
+    else:  # The regression weights of the mix already include the injection gain.
         gain, added = torch.ones_like(band.values), guide.detail
     error = band.values - round_trip(band.values, sensor) - degrade(added, sensor)
     update = project(error, band.weight, sensor)
@@ -163,7 +163,7 @@ def _power(guide: Guide, weight: Tensor, statistics: Statistics) -> Tensor:
 
 
 def _noise(pair: Pair, band: CubeBand) -> float:
-    """Estimate a band's noise as the median of what the four nearest bands and the PAN leave of its high pass."""
+    """Estimate a band's noise from the median residual of its high pass regressed on four neighbours and the PAN."""
     scene = pair.scene
     others = [int(i) for i in np.flatnonzero(scene.usable) if i != band.index]
     others = sorted(others, key=lambda i: abs(scene.centres[i] - scene.centres[band.index]))[:4]

@@ -12,7 +12,7 @@ from napari_rpnn.scene.scene import Scene
 from napari_rpnn.scene.windows import add_margin
 from napari_rpnn.sensor.resample import cube_coordinates, nearest, upsample
 
-# Where the cube should cover a pixel and its measured shift leaves it bare, it is extrapolated so many cube pixels.
+# How far, in cube pixels, to extrapolate where the measured shift uncovers part of the nominal footprint.
 _EXTRAPOLATED = 2
 
 

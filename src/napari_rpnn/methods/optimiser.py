@@ -26,7 +26,7 @@ class Adam:
 
     @torch.no_grad()
     def step(self, rate: float, clip: float | None = None) -> None:
-        """Move against the gradients, whose norm is first cut to `clip`, and clear them."""
+        """Take one step, after clipping the gradient norm to `clip`, and clear the gradients."""
         gradient = torch.cat([(p * 0 if p.grad is None else p.grad).flatten() for p in self.parameters])
         if clip is not None:
             gradient *= (clip / (gradient.norm() + _EPSILON)).clamp(max=1)
@@ -41,7 +41,7 @@ class Adam:
             parameter.grad = None
 
     def state(self) -> dict[str, np.ndarray]:
-        """A copy of the parameters and of Adam's own state."""
+        """Return a copy of the parameters and of Adam's own state."""
         values = torch.cat([parameter.detach().flatten() for parameter in self.parameters])
         return {
             "weights": values.cpu().numpy(),
@@ -60,7 +60,7 @@ class Adam:
 
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """A context in which new layers draw the same weights for the same seed."""
+    """Seed the initial weights of layers that are created in this context."""
     with _SEEDING, torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         yield

@@ -41,18 +41,18 @@ _MIX_BANDS = 16
 
 
 class Pair:
-    """Holds the PAN's share of the work, which is done once for all bands of one model. Its tensors are on the CPU.
+    """The PAN-side computations, shared by all bands of one sensor model. Its tensors are on the CPU.
 
     Attributes:
-        model: The shift and blur that it is under.
+        model: The shift and MTF that it uses.
         sensor: The model of its cube on its PAN.
         window_sensor: The sensor model of the first window. All windows share its sizes and ratio.
         sharp: The K bands of the sharp image, standardised, with their nodata inpainted.
-        sharp_low: Those as the cube's sensor would see them.
+        sharp_low: Those bands degraded to the cube's resolution.
         covered: Whether a cube pixel sees valid PAN pixels alone.
-        unchanged: 1 where no changed ground is near, else 0.
-        changed: The share of its ground on which the sharp image is replaced, since the cube shows otherwise.
-        shared: Where the cube has values too.
+        unchanged: 1 where no change between the two acquisitions is near, else 0.
+        changed: The fraction of its area where the sharp image differs from the cube and is replaced.
+        shared: Whether a cube pixel is `covered` and valid.
         reference: The same part under the pair's own model, which may be itself.
         sample: The part that scene-wide statistics come from, which may be itself.
     """
@@ -117,12 +117,12 @@ class Pair:
 
     @property
     def pan_low(self) -> Tensor:
-        """The PAN as the cube's sensor would see it."""
+        """The PAN degraded to the cube's resolution."""
         return self.remember("low PAN", lambda: self._mixed(self.sharp_low))
 
     @property
     def detail(self) -> Tensor:
-        """The PAN less its own EXP."""
+        """The PAN minus EXP of the degraded PAN."""
 
         def subtract() -> Tensor:
             detail = torch.empty_like(self.pan)
@@ -162,7 +162,7 @@ class Pair:
         def measure() -> tuple[float, float, float]:
             image = self.read(self.scene.cube, index).numpy()
             if self._stacked and not np.fmin.reduce(image, axis=None) < np.fmax.reduce(image, axis=None):
-                image = self.scene.cube[index]  # Its values lie elsewhere.
+                image = self.scene.cube[index]  # The sample misses the band's valid or varying pixels.
             return *moments(image), float(np.fmin.reduce(image, axis=None))
 
         return self.reference.remember(("units", index), measure)
@@ -211,7 +211,7 @@ class Pair:
 
     def _observe(self) -> None:
         self.sharp_low = degrade(self.sharp, self.sensor)
-        # Further in than this, the PAN's mirror image stands in well enough for what lies past its edge.
+        # Further in than this, the PAN's mirror image is a good enough estimate of the scene past its edge.
         self.covered = centres_inside(self.sensor, 1 / 3)
         if not self._complete:
             self.covered &= degrade(self.pan_valid.float(), self.sensor) > 0.97
@@ -222,7 +222,7 @@ class Pair:
             self.sharp_low = self.sharp_low + shift_cube(self._edge_correction, self.offset) * ~self.covered
 
     def _reconcile(self, with_changes: bool) -> None:
-        """Take the sharp image from the cube where it has changed, and its degraded form where it meets nodata.
+        """Predict the sharp image from the cube where the scene changed, and the degraded one next to nodata.
 
         There the inpainted image is only a guess, and injection would print its error along the edge.
         """

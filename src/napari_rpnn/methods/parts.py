@@ -17,7 +17,7 @@ from napari_rpnn.scene.scene import Scene
 from napari_rpnn.scene.windows import add_margin, full_window, intersection, union
 from napari_rpnn.sensor.stacks import WindowStack, spread_windows
 
-# A sample has up to so many windows, of about so many PAN pixels a side, within these bounds in cube pixels.
+# The sample's maximum number of windows, their target side in PAN pixels, and its limits in cube pixels.
 _SAMPLE_WINDOWS, _SAMPLE_SIDE, _SAMPLE_CUBE_SIDES = 16, 180, (20, 48)
 _SAMPLE_EDGE = 2  # The cube pixels at a window's edge whose filters take in its mirror image.
 

@@ -1,4 +1,4 @@
-"""Predicting the degraded sharp image from the cube, and finding the ground on which the two disagree.
+"""Predicting the degraded sharp image from the cube, and detecting changes between the two.
 
 The two images are often of different dates. Where the sharp image shows what the cube does not, such as a cloud or a
 harvested field, it is replaced by its prediction from the cube, which has no detail to inject.
@@ -21,7 +21,7 @@ from napari_rpnn.sensor.matching import canonical_axes, robust_weight
 from napari_rpnn.sensor.observation import fine_part
 from napari_rpnn.sensor.resample import AnySensor, degrade, upsample
 
-# A change leaves at least this share of the local fine power unexplained, and so many times the usual power.
+# Change thresholds: the unexplained fraction of the local high-pass power, and a multiple of the typical power.
 _DISAGREEMENT, _TIMES_USUAL = 0.35, 15
 _EDGE = 0.3  # A change ends where its residual falls to this share of that beside it.
 _POOR = 0.1  # With more of its variance unexplained, a sharp band is not predicted at the edge of nodata.
@@ -47,11 +47,11 @@ class Prediction:
 
     @classmethod
     def fit(cls, low: Tensor, bands: Tensor, mask: Tensor) -> "Prediction":
-        """Regress `low` (K, N, h, w) on `bands` (G, N, h, w) where `mask` is 1, with less weight on changed ground."""
+        """Regress `low` (K, N, h, w) on `bands` (G, N, h, w) where `mask` is 1, with less weight on changed areas."""
         weight = mask
         for _ in range(4):
             centre = [(x * weight).sum((1, 2, 3), keepdim=True) / weight.sum() for x in (low, bands)]
-            # The fine parts decide, since haze differs between dates. A little of the rest settles like bands.
+            # High frequencies dominate the fit, since haze differs between dates. The rest separates similar bands.
             target, design = (
                 fine_part(x, mask) + 0.2 * (x - mean) * mask for x, mean in zip((low, bands), centre, strict=True)
             )
@@ -73,14 +73,14 @@ class Prediction:
         return torch.tensordot(self.slopes, bands, 1) + self.level.reshape(-1, *[1] * (bands.ndim - 1))
 
     def changed(self, low: Tensor, predicted: Tensor, mask: Tensor) -> Tensor:
-        """Return 1 for each cube pixel that shows other ground than the sharp image, else 0: (..., h, w)."""
+        """Return 1 for each cube pixel where the scene differs from the sharp image, else 0: (..., h, w)."""
         own, other = (torch.tensordot(self.axes, x, 1) for x in (low, predicted))
         fine = [fine_part(x, mask) for x in (own, other)]
         error = local_mean((fine[0] - fine[1]).square().mean(0), mask, 1)
         signal = local_mean((fine[0].square() + fine[1].square()).mean(0), mask, 1)
-        # The fine parts tell that something has changed: they disagree, by far more than is usual.
+        # Detect a change where the high frequencies disagree far more than is typical.
         near = dilate(((error > _DISAGREEMENT * signal) & (error > _TIMES_USUAL)).float(), 1)
-        # The whole residual tells where: it falls steeply at the edge of the change.
+        # Delineate it with the full residual, which falls steeply at the edge of the change.
         size = ((own - other).square() / self.usual.reshape(-1, *[1] * mask.ndim)).mean(0).sqrt() * mask
         strong = (size > 3) & (size > _EDGE * dilate(size, 1))
         found = strong * near
@@ -105,7 +105,7 @@ def inpaint_each(images: Tensor, valid: Tensor) -> Tensor:
 
 
 def inpaint_sharp(sharp: Tensor, valid: Tensor, sensor: AnySensor) -> None:
-    """Fill the nodata of (K, ..., H, W) smoothly, in place, from the cube's scale."""
+    """Inpaint the nodata of (K, ..., H, W) smoothly, in place, from the cube's scale."""
     share = degrade(valid.float(), sensor)
     low = inpaint_each(degrade(sharp.masked_fill_(~valid, 0), sensor) / share.clamp(min=1e-3), share > 0.3)
     for window in tiles(sharp.shape, 1024):

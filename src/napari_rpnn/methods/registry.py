@@ -16,7 +16,7 @@ class PreviewLimits:
     Attributes:
         side: The largest region, in PAN pixels a side.
         margin: The cube pixels of context around it, for a method that is not blockwise.
-        iterations: The most iterations that stand in for the bands not yet rolled through.
+        iterations: The most iterations that substitute for tuning the preceding bands.
     """
 
     side: int = 1024
@@ -30,7 +30,7 @@ class Traits:
 
     Attributes:
         location: Its class, as "module:name" below `methods`.
-        calibrated: Whether it takes the measured sensor model. The published rivals take the nominal one.
+        calibrated: Whether it takes the measured sensor model. The published baselines take the nominal one.
         tuned: Whether it is tuned on each band under the sliders, from pretrained weights.
         trained: Whether it first trains on the whole scene, which is slow and rules out a preview.
         blockwise: Whether it takes its statistics from a sample of the whole pair, and so can make a band in blocks

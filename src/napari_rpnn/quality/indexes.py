@@ -1,4 +1,4 @@
-"""The indexes with and without a truth. They skip fill, and take a cube a chunk at a time."""
+"""The indexes with and without a truth. They skip nodata, and take a cube a chunk at a time."""
 
 import math
 
@@ -14,7 +14,7 @@ Scores = dict[str, float]
 
 
 def against_truth(fused: LazyCube, truth: LazyCube, ratio: float) -> Scores:
-    """Q2n, SAM, ERGAS and PSNR of two (band, row, col) cubes.
+    """Return Q2n, SAM, ERGAS and PSNR of two (band, row, col) cubes.
 
     SAM is the mean spectral angle in degrees. ERGAS is 100 / R sqrt(mean over bands of MSE / mean^2). PSNR is the
     mean over bands of 10 log10(peak^2 / MSE) in dB, with each truth band's maximum as its peak.

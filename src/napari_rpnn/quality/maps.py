@@ -1,4 +1,4 @@
-"""Pictures of quality: where a band follows the PAN, and how the bands follow each other."""
+"""Quality maps: a band's local correlation with the PAN, and the correlation between bands."""
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from napari_rpnn.sensor.filters import box
 
 
 def pan_correlation(image: np.ndarray, pan: np.ndarray, side: int) -> np.ndarray:
-    """The correlation of two (row, col) images in the `side` x `side` window about each pixel; NaN beside fill."""
+    """Return the correlation of two (row, col) images in `side` x `side` windows, with NaN next to nodata."""
     rho, units = np.empty(image.shape, np.float32), (moments(image), moments(pan))
     for window in tiles(image.shape, 1024):
         wide = add_margin(window, side, image.shape)
@@ -25,7 +25,7 @@ def pan_correlation(image: np.ndarray, pan: np.ndarray, side: int) -> np.ndarray
 
 
 def correlation_matrix(cube: LazyCube, usable: np.ndarray) -> np.ndarray:
-    """The correlation between every two `usable` bands, (band, band), from a lattice of up to 200 x 200 pixels."""
+    """Return the correlation matrix of the `usable` bands, (band, band), from up to 200 x 200 sampled pixels."""
     step, bands = 1 + max(cube.shape[1:]) // 200, np.flatnonzero(usable)
     pixels = torch.from_numpy(cube[bands, ::step, ::step]).flatten(1).double()
     pixels = (pixels - pixels.nanmean(1, keepdim=True)).nan_to_num()

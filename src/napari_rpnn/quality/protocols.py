@@ -52,7 +52,7 @@ def quality_indexes(
 
 
 def without_border(shape: tuple[int, int], border: int) -> Window:
-    """An image without its border."""
+    """Return the window of an image without `border` pixels at each edge."""
     if border < 0 or 2 * border >= min(shape):
         raise InputError(f"border must be from 0 to less than half of {min(shape)} pixels, not {border}.")
     return slice(border, shape[0] - border), slice(border, shape[1] - border)
@@ -80,7 +80,7 @@ def reduce_resolution(scene: Scene, sensor: Sensor) -> tuple[Scene, LazyCube]:
 
 
 def matching_bands(raster: Raster, scene: Scene) -> dict[int, int]:
-    """For each band of the scene that a fused cube or a truth holds, its place there."""
+    """Map each band index of the scene to its index in a fused cube or a truth, where that holds it."""
     count, own = len(raster.data), raster.wavelengths
     if own is not None and scene.wavelengths is not None:
         if count == len(scene.cube) and np.allclose(np.sort(own), scene.wavelengths, atol=1):
@@ -99,7 +99,7 @@ def matching_bands(raster: Raster, scene: Scene) -> dict[int, int]:
 
 
 def in_scene_layout(raster: Raster, scene: Scene, bands: dict[int, int]) -> LazyCube:
-    """A fused cube or a truth in the scene's shape. `bands` says where each band of the scene is in it."""
+    """Return a fused cube or a truth in the scene's shape. `bands` says where each band of the scene is in it."""
     (height, width), (top, left) = scene.shape[1:], scene.origin
     if raster.data.shape[1:] == (height, width):
         top = left = 0

@@ -4,7 +4,7 @@ A block of 32 x 32 pixels scores
 
     4 |cov(f, g)| |mean f| |mean g| / ((var f + var g) (|mean f|^2 + |mean g|^2))
 
-after both images are standardised per band with the truth's mean and deviation, plus 1. Bands are padded with
+after both images are standardised per band with the truth's mean and standard deviation, plus 1. Bands are padded with
 ones to a power of two. As e_i e_j = +-e_(i xor j), the covariance is a signed sum over the ordinary
 cross-covariance matrix.
 """
@@ -22,7 +22,7 @@ BLOCK = 32
 
 
 def q2n(estimate: LazyCube, truth: LazyCube) -> float:
-    """The mean score of the blocks, mirrored at the right and bottom, each weighed by its valid pixels."""
+    """Return the mean score of the blocks, mirrored at the right and bottom, each weighed by its valid pixels."""
     padded = [np.pad(np.arange(size), (0, -size % BLOCK), "symmetric") for size in truth.shape[1:]]
     total = weight = 0.0
     for window in chunks((len(truth), len(padded[0]), len(padded[1]))):
@@ -35,7 +35,7 @@ def q2n(estimate: LazyCube, truth: LazyCube) -> float:
 
 
 def _blocks(cube: np.ndarray) -> Tensor:
-    """(band, row, col) as (block, band, pixel)."""
+    """Reshape (band, row, col) to (block, band, pixel)."""
     split = torch.from_numpy(cube).unflatten(2, (-1, BLOCK)).unflatten(1, (-1, BLOCK))
     return split.permute(1, 3, 0, 2, 4).reshape(-1, len(cube), BLOCK**2).double()
 
@@ -47,7 +47,7 @@ def _scores(f: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
     f, g = (torch.where(valid, x[kept], 0) for x in (f, g))
     mean_f, mean_g = (x.sum(2, keepdim=True) / count for x in (f, g))
     f, g = (f - mean_f) * valid, (g - mean_g) * valid
-    # A flat block has no deviation to standardise by, so it takes a small part of its level.
+    # A constant block has a standard deviation of 0, so a small fraction of its mean is used.
     deviation = (f.square().sum(2, keepdim=True) / (count - 1)).sqrt().maximum(1e-4 * mean_f.abs() + 1e-150)
     f, g = f / deviation, g / deviation
 
@@ -64,7 +64,7 @@ def _scores(f: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
 
 @cache
 def _table(bands: int, size: int) -> tuple[Tensor, Tensor]:
-    """The sign and the unit of e_i conj(e_j), from the doubling (a, b)(c, d) = (ac - conj(d) b, da + b conj(c))."""
+    """Return the sign and unit of e_i conj(e_j), by the doubling (a, b)(c, d) = (ac - conj(d) b, da + b conj(c))."""
     signs, conjugate = np.ones((1, 1)), np.ones(1)
     while len(signs) < size:
         signs = np.block([[signs, signs.T], [signs * conjugate, -signs.T * conjugate]])

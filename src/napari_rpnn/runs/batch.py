@@ -29,7 +29,7 @@ _ONE_SCENE = Lock()  # A worker with several threads still has one GPU.
 
 @dataclass(frozen=True)
 class BatchPlan:
-    """What a batch does with each scene. `explain` words a failure."""
+    """What a batch does with each scene. `explain` turns an exception into a message."""
 
     folder: Path
     recipe: Recipe
@@ -69,7 +69,7 @@ def run_batch(
     workers: int | None,
     report: Callable[[str], object],
 ) -> list[SceneOutcome]:
-    """Fuse each scene that is not done, telling `report` as each ends."""
+    """Fuse each scene that is not done, passing a status line to `report` as each ends."""
     for name, value, known in (
         ("format", plan.format or "geotiff", formats.FORMATS),
         ("dtype", plan.dtype, formats.DTYPES),

@@ -1,4 +1,4 @@
-"""The blocks in which a band is made, and the PAN's share of the work that is kept for them between bands."""
+"""The blocks in which a band is fused, and the cache of their PAN-side computations between bands."""
 
 from collections.abc import Iterator
 
@@ -14,7 +14,7 @@ from napari_rpnn.sensor.calibration import Calibration
 BLOCK_SIDES = (2560, 900)
 # The cube pixels around a block past which no filter, projection or layer reaches by more than rounding.
 _MARGIN = 14
-# Blocks are kept up to so many bytes, at so many for each PAN pixel and each cube pixel. The others are read again.
+# The block cache's size in bytes, and its cost per PAN pixel and per cube pixel. Other blocks are read again.
 _KEPT_BYTES, _PAN_BYTES, _CUBE_BYTES = 2**30, 13, 160
 
 

@@ -13,12 +13,12 @@ _LOOPBACK = "127.0.0.1"
 
 
 def cores() -> int:
-    """The cores that this process may use."""
+    """Return the cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def worker_environments(device: str, gpus: int, workers: int | None, scenes: int) -> list[dict[str, str]]:
-    """One environment for each local worker. Where there are GPUs, each worker sees one of its own."""
+    """Return one environment for each local worker. Where there are GPUs, each worker sees one of its own."""
     if workers is not None and workers < 1:
         raise InputError(f"workers must be at least 1, not {workers}.")
     if not gpus or device not in ("auto", "cuda"):
@@ -33,7 +33,7 @@ def worker_environments(device: str, gpus: int, workers: int | None, scenes: int
 
 @contextmanager
 def connected(scheduler: str | None, device: str, workers: int | None, scenes: int) -> Iterator[Any]:
-    """A client of `scheduler`, or of a local cluster that listens on the loopback address alone."""
+    """Yield a client of `scheduler`, or of a local cluster that listens on the loopback address alone."""
     try:
         from distributed import Client, Nanny, Scheduler, SpecCluster
     except ImportError:

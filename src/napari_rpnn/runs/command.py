@@ -18,7 +18,7 @@ def command_line(
     wavelengths_file: str | None = None,
     dtype: str = DTYPES[0],
 ) -> str:
-    """The `fuse` command, quoted for this system's shell.
+    """Return the `fuse` command, quoted for this system's shell.
 
     Flags cannot hold sliders that differ by band, nor typed wavelengths: where `needs_file`, save the recipe and
     name it as `settings_file`.
@@ -43,5 +43,5 @@ def command_line(
 
 
 def needs_file(recipe: Recipe, wavelengths_file: str | None = None) -> bool:
-    """Whether flags alone cannot say the recipe."""
+    """Return whether flags alone cannot express the recipe."""
     return bool(recipe.tuned or recipe.retuned or recipe.count or (recipe.wavelengths and not wavelengths_file))

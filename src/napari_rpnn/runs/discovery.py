@@ -44,7 +44,7 @@ class BatchScene:
 
 
 def find_scenes(sources: Iterable[Path], output: Path) -> list[BatchScene]:
-    """The scenes in some folders, lists and products, with names that differ. `output` is not searched."""
+    """Return the scenes in some folders, lists and products, with names that differ. `output` is not searched."""
     jobs: list[BatchScene] = []
     for source in (source.resolve() for source in sources):
         if not source.exists():
@@ -78,7 +78,7 @@ def _job(hs: Path, pan: Path | None = None, wavelengths: Path | None = None, mor
 
 
 def _role(path: Path) -> tuple[str, str]:
-    """What a file's name says it is, and the rest of that name: ("pan", "milan") for milan_PAN.tif."""
+    """Return what a file's name says it is, and the rest of that name: ("pan", "milan") for milan_PAN.tif."""
     stem = re.sub(r"\.(img|dat|raw|bsq|bil|bip|he5|tar)$|_MTL$|-METADATA$", "", path.stem)
     stem = _DETECTOR.sub("", stem).strip("-_. ")
     for role, words in _ROLES:
@@ -105,7 +105,7 @@ def _in_folder(folder: Path, output: Path, depth: int = 2) -> list[BatchScene]:
 
 
 def _in_product(folder: Path, kind: str) -> list[BatchScene]:
-    """The scenes of a vendor's folder, which is one unless it holds the metadata files of several."""
+    """Return the scenes of a vendor's folder, which is one unless it holds the metadata files of several."""
     ends = {"landsat": "MTL.TXT", "enmap": "METADATA.XML"}
     metadata = [file for file in sorted(folder.iterdir()) if file.name.upper().endswith(ends.get(kind, "/"))]
     if len(landsat_scenes(folder) if kind == "landsat" else metadata) > 1:

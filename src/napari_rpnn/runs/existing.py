@@ -14,7 +14,7 @@ from napari_rpnn.scene.raster import Raster
 
 
 def check_existing(output: Path, inputs: Inputs, format: str, dtype: str) -> Work[list[str]]:
-    """Refuse an output that was made from other inputs or settings. Return the doubts about one that was not."""
+    """Refuse an output that was made from other inputs or settings. Return any warnings about one that matches."""
 
     def refuse(cause: str) -> OutputExistsError:
         return OutputExistsError(f"{output.name} exists already, but was {cause}")

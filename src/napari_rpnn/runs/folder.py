@@ -3,7 +3,7 @@
 run.json       the format's version, the recipe, the provenance, and the result's shape, bands and geotransform
 0007.json      band 7's versions, oldest first. It is written last, so a band with this file is complete
 0007-0.npy     the image of version 0; later versions come from retuning
-0007.npz       the state that band 7 handed on
+0007.npz       the state that band 7 propagated
 exported       present while an export holds all that is here
 lock           empty; held by the process that works here
 
@@ -49,7 +49,7 @@ class RunFolder:
         return self.path / f"{index:04d}{ending}"
 
     def empty(self, bands: int | None) -> None:
-        """Remove the files of a run of so many `bands`, or of any number where its header cannot tell."""
+        """Remove the files of a run of this many `bands`, or of any number where its header cannot tell."""
         own = [path for path in self.path.glob("*") if _is_own(path, bands)]
         # Records go first and the header last, so that a kill on the way leaves a valid, shorter run.
         for path in sorted(own, key=lambda p: (p.name != HEADER_FILE, p.suffix == ".json", p), reverse=True):

@@ -34,7 +34,7 @@ class BandResult:
         band: The band.
         sliders: Its alpha, sigma and beta.
         model: Its shift and blur.
-        state: The tuned parameters that it hands to the next band.
+        state: The tuned parameters that are propagated to the next band.
         losses: The spectral and the spatial loss at each iteration.
         error: The RMS difference between the degraded result and the input, over the input's standard deviation.
         notices: What went wrong on the way.
@@ -109,12 +109,12 @@ class Fusion:
         Args:
             indices: The bands, in the order of fusing.
             recipe: Tells which bands have sliders of their own, and which were then retuned.
-            state: What the band before the first handed on.
+            state: The state propagated by the band before the first.
             sliders: Gives the sliders for any other band, at its start.
             keep: Is given each band as it was tuned and, if so, as it was retuned, before its `Band` is yielded.
             models: Those of the bands that are finished already, for the summary at the end.
         """
-        yield from self.prepare()  # It may yet refuse, and then the refusal should be all that is said.
+        yield from self.prepare()  # Before any notice, so that an input error is the only message.
         yield from self.notices
         models = dict(models or {})
         for index in indices:
@@ -136,7 +136,7 @@ class Fusion:
         return work if self.traits.multithreaded else single_threaded(work)
 
     def skip(self, indices: list[int], state: BandState) -> Work[BandState]:
-        """Estimate quickly what some bands would hand on, for a preview of the band after them."""
+        """Approximate the state that some bands would propagate, for a preview of the band after them."""
         yield from self.prepare()
         return (yield from self._threaded(self.method.skip([i for i in indices if self.scene.usable[i]], state)))
 

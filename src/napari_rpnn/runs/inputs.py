@@ -27,7 +27,7 @@ Wavelengths: TypeAlias = Any
 
 
 def as_product(image: Image, name: str, pan_shape: tuple[int, int] | None = None) -> Product:
-    """`name` is what messages call an array. `pan_shape` tells which axis of a plain stack holds the bands."""
+    """Open a path, raster or array. `name` labels an array in messages, and `pan_shape` helps find the band axis."""
     if isinstance(image, Raster):
         return Product(image)
     if isinstance(image, str | os.PathLike):
@@ -131,7 +131,7 @@ def load_inputs(
 
 
 def _by_fit(readings: list[Scene]) -> list[Scene]:
-    """Put first the reading of a pair without geotransforms under which the bands explain the PAN best."""
+    """Sort the candidate alignments of a pair without geotransforms by how well the bands explain the PAN."""
     if len(readings) == 1:
         return readings
     from napari_rpnn.sensor.estimation import rigid_misfit

@@ -12,12 +12,12 @@ from napari_rpnn.scene.lazy import LazyCube
 #: Red, green and blue, in nm.
 COLOURS = {"true": (660.0, 560.0, 470.0), "false": (850.0, 660.0, 560.0)}
 MAPS = ("error", "correlation", "detail")
-# A band is doubtful if its error passes the first figure, or both the second and so many times the run's median.
+# A band is flagged if its error exceeds the first value, or both the second and this multiple of the median.
 _LARGE_ERROR, _NOTABLE_ERROR, _TIMES_MEDIAN = 0.3, 0.1, 3
 
 
 def spectrum(run: Run, row: int, col: int) -> tuple[np.ndarray, np.ndarray]:
-    """The input's and the fused spectrum at a pixel of the result, each (band,), with NaN for unfinished bands."""
+    """Return the input and fused spectra at a pixel of the result, each (band,), with NaN for unfinished bands."""
     scene = run.scene
     coarse = run.fusion.sensor.cube_window(scene.on_pan(window_of((row, col, 1, 1), scene.shape[1:])))
     return scene.cube[:, coarse[0].start, coarse[1].start], run.fused[:, row, col]
@@ -32,7 +32,7 @@ class BandQuality:
         wavelength: In nm, if known.
         spectral: Its last spectral loss, or NaN if it was not tuned.
         spatial: Its last spatial loss, likewise.
-        error: The RMS difference between the degraded result and the input, as a share of the input's deviation.
+        error: The RMS difference between the degraded result and the input, over the input's standard deviation.
         doubt: Why it deserves a look, or an empty string.
     """
 
@@ -45,16 +45,18 @@ class BandQuality:
 
 
 def band_quality(run: Run) -> list[BandQuality]:
-    """The quality of each finished band, in order of wavelength."""
+    """Return the quality of each finished band, in order of wavelength."""
     records = {index: made[-1] for index, made in sorted(run.records.items())}
     usual = float(np.median([record.error for record in records.values()] or [0]))
     rows = []
     for index, record in records.items():
         doubts = list(record.notices)
         if not run.scene.usable[index]:
-            doubts.append("It is marked bad, all fill or constant, and was only interpolated.")
+            doubts.append("It is marked bad, all nodata or constant, and was only interpolated.")
         elif record.error > min(_LARGE_ERROR, max(_NOTABLE_ERROR, _TIMES_MEDIAN * usual)):
-            doubts.append(f"It departs from the input by {record.error:.0%} of its deviation, as noisy bands do.")
+            doubts.append(
+                f"It departs from the input by {record.error:.0%} of its standard deviation, as noisy bands do."
+            )
         spectral, spatial = record.losses[-1] if record.losses else (np.nan, np.nan)
         rows.append(BandQuality(index, run.scene.wavelength(index), spectral, spatial, record.error, " ".join(doubts)))
     return rows
@@ -63,13 +65,13 @@ def band_quality(run: Run) -> list[BandQuality]:
 def composite(
     run: Run, colours: str | tuple[float, float, float] = "true", region: Region | None = None, step: int = 1
 ) -> tuple[np.ndarray, np.ndarray]:
-    """EXP and the result as colour pictures under one stretch, each uint8 of shape (row, col, 3).
+    """Return EXP and the result as colour composites under one stretch, each uint8 of shape (row, col, 3).
 
     Args:
         run: A run that has finished the three bands.
         colours: "true", "false", or the wavelengths in nm for red, green and blue. The nearest bands are taken.
         region: Top, left, height and width in the result; by default all of it.
-        step: Take every so many pixels.
+        step: The stride in pixels.
     """
     bands = colour_bands(run, colours)
     run.require(bands)
@@ -83,7 +85,7 @@ def composite(
 
 
 def colour_bands(run: Run, colours: str | tuple[float, float, float]) -> list[int]:
-    """The usable bands nearest to a composite's wavelengths."""
+    """Return the usable bands nearest to a composite's wavelengths."""
     wanted = COLOURS.get(colours, ()) if isinstance(colours, str) else colours
     if len(wanted) != 3:
         raise InputError(f"colours must be {', '.join(COLOURS)} or three wavelengths, not {colours!r}.")
@@ -94,7 +96,7 @@ def colour_bands(run: Run, colours: str | tuple[float, float, float]) -> list[in
 
 
 def stretch(cube: LazyCube, band: int) -> tuple[float, float]:
-    """Contrast limits for a band: its 1st and 99th percentiles, a little widened for the detail still to come."""
+    """Return a band's contrast limits: its 1st and 99th percentiles, widened a little for the injected detail."""
     step = 1 + max(cube.shape[1:]) // 256
     values = cube[band, ::step, ::step]
     values = values[np.isfinite(values)]
@@ -104,12 +106,12 @@ def stretch(cube: LazyCube, band: int) -> tuple[float, float]:
 
 
 def to_bytes(image: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
-    """An image between its contrast limits as uint8, with fill black."""
+    """Return an image between its contrast limits as uint8, with nodata black."""
     return np.nan_to_num((image - limits[0]) * (255 / (limits[1] - limits[0]))).clip(0, 255).round().astype(np.uint8)
 
 
 def band_map(run: Run, kind: str, band: int) -> np.ndarray:
-    """A map of one finished band, in the result's shape (row, col).
+    """Return a map of one finished band, in the result's shape (row, col).
 
     Args:
         run: The run.
@@ -137,7 +139,7 @@ def band_map(run: Run, kind: str, band: int) -> np.ndarray:
 
 
 def band_correlation(run: Run) -> np.ndarray:
-    """The paper's matrix of correlation between the input's bands, (band, band), with NaN for unusable ones."""
+    """Return the paper's matrix of correlation between the input's bands, (band, band), with NaN for unusable ones."""
     from napari_rpnn.quality.maps import correlation_matrix
 
     return correlation_matrix(run.scene.cube, run.scene.usable)

@@ -50,12 +50,12 @@ def preview(run: Run, band: int, region: Region | None = None, **sliders: Any) -
 
 
 def sweep(run: Run, band: int, slider: str, values: Iterable[float], region: Region | None = None) -> list[Preview]:
-    """A `preview` for each of several `values` of one `slider`: "alpha", "sigma" or "beta"."""
+    """Return a `preview` for each of several `values` of one `slider`: "alpha", "sigma" or "beta"."""
     return finish(previews(run, band, region, [{slider: value} for value in values]))
 
 
 def previews(run: Run, band: int, region: Region | None, trials: list[dict[str, Any]]) -> Work[list[Preview]]:
-    """A preview for each set of sliders, as work that can be stopped."""
+    """Return a preview for each set of sliders, as work that can be stopped."""
     from napari_rpnn.runs.fusion import Fusion
 
     settings, scene = run.settings, run.scene
@@ -86,7 +86,7 @@ def previews(run: Run, band: int, region: Region | None, trials: list[dict[str, 
 
 
 def window_of(region: Region | None, shape: tuple[int, int], side: int | None = None) -> Window:
-    """A region as a window inside `shape`, cut about its centre to `side` pixels."""
+    """Return a region as a window inside `shape`, cut about its centre to `side` pixels."""
     top, left, height, width = region or (0, 0, *shape)
     spans = []
     for start, length, size in ((top, height, shape[0]), (left, width, shape[1])):

@@ -1,4 +1,4 @@
-"""All that it takes to make a cube again: the settings file, which every export also carries."""
+"""The settings file, which records how to reproduce a cube and is embedded in every export."""
 
 import json
 import os
@@ -23,8 +23,8 @@ class Recipe:
 
     Attributes:
         settings: What holds for every band, unless it is listed below.
-        tuned: The sliders under which a band was tuned and handed on, by its number in the input.
-        retuned: The sliders under which a band was then made again, which the bands after it never saw.
+        tuned: The sliders under which a band was tuned and propagated, by its number in the input.
+        retuned: The sliders under which a band was then fused again, with no effect on later bands.
         wavelengths: The wavelengths in nm, where the user gave them.
         count: How many bands were finished, where the run was stopped early.
         inputs: A fingerprint of the pair that `tuned`, `retuned`, `wavelengths` and `count` belong to. With None
@@ -59,7 +59,7 @@ def _is_image(path: Path) -> bool:
 
 
 def as_recipe(settings: "Settings | Recipe | PathLike | None", changes: dict[str, Any]) -> Recipe:
-    """What a caller gave as `settings`, with the keyword arguments that override it."""
+    """Convert a caller's `settings` to a recipe, and apply the keyword arguments that override it."""
     if settings is None or isinstance(settings, Settings):
         return Recipe(with_changes(settings, changes))
     return changed_recipe(settings if isinstance(settings, Recipe) else Recipe.load(settings), changes)
@@ -74,7 +74,7 @@ def changed_recipe(recipe: Recipe, changes: dict[str, Any]) -> Recipe:
 
 
 def has_history(recipe: Recipe) -> bool:
-    """Whether the recipe holds more than settings."""
+    """Return whether the recipe holds more than settings."""
     return recipe != Recipe(recipe.settings)
 
 
@@ -83,7 +83,7 @@ def sliders_of(settings: Settings) -> Sliders:
 
 
 def portable(recipe: Recipe) -> Recipe:
-    """The recipe without the GPU of this machine, and with a path to its weights that holds from any folder."""
+    """Return the recipe without this machine's GPU, and with an absolute path to its weights."""
     settings = recipe.settings
     weights = settings.weights if settings.weights in (None, "none") else str(Path(str(settings.weights)).absolute())
     device = "cpu" if settings.device == "cpu" else "auto"
@@ -96,7 +96,7 @@ def to_json(recipe: Recipe, indent: int | None = None) -> str:
 
 
 def from_json(text: str, name: str) -> Recipe:
-    """`name` is what messages call the text."""
+    """Parse a settings file's text. `name` labels it in error messages."""
     try:
         stored = json.loads(text)
         if stored["format"] != SETTINGS_FORMAT:

@@ -89,13 +89,13 @@ class BaseRun:
         return self.store
 
     def state_before(self, index: int) -> dict[str, np.ndarray]:
-        """Return what the last finished band before this one handed on."""
+        """Return the state propagated by the last finished band before this one."""
         order = self.scene.order(self._settings.direction)
         earlier = [other for other in order[: order.index(index)] if other in self.records]
         return self.require().state(earlier[-1]) if earlier else {}
 
     def begin(self, *, resume: bool = False, restart: bool = False) -> Work[Store]:
-        """Take the folder, once. If it holds an earlier run, `resume` continues that and `restart` discards it."""
+        """Lock the folder, once. If it holds an earlier run, `resume` continues that and `restart` discards it."""
         if self.store:
             return self.store
         store = Store(self.folder, temporary=self._temporary)
@@ -144,7 +144,7 @@ class Run(BaseRun):
         pan: The PAN or a sharp image of up to 16 bands likewise, unless `hs` holds both.
         wavelengths: Numbers in nm or um, or a file of them, in place of the cube's own.
         settings: `Settings`, a `Recipe`, a settings file or an earlier export.
-        folder: Where the bands are kept. By default a temporary folder, which goes when the run does.
+        folder: Where the bands are kept. By default a temporary folder, which is removed when the run is closed.
         changes: Any setting, by name.
     """
 
@@ -167,7 +167,7 @@ class Run(BaseRun):
 
     @property
     def recipe(self) -> Recipe:
-        """What makes the finished bands again, or the whole cube if none is finished."""
+        """The recipe that reproduces the finished bands, or the whole cube if none is finished."""
         if self.store and self.finished:
             return self.store.recipe
         return portable(replace(self.inputs.recipe, settings=self.settings))
@@ -233,7 +233,7 @@ class Run(BaseRun):
         yield from self.fusion.fuse_bands(remaining, self.inputs.recipe, state, self.sliders, keep, self.models)
 
     def retune(self, bands: int | Iterable[int], **sliders: Any) -> Work[None]:
-        """Make finished bands again, each from the state with which it began, yielding events.
+        """Fuse finished bands again, each from the state with which it began, yielding events.
 
         It takes the current `alpha`, `sigma` and `beta`, or those given. No other band changes.
         """

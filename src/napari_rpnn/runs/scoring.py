@@ -74,7 +74,7 @@ def _assess(
     calibration: Calibration | None,
     models: dict[int, BandModel],
 ) -> Work[Scores]:
-    """Score under the model that was used. A rival took the nominal one, and is held to the measured one instead."""
+    """Score under the model that was used. A baseline used the nominal one, but is scored under the measured one."""
     scene, settings = inputs.scene, inputs.recipe.settings
     reference = _truth(truth, scene, bands)
     if not (calibration and REGISTRY[settings.method].calibrated):
@@ -96,11 +96,11 @@ def compare_methods(
     wald: bool = False,
     bands: list[int] | None = None,
 ) -> Work[dict[str, Scores]]:
-    """Fuse a scene by each method and score it, over `bands` if given. With `wald`, also at the scale below."""
+    """Fuse a scene by each method and score it, over `bands` if given. With `wald`, also by Wald's protocol."""
     if isinstance(methods, str):
         methods = [name.strip() for name in methods.split(",") if name.strip()]
     if len(scene.sharp) > 1 and (methods := tuple(methods)) == COMPARED:
-        methods = (*COMPARED[:-2], "hypersharpening", *COMPARED[-2:])  # The rival that is made for this case.
+        methods = (*COMPARED[:-2], "hypersharpening", *COMPARED[-2:])  # The baseline that is made for this case.
     # A user's weights suit one method alone.
     plans = {
         m: replace(settings, method=m, weights=settings.weights if m == settings.method else None) for m in methods

@@ -1,4 +1,4 @@
-"""The store of a run's finished bands. It alone writes the working files and decides when they go.
+"""The store of a run's finished bands. It alone writes the working files and decides when to remove them.
 
 Bands that were never exported are removed only when the store is temporary, when the user discards them, or when a
 complete result replaces them.
@@ -156,7 +156,7 @@ class Store:
         return bool(self.records) and not (self.folder / "exported").exists()
 
     def check_space(self, bands: int) -> None:
-        """Refuse to go on where the disk has no room for so many more bands."""
+        """Refuse to go on where the disk has no room for this many more bands."""
         needed, free = 4 * bands * int(np.prod(self.header["shape"][1:])), shutil.disk_usage(self.folder).free
         if needed > free:
             raise InputError(
@@ -186,7 +186,7 @@ class Store:
             self._disk.band_file(index, f"-{len(kept)}.npy").unlink()
 
     def state(self, index: int) -> dict[str, np.ndarray]:
-        """Return what a finished band handed on."""
+        """Return the state that a finished band propagated."""
         if not (path := self._disk.band_file(index, ".npz")).exists():
             return {}
         with self._reading(), np.load(path) as stored:
@@ -246,7 +246,7 @@ class Store:
         (self.folder / "exported").touch()
 
     def replaces(self, other: "Store") -> bool:
-        """Whether this is a complete result for the same inputs, over all the bands and ground of the `other`."""
+        """Return whether this is a complete result for the same inputs, over all the bands and area of the `other`."""
         if not (self.complete and other.records and self.begun_with.inputs):
             return False
         own, theirs = self.header, other.header

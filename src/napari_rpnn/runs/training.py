@@ -21,7 +21,7 @@ def train_to_file(
     overwrite: bool,
     changes: dict[str, Any],
 ) -> Work[None]:
-    """Train on the pair, or on generated ground if `hs` is None."""
+    """Train on the pair, or on synthetic scenes if `hs` is None."""
     settings = with_changes(None, changes)
     if not REGISTRY[settings.method].tuned:
         tuned = [name for name, traits in REGISTRY.items() if traits.tuned]

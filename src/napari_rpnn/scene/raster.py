@@ -50,7 +50,7 @@ class Raster:
         recipe: The settings of the run that made it, as JSON.
         provenance: How an export was made: its `inputs`, the `notices` and `doubts` of its run, and the
             `sensor_model` that was used.
-        mask: The product's own layer of clouds and shadows: one band on its own grid, above 0 on such ground.
+        mask: The product's own layer of clouds and shadows: one band on its own grid, above 0 where they lie.
         control_points: The (row, col, longitude, latitude) of some points, where there is no geotransform. Rows
             and columns count from the outer corner, and the degrees are of WGS 84.
         acquired: When the image was taken, in the words of its file.

@@ -8,7 +8,7 @@ from scipy import ndimage
 from napari_rpnn.scene import nodata
 from napari_rpnn.scene.lazy import LazyCube
 
-# An image of up to so many values is read once and held, since a run reads it again for each band.
+# An image of up to this many values is read once and held, since a run reads it again for each band.
 _HELD_VALUES = 2**26
 _STRIP_ROWS, _OUTLINE_PIXELS = 512, 2**22
 

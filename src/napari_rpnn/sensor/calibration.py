@@ -65,7 +65,7 @@ class Calibration:
 
 
 def describe_bands(scene: Scene, usual: BandModel, models: dict[int, BandModel]) -> str:
-    """Say in a sentence how the bands' own `models` depart from the pair's, or nothing if none does."""
+    """Describe in a sentence how the bands' own `models` depart from the pair's, or nothing if none does."""
     indices = [index for index in sorted(models) if scene.usable[index]]
     if all(models[index] == usual for index in indices):
         return ""

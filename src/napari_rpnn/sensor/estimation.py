@@ -22,7 +22,7 @@ MTF_RANGE = (0.02, 0.95)
 _CELL, _MOST_CELLS = 4, 16  # Of the field, in cube pixels and along a side.
 _POOR = 0.4  # With more of the PAN unexplained, the fit still places the cube, but cannot tell its blur.
 _SETTLED = 0.002  # A step that moves less, in cube pixels or as a share of the blur, ends the fit.
-_LEAST_FIELD = 0.05  # A field whose RMS is less, in cube pixels, is worth too little to risk following chance.
+_LEAST_FIELD = 0.05  # A field with a smaller RMS, in cube pixels, is dropped as likely overfitting.
 _AXES_IMPROVEMENT = 0.15  # The share of the cost that a blur of its own along each axis must remove.
 _ADVICE = "Check that both show the same ground, their georeferencing, and the wavelengths and the PAN's range."
 
@@ -35,7 +35,7 @@ def calibrate(scene: Scene, mtf_nyquist: float | None = None, shift: Vector | No
     if shift and mtf_nyquist:
         return fit.result("Sensor model, as given")
     fit.solve()
-    if not (shift or fit.matched):  # The search may have been led astray, as on a very small scene.
+    if not (shift or fit.matched):  # The search may have found a false match, as on a very small scene.
         fit = _Fit(scene, nominal, True, mtf_nyquist is None, far=False)
         fit.solve()
     if not fit.possible:
@@ -89,7 +89,7 @@ class _Fit:
 
     @property
     def matched(self) -> bool:
-        """Whether the bands explain more of the PAN than they would of other ground, after such a search."""
+        """Whether the bands explain more of the PAN than they would of an unrelated scene after such a search."""
         chance = 0.15 + 20 * (self._match.groups + 3) / max(self.residual.pixels, 1)
         return self.possible and 1 - self.residual.robust_misfit > min(chance, 0.75)
 
@@ -112,7 +112,7 @@ class _Fit:
         self.descend(stiffness, 8)
 
     def descend(self, stiffness: float, steps: int, smoothing: float = 0) -> None:
-        """Take up to so many Gauss-Newton steps. The blur waits for those without smoothing."""
+        """Take up to `steps` Gauss-Newton steps. The blur is updated only when `smoothing` is 0."""
         self.residual = self._match.residual(self._sensor, smoothing)
         for _ in range(steps):
             if not self.possible:
@@ -129,7 +129,7 @@ class _Fit:
                 return
 
     def result(self, how: str, more: str = "") -> Calibration:
-        """Split the field into its mean and its variation, and say what was found after the words `how`."""
+        """Split the field into its mean and its variation, with a report that starts with `how`."""
         variation = self._variation()
         mean = self.field.at(self._places[:, :1])[:, 0] - variation[:, 0]
         model, largest = rounded_model(mean, self.mtf), np.hypot(*variation).max()

@@ -24,7 +24,7 @@ from napari_rpnn.sensor.stacks import WindowStack, spread_windows
 
 PIXELS_PER_UNKNOWN = 5
 _SIDE, _OVERLAP, _MOST_WINDOWS, _MOST_SHARP_PIXELS = 36, 4, 170, 2**24
-_CHANGED = 0.1  # A pixel of less robust weight is taken to show other ground, and is left out of the misfit.
+_CHANGED = 0.1  # A pixel of less robust weight is taken to have changed, and is left out of the misfit.
 _ROOM = 2  # How many cube pixels the fit may move the windows before their PAN runs out.
 
 
@@ -33,10 +33,10 @@ class Residual:
     """The regression under one model. Images are weighted, so that their sums of squares are the costs.
 
     Attributes:
-        values: Shape (K, N, h, w): what the bands leave of each degraded sharp band.
+        values: Shape (K, N, h, w): the residual of each degraded sharp band regressed on the cube's bands.
         slopes: Shape (4, K, N, h, w): its derivatives by the two shifts and the logarithms of the two blurs.
-        misfit: The share of the fine variance that is left, without the weights and without changed ground.
-        robust_misfit: The same with the weights, which discount clouds and changed ground.
+        misfit: The share of the fine variance that is left, without the weights and without changed areas.
+        robust_misfit: The same with the weights, which discount clouds and changed areas.
         pixels: How many pixels took part.
     """
 
@@ -68,12 +68,12 @@ class Match:
         self.groups = len(self._bands)
 
     def residual(self, sensor: Sensor, smoothing: float = 0) -> Residual:
-        """Regress under a model. `smoothing`, in cube pixels, widens the range from which steps find the way."""
+        """Regress under a model. `smoothing`, in cube pixels, widens the range of convergence."""
         sensors = self._stack.sensors(sensor)
         kept = self._bands.isfinite().all(0) & centres_inside(sensors, 0)
         if self._sharp_nodata.any():
             kept &= degrade(self._sharp_nodata.float(), sensors) < 0.01
-        # Beside nodata and at the edge, the blur takes in ground that the PAN does not show.
+        # Beside nodata and at the edge, the blur extends past the PAN's valid pixels.
         mask = erode(kept).float()
         seen = degrade_with_derivatives(self._sharp, sensors)
         images = fine_part(torch.cat([seen.flatten(0, 1), self._bands.nan_to_num()]), mask)

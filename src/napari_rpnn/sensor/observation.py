@@ -1,4 +1,4 @@
-"""What the cube's sensor sees of an image on the PAN's grid, where that image has edges and nodata."""
+"""Degrading an image on the PAN's grid to the cube's resolution, allowing for its edges and nodata."""
 
 import numpy as np
 import torch

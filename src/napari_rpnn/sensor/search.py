@@ -18,7 +18,7 @@ _COMPONENTS = 3
 _LEAST_PIXELS = 30
 _LOCAL_RANGE = 6  # How many cube pixels a tie point may lie from the shift that most windows agree on.
 _LEAST_TIES, _LEAST_SCORE = 9, 60
-_NEAR = 0.6  # Ties that agree to within so many cube pixels need no field to start from.
+_NEAR = 0.6  # Tie points that agree to within this many cube pixels need no field to start from.
 
 
 def match_scores(bands: Tensor, images: Tensor) -> np.ndarray:
@@ -81,7 +81,7 @@ def _components(images: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """Return the leading principal components of the fine part of (G, h, w), whitened, and their mask (1, h, w)."""
     mask = images.isfinite().all(0).double()
     parts = fine_part(images.double().nan_to_num(), mask)
-    # Strong edges are compressed, so that the rim of a cloud in one image cannot outvote the ground.
+    # Strong edges are compressed, so that a cloud edge in one image cannot dominate the match.
     power = parts.square().sum(0)
     parts = parts * torch.rsqrt(power + 2 * power.sum() / mask.sum().clamp(min=1) + 1e-300)
     _, strengths, axes = torch.linalg.svd(parts.flatten(1), full_matrices=False)

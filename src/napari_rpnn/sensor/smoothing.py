@@ -1,4 +1,4 @@
-"""Fitting a smooth field to local measurements of the shift, no richer than held-out measurements bear out."""
+"""Fitting a smooth field to local shift measurements, with its stiffness chosen by cross-validation."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from napari_rpnn.scene.field import ShiftField
 #: The weights of the penalty on bending, from a plane to a field that can change within a cell. inf is one shift.
 STIFFNESS = (np.inf, 1e4, 0.3, 0.03, 3e-3, 3e-4, 3e-5)
 _FOLDS = 4
-# The share of the held-out error that must go: for any field against one shift, and for each step in richness.
+# The share of the held-out error to remove: for any field against one shift, and for each lower stiffness.
 _FIELD_GAIN, _STEP_GAIN = 0.08, 0.01
 
 

@@ -1,4 +1,4 @@
-"""The networks of the learned rivals. Each maps EXP (N, B, H, W) and the PAN (N, 1, H, W) to all B bands."""
+"""The networks of the learned baselines. Each maps EXP (N, B, H, W) and the PAN (N, 1, H, W) to all B bands."""
 
 from itertools import pairwise
 
@@ -51,5 +51,5 @@ class HSpeNet(nn.Module):
 
 
 def angle_loss(fused: Tensor, truth: Tensor) -> Tensor:
-    """1 - cos of the spectral angle for each pixel of two (N, B, H, W), as (N, 1, H, W)."""
+    """Return 1 - cos of the spectral angle at each pixel of two (N, B, H, W), as (N, 1, H, W)."""
     return 1 - functional.cosine_similarity(fused, truth, dim=1)[:, None]

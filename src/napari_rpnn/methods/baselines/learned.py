@@ -1,4 +1,4 @@
-"""The learned rivals, trained with supervision on the scene itself at the scale below."""
+"""The learned baselines, trained with supervision on the scene itself at reduced resolution (Wald's protocol)."""
 
 import numpy as np
 import torch
@@ -51,7 +51,7 @@ class Learned(Method):
         yield from self._train(torch.tensor(units) / max(scale for scale, _ in units))
 
     def _train(self, units: Tensor) -> Work[None]:
-        """`units` holds each band's scale and mean, since an angle is between spectra that are not standardised."""
+        """Train the network. `units` holds each band's scale and mean, since spectral angles need input units."""
         rng, pair = np.random.default_rng(self.settings.seed), self.pair
         ratio, stacks = pair.window_sensor.ratio, []
         for window in sample_windows(self._weight.numpy() > 0, round(16 * ratio), 8, rng):
@@ -99,7 +99,7 @@ class Learned(Method):
 
 
 def _patch(stack: Tensor, side: int, rng: np.random.Generator) -> Tensor:
-    """A random square of (C, h, w), turned and flipped at random."""
+    """Return a random square of (C, h, w), rotated and flipped at random."""
     top, left = (rng.integers(size - side + 1) for size in stack.shape[1:])
     patch = stack[:, top : top + side, left : left + side].rot90(int(rng.integers(4)), (1, 2))
     return patch.flip(1) if rng.random() < 0.5 else patch

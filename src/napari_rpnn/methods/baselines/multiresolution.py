@@ -1,6 +1,6 @@
 """Multiresolution analysis: EXP plus the PAN's own high frequencies, after histogram matching.
 
-Matching gives the degraded PAN the deviation of the band (Alparone, Garzelli and Vivone, 2017).
+Matching gives the degraded PAN the standard deviation of the band (Alparone, Garzelli and Vivone, 2017).
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Component substitution: `fused = EXP + gain * (PAN - intensity)`, with gain = cov(band, I) / var(I)."""
+"""Component substitution: `fused = EXP + g * (PAN - I)` for an intensity I, with g = cov(band, I) / var(I)."""
 
 from collections.abc import Iterable
 
@@ -14,14 +14,14 @@ from napari_rpnn.sensor.resample import upsample
 
 
 def bands_of(pair: Pair, stage: str) -> Iterable[tuple[CubeBand, Progress]]:
-    """Each usable band, with the progress to show for it."""
+    """Yield each usable band with its progress event."""
     usable = np.flatnonzero(pair.scene.usable)
     for done, index in enumerate(usable):
         yield pair.band(int(index)), Progress(stage, done / len(usable))
 
 
 def mean_band(pair: Pair) -> Work[Tensor]:
-    """The mean of the usable bands, (h, w), in their units."""
+    """Return the mean of the usable bands, (h, w), in their units."""
     total = torch.zeros(pair.window_sensor.coarse)
     for band, progress in bands_of(pair, "Averaging the bands"):
         total += band.values * band.scale + band.mean
@@ -30,10 +30,10 @@ def mean_band(pair: Pair) -> Work[Tensor]:
 
 
 class GramSchmidt(Method):
-    """GS (Laben and Brower, 2000). The intensity is the mean band, and the PAN takes its mean and deviation."""
+    """GS (Laben and Brower, 2000). The intensity is the mean band, and the PAN is histogram-matched to it."""
 
     def intensity(self) -> Work[Tensor]:
-        """Shape (h, w), in the units of the standardised PAN."""
+        """Return the intensity component, (h, w), in the units of the standardised PAN."""
         intensity = yield from mean_band(self.pair)
         centre, std = self.pair.shared_moments(intensity)
         return (intensity - centre) / std

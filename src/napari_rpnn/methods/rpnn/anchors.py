@@ -1,4 +1,4 @@
-"""The earlier bands that a band is registered to, and the history of their models that rolls from band to band."""
+"""Anchors, the earlier bands that a band is registered to, and the history of their shifts and MTFs."""
 
 import math
 from dataclasses import dataclass
@@ -49,7 +49,7 @@ def model_of(sample: Pair, parameters: np.ndarray) -> BandModel:
 
 @dataclass(frozen=True, eq=False)
 class Anchor:
-    """A band less its share of the degraded PAN, (N, h, w), where it is `valid`, and the `parameters` of its model."""
+    """A band's residual from the degraded PAN, (N, h, w), its `valid` mask, and the `parameters` of its model."""
 
     rest: Tensor
     valid: Tensor

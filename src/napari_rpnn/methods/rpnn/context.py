@@ -1,4 +1,4 @@
-"""What the default network is told of a band, at the cube's scale.
+"""The default network's input maps for a band, at the cube's resolution.
 
 Each map is divided by a local scale, so that a lake and a town, or a reflectance and a count, look alike to the
 network. Its correction is multiplied by the scale of what the PAN fails to explain, so a band that the PAN
@@ -103,7 +103,7 @@ def context_maps(start: Injected, components: Components) -> Tensor:
         lambda: gain * shared.level / band_level,
         lambda: (by_spectrum - gain) * per_gain,
         lambda: (global_injection_gain(start.guide, high, band.weight, statistics) - gain) * per_gain,
-        lambda: (height / shared.height - gain) * per_gain,  # The gain, were all detail shading.
+        lambda: (height / shared.height - gain) * per_gain,  # The injection gain if all detail were shading.
         lambda: (level / band_level).log(),
         lambda: (shared.detail / shared.level / _DETAIL_PER_HIGH_PASS).log(),
         lambda: (height / scale).log() / 2,
@@ -129,7 +129,7 @@ def _guide_maps(guide: Guide, components: Components) -> _PanMaps:
         guide.kept["maps"] = _PanMaps(
             detail=_level(degrade(guide.detail.square(), pair.sensor), covered, statistics, "detail"),
             level=level,
-            # Quiet areas count nearly as much as busy ones in the regression on the components.
+            # Smooth areas weigh nearly as much as textured ones in the regression on the components.
             regression_weight=1
             / (level.square() + 0.5 * statistics.get("power", lambda: weighted_mean(level.square(), covered))),
             height=_above_dark(guide.low, covered, statistics),
@@ -166,7 +166,7 @@ def _level(power: Tensor, weight: Tensor, statistics: Statistics, name: str) -> 
 
 
 def _above_dark(values: Tensor, weight: Tensor, statistics: Statistics) -> Tensor:
-    """Return standardised values above those of the darkest pixels, which stand for haze."""
+    """Return standardised values above those of the darkest pixels (dark-object subtraction)."""
 
     def darkest() -> Tensor | float:
         known = values[weight > 0]

@@ -130,7 +130,7 @@ class Rpnn(Method):
         return loss
 
     def _prepare_band(self, index: int, model: BandModel, settings: Settings) -> tuple[Injected, Tensor]:
-        """Inject a band on the sample and make its maps, which also settles its statistics."""
+        """Inject a band on the sample and make its maps, which also computes its statistics."""
         pair = self.pair.under(model)
         start = inject(pair, pair.band(index), settings.beta)
         return start, context_maps(start, self._components)

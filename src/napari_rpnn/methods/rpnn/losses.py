@@ -12,7 +12,7 @@ BOUND_WINDOWS = 6
 
 
 def covariances(x: Tensor, y: Tensor, side: int) -> tuple[Tensor, Tensor, Tensor]:
-    """var(x), var(y) and cov(x, y) in the `side` x `side` window about each pixel."""
+    """Return var(x), var(y) and cov(x, y) in the `side` x `side` window about each pixel."""
     mean_x, mean_y = box(x, side), box(y, side)
     return (
         (box(x * x, side) - mean_x * mean_x).clamp(min=0),
@@ -22,20 +22,20 @@ def covariances(x: Tensor, y: Tensor, side: int) -> tuple[Tensor, Tensor, Tensor
 
 
 def local_correlation(x: Tensor, y: Tensor, side: int) -> Tensor:
-    """rho = cov(x, y) / sqrt(var(x) var(y)) in the `side` x `side` window about each pixel."""
+    """Return rho = cov(x, y) / sqrt(var(x) var(y)) in the `side` x `side` window about each pixel."""
     var_x, var_y, covariance = covariances(x, y, side)
     return covariance * torch.rsqrt((var_x + _FLAT) * (var_y + _FLAT))
 
 
 def correlation_gap(fused: Tensor, pan: Tensor, rho_max: Tensor, sigma: int) -> Tensor:
-    """The paper's spatial loss: |rho_max - rho| between the fused band and the PAN."""
+    """Return the paper's spatial loss: |rho_max - rho| between the fused band and the PAN."""
     return (rho_max - local_correlation(fused, pan, sigma)).abs()
 
 
 class LocalPanRegression:
-    """Straight lines through the PAN, fitted to an image in each `sigma` x `sigma` window.
+    """Local linear regression of an image on the PAN, in each `sigma` x `sigma` window.
 
-    `floor` is added to the PAN's local variance, so that no line climbs steeply on flat ground.
+    `floor` is added to the PAN's local variance, so that slopes stay bounded in uniform areas.
     """
 
     def __init__(self, pan: Tensor, sigma: int, floor: float) -> None:
@@ -43,17 +43,17 @@ class LocalPanRegression:
         self._variance = (box(pan * pan, sigma) - self._mean.square()).clamp_(min=0).add_(floor + _FLAT)
 
     def _fit(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        """Each window's mean and slope."""
+        """Return each window's mean and slope."""
         mean = box(image, self._sigma)
         return mean, torch.addcmul(box(image * self._pan, self._sigma), mean, self._mean, value=-1) / self._variance
 
     def unexplained(self, image: Tensor) -> Tensor:
-        """The default's spatial loss, var(image) (1 - rho^2): the variance that each window's line leaves."""
+        """Return the residual variance of each window, var(image) (1 - rho^2): the spatial loss of `rpnn`."""
         mean, slope = self._fit(image)
         return box(image * image, self._sigma) - mean.square() - slope.square() * self._variance
 
     def residual(self, image: Tensor) -> Tensor:
-        """The image less the mean of the lines that pass each pixel: half the gradient of `unexplained`."""
+        """Return the image minus the windows' mean prediction: half the gradient of `unexplained`."""
         mean, slope = self._fit(image)
         intercept = torch.addcmul(mean, slope, self._mean, value=-1)
         return image - torch.addcmul(box(intercept, self._sigma, True), box(slope, self._sigma, True), self._pan)

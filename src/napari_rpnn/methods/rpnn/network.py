@@ -38,7 +38,7 @@ class PaperNetwork(nn.Module):
         return x
 
     def forward(self, exp: Tensor, detail: Tensor) -> Tensor:
-        """The fused band from EXP and the PAN's detail, all (N, 1, H, W) and standardised."""
+        """Return the fused band from EXP and the PAN's detail, all (N, 1, H, W) and standardised."""
         x = self.layers[-1](self.hidden(exp, detail))
         return x + exp if self.residual else x
 
@@ -46,7 +46,7 @@ class PaperNetwork(nn.Module):
 class Corrector(nn.Module):
     """The default's network, which corrects injection.
 
-    Three layers at the cube's scale steer four at the PAN's. They give `FEATURES` candidate corrections, and
+    Three layers at the cube's scale condition four at the PAN's. They give `FEATURES` candidate corrections, and
     the last layer, `head`, weighs them.
     """
 
@@ -68,11 +68,11 @@ class Corrector(nn.Module):
 
     @staticmethod
     def dilations(ratio: int) -> tuple[int, ...]:
-        """They grow with the ratio, so that the layers see about a cube pixel to each side."""
+        """Return dilations that grow with the ratio, so the receptive field spans about a cube pixel each way."""
         return 1, math.ceil(ratio / 4), math.ceil(ratio / 2.01), 1
 
     def features(self, maps: Tensor, detail: Tensor, sensor: Sensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The learned and the plain candidates, (N, 16 and 8, H, W), and their scale (N, 1, H, W).
+        """Return the learned and the plain candidates, (N, 16 and 8, H, W), and their scale (N, 1, H, W).
 
         `maps` is (N, CHANNELS, h, w) and `detail` is (N, 1, H, W).
         """
@@ -99,7 +99,7 @@ class Corrector(nn.Module):
         return convolved(x, 3) * gate, plain, sharp[:, 1:2].exp()
 
     def forward(self, maps: Tensor, detail: Tensor, sensor: Sensor, head: Tensor | None = None) -> Tensor:
-        """The correction (N, 1, H, W) in the band's standardised units, under the network's own head or another."""
+        """Return the correction (N, 1, H, W) in the band's standardised units, under its own or a given `head`."""
         *features, scale = self.features(maps, detail, sensor)
         parts = (self.head if head is None else head).split(self.WIDTH)
         learned, plain = (x.permute(0, 2, 3, 1) @ part for x, part in zip(features, parts, strict=True))
@@ -109,7 +109,7 @@ class Corrector(nn.Module):
 def corrector_inputs(
     maps: Tensor, detail: Tensor, sensor: Sensor, window: Window, device: torch.device
 ) -> tuple[tuple[Tensor, Tensor, Sensor], Window]:
-    """Cut the `Corrector`'s arguments for a window out of `maps` (C, h, w) and `detail` (H, W), with all that it sees.
+    """Crop the `Corrector`'s inputs for a window from `maps` (C, h, w) and `detail` (H, W), with its receptive field.
 
     Also return where the window lies in them.
     """

@@ -70,7 +70,7 @@ class Objective:
         strengths = (self._patches.features.detach() * self._patches.valid).flatten(1).square().mean(1).sqrt()
         self._detail = strengths[Corrector.WIDTH].clamp(min=1e-6)
         self._units = _HEAD_UNIT * self._detail / (strengths + 1e-3 * self._detail)
-        # The more that the ratio leaves unknown, the more the PAN's lines have to say.
+        # A larger ratio leaves more detail unconstrained by the cube, so the spatial loss weighs more.
         spatial = band_beta(pair.scene, start.band.index, settings) * _SPATIAL * (min(pair.window_sensor.ratio, 6) - 1)
         spectral = start.projection_strength / (1.01 - start.projection_strength)
         self._weights = torch.tensor(

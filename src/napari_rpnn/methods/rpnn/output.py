@@ -1,7 +1,7 @@
 """The default network's output layers, which are what each band tunes, and their loss on sampled patches.
 
 correction  c = sum over k of head_k * feature_k
-lines       c -= gamma * (start + c - its local lines through the PAN)
+regression  c -= gamma * (start + c - its local linear regression on the PAN)
 projection  fused = start + c + EXP(extra * update - projection_strength * keep * project(degrade(c)))
 """
 
@@ -45,8 +45,8 @@ class Patches:
         error: Shape (N, h, w): the band less the degraded start.
         update: Shape (N, h, w): the projection's update at full strength.
         weight: Shape (N, h, w): 1 where the error counts.
-        lines: Through the patches' PAN.
-        projection_strength: The projection's strength.
+        lines: The local linear regression on the patches' PAN.
+        projection_strength: How much of the back-projection is applied, from 0 to 1.
     """
 
     sensor: SensorStack
@@ -61,7 +61,7 @@ class Patches:
 
     @cached_property
     def _linear_parts(self) -> tuple[Tensor, Tensor]:
-        """The features and then the lines' residuals of them and of the start, (2 K + 1, N, H, W); and all degraded.
+        """Return the features, their regression residuals and the start's, (2 K + 1, N, H, W), and all degraded.
 
         The correction is a weighted sum of these, so each is filtered once, and not at each step.
         """
@@ -69,7 +69,7 @@ class Patches:
         return parts, degrade(parts, self.sensor)
 
     def change(self, head: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the fused patches less the start, and that degraded."""
+        """Return the fused patches minus the initial estimate, at the PAN's and the cube's resolution."""
         weights = torch.cat([head, -coefficients[0] * head, -coefficients[:1]])
         correction, low = (torch.tensordot(weights, parts, 1) for parts in self._linear_parts)
         back = reprojection(low, self.update, self.weight, self.projection_strength, coefficients, self.sensor)

@@ -110,7 +110,7 @@ class PaperRpnn(Method):
         return torch.stack([spectral, (gap[relative_window(core, fine)] * target.valid[core].to(device)).sum()])
 
     def patch_loss(self, index: int, settings: Settings) -> Work[Callable[[Window], Tensor]]:
-        """The loss on a window of the cube, for pretraining."""
+        """Return the loss on a window of the cube, for pretraining."""
         target = yield from self._target(band := self.pair.band(index), settings)
         factors = torch.tensor([1, target.beta / self.pair.window_sensor.ratio**2], device=self.device)
         return lambda window: self._sums(target, window) @ factors / band.values[window].numel()
@@ -146,7 +146,7 @@ class PaperRpnn(Method):
         return fused
 
     def _alive(self, target: LossTargets) -> bool:
-        """Whether any ReLU of the last hidden layer fires. If none does, no gradient can ever revive them."""
+        """Check whether any ReLU of the last hidden layer is active. If none is, no gradient reaches them."""
         step = 1 + max(target.exp.shape) // 64
         with torch.no_grad():
             exp, detail = (x[None, None, ::step, ::step].to(self.device) for x in (target.exp, self.pair.detail))

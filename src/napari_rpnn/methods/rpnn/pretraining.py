@@ -1,4 +1,4 @@
-"""Starting weights: from generated ground with a known truth, or without a truth from a user's own pair."""
+"""Starting weights: from synthetic scenes with a known truth, or without a truth from a user's own pair."""
 
 import math
 from dataclasses import dataclass
@@ -41,7 +41,7 @@ _EPOCHS, _PATCHES, _PATCH, _PAIR_BATCH = 200, 100, 240, 4
 
 @dataclass(frozen=True, eq=False)
 class _Example:
-    """One generated band: the network's `coarse` (C, h, w) and `fine` (C, H, W) inputs, and the `truth` (1, H, W).
+    """One synthetic band: the network's `coarse` (C, h, w) and `fine` (C, H, W) inputs, and the `truth` (1, H, W).
 
     For `rpnn` the truth is what injection missed.
     """
@@ -52,7 +52,7 @@ class _Example:
     projection_strength: float
 
     def crop(self, rng: np.random.Generator, ratio: int) -> tuple[Tensor, ...]:
-        """A random part of each tensor, turned and flipped at random, and the projection_strength."""
+        """Return a random crop of each tensor, randomly rotated and flipped, and the projection strength."""
         size = _CROP // ratio
         top, left = rng.integers(self.coarse.shape[-1] - size + 1, size=2)
         fine = np.s_[:, top * ratio : top * ratio + _CROP, left * ratio : left * ratio + _CROP]
@@ -125,7 +125,7 @@ def _examples(rng: np.random.Generator, sensor: Sensor, default: bool, sharp_ban
 
 
 def train_on_pair(scene: Scene, settings: Settings, steps: int | None) -> Work[nn.Module]:
-    """The paper's unsupervised recipe: the method's own loss on patches of the first usable band.
+    """Train without supervision, as in the paper: the method's own loss on patches of the first usable band.
 
     It starts from `settings.weights`, and keeps the weights of the epoch that does best on the patches held out.
     """

@@ -1,6 +1,6 @@
 """Tuning one band's own shift and blur, from those of the band before.
 
-The loss is the fine variance of the band that a regression leaves unexplained. The regressors are the PAN and a few
+The loss is the band's high-pass residual variance after a regression. The regressors are the PAN and a few
 earlier bands, each as the sensor would see it under the band's model. An earlier band is split, as in injection, into
 a share of the PAN, which is degraded afresh, and a rest, which is moved at the cube's scale.
 """
@@ -30,7 +30,7 @@ _LONGEST_STEP, _SETTLED = np.array([0.5, 0.5, 0.2]), 0.003
 # A change from the band before must remove a share a + b / pixels of the loss, or chance could explain it. Noise in
 # the regressors looks like blur, so a blur needs more than a shift.
 _NEEDED = ((0.002, 15), (0.06, 25))
-# Bands are fused under models in such steps, and under the pair's own if that is this near. Like bands then share
+# Bands are fused under models in such steps, and under the pair's own if that is this near. Similar bands then share
 # the PAN's work, at a cost of under 0.01 dB.
 _RESOLUTION, _NEAR = 0.02, 0.035
 

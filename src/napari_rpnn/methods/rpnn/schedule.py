@@ -6,7 +6,7 @@ FIRST, MOST = 20, 80
 
 
 def iterations(gap: float | None, alpha: float) -> int:
-    """`min(alpha * gap, 80)` for a band `gap` nm from the one before, and 20 for the first, which has no gap.
+    """Return `min(alpha * gap, 80)` for a band `gap` nm from the one before, and 20 for the first band.
 
     An alpha of 0 turns tuning off for the first band too.
     """
@@ -16,6 +16,6 @@ def iterations(gap: float | None, alpha: float) -> int:
 
 
 def gaps(centres: np.ndarray, usable: np.ndarray, order: list[int]) -> dict[int, float | None]:
-    """Each usable band's distance in nm from the usable band before it in `order`."""
+    """Return each usable band's distance in nm from the usable band before it in `order`."""
     chain = [index for index in order if usable[index]]
     return dict(zip(chain, [None, *np.abs(np.diff(centres[chain])).tolist()], strict=False))

@@ -1,4 +1,4 @@
-"""Generated ground: scenes with a known truth, from which the shipped weights learn.
+"""Synthetic scenes with a known truth, on which the shipped weights are trained.
 
 Overlapping fields, roofs and roads of a few materials, whose values in the bands and in the PAN are randomly
 related, with gradual mixtures, shading, blur and noise. No real image goes into them.
@@ -20,10 +20,10 @@ _OVERSAMPLING = 2
 
 
 def generate(rng: np.random.Generator, sensor: Sensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A random scene for a square `sensor`: its truth (band, H, H), its cube (band, h, h) and its PAN (H, H)."""
+    """Return a random scene for a square `sensor`: its truth (band, H, H), its cube (band, h, h) and its PAN (H, H)."""
     side, spectra = sensor.fine[0], int(rng.integers(3, 7))
     ground = _reflectance(rng, side, spectra)
-    # The first component dominates the PAN. Some bands are nearly the PAN, and others owe it nothing.
+    # The first component dominates the PAN. Some bands are nearly the PAN, and others are uncorrelated with it.
     mixing = rng.dirichlet(np.full(spectra, rng.uniform(0.2, 0.8)), BANDS)
     mixing[:3] = mixing[:3] * (share := 10 ** rng.uniform(-1.3, 0, (3, 1))) + (1 - share) * np.eye(spectra)[0]
     truth = torch.from_numpy(np.tensordot(mixing, ground, 1).astype(np.float32))
@@ -51,7 +51,7 @@ def generate_multiband(
     # Each sharp band is mostly its own part of the spectrum, and shares some of the first, as neighbours do.
     response = np.eye(count, spectra) * rng.uniform(0.15, 1, (count, 1)) + 0.2 * rng.dirichlet(np.ones(spectra), count)
     response[:, 0] += rng.uniform(0, 1, count)
-    # Some bands of the cube are nearly a mix of the sharp ones, and others owe them little.
+    # Some bands of the cube are nearly a mix of the sharp ones, and others are barely correlated with them.
     foreign = 10 ** rng.uniform(-1.5, 0, (BANDS, 1))
     near, far = (rng.dirichlet(np.full(size, 0.4), BANDS) for size in (count, spectra))
     mixing = (1 - foreign) * near @ response + foreign * far
@@ -66,13 +66,13 @@ def generate_multiband(
 
 
 def _noise(rng: np.random.Generator, like: torch.Tensor, low: float, high: float) -> torch.Tensor:
-    """White noise of 10^low to 10^high times each image's deviation."""
+    """Return white noise of 10^low to 10^high times each image's standard deviation."""
     level = 10 ** (rng.uniform(low, high) + rng.normal(0, 0.15, (*like.shape[:-2], 1, 1)))
     return torch.from_numpy(rng.standard_normal(like.shape) * level).float() * like.std((-2, -1), keepdim=True)
 
 
 def _reflectance(rng: np.random.Generator, side: int, spectra: int) -> np.ndarray:
-    """Reflectance in a few independent parts of the spectrum: (spectra, side, side)."""
+    """Return reflectance in a few independent parts of the spectrum: (spectra, side, side)."""
     count = rng.integers(2, 12)
     kinship = rng.uniform(0, 1, spectra) ** 0.7 * np.where(rng.random(spectra) < 0.25, -0.8, 1)
     kinship[0] = 1
@@ -103,7 +103,7 @@ def _reflectance(rng: np.random.Generator, side: int, spectra: int) -> np.ndarra
 
 
 def _layout(rng: np.random.Generator, side: int) -> tuple[np.ndarray, int]:
-    """An oversampled map of which object lies on top, and the number of objects."""
+    """Return an oversampled map of which object lies on top, and the number of objects."""
     size = side * _OVERSAMPLING
     canvas = Image.new("I", (size, size))
     draw = ImageDraw.Draw(canvas)
@@ -130,7 +130,7 @@ def _layout(rng: np.random.Generator, side: int) -> tuple[np.ndarray, int]:
 
 
 def _fractal(rng: np.random.Generator, side: int, slope: float | None = None) -> np.ndarray:
-    """A field of unit variance whose power falls as a power of frequency."""
+    """Return a field of unit variance whose power falls as a power of frequency."""
     frequency = np.hypot(fft.fftfreq(side)[:, None], fft.rfftfreq(side)) + 1 / side
     spectrum = fft.rfft2(rng.standard_normal((side, side))) * frequency ** -((slope or rng.uniform(1.2, 3.2)) / 2)
     field = fft.irfft2(spectrum, (side, side))

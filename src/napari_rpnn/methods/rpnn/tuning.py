@@ -1,4 +1,4 @@
-"""Tuning on one band from the state that the band before handed on, as both R-PNN methods do it."""
+"""Tuning on one band from the state propagated by the previous band, shared by both R-PNN methods."""
 
 import math
 from collections.abc import Callable
@@ -9,11 +9,11 @@ from napari_rpnn.methods.optimiser import Adam
 from napari_rpnn.scene.scene import Scene
 from napari_rpnn.settings import Settings
 
-_DIVERGED = 10  # A band whose loss ends so many times higher than it began has diverged.
+_DIVERGED = 10  # A band whose loss ends this many times higher than it began has diverged.
 
 
 def band_beta(scene: Scene, index: int, settings: Settings) -> float:
-    """Beta inside the PAN's range, and half of it outside."""
+    """Return beta inside the PAN's range, and half of it outside."""
     return settings.beta if scene.inside[index] else settings.beta / 2
 
 
