@@ -149,7 +149,7 @@ def _has_pan(job: BatchScene) -> bool:
 
 
 def _in_list(path: Path) -> list[BatchScene]:
-    """Columns go by their titles, or else are cube, PAN and wavelength list. Paths count from the list's folder."""
+    """Read a list of scenes, with paths relative to its folder. Untitled columns are cube, PAN and wavelengths."""
     jobs: list[BatchScene] = []
     roles, delimiter = list[str](), None
     for number, line in enumerate(read_text(path).splitlines(), 1):

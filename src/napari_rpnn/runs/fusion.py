@@ -80,7 +80,7 @@ class Fusion:
             )
         if pair.changed >= _NOTABLE_CHANGE:
             notes.append(
-                f"On about {pair.changed:.0%} of the ground the sharp image shows what the cube does not, "
+                f"On about {pair.changed:.0%} of the area the sharp image shows what the cube does not, "
                 "and its detail is left out there."
             )
         return notices_from(notes) + notices_from([self.calibration.report])

@@ -51,7 +51,7 @@ def overlap(sensor: Sensor, cube: str, pan: str) -> Window:
     starts = np.ceil(outline.min(1) - _NEGLIGIBLE).clip(0).astype(int)
     stops = np.minimum(np.floor(outline.max(1) + _NEGLIGIBLE) + 1, sensor.fine).astype(int)
     shared = (stops - starts >= np.minimum(sensor.whole_ratio, sensor.fine)).all()
-    if shared and not sensor.separable:  # A turned cube does not fill its bounding box.
+    if shared and not sensor.separable:  # A rotated cube does not fill its bounding box.
         sources = sensor.sources(*np.linspace(starts, stops - 1, 65).T)
         shared = (np.abs(sources.T - np.subtract(sensor.coarse, 1) / 2) < np.divide(sensor.coarse, 2)).all(-1).any()
     if not shared:

@@ -24,7 +24,7 @@ _POOR = 0.4  # With more of the PAN unexplained, the fit still places the cube, 
 _SETTLED = 0.002  # A step that moves less, in cube pixels or as a share of the blur, ends the fit.
 _LEAST_FIELD = 0.05  # A field with a smaller RMS, in cube pixels, is dropped as likely overfitting.
 _AXES_IMPROVEMENT = 0.15  # The share of the cost that a blur of its own along each axis must remove.
-_ADVICE = "Check that both show the same ground, their georeferencing, and the wavelengths and the PAN's range."
+_ADVICE = "Check that both show the same area, their georeferencing, and the wavelengths and the PAN's range."
 
 
 @one_thread()

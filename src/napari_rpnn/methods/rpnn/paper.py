@@ -64,7 +64,7 @@ class PaperRpnn(Method):
         target = yield from self._target(self.pair.band(index), settings)
         if steps and not self._alive(target):
             self.optimiser.restore(self._initial)
-            yield Notice(f"The network had gone dead before {self.pair.scene.label(index)}, and starts afresh.")
+            yield Notice(f"All ReLUs were dead before {self.pair.scene.label(index)}, so the network is reset.")
         tuned = yield from tune(
             self.optimiser,
             lambda: self.tiling.attempt(lambda side: self._backward(target, side)),

@@ -22,11 +22,11 @@ _OVERSAMPLING = 2
 def generate(rng: np.random.Generator, sensor: Sensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return a random scene for a square `sensor`: its truth (band, H, H), its cube (band, h, h) and its PAN (H, H)."""
     side, spectra = sensor.fine[0], int(rng.integers(3, 7))
-    ground = _reflectance(rng, side, spectra)
+    reflectance = _reflectance(rng, side, spectra)
     # The first component dominates the PAN. Some bands are nearly the PAN, and others are uncorrelated with it.
     mixing = rng.dirichlet(np.full(spectra, rng.uniform(0.2, 0.8)), BANDS)
     mixing[:3] = mixing[:3] * (share := 10 ** rng.uniform(-1.3, 0, (3, 1))) + (1 - share) * np.eye(spectra)[0]
-    truth = torch.from_numpy(np.tensordot(mixing, ground, 1).astype(np.float32))
+    truth = torch.from_numpy(np.tensordot(mixing, reflectance, 1).astype(np.float32))
     pan, blur = truth[:3].mean(0), rng.uniform(0.2, 0.7)
     truth = gaussian(truth, blur)
     truth += _noise(rng, truth, -2.3, -0.9)
@@ -47,7 +47,7 @@ def generate_multiband(
     """Make a random scene as `generate` does, with a sharp image of 2 to `most` bands: (K, H, H)."""
     count = int(min(rng.choice([2, 3, 3, 4, 4, 4, 6, 8]), most))
     spectra = count + int(rng.integers(1, 4))
-    ground = _reflectance(rng, sensor.fine[0], spectra)
+    reflectance = _reflectance(rng, sensor.fine[0], spectra)
     # Each sharp band is mostly its own part of the spectrum, and shares some of the first, as neighbours do.
     response = np.eye(count, spectra) * rng.uniform(0.15, 1, (count, 1)) + 0.2 * rng.dirichlet(np.ones(spectra), count)
     response[:, 0] += rng.uniform(0, 1, count)
@@ -55,7 +55,9 @@ def generate_multiband(
     foreign = 10 ** rng.uniform(-1.5, 0, (BANDS, 1))
     near, far = (rng.dirichlet(np.full(size, 0.4), BANDS) for size in (count, spectra))
     mixing = (1 - foreign) * near @ response + foreign * far
-    truth, sharp = (torch.from_numpy(np.tensordot(own, ground, 1).astype(np.float32)) for own in (mixing, response))
+    truth, sharp = (
+        torch.from_numpy(np.tensordot(own, reflectance, 1).astype(np.float32)) for own in (mixing, response)
+    )
     blur = rng.uniform(0.2, 0.7)
     truth, sharp = gaussian(truth, blur), gaussian(sharp, max(blur + rng.uniform(-0.2, 0.1) * rng.integers(2), 0.2))
     truth, sharp = truth + _noise(rng, truth, -2.3, -0.9), sharp + _noise(rng, sharp, -2.3, -0.9)
@@ -91,15 +93,15 @@ def _reflectance(rng: np.random.Generator, side: int, spectra: int) -> np.ndarra
     rough = rng.random(count)[kinds] ** 2
     fine = np.column_stack([colours, rough]).astype(np.float32)[labels]
     planes = fine.reshape(side, _OVERSAMPLING, side, _OVERSAMPLING, -1).mean(axis=(1, 3)).transpose(2, 0, 1)
-    ground, rough = planes[:-1], planes[-1] + 0.1
+    reflectance, rough = planes[:-1], planes[-1] + 0.1
 
     for material in materials[rng.integers(count, size=rng.integers(1, 4))]:
         cover = 1 / (1 + np.exp(-(_fractal(rng, side) * rng.uniform(0.5, 3) - rng.uniform(0, 3))))
         cover *= np.minimum(rough * rng.uniform(0, 2), 1)
-        ground = ground * (1 - cover) + material[:, None, None] * cover
+        reflectance = reflectance * (1 - cover) + material[:, None, None] * cover
     shading = _fractal(rng, side) * rough * rng.uniform(0, 0.4)
     own = np.stack([_fractal(rng, side) for _ in range(spectra)]) * rng.uniform(0, 0.25) ** 2
-    return ground * np.exp(shading + own)
+    return reflectance * np.exp(shading + own)
 
 
 def _layout(rng: np.random.Generator, side: int) -> tuple[np.ndarray, int]:

@@ -45,6 +45,6 @@ def tune(
         return after
     optimiser.restore(before)
     yield Notice(
-        f"The loss diverged on {scene.label(index)}, so that band is fused untuned and hands nothing on.", True
+        f"The loss diverged on {scene.label(index)}, so it is fused untuned and its tuning is discarded.", True
     )
     return None
