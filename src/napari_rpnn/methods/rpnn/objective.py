@@ -63,9 +63,9 @@ class Objective:
         self._sigma = settings.sigma or pair.window_sensor.whole_ratio
         self._floor = start.guide.statistics.get(f"floor {self._sigma}", lambda: _floor(start.guide, self._sigma))
         self._patches = _patches(network, start, maps, patches, self._sigma, self._floor)
-        self._no_knobs = torch.zeros(COEFFICIENT_COUNT, device=device)
+        self._zero_coefficients = torch.zeros(COEFFICIENT_COUNT, device=device)
         #: What the pretrained output layers add to the start.
-        self.pretrained = self._patches.change(network.head, self._no_knobs)[0].detach()
+        self.pretrained = self._patches.change(network.head, self._zero_coefficients)[0].detach()
         # The features differ in strength by orders of magnitude, and one rate must suit them all.
         strengths = (self._patches.features.detach() * self._patches.valid).flatten(1).square().mean(1).sqrt()
         self._detail = strengths[Corrector.WIDTH].clamp(min=1e-6)
@@ -93,7 +93,7 @@ class Objective:
 
     def loss_against(self, pretrained: Tensor) -> Tensor:
         """Return the whole loss under the network's own head, for pretraining."""
-        return self._patches.losses(self._head, self._no_knobs, pretrained) @ self._weights
+        return self._patches.losses(self._head, self._zero_coefficients, pretrained) @ self._weights
 
 
 def _floor(guide: Guide, sigma: int) -> float:
