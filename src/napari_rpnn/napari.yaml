@@ -12,6 +12,9 @@ contributions:
     - id: napari-rpnn.misaligned_sample
       title: Load the misaligned sample pair
       python_name: napari_rpnn.viewer.plugin.sample:misaligned_sample_layers
+    - id: napari-rpnn.multiband_sample
+      title: Load the sample pair with four sharp bands
+      python_name: napari_rpnn.viewer.plugin.sample:multiband_sample_layers
     - id: napari-rpnn.read
       title: Open a cube or a PAN
       python_name: napari_rpnn.viewer.plugin.reader:get_reader
@@ -28,6 +31,9 @@ contributions:
     - command: napari-rpnn.misaligned_sample
       key: indian-pines-misaligned
       display_name: Indian Pines with a simulated misalignment
+    - command: napari-rpnn.multiband_sample
+      key: indian-pines-multiband
+      display_name: Indian Pines with simulated Sentinel-2 bands
   readers:
     - command: napari-rpnn.read
       accepts_directories: true

@@ -1,11 +1,18 @@
 from dataclasses import replace
 
 import pytest
+from npe2 import PluginManager
 from qtpy.QtWidgets import QFileDialog
 
 from napari_rpnn import load_sample
 from tests.formats import builders
 from tests.viewer.user import BANDS, User
+
+
+@pytest.fixture(scope="session", autouse=True)
+def plugins():
+    """Find the readers and writers, napari's own among them. A `Viewer` does so, but a `ViewerModel` does not."""
+    PluginManager.instance().discover()
 
 
 @pytest.fixture(scope="session")

@@ -14,16 +14,17 @@ from napari_rpnn.errors import InputError
 def view(
     hs: Annotated[Path | None, typer.Argument(metavar="HS", help="A cube or a product to open.")] = None,
     pan: options.Pan = None,
+    more: options.More = None,
 ) -> None:
     """Open napari with the dock, and with these files loaded."""
     from napari_rpnn import formats
     from napari_rpnn.viewer.plugin.display import display_problem
 
     if reason := display_problem():
-        for path in filter(None, (hs, pan)):
+        for path in filter(None, (hs, pan, *(more or ()))):
             formats.read(path)  # A fault in the files is the more useful thing to hear.
         raise InputError(f"The window cannot open, since {reason}.")
-    _launch(hs, pan, demo=False)
+    _launch(hs, pan, more or [], demo=False)
 
 
 def demo() -> None:
@@ -31,7 +32,7 @@ def demo() -> None:
     from napari_rpnn.viewer.plugin.display import display_problem
 
     if not (reason := display_problem()):
-        _launch(None, None, demo=True)
+        _launch(None, None, [], demo=True)
         return
     from napari_rpnn.cli.picture import save_views
     from napari_rpnn.cli.terminal import print_status, show
@@ -49,9 +50,9 @@ def demo() -> None:
     print(f"Wrote {stem}.tif and {stem}.png: Indian Pines, with a simulated PAN and misalignment.")
 
 
-def _launch(hs: Path | None, pan: Path | None, demo: bool) -> None:
+def _launch(hs: Path | None, pan: Path | None, more: list[Path], demo: bool) -> None:
     if sys.platform == "win32":
         import torch  # noqa: F401  Its libraries can fail to load after Qt's, with WinError 1114.
     from napari_rpnn.viewer.plugin.launch import launch
 
-    launch(hs, pan, demo=demo)
+    launch(hs, pan, more, demo=demo)

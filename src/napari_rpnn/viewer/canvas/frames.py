@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.runs.preview import Region
+from napari_rpnn.scene.axes import MAX_SHARP_BANDS
 from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.placement import placements
 from napari_rpnn.scene.presets import FALLBACK
@@ -55,9 +56,18 @@ class Frame:
         return Frame(tuple(np.multiply(self.scale, step)), tuple(self.to_world(corner)))
 
     def cube_frame(self, sensor: Sensor) -> "Frame":
-        """Return the frame of the cube, given that this is the PAN's. A turned cube is centred, and shown unturned."""
+        """Return the frame of the cube, given that this is the PAN's. It centres a turned cube, without turning it."""
         centre, steps = np.subtract(sensor.coarse, 1) / 2, np.copysign(sensor.steps, np.diag(sensor.matrix))
         return self.window(sensor.positions(centre[:1], centre[1:]).ravel() - steps * centre, steps)
+
+    def cube_affine(self, sensor: Sensor, ndim: int) -> np.ndarray:
+        """Return the `affine` that turns a layer of `ndim` axes, placed by `cube_frame`, truly onto this PAN."""
+        frame, affine = self.cube_frame(sensor), np.eye(ndim + 1)
+        if sensor.matrix[0][1] or sensor.matrix[1][0]:
+            turn = np.diag(self.scale) @ np.array(sensor.matrix) / frame.scale
+            centre = frame.to_world(np.subtract(sensor.coarse, 1) / 2)
+            affine[-3:-1, -3:-1], affine[-3:-1, -1] = turn, centre - turn @ centre
+        return affine
 
     def layer_options(self, first_band: int | None = None) -> dict[str, Any]:
         """Return a layer's `scale` and `translate`: for a 2-D image, or for a cube that starts at `first_band`."""
@@ -69,6 +79,6 @@ class Frame:
 def nominal_geometry(cube: Raster, pan: Raster) -> Sensor | None:
     """Locate a cube on a PAN from their geotransforms or sizes. Return None if they cannot be a pair."""
     try:
-        return placements(cube, pan, FALLBACK.mtf_nyquist)[0] if len(pan.data) == 1 else None
+        return placements(cube, pan, FALLBACK.mtf_nyquist)[0] if len(pan.data) <= MAX_SHARP_BANDS else None
     except InputError:
         return None

@@ -41,7 +41,7 @@ class LayerGrid:
                 if key not in ("scale", "translate") or not np.array_equal(getattr(layer, key), value):
                     setattr(layer, key, value)
             return layer
-        rgb = role.startswith("colour")
+        rgb = style.pop("rgb", role.startswith("colour"))
         layer = Image(
             data,
             name=name,

@@ -14,20 +14,21 @@ from napari_rpnn import formats
 from napari_rpnn.errors import Doubt, InputError
 from napari_rpnn.events import Progress, Work
 from napari_rpnn.runs.provenance import fingerprint
-from napari_rpnn.scene.axes import BandAxis, find_band_axis
+from napari_rpnn.scene.axes import MAX_SHARP_BANDS, BandAxis, find_band_axis
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Raster
 from napari_rpnn.viewer.canvas.image_layers import RASTER_KEY, SOURCE_KEY
 from napari_rpnn.viewer.canvas.pyramids import LazyImage, as_cube
+from napari_rpnn.viewer.canvas.sharp_colour import ColourImage
 from napari_rpnn.viewer.canvas.source_file import file_metadata, file_stamps, match_with_file, same_pixels
 
 _WAVELENGTH_KEYS = ("wavelengths", "wavelength", "wavelengths_nm", "wavelength_nm", "wl", "wvl", "band_centers")
 
 
-def source_path(layer: Any) -> str | None:
-    """Return the local path that a layer was opened from, by our reader or another."""
-    path = layer.metadata.get(SOURCE_KEY) if RASTER_KEY in layer.metadata else layer.source.path
-    return str(Path(path).absolute()) if isinstance(path, str) and "://" not in path else None
+def source_paths(layer: Any) -> tuple[str, ...]:
+    """Return the local paths that a layer was opened from, by our reader or another. Only a stack has several."""
+    paths = layer.metadata.get(SOURCE_KEY) if RASTER_KEY in layer.metadata else [layer.source.path]
+    return tuple(str(Path(path).absolute()) for path in paths or () if isinstance(path, str) and "://" not in path)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,26 +37,34 @@ class LayerInput:
 
     Attributes:
         data: Its array at full resolution. It is not a copy, so edits in place show in it.
-        source: The path that it was opened from.
+        sources: The paths that it was opened from.
         layer_id: Identifies the layer without keeping it alive.
+        sharp: Whether it is taken as the sharp image, whose few bands may be on its last axis.
     """
 
     data: Any
     name: str
     metadata: Mapping[Any, Any]
     rgb: bool = False
-    source: str | None = None
+    sources: tuple[str, ...] = ()
     layer_id: object = None
+    sharp: bool = False
+
+    def __post_init__(self) -> None:
+        if isinstance(self.data, ColourImage):  # The PAN panel stands for all the sharp bands, in their own units.
+            object.__setattr__(self, "data", self.data.cube)
+            object.__setattr__(self, "rgb", False)
 
     @classmethod
-    def of(cls, layer: Any) -> "LayerInput":
+    def of(cls, layer: Any, *, sharp: bool = False) -> "LayerInput":
         data = layer.data[0] if layer.multiscale else layer.data
-        return cls(data, layer.name, dict(layer.metadata), layer.rgb, source_path(layer), layer.unique_id)
+        return cls(data, layer.name, dict(layer.metadata), layer.rgb, source_paths(layer), layer.unique_id, sharp)
 
     def describe(self, pan_shape: tuple[int, int] | None = None) -> Raster:
         """Return the layer's values as (band, row, col), with the metadata of the layer or else of its file.
 
-        It reads no pixels, and applies no scale or nodata value. `pan_shape` helps to find the band axis.
+        It reads at most a sample of an alpha channel, which becomes a mask, and applies no scale or nodata value.
+        `pan_shape` helps to find the band axis.
         """
         shape = tuple(self.data.shape)
         if math.prod(shape[:-3]) != 1 or np.dtype(self.data.dtype).kind not in "biuf":
@@ -66,6 +75,9 @@ class LayerInput:
         known = self._own_raster or (file_metadata(path, pan_shape) if (path := self._foreign_file) else None)
         axis = self._band_axis(known, pan_shape, None if wavelengths is None else len(wavelengths))
         cube = as_cube(self.data, bands_last=axis.last)
+        four_bands = (known and len(known.data) == 4) or (wavelengths is not None and len(wavelengths) == 4)
+        if self.rgb and axis.last and not four_bands and _has_alpha(cube, self.data.dtype):
+            cube = _masked_by_alpha(cube)
         if wavelengths is not None and (count := len(wavelengths)) != len(cube):
             wavelengths, notes = None, (f"The {count} wavelengths of {self.name} do not match its {len(cube)} bands.",)
         if not (known and known.data.shape == cube.shape):
@@ -88,9 +100,10 @@ class LayerInput:
         if own and self._differs_from(own):
             note = f"The layer {self.name} was edited since it was opened, and is used as it is now."
             return replace(raster, notes=(*raster.notes, note), recipe=None, provenance=None), True
-        if self.source and pan_shape and not has_wavelengths and any(isinstance(n, Doubt) for n in raster.notes):
+        in_doubt = not has_wavelengths and any(isinstance(note, Doubt) for note in raster.notes)
+        if len(self.sources) == 1 and pan_shape and in_doubt:
             with suppress(InputError):  # Our reader may have had to guess the band axis without the PAN.
-                return formats.read(self.source, pan_shape=pan_shape).cube, False
+                return formats.read(self.sources[0], pan_shape=pan_shape).cube, False
         return raster, False
 
     def pixel_checksum(self) -> Work[object]:
@@ -118,7 +131,7 @@ class LayerInput:
     @property
     def _foreign_file(self) -> Path | None:
         """The file that another reader opened the layer from."""
-        return Path(self.source) if self.source and not self._own_raster else None
+        return Path(self.sources[0]) if self.sources and not self._own_raster else None
 
     @property
     def _read_only(self) -> bool:
@@ -141,6 +154,8 @@ class LayerInput:
         settled = known and (self._foreign_file or known.grid or known.wavelengths is not None)
         if known and settled and known.data.shape in (shape, (shape[2], *shape[:2])):
             return BandAxis(last=known.data.shape != shape)
+        if self.sharp and shape[2] <= MAX_SHARP_BANDS and shape[2] < min(shape[:2]):
+            return BandAxis(last=True)
         default: Any = "last" if self.rgb else "first"
         return find_band_axis(self.name, shape, pan_shape=pan_shape, band_count=count or 1, default=default)
 
@@ -156,3 +171,21 @@ class LayerInput:
             return formats.to_nm(np.asarray(listed, float).ravel()), ()
         except (ValueError, TypeError):
             return None, (f"The wavelengths in the metadata of {self.name} cannot be read.",)
+
+
+def _has_alpha(cube: LazyCube, dtype: Any) -> bool:
+    """Check whether a fourth channel is alpha. napari shows any four bands as RGBA, so past 8 bits it must look so."""
+    if len(cube) != 4 or dtype == np.uint8:
+        return len(cube) == 4
+    step = 1 + max(cube.shape[1:]) // 64
+    sample = cube[3, ::step, ::step]
+    return bool(np.isin(sample, (0, 1, 255, 65535)).mean() > 0.9)
+
+
+def _masked_by_alpha(rgba: LazyCube) -> LazyCube:
+    """Return the three colours, with NaN where they are fully transparent."""
+
+    def read(band: int, rows: slice, cols: slice) -> np.ndarray:
+        return np.where(rgba[3, rows, cols] == 0, np.float32(np.nan), rgba[band, rows, cols])
+
+    return LazyCube((3, *rgba.shape[1:]), read)

@@ -14,7 +14,7 @@ from napari_rpnn.scene.raster import Raster
 from napari_rpnn.viewer.canvas.displayed_run import DisplayedRun
 from napari_rpnn.viewer.canvas.image_layers import AXIS_LABELS, ROLE_KEY, layer_metadata
 from napari_rpnn.viewer.canvas.layer_grid import LAYER_KINDS, LayerGrid, set_contrast
-from napari_rpnn.viewer.canvas.pyramids import image_layer_data, is_large, lazy_layer_data
+from napari_rpnn.viewer.canvas.pyramids import is_large, lazy_layer_data
 from napari_rpnn.viewer.connections import EventConnections, Toggle
 from napari_rpnn.viewer.napari_internals import slice_in_background
 from napari_rpnn.viewer.workers import LatestJobQueue, WorkerPool, as_work
@@ -128,9 +128,8 @@ class ResultPanels(QObject):
             style = {"contrast_limits": (0, 1), "axis_labels": AXIS_LABELS, **frame.layer_options(0)}
             grid.put("exp", "EXP", lazy_layer_data(exp.data), layer_metadata(exp), **style)
         if grid.get("pan") is None:
-            metadata = layer_metadata(Raster(LazyCube.wrap(scene.pan[None]), "PAN", **known))
             style = {"contrast_limits": shown.pan_limits, **frame.layer_options()}
-            grid.put("pan", "PAN", image_layer_data(scene.pan), metadata, **style)
+            grid.put("pan", "PAN", shown.pan_data, layer_metadata(shown.pan), rgb=len(shown.pan.data) > 1, **style)
 
     def _put_fused(self, shown: DisplayedRun) -> None:
         run = shown.run

@@ -51,10 +51,15 @@ def lazy_layer_data(cube: LazyCube, *, flat: bool = False) -> Any:
     """Return a layer's data for a cube: one lazy array, or a pyramid of them. With `flat`, they are (row, col)."""
     if not is_large(cube.shape):
         return LazyImage(cube) if flat else cube
+    return [LazyImage(level) if flat else PyramidLevel(level) for level in pyramid_of(cube)]
+
+
+def pyramid_of(cube: LazyCube) -> list[LazyCube]:
+    """Return the cube, unread, and if it is large its ever coarser levels."""
     levels = [cube]
-    while max(levels[-1].shape[1:]) > _MAX_COARSEST_SIDE:
+    while is_large(cube.shape) and max(levels[-1].shape[1:]) > _MAX_COARSEST_SIDE:
         levels.append(levels[-1].select(window=(slice(None, None, 2),) * 2))
-    return [LazyImage(level) if flat else PyramidLevel(level) for level in levels]
+    return levels
 
 
 def image_layer_data(image: np.ndarray) -> Any:

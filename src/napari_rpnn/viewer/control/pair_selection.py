@@ -9,7 +9,9 @@ from napari.layers import Image
 from qtpy.QtCore import QObject, Signal
 
 from napari_rpnn.errors import InputError
+from napari_rpnn.scene.axes import MAX_SHARP_BANDS
 from napari_rpnn.scene.geometry import Sensor
+from napari_rpnn.scene.placement import overlap
 from napari_rpnn.scene.raster import Raster
 from napari_rpnn.viewer.canvas.frames import Frame, nominal_geometry
 from napari_rpnn.viewer.canvas.image_layers import RASTER_KEY, ROLE_KEY
@@ -17,13 +19,15 @@ from napari_rpnn.viewer.canvas.layer_input import LayerInput
 from napari_rpnn.viewer.connections import EventConnections
 from napari_rpnn.viewer.control.request import LayerPair
 
+_MAX_CAMERA_BANDS = 4  # Red, green, blue and near infrared.
+
 
 class PairSelection(QObject):
     """The picked layers. When a layer is added or removed, it picks the newest cube and PAN that fit each other.
 
     Attributes:
         cube: The cube's layer.
-        pan: The PAN's layer.
+        pan: The layer of the PAN, or of a sharp image of several bands.
         raster: The cube's shape and metadata, if it can be read.
         ratio: The resolution ratio, if the two fit.
     """
@@ -57,19 +61,22 @@ class PairSelection(QObject):
             raise InputError("Open a cube and its PAN, and pick their layers first.")
         if self.cube is self.pan:
             raise InputError(f"{self.cube.name} is picked as both the cube and the PAN.")
-        return LayerPair(LayerInput.of(self.cube), LayerInput.of(self.pan), Frame.of_layer(self.pan))
+        return LayerPair(LayerInput.of(self.cube), LayerInput.of(self.pan, sharp=True), Frame.of_layer(self.pan))
 
     def pick(self, cube: Any, pan: Any) -> None:
         """Take these layers, either of which may be None."""
         self.cube, self.pan = cube, pan
-        self.raster, sensor = _locate(cube, _describe(pan))
+        self.raster, sensor = _locate(cube, _describe(pan, sharp=True))
         self.ratio = sensor.whole_ratio if sensor else None
         # Files that our reader opened one by one could not be aligned with each other then.
         if sensor and self.raster and RASTER_KEY in cube.metadata and cube.ndim <= 3:
-            options = Frame.of_layer(pan).cube_frame(sensor).layer_options(0 if cube.ndim == 3 else None)
-            for name, value in options.items():
-                if cube.data.shape[-2:] == self.raster.data.shape[1:] and not np.allclose(getattr(cube, name), value):
+            frame, bands_first = Frame.of_layer(pan), cube.data.shape[-2:] == self.raster.data.shape[1:]
+            for name, value in frame.cube_frame(sensor).layer_options(0 if cube.ndim == 3 else None).items():
+                if bands_first and not np.allclose(getattr(cube, name), value):
                     setattr(cube, name, value)
+            affine = frame.cube_affine(sensor, cube.ndim)
+            if bands_first and not np.allclose(cube.affine.affine_matrix, affine):
+                cube.affine = affine
         self.changed.emit()
 
     def _layers_changed(self, new: Any = None) -> None:
@@ -81,21 +88,51 @@ class PairSelection(QObject):
         self.pick(cube, pan)
 
     def _best_pair(self, cube: Image | None, pan: Image | None, new: Image | None) -> tuple[Any, Any]:
-        """Return the newest pair that fits and includes the `new` layer, if any. Failing that, fill in each blank."""
-        rasters = {layer: raster for layer in reversed(self.candidates) if (raster := _describe(layer))}
-        pans = [layer for layer, raster in rasters.items() if len(raster.data) == 1]
-        cubes = [layer for layer in rasters if layer not in pans]
-        for one, other in product(cubes + pans, pans):
+        """Return the newest pair that fits and includes the `new` layer, if any. Failing that, fill in each blank.
+
+        A hyperspectral cube of the same ground goes before a newer one of few bands, such as Sentinel-2's 20 m bands.
+        """
+        rasters = {layer: raster for layer in reversed(self.candidates) if (raster := _describe(layer, sharp=True))}
+        counts = {layer: len(raster.data) for layer, raster in rasters.items()}
+        pans = [layer for layer in rasters if counts[layer] == 1]
+        cubes = [layer for layer in rasters if counts[layer] > 1]
+        sharps = [layer for layer in rasters if counts[layer] <= MAX_SHARP_BANDS]
+        fitting = []
+        for one, other in product(cubes + pans, sharps):
             wanted = new in (one, other) if new is not None else cube in (None, one) and pan in (None, other)
-            if wanted and (one in cubes or not cubes) and _locate(one, rasters[other])[1]:
-                return one, other
-        cubes.sort(key=lambda layer: layer.rgb)
-        return cube or next(iter(cubes), None), pan or next(iter(pans), None)
+            if wanted and one is not other and (one in cubes or not cubes):
+                raster, sensor = _locate(one, rasters[other])
+                if raster and sensor and not _same_bands(raster, rasters[other]):
+                    preferred = len(raster.data) > MAX_SHARP_BANDS and _same_ground(raster, rasters[other], sensor)
+                    fitting.append((preferred, one, other))
+        if fitting:
+            return max(fitting, key=lambda found: found[0])[1:]
+        cubes.sort(key=lambda layer: (layer.rgb, layer in sharps))
+        if cubes and (cube is None or (pan is None and cube in sharps and cubes[0] not in sharps)):
+            cube = next((layer for layer in cubes if layer is not pan), None)
+        pans += [layer for layer in sharps if cube in counts and counts[layer] < counts[cube]]
+        return cube, pan or next(iter(pans), None)
 
 
-def _describe(layer: Image | None, pan_shape: tuple[int, int] | None = None) -> Raster | None:
+def _same_bands(cube: Raster, fine: Raster) -> bool:
+    """Check whether a finer image seems to be the cube's reference or result, and so not its sharp image."""
+    if len(fine.data) != len(cube.data) or len(fine.data) == 1:
+        return False
+    if cube.wavelengths is None or fine.wavelengths is None:
+        return len(fine.data) > _MAX_CAMERA_BANDS
+    return np.allclose(cube.wavelengths, fine.wavelengths)
+
+
+def _same_ground(cube: Raster, pan: Raster, sensor: Sensor) -> bool:
+    """Check whether both have geotransforms, and overlap."""
     with suppress(InputError):
-        return None if layer is None else LayerInput.of(layer).describe(pan_shape)
+        return bool(cube.grid and pan.grid and overlap(sensor, cube.name, pan.name))
+    return False
+
+
+def _describe(layer: Image | None, pan_shape: tuple[int, int] | None = None, *, sharp: bool = False) -> Raster | None:
+    with suppress(InputError):
+        return None if layer is None else LayerInput.of(layer, sharp=sharp).describe(pan_shape)
     return None
 
 

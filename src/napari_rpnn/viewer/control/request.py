@@ -49,8 +49,8 @@ class LayerPair:
     @property
     def sources(self) -> list[str]:
         """The paths that open the pair, or none if either layer has no file."""
-        cube, pan = self.cube.source, self.pan.source
-        return list(dict.fromkeys((cube, pan))) if cube and pan else []
+        cube, pan = self.cube.sources, self.pan.sources
+        return list(dict.fromkeys(cube + pan)) if cube and pan else []
 
     @property
     def truth(self) -> Raster | None:
@@ -106,8 +106,8 @@ class RunRequest:
 class PreparedRun(DisplayedRun):
     """A run that is ready to be shown, with the request that it was opened for and its signature at that time."""
 
-    def __init__(self, run: Run, request: RunRequest, signature: RunSignature) -> None:
-        super().__init__(run, request.pair.frame)
+    def __init__(self, run: Run, pan: Raster, request: RunRequest, signature: RunSignature) -> None:
+        super().__init__(run, pan, request.pair.frame)
         self.request, self.signature = request, signature
 
     def require_bands(self, bands: list[int]) -> None:

@@ -62,7 +62,7 @@ def _prepare(request: RunRequest, signature: RunSignature, folder: Path) -> Work
     run = Run(cube, pan, request.wavelengths, settings=request.recipe, folder=folder)
     run.inputs = replace(run.inputs, sources=tuple(request.pair.sources))
     yield Progress("Measuring the sensor model", 0)
-    return PreparedRun(run, request, signature)
+    return PreparedRun(run, pan, request, signature)
 
 
 def _same_history(one: RunRequest, other: RunRequest) -> bool:

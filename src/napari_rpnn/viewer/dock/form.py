@@ -44,7 +44,8 @@ class SettingsForm:
         if rules["kind"] is bool:
             return CheckBox(text="")
         box = LineEdit()
-        box.native.setPlaceholderText(as_text(default) or ("all" if name in ("bands", "region") else "automatic"))
+        blank = "all" if name in ("bands", "pan_bands", "region") else "automatic"
+        box.native.setPlaceholderText(as_text(default) or blank)
         return box
 
     def _device_choices(self, _: object) -> list[tuple[str, str]]:

@@ -23,7 +23,7 @@ class InputPickers:
     def __init__(self, controller: Controller) -> None:
         selection, settings = self._selection, self._settings = controller.selection, controller.settings
         self.cube = make_layer_box(selection, "cube", "The layer with the bands to sharpen.")
-        self.pan = make_layer_box(selection, "pan", "The layer with the panchromatic image of the same area.")
+        self.pan = make_layer_box(selection, "pan", "The sharp image of the same area: a PAN, RGB, or up to 16 bands.")
         tooltip = "One for each band, in nm or µm, or a file of them. Leave it empty to use the layer's own."
         self.wavelengths = LineEdit(name="wavelengths", tooltip=wrap_tooltip(tooltip))
         self.wavelengths.native.setMaxLength(2**20)

@@ -1,5 +1,6 @@
 """Opening napari with the dock, for the commands `view` and `demo`."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import napari
@@ -13,13 +14,13 @@ from napari_rpnn.viewer.plugin.sample import misaligned_sample_layers
 _MAX_SIZE = (1600, 1000)
 
 
-def launch(hs: Path | None = None, pan: Path | None = None, *, demo: bool = False) -> None:
+def launch(hs: Path | None = None, pan: Path | None = None, more: Sequence[Path] = (), *, demo: bool = False) -> None:
     """Open the window on some files, or with `demo` start fusing the sample. Return when it is closed.
 
     Raises:
         InputError: If a file cannot be read, before any window opens.
     """
-    paths = [path for path in (hs, pan) if path]
+    paths = [path for path in (hs, pan, *more) if path]
     viewer, dock = open_window(read_layers(paths) if paths or not demo else misaligned_sample_layers())
     if demo:
         QTimer.singleShot(0, dock.run.native.click)

@@ -28,7 +28,7 @@ def _is_measurement(path: Path) -> bool:
         with tifffile.TiffFile(path) as file:
             image, coloured = file.series[0], file.pages.first.photometric > tifffile.PHOTOMETRIC.MINISBLACK
             return image.dtype.itemsize > 1 and image.ndim <= 3 and not (coloured or file.is_ome)
-    except Exception:  # It is no TIFF, or one that napari's own reader may error_message.
+    except Exception:  # It is no TIFF, or one that napari's own reader may open.
         return False
 
 

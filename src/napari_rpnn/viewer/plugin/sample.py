@@ -12,3 +12,8 @@ def sample_layers() -> list[LayerData]:
 def misaligned_sample_layers() -> list[LayerData]:
     """Return the layers of the sample whose cube has a simulated misalignment."""
     return product_layers(load_sample(misaligned=True))
+
+
+def multiband_sample_layers() -> list[LayerData]:
+    """Return the layers of the sample whose sharp image is four simulated Sentinel-2 bands."""
+    return product_layers(load_sample(multiband=True))

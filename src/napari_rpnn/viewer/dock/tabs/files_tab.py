@@ -14,7 +14,7 @@ from napari_rpnn.runs.command import command_line, needs_file
 from napari_rpnn.runs.recipe import Recipe, portable
 from napari_rpnn.runs.run import Run
 from napari_rpnn.viewer.canvas.image_layers import LayerData, file_layers
-from napari_rpnn.viewer.canvas.layer_input import source_path
+from napari_rpnn.viewer.canvas.layer_input import source_paths
 from napari_rpnn.viewer.control.controller import Controller
 from napari_rpnn.viewer.control.dock_state import DockState
 from napari_rpnn.viewer.control.request import RunRequest
@@ -132,7 +132,7 @@ class FilesTab(Tab):
 
     def _reopen(self) -> None:
         left = self._selected_leftover
-        known = {source_path(layer) for layer in self.controller.selection.candidates}
+        known = {path for layer in self.controller.selection.candidates for path in source_paths(layer)}
         missing = [path for path in left.sources if path not in known]
         self.controller.start_task(as_work(file_layers, missing), lambda layers: self._resume(left, layers))
 
@@ -142,7 +142,7 @@ class FilesTab(Tab):
             controller.viewer.add_image(data, **options)
         if left.sources:
             cubes, pans = (
-                [layer for layer in selection.candidates if source_path(layer) == left.sources[at]] for at in (0, -1)
+                [layer for layer in selection.candidates if left.sources[at] in source_paths(layer)] for at in (0, -1)
             )
             selection.pick(cubes[0], pans[-1])
         elif not selection.paired:

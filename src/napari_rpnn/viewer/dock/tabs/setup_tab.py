@@ -11,9 +11,9 @@ from napari_rpnn.viewer.dock.layout import form_box, hbox, in_scroll_area, vbox
 from napari_rpnn.viewer.dock.region_selector import RegionSelector
 from napari_rpnn.viewer.dock.tabs.tab import Tab
 
-_USUAL = ("bands", "region", "sensor", "pan_range", "gain", "direction", "seed", "weights")
+_USUAL = ("bands", "pan_bands", "region", "sensor", "pan_range", "gain", "direction", "seed", "weights")
 _ELSEWHERE = ("method", "device", *SLIDERS)
-_LABELS = {"pan_range": "PAN range", "rho_max": "ρ max"}
+_LABELS = {"pan_bands": "PAN bands", "pan_range": "PAN range", "rho_max": "ρ max"}
 _PRESET = "no-absorption"
 
 

@@ -122,7 +122,7 @@ class SpectraTab(Tab):
 
     def _run_changed(self) -> None:
         scene = self.controller.require_current().run.scene
-        area, self._drawn = (*scene.origin, *scene.pan.shape), None
+        area, self._drawn = (*scene.origin, *scene.shape[1:]), None
         if area != self._area:
             self._area, self._pixel = area, None
             self._clear()

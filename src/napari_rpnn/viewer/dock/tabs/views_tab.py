@@ -83,7 +83,7 @@ class ViewsTab(Tab):
         run, (red, green, blue) = prepared.run, to_nm(words).tolist()
         bands = colour_bands(run, (red, green, blue))
         prepared.require_bands(bands)
-        region = (0, 0, *run.scene.pan.shape)
+        region = (0, 0, *run.scene.shape[1:])
         if is_large(run.scene.shape):
             region = prepared.frame.region(self.controller.panels.grid.visible_corners())
         step = math.ceil(max(region[2:]) / MAX_SINGLE_SCALE_SIDE)

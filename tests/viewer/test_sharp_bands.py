@@ -1,0 +1,109 @@
+"""A sharp image of several bands: picking it, stacking it, showing it in colour, and its sample."""
+
+import numpy as np
+import pytest
+from napari.layers import Image
+from numpy.testing import assert_allclose, assert_array_equal
+from rasterio import Affine
+
+from napari_rpnn import load_sample, pansharpen, read
+from napari_rpnn.viewer.canvas import pyramids
+from napari_rpnn.viewer.canvas.layer_input import LayerInput
+from napari_rpnn.viewer.plugin.reader import read_layers
+from tests.formats import builders
+
+NM = [490.0, 560.0, 665.0, 840.0]
+
+
+@pytest.fixture(scope="module")
+def sharp():
+    """Blue, green, red and near infrared over the ground of `pair`."""
+    truth = load_sample().truth
+    return truth.data[[int(np.abs(truth.wavelengths - nm).argmin()) for nm in NM], :72, :96]
+
+
+def bands_shown(picture, bands):
+    """The band that each channel of a picture follows best."""
+    return [int(np.argmax([np.corrcoef(picture[..., c].flat, b.flat)[0, 1] for b in bands])) for c in range(3)]
+
+
+def test_an_rgba_layer_is_picked_masked_and_shown_in_colour(newcomer, pair, sharp):
+    rgb = (sharp[2::-1] * (255 / sharp[:3].max())).astype(np.uint8)
+    rgba = np.dstack([*rgb, np.full((72, 96), 255, np.uint8)])
+    rgba[:6, :6, 3] = 0
+    picture = newcomer.viewer.add_image(rgba)
+    cube = newcomer.viewer.add_image(pair[0], metadata={"wavelengths": pair[2]})
+    assert (newcomer.dock.pickers.cube.value, newcomer.dock.pickers.pan.value) == (cube, picture)
+    newcomer.fuse(method="inject", bands="1-2")
+    assert_array_equal(newcomer.controller.run.scene.sharp[:], np.where(rgba[..., 3], rgb, np.nan))
+    assert newcomer.layer("PAN").rgb
+    assert bands_shown(np.asarray(newcomer.layer("PAN").data)[6:], rgb[:, 6:]) == [0, 1, 2]
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_band_files_are_stacked_chosen_from_and_saved(newcomer, pair, sharp, tmp_path, monkeypatch, large):
+    if large:
+        monkeypatch.setattr(pyramids, "MAX_SINGLE_SCALE_SIDE", 40)
+        monkeypatch.setattr(pyramids, "_MAX_COARSEST_SIDE", 30)
+    paths = [builders.geotiff(tmp_path / "cube.tif", pair[0], pair[2])]
+    paths += [builders.geotiff(tmp_path / f"{i}.tif", sharp[i], [NM[i]], pixel=5.0) for i in range(4)]
+    cube, stack = newcomer.viewer.open(paths, stack=True, plugin="napari-rpnn")
+    assert (newcomer.dock.pickers.cube.value, newcomer.dock.pickers.pan.value) == (cube, stack)
+    assert newcomer.controller.selection.snapshot().sources == list(map(str, paths))
+    settings = {"method": "inject", "bands": "1-2", "pan_bands": "2-4" if large else "1-3"}
+    newcomer.fuse(**settings)
+    fused, panel, used = newcomer.layer("Fused"), newcomer.layer("PAN"), slice(large, 3 + large)
+    assert (panel.rgb, panel.multiscale) == (True, large)
+    assert_allclose(np.asarray(fused.data[0] if large else fused.data), pansharpen(paths, None, **settings), rtol=1e-5)
+    assert bands_shown(np.asarray(panel.data[0] if large else panel.data), sharp[used]) == [2, 1, 0]
+    panel.save(str(tmp_path / "saved.tif"), plugin="napari-rpnn")
+    saved = read(tmp_path / "saved.tif").cube
+    assert_array_equal(saved.data[:], sharp[used])
+    assert_allclose(saved.wavelengths, NM[used])
+    assert_allclose(saved.grid.transform, read(paths[1]).cube.grid.transform)
+
+
+def test_band_files_of_different_ground_stay_apart(sharp, tmp_path):
+    paths = [builders.geotiff(tmp_path / f"{i}.tif", sharp[i], corner=(32633, 5e5 + 900 * i, 4e6)) for i in range(2)]
+    assert [options["name"] for _, options, _ in read_layers(paths)] == ["0.tif", "1.tif"]
+
+
+def test_a_plain_array_may_have_its_sharp_bands_last(sharp):
+    for bands in (sharp, np.concatenate([sharp, sharp])):
+        assert_array_equal(LayerInput.of(Image(np.dstack(list(bands))), sharp=True).load()[0].data[:], bands)
+
+
+def test_a_hyperspectral_cube_takes_the_finer_of_two_stacks(newcomer, sharp, tmp_path):
+    viewer, picker, truth = newcomer.viewer, newcomer.dock.pickers, load_sample().truth
+    paths = [
+        builders.geotiff(tmp_path / "hs.tif", truth.data[:, :72:3, :96:3], truth.wavelengths, pixel=30.0),
+        builders.geotiff(tmp_path / "20.tif", truth.data[20:26, :72:2, :96:2], truth.wavelengths[20:26], pixel=20.0),
+        builders.geotiff(tmp_path / "10.tif", sharp, NM, pixel=10.0),
+    ]
+    cube, coarse, fine = viewer.open(paths, plugin="napari-rpnn")
+    assert (picker.cube.value, picker.pan.value) == (cube, fine)
+    viewer.layers.remove(cube)
+    assert (picker.cube.value, picker.pan.value) == (coarse, fine)
+
+
+def test_a_turned_cube_lies_over_the_pan(newcomer, pair, tmp_path):
+    fine = Affine(5, 0, 5e5, 0, -5, 4e6)
+    turned = fine @ Affine.translation(20, -5) @ Affine.rotation(25) @ Affine.scale(6)
+    paths = [builders.geotiff(tmp_path / "cube.tif", pair[0], pair[2], transform=turned)]
+    paths += [builders.geotiff(tmp_path / "pan.tif", pair[1], transform=fine)]
+    cube, pan = newcomer.viewer.open(paths, plugin="napari-rpnn")
+    for row, col in ((0, 0), (11, 0), (3, 15)):
+        across, down = ~fine @ turned @ (col + 0.5, row + 0.5)
+        assert_allclose(cube.data_to_world((0, row, col))[1:], pan.data_to_world((down - 0.5, across - 0.5)), atol=1e-3)
+
+
+def test_the_multiband_sample_is_picked_and_repeats(newcomer):
+    cube, pan = newcomer.viewer.open_sample("napari-rpnn", "indian-pines-multiband")
+    assert (newcomer.dock.pickers.cube.value, newcomer.dock.pickers.pan.value) == (cube, pan)
+    assert (newcomer.controller.selection.ratio, pan.data.shape) == (3, (4, 144, 144))
+    assert "simulated" in pan.name
+    assert_allclose(cube._extent_world_augmented[:, -2:], pan._extent_world_augmented[:, -2:])
+    both = load_sample(multiband=True, misaligned=True)
+    assert_array_equal(both.pan.data[:], pan.data)
+    assert both.cube.data.shape == cube.data.shape
+    assert not np.allclose(both.cube.data[:], cube.data)
