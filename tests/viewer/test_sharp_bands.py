@@ -98,6 +98,7 @@ def test_a_turned_cube_lies_over_the_pan(newcomer, pair, tmp_path):
 
 
 def test_the_multiband_sample_is_picked_and_repeats(newcomer):
+    newcomer.viewer.add_image(np.zeros((432, 432)), name="an older PAN that the sharp bands would fit as a cube")
     cube, pan = newcomer.viewer.open_sample("napari-rpnn", "indian-pines-multiband")
     assert (newcomer.dock.pickers.cube.value, newcomer.dock.pickers.pan.value) == (cube, pan)
     assert (newcomer.controller.selection.ratio, pan.data.shape) == (3, (4, 144, 144))

@@ -104,7 +104,8 @@ class PairSelection(QObject):
                 raster, sensor = _locate(one, rasters[other])
                 if raster and sensor and not _same_bands(raster, rasters[other]):
                     preferred = len(raster.data) > MAX_SHARP_BANDS and _same_ground(raster, rasters[other], sensor)
-                    fitting.append((preferred, one, other))
+                    age = max(map(list(rasters).index, (one, other)))
+                    fitting.append(((preferred, -age), one, other))
         if fitting:
             return max(fitting, key=lambda found: found[0])[1:]
         cubes.sort(key=lambda layer: (layer.rgb, layer in sharps))
