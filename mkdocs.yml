@@ -6,7 +6,7 @@ theme:
 nav:
   - First run: index.md
   - Your own files: your-files.md
-  - multiband.md
+  - Sentinel-2 or RGB: multiband.md
   - The workbench: workbench.md
   - Choosing settings: settings.md
   - Judging a result: quality.md

@@ -38,6 +38,22 @@ def test_a_run_of_version_1_is_found_and_resumes(inputs):
         assert run.undo() == [0]
 
 
+def test_settings_of_version_2_open_and_keep_to_their_inputs(inputs):
+    recipe = Recipe.load(STORED / "settings-2.json")
+    assert (recipe.settings.beta, recipe.count, recipe.retuned[1]["sigma"]) == (1, 2, 5)
+    assert len(napari_rpnn.pansharpen(*inputs[:2], settings=recipe, method="exp")) == 2
+    assert len(napari_rpnn.pansharpen(inputs[0] + 1, inputs[1], settings=recipe, method="exp")) == 3
+
+
+def test_a_run_of_version_2_resumes_under_its_sensor_model_and_sliders(inputs):
+    shutil.copytree(STORED / "run-2", cache.cache_root() / "old")
+    (left,) = cache.leftovers()
+    with Run(*inputs, settings=left.recipe, folder=left.folder) as run:
+        (band,) = (event for event in run.work(resume=True) if isinstance(event, Band))
+        assert (band.index, list(band.shift), run.settings.alpha) == (2, run.store.band_models()[0]["shift"], 2)
+        np.testing.assert_array_equal(run.fused[0], np.load(STORED / "run-2/0000-1.npy"))
+
+
 @pytest.mark.parametrize(("method", "options"), [("rpnn", {}), ("rpnn-paper", {"widths": (3, 2)})])
 def test_weights_of_version_1_give_the_same_band(inputs, method, options):
     options |= {"weights": STORED / f"{method}-1.npz", "alpha": 0, "gain": 0.3, "shift": (0, 0)}

@@ -107,9 +107,9 @@ def test_the_spatial_distortion_is_the_mean_over_the_sharp_bands_and_wald_works(
 
 
 @pytest.mark.parametrize("name", ["paris", "sentinel2", "pines", "potsdam"])
-def test_the_real_scenes_stay_level_with_hypersharpening_or_ahead(shared, name):
+def test_untuned_the_default_is_level_with_hypersharpening_or_ahead_on_the_real_scenes(shared, name):
     hs, sharp, truth = (shared / "guided" / name / f"{part}.tif" for part in ("hs", "sharp", "truth"))
     scores = napari_rpnn.compare(hs, sharp, methods=["rpnn", "hypersharpening"], truth=truth, border=6, alpha=0)
     published = {"paris": 33.11, "sentinel2": 38.22, "pines": 35.58, "potsdam": 36.25}[name]
     assert scores["hypersharpening"]["psnr"] == pytest.approx(published, abs=0.05)
-    assert scores["rpnn"]["psnr"] > published + (-0.1 if name == "paris" else 1.2)
+    assert scores["rpnn"]["psnr"] > published + (-0.05 if name == "paris" else 1.2)
