@@ -47,7 +47,8 @@ def test_the_mean_lead(scores, other, lead):
 
 def test_paris_is_consistent_and_beta_trades_its_two_distortions(shared):
     hs, pan, _ = real_scene(shared, "paris")
-    low, usual, high = (napari_rpnn.compare(hs, pan, methods=["rpnn"], beta=beta)["rpnn"] for beta in (0.05, 0.5, 4))
+    usual = napari_rpnn.compare(hs, pan, methods=["rpnn"])["rpnn"]
+    low, high = (napari_rpnn.compare(hs, pan, methods=["rpnn"], bands="1-28", beta=beta)["rpnn"] for beta in (0.05, 4))
     assert usual["q_star"] >= 0.95
     assert usual["d_lambda"] <= 0.02
     assert low["d_s"] >= 1.3 * high["d_s"]

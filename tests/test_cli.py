@@ -30,7 +30,7 @@ def here(tmp_path, monkeypatch, pair):
         ("fuse empty.tif pan.tif -o o.tif", "empty.tif"),
         ("fuse cut.tif pan.tif -o o.tif", "cut.tif"),
         ("fuse hs.tif -o o.tif", "hs.tif holds no PAN"),
-        ("fuse hs.tif rgb.tif -o o.tif", "rgb.tif has 3 bands"),
+        ("fuse hs.tif rgb.tif -o o.tif", "rgb.tif has no detail"),
         ("fuse hs.tif pan.tif -o o.tif --wavelengths two.txt", "two.txt lists 2 wavelengths for the 5 bands"),
         ("fuse hs.tif pan.tif -o o.tif --beta -1", "beta must be a number from 0"),
         ("fuse hs.tif pan.tif -o o.tif --alpha nan", "alpha must be"),

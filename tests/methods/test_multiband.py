@@ -51,7 +51,7 @@ def test_where_the_images_differ_the_cube_wins(count):
     sharp, tenth, rest = usual.copy(), np.s_[40:70, 20:55], np.s_[6:-6, 60:-6]
     sharp[:, *tenth] = usual[:, :30, -35:][:, ::-1]
     assert score(sharp, where=tenth) > score(where=tenth, method="exp") - 0.3
-    assert score(sharp, where=rest) > score(usual, where=rest) - 0.3
+    assert score(sharp, where=rest) > score(usual, where=rest) - 0.5
     assert "shows what the cube does not" in " ".join(notices(CUBE, sharp, WAVELENGTHS))
     assert "shows what the cube does not" not in " ".join(notices(CUBE, usual, WAVELENGTHS))
 

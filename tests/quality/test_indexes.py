@@ -89,7 +89,7 @@ def test_fill_takes_no_part():
     pair = make_pair((32, 48), 2)
     fused = pair.fused(method="exp")
     expected = indexes.against_truth(wrap(fused[:, :, :64]), wrap(pair.truth[:, :, :64]), 2)
-    d_s = indexes.spatial_distortion(wrap(fused[:, :, :64]), pair.pan[:, :64])
+    d_s = indexes.spatial_distortion(wrap(fused[:, :, :64]), wrap(pair.pan[None, :, :64]))
     fused[:, :, 64:], pair.truth[:, :, 64:] = -9999, 1e6
     scores = napari_rpnn.assess(fused, *pair.inputs, truth=pair.truth)
     assert {key: scores[key] for key in (*expected, "d_s")} == pytest.approx(expected | {"d_s": d_s})

@@ -7,7 +7,7 @@ under a Gaussian about its position.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -54,6 +54,7 @@ class Sensor:
         offset: The position of cube pixel (0, 0), without the fields.
         mtf: The MTF at the cube's Nyquist frequency, down and across the PAN.
         fields: Smooth departures from the matrix: the bend between two CRS, and the measured misregistration.
+        origin: The pixel of the input PAN at which this window of it starts.
     """
 
     coarse: tuple[int, int]
@@ -62,6 +63,7 @@ class Sensor:
     offset: Vector
     mtf: Vector
     fields: tuple[ShiftField, ...] = ()
+    origin: tuple[int, int] = field(default=(0, 0), compare=False)
 
     @classmethod
     def nested(cls, coarse: tuple[int, int], ratio: float, mtf_nyquist: float) -> "Sensor":
@@ -115,14 +117,14 @@ class Sensor:
         """Return where each of n cube `rows` and m `cols` lies on the PAN: shape (2, n, m)."""
         lattice = np.stack(np.meshgrid(rows, cols, indexing="ij"))
         linear = np.tensordot(self.matrix, lattice, 1) + np.reshape(self.offset, (2, 1, 1))
-        return linear + sum(field.on_lattice(rows, cols) for field in self.fields)
+        return linear + sum(own.on_lattice(rows, cols) for own in self.fields)
 
     def sources(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         """Return where each of n PAN `rows` and m `cols` lies on the cube: shape (2, n, m)."""
         wanted = np.stack(np.meshgrid(rows - self.offset[0], cols - self.offset[1], indexing="ij"))
         found = self.in_cube_pixels(wanted)
         for _ in range(20 if self.fields else 0):  # It converges since a field changes far less than a pixel a pixel.
-            found, last = self.in_cube_pixels(wanted - sum(field.at(found) for field in self.fields)), found
+            found, last = self.in_cube_pixels(wanted - sum(own.at(found) for own in self.fields)), found
             if np.abs(found - last).max() < 1e-3:
                 break
         return found
@@ -147,8 +149,9 @@ class Sensor:
             round(offset + by_row * top + by_col * left - span.start, 9)
             for offset, (by_row, by_col), span in zip(self.offset, self.matrix, fine, strict=True)
         )
-        fields = tuple(field.crop(top, left) for field in self.fields)
-        return Sensor(window_shape(coarse), window_shape(fine), self.matrix, (down, right), self.mtf, fields)
+        fields = tuple(own.crop(top, left) for own in self.fields)
+        origin = self.origin[0] + fine[0].start, self.origin[1] + fine[1].start
+        return Sensor(window_shape(coarse), window_shape(fine), self.matrix, (down, right), self.mtf, fields, origin)
 
     @property
     def _outline(self) -> int:

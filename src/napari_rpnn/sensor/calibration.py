@@ -71,8 +71,11 @@ def describe_bands(scene: Scene, usual: BandModel, models: dict[int, BandModel])
         return ""
     shifts = scene.sensor.in_cube_pixels(np.subtract([models[index].shift for index in indices], usual.shift).T)
     low, high = (f"{pick(models[index].mtf_nyquist for index in indices):.2f}" for pick in (min, max))
-    text = f"Single bands lie up to {np.hypot(*shifts).max():.2f} cube pixels from that"
-    text += f", with an MTF of {low} to {high}" * (low != high)
+    found = [f"lie up to {np.hypot(*shifts).max():.2f} cube pixels from that"] * bool(shifts.any())
+    found += [f"have an MTF of {low}" + f" to {high}" * (low != high)] * any(
+        models[i].mtf != usual.mtf for i in indices
+    )
+    text = f"Single bands {', and '.join(found)}"
     if (steps := np.hypot(*np.diff(shifts))).size and steps.max() >= _NOTABLE_STEP:
         before, after = (scene.label(indices[steps.argmax() + at]) for at in (0, 1))
         text += f"; the largest step, {steps.max():.2f}, is from {before} to {after}"

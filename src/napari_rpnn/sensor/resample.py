@@ -16,6 +16,7 @@ from torch.nn import functional
 
 from napari_rpnn.scene.geometry import Sensor, SensorStack
 from napari_rpnn.scene.lazy import Window
+from napari_rpnn.scene.windows import full_window
 from napari_rpnn.sensor.filters import AxisFilter, apply_filters, filter_matrix
 
 AnySensor = Sensor | SensorStack
@@ -70,14 +71,17 @@ def upsample_channels(image: Tensor, sensor: Sensor) -> Tensor:
     if not sensor.separable:
         # Many channels are costly to warp, so they are warped onto a lattice of about two points a cube pixel.
         step = max(round(sensor.ratio / 2), 1)
-        padded = replace(sensor, fine=(sensor.fine[0] + step - 1, sensor.fine[1] + step - 1))
+        # The lattice is fixed on the input PAN, so that tiles agree where they meet.
+        top, left = (-(start % step) for start in sensor.origin)
+        around = slice(top, sensor.fine[0] + step - 1), slice(left, sensor.fine[1] + step - 1)
+        padded = sensor.crop(full_window(sensor.coarse), around)
         # Positions need more than 16 bits.
         with nullcontext() if image.element_size() > 2 else torch.autocast(image.device.type, enabled=False):
             lattice = upsample(image.float(), padded, (slice(None, None, step),) * 2, linear=True)
         image = lattice.to(image.dtype, memory_format=torch.channels_last)
         if step == 1:
             return image
-        sensor = Sensor((image.shape[2], image.shape[3]), sensor.fine, ((step, 0), (0, step)), (0, 0), sensor.mtf)
+        sensor = Sensor((image.shape[2], image.shape[3]), sensor.fine, ((step, 0), (0, step)), (top, left), sensor.mtf)
     down, across = (filter_matrix(_up(sensor, axis, True), image) for axis in (0, 1))
     wide = across[0] @ image[..., down[1], across[1]].permute(0, 2, 3, 1)
     return (down[0] @ wide.flatten(2)).unflatten(2, wide.shape[2:]).permute(0, 3, 1, 2)
