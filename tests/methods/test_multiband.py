@@ -113,3 +113,13 @@ def test_untuned_the_default_is_level_with_hypersharpening_or_ahead_on_the_real_
     published = {"paris": 33.11, "sentinel2": 38.22, "pines": 35.58, "potsdam": 36.25}[name]
     assert scores["hypersharpening"]["psnr"] == pytest.approx(published, abs=0.05)
     assert scores["rpnn"]["psnr"] > published + (-0.05 if name == "paris" else 1.2)
+
+
+def test_a_changed_area_does_not_spoil_the_bands_that_the_sharp_image_explains_best(shared):
+    hs, sharp, truth = (
+        napari_rpnn.read(shared / f"guided/potsdam/{part}.tif").cube for part in ("hs", "sharp", "truth")
+    )
+    changed, far = sharp.data[:], np.s_[:, 90:-6, 6:-6]
+    changed[:, 43:82, 21:39] = sharp.data[:, :39, -18:][:, ::-1]
+    usual, other = (psnr(pansharpen(hs, x, alpha=0)[far], truth.data[:][far]) for x in (sharp, changed))
+    assert other > usual - 0.5

@@ -84,14 +84,15 @@ class _PanMaps:
 def context_maps(start: Injected, components: Components) -> Tensor:
     """Return the network's inputs at the cube's scale: (CHANNELS, ..., h, w)."""
     pair, band, statistics = start.pair, start.band, start.band.statistics
+    weight = band.weight * pair.unchanged  # Changed areas would bend the gains of all the others.
     shared, pan, high = _guide_maps(start.guide, components), start.guide.high, high_pass(band.values)
-    by_spectrum, curvature = _gain_by_spectrum(shared, pan, high, band.weight, statistics)
-    gain = local_injection_gain(start.guide, high, band.weight, statistics, by_spectrum, pull=1.0)
+    by_spectrum, curvature = _gain_by_spectrum(shared, pan, high, weight, statistics)
+    gain = local_injection_gain(start.guide, high, weight, statistics, by_spectrum, pull=1.0)
     residual = high - gain * pan
-    band_level = _level(gaussian(high.square(), 1), band.weight, statistics, "band level")
-    level = _level(gaussian(residual.square(), 1) + 0.01 * band_level.square(), band.weight, statistics, "level")
+    band_level = _level(gaussian(high.square(), 1), weight, statistics, "band level")
+    level = _level(gaussian(residual.square(), 1) + 0.01 * band_level.square(), weight, statistics, "level")
     scale = level * _DETAIL_PER_HIGH_PASS
-    per_gain, height = shared.detail / scale, _above_dark(band.values, band.weight, statistics)
+    per_gain, height = shared.detail / scale, _above_dark(band.values, weight, statistics)
     maps = torch.empty(CHANNELS, *high.shape)
     makers = (
         lambda: start.projection_strength * start.update / level,
@@ -102,7 +103,7 @@ def context_maps(start: Injected, components: Components) -> Tensor:
         lambda: curvature * shared.detail * per_gain,
         lambda: gain * shared.level / band_level,
         lambda: (by_spectrum - gain) * per_gain,
-        lambda: (global_injection_gain(start.guide, high, band.weight, statistics) - gain) * per_gain,
+        lambda: (global_injection_gain(start.guide, high, weight, statistics) - gain) * per_gain,
         lambda: (height / shared.height - gain) * per_gain,  # The injection gain if all detail were shading.
         lambda: (level / band_level).log(),
         lambda: (shared.detail / shared.level / _DETAIL_PER_HIGH_PASS).log(),
@@ -119,7 +120,7 @@ def context_maps(start: Injected, components: Components) -> Tensor:
 
 def _guide_maps(guide: Guide, components: Components) -> _PanMaps:
     if "maps" not in guide.kept:
-        pair, statistics, covered = guide.pair, guide.statistics, guide.pair.shared.float()
+        pair, statistics, covered = guide.pair, guide.statistics, guide.pair.shared.float() * guide.pair.unchanged
         own, level = components.of(pair), _level(gaussian(guide.high.square(), 1), covered, statistics, "level")
         highs, smooth = pair.remember("filtered components", lambda: (high_pass(own), gaussian(own, 0.6)))
         gains = [
