@@ -4,7 +4,6 @@ methods     every method on every scene, and on two that are made misaligned
 departures  what each of the default's departures from the paper is worth
 rolling     how many iterations rolling saves
 sliders     the effect of alpha, sigma and beta
-robustness  the default against GSA under shift, blur and noise
 """
 
 import tempfile
@@ -13,15 +12,12 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
-import torch
 from common import BORDER, misaligned, parser, scenes_in, score, table
 
 import napari_rpnn
 from napari_rpnn.methods import injection
 from napari_rpnn.methods.rpnn import default
 from napari_rpnn.methods.rpnn.registration import Registration
-from napari_rpnn.scene.geometry import BandModel, Sensor
-from napari_rpnn.sensor.resample import degrade
 
 scored = cache(score)
 
@@ -140,24 +136,8 @@ def sliders(known, unknown, _):
     table(f"Against the defaults; the last four columns are for {real.name}", headings, map(row, settings))
 
 
-def robustness(known, _, __):
-    def lead(scene, gain, shift, noise):
-        truth, hs, pan = (napari_rpnn.read(scene / f"{part}.tif").cube for part in ("truth", "hs", "pan"))
-        ratio = pan.data.shape[1] // hs.data.shape[1]
-        sensor = Sensor.nested(hs.data.shape[1:], ratio, gain).adjusted(BandModel(shift, (gain, gain)))
-        cube = degrade(torch.from_numpy(truth.data[:]), sensor).numpy()
-        cube += noise * cube.mean(axis=(1, 2), keepdims=True) * np.random.default_rng(0).standard_normal(cube.shape)
-        s = napari_rpnn.compare(cube, pan, hs.wavelengths, methods=["rpnn", "gsa"], truth=truth, border=BORDER)
-        return f"{s['rpnn']['psnr'] - s['gsa']['psnr']:+.2f}"
-
-    scenes = [scene for scene in known if not scene.name.endswith(("shifted", "flown"))]
-    cases = [(0.2, (2, -2), 0), (0.45, (0, 0), 0.01), (0.2, (0, 0), 0.01), (0.45, (-2, 1), 0.01)]
-    rows = ([str(g), str(s), f"{n:.0%}", *(lead(scene, g, s, n) for scene in scenes)] for g, s, n in cases)
-    table("PSNR over GSA, dB", ["gain", "shift", "noise", *(scene.name for scene in scenes)], rows)
-
-
 if __name__ == "__main__":
-    tables = {function.__name__: function for function in (methods, departures, rolling, sliders, robustness)}
+    tables = {function.__name__: function for function in (methods, departures, rolling, sliders)}
     options = parser(__doc__)
     options.add_argument("tables", nargs="*", help="by default all of them")
     options.add_argument("--methods", default=",".join(napari_rpnn.METHODS))
