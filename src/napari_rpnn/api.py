@@ -3,18 +3,18 @@
 import logging
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from napari_rpnn.errors import ResultWarning
-from napari_rpnn.events import Band, Event, Notice, T, Work, observe
+from napari_rpnn.events import Band, Event, Notice, T, Work, finish, observe
 from napari_rpnn.methods.registry import COMPARED
 from napari_rpnn.runs.inputs import Image, Inputs, Wavelengths, load_inputs
 from napari_rpnn.runs.recipe import PathLike, Recipe
 from napari_rpnn.runs.run import Run
+from napari_rpnn.runs.target import Output
 from napari_rpnn.runs.to_file import fuse_to_file
 from napari_rpnn.settings import Settings
 
@@ -28,6 +28,7 @@ def pansharpen(
     wavelengths: Wavelengths = None,
     *,
     settings: AnySettings = None,
+    mask: Image = None,
     **changes: Any,
 ) -> np.ndarray:
     """Fuse a cube with its PAN, in memory.
@@ -38,12 +39,15 @@ def pansharpen(
             may be a list of paths, which are stacked.
         wavelengths: Numbers in nm or um, or a file of them, in place of the cube's own.
         settings: `Settings`, a `Recipe`, a settings file or an earlier export.
+        mask: Nonzero on ground to leave out, which takes no part in any estimate and is only interpolated. A path or
+            `Raster` may have any grid and CRS; an array has the (row, col) of the cube or of the PAN. A product's
+            own cloud layer is added to it, and `"none"` turns that off.
         changes: Any setting by name, such as `method="gsa"` or `beta=1.0`.
 
     Returns:
         float32 of shape (band, row, col) on the PAN's grid, in the input's units and order of bands.
     """
-    inputs = load_inputs(hs, pan, wavelengths, settings, changes)
+    inputs = load_inputs(hs, pan, wavelengths, settings, changes, mask)
     numbers = sorted(inputs.scene.numbers[inputs.order].tolist())
     cube = np.empty((len(numbers), *inputs.scene.shape[1:]), np.float32)
 
@@ -61,10 +65,11 @@ def pansharpen_stream(
     wavelengths: Wavelengths = None,
     *,
     settings: AnySettings = None,
+    mask: Image = None,
     **changes: Any,
 ) -> Iterator[Event]:
     """Pansharpen one band at a time, yielding `Notice`, `Progress`, `Iteration` and `Band` events."""
-    return _fuse_in_memory(load_inputs(hs, pan, wavelengths, settings, changes))
+    return _fuse_in_memory(load_inputs(hs, pan, wavelengths, settings, changes, mask))
 
 
 def fuse(
@@ -77,7 +82,10 @@ def fuse(
     dtype: str = "float32",
     overwrite: bool = False,
     resume: bool = False,
+    compress: bool = False,
+    overviews: bool = False,
     settings: AnySettings = None,
+    mask: Image = None,
     **changes: Any,
 ) -> None:
     """Fuse a pair of any size into a file, as the command `fuse` does. The other arguments are `pansharpen`'s.
@@ -88,9 +96,11 @@ def fuse(
         dtype: float32, uint16 or int16.
         overwrite: Whether to replace an earlier output, or an unfinished run toward it.
         resume: Whether to go on from an unfinished run.
+        compress: Whether to compress a GeoTIFF, without loss.
+        overviews: Whether to add to a GeoTIFF the reduced copies that a GIS draws when zoomed out.
     """
-    inputs = load_inputs(hs, pan, wavelengths, settings, changes)
-    _complete(fuse_to_file(inputs, Path(output), format, dtype, overwrite, resume))
+    inputs = load_inputs(hs, pan, wavelengths, settings, changes, mask)
+    _complete(fuse_to_file(inputs, Output(Path(output), format, dtype, overwrite, compress, overviews), resume))
 
 
 def assess(
@@ -129,6 +139,7 @@ def compare(
     border: int = 0,
     wald: bool = False,
     settings: AnySettings = None,
+    mask: Image = None,
     **changes: Any,
 ) -> dict[str, dict[str, float]]:
     """Fuse a pair by several `methods`, and return the indexes of `assess` for each, by method name.
@@ -138,7 +149,7 @@ def compare(
     """
     from napari_rpnn.runs.scoring import compare_methods
 
-    inputs = load_inputs(hs, pan, wavelengths, settings, changes)
+    inputs = load_inputs(hs, pan, wavelengths, settings, changes, mask)
     return _complete(compare_methods(inputs.scene, inputs.recipe.settings, methods, truth, border, wald))
 
 
@@ -177,13 +188,11 @@ def _fuse_in_memory(inputs: Inputs) -> Work[None]:
 
 def _complete(work: Work[T]) -> T:
     """Run the work to completion. Log its notices, and raise its doubts as warnings at the caller's line."""
-    with closing(work):
-        while True:
-            try:
-                event = next(work)
-            except StopIteration as end:
-                return end.value
-            if isinstance(event, Notice):
-                _log.info(event.text)
-                if event.doubt:
-                    warnings.warn(event.text, ResultWarning, stacklevel=3)
+
+    def report(event: Event) -> None:
+        if isinstance(event, Notice):
+            _log.info(event.text)
+            if event.doubt:  # The frames between are those of `observe`, `finish`, `_complete` and its caller.
+                warnings.warn(event.text, ResultWarning, stacklevel=6)
+
+    return finish(observe(work, report))

@@ -56,6 +56,7 @@ def compare(
     methods: Annotated[str, typer.Option(metavar="A,B", help="The methods to compare.")] = ",".join(COMPARED),
     wavelengths: options.WavelengthsFile = None,
     settings: options.SettingsFile = None,
+    mask: options.Mask = None,
     truth: options.Truth = None,
     wald: Annotated[bool, typer.Option("--wald", help="Also score at reduced resolution (Wald's protocol).")] = False,
     border: options.Border = 0,
@@ -68,7 +69,7 @@ def compare(
     from napari_rpnn.runs.inputs import load_inputs, pair_of_files
     from napari_rpnn.runs.scoring import compare_methods
 
-    inputs = load_inputs(*pair_of_files(hs, pan, more), wavelengths, settings, changes)
+    inputs = load_inputs(*pair_of_files(hs, pan, more), wavelengths, settings, changes, mask)
     results = show(compare_methods(inputs.scene, inputs.recipe.settings, methods, truth, border, wald))
     if wald:
         for scores in results.values():

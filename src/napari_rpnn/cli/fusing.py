@@ -19,8 +19,11 @@ def fuse(
     output: Annotated[Path, typer.Option("--output", "-o", metavar="OUT", help="The result: .tif, .img or .mat.")],
     wavelengths: options.WavelengthsFile = None,
     settings: options.SettingsFile = None,
+    mask: options.Mask = None,
     format: options.Format = None,
     dtype: options.Dtype = "float32",
+    compress: options.Compress = False,
+    overviews: options.Overviews = False,
     overwrite: options.Overwrite = False,
     resume: Annotated[bool, typer.Option("--resume", help="Continue an interrupted run.")] = False,
     changes: dict[str, Any],
@@ -32,12 +35,13 @@ def fuse(
     from napari_rpnn.cli.terminal import print_status, show
     from napari_rpnn.runs.cache import folder_for
     from napari_rpnn.runs.inputs import load_inputs, pair_of_files
+    from napari_rpnn.runs.target import Output
     from napari_rpnn.runs.to_file import fuse_to_file
 
-    inputs = load_inputs(*pair_of_files(hs, pan, more), wavelengths, settings, changes)
+    inputs = load_inputs(*pair_of_files(hs, pan, more), wavelengths, settings, changes, mask)
     scene, order = inputs.scene, inputs.order
     try:
-        show(fuse_to_file(inputs, output, format, dtype, overwrite, resume), scene, order)
+        show(fuse_to_file(inputs, Output(output, format, dtype, overwrite, compress, overviews), resume), scene, order)
     except KeyboardInterrupt:
         kept = folder_for(output).exists()
         print_status("Interrupted: run the same command with --resume to go on." if kept else "Interrupted.")
@@ -63,8 +67,11 @@ def batch(
     ] = None,
     wavelengths: options.WavelengthsFile = None,
     settings: options.SettingsFile = None,
+    mask: options.Mask = None,
     format: options.Format = None,
     dtype: options.Dtype = "float32",
+    compress: options.Compress = False,
+    overviews: options.Overviews = False,
     overwrite: options.Overwrite = False,
     changes: dict[str, Any],
 ) -> None:
@@ -77,7 +84,9 @@ def batch(
     from napari_rpnn.runs.batch import BatchPlan, run_batch
     from napari_rpnn.runs.recipe import as_recipe
 
-    plan = BatchPlan(output, as_recipe(settings, changes), wavelengths, format, dtype, overwrite, explain)
+    plan = BatchPlan(
+        output, as_recipe(settings, changes), wavelengths, format, dtype, overwrite, explain, mask, compress, overviews
+    )
     outcomes = run_batch(sources, plan, scheduler, workers, print_status)
     rows = [(o.name, o.status, f"{o.seconds:.0f}", o.message, " ".join(o.doubts)) for o in outcomes]
     print_table(("scene", "outcome", "seconds", "result", "warnings"), rows, numeric=False)

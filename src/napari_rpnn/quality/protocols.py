@@ -13,6 +13,7 @@ from napari_rpnn.quality.q2n import q2n
 from napari_rpnn.scene import nodata
 from napari_rpnn.scene.geometry import Sensor, window_shape
 from napari_rpnn.scene.lazy import LazyCube, Window
+from napari_rpnn.scene.masks import masked_below
 from napari_rpnn.scene.placement import pixel_transform
 from napari_rpnn.scene.raster import Raster
 from napari_rpnn.scene.scene import Scene
@@ -76,6 +77,7 @@ def reduce_resolution(scene: Scene, sensor: Sensor) -> tuple[Scene, LazyCube]:
     sharp = degraded(scene.sharp, sensor).select(window=coarse)[:, *window]
     valid = np.isfinite(cube[:]).any(axis=0)
     changes = {"window": window, "sensor": below, "valid": valid, "reference": tuple(reference), "grid": None}
+    changes["masked"] = None if scene.masked is None else masked_below(scene.masked[coarse][window], below)
     return replace(scene, cube=cube, sharp=LazyCube.wrap(sharp), **changes), truth
 
 

@@ -18,9 +18,10 @@ from napari_rpnn.runs.cache import folder_for
 from napari_rpnn.runs.cluster import connected, cores
 from napari_rpnn.runs.discovery import BatchScene, find_scenes
 from napari_rpnn.runs.existing import check_existing
-from napari_rpnn.runs.inputs import Inputs, load_inputs, pair_of_files
+from napari_rpnn.runs.inputs import Inputs, load_inputs, mask_name, pair_of_files
 from napari_rpnn.runs.recipe import Recipe, portable
 from napari_rpnn.runs.store import Store
+from napari_rpnn.runs.target import Output
 from napari_rpnn.runs.to_file import fuse_to_file
 
 _SUFFIXES = {"geotiff": ".tif", "stack": ".tif", "envi": ".img", "mat": ".mat"}
@@ -38,6 +39,9 @@ class BatchPlan:
     dtype: str
     overwrite: bool
     explain: Callable[[BaseException], str]
+    mask: Path | str | None = None
+    compress: bool = False
+    overviews: bool = False
 
     def output(self, scene: BatchScene) -> Path:
         return self.folder / (scene.name + _SUFFIXES[self.format or "geotiff"])
@@ -76,6 +80,8 @@ def run_batch(
     ):
         if value not in known:
             raise InputError(f"{name} must be one of {', '.join(known)}, not {value!r}.")
+    if (plan.compress or plan.overviews) and plan.format not in (None, "geotiff"):
+        raise InputError(f"Compression and overviews are for GeoTIFF only, not for {plan.format}.")
     if plan.folder.is_file():
         raise InputError(f"{plan.folder} is a file, and the results need a folder.")
     # Workers have working directories of their own.
@@ -85,6 +91,7 @@ def run_batch(
         folder=plan.folder.absolute(),
         recipe=recipe,
         wavelengths=plan.wavelengths and plan.wavelengths.absolute(),
+        mask=mask_name(plan.mask),
     )
     scenes, outcomes = find_scenes(sources, plan.folder), {}
     with connected(scheduler, recipe.settings.device, workers, len(scenes)) as client:
@@ -131,7 +138,7 @@ def process_scene(scene: BatchScene, plan: BatchPlan, before: tuple[int, int] | 
         torch.set_num_threads(threads.count)
         try:
             hs, pan = pair_of_files(scene.hs, scene.pan, scene.more)
-            inputs = load_inputs(hs, pan, scene.wavelengths or plan.wavelengths, plan.recipe, {})
+            inputs = load_inputs(hs, pan, scene.wavelengths or plan.wavelengths, plan.recipe, {}, plan.mask)
             present = all(file.exists() for file in formats.output_files(output, plan.format))
             if present and (file_stamp(output) != before or not plan.overwrite):
                 doubts = finish(check_existing(output, inputs, plan.format or "geotiff", plan.dtype))
@@ -149,9 +156,10 @@ def process_scene(scene: BatchScene, plan: BatchPlan, before: tuple[int, int] | 
 
 def _fuse(inputs: Inputs, output: Path, plan: BatchPlan) -> None:
     """Resume where the working folder has the same inputs and settings, since that gives the same cube."""
+    target = Output(output, plan.format, plan.dtype, plan.overwrite, plan.compress, plan.overviews)
     try:
-        finish(fuse_to_file(inputs, output, plan.format, plan.dtype, plan.overwrite, resume=True))
+        finish(fuse_to_file(inputs, target, resume=True))
     except CannotResumeError:
         if not plan.overwrite:
             raise
-        finish(fuse_to_file(inputs, output, plan.format, plan.dtype, overwrite=True, resume=False))
+        finish(fuse_to_file(inputs, target, resume=False))

@@ -12,9 +12,10 @@ import platformdirs
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Work
-from napari_rpnn.runs.folder import HEADER_FILE
+from napari_rpnn.runs.folder import HEADER_FILE, MASK_FILE
 from napari_rpnn.runs.recipe import PathLike, Recipe
 from napari_rpnn.runs.store import Store
+from napari_rpnn.runs.target import Output
 
 # A folder with no header yet may belong to a run that has made it and is about to lock it.
 _ABANDONED_SECONDS = 24 * 3600
@@ -52,13 +53,19 @@ class Leftover:
     total: int
 
     def export(
-        self, path: PathLike, format: str | None = None, dtype: str = "float32", overwrite: bool = False
+        self,
+        path: PathLike,
+        format: str | None = None,
+        dtype: str = "float32",
+        overwrite: bool = False,
+        compress: bool = False,
+        overviews: bool = False,
     ) -> Work[None]:
         """Write its bands, which needs no input, and then remove its working files."""
         with Store(self.folder) as store:
             if not store.load().records:
                 raise InputError(f"The run in {self.folder} was discarded.")
-            yield from store.export(path, format, dtype, overwrite)
+            yield from store.export(Output(Path(path), format, dtype, overwrite, compress, overviews))
 
     def discard(self) -> None:
         with Store(self.folder) as store:
@@ -76,6 +83,8 @@ def leftovers() -> list[Leftover]:
                 if store.load().unexported:
                     began = store.begun_with
                     recipe = replace(began, settings=replace(began.settings, **store.sliders))
+                    if (folder / MASK_FILE).exists():
+                        recipe = replace(recipe, mask=str(folder / MASK_FILE))
                     run = Leftover(
                         folder, store.header["sources"], recipe, len(store.records), store.header["shape"][0]
                     )

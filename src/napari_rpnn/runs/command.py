@@ -17,6 +17,8 @@ def command_line(
     settings_file: str | None = None,
     wavelengths_file: str | None = None,
     dtype: str = DTYPES[0],
+    compress: bool = False,
+    overviews: bool = False,
 ) -> str:
     """Return the `fuse` command, quoted for this system's shell.
 
@@ -37,8 +39,11 @@ def command_line(
                 words += [flag, ",".join(map(str, value)) if isinstance(value, tuple) else str(value)]
         if wavelengths_file:
             words += ["--wavelengths", wavelengths_file]
+        if recipe.mask:
+            words += ["--mask", recipe.mask]
     if dtype != DTYPES[0]:
         words += ["--dtype", dtype]
+    words += ["--compress"] * compress + ["--overviews"] * overviews
     return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 

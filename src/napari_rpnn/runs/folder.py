@@ -4,6 +4,7 @@ run.json       the format's version, the recipe, the provenance, and the result'
 0007.json      band 7's versions, oldest first. It is written last, so a band with this file is complete
 0007-0.npy     the image of version 0; later versions come from retuning
 0007.npz       the state that band 7 propagated
+run-mask.tif   the user's mask, if it was given as an array
 exported       present while an export holds all that is here
 lock           empty; held by the process that works here
 
@@ -20,9 +21,10 @@ from napari_rpnn.errors import InputError
 
 RUN_FORMAT = "napari-rpnn run"
 HEADER_FILE = "run.json"
+MASK_FILE = "run-mask.tif"
 _BAND_FILE = re.compile(r"(\d{4})(\.json|\.npz|-\d+\.npy)")
 # What a killed write leaves, by the naming of `formats.atomic`.
-_TEMPORARY = re.compile(r"\.(run|\d{4}(-\d+)?)\.[0-9a-f]{8}\.\d+-[0-9a-f]{8}\.part\.(json|npz|npy)")
+_TEMPORARY = re.compile(r"\.(run|run-mask|\d{4}(-\d+)?)\.[0-9a-f]{8}\.\d+-[0-9a-f]{8}\.part\.(json|npz|npy|tif)")
 
 
 class RunFolder:
@@ -85,4 +87,4 @@ class RunFolder:
 def _is_own(path: Path, bands: int | None) -> bool:
     if match := _BAND_FILE.fullmatch(path.name):
         return path.is_file() and (bands is None or int(match[1]) < bands)
-    return path.name in (HEADER_FILE, "exported") or bool(_TEMPORARY.fullmatch(path.name))
+    return path.name in (HEADER_FILE, MASK_FILE, "exported") or bool(_TEMPORARY.fullmatch(path.name))

@@ -24,6 +24,8 @@ from napari_rpnn.settings import Settings
 Image: TypeAlias = Any
 #: A path, or numbers in nm or um.
 Wavelengths: TypeAlias = Any
+#: In place of a mask, this turns off the product's own cloud layer.
+NO_MASK = "none"
 
 
 def as_product(image: Image, name: str, pan_shape: tuple[int, int] | None = None) -> Product:
@@ -81,12 +83,14 @@ class Inputs:
         recipe: The settings, and any history that belongs to this pair.
         sources: The paths that open the pair again. Empty for arrays.
         other_readings: Of a pair without geotransforms, the scene that fitted less well.
+        unsaved_mask: The user's mask, if it was not given as a file.
     """
 
     scene: Scene
     recipe: Recipe
     sources: tuple[str, ...] = ()
     other_readings: tuple[Scene, ...] = ()
+    unsaved_mask: Raster | None = None
 
     @property
     def order(self) -> list[int]:
@@ -110,6 +114,7 @@ def load_inputs(
     wavelengths: Wavelengths,
     settings: Settings | Recipe | PathLike | None,
     changes: dict[str, Any],
+    mask: Image = None,
 ) -> Inputs:
     """Open and check what the usual arguments of the API describe. `Inputs` given as `hs` pass through."""
     if isinstance(hs, Inputs):
@@ -120,14 +125,28 @@ def load_inputs(
     listed = as_wavelengths(recipe.wavelengths if wavelengths is None else wavelengths)
     if listed is not None and (path := path_of(wavelengths)) and len(listed) not in cube.data.shape:
         raise InputError(f"{path.name} lists {len(listed)} wavelengths for the {len(cube.data)} bands of {cube.name}.")
-    scene, *others_read = _by_fit(make_scenes(cube, panchromatic, recipe.settings, listed))
+    mask = recipe.mask if mask is None else mask
+    recipe, layer = replace(recipe, mask=mask_name(mask)), None
+    if recipe.mask == NO_MASK:
+        cube, panchromatic = replace(cube, mask=None), replace(panchromatic, mask=None)
+    elif mask is not None:
+        layer = sharp_bands_first(as_product(mask, "the mask").cube)
+    scene, *others_read = _by_fit(make_scenes(cube, panchromatic, recipe.settings, listed, layer))
     if listed is not None and wavelengths is not None:
         recipe = replace(recipe, wavelengths=tuple(listed.tolist()))
     others = (path_of(wavelengths), path_of(settings), path_of(recipe.settings.weights))
     files = (*scene.files, *(path for path in others if path and path.is_file()))
     paths = [path_of(image) for image in (hs, pan) if image is not None]
     sources = tuple(map(str, paths)) if all(paths) else ()
-    return Inputs(replace(scene, files=files, notes=(*scene.notes, *notes)), recipe, sources, tuple(others_read))
+    scene = replace(scene, files=files, notes=(*scene.notes, *notes))
+    return Inputs(scene, recipe, sources, tuple(others_read), None if recipe.mask else layer)
+
+
+def mask_name(mask: Image) -> str | None:
+    """Return what a recipe records of a mask: its absolute path, `NO_MASK`, or None for an array."""
+    if not (path := path_of(mask)):
+        return None
+    return NO_MASK if os.fspath(mask) == NO_MASK else str(path)
 
 
 def _by_fit(readings: list[Scene]) -> list[Scene]:
@@ -147,7 +166,7 @@ def _by_fit(readings: list[Scene]) -> list[Scene]:
 
 def _for_pair(recipe: Recipe, pair: str, file: Path | None) -> tuple[Recipe, list[str]]:
     """Drop a history that belongs to another pair. Return the recipe for this one, and what to tell the user."""
-    history = "its band count, wavelengths or sliders for single bands"
+    history = f"its {'mask, ' if recipe.mask else ''}band count, wavelengths or sliders for single bands"
     if not has_history(recipe) or recipe.inputs == pair:
         return replace(recipe, inputs=pair), []
     if recipe.inputs:
@@ -158,4 +177,6 @@ def _for_pair(recipe: Recipe, pair: str, file: Path | None) -> tuple[Recipe, lis
 
 
 def path_of(source: object) -> Path | None:
-    return Path(source).absolute() if isinstance(source, str | os.PathLike) else None
+    if not isinstance(source, str | os.PathLike):
+        return None
+    return Path(os.path.expanduser(source)).absolute()  # noqa: PTH111 - pathlib raises for an unknown ~user.

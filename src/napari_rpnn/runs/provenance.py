@@ -29,11 +29,13 @@ def fingerprint(*rasters: Raster) -> str:
 
 
 def scene_digest(scene: Scene, weights: bytes) -> Work[str]:
-    """Hash the pixels under a result, their nominal places and wavelengths, and the starting weights."""
+    """Hash the pixels under a result, their nominal places and wavelengths, the mask and the starting weights."""
     coarse = scene.sensor.cube_window(scene.window)
     corners = scene.sensor.positions(*(np.array([span.start, span.stop]) for span in coarse))
     place = scene.shape, scene.origin, (corners.round(3) + 0.0).tolist(), scene.grid and scene.grid.transform
     digest = hashlib.sha256(json.dumps([*place, scene.centres.tolist(), scene.usable.tolist()]).encode() + weights)
+    if scene.masked is not None:
+        digest.update(np.packbits(scene.masked).data)
     for top in range(0, scene.shape[1], _STRIP_ROWS):
         digest.update(scene.sharp.select(window=scene.window)[:, top : top + _STRIP_ROWS].data)
     for index in range(len(scene.cube)):

@@ -27,8 +27,9 @@ class Recipe:
         retuned: The sliders under which a band was then fused again, with no effect on later bands.
         wavelengths: The wavelengths in nm, where the user gave them.
         count: How many bands were finished, where the run was stopped early.
-        inputs: A fingerprint of the pair that `tuned`, `retuned`, `wavelengths` and `count` belong to. With None
-            they apply to any pair.
+        inputs: A fingerprint of the pair that `tuned`, `retuned`, `wavelengths`, `count` and `mask` belong to.
+            With None they apply to any pair.
+        mask: The path of the mask, where the user gave one as a file, or "none" to ignore the product's own.
     """
 
     settings: Settings = field(default_factory=Settings)
@@ -37,6 +38,7 @@ class Recipe:
     wavelengths: tuple[float, ...] | None = None
     count: int | None = None
     inputs: str | None = field(default=None, compare=False)
+    mask: str | None = None
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a settings file."""
@@ -109,10 +111,10 @@ def from_json(text: str, name: str) -> Recipe:
             for key in ("tuned", "retuned")
         )
         wavelengths, count = stored.get("wavelengths"), stored.get("count")
-        inputs = str(stored["inputs"]) if stored.get("inputs") else None
+        inputs, mask = (str(stored[key]) if stored.get(key) else None for key in ("inputs", "mask"))
         if count is not None and not (isinstance(count, int) and count > 0):
             raise ValueError
-        return Recipe(settings, tuned, retuned, wavelengths and tuple(map(float, wavelengths)), count, inputs)
+        return Recipe(settings, tuned, retuned, wavelengths and tuple(map(float, wavelengths)), count, inputs, mask)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:

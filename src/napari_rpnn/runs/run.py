@@ -11,10 +11,11 @@ import numpy as np
 from napari_rpnn.errors import InputError, UnfinishedRunError
 from napari_rpnn.events import Notice, Progress, Work
 from napari_rpnn.runs.cache import new_folder
-from napari_rpnn.runs.inputs import Image, Wavelengths, load_inputs
+from napari_rpnn.runs.inputs import Image, Inputs, Wavelengths, load_inputs
 from napari_rpnn.runs.recipe import PathLike, Recipe, Sliders, portable, sliders_of
 from napari_rpnn.runs.resuming import check_resumable
 from napari_rpnn.runs.store import BandRecord, Store
+from napari_rpnn.runs.target import Output
 from napari_rpnn.scene.geometry import BandModel
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.scene import Scene
@@ -28,10 +29,8 @@ if TYPE_CHECKING:
 class BaseRun:
     """What the dock, previews and scoring need of a `Run`. Unlike the members of `Run` itself, it is not public."""
 
-    def __init__(
-        self, hs: Image, pan: Image, wavelengths: Wavelengths, settings: Any, folder: Any, changes: Any
-    ) -> None:
-        self.inputs = load_inputs(hs, pan, wavelengths, settings, changes)
+    def __init__(self, inputs: Inputs, folder: PathLike | None) -> None:
+        self.inputs = inputs
         self.folder = new_folder() if folder is None else Path(folder)
         #: The finished bands, once the run has begun.
         self.store: Store | None = None
@@ -117,6 +116,8 @@ class BaseRun:
             else:
                 provenance = yield from self._provenance()
                 store.begin(self.scene, replace(self.inputs.recipe, settings=self._settings), *provenance)
+                if self.inputs.unsaved_mask:
+                    store.keep_mask(self.inputs.unsaved_mask)
         except BaseException:
             store.close(keep=True)
             raise
@@ -131,6 +132,7 @@ class BaseRun:
             "notices": [notice.text for notice in notices],
             "doubts": [notice.text for notice in notices if notice.doubt],
             "sensor_model": self.fusion.calibration.to_dict(),
+            "masked_pixels": 0 if self.scene.masked is None else int(self.scene.masked.sum()),
         }
 
 
@@ -145,6 +147,7 @@ class Run(BaseRun):
         wavelengths: Numbers in nm or um, or a file of them, in place of the cube's own.
         settings: `Settings`, a `Recipe`, a settings file or an earlier export.
         folder: Where the bands are kept. By default a temporary folder, which is removed when the run is closed.
+        mask: Nonzero on ground to leave out, as for `pansharpen`.
         changes: Any setting, by name.
     """
 
@@ -156,9 +159,10 @@ class Run(BaseRun):
         *,
         settings: Settings | Recipe | PathLike | None = None,
         folder: PathLike | None = None,
+        mask: Image = None,
         **changes: Any,
     ) -> None:
-        super().__init__(hs, pan, wavelengths, settings, folder, changes)
+        super().__init__(load_inputs(hs, pan, wavelengths, settings, changes, mask), folder)
 
     @property
     def settings(self) -> Settings:
@@ -254,13 +258,21 @@ class Run(BaseRun):
         return bands
 
     def export(
-        self, path: PathLike, *, format: str | None = None, dtype: str = "float32", overwrite: bool = False
+        self,
+        path: PathLike,
+        *,
+        format: str | None = None,
+        dtype: str = "float32",
+        overwrite: bool = False,
+        compress: bool = False,
+        overviews: bool = False,
     ) -> Work[None]:
         """Write the finished bands with their wavelengths, geotransform, recipe and provenance, yielding progress.
 
         `format` is geotiff, stack, envi or mat, by default told by the suffix. `dtype` is float32, uint16 or int16.
+        A GeoTIFF can be `compress`ed without loss, and hold the `overviews` that a GIS draws when zoomed out.
         """
-        yield from self.require().export(path, format, dtype, overwrite)
+        yield from self.require().export(Output(Path(path), format, dtype, overwrite, compress, overviews))
 
     def close(self, *, keep: bool | None = None) -> None:
         """Remove the working files, or `keep` them. By default they stay if `folder` was given and not exported."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from pathlib import Path
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Progress, Work, notices_from
@@ -14,7 +15,7 @@ from napari_rpnn.quality.protocols import (
     reduce_resolution,
     without_border,
 )
-from napari_rpnn.runs.inputs import Image, Inputs, Wavelengths, as_product, load_inputs
+from napari_rpnn.runs.inputs import NO_MASK, Image, Inputs, Wavelengths, as_product, load_inputs
 from napari_rpnn.runs.recipe import Recipe, from_json
 from napari_rpnn.runs.run import Run
 from napari_rpnn.scene.geometry import BandModel, Sensor
@@ -33,7 +34,8 @@ def assess_file(
     raster = as_product(fused, "the fused cube").cube
     made = from_json(raster.recipe, raster.name) if raster.recipe else Recipe()
     # The history holds even for other inputs, such as a copy of the pair in other units: it describes the export.
-    inputs = load_inputs(hs, pan, wavelengths, replace(made, inputs=None), {})
+    mask = made.mask if made.mask == NO_MASK or (made.mask and Path(made.mask).is_file()) else None
+    inputs = load_inputs(hs, pan, wavelengths, replace(made, inputs=None, mask=mask), {})
     scene = inputs.scene
     if raster.recipe and len(raster.data) == len(inputs.order):
         bands = {index: at for at, index in enumerate(sorted(inputs.order))}

@@ -21,10 +21,11 @@ import numpy as np
 
 from napari_rpnn import formats
 from napari_rpnn.errors import CannotResumeError, InputError
-from napari_rpnn.events import Progress, Work
+from napari_rpnn.events import Progress, Work, finish
 from napari_rpnn.formats.atomic import atomic
-from napari_rpnn.runs.folder import HEADER_FILE, RUN_FORMAT, RunFolder
-from napari_rpnn.runs.recipe import PathLike, Recipe, Sliders, from_json, portable, sliders_of, to_json
+from napari_rpnn.runs.folder import HEADER_FILE, MASK_FILE, RUN_FORMAT, RunFolder
+from napari_rpnn.runs.recipe import Recipe, Sliders, from_json, portable, sliders_of, to_json
+from napari_rpnn.runs.target import Output
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Grid, Raster
 from napari_rpnn.scene.scene import Scene
@@ -114,6 +115,12 @@ class Store:
                 **{key: _listed(getattr(scene, key)) for key in ("numbers", "usable", "wavelengths", "fwhm")},
             }
         )
+
+    def keep_mask(self, mask: Raster) -> None:
+        """Save a mask that is in no file, so that the run can be reopened."""
+        marked = LazyCube(mask.data.shape, lambda *key: (np.abs(mask.data[key]) > 0).astype(np.float32))
+        raster = Raster(marked, mask.name, grid=mask.grid)
+        finish(formats.write(self.folder / MASK_FILE, raster, dtype="int16", compress=True))
 
     @property
     def begun_with(self) -> Recipe:
@@ -232,12 +239,12 @@ class Store:
             provenance=provenance,
         )
 
-    def export(self, path: PathLike, format: str | None, dtype: str, overwrite: bool) -> Work[None]:
+    def export(self, output: Output) -> Work[None]:
         """Write the finished bands to a file, after which the working files need not be kept."""
         records, raster = self.records, self.raster()
-        encoding = {"format": format, "dtype": dtype}
+        encoding = {"format": output.format, "dtype": output.dtype}
         raster = replace(raster, provenance={**(raster.provenance or {}), **encoding})
-        for done in formats.write(path, raster, format=format, dtype=dtype, overwrite=overwrite, inputs=raster.files):
+        for done in formats.write(output.path, raster, **output.options):
             yield Progress("Writing", done)
         if self.records is records:
             self.mark_exported()

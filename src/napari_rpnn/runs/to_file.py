@@ -1,6 +1,6 @@
 """From input files to an output file, with the working folder beside the output."""
 
-from pathlib import Path
+from dataclasses import replace
 
 from napari_rpnn import formats
 from napari_rpnn.errors import OutputExistsError
@@ -10,12 +10,12 @@ from napari_rpnn.runs.folder import HEADER_FILE
 from napari_rpnn.runs.inputs import Inputs
 from napari_rpnn.runs.recipe import from_json
 from napari_rpnn.runs.run import Run
+from napari_rpnn.runs.target import Output
 
 
-def fuse_to_file(
-    inputs: Inputs, output: Path, format: str | None, dtype: str, overwrite: bool, resume: bool
-) -> Work[None]:
+def fuse_to_file(inputs: Inputs, target: Output, resume: bool) -> Work[None]:
     """Fuse and export. If it ends early, the finished bands stay in the working folder for `resume`."""
+    output, overwrite = target.path, target.overwrite
     scene, folder = inputs.scene, folder_for(output)
     shape = (len(inputs.order), *scene.shape[1:])
     # What an interrupted run has stored needs no further space.
@@ -26,9 +26,7 @@ def fuse_to_file(
     formats.check_output(
         output,
         shape,
-        format=format,
-        dtype=dtype,
-        overwrite=overwrite or exported,
+        **replace(target, overwrite=overwrite or exported).options,
         inputs=scene.files,
         extra_bytes=working,
     )
@@ -43,4 +41,4 @@ def fuse_to_file(
             yield Notice(f"{output.name} was finished already.")
             return
         yield from run.work(resume=resume)
-        yield from run.export(output, format=format, dtype=dtype, overwrite=overwrite)
+        yield from run.export(output, **target.options)

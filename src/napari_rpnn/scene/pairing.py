@@ -10,6 +10,7 @@ from napari_rpnn.scene import bands, nodata
 from napari_rpnn.scene.axes import MAX_SHARP_BANDS, put_bands_first
 from napari_rpnn.scene.geometry import Sensor, window_shape
 from napari_rpnn.scene.lazy import LazyCube, Window
+from napari_rpnn.scene.masks import on_grid_of, with_masks
 from napari_rpnn.scene.placement import MAX_OFFSET, overlap, placements, upright
 from napari_rpnn.scene.presets import FALLBACK, PRESETS
 from napari_rpnn.scene.raster import Grid, Raster, check_size
@@ -24,11 +25,13 @@ _BYTES_PER_PIXEL = 3 * 4  # A run's minimum memory: three images of the result's
 _REFERENCE_BANDS, _BESIDE_BANDS, _BESIDE_NM = 48, 8, 900
 
 
-def make_scenes(cube: Raster, pan: Raster, settings: Settings, wavelengths: np.ndarray | None = None) -> list[Scene]:
+def make_scenes(
+    cube: Raster, pan: Raster, settings: Settings, wavelengths: np.ndarray | None = None, mask: Raster | None = None
+) -> list[Scene]:
     """Pair a cube with its PAN, over the bands and the region that `settings` asks for.
 
     It returns one scene, or two where the images lack geotransforms and their sizes allow two readings.
-    `wavelengths`, in nm, take the place of the cube's own.
+    `wavelengths`, in nm, take the place of the cube's own. `mask` is nonzero on ground to leave out.
     """
     cube, pan = _order_inputs(cube, pan)
     pan = _sharp_bands(pan, settings.pan_bands)
@@ -46,6 +49,7 @@ def make_scenes(cube: Raster, pan: Raster, settings: Settings, wavelengths: np.n
     elif not pan_range and preset is FALLBACK and wavelengths is not None and not (settings.sensor or cube.sensor):
         notes.append("No sensor is named, so the PAN is taken to cover {:g}-{:g} nm.".format(*preset.pan_range))
     settings = replace(settings, pan_range=pan_range or preset.pan_range)
+    mask, cube = on_grid_of(mask, cube), replace(cube, mask=on_grid_of(cube.mask, cube))
     cube = upright(replace(cube, wavelengths=wavelengths), placements(cube, pan, preset.mtf_nyquist)[0])
 
     sensors = placements(cube, pan, settings.gain or preset.mtf_nyquist)
@@ -55,10 +59,12 @@ def make_scenes(cube: Raster, pan: Raster, settings: Settings, wavelengths: np.n
     if zeros:
         notes.append(f"{zeros:,} pixels at the PAN's edge are 0, and are taken as nodata.")
     pan = replace(pan, data=sharp)
-    return [_scene(cube, pan, *reading, settings, [*notes]) for reading in zip(sensors, windows, strict=True)]
+    return [_scene(cube, pan, mask, *reading, settings, [*notes]) for reading in zip(sensors, windows, strict=True)]
 
 
-def _scene(cube: Raster, pan: Raster, sensor: Sensor, shared: Window, settings: Settings, notes: list[str]) -> Scene:
+def _scene(
+    cube: Raster, pan: Raster, mask: Raster | None, sensor: Sensor, shared: Window, settings: Settings, notes: list[str]
+) -> Scene:
     """Make the scene for one nominal `sensor`, under which the two images overlap in the `shared` window of the PAN."""
     if shared != full_window(sensor.fine) or sensor.cube_window(shared) != full_window(sensor.coarse):
         notes.append(
@@ -102,9 +108,20 @@ def _scene(cube: Raster, pan: Raster, sensor: Sensor, shared: Window, settings: 
         grid=grid and grid.window(window[0].start, window[1].start),
         files=tuple(dict.fromkeys(cube.files + pan.files)),
         notes=tuple(notes),
+        sharp_wavelengths=pan.wavelengths,
+        acquired=cube.acquired,
+        scale=cube.scale,
+        control_points=() if grid else pan.control_points or _points_on_pan(cube, sensor),
     )
     _check_detail(scene, shared, pan.name)
-    return scene
+    return with_masks(scene, shared, cube, pan, coarse, mask)
+
+
+def _points_on_pan(cube: Raster, sensor: Sensor) -> tuple[tuple[float, float, float, float], ...]:
+    """Return the cube's control points with the rows and columns of the PAN."""
+    points = np.array(cube.control_points, float).reshape(-1, 4)
+    points[:, :2] = (points[:, :2] - 0.5) @ np.transpose(sensor.matrix) + sensor.offset + 0.5
+    return tuple(map(tuple, points.tolist()))
 
 
 def _reference_bands(

@@ -119,7 +119,7 @@ def _by_grids(sensor: Sensor, cube: Raster, cube_grid: Grid, pan: Raster, pan_gr
         if not (np.isfinite(grid.transform).all() and np.linalg.det(_affine(grid))):
             raise InputError(f"{raster.name} has a geotransform with pixels of no size.")
     fields: tuple[ShiftField, ...] = ()
-    if _same_crs(cube_grid, pan_grid):
+    if same_crs(cube_grid, pan_grid):
         pixels = pixel_transform(cube_grid, pan_grid)
     else:
         pixels, fields = _across_crs(sensor, cube, cube_grid, pan, pan_grid)
@@ -136,7 +136,7 @@ def _by_grids(sensor: Sensor, cube: Raster, cube_grid: Grid, pan: Raster, pan_gr
     return sensor
 
 
-def _same_crs(first: Grid, second: Grid) -> bool:
+def same_crs(first: Grid, second: Grid) -> bool:
     """Check whether two grids share their CRS. One that names none is taken to have the other's."""
     if not (first.crs and second.crs):
         return True

@@ -37,6 +37,12 @@ class Scene:
         grid: The geotransform and CRS of the result.
         files: The files that it is read from.
         notes: What was assumed or left out.
+        masked: Shape (h, w): True for each pixel of `cube` that the user's mask or a product's cloud layer touches.
+            Such ground is not nodata: it takes no part in any estimate, and is only interpolated.
+        sharp_wavelengths: Those of the bands of `sharp` in nm, if known.
+        acquired: When the cube was taken, in the words of its file.
+        scale: The (scale, offset) from the integers of the cube's file to its values, if all bands share them.
+        control_points: The (row, col, longitude, latitude) of some points of the whole sharp image.
     """
 
     cube: LazyCube
@@ -53,6 +59,11 @@ class Scene:
     grid: Grid | None = None
     files: tuple[Path, ...] = ()
     notes: tuple[str, ...] = ()
+    masked: np.ndarray | None = None
+    sharp_wavelengths: np.ndarray | None = None
+    acquired: str | None = None
+    scale: tuple[float, float] | None = None
+    control_points: tuple[tuple[float, float, float, float], ...] = ()
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -1,0 +1,22 @@
+"""Where a result goes, and in what form."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Output:
+    """A file to write, with the options of `formats.write`."""
+
+    path: Path
+    format: str | None = None
+    dtype: str = "float32"
+    overwrite: bool = False
+    compress: bool = False
+    overviews: bool = False
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keyword arguments for `formats.write` and `formats.check_output`."""
+        return {name: value for name, value in vars(self).items() if name != "path"}
