@@ -121,7 +121,7 @@ def load_inputs(
         return hs
     recipe = as_recipe(settings, changes)
     cube, panchromatic = open_pair(hs, pan)
-    recipe, notes = _for_pair(recipe, fingerprint(cube, panchromatic), path_of(settings))
+    recipe, notes = recipe_for_pair(recipe, fingerprint(cube, panchromatic), path_of(settings))
     listed = as_wavelengths(recipe.wavelengths if wavelengths is None else wavelengths)
     if listed is not None and (path := path_of(wavelengths)) and len(listed) not in cube.data.shape:
         raise InputError(f"{path.name} lists {len(listed)} wavelengths for the {len(cube.data)} bands of {cube.name}.")
@@ -164,7 +164,7 @@ def _by_fit(readings: list[Scene]) -> list[Scene]:
     return [replace(readings[0], notes=(*readings[0].notes, *doubts)), readings[1]]
 
 
-def _for_pair(recipe: Recipe, pair: str, file: Path | None) -> tuple[Recipe, list[str]]:
+def recipe_for_pair(recipe: Recipe, pair: str, file: Path | None) -> tuple[Recipe, list[str]]:
     """Drop a history that belongs to another pair. Return the recipe for this one, and what to tell the user."""
     history = f"its {'mask, ' if recipe.mask else ''}band count, wavelengths or sliders for single bands"
     if not has_history(recipe) or recipe.inputs == pair:
