@@ -90,3 +90,4 @@ def observe(work: Work[T], see: Callable[[Event], object]) -> Work[T]:
                 return end.value
             see(event)
             yield event
+            del event  # Or a band's image would stay in memory while the next is fused.

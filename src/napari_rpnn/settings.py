@@ -97,6 +97,12 @@ class Settings:
     pan_bands: str | None = _setting(
         None, str, "The bands of the sharp image to use, by number from 1 or by wavelength: 1-3. All by default."
     )
+    image: str | None = _setting(
+        None, str, "The image to take from a NetCDF or HDF5 file of several: its number from 1, or its variable's name."
+    )
+    calibrate: bool = _setting(
+        False, bool, "Whether Landsat's counts are scaled to reflectance by its MTL file, and Hyperion's to radiance."
+    )
 
     def __post_init__(self) -> None:
         for spec in fields(self):
@@ -127,6 +133,7 @@ def _checked(name: str, value: Any, rules: Any) -> Any:
         return tuple(_number(name, item, rules) for item in items)
     if rules["kind"] in (int, float):
         return _number(name, value, rules)
+    value = str(value) if name == "image" and isinstance(value, numbers.Integral) else value
     value = value.__fspath__() if hasattr(value, "__fspath__") else value
     if not isinstance(value, rules["kind"]):
         raise InputError(f"{name} must be {'text' if rules['kind'] is str else 'true or false'}, not {value!r}.")

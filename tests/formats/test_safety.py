@@ -60,7 +60,7 @@ def test_a_failed_rename_restores_both_envi_files(tmp_path, monkeypatch):
     before, replace, failures = contents(tmp_path), Path.replace, [PermissionError(errno.EACCES, "In use")]
 
     def failing(source, target):
-        if target.name == "a.hdr" and failures:
+        if target.name == "a.img" != source.name and failures:
             raise failures.pop()
         return replace(source, target)
 

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from napari_rpnn.cli import options
 from napari_rpnn.errors import InputError
 
 
@@ -12,6 +13,10 @@ def runs(
     name: Annotated[str | None, typer.Argument(metavar="RUN", help="A run's name, as listed.")] = None,
     *,
     output: Annotated[Path | None, typer.Option("--output", "-o", metavar="OUT", help="Export its bands.")] = None,
+    format: options.Format = None,
+    dtype: options.Dtype = "float32",
+    compress: options.Compress = False,
+    overviews: options.Overviews = False,
     discard: Annotated[bool, typer.Option("--discard", help="Remove it, with its bands.")] = False,
 ) -> None:
     """List the runs whose bands were never exported, or export or discard one."""
@@ -32,7 +37,7 @@ def runs(
     elif name not in found:
         raise InputError(f"There is no unexported run named {name!r}, or it is open in another program.")
     elif output:
-        show(found[name].export(output))
+        show(found[name].export(output, format, dtype, compress=compress, overviews=overviews))
         print(f"Wrote {output}: {found[name].done} bands.")
     else:
         found[name].discard()

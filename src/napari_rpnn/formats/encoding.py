@@ -27,6 +27,16 @@ class Encoded:
     def nbytes(self) -> int:
         return self.cube.size * self.dtype.itemsize
 
+    def holds(self, low: float, high: float) -> bool:
+        """Check whether a range of values fits. An unsigned 0 is nodata, so a value of 0 is stored one step higher."""
+        if self.dtype.kind == "f":
+            return True
+        limits, (first, last) = (
+            np.iinfo(self.dtype),
+            np.rint(np.subtract([low, high], self.coding.offset) / self.coding.scale),
+        )
+        return self.coding.scale > 0 and not (first < min(limits.min + 1, 0) or last > limits.max)
+
     def strips(self) -> Iterator[tuple[int, int, np.ndarray, float]]:
         """Yield for each strip its band, its first row, its stored values (row, col), and the fraction done."""
         for band, top, values, done in _strips(self.cube):
@@ -45,15 +55,19 @@ class Encoded:
         return out
 
 
-def encode(raster: Raster, dtype: str) -> Generator[float, None, Encoded]:
+def nodata_of(dtype: np.dtype) -> float:
+    return math.nan if dtype.kind == "f" else np.iinfo(dtype).min
+
+
+def encode(raster: Raster, dtype: str, headroom: float = 1) -> Generator[float, None, Encoded]:
     """Choose one scale and offset for all bands. Integer types need a pass over them, which yields the fraction done.
 
-    The lowest integer is nodata.
+    The lowest integer is nodata. Unless the raster's own scale fits, there is room for `headroom` times its values.
     """
     cube, stored = raster.data, np.dtype(dtype).newbyteorder("<")
     if stored.kind == "f":
         return Encoded(cube, stored, Coding(nodata=math.nan))
-    low, high, integral = math.inf, -math.inf, True
+    low, high, integral = math.inf, -math.inf, headroom == 1
     for _, _, values, done in _strips(cube):
         finite = np.isfinite(values)
         valid = values if finite.all() else values[finite]
@@ -62,22 +76,15 @@ def encode(raster: Raster, dtype: str) -> Generator[float, None, Encoded]:
             integral = integral and bool((valid == np.rint(valid)).all())
         yield done
     limits = np.iinfo(stored)
-    return Encoded(cube, stored, Coding(*_scale(low, high, integral, raster.scale, limits), limits.min))
-
-
-def _scale(
-    low: float, high: float, integral: bool, own: tuple[float, float] | None, limits: np.iinfo
-) -> tuple[float, float]:
-    """Prefer the input's own scale, and then one without an offset, so that the stored bands keep their ratios."""
-    first, last = limits.min + 1, limits.max
-    # An unsigned 0 is nodata, so a value of 0 is stored one step higher.
-    if (
-        own
-        and own[0] > 0
-        and min(first, 0) <= np.rint((low - own[1]) / own[0])
-        and (high - own[1]) / own[0] < last + 0.5
-    ):
+    if raster.scale and (own := Encoded(cube, stored, Coding(*raster.scale, limits.min))).holds(low, high):
         return own
+    low, high = min(low, low * headroom), max(high, high * headroom)
+    return Encoded(cube, stored, Coding(*_scale(low, high, integral, limits), limits.min))
+
+
+def _scale(low: float, high: float, integral: bool, limits: np.iinfo) -> tuple[float, float]:
+    """Prefer a scale without an offset, so that the stored bands keep their ratios."""
+    first, last = limits.min + 1, limits.max
     if low > high or (integral and first <= low and high <= last):
         return 1.0, 0.0
     if (first < 0 or low >= 0) and (largest := max(-low, high)):

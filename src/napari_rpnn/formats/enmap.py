@@ -12,7 +12,7 @@ import numpy as np
 from napari_rpnn.errors import Doubt, InputError
 from napari_rpnn.formats.header import find_beside
 from napari_rpnn.formats.images import open_image, open_mask
-from napari_rpnn.formats.pixels import Coding, drop_flagged
+from napari_rpnn.formats.pixels import LARGEST_INTEGER, Coding, drop_flagged
 from napari_rpnn.formats.units import BandMetadata, parse_bands
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Product, Raster
@@ -86,7 +86,11 @@ def _with_metadata(image: Path, metadata: Path | None, detector: str, derived: b
     except ValueError as error:
         raise InputError(f"{metadata.name} is damaged: a gain, offset or background is not a number.") from error
     counts = plain.recipe is None and (not derived or plain.scale == (1, 0))
-    cube = open_image(image, [Coding(gain, offset, invalid=background) for gain, offset in terms]) if counts else plain
+    cube = (
+        open_image(image, [Coding(gain, offset, invalid=(*background, LARGEST_INTEGER)) for gain, offset in terms])
+        if counts
+        else plain
+    )
     centres = [entry.get("wavelengthcenterofband") for entry in entries]
     fwhm = [entry.get("fwhmofband") or entry.get("wavelengthwidthofband") for entry in entries]
     listed = parse_bands(metadata.name, count, centres, "nm", fwhm)

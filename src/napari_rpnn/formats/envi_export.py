@@ -17,9 +17,10 @@ from napari_rpnn.formats.units import band_label
 from napari_rpnn.scene.raster import Grid, Raster
 
 
-def write_data(path: Path, raster: Raster, encoded: Encoded) -> Generator[float, None, None]:
-    """Write the pixels in BSQ order, yielding the fraction done."""
+def write_data(path: Path, encoded: Encoded, first: int = 0) -> Generator[float, None, None]:
+    """Write the pixels in BSQ order from the band of index `first` on, yielding the fraction done."""
     with path.open("r+b") as file:
+        file.seek(first * encoded.nbytes // len(encoded.cube))
         for _, _, values, done in encoded.strips():
             file.write(values.data)
             yield done

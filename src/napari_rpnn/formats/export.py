@@ -13,7 +13,7 @@ import numpy as np
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats import envi_export, mat_export, tiff_export
 from napari_rpnn.formats.atomic import check_target, orphaned_temporary_files, sync_to_disk, temporary_beside
-from napari_rpnn.formats.encoding import encode
+from napari_rpnn.formats.encoding import Encoded, encode
 from napari_rpnn.formats.sidecars import input_files, other_owner, same_file, stale_sidecars
 from napari_rpnn.scene.raster import Raster, check_size
 
@@ -25,7 +25,7 @@ _BY_SUFFIX = {".tif": "geotiff", ".tiff": "geotiff", ".mat": "mat"} | dict.fromk
 _WRITERS: dict[str, Callable[..., Generator[float, None, None]]] = {
     "geotiff": tiff_export.write_geotiff,
     "stack": tiff_export.write_stack,
-    "envi": envi_export.write_data,
+    "envi": lambda path, _, encoded: envi_export.write_data(path, encoded),
     "mat": mat_export.write_mat,
 }
 #: Room for tags and headers.
@@ -36,7 +36,7 @@ _PathLike = str | os.PathLike[str]
 def output_files(path: _PathLike, format: str | None = None) -> tuple[Path, ...]:
     """List the files that writing `path` creates: the data file and, for ENVI, its header."""
     path = Path(path)
-    if _format(path, format) != "envi":
+    if format_of(path, format) != "envi":
         return (path,)
     if path.suffix.lower() != ".hdr":
         return path, path.with_suffix(".hdr")
@@ -71,7 +71,7 @@ def check_output(
     """
     path = Path(path)
     check_target(path, overwrite=True)
-    format = _format(path, format)
+    format = format_of(path, format)
     if dtype not in DTYPES:
         raise InputError(f"The data type {dtype!r} is not one of {', '.join(DTYPES)}.")
     if (compress or overviews) and format != "geotiff":
@@ -121,11 +121,9 @@ def write(
     ):
         if values is not None and len(values) != len(raster.data):
             raise InputError(f"{raster.name} has {len(values)} {what} for {len(raster.data)} bands.")
-    format = _format(Path(path), format)
-    files = output_files(path, format)
+    format = format_of(Path(path), format)
     share = 0.0 if dtype == "float32" else 0.3
-    with contextlib.ExitStack() as stack:
-        temps = [stack.enter_context(temporary_beside(file)) for file in files]
+    with temporary_beside(output_files(path, format)[0]) as temp:
         ranging = encode(raster, dtype)
         while True:
             try:
@@ -133,20 +131,31 @@ def write(
             except StopIteration as stop:
                 encoded = stop.value
                 break
-        if format == "envi":
-            temps[1].write_bytes(envi_export.compose_header(raster, encoded, files[0].suffix).encode())
         # Closed before the temporary file is removed, which Windows refuses while it is open.
-        with contextlib.closing(_WRITERS[format](temps[0], raster, encoded, **layout)) as steps:
+        with contextlib.closing(_WRITERS[format](temp, raster, encoded, **layout)) as steps:
             for done in steps:
                 yield share + (0.99 - share) * done
-        for temp in temps:
-            sync_to_disk(temp)
-        _check_names(Path(path), format, overwrite, inputs)  # The folder may have changed meanwhile.
-        _rename_into_place(temps, files, stale_sidecars(files, format))
+        publish(temp, Path(path), raster, encoded, format, overwrite, inputs)
     yield 1.0
 
 
-def _format(path: Path, format: str | None) -> str:
+def publish(
+    data: Path, path: Path, raster: Raster, encoded: Encoded, format: str, overwrite: bool, inputs: Iterable[_PathLike]
+) -> None:
+    """Move a complete data file on the same disk to its place, with the header that ENVI needs."""
+    files = output_files(path, format)
+    with contextlib.ExitStack() as stack:
+        temps = [data, *(stack.enter_context(temporary_beside(file)) for file in files[1:])]
+        if format == "envi":
+            temps[1].write_bytes(envi_export.compose_header(raster, encoded, files[0].suffix).encode())
+        for temp in temps:
+            sync_to_disk(temp)
+        _check_names(path, format, overwrite, inputs)  # The folder may have changed meanwhile.
+        _rename_into_place(temps, files, stale_sidecars(files, format))
+
+
+def format_of(path: Path, format: str | None) -> str:
+    """Return the format that is asked for, or else the one that the suffix tells."""
     by_suffix = _BY_SUFFIX.get(path.suffix.lower())
     if format is None:
         if by_suffix is None:
@@ -177,6 +186,11 @@ def _check_names(path: Path, format: str, overwrite: bool, inputs: Iterable[_Pat
         raise InputError(f"{files[0]} is not the data of {path.name}, and is never overwritten: choose another name.")
     for file in touched:
         check_target(file, overwrite)
+        try:  # This changes nothing, but Windows refuses it as it would refuse to replace the file.
+            if file.exists():
+                file.replace(file)
+        except PermissionError:
+            raise InputError(f"{file} is open in another program: close it there, or choose another name.") from None
 
 
 def _rename_into_place(temps: Sequence[Path], files: Sequence[Path], stale: Sequence[Path]) -> None:
@@ -185,7 +199,7 @@ def _rename_into_place(temps: Sequence[Path], files: Sequence[Path], stale: Sequ
         moves = [(old, stack.enter_context(temporary_beside(old))) for old in (*stale, *files[1:]) if old.exists()]
         if len(files) > 1 and files[0].exists():
             moves.append((files[0], stack.enter_context(temporary_beside(files[0]))))
-        moves += zip(temps, files, strict=True)
+        moves += zip(temps[::-1], files[::-1], strict=True)  # The data comes last, so it never lacks its header.
         with contextlib.ExitStack() as undo:
             for source, target in moves:
                 source.replace(target)

@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.images import open_image, stack_band_files
-from napari_rpnn.formats.pixels import Coding
+from napari_rpnn.formats.pixels import LARGEST_INTEGER, Coding
 from napari_rpnn.scene.raster import Product
 
 _FILE = re.compile(r"(?P<scene>EO1H\w+?)_(?:B(?P<band>\d{3})\w*\.TIFF?|MTL\w*\.(?:TXT|L1\w+))", re.IGNORECASE)
@@ -39,10 +39,9 @@ def read_hyperion(path: Path, calibrate: bool) -> Product:
         raise InputError(f"{folder.name} holds the bands of {len(scenes)} Hyperion scenes, and one is needed.")
     files = dict(sorted((int(match["band"]), folder / match[0]) for match in found))
     scales = {band: 1 / (40 if band <= _LAST_VNIR_BAND else 80) if calibrate else 1 for band in files}
-    cube = stack_band_files(path.name, [partial(open_image, files[band], [Coding(scales[band])]) for band in files])
-    notes = (
-        () if calibrate else (f"{path.name} stays in counts: 40 to a unit of radiance in the VNIR, 80 in the SWIR.",)
-    )
+    codings = {band: Coding(scale, invalid=(LARGEST_INTEGER,)) for band, scale in scales.items()}
+    cube = stack_band_files(path.name, [partial(open_image, files[band], [codings[band]]) for band in files])
+    notes = () if calibrate else (f"{path.name} stays in counts, as released: --calibrate scales it to radiance.",)
     centres = np.interp(list(files), _NUMBERS, _CENTRES).round(2)
     pan = find_ali_pan(scenes.pop(), folder)
     cube = replace(cube, wavelengths=centres, sensor="hyperion", notes=cube.notes + notes)

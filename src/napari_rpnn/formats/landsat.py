@@ -11,7 +11,7 @@ import numpy as np
 from napari_rpnn.errors import Doubt, InputError
 from napari_rpnn.formats.atomic import read_text
 from napari_rpnn.formats.header import find_beside
-from napari_rpnn.formats.images import open_image, stack_band_files
+from napari_rpnn.formats.images import open_image, open_mask, stack_band_files
 from napari_rpnn.formats.pixels import LARGEST_INTEGER, Coding, drop_flagged
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.presets import PRESETS
@@ -23,6 +23,7 @@ _MISSION = re.compile(r"(?<![A-Z])L[COETM]0?([1-9])[_\d]|LANDSAT[_ ]?([1-9])", r
 #: The reflective bands at 30 m, in the order of the presets' centres.
 _REFLECTIVE = {7: (1, 2, 3, 4, 5, 7), 8: (1, 2, 3, 4, 5, 6, 7), 9: (1, 2, 3, 4, 5, 6, 7)}
 _PAN = 8
+_CLOUD, _CLEAR = 1 << 3, 1 << 6  # Bits of QA_PIXEL.
 _COUNTS = Coding(invalid=(0, LARGEST_INTEGER))
 
 
@@ -105,7 +106,14 @@ def read_landsat(path: Path, calibrate: bool, only: Sequence[Path] = ()) -> Prod
         if (saturation := open_image(layer).data).shape[1:] == cube.data.shape[1:]:
             flagged = partial(_is_saturated, saturation, present)
             cube = replace(cube, data=drop_flagged(cube.data, flagged), files=(*cube.files, layer))
-    notes = [] if calibrate else [f"{name} stays in counts, as released: the MTL file has its scale to reflectance."]
+    notes = [] if calibrate else [f"{name} stays in counts, as released: --calibrate scales it to reflectance."]
+    for layer in find_beside(files[present[0]], f"{scene}_QA_PIXEL.TIF"):
+        flags = open_image(layer).data
+        sample = np.nan_to_num(flags[0, :: max(flags.shape[1] // 8, 1)]).astype(np.int32)
+        if (sample & (_CLOUD | _CLEAR) == _CLOUD | _CLEAR).any():  # As after resampling, which mixes the bits.
+            notes.append(f"{layer.name} marks pixels as both cloud and clear, and is not used.")
+        else:  # The PAN is taken at the same time and shows the same shadows, so only clouds are masked.
+            cube = replace(cube, mask=open_mask([(layer, partial(np.bitwise_and, _CLOUD))]))
     if missing := ", ".join(f"B{band}" for band in centres if band not in files and not only):
         notes.append(f"{name} lacks {missing}.")
     pan = replace(stack_band_files(files[_PAN].name, [openers[_PAN]]), sensor=sensor) if _PAN in files else None

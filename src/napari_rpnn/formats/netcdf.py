@@ -31,14 +31,15 @@ def read_netcdf(
     images = [a for a in images if min(a.array.shape[-2:]) > 1 and not re.fullmatch(_NOT_IMAGES, a.key)]
     if not images:
         raise InputError(f"{name} holds no image: none of its variables is a cube or a PAN.")
-    pan = _named(images, PAN_NAMES) if len(images) > 1 and not isinstance(image, str) else None
-    parts = _choose(name, [a for a in images if a is not pan], image, notes)
+    pan = _named(images, PAN_NAMES) if len(images) > 1 else None
+    parts = _choose(name, [a for a in images if a is not pan or isinstance(image, str)], image, notes)
+    pan = None if pan is parts[0] else pan
     count = parts[0].array.shape[0] if parts[0].array.ndim == 4 else 1
     number = image if isinstance(image, int) else 1
     if not 1 <= number <= count:
         raise InputError(f"{name} has no image {number}: its images are numbered from 1 to {count}.")
     if count > 1 and not isinstance(image, int):
-        notes.append(f"{name} holds {count} images, and the first is read.")
+        notes.append(f"{name} holds {count} images, and the first is read: --image chooses another.")
 
     def opened(variable: NamedArray, title: str, size: Sequence[int] | None) -> Raster:
         if variable.array.ndim == 4 and variable.array.shape[0] < number:

@@ -30,14 +30,12 @@ class TiffPages:
     Attributes:
         shape: (page, sample, row, col).
         imagej: ImageJ's description.
-        whole_pages: How many pages of any size have all their strips or tiles in the file.
     """
 
     def __init__(self, path: Path) -> None:
         name, size = path.name, path.stat().st_size
-        with _open_strictly(path) as tiff:
+        with open_strictly(path) as tiff:
             every, self.imagej = _every_page(tiff, name, size), tiff.imagej_metadata or {}
-            self.whole_pages = sum(all(page.databytecounts) and _end(page) <= size for page in every)
             pages = _full_size_pages(every, name)
             first, count = pages[0], len(pages)
             _check_gdal_metadata(first, name)
@@ -101,7 +99,7 @@ class _Stack:
 
 
 @contextlib.contextmanager
-def _open_strictly(path: Path) -> Iterator[tifffile.TiffFile]:
+def open_strictly(path: Path) -> Iterator[tifffile.TiffFile]:
     """Open a file, and refuse it if tifffile logs that a tag or a page lies outside it. The log is not shown."""
     thread, logger, errors = threading.get_ident(), logging.getLogger("tifffile"), []
 

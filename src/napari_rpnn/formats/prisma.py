@@ -15,7 +15,7 @@ from napari_rpnn.errors import Doubt, InputError
 from napari_rpnn.formats import gdal, hdf5
 from napari_rpnn.formats.guard import reading
 from napari_rpnn.formats.pixels import Coding, StoredBands, Triple, drop_flagged, guarded_cube, split_by_block
-from napari_rpnn.scene.lazy import Reader
+from napari_rpnn.scene.lazy import LazyCube, Reader
 from napari_rpnn.scene.raster import Grid, Product, Raster, check_size
 
 PIXEL_METRES = 30.0
@@ -84,7 +84,17 @@ def read_prisma(path: Path, file: hdf5.Hdf5File) -> Product:
     cube = Raster(guarded_cube(name, shape, values), name, (path,), centres, fwhm, grid=grid, sensor="prisma")
     points = () if grid else _control_points(file, f"PRS_{found}_HCO", shape[1:])
     acquired = hdf5.attribute_text(file.root.attrs.get("Product_StartTime", "")) or None
-    return Product(replace(cube, notes=tuple(notes), control_points=points, acquired=acquired), pan)
+    scale = vnir.shared_scale([band[4] for band in kept])
+    cube = replace(cube, notes=tuple(notes), control_points=points, acquired=acquired, scale=scale)
+    return Product(replace(cube, mask=_clouds(file, shape[1:])), pan)
+
+
+def _clouds(file: hdf5.Hdf5File, size: tuple[int, ...]) -> Raster | None:
+    """Return the cloud mask, which only level 1 has. Its other values than 1 are clear or unclassified ground."""
+    layer = file.find(f"{_SWATHS}/PRS_L1_HCO/Data Fields/Cloud_Mask")
+    if getattr(layer, "shape", None) != size:
+        return None
+    return Raster(LazyCube.wrap(layer[()][None] == 1), "Cloud_Mask")
 
 
 def _error_matrix(file: hdf5.Hdf5File, found: str, image: h5py.Dataset, prefix: str, axes: Triple) -> Reader:

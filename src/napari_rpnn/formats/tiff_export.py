@@ -9,6 +9,7 @@ from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tifffile
 from rasterio.control import GroundControlPoint
 from rasterio.crs import CRS
@@ -17,9 +18,9 @@ from rasterio.io import MemoryFile
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats import gdal, record
-from napari_rpnn.formats.encoding import TIFF_TILE_SIDE, Encoded, true_colour_bands
+from napari_rpnn.formats.encoding import TIFF_TILE_SIDE, Encoded, nodata_of, true_colour_bands
 from napari_rpnn.formats.guard import DamagedFileError, reading
-from napari_rpnn.formats.pages import TiffPages
+from napari_rpnn.formats.pages import open_strictly
 from napari_rpnn.formats.units import band_label
 from napari_rpnn.scene.raster import Raster
 
@@ -40,29 +41,54 @@ def write_geotiff(
     path: Path, raster: Raster, encoded: Encoded, compress: bool = False, overviews: bool = False
 ) -> Generator[float, None, None]:
     """Write one tiled page with a plane for each band, yielding the fraction done."""
-    (high, wide), padded = tiled_shape(shape := raster.data.shape)
-    size = math.prod(padded) * encoded.dtype.itemsize * (1.5 if overviews else 1.01 if compress else 1)
+    create_geotiff(path, raster.data.shape, encoded.dtype, compress, overviews)
+    yield from write_tiles(path, encoded)
+    finish_geotiff(path, raster, encoded, overviews)
+
+
+def create_geotiff(path: Path, shape: tuple[int, int, int], dtype: np.dtype, compress: bool, overviews: bool) -> None:
+    """Create a file of shape (band, row, col) without tiles or metadata."""
+    (high, wide), padded = tiled_shape(shape)
+    size = math.prod(padded) * dtype.itemsize * (1.5 if overviews else 1.01 if compress else 1)
     layout = {"tiled": True, "blockysize": high, "blockxsize": wide, "interleave": "band"}
     layout |= {"bigtiff": "YES" if size > CLASSIC_BYTES else "NO"}
     layout |= {"compress": "deflate", "predictor": 2} if compress else {}
-    factors = [2**level for level in range(1, 9) if overviews and max(shape[1:]) > TIFF_TILE_SIDE * 2 ** (level - 1)]
     with _writing(path):
-        # Created empty and opened again, or GDAL would fill a cancelled file with nodata before closing it.
-        _create(path, raster, encoded, shape, stack=False, sparse_ok=True, **layout)
+        _create(path, shape, dtype, sparse_ok=True, **layout).close()
+        gdal.GdalArray(path)
+
+
+def write_tiles(path: Path, encoded: Encoded, first: int = 0) -> Generator[float, None, None]:
+    """Append the tiles of some bands, from the one of index `first` on, yielding the fraction done."""
+    with _writing(path):
         target = gdal.dataset(path, "r+")
     try:
         for band, top, values, done in encoded.strips():
             with _writing(path):
-                target.write(values[None], [band + 1], window=((top, top + len(values)), (0, shape[2])))
+                target.write(values[None], [first + band + 1], window=((top, top + len(values)), (0, target.width)))
             yield done
-        if factors:
-            with _writing(path):
-                target.build_overviews(factors, Resampling.average)
     finally:
         with _writing(path):
             target.close()
     with _writing(path):
-        _check_tiles(path, 1 + len(factors))
+        _check_tiles(path, slice(first, first + len(encoded.cube)), 1)
+
+
+def finish_geotiff(path: Path, raster: Raster, encoded: Encoded, overviews: bool) -> None:
+    """Append the metadata and any overviews to a file that has all its tiles."""
+    side = max(raster.data.shape[1:])
+    factors = [2**level for level in range(1, 9) if overviews and side > TIFF_TILE_SIDE * 2 ** (level - 1)]
+    with _writing(path):
+        with gdal.dataset(path, "r+") as target:
+            _describe(target, raster, encoded, stack=False)
+        if factors:
+            with gdal.dataset(path, "r+") as target:
+                target.build_overviews(factors, Resampling.average)
+        _check_tiles(path, slice(None), 1 + len(factors))
+        with gdal.dataset(path) as source:
+            source.read(source.count, window=((source.height - 1, source.height), (source.width - 1, source.width)))
+            if record.RECORD_NAME not in source.tags():
+                raise DamagedFileError("it lacks its metadata")
 
 
 @contextlib.contextmanager
@@ -79,16 +105,15 @@ def _writing(path: Path) -> Iterator[None]:
         raise OSError(errno.EIO, "The file is incomplete after writing", str(path)) from error
 
 
-def _check_tiles(path: Path, levels: int) -> None:
-    """Check that every tile of every level is in the file, and that the last decodes. GDAL only logs a late failure."""
-    try:
-        whole = TiffPages(path).whole_pages
-    except InputError as error:
-        raise DamagedFileError(str(error)) from error
-    if whole != levels:
+def _check_tiles(path: Path, bands: slice, levels: int) -> None:
+    """Check that each tile of some bands is in the file, at every level. GDAL only logs a failure on closing."""
+    with open_strictly(path) as tiff:
+        for page in tiff.pages:
+            shape = tiff.pages.first.samplesperpixel, -1
+            starts, sizes = (np.reshape(row, shape)[bands] for row in (page.dataoffsets, page.databytecounts))
+            levels -= bool(starts.all() and sizes.all() and (starts + sizes).max() <= tiff.filehandle.size)
+    if levels:
         raise DamagedFileError("it lacks tiles")
-    image = gdal.GdalArray(path)
-    image[slice(-1, None), slice(-1, None), slice(-1, None)]
 
 
 def write_stack(path: Path, raster: Raster, encoded: Encoded) -> Generator[float, None, None]:
@@ -128,7 +153,8 @@ def write_stack(path: Path, raster: Raster, encoded: Encoded) -> Generator[float
 def _stack_tags(raster: Raster, encoded: Encoded) -> list[Any]:
     """Return the tags that GDAL writes for a GeoTIFF of one pixel. A stack has one set, on its first page."""
     with gdal.session(), MemoryFile() as memory:
-        _create(memory.name, raster, encoded, (1, 1, 1), stack=True)
+        with _create(memory.name, (1, 1, 1), encoded.dtype) as target:
+            _describe(target, raster, encoded, stack=True)
         data = bytes(memory.getbuffer())
     with tifffile.TiffFile(io.BytesIO(data)) as tiff:
         tags = [tag for tag in tiff.pages.first.tags.values() if tag.code in _GEO_TAGS]
@@ -136,41 +162,38 @@ def _stack_tags(raster: Raster, encoded: Encoded) -> list[Any]:
         return [(tag.code, tag.dtype, tag.count, span, True) for tag, span in zip(tags, spans, strict=True)]
 
 
-def _create(
-    path: Path | str, raster: Raster, encoded: Encoded, shape: tuple[int, ...], stack: bool, **layout: Any
-) -> None:
-    """Create a GeoTIFF of this (band, row, col) shape with all its metadata, inside a GDAL session."""
-    (count, height, width), coding = shape, encoded.coding
-    profile: dict[str, Any] = {
-        "dtype": encoded.dtype.name,
-        "nodata": coding.nodata,
-        "photometric": "MINISBLACK",
-        "endianness": "LITTLE",
-    }
-    profile |= gdal.georeferencing_profile(raster.grid)
+def _create(path: Path | str, shape: tuple[int, ...], dtype: np.dtype, **options: Any) -> Any:
+    """Create a GeoTIFF of this (band, row, col) shape inside a GDAL session, and return it open."""
+    options |= {"dtype": dtype.name, "nodata": nodata_of(dtype), "photometric": "MINISBLACK", "endianness": "LITTLE"}
+    return gdal.dataset(path, "w", count=shape[0], height=shape[1], width=shape[2], **options)
+
+
+def _describe(target: Any, raster: Raster, encoded: Encoded, stack: bool) -> None:
+    """Set all the metadata of an open GeoTIFF."""
+    count, coding, profile = target.count, encoded.coding, gdal.georeferencing_profile(raster.grid)
     with MemoryFile() as memory:  # GeoTIFF's keys cannot hold every CRS. The record then keeps it.
-        gdal.dataset(memory.name, "w", count=1, height=1, width=1, **profile).close()
+        _create(memory.name, (1, 1, 1), encoded.dtype, **profile).close()
         with gdal.dataset(memory.name) as check:
             lost = not gdal.same_grid(raster.grid, gdal.grid_of(check))
-    with gdal.dataset(path, "w", count=count, height=height, width=width, **profile, **layout) as target:
-        target.update_tags(
-            **{record.RECORD_NAME: record.dump_record(raster, grid=lost, coding=coding if stack else None)}
-        )
-        if encoded.dtype.kind != "f":
-            target.scales, target.offsets = [coding.scale] * count, [coding.offset] * count
-        if raster.control_points and not raster.grid:
-            target.gcps = [GroundControlPoint(*point) for point in raster.control_points], CRS.from_epsg(4326)
-        if stack:
-            return
-        if count == 1:  # Without it, tifffile would drop a band axis of one.
-            target.update_tags(TIFFTAG_IMAGEDESCRIPTION=json.dumps({"shape": shape}))
-        if raster.acquired:
-            target.update_tags(start_time=raster.acquired)
-            target.update_tags(ns="IMAGERY", ACQUISITIONDATETIME=raster.acquired)
-        if colours := dict(zip(true_colour_bands(raster), ("red", "green", "blue"), strict=False)):
-            target.colorinterp = [ColorInterp[colours.get(band, "undefined")] for band in range(count)]
-        for band in range(count):
-            _tag_band(target, raster, band)
+    for key, value in profile.items():
+        if value is not None:
+            setattr(target, key, value)
+    target.update_tags(**{record.RECORD_NAME: record.dump_record(raster, grid=lost, coding=coding if stack else None)})
+    if encoded.dtype.kind != "f":
+        target.scales, target.offsets = [coding.scale] * count, [coding.offset] * count
+    if raster.control_points and not raster.grid:
+        target.gcps = [GroundControlPoint(*point) for point in raster.control_points], CRS.from_epsg(4326)
+    if stack:
+        return
+    if count == 1:  # Without it, tifffile would drop a band axis of one.
+        target.update_tags(TIFFTAG_IMAGEDESCRIPTION=json.dumps({"shape": raster.data.shape}))
+    if raster.acquired:
+        target.update_tags(start_time=raster.acquired)
+        target.update_tags(ns="IMAGERY", ACQUISITIONDATETIME=raster.acquired)
+    if colours := dict(zip(true_colour_bands(raster), ("red", "green", "blue"), strict=False)):
+        target.colorinterp = [ColorInterp[colours.get(band, "undefined")] for band in range(count)]
+    for band in range(count):
+        _tag_band(target, raster, band)
 
 
 def _tag_band(target: Any, raster: Raster, band: int) -> None:

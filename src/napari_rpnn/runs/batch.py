@@ -15,7 +15,7 @@ from napari_rpnn.errors import CannotResumeError, InputError
 from napari_rpnn.events import finish
 from napari_rpnn.formats.atomic import file_stamp
 from napari_rpnn.runs.cache import folder_for
-from napari_rpnn.runs.cluster import connected, cores
+from napari_rpnn.runs.cluster import connected, cores, thread_limit
 from napari_rpnn.runs.discovery import BatchScene, find_scenes
 from napari_rpnn.runs.existing import check_existing
 from napari_rpnn.runs.inputs import Inputs, load_inputs, mask_name, pair_of_files
@@ -42,9 +42,13 @@ class BatchPlan:
     mask: Path | str | None = None
     compress: bool = False
     overviews: bool = False
+    threads: int | None = None  #: The most that a worker may use.
 
     def output(self, scene: BatchScene) -> Path:
         return self.folder / (scene.name + _SUFFIXES[self.format or "geotiff"])
+
+    def target(self, scene: BatchScene) -> Output:
+        return Output(self.output(scene), self.format, self.dtype, self.overwrite, self.compress, self.overviews)
 
 
 @dataclass(frozen=True)
@@ -92,6 +96,7 @@ def run_batch(
         recipe=recipe,
         wavelengths=plan.wavelengths and plan.wavelengths.absolute(),
         mask=mask_name(plan.mask),
+        threads=thread_limit(),
     )
     scenes, outcomes = find_scenes(sources, plan.folder), {}
     with connected(scheduler, recipe.settings.device, workers, len(scenes)) as client:
@@ -134,19 +139,19 @@ def process_scene(scene: BatchScene, plan: BatchPlan, before: tuple[int, int] | 
     with _ONE_SCENE:
         began, output = time.monotonic(), plan.output(scene)
         # Dask holds its workers to one thread of arithmetic, which suits many small tasks and not one large one.
-        threads.count = max(min(cores(), (os.cpu_count() or 1) // neighbours), 1)
+        threads.count = max(min(cores(), (os.cpu_count() or 1) // neighbours, plan.threads or cores()), 1)
         torch.set_num_threads(threads.count)
         try:
             hs, pan = pair_of_files(scene.hs, scene.pan, scene.more)
             inputs = load_inputs(hs, pan, scene.wavelengths or plan.wavelengths, plan.recipe, {}, plan.mask)
             present = all(file.exists() for file in formats.output_files(output, plan.format))
             if present and (file_stamp(output) != before or not plan.overwrite):
-                doubts = finish(check_existing(output, inputs, plan.format or "geotiff", plan.dtype))
+                doubts = finish(check_existing(plan.target(scene), inputs))
                 if folder_for(output).is_dir():  # A kill can fall between the export and the removal of the folder.
                     with suppress(InputError), Store(folder_for(output)) as store:
                         store.load()
             else:
-                _fuse(inputs, output, plan)
+                _fuse(inputs, plan.target(scene))
                 doubts = (formats.read(output).cube.provenance or {}).get("doubts", ())
         except Exception as error:
             return SceneOutcome(scene.name, "failed", plan.explain(error), time.monotonic() - began)
@@ -154,12 +159,11 @@ def process_scene(scene: BatchScene, plan: BatchPlan, before: tuple[int, int] | 
         return SceneOutcome(scene.name, status, str(output), time.monotonic() - began, tuple(doubts))
 
 
-def _fuse(inputs: Inputs, output: Path, plan: BatchPlan) -> None:
+def _fuse(inputs: Inputs, target: Output) -> None:
     """Resume where the working folder has the same inputs and settings, since that gives the same cube."""
-    target = Output(output, plan.format, plan.dtype, plan.overwrite, plan.compress, plan.overviews)
     try:
         finish(fuse_to_file(inputs, target, resume=True))
     except CannotResumeError:
-        if not plan.overwrite:
+        if not target.overwrite:
             raise
         finish(fuse_to_file(inputs, target, resume=False))

@@ -13,6 +13,7 @@ import platformdirs
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Work
 from napari_rpnn.runs.folder import HEADER_FILE, MASK_FILE
+from napari_rpnn.runs.inputs import Image
 from napari_rpnn.runs.recipe import PathLike, Recipe
 from napari_rpnn.runs.store import Store
 from napari_rpnn.runs.target import Output
@@ -42,8 +43,8 @@ def folder_for(output: Path) -> Path:
 class Leftover:
     """A run in the cache that no process holds, with `done` of `total` bands that were never exported.
 
-    `Run(*sources, settings=recipe, folder=folder).work(resume=True)` continues it. `sources` is empty
-    where the inputs were arrays.
+    `Run(*images, settings=recipe, folder=folder).work(resume=True)` continues it. `sources` are the paths of its
+    inputs, and empty where those were arrays.
     """
 
     folder: Path
@@ -51,6 +52,11 @@ class Leftover:
     recipe: Recipe
     done: int
     total: int
+
+    @property
+    def images(self) -> list[Image]:
+        """The arguments `hs` and `pan` that open its inputs again."""
+        return [self.sources] if len(self.sources) > 2 else [*self.sources]
 
     def export(
         self,

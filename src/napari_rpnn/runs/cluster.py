@@ -17,18 +17,36 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def thread_limit() -> int | None:
+    """Return the threads that the user allows each process by `OMP_NUM_THREADS`, if that is set."""
+    first = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    return int(first) or None if first.isdecimal() else None
+
+
 def worker_environments(device: str, gpus: int, workers: int | None, scenes: int) -> list[dict[str, str]]:
     """Return one environment for each local worker. Where there are GPUs, each worker sees one of its own."""
     if workers is not None and workers < 1:
         raise InputError(f"workers must be at least 1, not {workers}.")
     if not gpus or device not in ("auto", "cuda"):
-        usual = max(cores() // _CORES_PER_WORKER, 1) if device in ("auto", "cpu") else 1
+        usual = max(min(cores(), thread_limit() or cores()) // _CORES_PER_WORKER, 1) if device in ("auto", "cpu") else 1
         return [{} for _ in range(min(workers or usual, scenes))]
     if workers and workers > gpus:
         raise InputError(f"workers must be at most {gpus}, since each takes one GPU, not {workers}.")
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
     names = visible.split(",") if visible else [str(index) for index in range(gpus)]
     return [{"CUDA_VISIBLE_DEVICES": name} for name in names[: min(workers or gpus, scenes)]]
+
+
+@contextmanager
+def _threads_restored() -> Iterator[None]:
+    """Undo afterwards the limit of one thread that Dask sets in this process for its workers to inherit."""
+    before = {name: os.environ.get(name) for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")}
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name, None)
+            os.environ.update({} if value is None else {name: value})
 
 
 @contextmanager
@@ -58,6 +76,7 @@ def connected(scheduler: str | None, device: str, workers: int | None, scenes: i
         for index, env in enumerate(worker_environments(device, gpus, workers, scenes))
     }
     with (
+        _threads_restored(),
         SpecCluster(specs, {"cls": Scheduler, "options": {**shared, "port": 0}}, silence_logs=logging.ERROR) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):

@@ -1,7 +1,6 @@
-"""Whether an existing output is the one that a batch would make, so that its scene can be skipped."""
+"""Whether an existing output is the one that a run would make, so that the run can be skipped."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
@@ -10,11 +9,13 @@ from napari_rpnn.errors import OutputExistsError
 from napari_rpnn.events import Work
 from napari_rpnn.runs.inputs import Inputs
 from napari_rpnn.runs.recipe import Recipe, from_json, sliders_of
+from napari_rpnn.runs.target import Output
 from napari_rpnn.scene.raster import Raster
 
 
-def check_existing(output: Path, inputs: Inputs, format: str, dtype: str) -> Work[list[str]]:
+def check_existing(target: Output, inputs: Inputs) -> Work[list[str]]:
     """Refuse an output that was made from other inputs or settings. Return any warnings about one that matches."""
+    output, format, dtype = target.path, target.format, target.dtype
 
     def refuse(cause: str) -> OutputExistsError:
         return OutputExistsError(f"{output.name} exists already, but was {cause}")
@@ -37,6 +38,9 @@ def check_existing(output: Path, inputs: Inputs, format: str, dtype: str) -> Wor
         raise refuse("written in another format")
     if provenance.get("dtype", dtype) != dtype:
         raise refuse(f"written as {provenance['dtype']}")
+    for option in ("compress", "overviews"):
+        if getattr(target, option) and not provenance.get(option):
+            raise refuse(f"written without --{option}")
     if provenance["digest"] != (yield from inputs.digest()):
         raise refuse("made from other inputs")
     return list(provenance.get("doubts", ()))

@@ -1,12 +1,14 @@
-"""A run's folder on disk: its lock, the names of its files, and their removal. Only the store uses it.
+"""A run's folder on disk: its lock, the names of its files, and their removal.
 
-run.json       the format's version, the recipe, the provenance, and the result's shape, bands and geotransform
-0007.json      band 7's versions, oldest first. It is written last, so a band with this file is complete
-0007-0.npy     the image of version 0; later versions come from retuning
-0007.npz       the state that band 7 propagated
-run-mask.tif   the user's mask, if it was given as an array
-exported       present while an export holds all that is here
-lock           empty; held by the process that works here
+run.json            the format's version, the recipe, the provenance, and the result's shape, bands and geotransform
+0007.json           band 7's versions, oldest first. It is written last, so a band with this file is complete
+0007-0.npy          the image of version 0; later versions come from retuning
+0007.npz            the state that band 7 propagated
+run-result.part     for `fuse`, the growing output, which holds the images in place of .npy files
+run-checkpoint.npz  what restores that output to its last complete band
+run-mask.tif        the user's mask, if it was given as an array
+exported            present while an export holds all that is here
+lock                empty; held by the process that works here
 
 Any other file is the user's, and is never touched.
 """
@@ -21,10 +23,12 @@ from napari_rpnn.errors import InputError
 
 RUN_FORMAT = "napari-rpnn run"
 HEADER_FILE = "run.json"
-MASK_FILE = "run-mask.tif"
+MASK_FILE, RESULT_FILE, CHECKPOINT_FILE = "run-mask.tif", "run-result.part", "run-checkpoint.npz"
 _BAND_FILE = re.compile(r"(\d{4})(\.json|\.npz|-\d+\.npy)")
 # What a killed write leaves, by the naming of `formats.atomic`.
-_TEMPORARY = re.compile(r"\.(run|run-mask|\d{4}(-\d+)?)\.[0-9a-f]{8}\.\d+-[0-9a-f]{8}\.part\.(json|npz|npy|tif)")
+_TEMPORARY = re.compile(
+    r"\.(run(-mask|-checkpoint)?|\d{4}(-\d+)?)\.[0-9a-f]{8}\.\d+-[0-9a-f]{8}\.part\.(json|npz|npy|tif)"
+)
 
 
 class RunFolder:
@@ -46,9 +50,6 @@ class RunFolder:
     @property
     def locked(self) -> bool:
         return self._lock.is_locked
-
-    def band_file(self, index: int, ending: str) -> Path:
-        return self.path / f"{index:04d}{ending}"
 
     def empty(self, bands: int | None) -> None:
         """Remove the files of a run of this many `bands`, or of any number where its header cannot tell."""
@@ -79,7 +80,11 @@ class RunFolder:
                 return next((name for name in names if name != "lock" and not _TEMPORARY.fullmatch(name)), None)
             with (self.path / HEADER_FILE).open("rb") as file:
                 labelled = RUN_FORMAT.encode() in file.read(4096)
-            if not (labelled or any(name.endswith("-0.npy") and _BAND_FILE.fullmatch(name) for name in names)):
+            if not (
+                labelled
+                or RESULT_FILE in names
+                or any(name.endswith("-0.npy") and _BAND_FILE.fullmatch(name) for name in names)
+            ):
                 return HEADER_FILE
         return None
 
@@ -87,4 +92,6 @@ class RunFolder:
 def _is_own(path: Path, bands: int | None) -> bool:
     if match := _BAND_FILE.fullmatch(path.name):
         return path.is_file() and (bands is None or int(match[1]) < bands)
-    return path.name in (HEADER_FILE, MASK_FILE, "exported") or bool(_TEMPORARY.fullmatch(path.name))
+    return path.name in (HEADER_FILE, MASK_FILE, RESULT_FILE, CHECKPOINT_FILE, "exported") or bool(
+        _TEMPORARY.fullmatch(path.name)
+    )

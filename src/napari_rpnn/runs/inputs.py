@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -11,14 +12,15 @@ import numpy as np
 from napari_rpnn import formats
 from napari_rpnn.errors import Doubt, InputError
 from napari_rpnn.events import Work
+from napari_rpnn.formats.kinds import kind_of
 from napari_rpnn.runs.provenance import fingerprint, scene_digest
 from napari_rpnn.runs.recipe import PathLike, Recipe, as_recipe, has_history
-from napari_rpnn.scene.axes import sharp_bands_first
+from napari_rpnn.scene.axes import put_bands_first, sharp_bands_first
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.pairing import make_scenes
 from napari_rpnn.scene.raster import Product, Raster
 from napari_rpnn.scene.scene import Scene
-from napari_rpnn.settings import Settings
+from napari_rpnn.settings import DEFAULTS, Settings
 
 #: A path, a list of paths, a `Raster`, or anything that slices like an array of (band, row, col) or (row, col).
 Image: TypeAlias = Any
@@ -26,16 +28,21 @@ Image: TypeAlias = Any
 Wavelengths: TypeAlias = Any
 #: In place of a mask, this turns off the product's own cloud layer.
 NO_MASK = "none"
+_PAN_SOURCES = {"landsat": "the B8 file of its level 1 product", "hyperion": "band 1 of the ALI product of that day"}
+_CONTAINERS = ("hdf5", "netcdf3", "archive")
 
 
-def as_product(image: Image, name: str, pan_shape: tuple[int, int] | None = None) -> Product:
+def as_product(
+    image: Image, name: str, pan_shape: tuple[int, int] | None = None, settings: Settings = DEFAULTS
+) -> Product:
     """Open a path, raster or array. `name` labels an array in messages, and `pan_shape` helps find the band axis."""
+    chosen = int(settings.image) if settings.image and settings.image.isdecimal() else settings.image
     if isinstance(image, Raster):
         return Product(image)
     if isinstance(image, str | os.PathLike):
-        return formats.read(image, pan_shape=pan_shape)
-    if isinstance(image, list | tuple) and image and all(isinstance(path, str | os.PathLike) for path in image):
-        return formats.read_several(image)
+        return formats.read(image, pan_shape=pan_shape, image=chosen, calibrate=settings.calibrate)
+    if _is_paths(image):
+        return formats.read_several(image, image=chosen, calibrate=settings.calibrate)
     if not isinstance(getattr(image, "dtype", None), np.dtype):
         try:
             image = np.asarray(image)
@@ -48,12 +55,20 @@ def as_product(image: Image, name: str, pan_shape: tuple[int, int] | None = None
     return Product(Raster(LazyCube.wrap(image), name))
 
 
+def as_companion(image: Image, name: str, pan_shape: tuple[int, int] | None, settings: Settings) -> Product:
+    """Open a sharp image or a truth. It takes the number of the cube's image, if its file has that many."""
+    if settings.image and settings.image.isdecimal():
+        with suppress(InputError):
+            return as_product(image, name, pan_shape, settings)
+    return as_product(image, name, pan_shape, replace(settings, image=None))
+
+
 def as_wavelengths(wavelengths: Wavelengths) -> np.ndarray | None:
     if wavelengths is None:
         return None
     if isinstance(wavelengths, str | os.PathLike):
-        return formats.read_wavelengths(wavelengths)
-    return formats.to_nm(wavelengths)
+        return formats.read_wavelengths(wavelengths, empty_slots=True)
+    return formats.to_nm(wavelengths, empty_slots=True)
 
 
 def pair_of_files(hs: Path, pan: Path | None, more: Sequence[Path] | None) -> tuple[Image, Image]:
@@ -61,16 +76,17 @@ def pair_of_files(hs: Path, pan: Path | None, more: Sequence[Path] | None) -> tu
     return ([hs, *filter(None, [pan]), *more], None) if more else (hs, pan)
 
 
-def open_pair(hs: Image, pan: Image) -> tuple[Raster, Raster]:
+def open_pair(hs: Image, pan: Image, settings: Settings = DEFAULTS) -> tuple[Raster, Raster]:
     """Return the cube and the sharp image. `pan` may be None where `hs` holds both."""
     if hs is None:
         raise InputError("No cube is given.")
-    other = None if pan is None else as_product(pan, "the PAN")
+    other = None if pan is None else as_companion(pan, "the PAN", None, settings)
     panchromatic = (other.pan or other.cube) if other else None
     panchromatic = panchromatic and sharp_bands_first(panchromatic)
-    product = as_product(hs, "the cube", panchromatic.data.shape[1:] if panchromatic else None)
+    product = as_product(hs, "the cube", panchromatic.data.shape[1:] if panchromatic else None, settings)
     if not (panchromatic := panchromatic or product.pan):
-        raise InputError(f"{product.cube.name} holds no PAN: name one as the second input.")
+        source = _PAN_SOURCES.get((product.cube.sensor or "").rstrip("789"), "one")
+        raise InputError(f"{product.cube.name} holds no PAN: name {source} as the second input.")
     return product.cube, panchromatic
 
 
@@ -120,9 +136,15 @@ def load_inputs(
     if isinstance(hs, Inputs):
         return hs
     recipe = as_recipe(settings, changes)
-    cube, panchromatic = open_pair(hs, pan)
+    cube, panchromatic = open_pair(hs, pan, recipe.settings)
     recipe, notes = recipe_for_pair(recipe, fingerprint(cube, panchromatic), path_of(settings))
+    if recipe.settings.image and not any(kind_of(file) in _CONTAINERS for file in cube.files if file.is_file()):
+        notes.append(Doubt(f"The choice of an image is ignored, since {cube.name} is no NetCDF or HDF5 file."))
     listed = as_wavelengths(recipe.wavelengths if wavelengths is None else wavelengths)
+    if listed is not None and wavelengths is not None:
+        recipe = replace(recipe, wavelengths=tuple(listed.tolist()))
+    if listed is not None and not listed.all():
+        cube, listed = _without_slots(cube, panchromatic, listed)
     if listed is not None and (path := path_of(wavelengths)) and len(listed) not in cube.data.shape:
         raise InputError(f"{path.name} lists {len(listed)} wavelengths for the {len(cube.data)} bands of {cube.name}.")
     mask = recipe.mask if mask is None else mask
@@ -132,14 +154,32 @@ def load_inputs(
     elif mask is not None:
         layer = sharp_bands_first(as_product(mask, "the mask").cube)
     scene, *others_read = _by_fit(make_scenes(cube, panchromatic, recipe.settings, listed, layer))
-    if listed is not None and wavelengths is not None:
-        recipe = replace(recipe, wavelengths=tuple(listed.tolist()))
     others = (path_of(wavelengths), path_of(settings), path_of(recipe.settings.weights))
     files = (*scene.files, *(path for path in others if path and path.is_file()))
-    paths = [path_of(image) for image in (hs, pan) if image is not None]
-    sources = tuple(map(str, paths)) if all(paths) else ()
     scene = replace(scene, files=files, notes=(*scene.notes, *notes))
-    return Inputs(scene, recipe, sources, tuple(others_read), None if recipe.mask else layer)
+    return Inputs(scene, recipe, _sources(hs, pan, panchromatic), tuple(others_read), None if recipe.mask else layer)
+
+
+def _sources(hs: Image, pan: Image, sharp: Raster) -> tuple[str, ...]:
+    """Return the paths that `pair_of_files` makes into this pair again, the cube's first, or none for arrays."""
+    given = [part for image in (hs, pan) if image is not None for part in (image if _is_paths(image) else [image])]
+    paths = [path for part in given if (path := path_of(part))]
+    if len(paths) > 2:
+        paths.sort(key=sharp.files.__contains__)
+    return tuple(map(str, paths)) if len(paths) == len(given) else ()
+
+
+def _is_paths(image: Image) -> bool:
+    return isinstance(image, list | tuple) and bool(image) and all(map(path_of, image))
+
+
+def _without_slots(cube: Raster, sharp: Raster, listed: np.ndarray) -> tuple[Raster, np.ndarray]:
+    """Leave out the bands that the user lists with a wavelength of 0, unless their file's reader has done so."""
+    if len(listed) in cube.data.shape and np.count_nonzero(listed) != len(cube.data):
+        cube = put_bands_first(cube, sharp, len(listed))
+    if len(listed) == len(cube.data):
+        cube = formats.drop_empty_slots(replace(cube, wavelengths=listed))
+    return cube, listed[listed > 0]
 
 
 def mask_name(mask: Image) -> str | None:

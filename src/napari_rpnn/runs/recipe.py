@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 from napari_rpnn import formats
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.atomic import atomic, read_text
-from napari_rpnn.settings import SLIDERS, Settings, with_changes
+from napari_rpnn.settings import DEFAULTS, SLIDERS, Settings, with_changes
 
 SETTINGS_FORMAT, SETTINGS_VERSION = "napari-rpnn settings", 2
 PathLike = str | os.PathLike[str]
@@ -101,6 +102,8 @@ def from_json(text: str, name: str) -> Recipe:
     """Parse a settings file's text. `name` labels it in error messages."""
     try:
         stored = json.loads(text)
+        if "format" not in stored and stored.keys() & vars(DEFAULTS).keys():  # Settings alone, as typed by hand.
+            return Recipe(with_changes(None, stored))
         if stored["format"] != SETTINGS_FORMAT:
             raise ValueError
         if stored["version"] > SETTINGS_VERSION:
@@ -116,9 +119,26 @@ def from_json(text: str, name: str) -> Recipe:
             raise ValueError
         return Recipe(settings, tuned, retuned, wavelengths and tuple(map(float, wavelengths)), count, inputs, mask)
     except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+        raise InputError(f"{name}{_line_of(error, text)}: {error}") from None
     except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
-        if isinstance(error, json.JSONDecodeError) and SETTINGS_FORMAT in text:
-            where = f"line {error.lineno}, column {error.colno}"
-            raise InputError(f"{name} has a JSON syntax error at {where}: {error.msg.removesuffix(' at')}.") from None
+        if isinstance(error, json.JSONDecodeError) and text.lstrip().startswith(("{", '"')):
+            raise InputError(f"{name} has {_slip(error)}.") from None
         raise InputError(f"{name} is not a settings file of napari-rpnn, or is damaged.") from None
+
+
+def _line_of(error: InputError, text: str) -> str:
+    """Name the line of the setting that an error starts with or quotes, if a text of several lines has it once."""
+    key = re.match(r"There is no setting named '(.*)'|(\w+)", str(error))
+    lines = text.splitlines()
+    found = [number for number, line in enumerate(lines, 1) if key and f'"{key[1] or key[2]}"' in line]
+    return f", line {found[0]}" if len(found) == 1 < len(lines) else ""
+
+
+def _slip(error: json.JSONDecodeError) -> str:
+    """Say where a text is not JSON. The parser meets a comma too many only at the bracket after it."""
+    before = error.doc[: error.pos + 1].rstrip("]} \t\n")
+    if before.endswith(",") and error.doc[len(before) :].lstrip().startswith(("]", "}")):
+        line = before.count("\n") + 1
+        where = f", before the bracket at line {error.lineno}" if error.lineno > line else ""
+        return f"a comma too many at line {line}{where}"
+    return f"a JSON syntax error at line {error.lineno}, column {error.colno}: {error.msg.removesuffix(' at')}"

@@ -9,12 +9,15 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from napari_rpnn.errors import InputError, UnfinishedRunError
-from napari_rpnn.events import Notice, Progress, Work
+from napari_rpnn.events import Event, Notice, Progress, Work, observe
+from napari_rpnn.runs.band_files import BandRecord
 from napari_rpnn.runs.cache import new_folder
 from napari_rpnn.runs.inputs import Image, Inputs, Wavelengths, load_inputs
+from napari_rpnn.runs.manifest import new_manifest
 from napari_rpnn.runs.recipe import PathLike, Recipe, Sliders, portable, sliders_of
+from napari_rpnn.runs.result_file import Layout
 from napari_rpnn.runs.resuming import check_resumable
-from napari_rpnn.runs.store import BandRecord, Store
+from napari_rpnn.runs.store import Store
 from napari_rpnn.runs.target import Output
 from napari_rpnn.scene.geometry import BandModel
 from napari_rpnn.scene.lazy import LazyCube
@@ -24,6 +27,8 @@ from napari_rpnn.settings import SLIDERS, Settings, with_changes
 
 if TYPE_CHECKING:
     from napari_rpnn.runs.fusion import BandResult, Fusion
+
+_COPIED_BYTES = 256 << 20
 
 
 class BaseRun:
@@ -93,8 +98,11 @@ class BaseRun:
         earlier = [other for other in order[: order.index(index)] if other in self.records]
         return self.require().state(earlier[-1]) if earlier else {}
 
-    def begin(self, *, resume: bool = False, restart: bool = False) -> Work[Store]:
-        """Lock the folder, once. If it holds an earlier run, `resume` continues that and `restart` discards it."""
+    def begin(self, *, resume: bool = False, restart: bool = False, layout: Layout | None = None) -> Work[Store]:
+        """Lock the folder, once. If it holds an earlier run, `resume` continues that and `restart` discards it.
+
+        With a `layout`, a new run stores its bands in an output of that form.
+        """
         if self.store:
             return self.store
         store = Store(self.folder, temporary=self._temporary)
@@ -105,24 +113,51 @@ class BaseRun:
                 raise UnfinishedRunError(f"{self.folder} holds {len(store.records)} bands of an unfinished run")
             if store.records:
                 inputs = yield from check_resumable(store, self.inputs, self.sliders())
+                # Format 1 recorded no sensor model.
+                model = store.header.get("provenance", {}).get("sensor_model")
+                calibration = Calibration.from_dict(model) if model else None
                 with self._making:  # The remaining bands take the sensor model that the finished ones had.
-                    stale = inputs is not self.inputs or (
-                        self._fusion and self._fusion.calibration != store.calibration
-                    )
-                    self.inputs, self._calibration = inputs, store.calibration
+                    stale = inputs is not self.inputs or (self._fusion and self._fusion.calibration != calibration)
+                    self.inputs, self._calibration = inputs, calibration
                     self._fusion = None if stale else self._fusion
                 if self.sliders() == sliders_of(self.inputs.recipe.settings):  # Otherwise they were moved since.
                     self._settings = replace(self._settings, **store.sliders)
             else:
                 provenance = yield from self._provenance()
-                store.begin(self.scene, replace(self.inputs.recipe, settings=self._settings), *provenance)
-                if self.inputs.unsaved_mask:
-                    store.keep_mask(self.inputs.unsaved_mask)
+                header = new_manifest(self.scene, replace(self.inputs.recipe, settings=self._settings), *provenance)
+                store.begin(header, self.inputs.unsaved_mask, layout)
         except BaseException:
             store.close(keep=True)
             raise
         store.sliders, self.store = self.sliders(), store
         return store
+
+    def fuse_remaining(self, resume: bool, shared: bool) -> Work[None]:
+        """Fuse and store the remaining bands. Their images are `shared` if the events' reader may change them."""
+        store = yield from self.begin(resume=resume)
+        store.flush()
+        remaining, notices = self.remaining, []
+        store.check_space(len(remaining))
+        if resume and store.records:
+            yield Notice(f"Resuming after {len(store.records)} finished bands, with {len(remaining)} to go.")
+
+        def keep(versions: list["BandResult"]) -> None:
+            stored = [_version(result, edit) for result, edit in zip(versions, (0, self.last_edit + 1), strict=False)]
+            # A shared band is written from a copy while the next is fused, or at once if it is too large for one.
+            copied = shared and stored[-1][1].nbytes <= _COPIED_BYTES
+            stored = [(record, image.copy() if copied else image) for record, image in stored]
+            store.add(versions[0].band.index, stored, versions[0].state)
+            if shared and not copied:
+                store.flush()
+
+        def see(event: Event) -> None:
+            if isinstance(event, Notice):
+                notices.append(event)
+
+        state = self.state_before(remaining[0]) if remaining else {}
+        work = self.fusion.fuse_bands(remaining, self.inputs.recipe, state, self.sliders, keep, self.models)
+        yield from observe(work, see)
+        store.add_closing(notices)
 
     def _provenance(self) -> Work[tuple[list[str], dict[str, Any]]]:
         notices = self.fusion.notices
@@ -223,18 +258,7 @@ class Run(BaseRun):
         the sliders as that run left them.
         """
         yield Progress("Preparing", 0)
-        store = yield from self.begin(resume=resume)
-        remaining = self.remaining
-        store.check_space(len(remaining))
-        if resume and store.records:
-            yield Notice(f"Resuming after {len(store.records)} finished bands, with {len(remaining)} to go.")
-
-        def keep(versions: list["BandResult"]) -> None:
-            stored = [_version(result, edit) for result, edit in zip(versions, (0, self.last_edit + 1), strict=False)]
-            store.add(versions[0].band.index, stored, versions[0].state)
-
-        state = self.state_before(remaining[0]) if remaining else {}
-        yield from self.fusion.fuse_bands(remaining, self.inputs.recipe, state, self.sliders, keep, self.models)
+        yield from self.fuse_remaining(resume, shared=True)
 
     def retune(self, bands: int | Iterable[int], **sliders: Any) -> Work[None]:
         """Fuse finished bands again, each from the state with which it began, yielding events.
@@ -247,6 +271,7 @@ class Run(BaseRun):
         for index in indices:
             result = yield from self.fusion.fuse_band(index, own, self.state_before(index))
             store.add(index, [_version(result, edit)])
+            store.flush()
             yield result.band
 
     def undo(self) -> list[int]:

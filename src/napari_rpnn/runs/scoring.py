@@ -15,7 +15,7 @@ from napari_rpnn.quality.protocols import (
     reduce_resolution,
     without_border,
 )
-from napari_rpnn.runs.inputs import NO_MASK, Image, Inputs, Wavelengths, as_product, load_inputs
+from napari_rpnn.runs.inputs import NO_MASK, Image, Inputs, Wavelengths, as_companion, as_product, load_inputs
 from napari_rpnn.runs.recipe import Recipe, from_json
 from napari_rpnn.runs.run import Run
 from napari_rpnn.scene.geometry import BandModel, Sensor
@@ -78,7 +78,7 @@ def _assess(
 ) -> Work[Scores]:
     """Score under the model that was used. A baseline used the nominal one, but is scored under the measured one."""
     scene, settings = inputs.scene, inputs.recipe.settings
-    reference = _truth(truth, scene, bands)
+    reference = _truth(truth, scene, settings, bands)
     if not (calibration and REGISTRY[settings.method].calibrated):
         calibration, models = calibrate(scene, settings.gain, settings.shift), {}
     yield from notices_from([calibration.report])
@@ -112,7 +112,7 @@ def compare_methods(
             "Give a truth or Wald's protocol, not both." if plans else "Name at least one method to compare."
         )
     without_border(scene.shape[1:], border)
-    reference = _truth(truth, scene, bands or list(range(len(scene.cube))))
+    reference = _truth(truth, scene, settings, bands or list(range(len(scene.cube))))
     yield from notices_from(scene.notes)
     calibration = calibrate(scene, settings.gain, settings.shift)
     yield from notices_from([calibration.report])
@@ -138,10 +138,10 @@ def _fusing(run: Run) -> Work[None]:
         yield Progress(f"Fusing by {run.settings.method}", len(run.finished) / len(run.fused))
 
 
-def _truth(truth: Image, scene: Scene, needed: list[int]) -> LazyCube | None:
+def _truth(truth: Image, scene: Scene, settings: Settings, needed: list[int]) -> LazyCube | None:
     if truth is None:
         return None
-    product = as_product(truth, "the truth", scene.sensor.fine)
+    product = as_companion(truth, "the truth", scene.sensor.fine, settings)
     raster = product.truth or product.cube
     bands = matching_bands(raster, scene)
     if missing := [index for index in needed if index not in bands]:

@@ -7,12 +7,13 @@ complete result replaces them.
 import atexit
 import contextlib
 import json
+import math
 import os
 import shutil
 import weakref
 import zipfile
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from threading import RLock
 from typing import Any, Self
@@ -21,41 +22,18 @@ import numpy as np
 
 from napari_rpnn import formats
 from napari_rpnn.errors import CannotResumeError, InputError
-from napari_rpnn.events import Progress, Work, finish
-from napari_rpnn.formats.atomic import atomic
+from napari_rpnn.events import Notice, Progress, Work, finish
+from napari_rpnn.runs import manifest
+from napari_rpnn.runs.background import Background
+from napari_rpnn.runs.band_files import BandFiles, BandRecord, Records, write_json
 from napari_rpnn.runs.folder import HEADER_FILE, MASK_FILE, RUN_FORMAT, RunFolder
-from napari_rpnn.runs.recipe import Recipe, Sliders, from_json, portable, sliders_of, to_json
+from napari_rpnn.runs.recipe import Recipe, Sliders
+from napari_rpnn.runs.result_file import Layout, ResultFile
 from napari_rpnn.runs.target import Output
 from napari_rpnn.scene.lazy import LazyCube
-from napari_rpnn.scene.raster import Grid, Raster
-from napari_rpnn.scene.scene import Scene
-from napari_rpnn.sensor.calibration import Calibration
+from napari_rpnn.scene.raster import Raster
 
-RUN_VERSION = 2
 _OPEN: "weakref.WeakSet[Store]" = weakref.WeakSet()
-
-
-@dataclass(frozen=True)
-class BandRecord:
-    """How one version of a band was made.
-
-    Attributes:
-        sliders: Its alpha, sigma and beta.
-        losses: The spectral and the spatial loss at each iteration.
-        error: The RMS difference between the degraded result and the input, over the input's standard deviation.
-        notices: What went wrong on the way.
-        edit: 0 for the first version. The bands that were retuned together share a later number.
-        doubts: Those of the notices that put the band in doubt.
-        model: Its shift and blur. Format 1 recorded none.
-    """
-
-    sliders: Sliders
-    losses: list[tuple[float, float]]
-    error: float
-    notices: list[str]
-    edit: int = 0
-    doubts: list[str] = field(default_factory=list)
-    model: dict[str, Any] | None = None
 
 
 class Store:
@@ -67,11 +45,14 @@ class Store:
 
     def __init__(self, folder: Path, *, temporary: bool = False, wait: float = 1.0) -> None:
         self.folder, self._temporary = folder, temporary
-        self.header: dict[str, Any] = {}
-        #: The versions of each finished band. It is replaced whole, never changed, so readers need no lock.
-        self.records: dict[int, list[BandRecord]] = {}
+        self.header: manifest.Manifest = {}
+        #: It is replaced whole, never changed, so readers need no lock.
+        self.records: Records = {}
         #: The sliders for the next band. They reach the disk with that band, or on closing.
         self.sliders: Sliders = {}
+        #: The growing output, in a run that has one.
+        self.result: ResultFile | None = None
+        self._writer, self._unwritten = Background(), dict[int, np.ndarray]()
         self._files = RLock()  # Windows cannot remove a file while another thread has it mapped.
         self._disk = RunFolder(folder, wait)
         self._process = os.getpid()
@@ -83,75 +64,46 @@ class Store:
             return self
         with self._reading():
             header = json.loads((self.folder / HEADER_FILE).read_bytes())
-            if header["format"] != RUN_FORMAT or header["version"] > RUN_VERSION:
+            if header["format"] != RUN_FORMAT or header["version"] > manifest.RUN_VERSION:
                 raise InputError(
                     f"The run in {self.folder} has format {header['version']}, and needs a newer napari-rpnn."
                 )
-            records = {}
-            for index in range(header["shape"][0]):
-                if (path := self._disk.band_file(index, ".json")).exists():
-                    records[index] = [BandRecord(**record) for record in json.loads(path.read_bytes())]
-                    np.load(self._disk.band_file(index, f"-{len(records[index]) - 1}.npy"), mmap_mode="r")
-            self.header, self.records = header, records
-            self.sliders = header.get("sliders") or self._last_sliders()
+            records = {i: made for i in range(header["shape"][0]) if (made := BandFiles(self.folder, i).records())}
+            if records and "layout" in header:
+                self.result = ResultFile(self.folder, tuple(header["shape"]), Layout(**header["layout"]))
+                self.result.load()
+            for index, made in records.items():
+                if not self._in_result(index, made):
+                    BandFiles(self.folder, index).read(len(made) - 1, slice(1), slice(1))
+            self.header, self.records, self.sliders = header, records, manifest.stored_sliders(header, records)
         return self
 
-    def begin(self, scene: Scene, recipe: Recipe, sources: list[str], provenance: dict[str, Any]) -> None:
-        """Empty the folder for a new run. `sources` are the paths that open its inputs again."""
+    def begin(self, header: manifest.Manifest, mask: Raster | None = None, layout: Layout | None = None) -> None:
+        """Empty the folder for a new run. It keeps a `mask` that is in no file, and with a `layout` grows an output."""
         self._empty()
-        self.sliders = sliders_of(recipe.settings)
-        self._write_header(
-            {
-                "format": RUN_FORMAT,
-                "version": RUN_VERSION,
-                "recipe": json.loads(to_json(portable(recipe))),
-                "sources": sources,
-                "files": provenance["inputs"],
-                "digest": provenance["digest"],
-                "provenance": provenance,
-                "shape": scene.shape,
-                "origin": scene.origin,
-                "grid": scene.grid and asdict(scene.grid),
-                **{key: _listed(getattr(scene, key)) for key in ("numbers", "usable", "wavelengths", "fwhm")},
-            }
-        )
-
-    def keep_mask(self, mask: Raster) -> None:
-        """Save a mask that is in no file, so that the run can be reopened."""
-        marked = LazyCube(mask.data.shape, lambda *key: (np.abs(mask.data[key]) > 0).astype(np.float32))
-        raster = Raster(marked, mask.name, grid=mask.grid)
-        finish(formats.write(self.folder / MASK_FILE, raster, dtype="int16", compress=True))
+        self.sliders = manifest.stored_sliders(header, {})
+        self._write_header(header)  # First, since it marks the folder's files as a run's.
+        if mask:
+            marked = LazyCube(mask.data.shape, lambda *key: np.abs(mask.data[key]) > 0)
+            raster = Raster(marked, mask.name, grid=mask.grid)
+            finish(formats.write(self.folder / MASK_FILE, raster, dtype="int16", compress=True))
+        if layout:
+            self.result = ResultFile(self.folder, tuple(header["shape"]), layout)
+            self.result.create()
+            self._write_header({**header, "layout": asdict(layout)})
 
     @property
     def begun_with(self) -> Recipe:
         """The recipe under which the run began."""
-        return from_json(json.dumps(self.header["recipe"]), str(self.folder / HEADER_FILE))
+        return manifest.first_recipe(self.header)
 
     @property
     def recipe(self) -> Recipe:
         """The recipe that makes the finished bands again."""
-        start, records, numbers = self.begun_with, self.records, self.header["numbers"]
-        usual = sliders_of(start.settings)
-        return replace(
-            start,
-            tuned={numbers[i]: made[0].sliders for i, made in records.items() if made[0].sliders != usual},
-            retuned={numbers[i]: made[-1].sliders for i, made in records.items() if len(made) > 1},
-            count=len(records) if len(records) < len(numbers) else None,
-        )
-
-    @property
-    def calibration(self) -> Calibration | None:
-        """The sensor model that was measured for the pair. Format 1 recorded none."""
-        return Calibration.from_dict(self.header["provenance"]["sensor_model"]) if "provenance" in self.header else None
+        return manifest.final_recipe(self.header, self.records)
 
     def band_models(self) -> list[dict[str, Any]]:
-        """List the number, wavelength, shift and blur of each finished band."""
-        numbers, wavelengths = self.header["numbers"], self.header["wavelengths"]
-        return [
-            {"number": numbers[index], "wavelength": wavelengths and wavelengths[index], **made[-1].model}
-            for index, made in sorted(self.records.items())
-            if made[-1].model
-        ]
+        return manifest.models_of_bands(self.header, self.records)
 
     @property
     def complete(self) -> bool:
@@ -160,11 +112,13 @@ class Store:
     @property
     def unexported(self) -> bool:
         """Whether it holds bands that no export does."""
-        return bool(self.records) and not (self.folder / "exported").exists()
+        moved = self.result and not self.result.path.exists()
+        return bool(self.records) and not (moved or (self.folder / "exported").exists())
 
     def check_space(self, bands: int) -> None:
         """Refuse to go on where the disk has no room for this many more bands."""
-        needed, free = 4 * bands * int(np.prod(self.header["shape"][1:])), shutil.disk_usage(self.folder).free
+        size = np.dtype(self.result.layout.dtype if self.result else "float32").itemsize
+        needed, free = size * bands * math.prod(self.header["shape"][1:]), shutil.disk_usage(self.folder).free
         if needed > free:
             raise InputError(
                 f"The working files need {needed / 1e9:.3g} GB in {self.folder}, which has {free / 1e9:.3g} GB free."
@@ -173,106 +127,106 @@ class Store:
     def add(
         self, index: int, versions: list[tuple[BandRecord, np.ndarray]], state: dict[str, Any] | None = None
     ) -> None:
-        """Store further versions of a band, each with its (row, col) image, and with the first its state."""
-        earlier = self.records.get(index, [])
-        for number, (_, image) in enumerate(versions, len(earlier)):
-            with atomic(self._disk.band_file(index, f"-{number}.npy"), overwrite=True) as path, path.open("wb") as file:
-                # numpy's own writer reports a full disk without its error number.
-                np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(image))
-                file.write(image.data)
-        if state:
-            with atomic(self._disk.band_file(index, ".npz"), overwrite=True) as path:
-                np.savez(path, **state)
-        self._save_sliders()
-        self._commit(index, [*earlier, *(record for record, _ in versions)])
+        """Start to store further versions of a band, each with its (row, col) image, and with the first its state.
+
+        The band can be read at once. Its images must not change until `flush`, which raises any failure to write.
+        """
+        self.flush()
+        before, earlier = self.records, self.records.get(index, [])
+        made, images = [*earlier, *(record for record, _ in versions)], [image for _, image in versions]
+
+        def write() -> None:
+            try:
+                self._write_band(index, made, images, state)
+            except BaseException:
+                self.records = before
+                raise
+            finally:
+                with self._files:
+                    self._unwritten = {}
+
+        self._unwritten, self.records = {index: images[-1]}, {**before, index: made}
+        self._writer.start(write)
+
+    def flush(self) -> None:
+        """Wait until the last band is on the disk. If it could not be written, it is dropped and the error raised."""
+        self._writer.finish()
+
+    def add_closing(self, notices: list[Notice]) -> None:
+        """Keep for exports those of a run's notices that belong neither to the pair nor to a band."""
+        self.flush()
+        known = manifest.provenance_of({**self.header, "closing": {}}, self.records)["notices"]
+        if new := [notice for notice in notices if notice.text not in known]:
+            closing = {"notices": [one.text for one in new], "doubts": [one.text for one in new if one.doubt]}
+            self._write_header({**self.header, "closing": closing})
 
     def drop_newest(self, index: int) -> None:
+        self.flush()
         *kept, _ = self.records[index]
         with self._files:
             self._commit(index, kept)
-            self._disk.band_file(index, f"-{len(kept)}.npy").unlink()
+            self.records = {**self.records, index: kept}
+            BandFiles(self.folder, index).remove_image(len(kept))
 
     def state(self, index: int) -> dict[str, np.ndarray]:
         """Return the state that a finished band propagated."""
-        if not (path := self._disk.band_file(index, ".npz")).exists():
-            return {}
-        with self._reading(), np.load(path) as stored:
-            return dict(stored)
+        self._writer.wait()
+        with self._reading():
+            return BandFiles(self.folder, index).state()
 
     def read(self, index: int, rows: slice, cols: slice) -> np.ndarray | None:
         """Read part of a band's newest version, or return None if it is not finished."""
         with self._files, self._reading():
-            if index not in self.records:
+            if not (made := self.records.get(index)):
                 return None
-            # Mapped only for the moment, so that the pages of a whole cube never add up in memory.
-            path = self._disk.band_file(index, f"-{len(self.records[index]) - 1}.npy")
-            return np.array(np.load(path, mmap_mode="r")[rows, cols])
+            if index in self._unwritten:
+                return self._unwritten[index][rows, cols].copy()
+            if self.result and self._in_result(index, made):
+                return self.result.read(index, rows, cols)
+            return BandFiles(self.folder, index).read(len(made) - 1, rows, cols)
 
     def raster(self) -> Raster:
         """Return the finished bands, with all that an export keeps."""
-        header, records = self.header, self.records
-        bands = sorted(records)
 
-        def read(band: int, rows: slice, cols: slice) -> np.ndarray:
-            if (part := self.read(bands[band], rows, cols)) is None:
+        def read(index: int, rows: slice, cols: slice) -> np.ndarray:
+            if (part := self.read(index, rows, cols)) is None:
                 raise InputError(f"The run in {self.folder} was discarded.")
             return part
 
-        wavelengths, fwhm, usable = (
-            header[key] and np.array(header[key])[bands] for key in ("wavelengths", "fwhm", "usable")
-        )
-        provenance = {"inputs": header["files"], "digest": header["digest"], **header.get("provenance", {})}
-        for key in ("notices", "doubts"):
-            of_bands = (text for index in bands for text in getattr(records[index][-1], key))
-            provenance[key] = [*provenance.get(key, ()), *of_bands]
-        if "sensor_model" in provenance:
-            provenance["sensor_model"] = {**provenance["sensor_model"], "bands": self.band_models()}
-        return Raster(
-            LazyCube((len(bands), *header["shape"][1:]), read),
-            "the fused cube",
-            files=tuple(map(Path, header["files"])),
-            wavelengths=wavelengths,
-            fwhm=fwhm,
-            bad=None if usable.all() else ~usable,
-            grid=header["grid"] and Grid(tuple(header["grid"]["transform"]), header["grid"]["crs"]),
-            recipe=to_json(self.recipe),
-            provenance=provenance,
-        )
+        return manifest.result_raster(self.header, self.records, read)
 
-    def export(self, output: Output) -> Work[None]:
-        """Write the finished bands to a file, after which the working files need not be kept."""
+    def export(self, output: Output, *, move: bool = False) -> Work[None]:
+        """Write the finished bands to a file, after which the working files need not be kept.
+
+        With `move`, a growing output that is complete becomes that file, and the bands cannot be read any more.
+        """
+        self.flush()
         records, raster = self.records, self.raster()
-        encoding = {"format": output.format, "dtype": output.dtype}
-        raster = replace(raster, provenance={**(raster.provenance or {}), **encoding})
-        for done in formats.write(output.path, raster, **output.options):
+        raster = replace(raster, provenance={**(raster.provenance or {}), **output.encoding})
+        whole = self.complete and all(self._in_result(*band) for band in records.items())
+        if move and whole and self.result and self.result.layout.suits(output):
+            steps = self.result.become(output, raster)
+        else:
+            steps = formats.write(output.path, raster, **output.options)
+        for done in steps:
             yield Progress("Writing", done)
         if self.records is records:
             self.mark_exported()
 
     def mark_exported(self) -> None:
-        (self.folder / "exported").touch()
+        with contextlib.suppress(OSError):  # The export may have filled the disk, and is whole all the same.
+            (self.folder / "exported").touch()
 
     def replaces(self, other: "Store") -> bool:
         """Return whether this is a complete result for the same inputs, over all the bands and area of the `other`."""
-        if not (self.complete and other.records and self.begun_with.inputs):
-            return False
-        own, theirs = self.header, other.header
-        return (
-            self.begun_with.inputs == other.begun_with.inputs
-            and {theirs["numbers"][index] for index in other.records} <= set(own["numbers"])
-            and all(
-                start <= other_start and other_start + other_size <= start + size
-                for start, size, other_start, other_size in zip(
-                    own["origin"], own["shape"][1:], theirs["origin"], theirs["shape"][1:], strict=True
-                )
-            )
-        )
+        return self.complete and bool(other.records) and manifest.covers(self.header, other.header, other.records)
 
     def close(self, keep: bool | None = None) -> None:
         """Unlock the folder, and remove the working files unless they are to be kept. Closing again does nothing.
 
         By default unexported bands are kept, and so is a run that was never loaded or could not be.
         """
+        self._writer.wait()
         with self._files:
             if not self._disk.locked:
                 return
@@ -298,37 +252,43 @@ class Store:
             with contextlib.suppress(OSError):
                 self.close()
 
-    def _last_sliders(self) -> Sliders:
-        """Return the sliders of the last band that had none of its own, since format 1 stored no others."""
-        recipe, numbers = self.begun_with, self.header["numbers"]
-        free = [index for index in self.records if numbers[index] not in recipe.tuned]
-        last = max if recipe.settings.direction == "forward" else min
-        return self.records[last(free)][0].sliders if free else sliders_of(recipe.settings)
+    def _in_result(self, index: int, made: list[BandRecord]) -> bool:
+        return self.result is not None and self.result.versions[index] == len(made) - 1
+
+    def _write_band(
+        self, index: int, made: list[BandRecord], images: list[np.ndarray], state: dict[str, Any] | None
+    ) -> None:
+        files, first = BandFiles(self.folder, index), len(made) - len(images)
+        if not (self.result and first == 0 and self.result.add(index, len(made) - 1, images[-1])):
+            for version, image in enumerate(images, first):
+                files.save_image(version, image)
+        if state:
+            files.save_state(state)
+        self._save_sliders()
+        self._commit(index, made)
+        # Resuming needs only the last state, and on a small scene those of rpnn-paper outweigh the bands.
+        for other in (index - 1, index + 1) if self.result and first == 0 else ():
+            BandFiles(self.folder, other).remove_state(larger_than=images[-1].nbytes // 50)
 
     def _empty(self) -> None:
         with self._files:
-            bands, self.records = self.header["shape"][0] if self.header else None, {}
+            bands, self.records, self.result = self.header["shape"][0] if self.header else None, {}, None
             self._disk.empty(bands)
 
     def _save_sliders(self) -> None:
-        if self.header and self.sliders != (self.header.get("sliders") or self._last_sliders()):
+        if self.header and self.sliders != manifest.stored_sliders(self.header, self.records):
             self._write_header(self.header)
 
-    def _write_header(self, header: dict[str, Any]) -> None:
+    def _write_header(self, header: manifest.Manifest) -> None:
         header = {**header, "sliders": self.sliders}
-        self._write_json(self.folder / HEADER_FILE, header)
+        write_json(self.folder / HEADER_FILE, header)
         self.header = header
 
-    def _commit(self, index: int, records: list[BandRecord]) -> None:
+    def _commit(self, index: int, made: list[BandRecord]) -> None:
         (self.folder / "exported").unlink(missing_ok=True)
-        if self.header["version"] < RUN_VERSION:  # An older release could not read the new record.
-            self._write_header({**self.header, "version": RUN_VERSION})
-        self._write_json(self._disk.band_file(index, ".json"), [asdict(record) for record in records])
-        self.records = {**self.records, index: records}
-
-    def _write_json(self, path: Path, value: object) -> None:
-        with atomic(path, overwrite=True) as temporary:
-            temporary.write_text(json.dumps(value), encoding="utf-8")
+        if self.header["version"] < manifest.RUN_VERSION:  # An older release could not read the new record.
+            self._write_header({**self.header, "version": manifest.RUN_VERSION})
+        BandFiles(self.folder, index).save_records(made)
 
     @contextlib.contextmanager
     def _reading(self) -> Iterator[None]:
@@ -344,7 +304,3 @@ class Store:
 def _close_open_stores() -> None:
     for store in list(_OPEN):
         store.__del__()
-
-
-def _listed(values: np.ndarray | None) -> list[Any] | None:
-    return None if values is None else values.tolist()

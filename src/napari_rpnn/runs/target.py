@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from napari_rpnn.formats.export import format_of
+
 
 @dataclass(frozen=True)
 class Output:
@@ -20,3 +22,13 @@ class Output:
     def options(self) -> dict[str, Any]:
         """The keyword arguments for `formats.write` and `formats.check_output`."""
         return {name: value for name, value in vars(self).items() if name != "path"}
+
+    @property
+    def encoding(self) -> dict[str, Any]:
+        """What an export records of its own form."""
+        return {name: value for name, value in self.options.items() if name != "overwrite"}
+
+    @property
+    def resolved_format(self) -> str:
+        """The format as it is given, or else as the suffix tells it."""
+        return format_of(self.path, self.format)

@@ -1,0 +1,89 @@
+"""The working files of each band: its records, its images and the state that it propagated."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_rpnn.formats.atomic import atomic
+from napari_rpnn.runs.recipe import Sliders
+
+
+@dataclass(frozen=True)
+class BandRecord:
+    """How one version of a band was made.
+
+    Attributes:
+        sliders: Its alpha, sigma and beta.
+        losses: The spectral and the spatial loss at each iteration.
+        error: The RMS difference between the degraded result and the input, over the input's standard deviation.
+        notices: What went wrong on the way.
+        edit: 0 for the first version. The bands that were retuned together share a later number.
+        doubts: Those of the notices that put the band in doubt.
+        model: Its shift and blur. Format 1 recorded none.
+    """
+
+    sliders: Sliders
+    losses: list[tuple[float, float]]
+    error: float
+    notices: list[str]
+    edit: int = 0
+    doubts: list[str] = field(default_factory=list)
+    model: dict[str, Any] | None = None
+
+
+#: The versions of each finished band, oldest first, by the band's index.
+Records = dict[int, list[BandRecord]]
+
+
+class BandFiles:
+    """The files of the band with this `index`. Each is written whole or not at all."""
+
+    def __init__(self, folder: Path, index: int) -> None:
+        self._stem = folder / f"{index:04d}"
+
+    def records(self) -> list[BandRecord]:
+        """Return its versions, or none if it is not finished."""
+        path = self._stem.with_suffix(".json")
+        return [BandRecord(**record) for record in json.loads(path.read_bytes())] if path.exists() else []
+
+    def save_records(self, records: list[BandRecord]) -> None:
+        write_json(self._stem.with_suffix(".json"), [asdict(record) for record in records])
+
+    def read(self, version: int, rows: slice, cols: slice) -> np.ndarray:
+        # Mapped only for the moment, so that the pages of a whole cube never add up in memory.
+        return np.array(np.load(self._image(version), mmap_mode="r")[rows, cols])
+
+    def save_image(self, version: int, image: np.ndarray) -> None:
+        with atomic(self._image(version), overwrite=True) as path, path.open("wb") as file:
+            # numpy's own writer reports a full disk without its error number.
+            np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(image))
+            file.write(image.data)
+
+    def remove_image(self, version: int) -> None:
+        self._image(version).unlink(missing_ok=True)
+
+    def state(self) -> dict[str, np.ndarray]:
+        if not (path := self._stem.with_suffix(".npz")).exists():
+            return {}
+        with np.load(path) as stored:
+            return dict(stored)
+
+    def save_state(self, state: dict[str, Any]) -> None:
+        with atomic(self._stem.with_suffix(".npz"), overwrite=True) as path:
+            np.savez(path, **state)
+
+    def remove_state(self, larger_than: int) -> None:
+        """Remove its state if that takes more than some bytes."""
+        if (path := self._stem.with_suffix(".npz")).exists() and path.stat().st_size > larger_than:
+            path.unlink()
+
+    def _image(self, version: int) -> Path:
+        return Path(f"{self._stem}-{version}.npy")
+
+
+def write_json(path: Path, value: object) -> None:
+    with atomic(path, overwrite=True) as temporary:
+        temporary.write_text(json.dumps(value), encoding="utf-8")

@@ -1,0 +1,122 @@
+"""What a run's header holds, and what follows from it and the bands' records: its recipe and its result's metadata."""
+
+import json
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_rpnn.runs.band_files import Records
+from napari_rpnn.runs.folder import HEADER_FILE, RUN_FORMAT
+from napari_rpnn.runs.recipe import Recipe, Sliders, from_json, portable, sliders_of, to_json
+from napari_rpnn.scene.lazy import LazyCube
+from napari_rpnn.scene.raster import Grid, Raster
+from napari_rpnn.scene.scene import Scene
+
+RUN_VERSION = 2
+Manifest = dict[str, Any]
+
+
+def new_manifest(scene: Scene, recipe: Recipe, sources: list[str], provenance: dict[str, Any]) -> Manifest:
+    """Describe a run that begins. `sources` are the paths that open its inputs again."""
+    top, left = scene.origin
+    per_band = {key: getattr(scene, key) for key in ("numbers", "usable", "wavelengths", "fwhm")}
+    return {
+        "format": RUN_FORMAT,
+        "version": RUN_VERSION,
+        "recipe": json.loads(to_json(portable(recipe))),
+        "sources": sources,
+        "files": provenance["inputs"],
+        "digest": provenance["digest"],
+        "provenance": provenance,
+        "shape": scene.shape,
+        "origin": scene.origin,
+        "grid": scene.grid and asdict(scene.grid),
+        "control_points": [(row - top, col - left, *place) for row, col, *place in scene.control_points],
+        "acquired": scene.acquired,
+        "scale": scene.scale,
+        **{key: None if values is None else values.tolist() for key, values in per_band.items()},
+    }
+
+
+def first_recipe(header: Manifest) -> Recipe:
+    """Return the recipe under which the run began."""
+    return from_json(json.dumps(header["recipe"]), HEADER_FILE)
+
+
+def final_recipe(header: Manifest, records: Records) -> Recipe:
+    """Return the recipe that makes the finished bands again."""
+    start, numbers = first_recipe(header), header["numbers"]
+    usual = sliders_of(start.settings)
+    return replace(
+        start,
+        tuned={numbers[i]: made[0].sliders for i, made in records.items() if made[0].sliders != usual},
+        retuned={numbers[i]: made[-1].sliders for i, made in records.items() if len(made) > 1},
+        count=len(records) if len(records) < len(numbers) else None,
+    )
+
+
+def stored_sliders(header: Manifest, records: Records) -> Sliders:
+    """Return the sliders for the next band. Format 1 has only those of the last band that had none of its own."""
+    if header.get("sliders"):
+        return header["sliders"]
+    recipe, numbers = first_recipe(header), header["numbers"]
+    free = [index for index in records if numbers[index] not in recipe.tuned]
+    last = max if recipe.settings.direction == "forward" else min
+    return records[last(free)][0].sliders if free else sliders_of(recipe.settings)
+
+
+def models_of_bands(header: Manifest, records: Records) -> list[dict[str, Any]]:
+    """List the number, wavelength, shift and blur of each finished band."""
+    numbers, wavelengths = header["numbers"], header["wavelengths"]
+    return [
+        {"number": numbers[index], "wavelength": wavelengths and wavelengths[index], **made[-1].model}
+        for index, made in sorted(records.items())
+        if made[-1].model
+    ]
+
+
+def provenance_of(header: Manifest, records: Records) -> dict[str, Any]:
+    """Return the inputs, the sensor model, and the notices of the pair, of each band and of the run's end."""
+    provenance = {"inputs": header["files"], "digest": header["digest"], **header.get("provenance", {})}
+    for key in ("notices", "doubts"):
+        of_bands = (text for index in sorted(records) for text in getattr(records[index][-1], key))
+        provenance[key] = [*provenance.get(key, ()), *of_bands, *header.get("closing", {}).get(key, ())]
+    if "sensor_model" in provenance:
+        provenance["sensor_model"] = {**provenance["sensor_model"], "bands": models_of_bands(header, records)}
+    return provenance
+
+
+def result_raster(header: Manifest, records: Records, read: Callable[[int, slice, slice], np.ndarray]) -> Raster:
+    """Return the finished bands with all that an export keeps. `read` takes a band's index in the run."""
+    bands = sorted(records)
+    wavelengths, fwhm, usable = (
+        header[key] and np.array(header[key])[bands] for key in ("wavelengths", "fwhm", "usable")
+    )
+    return Raster(
+        LazyCube(header["shape"], read).select(bands),
+        "the fused cube",
+        files=tuple(map(Path, header["files"])),
+        wavelengths=wavelengths,
+        fwhm=fwhm,
+        bad=None if usable.all() else ~usable,
+        grid=header["grid"] and Grid(tuple(header["grid"]["transform"]), header["grid"]["crs"]),
+        recipe=to_json(final_recipe(header, records)),
+        provenance=provenance_of(header, records),
+        control_points=tuple(map(tuple, header.get("control_points", ()))),
+        acquired=header.get("acquired"),
+        scale=tuple(header["scale"]) if header.get("scale") else None,
+    )
+
+
+def covers(header: Manifest, other: Manifest, bands: Records) -> bool:
+    """Return whether a run has the same inputs as an `other`, and spans its area and its finished `bands`."""
+    spans = zip(header["origin"], header["shape"][1:], other["origin"], other["shape"][1:], strict=True)
+    return (
+        bool(inputs := first_recipe(header).inputs)
+        and inputs == first_recipe(other).inputs
+        and {other["numbers"][index] for index in bands} <= set(header["numbers"])
+        and all(start <= inner and inner + inner_size <= start + size for start, size, inner, inner_size in spans)
+    )

@@ -1,0 +1,117 @@
+"""The output of `fuse` while it grows in the run's folder, so that no band is on the disk twice.
+
+GDAL appends a band's tiles, and enters them in tables at the start of the file. After each band a checkpoint saves
+that start and the file's length. Putting both back undoes whatever a kill or a full disk left half done.
+"""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from napari_rpnn.formats import envi_export, export, gdal, tiff_export
+from napari_rpnn.formats.atomic import atomic, sync_to_disk
+from napari_rpnn.formats.encoding import Encoded, nodata_of
+from napari_rpnn.formats.pixels import Coding
+from napari_rpnn.runs.folder import CHECKPOINT_FILE, RESULT_FILE
+from napari_rpnn.runs.target import Output
+from napari_rpnn.scene.lazy import LazyCube
+from napari_rpnn.scene.raster import Raster
+
+#: The formats whose bands can be written one at a time.
+GROWING_FORMATS = ("geotiff", "envi")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The options of an export, and the scale and offset of its integers."""
+
+    format: str
+    dtype: str
+    compress: bool
+    overviews: bool
+    scale: float = 1.0
+    offset: float = 0.0
+
+    def suits(self, output: Output) -> bool:
+        own = self.format, self.dtype, self.compress, self.overviews
+        return own == (output.resolved_format, output.dtype, output.compress, output.overviews)
+
+
+class ResultFile:
+    """A GeoTIFF or ENVI file of shape (band, row, col) that still lacks its metadata."""
+
+    def __init__(self, folder: Path, shape: tuple[int, int, int], layout: Layout) -> None:
+        self.layout, self.path, self._checkpoint = layout, folder / RESULT_FILE, folder / CHECKPOINT_FILE
+        self._shape, self._dtype = shape, np.dtype(layout.dtype).newbyteorder("<")
+        self._coding = Coding(layout.scale, layout.offset, nodata_of(self._dtype))
+        self._start, self._length = b"", 0
+        #: Which version of each band it holds, or -1.
+        self.versions = np.full(shape[0], -1)
+
+    def create(self) -> None:
+        self.path.write_bytes(b"")
+        if self.layout.format == "geotiff":
+            tiff_export.create_geotiff(self.path, self._shape, self._dtype, self.layout.compress, self.layout.overviews)
+        self._commit(self.path.stat().st_size, self.versions)
+
+    def load(self) -> None:
+        """Take up the last checkpoint. The file itself is gone if it has become the output."""
+        with np.load(self._checkpoint) as stored:
+            self._start, self._length = stored["start"].tobytes(), int(stored["length"])
+            self.versions = stored["versions"]
+        if self.path.exists():
+            self._roll_back()
+
+    def add(self, index: int, version: int, image: np.ndarray) -> bool:
+        """Write a band of shape (row, col), unless its values do not fit the integers. Return whether they do."""
+        encoded = Encoded(LazyCube((1, *image.shape), lambda _, *window: image[window]), self._dtype, self._coding)
+        if not encoded.holds(np.fmin.reduce(image, None), np.fmax.reduce(image, None)):
+            return False
+        self._roll_back()
+        write = tiff_export.write_tiles if self.layout.format == "geotiff" else envi_export.write_data
+        for _ in write(self.path, encoded, index):
+            pass
+        self._commit(len(self._start), np.where(np.arange(len(self.versions)) == index, version, self.versions))
+        return True
+
+    def read(self, index: int, rows: slice, cols: slice) -> np.ndarray:
+        if self.layout.format == "geotiff":
+            return self._coding.decode(gdal.GdalArray(self.path)[slice(index, index + 1), rows, cols][0])
+        return self._coding.decode(
+            np.memmap(self.path, self._dtype, "r", self._offset(index), self._shape[1:])[rows, cols]
+        )
+
+    def become(self, output: Output, raster: Raster) -> Iterator[float]:
+        """Add the metadata of `raster`, which describes all its bands, and move it to the output's name."""
+        encoded = Encoded(raster.data, self._dtype, self._coding)
+        yield 0.0
+        try:
+            if self.layout.format == "geotiff":
+                tiff_export.finish_geotiff(self.path, raster, encoded, self.layout.overviews)
+            export.publish(self.path, output.path, raster, encoded, self.layout.format, output.overwrite, raster.files)
+        finally:
+            if self.path.exists():
+                self._roll_back()
+        yield 1.0
+
+    def _offset(self, index: int) -> int:
+        return index * self._shape[1] * self._shape[2] * self._dtype.itemsize
+
+    def _commit(self, start_bytes: int, versions: np.ndarray) -> None:
+        sync_to_disk(self.path)
+        with self.path.open("rb") as file:
+            start, length = file.read(start_bytes), file.seek(0, os.SEEK_END)
+        with atomic(self._checkpoint, overwrite=True) as path:
+            np.savez_compressed(path, start=np.frombuffer(start, np.uint8), length=length, versions=versions)
+        self._start, self._length, self.versions = start, length, versions
+
+    def _roll_back(self) -> None:
+        with self.path.open("r+b") as file:
+            if file.seek(0, os.SEEK_END) < self._length:
+                raise EOFError
+            file.seek(0)
+            file.write(self._start)
+            file.truncate(self._length)
