@@ -60,7 +60,7 @@ def departures(known, unknown, _):
             return score(scene, "inject")
 
     def in_bfloat16(scene):
-        with mock.patch("napari_rpnn.backend.devices._LARGE_SCENE", 0):
+        with mock.patch("napari_rpnn.backend.devices.LARGE_SCENE", 0):
             return score(scene)
 
     def of(method="rpnn", **changes):

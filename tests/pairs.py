@@ -75,9 +75,10 @@ def psnr(fused, truth):
     return float(np.mean(10 * np.log10(truth.max(axis=(1, 2)) ** 2 / errors)))
 
 
-def notices(*inputs, **changes):
+def notices(*inputs, device_notice=False, **changes):
     events = napari_rpnn.pansharpen_stream(*inputs, **{"method": "inject", **changes})
-    return [event.text for event in events if isinstance(event, napari_rpnn.Notice)]
+    texts = [event.text for event in events if isinstance(event, napari_rpnn.Notice)]
+    return [text for text in texts if device_notice or "Computing on" not in text]
 
 
 def real_scene(shared, name):

@@ -37,8 +37,9 @@ def test_local_correlation_equals_corrcoef_in_each_window(side):
 def test_the_default_spatial_loss_is_what_a_fitted_line_leaves(side):
     left = by_window(lambda a, b: np.var(a - np.polyval(np.polyfit(b, a, 1), b)), X, Y, side)
     lines, image = LocalPanRegression(torch.tensor(Y), side, 0), torch.tensor(X, requires_grad=True)
-    np.testing.assert_allclose(lines.unexplained(image).detach(), left, atol=1e-4)
-    lines.unexplained(image).sum().backward()
+    weight = torch.rand(X.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    assert lines.unexplained_products(image[None], weight).item() == pytest.approx((left * weight.numpy()).sum(), 1e-4)
+    lines.unexplained_products(image[None], torch.ones_like(weight)).sum().backward()
     torch.testing.assert_close(image.grad[4:-4, 4:-4], 2 * lines.residual(image)[4:-4, 4:-4])
 
 

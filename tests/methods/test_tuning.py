@@ -1,18 +1,15 @@
 import numpy as np
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import napari_rpnn
-from napari_rpnn import InputError, Iteration, pansharpen
+from napari_rpnn import Iteration, pansharpen
 from napari_rpnn.backend import devices
 from napari_rpnn.events import finish
 from napari_rpnn.methods import injection
 from napari_rpnn.methods.optimiser import Adam
-from napari_rpnn.methods.rpnn import default, output
-from napari_rpnn.methods.rpnn.network import Corrector, PaperNetwork
-from tests.pairs import make_pair, notices, psnr
+from napari_rpnn.methods.rpnn import output
+from tests.pairs import make_pair, psnr
 
 both = pytest.mark.parametrize("method", ["rpnn", "rpnn-paper"])
 
@@ -68,10 +65,8 @@ def test_tiles_leave_no_seams(monkeypatch, method):
 
     def fused(side):
         fusion = pair.fusion(method=method)
-        finish(fusion.prepare())
-        fusion.method.tiling.side = side
-        for module in (default, injection):
-            monkeypatch.setattr(module, "TILE", side)
+        fusion.workspace.tile = lambda _: side
+        monkeypatch.setattr("napari_rpnn.methods.pair.TILE", side)
         return finish(fusion.fuse_band(2, {}, {}, 3))
 
     whole, tiled = fused(640), fused(40)
@@ -80,9 +75,9 @@ def test_tiles_leave_no_seams(monkeypatch, method):
 
 
 def test_the_band_that_is_made_is_the_one_that_was_tuned(monkeypatch, pair):
-    seen, change = [], output.Patches.change
+    seen, losses = [], output.Patches.losses
     monkeypatch.setattr(
-        output.Patches, "change", lambda self, *a: seen.append(self.start + change(self, *a)[0]) or change(self, *a)
+        output.Patches, "losses", lambda self, *a: seen.append(self.start + self.change(*a)) or losses(self, *a)
     )
     fused = finish(pair.fusion(beta=4).fuse_band(4, {}, {}, 80)).band.image
     np.testing.assert_allclose(fused, seen[-1][0].detach() * pair.hs[4].std() + pair.hs[4].mean(), atol=3e-4)
@@ -117,67 +112,10 @@ def test_a_dead_network_starts_afresh(pair):
     np.testing.assert_array_equal(revived.band.image, fresh.band.image)
 
 
-class OneDevice(TorchDispatchMode):
-    """Stands in for a GPU on torch's "meta" device: it refuses to mix devices or take float64, as Apple's does."""
-
-    steps = 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        name, kwargs = function.__name__.split(".")[0], kwargs or {}
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
-        if any(tensor.is_meta for tensor in tensors):
-            if name == "_local_scalar_dense":
-                return 1
-            if name == "_to_copy" and kwargs.get("device") == torch.device("cpu"):
-                return torch.full(args[0].shape, 0.5)
-            assert (name == "copy_" and args[0].is_meta) or all(t.is_meta or t.ndim == 0 for t in tensors), name
-            assert all(tensor.dtype != torch.float64 for tensor in tensors), name
-            self.steps += name == "lerp_"
-        return function(*args, **kwargs)
-
-
-@pytest.mark.parametrize("method", ["rpnn", "rpnn-paper", "hspenet2"])
-def test_tuning_leaves_no_tensor_on_another_device(monkeypatch, method):
-    monkeypatch.setattr(devices, "available", lambda: ["meta", "cpu"])
-    monkeypatch.setattr("napari_rpnn.methods.baselines.learned.STEPS", 2)
-    fusion = make_pair((16, 18)).fusion(method=method)
-    with OneDevice() as mode:
-        outcome = finish(fusion.fuse_band(0, {}, {}, 2))
-    assert (fusion.device.type, mode.steps, outcome.band.image.shape) == ("meta", 4, (48, 54))
-
-
-@pytest.mark.parametrize(
-    ("cuda", "mps", "chosen"), [(True, True, "cuda:0"), (False, True, "mps"), (False, False, "cpu")]
-)
-def test_the_best_device_is_chosen_and_can_be_overridden(monkeypatch, cuda, mps, chosen):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: cuda)
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
-    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: mps)
-    assert (str(devices.choose("auto")), str(devices.choose("cpu"))) == (chosen, "cpu")
-
-
-@pytest.mark.parametrize(("method", "network"), [("rpnn", Corrector), ("rpnn-paper", PaperNetwork)])
-def test_out_of_memory_leads_to_smaller_tiles_and_then_to_a_message(monkeypatch, method, network):
-    pair, forward, limit = make_pair((40, 50), bands=1), network.forward, 110**2
-    usual = pair.fused(method=method, alpha=0)
-
-    def short_of_memory(self, first, detail, *others):
-        if detail.numel() > limit:
-            raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2 GiB.")
-        return forward(self, first, detail, *others)
-
-    monkeypatch.setattr(network, "forward", short_of_memory)
-    np.testing.assert_allclose(pair.fused(method=method, alpha=0), usual, atol=1e-5)
-    assert "tiles are now" in notices(*pair.inputs, method=method, alpha=0)[-1]
-    limit = 0
-    with pytest.raises(InputError, match="out of memory even for tiles of 32"):
-        pair.fused(method=method)
-
-
 def test_bfloat16_costs_no_accuracy(monkeypatch, pair):
-    monkeypatch.setattr(devices, "_LARGE_SCENE", 0)
+    monkeypatch.setattr(devices, "LARGE_SCENE", 0)
     monkeypatch.setattr(devices, "has_bfloat16", lambda: True)
-    fast, exact = pair.fused(), pair.fused(precision="float32")
+    fast, exact = pair.fused(device="cpu"), pair.fused(precision="float32")
     assert not np.array_equal(fast, exact)
     assert psnr(fast, pair.truth) == pytest.approx(psnr(exact, pair.truth), abs=0.02)
 
@@ -194,7 +132,7 @@ def test_a_band_that_owes_the_pan_nothing_gets_none_of_its_texture():
 def test_the_projection_spares_a_noisy_band(pair):
     pair.hs[2] += np.random.default_rng(0).normal(0, 0.05, (14, 18)).astype("f4")
     fusion = pair.fusion(method="inject", pan_range=(660, 685))
-    sample = fusion.method.pair
+    sample = fusion.preparation.pair()
     clean, noisy = (injection.inject(sample, sample.band(index)) for index in (4, 2))
     assert noisy.noise * noisy.band.scale == pytest.approx(0.05, rel=0.25)
     assert noisy.projection_strength < 0.5 < clean.projection_strength

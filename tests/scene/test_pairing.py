@@ -78,7 +78,7 @@ def test_sizes_that_do_not_fit_are_refused(pair):
 def test_a_pan_too_large_for_the_machine_is_refused_unread(monkeypatch):
     memory = psutil.virtual_memory()._replace(total=8e9)
     monkeypatch.setattr(psutil, "virtual_memory", lambda: memory)
-    with pytest.raises(InputError, match=r"has 8 GB: fuse it one region at a time"):
+    with pytest.raises(InputError, match=r"allows 8 GB: fuse it one region at a time"):
         pansharpen(np.broadcast_to(1.0, (2, 6000, 5000)), np.broadcast_to(1.0, (36_000, 30_000)))
 
 

@@ -1,33 +1,64 @@
-"""Where the networks run, at what precision, and what to do when memory runs out."""
+"""Choosing the device that computes, and the precision of its networks."""
 
 import re
-from collections.abc import Callable
+import shutil
+import warnings
 from contextlib import AbstractContextManager, nullcontext
 
 import torch
+from torch.nn import functional
 
+from napari_rpnn.backend import threads
 from napari_rpnn.errors import InputError
-from napari_rpnn.events import Notice, T, Work
 
-_SMALLEST_TILE = 32
-# On fewer pixels 16 bits save a fraction of a second, and float32 keeps results alike across machines.
-_LARGE_SCENE = 2**20
+CPU = torch.device("cpu")
+#: From this many pixels on, shortcuts pay. On fewer they save a fraction of a second, so the plain way is taken.
+LARGE_SCENE = 2**20
+_CPU_BUILD = (
+    "This machine has an NVIDIA driver, but its torch is built for the CPU alone: to use the card, install torch again "
+    "with the command for CUDA from https://pytorch.org/get-started/locally/."
+)
 
 
 def available() -> list[str]:
-    """Return the devices of this machine, best first."""
+    """Return the devices that torch reports on this machine, best first."""
     cuda = [f"cuda:{index}" for index in range(torch.cuda.device_count())] if torch.cuda.is_available() else []
     return [*cuda, *["mps"] * torch.backends.mps.is_available(), "cpu"]
 
 
-def choose(name: str) -> torch.device:
-    """Return the device for a setting: auto, cpu, cuda, cuda:N or mps."""
+def choose(name: str) -> tuple[torch.device, list[str]]:
+    """Return the device for a setting (auto, cpu, cuda, cuda:N or mps), and what to tell the user of the choice."""
     here = available()
-    wanted = {"auto": here[0], "cuda": "cuda:0"}.get(name, name)
-    if wanted not in here:
+    cpu_build = [_CPU_BUILD] * bool(name != "cpu" and _is_cpu_build() and shutil.which("nvidia-smi"))
+    if name == "auto":
+        faults = []
+        for candidate in here:
+            if not (fault := _fault(torch.device(candidate))):
+                break
+            faults.append(f"{fault}, so it is not used.")
+        return torch.device(candidate), faults + cpu_build
+    if (wanted := "cuda:0" if name == "cuda" else name) not in here:
         fault = "is not on this machine" if re.fullmatch(r"cuda(:\d+)?|mps", name) else "is not a device"
-        raise InputError(f"device {name!r} {fault}: choose from auto, {', '.join(here)}.")
-    return torch.device(wanted)
+        raise InputError(
+            cpu_build[0]
+            if cpu_build and name.startswith("cuda")
+            else f"device {name!r} {fault}: choose from auto, {', '.join(here)}."
+        )
+    if fault := _fault(torch.device(wanted)):
+        raise InputError(f"{fault}: choose another device.")
+    return torch.device(wanted), []
+
+
+def describe(device: torch.device) -> str:
+    """Name a device for the user, such as "the CPU (2 threads)"."""
+    if device.type == "cpu":
+        return f"the CPU ({threads.count} thread{'s' * (threads.count > 1)})"
+    return f"the GPU {device}" + (f" ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else "")
+
+
+def first_sentence(error: Exception) -> str:
+    """Cut one of torch's messages, which run to many lines of advice, to its cause."""
+    return re.split(r"\.\s|\n", str(error).strip())[0].rstrip(".")
 
 
 def has_bfloat16() -> bool:
@@ -38,7 +69,7 @@ def has_bfloat16() -> bool:
 
 def fast_precision(device: torch.device, precision: str, pixels: float) -> AbstractContextManager[object]:
     """Return a context that runs a network in 16 bits, if `precision` allows and the scene is large enough."""
-    if precision == "auto" and pixels >= _LARGE_SCENE:
+    if precision == "auto" and pixels >= LARGE_SCENE:
         if device.type == "cuda":
             return torch.autocast("cuda", torch.float16)
         if device.type == "cpu" and has_bfloat16():
@@ -46,26 +77,19 @@ def fast_precision(device: torch.device, precision: str, pixels: float) -> Abstr
     return nullcontext()
 
 
-class Tiling:
-    """The side of a tile in PAN pixels, which is halved whenever the device runs out of memory."""
+def _is_cpu_build() -> bool:
+    return not (torch.backends.cuda.is_built() or torch.backends.mps.is_built())
 
-    def __init__(self, device: torch.device, on_cpu: int) -> None:
-        # A CPU is fastest on tiles that stay in its cache, and a GPU on tiles that keep it busy.
-        self.device, self.side = device, on_cpu if device.type == "cpu" else 4 * on_cpu
 
-    def attempt(self, work: Callable[[int], Work[T]]) -> Work[T]:
-        """Run `work(side)`, retrying with smaller tiles when the device runs out of memory."""
-        while True:
-            try:
-                return (yield from work(self.side))
-            except RuntimeError as error:
-                if not re.search("out of memory|can't allocate memory|not enough memory", str(error)):
-                    raise
-            if self.side // 2 < _SMALLEST_TILE:
-                raise InputError(
-                    f"The device {self.device} is out of memory even for tiles of {self.side} pixels: "
-                    "close other programs or choose another device."
-                )
-            self.side //= 2
-            torch.cuda.empty_cache()
-            yield Notice(f"The device {self.device} ran out of memory, so tiles are now {self.side} pixels a side.")
+def _fault(device: torch.device) -> str | None:
+    """Say why a device cannot compute, if so. torch reports old cards as available, but has no kernels for them."""
+    if device.type == "cpu":
+        return None
+    try:
+        with threads.turns_on(device).take(), warnings.catch_warnings(action="ignore"):
+            image = torch.ones(1, 2, 4, 4, device=device)
+            image = functional.grid_sample(image @ image, image.permute(0, 2, 3, 1), align_corners=True)
+            torch.conv2d(image, image).cpu()
+    except (RuntimeError, AssertionError) as error:
+        return f"The GPU {device} cannot compute ({first_sentence(error)})"
+    return None

@@ -8,23 +8,24 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
-from threading import Lock, Thread
+from contextlib import contextmanager
+from threading import Condition, Lock, Thread, get_ident
 
 import torch
 
-from napari_rpnn.events import Progress, T, Work
+from napari_rpnn.events import Progress, T, Work, finish
 
 #: How many tiles are made at once. It follows torch's own count, and so `OMP_NUM_THREADS`.
 count = torch.get_num_threads()
 _ROUND_SECONDS = 0.25
+_LINGER_SECONDS = 0.05  # How long urgent work may take to handle an event and keep its place.
 _STARTING = Lock()
 
 
 @contextmanager
-def one_thread() -> Iterator[None]:
+def one_thread(wanted: bool = True) -> Iterator[None]:
     """Limit torch to one thread in the calling thread. Use it as a context or a decorator."""
-    before = torch.get_num_threads()
+    before = torch.get_num_threads() if wanted else 1
     if before > 1:
         _limit_this_thread(1, before)
     try:
@@ -47,21 +48,49 @@ def _limit_this_thread(threads: int, others: int) -> None:
     restorer.join()
 
 
-def single_threaded(work: Work[T]) -> Work[T]:
-    """Run the work in `one_thread`, restoring the caller's thread count whenever an event is yielded."""
-    with closing(work):
-        while True:
-            with one_thread():
-                try:
-                    event = next(work)
-                except StopIteration as end:
-                    return end.value
-            yield event
+class Turns:
+    """A reentrant lock at which urgent work, such as a preview, goes first and keeps its place between its steps."""
+
+    def __init__(self) -> None:
+        self._changed, self._holder, self._urgent, self._reserved_until = Condition(), 0, 0, 0.0
+
+    @contextmanager
+    def take(self, urgent: bool = False) -> Iterator[None]:
+        if self._holder == get_ident():
+            yield
+            return
+        with self._changed:
+            self._urgent += urgent
+            try:
+                while self._holder or (not urgent and (self._urgent or time.monotonic() < self._reserved_until)):
+                    self._changed.wait(_LINGER_SECONDS)
+            finally:
+                self._urgent -= urgent
+            self._holder = get_ident()
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._holder, self._reserved_until = 0, time.monotonic() + urgent * _LINGER_SECONDS
+                self._changed.notify_all()
 
 
-def map_tiles(stage: str, make: Callable[[T], object], tiles: Sequence[T], together: bool = True) -> Work[None]:
-    """Call `make` on each tile, on all cores if `together`. No tile runs while an event is being handled."""
-    waiting, helpers = deque(tiles), min(count, len(tiles)) - 1 if together else 0
+_GPU_TURNS = Turns()
+
+
+def turns_on(device: torch.device) -> Turns:
+    """Return the lock for a job. All jobs on a GPU share one, since two threads can kill the process on Apple's."""
+    return Turns() if device.type == "cpu" else _GPU_TURNS
+
+
+def for_each(make: Callable[[T], object], tiles: Sequence[T], device: torch.device) -> None:
+    """Do as `map_tiles`, for work too short to report."""
+    finish(map_tiles("", make, tiles, device))
+
+
+def map_tiles(stage: str, make: Callable[[T], object], tiles: Sequence[T], device: torch.device) -> Work[None]:
+    """Call `make` on each tile, on all cores if the device is the CPU. No tile runs while an event is being handled."""
+    waiting, helpers = deque(tiles), min(count, len(tiles)) - 1 if device.type == "cpu" else 0
 
     def take(until: float) -> None:
         while time.monotonic() < until:

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from napari_rpnn.backend.workspace import Workspace
 from napari_rpnn.events import Work
 from napari_rpnn.methods.cube_band import CubeBand, Statistics
 from napari_rpnn.methods.exact import ExactMix
@@ -46,8 +46,8 @@ class Method:
     which is then the only block.
     """
 
-    def __init__(self, pair: Pair, settings: Settings, device: torch.device) -> None:
-        self.pair, self.settings, self.device = pair, settings, device
+    def __init__(self, pair: Pair, settings: Settings, workspace: Workspace) -> None:
+        self.pair, self.settings, self.workspace, self.device = pair, settings, workspace, pair.device
 
     def prepare(self) -> Work[None]:
         """Do the work that all bands share."""

@@ -36,6 +36,7 @@ class CubeBand:
         index: Its place in the scene.
         values: Standardised, and with its nodata inpainted.
         valid: False for nodata.
+        nodata: Where it is nodata, on the CPU, or None if that is nowhere.
         weight: 1 where the band and the PAN under it are valid, else 0.
         mean: Of the valid pixels.
         scale: Their standard deviation, or 1 for a constant band.
@@ -46,6 +47,7 @@ class CubeBand:
     index: int
     values: Tensor
     valid: Tensor
+    nodata: np.ndarray | None
     weight: Tensor
     mean: float
     scale: float
@@ -75,7 +77,8 @@ def moments(image: np.ndarray) -> tuple[float, float]:
 def inpaint_nodata(image: Tensor, valid: Tensor) -> Tensor:
     """Fill the invalid pixels of (..., h, w) smoothly from the valid ones, through a pyramid of means."""
     image = torch.where(valid, image, 0)
-    if valid.all() or not valid.any() or max(image.shape[-2:]) == 1:
+    # Asking a GPU whether anything is left to fill would cost more than the smaller levels do.
+    if max(image.shape[-2:]) == 1 or (image.device.type == "cpu" and valid.all()):
         return image
     return torch.where(valid, image, half_resolution(image, valid))
 

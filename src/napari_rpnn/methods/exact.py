@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from napari_rpnn.methods.cube_band import CubeBand
+from napari_rpnn.backend.transfer import combine, regress
+from napari_rpnn.methods.cube_band import CubeBand, weighted_mean
 from napari_rpnn.methods.pair import Pair
 from napari_rpnn.scene.geometry import BandModel
 from napari_rpnn.sensor.observation import erode
@@ -28,9 +29,9 @@ class ExactMix:
 
     def image(self, block: Pair, band: CubeBand) -> Tensor:
         """Return the band on a block's PAN grid. Where the cube differs from the mix, it follows the cube."""
-        left = band.values - torch.tensordot(self.weights, block.sharp_low, 1) - self.constant
+        left = band.values - combine(self.weights, block.sharp_low) - self.constant
         smooth = upsample(functional.softshrink(left, _MODEL_ERROR), block.sensor, linear=True)
-        return smooth.add_(torch.tensordot(self.weights, block.sharp, 1)).add_(self.constant)
+        return smooth.add_(combine(self.weights, block.sharp)).add_(self.constant)
 
 
 def exact_mix(sample: Pair, band: CubeBand) -> ExactMix | None:
@@ -38,19 +39,22 @@ def exact_mix(sample: Pair, band: CubeBand) -> ExactMix | None:
     count = len(sample.sharp)
     if count == 1 or (kept := erode(erode(band.weight * sample.unchanged > 0))).sum() < 20 * count:
         return None
-    target = band.values[kept].double()[:, None]
     low = sample.remember("precise", lambda: degrade(sample.sharp, sample.sensor, precise=True))
-    design = torch.cat([low[:, kept], torch.ones_like(target.T)]).double().T
-    weights = torch.linalg.lstsq(design, target, rcond=1e-9, driver="gelsd").solution
-    if (target - design @ weights).std() > _MODEL_ERROR:
+    design = torch.cat([low, torch.ones_like(low[:1])])
+    weights, error = _fit(band.values, design, kept)
+    if error > _MODEL_ERROR:
         return None
     # The mix's derivatives by the shift and the blur absorb the remaining error of the sensor model.
-    mixed = torch.tensordot(weights[:count, 0].float(), sample.sharp, 1)
+    mixed = combine(weights[:count], sample.sharp)
     (down, right), (along, across) = sample.model.shift, sample.model.mtf
     nearby = [BandModel((down + 0.01, right), (along, across)), BandModel((down, right + 0.01), (along, across))]
     nearby += [BandModel((down, right), (0.99 * along, 0.99 * across))]
     changes = [degrade(mixed, sample.sensors_under(model)) - degrade(mixed, sample.sensor) for model in nearby]
-    design = torch.cat([design, torch.stack(changes)[:, kept].double().T], 1)
-    weights = torch.linalg.lstsq(design, target, rcond=1e-9, driver="gelsd").solution
-    exact = (target - design @ weights).std() < _EXACT
-    return ExactMix(weights[:count, 0].float(), float(weights[count])) if exact else None
+    weights, error = _fit(band.values, torch.cat([design, 100 * torch.stack(changes)]), kept)
+    return ExactMix(weights[:count], float(weights[count])) if error < _EXACT else None
+
+
+def _fit(image: Tensor, design: Tensor, kept: Tensor) -> tuple[Tensor, float]:
+    """Regress an image on the `design` (G, ...) in the `kept` pixels. Return the weights and the RMS residual."""
+    weights = regress(image[None] * kept, design * kept, 1e-10)[0]
+    return weights, float(weighted_mean((image - combine(weights, design)).square(), kept).sqrt())

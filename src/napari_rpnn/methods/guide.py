@@ -13,10 +13,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from napari_rpnn.backend.transfer import combine, gram, upload
 from napari_rpnn.methods.cube_band import CubeBand, Statistics
 from napari_rpnn.methods.pair import Pair
 from napari_rpnn.scene.lazy import Window
-from napari_rpnn.scene.windows import tiles
 from napari_rpnn.sensor.filters import gaussian, high_pass
 from napari_rpnn.sensor.resample import nearest, upsample
 
@@ -26,7 +26,6 @@ _WINDOW, _PULL = 1.2, 0.4
 # Noise is averaged away at the cube's scale, so the regression does not see it. A component whose detail is over so
 # many times as strong, beside its high pass, as that of the first principal component is taken to hold noise.
 _NOISY = 2.5
-_TILE = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,13 +64,16 @@ def guide_for(pair: Pair, band: CubeBand) -> Guide:
     regression, high = pair.remember("regression", partial(_Regression, pair)), high_pass(band.values)
     overall = band.statistics.get("mix", lambda: regression.overall(high, band.weight * pair.unchanged))
     weights = regression.local(high, band.weight * pair.unchanged, overall)
-    detail, local = torch.empty_like(pair.sharp[0]), len(weights)
-    for window in tiles(pair.window_sensor.fine, _TILE):
-        details = regression.details[..., *window]
-        torch.sum(upsample(weights, pair.sensor, window).mul_(details[:local]), 0, out=detail[..., *window])
-        if local < len(details):
-            detail[..., *window] += torch.tensordot(overall[local:], details[local:], 1)
-    own = (weights * regression.highs[:local]).sum(0) + torch.tensordot(overall[local:], regression.highs[local:], 1)
+    local, details = len(weights), regression.details
+
+    def mixed(window: Window) -> Tensor:
+        detail = upsample(weights, pair.sensor, window).mul_(details[:local, ..., *window]).sum(0)
+        return detail.add_(combine(overall[local:], details[local:, ..., *window])) if local < len(details) else detail
+
+    detail = pair.tiled(details[0], mixed)
+    own = (weights * regression.highs[:local]).sum(0)
+    if local < len(details):
+        own += combine(overall[local:], regression.highs[local:])
     low = torch.tensordot(overall, regression.lows, 1)
     return Guide(pair, low, own, detail, band.statistics.get("guide", Statistics))
 
@@ -85,25 +87,23 @@ class _Regression:
         self.lows = torch.tensordot(self._axes, pair.sharp_low, 1)
         self.highs = high_pass(self.lows)
         own = self.highs[:_LOCAL_BANDS] * pair.shared * pair.unchanged
-        gram = gaussian(own[:, None] * own, _WINDOW).movedim((0, 1), (-2, -1))
-        self._inverse = torch.linalg.inv(gram + _PULL * torch.eye(len(own))).movedim((-2, -1), (0, 1)).contiguous()
+        ridge = _PULL * torch.eye(len(own), device=own.device).reshape(len(own), len(own), *[1] * pair.covered.ndim)
+        self._inverse = _inverses(gaussian(own[:, None] * own, _WINDOW) + ridge)
 
     @cached_property
     def details(self) -> Tensor:
         """Each component less its own EXP, and without its noise, on the PAN's grid."""
-        pair = self._pair
-        details = torch.empty_like(pair.sharp)
-        for window in tiles(pair.window_sensor.fine, _TILE):
-            sharp = torch.tensordot(self._axes, pair.sharp[..., *window], 1)
-            torch.sub(sharp, upsample(self.lows, pair.sensor, window), out=details[..., *window])
-        return details.mul_(self._signal.reshape(-1, *[1] * pair.covered.ndim))
+        pair, signal = self._pair, self._signal.reshape(-1, *[1] * self._pair.covered.ndim)
+        axes, lows = self._axes * self._signal[:, None], self.lows * signal
+        return pair.tiled(
+            pair.sharp, lambda window: combine(axes, pair.sharp[..., *window]).sub_(upsample(lows, pair.sensor, window))
+        )
 
     def overall(self, high: Tensor, weight: Tensor) -> Tensor:
         """Return the weight of each component for a band's `high` pass, over the whole part."""
-        design = (self.highs * weight).flatten(1).double()
-        gram = design @ design.T
-        ridge = (1e-6 * gram.trace() + 1e-12) * torch.eye(len(gram))
-        return torch.linalg.solve(gram + ridge, design @ high.flatten().double()).float()
+        products = gram(torch.cat([self.highs, high[None]]) * weight)
+        ridge = (1e-6 * products[:-1, :-1].trace() + 1e-12) * torch.eye(len(self.highs))
+        return upload(torch.linalg.solve(products[:-1, :-1] + ridge, products[:-1, -1]), high.device)
 
     def local(self, high: Tensor, weight: Tensor, overall: Tensor) -> Tensor:
         """Return the weights of the first components at each pixel: (component, ..., h, w)."""
@@ -112,20 +112,30 @@ class _Regression:
         return moved + overall[: len(moved)].reshape(-1, *[1] * high.ndim)
 
 
+def _inverses(matrices: Tensor) -> Tensor:
+    """Invert positive definite matrices (K, K, ...) in place, by Gauss-Jordan steps on all pixels at once."""
+    for at in range(len(matrices)):
+        pivot, column = matrices[at, at].reciprocal(), matrices[:, at].clone()
+        matrices[:, at] = 0
+        matrices[at, at] = 1
+        row = matrices[at] * pivot
+        matrices -= column[:, None] * row
+        matrices[at] = row
+    return matrices
+
+
 def _components(sample: Pair) -> tuple[Tensor, Tensor]:
     """Return K mixes of the sharp bands, (K, K), and the share of each one's detail that is signal, (K,).
 
     Their high passes are uncorrelated and of unit power, their details are uncorrelated too, and the cleanest is first.
     """
-    highs = (high_pass(sample.sharp_low) * sample.shared * sample.unchanged).flatten(1).double()
-    powers, axes = torch.linalg.eigh(highs @ highs.T / sample.shared.sum().clamp(min=1))
+    kept = sample.shared * sample.unchanged
+    powers, axes = torch.linalg.eigh(gram(high_pass(sample.sharp_low) * kept) / max(int(sample.shared.sum()), 1))
     # A near-zero component, as from two equal bands, is dropped, since normalising it would amplify noise.
     real = powers > 1e-7 * powers[-1]
     axes = (axes * real / powers.clamp(min=1e-20).sqrt()).T
-    details = (sample.sharp - upsample(sample.sharp_low, sample.sensor)) * nearest(
-        sample.shared * sample.unchanged > 0, sample.sensor
-    )
-    details = axes @ details.flatten(1)[:, :: 1 + details[0].numel() // 100_003].double()
-    covariance = details @ details.T
+    details = sample.detail_of(sample.sharp, sample.sharp_low) * nearest(kept > 0, sample.sensor)
+    covariance = gram(combine(axes, details.flatten(1)[:, :: 1 + details[0].numel() // 100_003]))
     powers, turn = torch.linalg.eigh(covariance + (1e3 * covariance.trace() * ~real).diag())
-    return (turn.T @ axes).float(), (_NOISY * covariance[-1, -1] / powers.clamp(min=1e-30)).clamp(max=1).float()
+    signal = (_NOISY * covariance[-1, -1] / powers.clamp(min=1e-30)).clamp(max=1)
+    return upload(turn.T @ axes, sample.device), upload(signal, sample.device)

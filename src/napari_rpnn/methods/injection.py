@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
+from napari_rpnn.backend.transfer import combine, masked_quantile, regress
 from napari_rpnn.events import Work
 from napari_rpnn.methods.base import BandFit, BandState, Method
 from napari_rpnn.methods.cube_band import CubeBand, Statistics, weighted_mean
@@ -22,16 +22,15 @@ from napari_rpnn.methods.guide import Guide, guide_for
 from napari_rpnn.methods.pair import Pair
 from napari_rpnn.scene.geometry import blur_of
 from napari_rpnn.scene.lazy import Window
-from napari_rpnn.scene.windows import tiles
 from napari_rpnn.sensor.filters import gaussian, high_pass
+from napari_rpnn.sensor.observation import dilate
 from napari_rpnn.sensor.resample import AnySensor, degrade, round_trip, upsample
 from napari_rpnn.settings import DEFAULTS, Settings
 
-TILE = 640  #: The side of the tiles in which a whole band is made, small enough to stay in the CPU's cache.
 _ROUNDS = 4
 _SHRINKAGE = 0.3
 _USUAL_BLUR = blur_of(0.3)
-_NOISE_THROUGH_HIGH_PASS = 0.417  # The standard deviation of unit white noise after `high_pass`.
+NOISE_THROUGH_HIGH_PASS = 0.417  #: The standard deviation of unit white noise after `high_pass`.
 # How much of the update's power is attributed to each unit of the band's noise, and of beta times the misfit.
 _NOISE_WEIGHT, _MISFIT_WEIGHT = 1.5, 18.0
 _MISFIT_OF_MIX = 0.1  # With several sharp bands, most of the misfit is of the spectra, and not of the sensor model.
@@ -39,13 +38,14 @@ _MISFIT_OF_MIX = 0.1  # With several sharp bands, most of the misfit is of the s
 
 @dataclass(frozen=True, eq=False)
 class Injected:
-    """Injection's result for one band, held at the cube's scale in the band's standardised units.
+    """Injection's result for one band, in the band's standardised units.
 
     Attributes:
         pair: The part of the scene, under the band's model.
         guide: The sharp band whose detail is injected.
         band: The band.
         injection_gain: The injection gain.
+        added: The injected detail, which alone is on the PAN's grid.
         update: What the projection at full strength would add to the band.
         error: The band minus the degraded initial estimate.
         projection_strength: The projection's strength, from 0 to 1.
@@ -56,6 +56,7 @@ class Injected:
     guide: Guide
     band: CubeBand
     injection_gain: Tensor
+    added: Tensor
     update: Tensor
     error: Tensor
     projection_strength: float
@@ -65,12 +66,15 @@ class Injected:
     def projected(self) -> Tensor:
         return self.band.values + self.projection_strength * self.update
 
+    @cached_property
+    def residual(self) -> Tensor:
+        """What injection leaves of the band's high pass."""
+        return high_pass(self.band.values) - self.injection_gain * self.guide.high
+
     def image(self, window: Window, part: int | None = None) -> Tensor:
         """Return a window of the initial estimate on the PAN's grid: of a block, or of one `part` of the sample."""
         at = () if part is None else (part,)
-        low = torch.stack([self.projected[at], self.injection_gain[at]])
-        smooth, gain = upsample(low, self.pair.sensor.parts[part or 0], window)
-        return torch.addcmul(smooth, gain, self.guide.detail[at][window])
+        return upsample(self.projected[at], self.pair.sensor.parts[part or 0], window).add_(self.added[at][window])
 
 
 def global_injection_gain(guide: Guide, high: Tensor, weight: Tensor, statistics: Statistics) -> Tensor:
@@ -100,12 +104,8 @@ def inject(pair: Pair, band: CubeBand, beta: float = DEFAULTS.beta) -> Injected:
     sensor, statistics = pair.sensor, band.statistics
     guide = guide_for(pair, band)
     if len(pair.sharp) == 1:
-        gain, added = (
-            local_injection_gain(guide, high_pass(band.values), band.weight, statistics),
-            torch.empty_like(guide.detail),
-        )
-        for window in tiles(pair.window_sensor.fine, TILE):
-            torch.mul(upsample(gain, sensor, window), guide.detail[..., *window], out=added[..., *window])
+        gain = local_injection_gain(guide, high_pass(band.values), band.weight, statistics)
+        added = pair.tiled(guide.detail, lambda window: upsample(gain, sensor, window).mul_(guide.detail[..., *window]))
     else:  # The regression weights of the mix already include the injection gain.
         gain, added = torch.ones_like(band.values), guide.detail
     error = band.values - round_trip(band.values, sensor) - degrade(added, sensor)
@@ -113,7 +113,7 @@ def inject(pair: Pair, band: CubeBand, beta: float = DEFAULTS.beta) -> Injected:
     noise = statistics.get("noise", lambda: _noise(pair, band))
 
     def strength() -> float:
-        explained = weighted_mean((gain * guide.high).square(), band.weight) / _NOISE_THROUGH_HIGH_PASS**2
+        explained = weighted_mean((gain * guide.high).square(), band.weight) / NOISE_THROUGH_HIGH_PASS**2
         # Under a wide blur the projection amplifies whatever the model misses, as in a cube that was resampled.
         misfit = (pair.calibration.misfit or 0) * max(blur_of(pair.model.mtf_nyquist) / _USUAL_BLUR, 1) ** 4
         misfit *= 1 if len(pair.sharp) == 1 else _MISFIT_OF_MIX
@@ -126,6 +126,7 @@ def inject(pair: Pair, band: CubeBand, beta: float = DEFAULTS.beta) -> Injected:
         guide,
         band,
         gain,
+        added,
         update,
         error - projection_strength * round_trip(update, sensor),
         projection_strength,
@@ -137,14 +138,13 @@ class Inject(Method):
     def fit(self, index: int, settings: Settings, state: BandState, steps: int) -> Work[BandFit]:
         yield from ()
         band = self.pair.band(index)
-        inject(self.pair, band)
-        return BandFit(self.pair.model, state, band.statistics, exact=exact_mix(self.pair, band))
+        if not (exact := exact_mix(self.pair, band)):
+            inject(self.pair, band)
+        return BandFit(self.pair.model, state, band.statistics, exact=exact)
 
     def sharpen(self, block: Pair, band: CubeBand) -> Tensor:
-        start, image = inject(block, band), torch.empty(block.window_sensor.fine)
-        for window in tiles(image.shape, TILE):
-            image[window] = start.image(window)
-        return image
+        start = inject(block, band)
+        return block.tiled(start.added, start.image)
 
 
 def project(error: Tensor, weight: Tensor, sensor: AnySensor) -> Tensor:
@@ -165,17 +165,12 @@ def _power(guide: Guide, weight: Tensor, statistics: Statistics) -> Tensor:
 def _noise(pair: Pair, band: CubeBand) -> float:
     """Estimate a band's noise from the median residual of its high pass regressed on four neighbours and the PAN."""
     scene = pair.scene
-    others = [int(i) for i in np.flatnonzero(scene.usable) if i != band.index]
-    others = sorted(others, key=lambda i: abs(scene.centres[i] - scene.centres[band.index]))[:4]
+    others = np.flatnonzero(scene.usable & (np.arange(len(scene.usable)) != band.index))
+    others = others[np.abs(scene.centres[others] - scene.centres[band.index]).argsort(kind="stable")[:4]]
     if len(others) < 2:
         return 0.0
-    cut = torch.stack([pair.read(scene.cube, index) for index in others]).double()
-    kept = (band.weight > 0) & cut.isfinite().all(0)
-    kept = functional.max_pool2d((~kept).float().reshape(-1, *kept.shape[-2:]), 3, 1, 1).reshape(kept.shape) == 0
-    if kept.sum() < 30:
-        return 0.0
-    cut = cut - cut[:, kept].mean(1).reshape(-1, *[1] * kept.ndim)
-    columns = high_pass(torch.cat([band.values[None], pair.sharp_low, cut.nan_to_num()]))[:, kept].T
-    own, others_high = columns[:, :1], columns[:, 1:] / (columns[:, 1:].norm(dim=0) + 1e-300)
-    left = own - others_high @ torch.linalg.lstsq(others_high, own, rcond=1e-6, driver="gelsd").solution
-    return 1.4826 * float(left.abs().median()) / _NOISE_THROUGH_HIGH_PASS
+    images, masks = zip(*(pair.standardised(scene.cube, index) for index in others.tolist()), strict=True)
+    kept = 1 - dilate(1 - band.weight * torch.stack(masks).all(0), 1)
+    highs = high_pass(torch.cat([band.values[None], pair.sharp_low, torch.stack(images)])) * kept
+    left = highs[:1] - combine(regress(highs[:1], highs[1:], 1e-9), highs[1:])
+    return 1.4826 * float(masked_quantile(left.abs(), kept) * (kept.sum() >= 30)) / NOISE_THROUGH_HIGH_PASS

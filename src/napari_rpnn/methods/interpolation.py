@@ -16,13 +16,13 @@ from napari_rpnn.sensor.resample import cube_coordinates, nearest, upsample
 _EXTRAPOLATED = 2
 
 
-def footprint(nominal: Sensor, measured: Sensor, window: Window) -> Tensor | None:
+def footprint(nominal: Sensor, measured: Sensor, window: Window, device: torch.device) -> Tensor | None:
     """Return which pixels in a window of the input PAN the cube covers, or None if it covers them all."""
 
     def inside(sensor: Sensor, margin: float, part: Window) -> Tensor:
         rows, cols = (
             (at - (size - 1) / 2).abs() <= size / 2 + margin + 0.01
-            for at, size in zip(cube_coordinates(sensor, part), sensor.coarse, strict=True)
+            for at, size in zip(cube_coordinates(sensor, part, device), sensor.coarse, strict=True)
         )
         return rows & cols
 
@@ -35,12 +35,11 @@ def footprint(nominal: Sensor, measured: Sensor, window: Window) -> Tensor | Non
     return None if all(covered(edge).all() for edge in edges) else covered(window)
 
 
-def finish_image(image: Tensor, lowest: float, valid: Tensor, covered: Tensor | None) -> np.ndarray:
+def finish_image(image: Tensor, lowest: float, valid: Tensor, covered: Tensor | None) -> Tensor:
     """Set nodata to NaN, in place. If the input band is non-negative, as `lowest` tells, clip the output at 0."""
     if lowest >= 0:
         image.clamp_(min=0)
-    valid = valid if covered is None else valid & covered
-    return (image if valid.all() else image.masked_fill_(~valid, torch.nan)).numpy()
+    return image.masked_fill_(~(valid if covered is None else valid & covered), torch.nan)
 
 
 def interpolated_cube(scene: Scene, sensor: Sensor) -> LazyCube:
@@ -63,8 +62,7 @@ def interpolated_cube(scene: Scene, sensor: Sensor) -> LazyCube:
         on_pan = slice(spans[0].start, spans[0].stop, rows.step), slice(spans[1].start, spans[1].stop, cols.step)
         known = torch.from_numpy(np.isfinite(scene.sharp[:, *on_pan]).all(0))
         known = known if valid.all() else known & nearest(valid, part, (rows, cols))
-        return finish_image(
-            upsample(values, part, (rows, cols)), lowest, known, footprint(scene.sensor, sensor, on_pan)
-        )
+        covered = footprint(scene.sensor, sensor, on_pan, values.device)
+        return finish_image(upsample(values, part, (rows, cols)), lowest, known, covered).numpy()
 
     return LazyCube((len(scene.cube), *window_shape(scene.window)), read)

@@ -2,13 +2,15 @@
 
 import copy
 from collections.abc import Callable, Hashable
-from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from napari_rpnn.backend.devices import CPU
+from napari_rpnn.backend.threads import for_each
+from napari_rpnn.backend.transfer import combine, download, upload
 from napari_rpnn.events import T
 from napari_rpnn.methods.cube_band import (
     CubeBand,
@@ -22,7 +24,6 @@ from napari_rpnn.methods.parts import Part
 from napari_rpnn.methods.reconciling import (
     Prediction,
     best_mix,
-    dilate,
     inpaint_each,
     inpaint_sharp,
     predictors,
@@ -32,18 +33,20 @@ from napari_rpnn.scene.bands import evenly_spaced
 from napari_rpnn.scene.geometry import BandModel, SensorStack
 from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.scene import Scene
-from napari_rpnn.scene.windows import full_window, relative_window, tiles
+from napari_rpnn.scene.windows import relative_window, tiles
 from napari_rpnn.sensor.calibration import Calibration
-from napari_rpnn.sensor.observation import centres_inside
+from napari_rpnn.sensor.observation import centres_inside, dilate
 from napari_rpnn.sensor.resample import AnySensor, degrade, nearest, shift_cube, upsample
 
+TILE = 512  #: The side of the tiles in which a whole band is made, small enough to stay in the CPU's cache.
 _MIX_BANDS = 16
 
 
 class Pair:
-    """The PAN-side computations, shared by all bands of one sensor model. Its tensors are on the CPU.
+    """The PAN-side computations, shared by all bands of one sensor model.
 
     Attributes:
+        device: Where its tensors are.
         model: The shift and MTF that it uses.
         sensor: The model of its cube on its PAN.
         window_sensor: The sensor model of the first window. All windows share its sizes and ratio.
@@ -57,18 +60,26 @@ class Pair:
         sample: The part that scene-wide statistics come from, which may be itself.
     """
 
-    def __init__(self, scene: Scene, calibration: Calibration, part: Part, sample: "Pair | None" = None) -> None:
+    def __init__(
+        self,
+        scene: Scene,
+        calibration: Calibration,
+        part: Part,
+        device: torch.device = CPU,
+        sample: "Pair | None" = None,
+    ) -> None:
         self.scene, self.calibration, self.windows, self._stacked = scene, calibration, part.windows, part.stacked
-        self.sample, self.reference = sample or self, self
+        self.device, self.sample, self.reference = device, sample or self, self
         self._remembered: dict[Hashable, Any] = {}
         self._last: dict[str, Hashable] = {}
-        self.sharp = self._unstacked(self.windows.read_sharp(scene.sharp, slice(None)))
+        sharp = self._unstacked(self.windows.read_sharp(scene.sharp, slice(None)))
+        self.sharp = upload(sharp, device)
         self.pan_valid, self._complete = (valid := self.sharp.isfinite().all(0)), bool(valid.all())
-        units = self.sample.remember("sharp units", lambda: [moments(image.numpy()) for image in self.sharp])
+        units = self.sample.remember("sharp units", lambda: [moments(image) for image in sharp])
         for image, (mean, scale) in zip(self.sharp, units, strict=True):
             image.sub_(mean).div_(scale)
-        self._counted = self._unstacked(torch.from_numpy(np.stack([scene.valid[w] for w in self.windows.coarse])))
-        self._interior = self._unstacked(part.interior)
+        self._counted = upload(self._unstacked(np.stack([scene.valid[w] for w in self.windows.coarse])), device)
+        self._interior = upload(self._unstacked(part.interior), device)
         self.unchanged: Tensor | float = 1.0
         self.changed = 0.0
         self._edge_correction: Tensor | None = None
@@ -110,6 +121,10 @@ class Pair:
             self._remembered[key] = compute()
         return self._remembered[key]
 
+    def forget(self) -> None:
+        """Free its tensors at once. It refers to itself, so they would wait for the garbage collector."""
+        vars(self).clear()
+
     @property
     def pan(self) -> Tensor:
         """The PAN. For a sharp image of several bands, it is the mix that best fits the cube."""
@@ -124,13 +139,20 @@ class Pair:
     def detail(self) -> Tensor:
         """The PAN minus EXP of the degraded PAN."""
 
-        def subtract() -> Tensor:
-            detail = torch.empty_like(self.pan)
-            for window in tiles(self.window_sensor.fine, 640):
-                torch.sub(self.pan[..., *window], upsample(self.pan_low, self.sensor, window), out=detail[..., *window])
-            return detail
+        return self.remember("detail", lambda: self.detail_of(self.pan, self.pan_low))
 
-        return self.remember("detail", subtract)
+    def detail_of(self, image: Tensor, low: Tensor) -> Tensor:
+        """Return (..., H, W) minus EXP of `low`."""
+        return self.tiled(image, lambda window: image[..., *window] - upsample(low, self.sensor, window))
+
+    def tiled(self, like: Tensor, make: Callable[[Window], Tensor]) -> Tensor:
+        """Return an image `like` another, (..., H, W), of which `make` gives each tile."""
+        windows = tiles(like.shape, TILE if self.device.type == "cpu" else 4 * TILE)
+        if len(windows) == 1:
+            return make(windows[0])
+        image = torch.empty_like(like)
+        for_each(lambda window: image[..., *window].copy_(make(window)), windows, self.device)
+        return image
 
     def band(self, index: int, statistics: Statistics | None = None, *, guided: bool = True) -> CubeBand:
         """Read one band. Where it has nodata and the PAN has none, `guided` inpainting follows the PAN.
@@ -138,29 +160,39 @@ class Pair:
         Otherwise the band would be flat where the degraded PAN is not, and injection would leave a halo.
         """
         mean, scale, lowest = self.sample.band_units(index)
-        image = self.read(self.scene.cube, index)
-        valid, values = image.isfinite(), (image - mean) / scale
-        weight = (valid & self.covered & self._interior).float()
-        if not valid.all():
+        image, on_device = self.read(self.scene.cube, index)
+        valid, values, nodata = on_device.isfinite(), (on_device - mean) / scale, np.isnan(image)
+        weight, gaps = (valid & self.covered & self._interior).float(), nodata.any()
+        if gaps:
             values = inpaint_nodata(values, valid)
             if guided:
                 own, pan = (x - inpaint_nodata(half_resolution(x, valid), valid) for x in (values, self.pan_low))
                 slope = weighted_mean(own * pan, weight) / weighted_mean(pan * pan, weight).clamp(min=1e-12)
                 values = values + slope * (self.pan_low - inpaint_nodata(self.pan_low, valid))
-        lowest = float(np.fmin.reduce(image.numpy(), axis=None, initial=lowest))
-        return CubeBand(index, values, valid, weight, mean, scale, lowest, statistics or Statistics())
+        lowest, statistics = float(np.fmin.reduce(image, axis=None, initial=lowest)), statistics or Statistics()
+        return CubeBand(index, values, valid, nodata if gaps else None, weight, mean, scale, lowest, statistics)
 
-    def read(self, cube: LazyCube, index: int) -> Tensor:
-        """Read this part of a band of the scene, or of its reference bands, in its own units."""
-        if not self._stacked:
-            return self.windows.read_cube(cube, index)[0]
-        return self.reference.remember((id(cube), index), lambda: self.windows.read_cube(cube, index))
+    def read(self, cube: LazyCube, index: int) -> tuple[np.ndarray, Tensor]:
+        """Read this part of a band of the scene, or of its reference bands, in its own units: also to the device."""
+
+        def load() -> tuple[np.ndarray, Tensor]:
+            image = self._unstacked(self.windows.read_cube(cube, index))
+            return image, upload(image, self.device)
+
+        return self.reference.remember(("read", id(cube), index), load, last=not self._stacked)
+
+    def standardised(self, cube: LazyCube, index: int) -> tuple[Tensor, Tensor]:
+        """Return any band with a mean of 0 and a standard deviation of 1, and inpainted, and where it is valid."""
+        image, on_device = self.read(cube, index)
+        units = self.sample.remember(("moments", id(cube), index), lambda: moments(self.sample.read(cube, index)[0]))
+        values, valid = (on_device - units[0]) / units[1], on_device.isfinite()
+        return inpaint_nodata(values, valid) if np.isnan(image).any() else values, valid
 
     def band_units(self, index: int) -> tuple[float, float, float]:
         """Return a band's mean, standard deviation and least value in this part."""
 
         def measure() -> tuple[float, float, float]:
-            image = self.read(self.scene.cube, index).numpy()
+            image = self.read(self.scene.cube, index)[0]
             if self._stacked and not np.fmin.reduce(image, axis=None) < np.fmax.reduce(image, axis=None):
                 image = self.scene.cube[index]  # The sample misses the band's valid or varying pixels.
             return *moments(image), float(np.fmin.reduce(image, axis=None))
@@ -169,10 +201,24 @@ class Pair:
 
     def valid(self, band: CubeBand, window: Window | None = None) -> Tensor:
         """Return which PAN pixels, or those of a window, are valid in both the PAN and the band."""
-        window = window or full_window(self.window_sensor.fine)
-        if band.valid.all():
-            return self.pan_valid[..., *window]
-        return nearest(band.valid, self.reference.sensor, window).logical_and_(self.pan_valid[..., *window])
+        valid = self.pan_valid
+        if band.nodata is not None:  # Most bands have the same nodata as the one before.
+            sensor, key = self.reference.sensor, ("valid", np.packbits(band.nodata).tobytes())
+            valid = self.reference.remember(
+                key,
+                lambda: self.tiled(valid, lambda tile: nearest(band.valid, sensor, tile) & valid[..., *tile]),
+                last=True,
+            )
+        return valid[..., *window] if window else valid
+
+    def has_data(self, window: Window) -> bool:
+        """Return whether the cube and the PAN are both valid anywhere near a window of this block."""
+        sensor = self.reference.window_sensor
+        known = self.reference.remember("has data", lambda: download(dilate(self._seen().float(), 6) > 0))
+        return bool(known[sensor.cube_window(window)].any())
+
+    def _seen(self) -> Tensor:
+        return self._counted if self._complete else self._counted & (degrade(self.pan_valid.float(), self.sensor) > 0)
 
     def locate(self, window: Window) -> Window:
         """Return where a window of the input PAN lies in this block."""
@@ -180,14 +226,14 @@ class Pair:
 
     def shared_moments(self, image: Tensor) -> tuple[float, float]:
         """Return the mean and standard deviation of (h, w) where both the cube and the PAN are valid."""
-        return moments(image.masked_fill(~self.shared, torch.nan).numpy())
+        return moments(download(image.masked_fill(~self.shared, torch.nan)))
 
     @property
     def offset(self) -> np.ndarray:
         """How far this model's pixels lie from those of the pair's own, in cube pixels."""
         return self.window_sensor.in_cube_pixels(np.subtract(self.model.shift, self.calibration.model.shift))
 
-    def _unstacked(self, images: Tensor) -> Tensor:
+    def _unstacked(self, images: np.ndarray) -> np.ndarray:
         return images if self._stacked else images[..., 0, :, :]
 
     def _place(self, model: BandModel) -> None:
@@ -196,7 +242,7 @@ class Pair:
         self.sensor: AnySensor = sensors if self._stacked else self.window_sensor
 
     def _mixed(self, images: Tensor) -> Tensor:
-        return images[0] if len(images) == 1 else torch.tensordot(self.sample.mix, images, 1)
+        return images[0] if len(images) == 1 else combine(self.sample.mix, images)
 
     @property
     def mix(self) -> Tensor:
@@ -205,14 +251,14 @@ class Pair:
         def fit() -> Tensor:
             indices = evenly_spaced(np.flatnonzero(self.scene.usable), _MIX_BANDS).tolist()
             bands = torch.stack([self.band(index, guided=False).values for index in indices])
-            return best_mix(self.sharp_low[:, self.shared], bands[:, self.shared])
+            return best_mix(self.sharp_low, bands, self.shared)
 
         return self.remember("mix", fit)
 
     def _observe(self) -> None:
         self.sharp_low = degrade(self.sharp, self.sensor)
         # Further in than this, the PAN's mirror image is a good enough estimate of the scene past its edge.
-        self.covered = centres_inside(self.sensor, 1 / 3)
+        self.covered = centres_inside(self.sensor, 1 / 3, self.device)
         if not self._complete:
             self.covered &= degrade(self.pan_valid.float(), self.sensor) > 0.97
         self.shared = self.covered & self._counted & self._interior
@@ -251,10 +297,5 @@ class Pair:
 
     def _reference_bands(self) -> tuple[Tensor, Tensor]:
         """Return the bands that predict the sharp image, standardised and inpainted, and where all are valid."""
-        images, valid = [], torch.ones_like(self.covered)
-        for cube, at in predictors(self.scene):
-            image, sampled = self.read(cube, at), self.sample.read(cube, at)
-            mean, scale = self.sample.remember(("reference units", id(cube), at), partial(moments, sampled.numpy()))
-            images.append(inpaint_nodata((image - mean) / scale, image.isfinite()))
-            valid &= image.isfinite()
-        return torch.stack(images), valid
+        images, masks = zip(*(self.standardised(cube, at) for cube, at in predictors(self.scene)), strict=True)
+        return torch.stack(images), torch.stack(masks).all(0)

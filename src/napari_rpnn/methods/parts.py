@@ -8,8 +8,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from napari_rpnn.scene.geometry import Sensor, window_shape
 from napari_rpnn.scene.lazy import Window
@@ -19,6 +17,8 @@ from napari_rpnn.sensor.stacks import WindowStack, spread_windows
 
 # The sample's maximum number of windows, their target side in PAN pixels, and its limits in cube pixels.
 _SAMPLE_WINDOWS, _SAMPLE_SIDE, _SAMPLE_CUBE_SIDES = 16, 180, (20, 48)
+# The most bytes that a run keeps between bands, and what a kept block costs for a pixel of each kind.
+_KEPT_BYTES, _SHARP_BYTES, _CUBE_BYTES = 2200 * 2**20, 13, 160
 _SAMPLE_EDGE = 2  # The cube pixels at a window's edge whose filters take in its mirror image.
 
 
@@ -28,7 +28,7 @@ class Part:
 
     windows: WindowStack
     stacked: bool
-    interior: Tensor
+    interior: np.ndarray
 
 
 def sample_part(scene: Scene, sensor: Sensor, window: Window | None = None) -> Part:
@@ -47,7 +47,15 @@ def block_part(sensor: Sensor, window: Window, margin: int = 0) -> Part:
     coarse = union(own, intersection(add_margin(own, margin, sensor.coarse), area))
     seen = add_margin(sensor.sharp_window(coarse), sensor.whole_ratio, sensor.fine)
     windows = WindowStack((coarse,), (union(window, seen) if margin else window,))
-    return Part(windows, False, torch.ones(1, *window_shape(coarse), dtype=torch.bool))
+    return Part(windows, False, np.ones((1, *window_shape(coarse)), bool))
+
+
+def spare_bytes(scene: Scene, pixels: int, kept: int) -> float:
+    """Return the memory that is left for a result of some `pixels`, once the blocks under `kept` of them are kept.
+
+    Two whole bands are held besides: the one that is made, and the one that is being stored.
+    """
+    return _KEPT_BYTES - 8 * pixels - kept * (_SHARP_BYTES * len(scene.sharp) + _CUBE_BYTES / scene.sensor.ratio**2)
 
 
 def _sampled(scene: Scene, sensor: Sensor) -> np.ndarray:

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
+from napari_rpnn.backend.transfer import combine, gram, masked_quantile, regress, upload
 from napari_rpnn.methods.cube_band import inpaint_nodata
 from napari_rpnn.scene.bands import evenly_spaced
 from napari_rpnn.scene.lazy import LazyCube
@@ -18,7 +18,7 @@ from napari_rpnn.scene.scene import Scene
 from napari_rpnn.scene.windows import tiles
 from napari_rpnn.sensor.filters import local_mean
 from napari_rpnn.sensor.matching import canonical_axes, robust_weight
-from napari_rpnn.sensor.observation import fine_part
+from napari_rpnn.sensor.observation import dilate, fine_part
 from napari_rpnn.sensor.resample import AnySensor, degrade, upsample
 
 # Change thresholds: the unexplained fraction of the local high-pass power, and a multiple of the typical power.
@@ -55,18 +55,21 @@ class Prediction:
             target, design = (
                 fine_part(x, mask) + 0.2 * (x - mean) * mask for x, mean in zip((low, bands), centre, strict=True)
             )
-            targets, columns = ((x * weight.sqrt()).flatten(1).double() for x in (target, design))
-            slopes = (targets @ columns.T @ torch.linalg.pinv(columns @ columns.T, rtol=1e-8, hermitian=True)).float()
-            left = target - torch.tensordot(slopes, design, 1)
-            axes = canonical_axes(left * weight.sqrt(), target * weight.sqrt()) * weight.sum().sqrt()
+            slopes = regress(target * weight.sqrt(), design * weight.sqrt(), 1e-8)
+            left = target - combine(slopes, design)
+            axes = (
+                upload(canonical_axes(left * weight.sqrt(), target * weight.sqrt()), low.device) * weight.sum().sqrt()
+            )
             weight = (
                 mask * robust_weight(torch.tensordot(axes, left, 1), torch.tensordot(axes, target, 1), mask).square()
             )
-        residual = (low - torch.tensordot(slopes, bands, 1))[:, mask > 0]
-        level = residual.median(1).values
-        residual = residual - level[:, None]
-        good = 2.2 * residual.square().median(1).values < _POOR * low[:, mask > 0].var(1)
-        return cls(slopes, level, good, axes, 2.2 * (axes @ residual).square().median(1).values + 1e-12)
+        residual = low - combine(slopes, bands)
+        level = masked_quantile(residual, mask)
+        residual = residual - level[:, None, None, None]
+        variance = ((low - (low * mask).sum((1, 2, 3), keepdim=True) / mask.sum()).square() * mask).sum((1, 2, 3))
+        good = 2.2 * masked_quantile(residual.square(), mask) < _POOR * variance / mask.sum()
+        usual = 2.2 * masked_quantile(combine(axes, residual).square(), mask) + 1e-12
+        return cls(upload(slopes, low.device), level, good, axes, usual)
 
     def of(self, bands: Tensor) -> Tensor:
         """Predict the degraded sharp bands, (K, ..., h, w), from (G, ..., h, w)."""
@@ -120,20 +123,17 @@ def replace_changed(sharp: Tensor, predicted: Tensor, changed: Tensor, sensor: A
         sharp[..., *window].lerp_(upsample(predicted, sensor, window), share)
 
 
-def dilate(image: Tensor, reach: int) -> Tensor:
-    """Return the largest value within `reach` pixels of each in (..., h, w)."""
-    return functional.max_pool2d(image.reshape(-1, *image.shape[-2:]), 2 * reach + 1, 1, reach).reshape(image.shape)
-
-
-def best_mix(sharp: Tensor, bands: Tensor) -> Tensor:
-    """Return the weights (K,) of the mix of `sharp` (K, n) that explains most of `bands` (G, n).
+def best_mix(sharp: Tensor, bands: Tensor, mask: Tensor) -> Tensor:
+    """Return the weights (K,) of the mix of `sharp` (K, ...) that explains most of `bands` (G, ...) in a `mask`.
 
     The mix has unit variance, and rises with the mean of the sharp bands.
     """
-    if sharp.shape[1] < 2:
-        return torch.full((len(sharp),), 1 / len(sharp))
-    sharp, bands = (x.double() - x.double().mean(1, keepdim=True) for x in (sharp, bands))
-    powers, axes = torch.linalg.eigh(sharp @ sharp.T / sharp.shape[1])
+    count, products = len(sharp), gram(torch.cat([sharp, bands, torch.ones_like(sharp[:1])]) * mask)
+    if (pixels := products[-1, -1]) < 2:
+        return torch.full((count,), 1 / count)
+    covariance = products / pixels - torch.outer(products[-1], products[-1]) / pixels**2
+    own, with_bands = covariance[:count, :count], covariance[:count, count:-1]
+    powers, axes = torch.linalg.eigh(own)
     whiten = axes / (powers.clamp(min=0) + 1e-4 * powers[-1] + 1e-20).sqrt()
-    weights = whiten @ torch.linalg.svd(whiten.T @ sharp @ bands.T)[0][:, 0]
-    return (weights if weights @ sharp @ sharp.sum(0) >= 0 else -weights).float()
+    weights = whiten @ torch.linalg.svd(whiten.T @ with_bands)[0][:, 0]
+    return (weights if weights @ own.sum(1) >= 0 else -weights).float()

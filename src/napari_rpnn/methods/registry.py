@@ -36,6 +36,7 @@ class Traits:
         blockwise: Whether it takes its statistics from a sample of the whole pair, and so can make a band in blocks
             that agree where they meet. Any other holds its whole region at once.
         multiband: Whether it needs no single PAN. Any other takes the mix of the sharp bands that best fits the cube.
+        on_device: Whether it can compute on a GPU. Any other is quick, and stays on the CPU.
         multithreaded: Whether its operations are large enough to gain from being split across cores.
         compared: Whether `compare` takes it by default.
         preview: The limits of its previews.
@@ -47,6 +48,7 @@ class Traits:
     trained: bool = False
     blockwise: bool = False
     multiband: bool = False
+    on_device: bool = False
     multithreaded: bool = False
     compared: bool = True
     preview: PreviewLimits = PreviewLimits()
@@ -57,18 +59,19 @@ class Traits:
         return getattr(import_module(f"{__package__}.{module}"), name)
 
 
-_LEARNED = Traits("baselines.learned:Learned", trained=True, multithreaded=True, compared=False)
+_LEARNED = Traits("baselines.learned:Learned", trained=True, on_device=True, multithreaded=True, compared=False)
 REGISTRY = {
-    "rpnn": Traits("rpnn.default:Rpnn", calibrated=True, tuned=True, blockwise=True, multiband=True),
+    "rpnn": Traits("rpnn.default:Rpnn", calibrated=True, tuned=True, blockwise=True, multiband=True, on_device=True),
     "rpnn-paper": Traits(
         "rpnn.paper:PaperRpnn",
         calibrated=True,
         tuned=True,
+        on_device=True,
         multithreaded=True,
         compared=False,
         preview=PreviewLimits(128, 3, 25),  # It tunes on every pixel.
     ),
-    "inject": Traits("injection:Inject", calibrated=True, blockwise=True, multiband=True),
+    "inject": Traits("injection:Inject", calibrated=True, blockwise=True, multiband=True, on_device=True),
     "exp": Traits("base:Method", multiband=True),
     "gs": Traits("baselines.substitution:GramSchmidt"),
     "gsa": Traits("baselines.substitution:AdaptiveGramSchmidt"),

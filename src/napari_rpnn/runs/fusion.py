@@ -6,17 +6,21 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import torch
 
-from napari_rpnn.backend import devices
-from napari_rpnn.backend.threads import one_thread, single_threaded
+from napari_rpnn.backend.transfer import download
+from napari_rpnn.backend.workspace import Workspace
 from napari_rpnn.events import Band, Event, Iteration, Notice, T, Work, notices_from, observe
-from napari_rpnn.methods.base import BandState, Method
+from napari_rpnn.methods.base import BandFit, BandState, Method
 from napari_rpnn.methods.interpolation import finish_image, footprint, interpolated_cube
+from napari_rpnn.methods.pair import Pair
 from napari_rpnn.methods.registry import REGISTRY
 from napari_rpnn.methods.rpnn import schedule
 from napari_rpnn.runs.blocks import Blocks
+from napari_rpnn.runs.preparation import Preparation
 from napari_rpnn.runs.recipe import Recipe, Sliders
 from napari_rpnn.scene.geometry import BandModel
+from napari_rpnn.scene.lazy import Window
 from napari_rpnn.scene.scene import Scene
 from napari_rpnn.sensor.calibration import Calibration, describe_bands
 from napari_rpnn.sensor.estimation import calibrate
@@ -50,46 +54,49 @@ class BandResult:
 
 
 class Fusion:
-    """Fuses the bands of a scene. Creating one measures the sensor model, unless it is given one."""
+    """Fuses the bands of a scene. Creating one measures the sensor model, unless it is given one.
 
-    @one_thread()
-    def __init__(self, scene: Scene, settings: Settings, calibration: Calibration | None = None) -> None:
+    One that is part of a `whole`, as for a preview, shares its device and goes first on it.
+    """
+
+    def __init__(
+        self, scene: Scene, settings: Settings, calibration: Calibration | None = None, whole: "Fusion | None" = None
+    ) -> None:
         self.scene, self.settings, self.traits = scene, settings, REGISTRY[settings.method]
-        self.device = devices.choose(settings.device)
+        self.workspace: Workspace = (
+            whole.workspace if whole else Workspace(settings.device, self.traits.on_device, self.traits.multithreaded)
+        )
         if not self.traits.calibrated:
             calibration = Calibration(BandModel(settings.shift or (0.0, 0.0), scene.sensor.mtf))
-        self.calibration = calibration or calibrate(scene, settings.gain, settings.shift)
+        self.calibration = calibration or self.workspace.call(
+            lambda: calibrate(scene, settings.gain, settings.shift, self.workspace.device)
+        )
         #: The model of the cube on the PAN, before any band's own shift and blur.
         self.sensor = self.calibration.sensor(scene.sensor)
         self.exp = interpolated_cube(scene, self.sensor)
-        self._blocks = Blocks(scene, self.calibration, self.traits.blockwise)
-        self.method: Method = self.traits.load()(self._blocks.pair, settings, self.device)
-        self._prepared = False
         self.order = scene.order(settings.direction)
         self._gaps = schedule.gaps(scene.centres, scene.usable, self.order)
+        self.preparation: Preparation = (
+            whole.preparation
+            if whole and self.traits.blockwise
+            else Preparation(scene, settings, self.calibration, self.workspace)
+        )
+        self._blocks: Blocks | None = None
+        self._cropped: Fusion | None = None
+        self._urgent = whole is not None
+        #: What was assumed about the pair, and what was found of its sensor.
+        self.notices = self.workspace.call(lambda: self._notices(self.preparation.pair()), self._urgent)
 
-    @property
-    def notices(self) -> list[Notice]:
-        """What was assumed about the pair, and what was found of its sensor."""
-        pair, notes = self._blocks.pair, [*self.scene.notes]
-        if len(pair.sharp) > 1 and not self.traits.multiband:
-            weights = ", ".join(f"{weight:.2f}" for weight in pair.mix.tolist())
-            notes.append(
-                f"{self.settings.method} needs one sharp band, and takes the mix of the standardised sharp bands "
-                f"that best fits the cube: {weights}."
-            )
-        if pair.changed >= _NOTABLE_CHANGE:
-            notes.append(
-                f"On about {pair.changed:.0%} of the area the sharp image shows what the cube does not, "
-                "and its detail is left out there."
-            )
-        return notices_from(notes) + notices_from([self.calibration.report])
+    def cropped(self, window: Window) -> "Fusion":
+        """Return the fusion of a window of the result. The latest is kept, with its blocks."""
+        scene, part = self.scene.crop(window), self._cropped
+        if part is None or part.scene.window != scene.window:
+            part = self._cropped = Fusion(scene, self.settings, self.calibration, self)
+        return part
 
-    def prepare(self) -> Work[None]:
+    def prepare(self) -> Work[Method]:
         """Do the work that all bands share, once."""
-        if not self._prepared:
-            yield from self._threaded(self.method.prepare())
-            self._prepared = True
+        return self._attempt(self.preparation.method)
 
     def iterations(self, index: int, alpha: float) -> int:
         """Return the number of iterations that a band is tuned for."""
@@ -116,6 +123,7 @@ class Fusion:
         """
         yield from self.prepare()  # Before any notice, so that an input error is the only message.
         yield from self.notices
+        yield Notice(self.workspace.report)
         models = dict(models or {})
         for index in indices:
             number, versions = int(self.scene.numbers[index]), []
@@ -125,45 +133,58 @@ class Fusion:
             keep(versions)
             state, models[index] = versions[0].state, versions[-1].model
             yield versions[-1].band
+            del versions  # A band of a large scene takes much of the memory.
         yield from notices_from([describe_bands(self.scene, self.calibration.model, models)])
 
     def fuse_band(self, index: int, sliders: Sliders, state: BandState, steps: int | None = None) -> Work[BandResult]:
         """Fuse one band from `state`. The `Band` is returned in the result, not yielded."""
-        yield from self.prepare()
-        return (yield from self._threaded(self._fuse(index, sliders, state, steps)))
-
-    def _threaded(self, work: Work[T]) -> Work[T]:
-        return work if self.traits.multithreaded else single_threaded(work)
+        seen: list[Event] = []
+        result = yield from observe(self._attempt(partial(self._fuse, index, sliders, state, steps)), seen.append)
+        return replace(result, notices=[event for event in seen if isinstance(event, Notice)])
 
     def skip(self, indices: list[int], state: BandState) -> Work[BandState]:
         """Approximate the state that some bands would propagate, for a preview of the band after them."""
-        yield from self.prepare()
-        return (yield from self._threaded(self.method.skip([i for i in indices if self.scene.usable[i]], state)))
+
+        def work() -> Work[BandState]:
+            method = yield from self.preparation.method()
+            return (yield from method.skip([index for index in indices if self.scene.usable[index]], state))
+
+        return self._attempt(work)
+
+    def _attempt(self, work: Callable[[], Work[T]]) -> Work[T]:
+        def release() -> None:
+            self._blocks = self._cropped = None
+
+        return self.workspace.attempt(work, release, self._urgent)
+
+    def _notices(self, pair: Pair) -> list[Notice]:
+        notes = [*self.scene.notes]
+        if len(pair.sharp) > 1 and not self.traits.multiband:
+            weights = ", ".join(f"{weight:.2f}" for weight in pair.mix.tolist())
+            notes.append(
+                f"{self.settings.method} needs one sharp band, and takes the mix of the standardised sharp bands "
+                f"that best fits the cube: {weights}."
+            )
+        if pair.changed >= _NOTABLE_CHANGE:
+            notes.append(
+                f"On about {pair.changed:.0%} of the area the sharp image shows what the cube does not, "
+                "and its detail is left out there."
+            )
+        return notices_from(notes) + notices_from([self.calibration.report])
 
     def _fuse(self, index: int, sliders: Sliders, state: BandState, steps: int | None) -> Work[BandResult]:
         settings, scene, usable = replace(self.settings, **sliders), self.scene, bool(self.scene.usable[index])
-        method = self.method if usable else Method(self._blocks.pair, settings, self.device)
+        method = yield from self.preparation.method()
+        method = method if usable else Method(method.pair, settings, self.workspace)
         steps = self.iterations(index, settings.alpha) if steps is None else steps
         seen: list[Event] = []
         fit = yield from observe(method.fit(index, settings, state, steps), seen.append)
-        image, squares, pixels = np.empty(scene.shape[1:], np.float32), 0.0, 0.0
+        if self._blocks is None or self._blocks.outdated:
+            self._blocks = Blocks(scene, method.pair, self.traits.blockwise, self.workspace)
+        image, sums = np.empty(scene.shape[1:], np.float32), torch.zeros(2, device=method.device)
         for window, block in self._blocks:
-            block, on_pan = block.under(fit.model), scene.on_pan(window)
-            band, in_block = (
-                block.band(index, fit.statistics, guided=usable and settings.method != "exp"),
-                block.locate(on_pan),
-            )
-            if fit.exact:
-                made = fit.exact.image(block, band)
-            else:
-                made = yield from observe(method.apply(block, band, fit, in_block), seen.append)
-            coarse = block.window_sensor.cube_window(in_block)
-            squares += float(((degrade(made, block.sensor) - band.values).square() * band.weight)[coarse].sum())
-            pixels += float(band.weight[coarse].sum())
-            covered = block.reference.remember("footprint", partial(footprint, scene.sensor, self.sensor, on_pan))
-            values = made[in_block].mul_(band.scale).add_(band.mean)
-            image[window] = finish_image(values, band.lowest, block.valid(band, in_block), covered)
-        model = fit.model
+            sums += yield from self._fuse_block(method, block.under(fit.model), index, fit, window, image)
+        (squares, pixels), model = sums.tolist(), fit.model
         return BandResult(
             Band(index, int(scene.numbers[index]), scene.wavelength(index), image, model.shift, model.mtf_nyquist),
             sliders,
@@ -171,5 +192,21 @@ class Fusion:
             fit.state if settings.propagate else {},
             [(event.spectral, event.spatial) for event in seen if isinstance(event, Iteration)],
             math.sqrt(squares / max(pixels, 1)),
-            [event for event in seen if isinstance(event, Notice)],
+            [],
         )
+
+    def _fuse_block(
+        self, method: Method, block: Pair, index: int, fit: BandFit, window: Window, image: np.ndarray
+    ) -> Work[torch.Tensor]:
+        """Fill a window of the result's `image`. Return its sum of squared errors against the cube, and their count."""
+        scene, on_pan = self.scene, self.scene.on_pan(window)
+        band, inside = block.band(index, fit.statistics, guided=type(method) is not Method), block.locate(on_pan)
+        made = fit.exact.image(block, band) if fit.exact else (yield from method.apply(block, band, fit, inside))
+        coarse = block.window_sensor.cube_window(inside)
+        errors = (degrade(made, block.sensor) - band.values).square() * band.weight
+        covered = block.reference.remember(
+            "footprint", partial(footprint, scene.sensor, self.sensor, on_pan, block.device)
+        )
+        values = made[inside].mul_(band.scale).add_(band.mean)
+        image[window] = download(finish_image(values, band.lowest, block.valid(band, inside), covered))
+        return torch.stack([errors[coarse].sum(), band.weight[coarse].sum()])

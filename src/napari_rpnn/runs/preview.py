@@ -56,8 +56,6 @@ def sweep(run: Run, band: int, slider: str, values: Iterable[float], region: Reg
 
 def previews(run: Run, band: int, region: Region | None, trials: list[dict[str, Any]]) -> Work[list[Preview]]:
     """Return a preview for each set of sliders, as work that can be stopped."""
-    from napari_rpnn.runs.fusion import Fusion
-
     settings, scene = run.settings, run.scene
     traits = REGISTRY[settings.method]
     if traits.trained:
@@ -70,7 +68,7 @@ def previews(run: Run, band: int, region: Region | None, trials: list[dict[str, 
     on_pan = scene.on_pan(window)
     if not (scene.valid[whole.sensor.cube_window(on_pan)].any() and np.isfinite(scene.sharp[(0, *on_pan)]).any()):
         raise InputError("The region to preview holds only nodata.")
-    part = Fusion(scene.crop(wide), settings, whole.calibration)
+    part = whole.cropped(wide)
     waiting = [i for i in whole.order[: whole.order.index(band)] if settings.propagate and i not in run.records]
     state = yield from part.skip(waiting, run.state_before(band))
     results = []

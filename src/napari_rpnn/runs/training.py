@@ -1,10 +1,12 @@
 """Pretraining, from a user's request to a file of weights."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from napari_rpnn.backend.workspace import Workspace
 from napari_rpnn.errors import InputError
-from napari_rpnn.events import Work
+from napari_rpnn.events import Notice, Work
 from napari_rpnn.formats.atomic import check_target
 from napari_rpnn.methods.registry import REGISTRY
 from napari_rpnn.methods.rpnn import pretraining, weights
@@ -29,11 +31,14 @@ def train_to_file(
     if steps is not None and steps < 1:
         raise InputError(f"steps must be at least 1, not {steps}.")
     check_target(output, overwrite)
+    workspace = Workspace(settings.device, multithreaded=True)
     if hs is None:
-        network = yield from pretraining.train_on_synthetic(settings, steps)
+        train = partial(pretraining.train_on_synthetic, settings, steps, workspace)
     else:
         scene = load_inputs(hs, pan, wavelengths, settings, {}).scene
         if output.exists() and any(output.samefile(file) for file in scene.files):
             raise InputError(f"{output} is an input, and is never overwritten: choose another name.")
-        network = yield from pretraining.train_on_pair(scene, settings, steps)
+        train = partial(pretraining.train_on_pair, scene, settings, steps, workspace)
+    yield Notice(workspace.report)
+    network = yield from workspace.attempt(train)
     weights.save_weights(network, settings.method, output, overwrite)

@@ -14,12 +14,14 @@ class ShiftField:
     """Shifts in PAN pixels, down and right, as a function of the cube's (row, col). It is constant past its edges.
 
     Attributes:
-        points: The control points, of shape (2, cells + 3, cells + 3), as nested tuples so that fields compare.
+        points: The bytes of `array`, so that fields compare and hash quickly.
+        columns: How many control points lie along a row.
         spacing: The size of a cell in cube pixels.
         corner: The cube coordinates of the first cell's top left corner.
     """
 
-    points: tuple[tuple[tuple[float, ...], ...], ...] = field(hash=False, repr=False)
+    points: bytes = field(repr=False)
+    columns: int
     spacing: tuple[float, float]
     corner: tuple[float, float] = (-0.5, -0.5)
 
@@ -27,14 +29,19 @@ class ShiftField:
     def zero(cls, shape: tuple[int, int], cell: float, most_cells: int) -> "ShiftField":
         """Make a field of no shift over (h, w) cube pixels, in cells of at least `cell` pixels where they fit."""
         rows, cols = (max(min(math.floor(size / cell), most_cells), 1) for size in shape)
-        return cls((), (shape[0] / rows, shape[1] / cols)).with_points(np.zeros((2, rows + 3, cols + 3)))
+        return cls.of(np.zeros((2, rows + 3, cols + 3)), (shape[0] / rows, shape[1] / cols))
+
+    @classmethod
+    def of(cls, points: np.ndarray, spacing: tuple[float, float]) -> "ShiftField":
+        return cls(np.asarray(points, float).tobytes(), points.shape[2], spacing)
 
     @property
     def array(self) -> np.ndarray:
-        return np.array(self.points)
+        """The control points, of shape (2, cells + 3, cells + 3)."""
+        return np.frombuffer(self.points).reshape(2, -1, self.columns)
 
     def with_points(self, points: np.ndarray) -> "ShiftField":
-        return replace(self, points=tuple(tuple(map(tuple, plane)) for plane in points.tolist()))
+        return replace(self.of(points, self.spacing), corner=self.corner)
 
     def crop(self, top: int, left: int) -> "ShiftField":
         """Return the same field for a cube that starts at pixel (top, left)."""
@@ -42,9 +49,10 @@ class ShiftField:
 
     def basis(self, axis: int, coordinates: np.ndarray) -> np.ndarray:
         """Return the weight of each control point along an axis at n coordinates: shape (n, cells + 3)."""
-        count = len(self.points[0][0] if axis else self.points[0])
+        count = self.array.shape[1 + axis]
         distance = np.abs(self._index(axis, coordinates, count)[:, None] - np.arange(count))
-        return _SIXTH * ((2 - distance).clip(0) ** 3 - 4 * (1 - distance).clip(0) ** 3)
+        outer, inner = np.maximum(2 - distance, 0), np.maximum(1 - distance, 0)
+        return _SIXTH * (outer * outer * outer - 4 * inner * inner * inner)
 
     def on_lattice(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         """Return the shifts at each of n `rows` and m `cols`: shape (2, n, m)."""

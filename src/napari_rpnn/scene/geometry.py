@@ -8,6 +8,7 @@ under a Gaussian about its position.
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -111,12 +112,14 @@ class Sensor:
 
     def in_cube_pixels(self, shift: Vector | np.ndarray) -> np.ndarray:
         """Convert shifts of shape (2, ...) in PAN pixels to the cube's own pixels and axes."""
-        return np.tensordot(np.linalg.inv(self.matrix), shift, 1)
+        ((a, b), (c, d)), (down, right) = self.matrix, shift
+        return np.array([d * down - b * right, a * right - c * down]) / (a * d - b * c)
 
     def positions(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         """Return where each of n cube `rows` and m `cols` lies on the PAN: shape (2, n, m)."""
-        lattice = np.stack(np.meshgrid(rows, cols, indexing="ij"))
-        linear = np.tensordot(self.matrix, lattice, 1) + np.reshape(self.offset, (2, 1, 1))
+        linear = np.array(
+            [np.add.outer(a * rows + offset, b * cols) for (a, b), offset in zip(self.matrix, self.offset, strict=True)]
+        )
         return linear + sum(own.on_lattice(rows, cols) for own in self.fields)
 
     def sources(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
@@ -131,13 +134,11 @@ class Sensor:
 
     def cube_window(self, fine: Window) -> Window:
         """Return the cube pixels that a window of the PAN falls in, or the nearest ones."""
-        corners = self.sources(*(np.linspace(span.start, span.stop - 1, self._outline) for span in fine))
-        nearest = np.floor(corners.reshape(2, -1).round(9) + 0.5)
-        return _window(nearest.min(1), nearest.max(1) + 1, self.coarse)
+        return _cube_window(self, *((span.start, span.stop) for span in fine))
 
     def sharp_window(self, coarse: Window) -> Window:
         """Return the PAN pixels that fall in a window of the cube, or the nearest ones."""
-        edges = self.positions(*(np.linspace(span.start, span.stop, self._outline) - 0.5 for span in coarse))
+        edges = self.positions(*(np.linspace(span.start, span.stop, _outline(self)) - 0.5 for span in coarse))
         edges = np.ceil(edges.reshape(2, -1).round(9))
         return _window(edges.min(1), edges.max(1), self.fine)
 
@@ -153,11 +154,6 @@ class Sensor:
         origin = self.origin[0] + fine[0].start, self.origin[1] + fine[1].start
         return Sensor(window_shape(coarse), window_shape(fine), self.matrix, (down, right), self.mtf, fields, origin)
 
-    @property
-    def _outline(self) -> int:
-        """How many points along a window's side find its extent."""
-        return 17 if self.fields else 2
-
 
 @dataclass(frozen=True)
 class SensorStack:
@@ -172,6 +168,18 @@ class SensorStack:
 
 def window_shape(window: Window) -> tuple[int, int]:
     return window[0].stop - window[0].start, window[1].stop - window[1].start
+
+
+def _outline(sensor: Sensor) -> int:
+    """Return how many points along a window's side find its extent."""
+    return 17 if sensor.fields else 2
+
+
+@lru_cache(maxsize=4096)
+def _cube_window(sensor: Sensor, *spans: tuple[int, int]) -> Window:
+    corners = sensor.sources(*(np.linspace(start, stop - 1, _outline(sensor)) for start, stop in spans))
+    nearest = np.floor(corners.reshape(2, -1).round(9) + 0.5)
+    return _window(nearest.min(1), nearest.max(1) + 1, sensor.coarse)
 
 
 def _window(starts: np.ndarray, stops: np.ndarray, shape: tuple[int, int]) -> Window:

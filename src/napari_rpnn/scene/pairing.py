@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
-import psutil
 
+from napari_rpnn.backend.memory import memory_limit
 from napari_rpnn.errors import InputError, SceneTooLargeError
 from napari_rpnn.scene import bands, nodata
 from napari_rpnn.scene.axes import MAX_SHARP_BANDS, put_bands_first
@@ -247,11 +247,11 @@ def _clip_to_region(window: Window, region: tuple[int, int, int, int] | None) ->
 def _check_memory(window: Window, name: str) -> None:
     """Refuse a result that cannot fit in this machine's memory, since the system would kill the run with no message."""
     height, width = window_shape(window)
-    needed, present = _BYTES_PER_PIXEL * height * width, psutil.virtual_memory().total
+    needed, present = _BYTES_PER_PIXEL * height * width, memory_limit()
     if needed > present:
         raise SceneTooLargeError(
             f"{name} needs over {needed / 1e9:.0f} GB of memory for its {height} x {width} pixels, and this machine "
-            f"has {present / 1e9:.0f} GB"
+            f"allows {present / 1e9:.0f} GB"
         )
 
 

@@ -51,8 +51,8 @@ class Calibration:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Calibration":
-        field = stored["field"] and ShiftField((), tuple(stored["field"]["spacing"])).with_points(
-            np.array(stored["field"]["points"], float)
+        field = stored["field"] and ShiftField.of(
+            np.array(stored["field"]["points"]), tuple(stored["field"]["spacing"])
         )
         misfit = None if stored["fit"] is None else round(1 - stored["fit"], 9)
         return cls(

@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from napari_rpnn.backend.transfer import upload
+
 
 def move_with_derivatives(image: Tensor, offset: np.ndarray, added: np.ndarray, variance: np.ndarray) -> Tensor:
     """Resample (N, h, w) at each pixel plus `offset`, and blur it by the `added` variance, which may be negative.
@@ -18,7 +20,7 @@ def move_with_derivatives(image: Tensor, offset: np.ndarray, added: np.ndarray, 
     the two offsets, and by the logarithm of a blur whose whole `variance` is given.
     """
     down, across = (
-        torch.from_numpy(_filters(size, by, more)).to(image)
+        upload(_filters(size, by, more), image.device, image.dtype)
         for size, by, more in zip(image.shape[-2:], offset, added, strict=True)
     )
     rows = down[:, None] @ image

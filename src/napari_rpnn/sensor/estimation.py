@@ -3,7 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+import torch
 
+from napari_rpnn.backend.devices import CPU
 from napari_rpnn.backend.threads import one_thread
 from napari_rpnn.errors import Doubt
 from napari_rpnn.scene.field import ShiftField
@@ -28,25 +30,27 @@ _ADVICE = "Check that both show the same area, their georeferencing, and the wav
 
 
 @one_thread()
-def calibrate(scene: Scene, mtf_nyquist: float | None = None, shift: Vector | None = None) -> Calibration:
+def calibrate(
+    scene: Scene, mtf_nyquist: float | None = None, shift: Vector | None = None, device: torch.device = CPU
+) -> Calibration:
     """Measure whichever of the MTF and the shift is not given, or fall back to the nominal model with a doubt."""
     nominal = BandModel(shift or (0.0, 0.0), (mtf_nyquist, mtf_nyquist) if mtf_nyquist else scene.sensor.mtf)
-    fit = _Fit(scene, nominal, shift is None, mtf_nyquist is None)
+    fit = _Fit(scene, device, nominal, shift is None, mtf_nyquist is None)
     if shift and mtf_nyquist:
         return fit.result("Sensor model, as given")
     fit.solve()
     if not (shift or fit.matched):  # The search may have found a false match, as on a very small scene.
-        fit = _Fit(scene, nominal, True, mtf_nyquist is None, far=False)
+        fit = _Fit(scene, device, nominal, True, mtf_nyquist is None, far=False)
         fit.solve()
     if not fit.possible:
-        fit = _Fit(scene, nominal, False, False)
+        fit = _Fit(scene, device, nominal, False, False)
         return fit.result(Doubt("Too few valid pixels to measure the sensor model, so it is the nominal one"))
     explained = 1 - fit.residual.robust_misfit
     if not fit.matched:
         cause = f"The cube could not be matched to the PAN within {MAX_OFFSET} cube pixels"
         cause = "The cube does not match the PAN under the given shift" if shift else cause
         how = f"{cause} (its bands explain {explained:.0%}), so the sensor model is the nominal one"
-        return _Fit(scene, nominal, False, False).result(Doubt(how), _ADVICE)
+        return _Fit(scene, device, nominal, False, False).result(Doubt(how), _ADVICE)
     if fit.residual.robust_misfit > _POOR:
         fit.mtf = nominal.mtf
         how = f"The bands explain only {explained:.0%} of the PAN's detail, so the sensor model is rough"
@@ -61,7 +65,7 @@ def calibrate(scene: Scene, mtf_nyquist: float | None = None, shift: Vector | No
 @one_thread()
 def rigid_misfit(scene: Scene) -> float | None:
     """Return the share of the PAN that one shift and one blur leave unexplained, or None where nothing matches."""
-    fit = _Fit(scene, BandModel((0.0, 0.0), scene.sensor.mtf), True, True)
+    fit = _Fit(scene, CPU, BandModel((0.0, 0.0), scene.sensor.mtf), True, True)
     fit.descend(np.inf, 8)
     return fit.residual.misfit if fit.matched else None
 
@@ -72,15 +76,17 @@ class _Fit:
     With `far`, a free shift starts from the coarse search.
     """
 
-    def __init__(self, scene: Scene, start: BandModel, free_shift: bool, free_blur: bool, far: bool = True) -> None:
-        self._scene, self._free_shift, self._free_blur = scene, free_shift, free_blur
+    def __init__(
+        self, scene: Scene, device: torch.device, start: BandModel, free_shift: bool, free_blur: bool, far: bool = True
+    ) -> None:
+        self._scene, self._device, self._free_shift, self._free_blur = scene, device, free_shift, free_blur
         zero = ShiftField.zero(scene.sensor.coarse, _CELL, _MOST_CELLS)
         self.field, self.mtf = zero.with_points(zero.array + np.reshape(start.shift, (2, 1, 1))), start.mtf
         if free_shift and far:
             everywhere = full_window(scene.sensor.coarse)
             windows = spread_windows(everywhere, scene.valid, min(max(min(scene.sensor.coarse) // 3, 24), 32), 144)
             self.field = search(windows, band_groups(scene, windows, everywhere), scene.sharp, scene.sensor, zero)
-        self._match = Match(scene, self._sensor)
+        self._match = Match(scene, self._sensor, device)
         self.residual: Residual = self._match.residual(self._sensor)
 
     @property
@@ -103,7 +109,7 @@ class _Fit:
         if not self.possible:
             return
         stiffness = self._fitter().best_stiffness(4)
-        self._match = Match(self._scene, self._sensor)
+        self._match = Match(self._scene, self._sensor, self._device)
         self.descend(stiffness, 4)
         if stiffness < np.inf and self.possible:
             stiffness = self._fitter().best_stiffness(4)

@@ -7,15 +7,19 @@ mirrored at its edges. So any window of the output costs only its own pixels, an
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from napari_rpnn.backend.caching import cached
+from napari_rpnn.backend.threads import for_each
+from napari_rpnn.backend.transfer import upload
 from napari_rpnn.scene.lazy import Window
 
-_BLOCK_INPUTS = 36
+# How many inputs a block takes: longer ones multiply more zeros, and shorter ones cost more calls.
+_CPU_BLOCK, _GPU_BLOCK = 36, 512
+_STRIP = 2**20  # The CPU takes more than two times this many values in strips, on all cores.
 # Where each kernel is cut, in widths.
 _REACH = {"gauss": 4, "long gauss": 5.5, "box": 0.5}
 
@@ -58,30 +62,27 @@ class AxisFilter:
         taps %= 2 * self.size
         taps = np.minimum(taps, 2 * self.size - 1 - taps)
         first, stop = int(taps.min()), int(taps.max()) + 1
-        matrix = np.zeros((len(centres), stop - first))
-        np.add.at(matrix, (np.arange(len(centres))[:, None], taps - first), values)
+        places = np.arange(len(centres))[:, None] * (stop - first) + taps - first
+        matrix = np.bincount(places.ravel(), values.ravel(), len(centres) * (stop - first)).reshape(len(centres), -1)
         return matrix / matrix.sum(axis=1, keepdims=True), slice(first, stop)
 
 
-@lru_cache(maxsize=512)
-def _matrix(of: AxisFilter, outputs: range, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, slice]:
-    matrix, inputs = of.weights(outputs)
-    return torch.from_numpy(matrix).to(dtype).to(device), inputs
-
-
-@lru_cache(maxsize=1024)
+@cached
 def _blocks(
     of: AxisFilter, outputs: range, device: torch.device, dtype: torch.dtype
 ) -> tuple[list[tuple[Tensor, slice]], slice]:
     """Return the matrices that make some outputs, and the span of the input that they count from."""
-    # A block takes about `_BLOCK_INPUTS`: longer ones multiply more zeros, and shorter ones cost more calls.
-    stride = of.stride * outputs.step
-    length = max(int(min(320, _BLOCK_INPUTS / stride)), 16)
-    small = len(outputs) * stride <= 4 * _BLOCK_INPUTS
+    stride, inputs = of.stride * outputs.step, _CPU_BLOCK if device.type == "cpu" else _GPU_BLOCK
+    length = max(int(min(9 * inputs - 4, inputs / stride)), 16)
+    small = len(outputs) * stride <= 4 * inputs
     length = len(outputs) if small else math.ceil(len(outputs) / max(round(len(outputs) / length), 1))
-    blocks = [_matrix(of, outputs[at : at + length], device, dtype) for at in range(0, len(outputs), length)]
+    blocks = [of.weights(outputs[at : at + length]) for at in range(0, len(outputs), length)]
     first, stop = min(taken.start for _, taken in blocks), max(taken.stop for _, taken in blocks)
-    return [(m, slice(taken.start - first, taken.stop - first)) for m, taken in blocks], slice(first, stop)
+    joined = upload(np.concatenate([matrix.ravel() for matrix, _ in blocks]), device, dtype)
+    return [
+        (values.view(matrix.shape), slice(taken.start - first, taken.stop - first))
+        for values, (matrix, taken) in zip(joined.split([matrix.size for matrix, _ in blocks]), blocks, strict=True)
+    ], slice(first, stop)
 
 
 def _join(parts: list[Tensor], axis: int) -> Tensor:
@@ -91,8 +92,22 @@ def _join(parts: list[Tensor], axis: int) -> Tensor:
 def apply_filters(image: Tensor, filters: Iterable[AxisFilter], window: Window | None = None) -> Tensor:
     """Filter the last two axes of an image, for the whole output or a window of it."""
     (rows, cols), window = filters, window or (slice(None), slice(None))
-    down, rows_taken = _blocks(rows, range(rows.count)[window[0]], image.device, image.dtype)
-    across, cols_taken = _blocks(cols, range(cols.count)[window[1]], image.device, image.dtype)
+    down, across = range(rows.count)[window[0]], range(cols.count)[window[1]]
+    size = math.prod(image.shape[:-2]) * len(down) * len(across) * max(rows.stride * cols.stride, 1)
+    if size <= 2 * _STRIP or image.device.type != "cpu" or image.requires_grad:
+        return _filtered(image, rows, down, cols, across)
+    result, step = image.new_empty(*image.shape[:-2], len(down), len(across)), max(int(len(down) * _STRIP / size), 32)
+
+    def make(top: int) -> None:
+        result[..., top : top + step, :] = _filtered(image, rows, down[top : top + step], cols, across)
+
+    for_each(make, range(0, len(down), step), image.device)
+    return result
+
+
+def _filtered(image: Tensor, rows: AxisFilter, made_rows: range, cols: AxisFilter, made_cols: range) -> Tensor:
+    down, rows_taken = _blocks(rows, made_rows, image.device, image.dtype)
+    across, cols_taken = _blocks(cols, made_cols, image.device, image.dtype)
     image = image[..., rows_taken, cols_taken]
     # Products from the left run on whole rows and are the faster ones, so they take the larger image.
     if rows.stride < 1:
@@ -103,9 +118,11 @@ def apply_filters(image: Tensor, filters: Iterable[AxisFilter], window: Window |
     return image
 
 
-def filter_matrix(of: AxisFilter, like: Tensor) -> tuple[Tensor, slice]:
-    """Return a short filter as one dense matrix on the device of `like`, and the inputs that it takes."""
-    return _matrix(of, range(of.count), like.device, like.dtype)
+@cached
+def filter_matrix(of: AxisFilter, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, slice]:
+    """Return a short filter as one dense matrix, and the inputs that it takes."""
+    matrix, inputs = of.weights(range(of.count))
+    return upload(matrix, device, dtype), inputs
 
 
 def gaussian(image: Tensor, std: float) -> Tensor:
@@ -116,9 +133,36 @@ def gaussian(image: Tensor, std: float) -> Tensor:
 
 def box(image: Tensor, side: int, reverse: bool = False) -> Tensor:
     """Average (..., H, W) over `side` x `side` pixels, about each pixel. `reverse` mirrors an even window."""
-    offset = 0 if side % 2 else 0.5 if reverse else -0.5
-    rows, cols = (AxisFilter("box", side, size, size, 1, offset) for size in image.shape[-2:])
-    return apply_filters(image, (rows, cols))
+    before = (side - reverse) // 2
+    for axis in (-2, -1):  # By sums of 1, 2, 4 ... pixels, which takes a CPU less than half the time of a matrix.
+        size, sums = image.shape[axis], _mirrored(image, axis, before, side - 1 - before)
+        terms = []
+        for run in (2**bit for bit in range(side.bit_length())):
+            if run > 1:
+                length = sums.shape[axis] - run // 2
+                sums = sums.narrow(axis, 0, length) + sums.narrow(axis, run // 2, length)
+            if side & run:
+                terms.append(sums.narrow(axis, side % run, size))
+        image = sum(terms[1:], terms[0])
+    return image / side**2
+
+
+def _mirrored(image: Tensor, axis: int, before: int, after: int) -> Tensor:
+    while before or after:
+        size = image.shape[axis]
+        first, last = min(before, size), min(after, size)
+        ends = image.narrow(axis, 0, first).flip(axis), image.narrow(axis, size - last, last).flip(axis)
+        image, before, after = torch.cat([ends[0], image, ends[1]], axis), before - first, after - last
+    return image
+
+
+def box_transposed(weight: Tensor, side: int) -> Tensor:
+    """Return each pixel's share in the sum of `box` under a `weight`, for small images (..., H, W)."""
+    down, across = (
+        filter_matrix(AxisFilter("box", side, size, size, 1, 0 if side % 2 else -0.5), weight.device, weight.dtype)[0]
+        for size in weight.shape[-2:]
+    )
+    return down.T @ weight @ across
 
 
 def high_pass(image: Tensor) -> Tensor:

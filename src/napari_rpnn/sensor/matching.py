@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from napari_rpnn.backend.transfer import combine, download, gram, regress, upload
 from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.scene import Scene
@@ -48,30 +49,31 @@ class Residual:
 
     def blur_step(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the normal equations for the logarithms of the two blurs, as shares of the cost."""
-        slopes, cost = self.slopes[2:].flatten(1).double(), float(self.values.square().sum()) + 1e-30
-        return (slopes @ slopes.T).numpy() / cost, -(slopes @ self.values.flatten().double()).numpy() / cost
+        products = gram(torch.cat([self.slopes[2:], self.values[None]])).numpy()
+        return products[:2, :2] / (products[2, 2] + 1e-30), -products[:2, 2] / (products[2, 2] + 1e-30)
 
 
 class Match:
     """Windows of a scene, placed by `sensor`, in which any nearby model can be tried."""
 
-    def __init__(self, scene: Scene, sensor: Sensor) -> None:
+    def __init__(self, scene: Scene, sensor: Sensor, device: torch.device) -> None:
         area = sensor.cube_window(full_window(sensor.fine))
         most = min(max(_MOST_SHARP_PIXELS // round((_SIDE + 8) * sensor.ratio) ** 2, 36), _MOST_WINDOWS)
         windows = spread_windows(area, scene.valid, _SIDE, most, _OVERLAP)
         self._stack = WindowStack.over(windows, sensor, sensor.reach + _ROOM * sensor.whole_ratio)
-        self._bands = band_groups(scene, self._stack.coarse, area)
-        self._core = self._stack.interior(area, _OVERLAP // 2).float()
-        sharp = self._stack.read_sharp(scene.sharp, slice(None))
-        self._sharp_nodata = sharp.isnan().any(0)
-        self._sharp = _standardised(sharp).nan_to_num()
+        self._bands = upload(band_groups(scene, self._stack.coarse, area), device)
+        self._core = upload(self._stack.interior(area, _OVERLAP // 2), device).float()
+        sharp = torch.from_numpy(self._stack.read_sharp(scene.sharp, slice(None)))
+        nodata = sharp.isnan().any(0)
+        self._sharp_nodata = upload(nodata, device) if nodata.any() else None
+        self._sharp = upload(_standardised(sharp).nan_to_num_(), device)
         self.groups = len(self._bands)
 
     def residual(self, sensor: Sensor, smoothing: float = 0) -> Residual:
         """Regress under a model. `smoothing`, in cube pixels, widens the range of convergence."""
         sensors = self._stack.sensors(sensor)
-        kept = self._bands.isfinite().all(0) & centres_inside(sensors, 0)
-        if self._sharp_nodata.any():
+        kept = self._bands.isfinite().all(0) & centres_inside(sensors, 0, self._bands.device)
+        if self._sharp_nodata is not None:
             kept &= degrade(self._sharp_nodata.float(), sensors) < 0.01
         # Beside nodata and at the edge, the blur extends past the PAN's valid pixels.
         mask = erode(kept).float()
@@ -87,7 +89,7 @@ class Match:
             left = unexplained(seen[0] * root, bands * root) / root
             if len(left) > 1:  # The mixes of the sharp bands that the cube explains best count most.
                 axes = canonical_axes(left * root, seen[0] * root)
-                left, seen = torch.tensordot(axes, left, 1), torch.einsum("jk,dk...->dj...", axes, seen)
+                left, seen = combine(axes, left), combine(axes, seen.transpose(0, 1)).transpose(0, 1)
         usual = root.square() > _CHANGED
         misfit = float((left * usual).square().sum() / (seen[0] * usual).square().sum().clamp(min=1e-20))
         seen = seen * root
@@ -105,9 +107,11 @@ class Match:
     def local_shifts(self, residual: Residual, shifts_at: Callable[[np.ndarray], np.ndarray]) -> LocalShifts:
         """Pool a residual into measurements of the whole shift, given the shifts that it was made under."""
         side = 2 if residual.pixels < 10_000 else 4
-        slopes = residual.slopes[:2].double()
+        slopes = residual.slopes[:2]
         products = torch.cat([(slopes[:, None] * slopes).sum(2).flatten(0, 1), (slopes * residual.values).sum(1)])
-        pooled = functional.avg_pool2d(products, side, ceil_mode=True, divisor_override=1).flatten(1).numpy()
+        pooled = download(
+            functional.avg_pool2d(products, side, ceil_mode=True, divisor_override=1).flatten(1).cpu().double()
+        )
         corners = np.array([(rows.start, cols.start) for rows, cols in self._stack.coarse]).T[:, :, None, None]
         centres = functional.avg_pool2d(torch.from_numpy(np.indices(products.shape[-2:], float)), side, ceil_mode=True)
         used = pooled[0] + pooled[3] > 0
@@ -140,7 +144,7 @@ def canonical_axes(left: Tensor, signal: Tensor) -> Tensor:
 
     Their `signal`s are uncorrelated too. Both are (K, ...). No mix is taken to be explained to better than 0.05%.
     """
-    errors, powers = (x.flatten(1).double() @ x.flatten(1).double().T for x in (left, signal))
+    errors, powers = gram(left), gram(signal)
     floor = 5e-4 * powers + (1e-5 * powers.trace() / len(powers) + 1e-20) * torch.eye(len(powers))
     whiten = torch.linalg.inv(torch.linalg.cholesky(errors + floor))
     return (torch.linalg.eigh(whiten @ powers @ whiten.T)[1].T @ whiten).float()
@@ -153,15 +157,16 @@ def robust_weight(left: Tensor, signal: Tensor, mask: Tensor) -> Tensor:
     """
     error, own, other = (local_mean(x.square().sum(0), mask, 1) for x in (left, signal, signal - left))
     step = 1 + error.numel() // 20_000
-    errors, order = error.flatten()[::step].sort()
-    cumulative_weight = (torch.minimum(own, other).sqrt() * mask).flatten()[::step][order].cumsum(0)
-    usual = errors[torch.searchsorted(cumulative_weight, cumulative_weight[-1] / 2)]
+    # The weighted median is taken on the CPU, since CUDA's cumulative sum differs from run to run.
+    errors, weights = download(torch.stack([error, torch.minimum(own, other).sqrt() * mask]).flatten(1)[:, ::step])
+    cumulative_weight = weights[order := errors.argsort(kind="stable")].cumsum()
+    usual = float(errors[order[(cumulative_weight < cumulative_weight[-1] / 2).sum()]])
     return 1 / (1 + error / (3 * usual + 1e-4 * (own * mask).mean() + 1e-20))
 
 
 def _group_mean(stack: WindowStack, bands: LazyCube, own: np.ndarray) -> Tensor:
     """Average some bands, leaving out any that has far more nodata than the others."""
-    values = stack.read_cube(bands, own.tolist())
+    values = torch.from_numpy(stack.read_cube(bands, own.tolist()))
     valid = values.isfinite().flatten(1).sum(1)
     return values[valid >= 0.9 * valid.max()].double().mean(0)
 
@@ -177,6 +182,5 @@ def _standardised(images: Tensor) -> Tensor:
 
 def unexplained(images: Tensor, regressors: Tensor) -> Tensor:
     """Return the residuals of the least-squares regression of each image in (..., N, h, w) on (G, N, h, w)."""
-    design, targets = regressors.flatten(1).double(), images.reshape(-1, regressors[0].numel()).double()
-    slopes = targets @ design.T @ torch.linalg.pinv(design @ design.T, rtol=1e-10, hermitian=True)
-    return (targets - slopes @ design).float().reshape(images.shape)
+    targets = images.reshape(-1, *regressors.shape[1:])
+    return images - combine(regress(targets, regressors, 1e-8), regressors).reshape(images.shape)

@@ -5,19 +5,19 @@ import torch
 from torch import Tensor
 
 from napari_rpnn.backend.threads import one_thread
+from napari_rpnn.backend.transfer import upload
 from napari_rpnn.scene.geometry import Sensor, SensorStack
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.windows import add_margin
 from napari_rpnn.sensor.filters import local_mean
-from napari_rpnn.sensor.resample import AnySensor, degrade
+from napari_rpnn.sensor.resample import AnySensor, degrade, positions
 
 
-def centres_inside(sensor: AnySensor, inset: float) -> Tensor:
+def centres_inside(sensor: AnySensor, inset: float, device: torch.device) -> Tensor:
     """Return the ([N,] h, w) mask of the cube pixels whose centres lie `inset` cube pixels inside the PAN's edge."""
     first = sensor.parts[0]
-    positions = np.stack([part.positions(*map(np.arange, first.coarse)) for part in sensor.parts])
-    size, steps = (np.reshape(values, (2, 1, 1)) for values in (first.fine, first.steps))
-    inside = torch.from_numpy((np.abs(positions - (size - 1) / 2) <= size / 2 - inset * steps + 1e-6).all(1))
+    size, steps = (np.reshape(values, (2, 1, 1, 1)) for values in (first.fine, first.steps))
+    inside = upload((np.abs(positions(sensor) - (size - 1) / 2) <= size / 2 - inset * steps + 1e-6).all(0), device)
     return inside if isinstance(sensor, SensorStack) else inside[0]
 
 
@@ -37,7 +37,7 @@ def degraded(image: LazyCube, sensor: Sensor) -> LazyCube:
         if not valid.all():
             share = degrade(valid.float(), part)
             low = torch.where(share > 0.99, low / share, torch.nan)
-        return low.masked_fill_(~centres_inside(part, 0), torch.nan).numpy()[:: rows.step, :: cols.step]
+        return low.masked_fill_(~centres_inside(part, 0, low.device), torch.nan).numpy()[:: rows.step, :: cols.step]
 
     return LazyCube((len(image), *sensor.coarse), read)
 
@@ -47,6 +47,17 @@ def fine_part(image: Tensor, weight: Tensor) -> Tensor:
     return (image - local_mean(image, weight, 1.5)) * weight
 
 
+def dilate(image: Tensor, reach: int) -> Tensor:
+    """Return the largest value within `reach` pixels of each in (..., h, w)."""
+    for axis in (-2, -1):  # By shifts, which a CPU does many times as fast as pooling.
+        source, image = image, image.clone()
+        for by in range(1, min(reach + 1, image.shape[axis])):
+            for start, other in ((0, by), (by, 0)):
+                own = image.narrow(axis, start, image.shape[axis] - by)
+                own.copy_(torch.maximum(own, source.narrow(axis, other, own.shape[axis])))
+    return image
+
+
 def erode(mask: Tensor) -> Tensor:
-    """Remove from a mask of shape (N, h, w) each pixel that touches one outside it, or the image's edge."""
-    return torch.nn.functional.max_pool2d(torch.nn.functional.pad((~mask).float(), (1, 1, 1, 1), value=1), 3, 1) == 0
+    """Remove from a mask of shape (..., h, w) each pixel that touches one outside it, or the image's edge."""
+    return dilate(torch.nn.functional.pad((~mask).float(), (1, 1, 1, 1), value=1), 1)[..., 1:-1, 1:-1] == 0

@@ -7,13 +7,14 @@ smooth lattice, which is then sampled at scattered positions. Neither input imag
 import math
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from napari_rpnn.backend.caching import cached
+from napari_rpnn.backend.transfer import upload
 from napari_rpnn.scene.geometry import Sensor, SensorStack
 from napari_rpnn.scene.lazy import Window
 from napari_rpnn.scene.windows import full_window
@@ -55,7 +56,7 @@ def upsample(image: Tensor, sensor: AnySensor, window: Window | None = None, *, 
     if sensor.separable:
         return apply_filters(image, (_up(first, 0, linear), _up(first, 1, linear)), window)
     factor = 1 if linear else min(max(math.ceil(first.ratio), 4), 8)
-    grid, starts, extents = _sampling_grid(sensor, *_ranges(first, window), image.device, image.dtype)
+    grid, starts, extents = _sampling_grid(sensor, window, image.device, image.dtype)
     counts = [extent * factor + 1 for extent in extents]
     filters = (
         _interpolator(size, count, 1 / factor, start, linear)
@@ -82,7 +83,7 @@ def upsample_channels(image: Tensor, sensor: Sensor) -> Tensor:
         if step == 1:
             return image
         sensor = Sensor((image.shape[2], image.shape[3]), sensor.fine, ((step, 0), (0, step)), (top, left), sensor.mtf)
-    down, across = (filter_matrix(_up(sensor, axis, True), image) for axis in (0, 1))
+    down, across = (filter_matrix(_up(sensor, axis, True), image.device, image.dtype) for axis in (0, 1))
     wide = across[0] @ image[..., down[1], across[1]].permute(0, 2, 3, 1)
     return (down[0] @ wide.flatten(2)).unflatten(2, wide.shape[2:]).permute(0, 3, 1, 2)
 
@@ -106,28 +107,40 @@ def shift_cube(image: Tensor, shift: np.ndarray) -> Tensor:
     return apply_filters(image, filters)
 
 
-def cube_coordinates(sensor: AnySensor, window: Window | None = None) -> tuple[Tensor, Tensor]:
+def cube_coordinates(sensor: AnySensor, window: Window | None, device: torch.device) -> tuple[Tensor, Tensor]:
     """Return the cube's row and column under each PAN pixel of a window, as tensors that broadcast to its shape."""
-    first = sensor.parts[0]
-    rows, cols = _ranges(first, window)
     if sensor.separable:
-        down, across = (
-            (torch.tensor(span, dtype=torch.float64) - first.offset[axis]) / first.matrix[axis][axis]
-            for axis, span in enumerate((rows, cols))
-        )
+        down, across = (upload(at, device) for at in _axis_coordinates(sensor.parts[0], window))
         return down[:, None], across[None]
-    spread = _spread(_source_nodes(sensor, rows, cols), len(rows), len(cols), torch.device("cpu"), torch.float32)
-    down, across = (spread if isinstance(sensor, SensorStack) else spread[0]).unbind(-1)
+    grid, starts, extents = _sampling_grid(sensor, window, device, torch.float32)
+    grid = grid if isinstance(sensor, SensorStack) else grid[0]
+    down, across = (grid[..., 1 - axis].add(1).mul_(extents[axis] / 2).add_(starts[axis]) for axis in (0, 1))
     return down, across
 
 
 def nearest(image: Tensor, sensor: AnySensor, window: Window | None = None) -> Tensor:
     """Give each PAN pixel of a window the value of its cube pixel in (h, w), or in (N, h, w) for a stack."""
+    if sensor.separable:
+        for axis, at in enumerate(_axis_coordinates(sensor.parts[0], window), -2):
+            indices = np.floor(at + 0.500001).clip(0, image.shape[axis] - 1).astype(np.int64)
+            image = image.index_select(axis, upload(indices, image.device))
+        return image
     rows, cols = (
-        (at + 0.500001).floor_().clamp_(0, size - 1).long()
-        for at, size in zip(cube_coordinates(sensor, window), image.shape[-2:], strict=True)
+        at.add_(0.5).floor_().clamp_(0, size - 1).long()
+        for at, size in zip(cube_coordinates(sensor, window, image.device), image.shape[-2:], strict=True)
     )
-    return image[rows, cols] if image.ndim == 2 else image[torch.arange(len(image))[:, None, None], rows, cols]
+    return image.flatten(-2).gather(-1, (rows * image.shape[-1] + cols).flatten(-2)).reshape(rows.shape)
+
+
+@cached
+def positions(sensor: AnySensor) -> np.ndarray:
+    """Return where each cube pixel lies on the PAN: (2, N, h, w)."""
+    return np.stack([part.positions(*map(np.arange, part.coarse)) for part in sensor.parts], 1)
+
+
+def _axis_coordinates(sensor: Sensor, window: Window | None) -> list[np.ndarray]:
+    spans = _ranges(sensor, window)
+    return [(np.array(spans[axis]) - sensor.offset[axis]) / sensor.matrix[axis][axis] for axis in (0, 1)]
 
 
 def _ranges(sensor: Sensor, window: Window | None) -> tuple[range, range]:
@@ -171,26 +184,51 @@ def _source_nodes(sensor: AnySensor, rows: range, cols: range) -> np.ndarray:
     return np.stack([np.moveaxis(part.sources(down, across), 0, -1) for part in sensor.parts])
 
 
-def _spread(nodes: np.ndarray, rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """Interpolate (N, a, b, 2) linearly to (N, rows, cols, 2), keeping the corners."""
-    values = torch.from_numpy(nodes).to(dtype).to(device)
-    down, across = (
-        (1 - (torch.linspace(0, count - 1, size, dtype=dtype)[:, None] - torch.arange(count)).abs()).clamp_(min=0)
-        for count, size in zip(nodes.shape[1:3], (rows, cols), strict=True)
-    )
-    return (down.to(device) @ (across.to(device) @ values).flatten(2)).unflatten(2, (cols, 2))
-
-
-@lru_cache(maxsize=24)
 def _sampling_grid(
-    sensor: AnySensor, rows: range, cols: range, device: torch.device, dtype: torch.dtype
+    sensor: AnySensor, window: Window | None, device: torch.device, dtype: torch.dtype
 ) -> tuple[Tensor, list[int], list[int]]:
     """Return `grid_sample`'s grid for a window of the PAN, and the start and extent of the cube pixels it spans."""
+    down, node_rows, starts, extents = _grid_factors(sensor, *_ranges(sensor.parts[0], window), device, dtype)
+    return (down @ node_rows).unflatten(2, (-1, 2)), starts, extents
+
+
+@cached
+def _grid_factors(
+    sensor: AnySensor, rows: range, cols: range, device: torch.device, dtype: torch.dtype
+) -> tuple[Tensor, Tensor, list[int], list[int]]:
+    """Return the grid as two small factors: the weights of the rows of nodes, (rows, a), and those, (N, a, 2 cols)."""
     nodes = _source_nodes(sensor, rows, cols)
     starts = np.floor(nodes.min((0, 1, 2)) - 0.01)
     extents = np.ceil(nodes.max((0, 1, 2)) + 0.01) - starts
-    grid = _spread((2 * (nodes - starts) / extents - 1)[..., ::-1].copy(), len(rows), len(cols), device, dtype)
-    return grid, starts.astype(int).tolist(), extents.astype(int).tolist()
+    down, across = (
+        np.maximum(1 - np.abs(np.linspace(0, count - 1, len(span))[:, None] - np.arange(count)), 0)
+        for count, span in zip(nodes.shape[1:3], (rows, cols), strict=True)
+    )
+    nodes = (2 * (nodes - starts) / extents - 1)[..., ::-1].copy()
+    node_rows = (across @ nodes).reshape(*nodes.shape[:2], -1)
+    return (
+        upload(down, device, dtype),
+        upload(node_rows, device, dtype),
+        starts.astype(int).tolist(),
+        extents.astype(int).tolist(),
+    )
+
+
+@cached
+def _lattice(
+    sensor: AnySensor, device: torch.device, dtype: torch.dtype
+) -> tuple[list[AxisFilter], list[float], Tensor]:
+    """Return the filters that make a lattice, its steps in PAN pixels, and the cube's positions on it: (2, N, h w)."""
+    first, filters, steps, places = sensor.parts[0], [], [], []
+    for at, blur, size, pixel in zip(positions(sensor), first.blur, first.fine, first.steps, strict=True):
+        step = blur / 1.5 if blur >= 1.5 else min(blur / 0.8, 1)
+        at = at.clip(-_FAR * pixel, size + _FAR * pixel).reshape(len(at), -1) / step
+        start = math.floor(at.min()) - 1
+        count = math.floor(at.max() + 0.01) - start + 3  # With room for float32's rounding.
+        filters.append(_gaussian(math.sqrt(blur**2 - step**2 / 3), size, count, step, start * step, None))
+        steps.append(step)
+        places.append(at - start)
+    return filters, steps, upload(np.stack(places), device, dtype)
 
 
 def _sample_blurred(image: Tensor, sensor: AnySensor, orders: list[tuple[int, int]]) -> Tensor:
@@ -198,29 +236,21 @@ def _sample_blurred(image: Tensor, sensor: AnySensor, orders: list[tuple[int, in
 
     The Gaussian is split in two: a separable filter onto a lattice, and the cubic B-spline that samples the lattice.
     """
-    first = sensor.parts[0]
-    positions = np.stack([part.positions(*map(np.arange, first.coarse)) for part in sensor.parts], 1)
-    filters, indices, weights = [], [], []
-    for axis, (blur, size) in enumerate(zip(first.blur, first.fine, strict=True)):
-        step = blur / 1.5 if blur >= 1.5 else min(blur / 0.8, 1)
-        far = _FAR * first.steps[axis]
-        at = positions[axis].clip(-far, size + far).ravel() / step
-        start = math.floor(at.min()) - 1
-        count = math.floor(at.max()) - start + 3
-        filters.append(_gaussian(math.sqrt(blur**2 - step**2 / 3), size, count, step, start * step, None))
-        indices.append(torch.from_numpy(np.floor(at).astype(np.int64) - start).to(image.device))
-        fraction = torch.from_numpy(at % 1).to(image.dtype).to(image.device)
-        weights.append({order: _spline_weights(fraction, order) / step**order for order in {o[axis] for o in orders}})
-    rows, cols, parts = filters[0].count, filters[1].count, len(sensor.parts)
-    lattice = apply_filters(image, filters).reshape(-1, parts * rows * cols)
-    part = torch.arange(parts, device=image.device).repeat_interleave(math.prod(first.coarse))
-    centres, taps = (part * rows + indices[0]) * cols + indices[1], torch.arange(-1, 3, device=image.device)[:, None]
-    values = lattice.new_zeros(len(orders), len(lattice), len(centres))
-    for tap in range(4):
-        row = lattice.gather(1, (centres + taps + (tap - 1) * cols).flatten().expand(len(lattice), -1))
-        across = {order: (row.unflatten(1, (4, -1)) * own).sum(1) for order, own in weights[1].items()}
-        values = values + torch.stack([across[right] * weights[0][down][tap] for down, right in orders])
-    return values.reshape(len(orders), *image.shape[:-2], *first.coarse)
+    filters, steps, places = _lattice(sensor, image.device, image.dtype)
+    rows, cols, whole = filters[0].count, filters[1].count, places.floor()
+    lattice = apply_filters(image, filters).reshape(-1, len(sensor.parts) * rows * cols)
+    part = torch.arange(len(sensor.parts), device=image.device)[:, None]
+    corners = ((part * rows + whole[0].long() - 1) * cols + whole[1].long() - 1).flatten().expand(len(lattice), -1)
+    down, across = (
+        {order: _spline_weights(fraction, order) / step**order for order in set(own)}
+        for fraction, step, own in zip((places - whole).flatten(1), steps, zip(*orders, strict=True), strict=True)
+    )
+    values = [lattice.new_zeros(())] * len(orders)
+    for row in range(4):
+        taps = [lattice[:, row * cols + col :].gather(1, corners) for col in range(4)]
+        sums = {order: sum(map(torch.mul, taps[1:], own[1:]), taps[0] * own[0]) for order, own in across.items()}
+        values = [sums[right] * down[below][row] + value for (below, right), value in zip(orders, values, strict=True)]
+    return torch.stack(values).reshape(len(orders), *image.shape[:-2], *sensor.parts[0].coarse)
 
 
 def _spline_weights(t: Tensor, order: int) -> Tensor:

@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from napari_rpnn.scene.geometry import Sensor, SensorStack, window_shape
 from napari_rpnn.scene.lazy import LazyCube, Window
-from napari_rpnn.scene.windows import add_margin, relative_window
+from napari_rpnn.scene.windows import add_margin, relative_window, union
 
 
 @dataclass(frozen=True)
@@ -29,17 +28,17 @@ class WindowStack:
     def sensors(self, sensor: Sensor) -> SensorStack:
         return SensorStack(tuple(sensor.crop(*windows) for windows in zip(self.coarse, self.fine, strict=True)))
 
-    def read_cube(self, cube: LazyCube, bands: int | slice | list[int]) -> Tensor:
+    def read_cube(self, cube: LazyCube, bands: int | slice | list[int]) -> np.ndarray:
         """Read bands of the cube as ([band,] N, h, w)."""
         return _read(cube, bands, self.coarse)
 
-    def read_sharp(self, sharp: LazyCube, bands: int | slice) -> Tensor:
+    def read_sharp(self, sharp: LazyCube, bands: int | slice) -> np.ndarray:
         """Read bands of the sharp image as ([K,] N, H, W)."""
         return _read(sharp, bands, self.fine)
 
-    def interior(self, area: Window, margin: int) -> Tensor:
+    def interior(self, area: Window, margin: int) -> np.ndarray:
         """Return the (N, h, w) mask of the pixels that lie `margin` inside their window, or at the edge of `area`."""
-        mask = torch.zeros(len(self.coarse), *window_shape(self.coarse[0]), dtype=torch.bool)
+        mask = np.zeros((len(self.coarse), *window_shape(self.coarse[0])), bool)
         for own, window in zip(mask, self.coarse, strict=True):
             rows, cols = (
                 slice(span.start + margin * (span.start > edge.start), span.stop - margin * (span.stop < edge.stop))
@@ -80,5 +79,14 @@ def _window(start: np.ndarray, size: np.ndarray) -> Window:
     return slice(top, bottom), slice(left, right)
 
 
-def _read(image: LazyCube, bands: int | slice | list[int], windows: tuple[Window, ...]) -> Tensor:
-    return torch.from_numpy(np.stack([image[(bands, *window)] for window in windows], -3))
+def _read(image: LazyCube, bands: int | slice | list[int], windows: tuple[Window, ...]) -> np.ndarray:
+    if len(windows) == 1:
+        return image[(bands, *windows[0])][..., None, :, :]
+    around = reduce(union, windows)
+    if math.prod(window_shape(around)) <= 12 * len(windows) * math.prod(window_shape(windows[0])):
+        # One read costs less than many, unless most of it would go unused.
+        parts = [relative_window(window, around) for window in windows]
+        each = (image[(int(band), *around)] for band in np.atleast_1d(np.arange(len(image))[bands]))
+        stacked = np.array([[own[part] for part in parts] for own in each])
+        return stacked[0] if not isinstance(bands, slice | list) else stacked
+    return np.stack([image[(bands, *window)] for window in windows], -3)

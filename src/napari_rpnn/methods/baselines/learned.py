@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from napari_rpnn.backend.devices import Tiling
+from napari_rpnn.backend.transfer import download
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Progress, Work
 from napari_rpnn.methods.base import BandFit, Method
@@ -36,8 +36,8 @@ class Learned(Method):
             )
         self._usable = np.flatnonzero(pair.scene.usable).tolist()
         # Half precision, since a whole scene's cube is held for the training and for each tile.
-        self._cube = torch.empty(len(self._usable), *pair.window_sensor.coarse, dtype=torch.float16)
-        self._weight, units = torch.zeros(pair.window_sensor.coarse), []
+        self._cube = torch.empty(len(self._usable), *pair.window_sensor.coarse, dtype=torch.float16, device=self.device)
+        self._weight, units = torch.zeros_like(pair.pan_low), []
         for row, (band, progress) in zip(self._cube, bands_of(pair, "Reading the bands"), strict=True):
             row.copy_(band.values)
             self._weight = torch.maximum(self._weight, band.weight)
@@ -47,14 +47,14 @@ class Learned(Method):
             kind = HyperPnn if name.startswith("hyperpnn") else HSpeNet
             self._network = kind(len(self._usable), int(name[-1]))
         self._network.to(self.device)
-        self.tiling, self._held = Tiling(self.device, 160), dict[int, Tensor]()
+        self._held = dict[int, Tensor]()
         yield from self._train(torch.tensor(units) / max(scale for scale, _ in units))
 
     def _train(self, units: Tensor) -> Work[None]:
         """Train the network. `units` holds each band's scale and mean, since spectral angles need input units."""
         rng, pair = np.random.default_rng(self.settings.seed), self.pair
         ratio, stacks = pair.window_sensor.ratio, []
-        for window in sample_windows(self._weight.numpy() > 0, round(16 * ratio), 8, rng):
+        for window in sample_windows(download(self._weight > 0), round(16 * ratio), 8, rng):
             sizes = [int((span.stop - span.start) / ratio) for span in window]
             below = Sensor.nested((sizes[0], sizes[1]), ratio, pair.model.mtf_nyquist)
             rows, cols = (slice(span.start, span.start + size) for span, size in zip(window, below.fine, strict=True))
@@ -66,7 +66,7 @@ class Learned(Method):
         side = min(_PATCH, *(size for stack in stacks for size in stack.shape[1:]))
         for step in range(STEPS):
             batch = torch.stack([_patch(stacks[rng.integers(len(stacks))], side, rng) for _ in range(_BATCH)])
-            exp, truth, pan, weight = batch.to(self.device).split([count, count, 1, 1], 1)
+            exp, truth, pan, weight = batch.split([count, count, 1, 1], 1)
             fused = self._network(exp, pan)
             errors = (fused - truth).square().mean(1, keepdim=True)
             if isinstance(self._network, HSpeNet):
@@ -80,20 +80,20 @@ class Learned(Method):
             self._held.clear()
             at, count = self._usable.index(band.index), max(_HELD_BYTES // (4 * self.pair.pan.numel()), 1)
             group = slice(at - at % count, at - at % count + count)
-            images = yield from self.tiling.attempt(lambda side: self._apply(group, side))
+            images = yield from self._apply(group, self.workspace.tile(160))
             self._held = dict(zip(self._usable[group], images, strict=True))
         return self._held.pop(band.index).clone()
 
     def _apply(self, group: slice, side: int) -> Work[Tensor]:
         sensor = self.pair.window_sensor
-        images, windows = torch.empty(len(self._usable[group]), *sensor.fine), tiles(sensor.fine, side)
+        images, windows = self.pair.pan.new_empty(len(self._usable[group]), *sensor.fine), tiles(sensor.fine, side)
         for done, window in enumerate(windows):
             fine = add_margin(window, REACH, sensor.fine)
             coarse = add_margin(sensor.cube_window(fine), 4, sensor.coarse)
             with torch.no_grad():
-                exp = upsample(self._cube[:, *coarse].float().to(self.device), sensor.crop(coarse, fine))
-                fused = self._network(exp[None], self.pair.pan[None, None, *fine].to(self.device))
-                images[:, *window] = fused[0, group, *relative_window(window, fine)].cpu()
+                exp = upsample(self._cube[:, *coarse].float(), sensor.crop(coarse, fine))
+                fused = self._network(exp[None], self.pair.pan[None, None, *fine])
+                images[:, *window] = fused[0, group, *relative_window(window, fine)]
             yield Progress("Applying the network", done / len(windows))
         return images
 

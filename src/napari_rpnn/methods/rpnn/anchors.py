@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from napari_rpnn.backend.transfer import combine, regress
 from napari_rpnn.methods.base import BandState
-from napari_rpnn.methods.cube_band import inpaint_nodata, moments
 from napari_rpnn.methods.pair import Pair
 from napari_rpnn.scene.bands import evenly_spaced
 from napari_rpnn.scene.geometry import BandModel, blur_of, mtf_of
@@ -53,6 +53,7 @@ class Anchor:
 
     rest: Tensor
     valid: Tensor
+    valid_on_cpu: np.ndarray
     parameters: np.ndarray
 
 
@@ -69,12 +70,10 @@ def anchors_for(sample: Pair, index: int, history: History) -> list[Anchor]:
 
 def _anchor(sample: Pair, cube: LazyCube, index: int, model: BandModel) -> Anchor:
     def make() -> Anchor:
-        image = sample.read(cube, index)
-        valid, (mean, scale) = image.isfinite(), moments(image.numpy())
-        values = inpaint_nodata((image - mean) / scale, valid)
+        values, valid = sample.standardised(cube, index)
         pan = sample.remember(("degraded PAN", model), lambda: degrade(sample.sharp, sample.sensors_under(model)))
-        parts = fine_part(torch.cat([values[None], pan]), (valid & sample.shared).float()).flatten(1).double()
-        gains = (torch.linalg.pinv(parts[1:] @ parts[1:].T, rtol=1e-6, hermitian=True) @ parts[1:] @ parts[0]).float()
-        return Anchor(values - torch.tensordot(gains, pan, 1), valid, parameters_of(sample, model))
+        parts = fine_part(torch.cat([values[None], pan]), (valid & sample.shared).float())
+        rest = values - combine(regress(parts[:1], parts[1:], 1e-6)[0], pan)
+        return Anchor(rest, valid, ~np.isnan(sample.read(cube, index)[0]), parameters_of(sample, model))
 
     return sample.remember(("anchor", id(cube), index, model), make)

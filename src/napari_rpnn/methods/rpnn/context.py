@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from napari_rpnn.backend.transfer import gram, masked_quantile, upload
 from napari_rpnn.methods.cube_band import Statistics, weighted_mean
 from napari_rpnn.methods.guide import Guide
 from napari_rpnn.methods.injection import Injected, global_injection_gain, local_injection_gain
@@ -49,20 +50,20 @@ class Components:
 
     def __init__(self, sample: Pair, models: dict[int, BandModel]) -> None:
         self._models = models
-        seen = (torch.stack([self._registered(sample, index) for index in models]) * sample.shared).flatten(1).double()
-        powers, axes = torch.linalg.eigh(seen @ seen.T / seen.shape[1])
-        self._axes = (axes[:, -_COMPONENTS:] / (powers[-1] + 1e-12).sqrt()).float()
+        seen = torch.stack([self._registered(sample, index) for index in models]) * sample.shared
+        powers, axes = torch.linalg.eigh(gram(seen) / seen[0].numel())
+        self._axes = upload(axes[:, -_COMPONENTS:] / (powers[-1] + 1e-12).sqrt(), sample.device)
 
     def of(self, pair: Pair) -> Tensor:
         """Return the components in a part of the scene, at the pixels of its model: (component, ..., h, w)."""
 
-        def combine() -> Tensor:
-            total = torch.zeros(self._axes.shape[1], *pair.covered.shape)
+        def weighted_sums() -> Tensor:
+            total = torch.zeros(self._axes.shape[1], *pair.covered.shape, device=pair.device)
             for index, weights in zip(self._models, self._axes, strict=True):
                 total += weights.reshape(-1, *[1] * pair.covered.ndim) * self._registered(pair.reference, index)
             return total
 
-        return shift_cube(pair.reference.remember("components", combine), pair.offset)
+        return shift_cube(pair.reference.remember("components", weighted_sums), pair.offset)
 
     def _registered(self, pair: Pair, index: int) -> Tensor:
         offset = pair.window_sensor.in_cube_pixels(np.subtract(pair.model.shift, self._models[index].shift))
@@ -93,7 +94,7 @@ def context_maps(start: Injected, components: Components) -> Tensor:
     level = _level(gaussian(residual.square(), 1) + 0.01 * band_level.square(), weight, statistics, "level")
     scale = level * _DETAIL_PER_HIGH_PASS
     per_gain, height = shared.detail / scale, _above_dark(band.values, weight, statistics)
-    maps = torch.empty(CHANNELS, *high.shape)
+    maps = high.new_empty(CHANNELS, *high.shape)
     makers = (
         lambda: start.projection_strength * start.update / level,
         lambda: residual / level,
@@ -148,15 +149,14 @@ def _gain_by_spectrum(
     It pools the evidence of all pixels of a similar spectrum, wherever they lie.
     """
 
-    def regress() -> Tensor:
+    def fit() -> Tensor:
         root = (shared.regression_weight * weight).sqrt()
-        design = torch.cat([torch.ones_like(pan)[None], shared.components]).mul_(pan * root).flatten(1)
-        gram, target = (design @ design.T).double(), (design @ (high * root).flatten()).double()
-        ridge = torch.full_like(target, 0.01 * float(gram[0, 0]) + 1e-12)
+        products = gram(torch.cat([pan[None], shared.components * pan, high[None]]).mul_(root))
+        ridge = torch.full_like(products[0, 1:], 0.01 * float(products[0, 0]) + 1e-12)
         ridge[0] = 1e-12
-        return torch.linalg.solve(gram + ridge.diag(), target).float()
+        return upload(torch.linalg.solve(products[:-1, :-1] + ridge.diag(), products[:-1, -1]), pan.device)
 
-    weights = statistics.get("gain by spectrum", regress)
+    weights = statistics.get("gain by spectrum", fit)
     gain = weights[0] + torch.tensordot(weights[1:], shared.components, 1)
     return gain, torch.tensordot(weights[1:], shared.component_gains, 1)
 
@@ -168,9 +168,4 @@ def _level(power: Tensor, weight: Tensor, statistics: Statistics, name: str) -> 
 
 def _above_dark(values: Tensor, weight: Tensor, statistics: Statistics) -> Tensor:
     """Return standardised values above those of the darkest pixels (dark-object subtraction)."""
-
-    def darkest() -> Tensor | float:
-        known = values[weight > 0]
-        return known[:: 1 + len(known) // 50_000].quantile(0.005) if len(known) else 0.0
-
-    return (values - statistics.get("dark", darkest)).clamp(min=0) + 0.3
+    return (values - statistics.get("dark", lambda: masked_quantile(values[None], weight, 0.005)[0])).clamp(min=0) + 0.3

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from napari_rpnn.sensor.filters import box
+from napari_rpnn.sensor.filters import box, box_transposed
 
 # A local variance under this is float32's rounding, and a correlation with it would be noise.
 _FLAT = 1e-6
@@ -19,6 +19,11 @@ def covariances(x: Tensor, y: Tensor, side: int) -> tuple[Tensor, Tensor, Tensor
         (box(y * y, side) - mean_y * mean_y).clamp(min=0),
         box(x * y, side) - mean_x * mean_y,
     )
+
+
+def products(images: Tensor) -> Tensor:
+    """Return the sums of products of each two of G images, (G, G), on their device."""
+    return images.flatten(1) @ images.flatten(1).T
 
 
 def local_correlation(x: Tensor, y: Tensor, side: int) -> Tensor:
@@ -47,13 +52,21 @@ class LocalPanRegression:
         mean = box(image, self._sigma)
         return mean, torch.addcmul(box(image * self._pan, self._sigma), mean, self._mean, value=-1) / self._variance
 
-    def unexplained(self, image: Tensor) -> Tensor:
-        """Return the residual variance of each window, var(image) (1 - rho^2): the spatial loss of `rpnn`."""
-        mean, slope = self._fit(image)
-        return box(image * image, self._sigma) - mean.square() - slope.square() * self._variance
+    def unexplained_products(self, images: Tensor, weight: Tensor) -> Tensor:
+        """Return the spatial loss of `rpnn` as a quadratic form (G, G) in the weights of a sum of `images` (G, ...).
+
+        The loss is the sum, under each window's `weight`, of its residual variance var(image) (1 - rho^2).
+        """
+        mean, slope = self._fit(images)
+        spread = box_transposed(weight, self._sigma).clamp(min=0)
+        return (
+            products(images * spread.sqrt())
+            - products(mean * weight.sqrt())
+            - products(slope * (self._variance * weight).sqrt())
+        )
 
     def residual(self, image: Tensor) -> Tensor:
-        """Return the image minus the windows' mean prediction: half the gradient of `unexplained`."""
+        """Return the image minus the windows' mean prediction: half the gradient of the spatial loss."""
         mean, slope = self._fit(image)
         intercept = torch.addcmul(mean, slope, self._mean, value=-1)
         return image - torch.addcmul(box(intercept, self._sigma, True), box(slope, self._sigma, True), self._pan)

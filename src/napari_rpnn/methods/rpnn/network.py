@@ -107,7 +107,7 @@ class Corrector(nn.Module):
 
 
 def corrector_inputs(
-    maps: Tensor, detail: Tensor, sensor: Sensor, window: Window, device: torch.device
+    maps: Tensor, detail: Tensor, sensor: Sensor, window: Window
 ) -> tuple[tuple[Tensor, Tensor, Sensor], Window]:
     """Crop the `Corrector`'s inputs for a window from `maps` (C, h, w) and `detail` (H, W), with its receptive field.
 
@@ -115,5 +115,5 @@ def corrector_inputs(
     """
     fine = add_margin(window, sum(Corrector.dilations(sensor.whole_ratio)), sensor.fine)
     coarse = add_margin(sensor.cube_window(fine), Corrector.COARSE_REACH, sensor.coarse)
-    inputs = maps[None, :, *coarse].to(device), detail[None, None, *fine].to(device)
+    inputs = maps[None, :, *coarse], detail[None, None, *fine]
     return (*inputs, sensor.crop(coarse, fine)), relative_window(window, fine)

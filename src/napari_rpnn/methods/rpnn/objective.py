@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from napari_rpnn.backend.transfer import download, upload
 from napari_rpnn.methods.cube_band import weighted_mean
 from napari_rpnn.methods.guide import Guide
 from napari_rpnn.methods.injection import Injected
@@ -35,15 +36,15 @@ _SPATIAL = 0.15
 class OutputLayers:
     """A band's tuned layers: the `head`, the `coefficients`, and the local regression's window and floor."""
 
-    head: Tensor
-    coefficients: Tensor
+    head: tuple[float, ...]
+    coefficients: tuple[float, float, float]
     sigma: int
     floor: float
 
 
 def choose_patches(sample: Pair, weight: Tensor, rng: np.random.Generator) -> list[Patch]:
     """Draw patches of one size about pixels of the sample that have `weight`, (N, h, w)."""
-    valid, side = weight.numpy() > 0, max(round(_PATCH_SIDE / sample.window_sensor.ratio), 8)
+    valid, side = download(weight > 0), max(round(_PATCH_SIDE / sample.window_sensor.ratio), 8)
     if not valid.any():
         return []
     if len(valid) == 1:
@@ -53,47 +54,58 @@ def choose_patches(sample: Pair, weight: Tensor, rng: np.random.Generator) -> li
 
 
 class Objective:
-    """Runs the network once on the patches. Its losses then cost only the output layers."""
+    """Runs the network once on the patches. Its losses then cost only the output layers.
+
+    With a `pretrained` change, the head is held and the losses have gradients for every layer, for pretraining.
+    """
 
     def __init__(
-        self, network: Corrector, start: Injected, maps: Tensor, patches: list[Patch], settings: Settings
+        self,
+        network: Corrector,
+        start: Injected,
+        maps: Tensor,
+        patches: list[Patch],
+        settings: Settings,
+        pretrained: Tensor | None = None,
     ) -> None:
         pair, device = start.pair, network.head.device
-        self.model, self.statistics, self._head = pair.model, start.band.statistics, network.head
+        self.start = start
+        self._head: Tensor = network.head
         self._sigma = settings.sigma or pair.window_sensor.whole_ratio
         self._floor = start.guide.statistics.get(f"floor {self._sigma}", lambda: _floor(start.guide, self._sigma))
         self._patches = _patches(network, start, maps, patches, self._sigma, self._floor)
         self._zero_coefficients = torch.zeros(COEFFICIENT_COUNT, device=device)
-        #: What the pretrained output layers add to the start.
-        self.pretrained = self._patches.change(network.head, self._zero_coefficients)[0].detach()
         # The features differ in strength by orders of magnitude, and one rate must suit them all.
         strengths = (self._patches.features.detach() * self._patches.valid).flatten(1).square().mean(1).sqrt()
         self._detail = strengths[Corrector.WIDTH].clamp(min=1e-6)
         self._units = _HEAD_UNIT * self._detail / (strengths + 1e-3 * self._detail)
+        if pretrained is None:
+            pretrained = self._patches.change(network.head, self._zero_coefficients)
+        else:
+            self._patches.features = torch.tensordot(network.head, self._patches.features, 1)[None]
+            self._head = torch.ones(1, device=device)
+        #: What the pretrained output layers add to the start.
+        self.pretrained = self._patches.pretrained = pretrained.detach()
         # A larger ratio leaves more detail unconstrained by the cube, so the spatial loss weighs more.
         spatial = band_beta(pair.scene, start.band.index, settings) * _SPATIAL * (min(pair.window_sensor.ratio, 6) - 1)
         spectral = start.projection_strength / (1.01 - start.projection_strength)
-        self._weights = torch.tensor(
-            [spectral, spatial, (DEFAULTS.alpha / max(settings.alpha, 1e-3)) ** 2], device=device
-        )
+        self._weights = upload(np.array([spectral, spatial, (DEFAULTS.alpha / max(settings.alpha, 1e-3)) ** 2]), device)
 
-    def backward(self, tuned: Tensor) -> tuple[float, float]:
+    def backward(self, tuned: Tensor) -> Tensor:
         """Leave the gradient for the `tuned` values, and return the spectral and the spatial loss."""
-        losses = self._patches.losses(
-            self._head + self._units * tuned[:-COEFFICIENT_COUNT], tuned[-COEFFICIENT_COUNT:], self.pretrained
-        )
+        losses = self._patches.losses(self._head + self._units * tuned[:-COEFFICIENT_COUNT], tuned[-COEFFICIENT_COUNT:])
         # Dividing by the detail's power keeps Adam's epsilon small beside the gradients on any band.
         (losses @ self._weights / self._detail.square()).backward()
-        spectral, spatial, _ = losses.detach().cpu().tolist()
-        return spectral, spatial
+        return losses.detach()[:2].clamp(min=0)
 
     def layers(self, tuned: Tensor) -> OutputLayers:
         head = self._head.data + self._units * tuned.detach()[:-COEFFICIENT_COUNT]
-        return OutputLayers(head, tuned.detach()[-COEFFICIENT_COUNT:].cpu().clone(), self._sigma, self._floor)
+        *own, gamma, extra, dropped = torch.cat([head, tuned.detach()[-COEFFICIENT_COUNT:]]).tolist()
+        return OutputLayers(tuple(own), (gamma, extra, dropped), self._sigma, self._floor)
 
-    def loss_against(self, pretrained: Tensor) -> Tensor:
-        """Return the whole loss under the network's own head, for pretraining."""
-        return self._patches.losses(self._head, self._zero_coefficients, pretrained) @ self._weights
+    def loss(self) -> Tensor:
+        """Return the whole loss under the network's own head."""
+        return self._patches.losses(self._head, self._zero_coefficients) @ self._weights
 
 
 def _floor(guide: Guide, sigma: int) -> float:
@@ -105,19 +117,19 @@ def _floor(guide: Guide, sigma: int) -> float:
 def _patches(
     network: Corrector, start: Injected, maps: Tensor, patches: list[Patch], sigma: int, floor: float
 ) -> Patches:
-    pair, device, sensors = start.pair, network.head.device, start.pair.sensor.parts
+    pair, sensors = start.pair, start.pair.sensor.parts
     seen = [sensors[part].sharp_window(coarse) for part, coarse in patches]
     size = np.max([window_shape(window) for window in seen], axis=0)
     parts, columns = [], []
     for (part, coarse), window in zip(patches, seen, strict=True):
         fine = fit_window(window, size, pair.window_sensor.fine)
-        inputs, unpadded = corrector_inputs(maps[:, part], start.guide.detail[part], sensors[part], fine, device)
+        inputs, unpadded = corrector_inputs(maps[:, part], start.guide.detail[part], sensors[part], fine)
         learned, plain, scale = network.features(*inputs)
         features = (torch.cat([learned, plain], 1) * scale)[0, :, *unpadded]
         sharp = (start.image(fine, part), pair.valid(start.band, fine)[part].float(), start.guide.image(fine, part))
         columns.append((features, *sharp, *(x[part][coarse] for x in (start.error, start.update, start.band.weight))))
         parts.append(sensors[part].crop(coarse, fine))
-    features, image, valid, pan, error, update, weight = (torch.stack(x).to(device) for x in zip(*columns, strict=True))
+    features, image, valid, pan, error, update, weight = (torch.stack(x) for x in zip(*columns, strict=True))
     features, lines = features.transpose(0, 1).contiguous(), LocalPanRegression(pan, sigma, floor)
     return Patches(
         SensorStack(tuple(parts)), features, image, valid, error, update, weight, lines, start.projection_strength

@@ -5,32 +5,20 @@ regression  c -= gamma * (start + c - its local linear regression on the PAN)
 projection  fused = start + c + EXP(extra * update - projection_strength * keep * project(degrade(c)))
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from napari_rpnn.methods.cube_band import weighted_mean
 from napari_rpnn.methods.injection import project
-from napari_rpnn.methods.rpnn.losses import LocalPanRegression
+from napari_rpnn.methods.rpnn.losses import LocalPanRegression, products
 from napari_rpnn.scene.geometry import SensorStack
-from napari_rpnn.sensor.resample import AnySensor, degrade, round_trip, upsample
+from napari_rpnn.sensor.resample import degrade, round_trip, upsample
 
 #: Beside the head, three numbers are tuned: gamma, extra, and 1 - keep. All are 0 in the pretrained network.
 COEFFICIENT_COUNT = 3
-
-
-def reprojection(
-    degraded: Tensor,
-    update: Tensor,
-    weight: Tensor,
-    projection_strength: Tensor | float,
-    coefficients: Tensor,
-    sensor: AnySensor,
-) -> Tensor:
-    """Return the update, (..., h, w), that makes a correction consistent with the cube, from the `degraded` one."""
-    return coefficients[1] * update - projection_strength * (1 - coefficients[2]) * project(degraded, weight, sensor)
 
 
 @dataclass(eq=False)
@@ -47,6 +35,7 @@ class Patches:
         weight: Shape (N, h, w): 1 where the error counts.
         lines: The local linear regression on the patches' PAN.
         projection_strength: How much of the back-projection is applied, from 0 to 1.
+        pretrained: Shape (N, H, W): the change that tuning is drawn toward. Set it before asking for the losses.
     """
 
     sensor: SensorStack
@@ -58,26 +47,38 @@ class Patches:
     weight: Tensor
     lines: LocalPanRegression
     projection_strength: float
+    pretrained: Tensor = field(init=False)
+
+    def change(self, head: Tensor, coefficients: Tensor) -> Tensor:
+        """Return the fused patches minus the initial estimate, (N, H, W)."""
+        return torch.tensordot(self._weights(head, coefficients), self._basis[0], 1)
+
+    def losses(self, head: Tensor, coefficients: Tensor) -> Tensor:
+        """Return the spectral loss, the spatial loss, and the distance from the pretrained change: mean squares."""
+        weights = functional.pad(self._weights(head, coefficients), (0, 1), value=1)
+        return self._forms @ weights @ weights
+
+    def _weights(self, head: Tensor, coefficients: Tensor) -> Tensor:
+        own = torch.cat([head, -coefficients[0] * head, -coefficients[:1]])
+        return torch.cat([own, -self.projection_strength * (1 - coefficients[2]) * own, coefficients[1:2]])
 
     @cached_property
-    def _linear_parts(self) -> tuple[Tensor, Tensor]:
-        """Return the features, their regression residuals and the start's, (2 K + 1, N, H, W), and all degraded.
+    def _basis(self) -> tuple[Tensor, Tensor]:
+        """Return the images that any change is a weighted sum of, (4 K + 3, N, H, W), and all of them degraded.
 
-        The correction is a weighted sum of these, so each is filtered once, and not at each step.
+        They are the features, their regression residuals and the start's, the projections of those, and the update.
         """
         parts = torch.cat([self.features, self.lines.residual(torch.cat([self.features, self.start[None]]))])
-        return parts, degrade(parts, self.sensor)
+        low = degrade(parts, self.sensor)
+        back = torch.cat([project(low, self.weight, self.sensor), self.update[None]])
+        return torch.cat([parts, upsample(back, self.sensor)]), torch.cat([low, round_trip(back, self.sensor)])
 
-    def change(self, head: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the fused patches minus the initial estimate, at the PAN's and the cube's resolution."""
-        weights = torch.cat([head, -coefficients[0] * head, -coefficients[:1]])
-        correction, low = (torch.tensordot(weights, parts, 1) for parts in self._linear_parts)
-        back = reprojection(low, self.update, self.weight, self.projection_strength, coefficients, self.sensor)
-        return correction + upsample(back, self.sensor), low + round_trip(back, self.sensor)
-
-    def losses(self, head: Tensor, coefficients: Tensor, pretrained: Tensor) -> Tensor:
-        """Return the spectral loss, the spatial loss, and the distance from the `pretrained` change: mean squares."""
-        change, low = self.change(head, coefficients)
-        spectral = weighted_mean((self.error - low).square(), self.weight)
-        spatial = weighted_mean(self.lines.unexplained(self.start + change), self.valid)
-        return torch.stack([spectral, spatial, weighted_mean((change - pretrained).square(), self.valid)])
+    @cached_property
+    def _forms(self) -> Tensor:
+        """Return the three losses as quadratic forms in the weights and a 1, so that a step handles no image."""
+        fine, low = self._basis
+        on_cube, on_pan = ((x / x.sum().clamp(min=1)).sqrt() for x in (self.weight, self.valid))
+        spectral = products(torch.cat([low, -self.error[None]]) * on_cube)
+        distance = products(torch.cat([fine, -self.pretrained[None]]) * on_pan)
+        spatial = self.lines.unexplained_products(torch.cat([fine, self.start[None]]), on_pan.square())
+        return torch.stack([spectral, spatial, distance])

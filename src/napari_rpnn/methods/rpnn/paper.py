@@ -7,11 +7,12 @@ Every iteration sees the whole image. A large one is taken in tiles whose gradie
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from napari_rpnn.backend.devices import Tiling, fast_precision
+from napari_rpnn.backend.devices import fast_precision
 from napari_rpnn.events import Notice, Progress, Work
 from napari_rpnn.methods.base import BandFit, BandState, Method
 from napari_rpnn.methods.cube_band import CubeBand
@@ -29,6 +30,7 @@ from napari_rpnn.settings import DEFAULTS, Settings
 
 # The paper's learning rate, and one at which a network without pretraining still learns within a few bands.
 _RATE, _UNTRAINED_RATE = 1e-5, 3e-4
+_TILE = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,11 @@ class LossTargets:
     valid: Tensor
     sigma: int
     beta: float
+
+    @cached_property
+    def counts(self) -> Tensor:
+        """How many pixels each of the two losses is a mean of."""
+        return torch.stack([self.band.weight.sum(), self.valid.sum().float()]).clamp(min=1)
 
 
 class PaperRpnn(Method):
@@ -56,7 +63,7 @@ class PaperRpnn(Method):
         self.rate = _UNTRAINED_RATE if source == "none" else _RATE
         self.network.to(self.device)
         self.optimiser = Adam(self.network.parameters())
-        self._initial, self.tiling = self.optimiser.state(), Tiling(self.device, 256)
+        self._initial = self.optimiser.state()
         yield from ()
 
     def fit(self, index: int, settings: Settings, state: BandState, steps: int) -> Work[BandFit]:
@@ -67,7 +74,7 @@ class PaperRpnn(Method):
             yield Notice(f"All ReLUs were dead before {self.pair.scene.label(index)}, so the network is reset.")
         tuned = yield from tune(
             self.optimiser,
-            lambda: self.tiling.attempt(lambda side: self._backward(target, side)),
+            lambda: self._backward(target),
             lambda _: self.rate,
             self.pair.scene,
             index,
@@ -77,15 +84,22 @@ class PaperRpnn(Method):
         return BandFit(self.pair.model, tuned or state, parameters=target)
 
     def apply(self, block: Pair, band: CubeBand, fit: BandFit, window: Window) -> Work[Tensor]:
-        return self.tiling.attempt(lambda side: self._apply(fit.parameters, side))
+        target: LossTargets = fit.parameters
+        fused, windows = target.exp.clone(), tiles(target.exp.shape, self.workspace.tile(_TILE))
+        for done, tile in enumerate(windows):
+            if block.has_data(tile):
+                with torch.no_grad(), fast_precision(self.device, self.settings.precision, fused.numel()):
+                    fused[tile] = self._fused(target, tile)
+            yield Progress("Applying the network", done / len(windows))
+        return fused
 
     def _target(self, band: CubeBand, settings: Settings) -> Work[LossTargets]:
         pair, sensor = self.pair, self.pair.window_sensor
         exp, sigma = upsample(band.values, sensor), settings.sigma or sensor.whole_ratio
         if settings.rho_max is not None:
-            rho_max = torch.tensor(settings.rho_max).expand(sensor.fine)
+            rho_max = exp.new_full((), settings.rho_max).expand(sensor.fine)
         else:
-            rho_max = torch.empty(sensor.fine)
+            rho_max = torch.empty_like(exp)
             for window in tiles(sensor.fine, 1024):
                 wide = add_margin(window, BOUND_WINDOWS * sigma // 2, sensor.fine)
                 smooth_pan = upsample(pair.pan_low, sensor, wide)
@@ -97,17 +111,17 @@ class PaperRpnn(Method):
 
     def _sums(self, target: LossTargets, coarse: Window) -> Tensor:
         """Return the spectral and the spatial loss, each summed over a window of the cube and not yet a mean."""
-        sensor, device = self.pair.window_sensor, self.device
+        sensor = self.pair.window_sensor
         # The same share of the PAN as the window is of the cube, so that tiles of the one also tile the other.
         core = _scaled(coarse, sensor)
         fine = add_margin(
             union(core, sensor.sharp_window(coarse)), max(sensor.reach + sensor.whole_ratio, target.sigma), sensor.fine
         )
         fused = self._fused(target, fine)
-        error = degrade(fused, sensor.crop(coarse, fine)) - target.band.values[coarse].to(device)
-        gap = correlation_gap(fused, self.pair.pan[fine].to(device), target.rho_max[fine].to(device), target.sigma)
-        spectral = (error.abs() * target.band.weight[coarse].to(device)).sum()
-        return torch.stack([spectral, (gap[relative_window(core, fine)] * target.valid[core].to(device)).sum()])
+        error = degrade(fused, sensor.crop(coarse, fine)) - target.band.values[coarse]
+        gap = correlation_gap(fused, self.pair.pan[fine], target.rho_max[fine], target.sigma)
+        spectral = (error.abs() * target.band.weight[coarse]).sum()
+        return torch.stack([spectral, (gap[relative_window(core, fine)] * target.valid[core]).sum()])
 
     def patch_loss(self, index: int, settings: Settings) -> Work[Callable[[Window], Tensor]]:
         """Return the loss on a window of the cube, for pretraining."""
@@ -115,41 +129,29 @@ class PaperRpnn(Method):
         factors = torch.tensor([1, target.beta / self.pair.window_sensor.ratio**2], device=self.device)
         return lambda window: self._sums(target, window) @ factors / band.values[window].numel()
 
-    def _backward(self, target: LossTargets, side: int) -> Work[tuple[float, float]]:
+    def _backward(self, target: LossTargets) -> Work[Tensor]:
         self.network.zero_grad()
-        counts = torch.stack([target.band.weight.sum(), target.valid.count_nonzero()]).clamp(min=1).to(self.device)
-        windows, total = (
-            tiles(self.pair.window_sensor.coarse, max(side // self.pair.window_sensor.whole_ratio, 1)),
-            torch.zeros(2),
-        )
+        sensor, total = self.pair.window_sensor, target.exp.new_zeros(2)
+        windows = tiles(sensor.coarse, max(self.workspace.tile(_TILE) // sensor.whole_ratio, 1))
         for done, coarse in enumerate(windows):
             if done:
                 yield Progress("Tuning", done / len(windows))
-            if target.band.valid[coarse].any():
-                losses = self._sums(target, coarse) / counts
+            if target.band.nodata is None or not target.band.nodata[coarse].all():
+                losses = self._sums(target, coarse) / target.counts
                 (losses[0] + target.beta * losses[1]).backward()
-                total += losses.detach().cpu()
-        return float(total[0]), float(total[1])
+                total += losses.detach()
+        return total
 
     def _fused(self, target: LossTargets, window: Window) -> Tensor:
         wide = add_margin(window, self.network.reach, self.pair.window_sensor.fine)
-        exp, detail = (image[None, None, *wide].to(self.device) for image in (target.exp, self.pair.detail))
+        exp, detail = (image[None, None, *wide] for image in (target.exp, self.pair.detail))
         return self.network(exp, detail)[0, 0, *relative_window(window, wide)]
-
-    def _apply(self, target: LossTargets, side: int) -> Work[Tensor]:
-        fused, windows = target.exp.clone(), tiles(target.exp.shape, side)
-        for done, window in enumerate(windows):
-            if target.valid[window].any():
-                with torch.no_grad(), fast_precision(self.device, self.settings.precision, fused.numel()):
-                    fused[window] = self._fused(target, window).cpu()
-            yield Progress("Applying the network", done / len(windows))
-        return fused
 
     def _alive(self, target: LossTargets) -> bool:
         """Check whether any ReLU of the last hidden layer is active. If none is, no gradient reaches them."""
         step = 1 + max(target.exp.shape) // 64
         with torch.no_grad():
-            exp, detail = (x[None, None, ::step, ::step].to(self.device) for x in (target.exp, self.pair.detail))
+            exp, detail = (x[None, None, ::step, ::step] for x in (target.exp, self.pair.detail))
             return bool(self.network.hidden(exp, detail).any())
 
 

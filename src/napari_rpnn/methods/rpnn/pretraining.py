@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from napari_rpnn.backend import devices
+from napari_rpnn.backend.workspace import Workspace
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Notice, Progress, Work, notices_from
 from napari_rpnn.methods.injection import inject, project
@@ -62,9 +63,9 @@ class _Example:
         return *images, torch.full((1, 1, 1), self.projection_strength)
 
 
-def train_on_synthetic(settings: Settings, steps: int | None) -> Work[nn.Module]:
+def train_on_synthetic(settings: Settings, steps: int | None, workspace: Workspace) -> Work[nn.Module]:
     """Train from scratch with supervision. The loss is the mean logarithm of each patch's squared error."""
-    rng, device = np.random.default_rng(settings.seed), devices.choose(settings.device)
+    rng, device = np.random.default_rng(settings.seed), workspace.device
     steps, default = steps or SYNTHETIC_STEPS[settings.method], settings.method == "rpnn"
     sensors = [Sensor.nested((_SIDE // ratio,) * 2, ratio, mtf) for ratio in _RATIOS for mtf in _MTF_VALUES]
     sharp_bands = int(select_bands(settings.pan_bands, MAX_SHARP_BANDS, None).sum()) if settings.pan_bands else 1
@@ -124,21 +125,24 @@ def _examples(rng: np.random.Generator, sensor: Sensor, default: bool, sharp_ban
     return examples
 
 
-def train_on_pair(scene: Scene, settings: Settings, steps: int | None) -> Work[nn.Module]:
+def train_on_pair(scene: Scene, settings: Settings, steps: int | None, workspace: Workspace) -> Work[nn.Module]:
     """Train without supervision, as in the paper: the method's own loss on patches of the first usable band.
 
     It starts from `settings.weights`, and keeps the weights of the epoch that does best on the patches held out.
     """
-    calibration = calibrate(scene, settings.gain, settings.shift)
+    calibration = calibrate(scene, settings.gain, settings.shift, workspace.device)
     yield from notices_from([calibration.report])
     rng, traits = np.random.default_rng(settings.seed), REGISTRY[settings.method]
     sensor = calibration.sensor(scene.sensor)
     part = sample_part(scene, sensor, scene.window) if traits.blockwise else block_part(sensor, scene.window)
-    pair = Pair(scene, calibration, part)
-    method = traits.load()(pair, settings, devices.choose(settings.device))
+    pair = Pair(scene, calibration, part, workspace.device)
+    method = traits.load()(pair, settings, workspace)
     yield from method.prepare()
     index, coarse = int(scene.usable.argmax()), pair.window_sensor.coarse
-    side, weight = min(_PATCH // pair.window_sensor.whole_ratio, max(min(coarse) // 3, 4)), pair.band(index).weight
+    side, weight = (
+        min(_PATCH // pair.window_sensor.whole_ratio, max(min(coarse) // 3, 4)),
+        pair.band(index).weight.cpu(),
+    )
     windows = [window for window in tiles(coarse, side) if weight[..., *window].mean() > 0.5]
     if len(windows) < 2:
         raise InputError("The cube is too small to pretrain on: it needs at least 8 x 4 valid pixels.")
@@ -152,7 +156,7 @@ def train_on_pair(scene: Scene, settings: Settings, steps: int | None) -> Work[n
 
     def validation() -> float:
         with torch.no_grad():
-            return sum(float(loss(window)) for window in held) / len(held)
+            return float(torch.stack([loss(window) for window in held]).mean())
 
     steps, first = steps or _EPOCHS * per_epoch, validation()
     best, kept = first, optimiser.state()

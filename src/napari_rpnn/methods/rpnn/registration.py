@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from napari_rpnn.backend.transfer import combine, download, gram, regress, upload
 from napari_rpnn.events import Progress, Work
 from napari_rpnn.methods.pair import Pair
 from napari_rpnn.methods.rpnn.anchors import History, anchors_for, model_of, parameters_of
@@ -47,8 +48,9 @@ class Registration:
         self._sample, self._band = sample, sample.band(index, guided=False)
         self._free = [sample.calibration.matched and given is None for given in (settings.shift, settings.gain)]
         self._start = self._parameters = parameters_of(sample, [sample.model, *history.values()][-1])
-        valid = self._band.valid
-        self._anchors = [a for a in anchors_for(sample, index, history) if (a.valid & valid).sum() >= 0.7 * valid.sum()]
+        valid = ~np.isnan(sample.read(sample.scene.cube, index)[0])
+        anchors = anchors_for(sample, index, history)
+        self._anchors = [anchor for anchor in anchors if (anchor.valid_on_cpu & valid).sum() >= 0.7 * valid.sum()]
         self.moves, self._searched, self._settled = 0, not self._free[0], not any(self._free)
         self._evaluate()
 
@@ -94,10 +96,13 @@ class Registration:
         """Jump to a whole shift that matches clearly better, as at a change of detector, which descent would miss."""
         if self._share < 0.1:
             return False
-        regressors = functional.pad(self._regressors, (_SEARCHED,) * 4, value=torch.nan).transpose(0, 1)
-        band = self._band.values.masked_fill(~self._band.valid, torch.nan)
-        parts = self._regressors[0].isfinite().sum((1, 2)).argsort(descending=True, stable=True)[:4]
-        scores = np.sum([match_scores(band[part][None], regressors[part]) for part in parts], axis=0)
+        images = torch.cat([self._band.values.masked_fill(~self._band.valid, torch.nan)[None], self._regressors])
+        parts = download(images[1].isnan().sum((1, 2))).argsort(kind="stable")[:4]
+        chosen = images.index_select(1, upload(parts, images.device)).cpu().transpose(0, 1)
+        scores = np.sum(
+            [match_scores(own[:1], functional.pad(own[1:], (_SEARCHED,) * 4, value=torch.nan)) for own in chosen],
+            axis=0,
+        )
         found = peak_of(scores)
         if np.abs(found).max() < 0.6 or scores.max() < 1.5 * scores[_SEARCHED, _SEARCHED] + 60:
             return False
@@ -116,9 +121,13 @@ class Registration:
         seen = sample.remember(
             ("derivatives", model), lambda: degrade_with_derivatives(sample.sharp, sensors), last=True
         )
-        by_shift = torch.tensordot(torch.tensor(sample.window_sensor.matrix).T.to(seen), seen[1:3], 1)
+        by_shift = combine(torch.tensor(sample.window_sensor.matrix).float().T, seen[1:3])
         columns = list(torch.cat([seen[:1], by_shift, seen[3:4] + seen[4:]]).unbind(1))
-        kept = self._band.valid & centres_inside(sensors, 0) & _moved_mask(sample.covered, self._parameters[:2])
+        kept = (
+            self._band.valid
+            & centres_inside(sensors, 0, seen.device)
+            & _moved_mask(sample.covered, self._parameters[:2])
+        )
         usual = np.square([blur_of(mtf) for mtf in sample.model.mtf])
         for anchor in self._anchors:
             offset = (self._parameters - anchor.parameters)[:2]
@@ -133,18 +142,18 @@ class Registration:
         self._regressors, mask = columns[:, 0].masked_fill(~kept, torch.nan), erode(kept).float()
         band, columns = fine_part(self._band.values[None], mask), fine_part(columns, mask)
         left = unexplained(band, columns[:, 0])
-        self._pixels = int(mask.sum())
-        self.loss = float(left.square().sum()) / max(self._pixels, 1)
-        self._share = float(left.square().sum() / band.square().sum().clamp(min=1e-20))
+        pixels, left_power, power = torch.stack([mask.sum(), left.square().sum(), band.square().sum()]).tolist()
+        self._pixels, self.loss, self._share = int(pixels), left_power / max(pixels, 1), left_power / max(power, 1e-20)
         root = robust_weight(left, band, mask).sqrt()
-        design, target = (columns * root).flatten(2).double(), (band * root).flatten().double()
-        values = design[:, 0]
-        inverse = torch.linalg.pinv(values @ values.T, rtol=1e-7, hermitian=True)
-        weights = inverse @ (values @ target)
-        left, slopes = target - weights @ values, torch.tensordot(weights, design[:, 1:], 1)
-        slopes = slopes - slopes @ values.T @ inverse @ values
-        cost = float(left @ left + 1e-4 * target @ target) + 1e-30  # No fit is taken to be more exact than that.
-        self._matrix, self._vector = (slopes @ slopes.T).numpy() / cost, (slopes @ left).numpy() / cost
+        columns, band = columns * root, band * root
+        weights = regress(band, columns[:, 0], 1e-7)[0]
+        # The products of the residual and the three slopes, once the regressors are taken out of each.
+        predicted = combine(weights, columns)
+        products = gram(torch.cat([band - predicted[0], predicted[1:], band, columns[:, 0]]))
+        inverse = torch.linalg.pinv(products[5:, 5:], rtol=1e-7, hermitian=True)
+        own = (products[:4, :4] - products[:4, 5:] @ inverse @ products[5:, :4]).numpy()
+        cost = own[0, 0] + 1e-4 * float(products[4, 4]) + 1e-30  # No fit is taken to be more exact than that.
+        self._matrix, self._vector = own[1:, 1:] / cost, own[1:, 0] / cost
 
 
 def register_bands(sample: Pair, indices: list[int], history: History, settings: Settings) -> Work[History]:

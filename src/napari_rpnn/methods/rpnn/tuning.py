@@ -3,6 +3,9 @@
 import math
 from collections.abc import Callable
 
+import torch
+from torch import Tensor
+
 from napari_rpnn.events import Iteration, Notice, Work
 from napari_rpnn.methods.base import BandState
 from napari_rpnn.methods.optimiser import Adam
@@ -10,6 +13,7 @@ from napari_rpnn.scene.scene import Scene
 from napari_rpnn.settings import Settings
 
 _DIVERGED = 10  # A band whose loss ends this many times higher than it began has diverged.
+_GPU_REPORT = 20  # A GPU is asked for the losses of this many steps at once, so that it need not wait for each.
 
 
 def band_beta(scene: Scene, index: int, settings: Settings) -> float:
@@ -19,7 +23,7 @@ def band_beta(scene: Scene, index: int, settings: Settings) -> float:
 
 def tune(
     optimiser: Adam,
-    backward: Callable[[], Work[tuple[float, float]]],
+    backward: Callable[[], Work[Tensor]],
     rate: Callable[[int], float],
     scene: Scene,
     index: int,
@@ -28,20 +32,23 @@ def tune(
 ) -> Work[BandState | None]:
     """Take `steps` steps of Adam at `rate(step)`, and return the state reached, or None if the losses diverge.
 
-    `backward` leaves the gradient of the method's loss, and returns the two losses. After diverging,
+    `backward` leaves the gradient of the method's loss, and returns the two losses, (2,). After diverging,
     the optimiser goes back to where it began, so that neither this band nor the next is spoilt.
     """
-    before, first, total = optimiser.state(), 0.0, 0.0
+    before, totals, waiting = optimiser.state(), [0.0], []
     for step in range(steps):
-        spectral, spatial = yield from backward()
-        total = spectral + band_beta(scene, index, settings) * spatial
-        if not math.isfinite(total):
+        waiting.append((yield from backward()))
+        if waiting[0].device.type == "cpu" or len(waiting) == _GPU_REPORT or step + 1 == steps:
+            for at, (spectral, spatial) in enumerate(torch.stack(waiting).tolist(), step + 1 - len(waiting)):
+                totals.append(spectral + band_beta(scene, index, settings) * spatial)
+                if math.isfinite(totals[-1]):
+                    yield Iteration(index, at, steps, spectral, spatial)
+            waiting.clear()
+        if not math.isfinite(totals[-1]):
             break
-        first = first or total
-        yield Iteration(index, step, steps, spectral, spatial)
         optimiser.step(rate(step))
     after = optimiser.state()
-    if total <= _DIVERGED * first + 0.1 and math.isfinite(after["weights"].sum()):
+    if totals[-1] <= _DIVERGED * next(filter(None, totals), 0) + 0.1 and math.isfinite(after["weights"].sum()):
         return after
     optimiser.restore(before)
     yield Notice(

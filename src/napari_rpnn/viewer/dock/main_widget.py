@@ -158,6 +158,6 @@ class Dock(SplitPanel):
 
 def _devices() -> list[str]:
     """List this machine's devices. This also imports torch, so that the first Run need not wait for it."""
-    from napari_rpnn.runs.fusion import devices
+    from napari_rpnn.backend import devices
 
     return devices.available()
