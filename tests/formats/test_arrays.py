@@ -87,6 +87,36 @@ def test_netcdf_with_a_variable_for_each_band_as_gdal_writes_it(tmp_path, versio
     assert cube.wavelengths.tolist() == list(range(400, 411))
 
 
+def test_bytes_above_127_in_netcdf_3(tmp_path):
+    values = np.arange(240, dtype="u1").reshape(1, 12, 20)
+    rasterio.shutil.copy(builders.geotiff(tmp_path / "a.tif", values), tmp_path / "a.nc", "netCDF", format="NC")
+    assert_values(formats.read(tmp_path / "a.nc").cube, values)
+
+
+@pytest.mark.parametrize("place", ["band", "wavelength_3d", "attribute"])
+def test_wavelengths_under_other_names_tell_the_band_axis(tmp_path, place):
+    values, centres = builders.pattern((21, 6, 20)), 400.0 + 10 * np.arange(21)
+    attrs, lists = ({"wavelengths": centres}, {}) if place == "attribute" else ({}, {place: centres})
+    arrays = {"surface_reflectance": values, "surface_reflectance_uncertainty": values + 1}
+    cube = formats.read(hdf5(tmp_path / "a.h5", attrs | {"time_coverage_start": "2024-05"}, **arrays, **lists)).cube
+    assert_values(cube, values)
+    assert (cube.wavelengths.tolist(), cube.acquired) == (centres.tolist(), "2024-05")
+
+
+def test_band_numbers_are_no_wavelengths_and_bands_are_no_dates(tmp_path):
+    assert formats.read(hdf5(tmp_path / "a.h5", data=CUBE, band=[2, 3, 4, 8, 11])).cube.wavelengths is None
+    with h5py.File(hdf5(tmp_path / "b.h5", data=CUBE[:, None]), "r+") as file:
+        file["data"].dims[0].label = "wavelength"
+    assert_refused(tmp_path / "b.h5", "bands on the first of four axes")
+
+
+def test_a_collection_with_its_bands_last(tmp_path):
+    ms, pan = builders.pattern((3, 4, 16, 12)), builders.pattern((3, 64, 48))
+    product = formats.read(hdf5(tmp_path / "a.h5", ms=np.moveaxis(ms, 1, 3), pan=pan), image=2)
+    assert_values(product.cube, ms[1])
+    assert_values(product.pan, pan[1])
+
+
 def test_neons_hdf5(tmp_path):
     about = {
         "S__Metadata__Wavelength": WAVELENGTHS,

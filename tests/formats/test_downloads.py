@@ -73,6 +73,39 @@ def test_hyperion(tmp_path):
     assert_values(product.pan, PAN)
 
 
+def test_a_wildcard_over_a_products_files_gives_the_product(tmp_path):
+    cube = formats.read_several(enmap(tmp_path / "enmap").iterdir()).cube
+    assert_values(cube, RADIANCE, 1e-7)
+    assert "ancillary layers are not taken as bands" in cube.notes[0]
+    folder = products.hyperion(tmp_path, CUBE, (8, 57, 77, 100, 224))
+    next(folder.glob("*.TXT")).write_text("ACQUISITION_DATE = 2002-04-10\nSTART_TIME = 2002 100 10:29:09\n")
+    assert_values(formats.read_several(folder.iterdir()).cube, CUBE)
+    cube = formats.read_several(folder.glob("*_B0*")).cube
+    assert (cube.wavelengths.round().tolist(), cube.acquired) == ([427, 925, 912], "2002-04-10T10:29:09Z")
+
+
+def test_a_wildcard_passes_over_sidecars(tmp_path):
+    for name, bands in (("VNIR", slice(3)), ("SWIR", slice(3, 5))):
+        builders.geotiff(tmp_path / f"main_st_{name}.tif", CUBE[bands])
+        (tmp_path / f"main_st_{name}.wvl").write_text("\n".join(map(str, WAVELENGTHS[bands])))
+    (tmp_path / "main_st_VNIR.tif.aux.xml").write_text("<PAMDataset/>")
+    assert_values(formats.read_several(sorted(tmp_path.iterdir())).cube, CUBE)
+    assert_refused(tmp_path / "main_st_VNIR.wvl", "give it as the list of wavelengths")
+
+
+def test_enmaps_metadata_in_a_namespace(tmp_path):
+    metadata = next(enmap(tmp_path).glob("*.XML"))
+    metadata.write_text(metadata.read_text().replace("<level_X>", '<level_X xmlns="urn:enmap">'))
+    assert_values(formats.read(tmp_path).cube, RADIANCE, 1e-7)
+
+
+def test_erdas_in_a_folder_and_esris_bil_by_its_header(tmp_path):
+    products.raster(tmp_path / "erdas/a.img", CUBE, "HFA")
+    products.raster(tmp_path / "b.bil", CUBE, "EHdr")
+    for name in ("erdas", "b.hdr"):
+        assert_values(formats.read(tmp_path / name).cube, CUBE)
+
+
 def test_a_file_for_each_band_does_not_use_up_the_open_files(tmp_path):
     values = builders.pattern((80, 6, 6))
     cube = formats.read(products.hyperion(tmp_path, values, range(1, 81))).cube
@@ -90,12 +123,13 @@ def test_snap(tmp_path):
             folder / f"b{number}.img", band.astype(">u2"), corner=builders.UTM, fields={"data gain values": 0.5}
         )
         text += entry.format(f"b{number}", centre, more)
+    text += "<PRODUCT_SCENE_RASTER_START_TIME>24-JUL-2022 10:45:26.500000</PRODUCT_SCENE_RASTER_START_TIME>"
     (tmp_path / "a.dim").write_text(f"<Dimap_Document>{text}</Dimap_Document>")
     for path in (tmp_path / "a.dim", folder):
         cube = formats.read(path).cube
         assert_values(cube, np.where(COUNTS, CUBE / 2, np.nan))
         assert_grid(cube)
-        assert cube.wavelengths.tolist() == WAVELENGTHS
+        assert (cube.wavelengths.tolist(), cube.acquired) == (WAVELENGTHS, "2022-07-24T10:45:26Z")
     shutil.rmtree(folder)
     assert_refused(tmp_path / "a.dim", "a.data is not beside it")
 

@@ -92,6 +92,21 @@ def test_saturated_pixels_are_nodata_in_their_band_alone(tmp_path):
     assert_values(formats.read(tmp_path).cube, cube)
 
 
+def test_a_wildcard_takes_in_neither_quality_nor_thermal_bands(tmp_path):
+    folder = builders.landsat(tmp_path / "scene", CUBE, PAN)
+    next(folder.glob("*MTL.txt")).write_text("DATE_ACQUIRED = 2022-07-24")
+    for pattern in ("*", "*.TIF", "*_B*.TIF"):
+        product = formats.read_several(folder.glob(pattern))
+        assert_values(product.cube, CUBE)
+        assert_values(product.pan, PAN)
+        assert (product.cube.wavelengths[0], product.cube.acquired) == (443, "2022-07-24")
+        assert "Cirrus and thermal bands are left out: B9, B10, B11." in product.cube.notes
+    assert len(formats.read_several(folder.glob("*_B[1-4]*.TIF")).cube.data) == 6
+    other = builders.geotiff(tmp_path / "sharp.tif", PAN + 1, pixel=15)
+    product = formats.read_several([*folder.glob("*_B[23].TIF"), other])
+    assert (product.cube.wavelengths.tolist(), product.pan.name) == ([482, 561], "sharp.tif")
+
+
 def test_band_files_named_one_by_one_keep_their_metadata(tmp_path):
     builders.landsat(tmp_path, CUBE + 1, PAN, mission=9)
     product = formats.read_several(

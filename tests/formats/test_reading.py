@@ -159,13 +159,6 @@ def test_a_bug_in_a_reader_is_not_called_a_damaged_file(path, monkeypatch, kind,
         formats.read(path).cube.data[0]
 
 
-def test_a_bug_in_code_that_a_library_calls_back_is_not_called_a_damaged_file(tmp_path, monkeypatch):
-    path = builders.prisma(tmp_path / "a.he5", CUBE, PAN, WAVELENGTHS)
-    monkeypatch.delattr(storage.Bytes, "into")
-    with pytest.raises(AttributeError, match="into"):
-        formats.read(path)
-
-
 def test_a_failure_of_a_library_is_kept_as_the_cause(tmp_path):
     path = cut(builders.prisma(tmp_path / "a.zip", CUBE, PAN, WAVELENGTHS, zipped="stored"), -30)
     with pytest.raises(InputError, match="truncated or damaged") as caught:

@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -23,6 +23,8 @@ from napari_rpnn.scene.raster import Grid
 #: The names of the dimensions along rows and along columns.
 ROW_DIMENSION = r"y|lat(itude)?|northing|rows?|lines?|downtrack"
 COL_DIMENSION = r"x|lon(gitude)?|easting|col(umn)?s?|samples?|crosstrack"
+#: The attributes of a file that hold for each of its variables.
+_INHERITED = r"wavelengths?|fwhm|time_coverage_start|crs"
 
 
 @dataclass(frozen=True)
@@ -51,19 +53,18 @@ class NamedArray:
         scale = self.number("scale_factor") or 1
         scale = 1 / scale if "data_ignore_value" in self.attrs and scale > 1 else scale
         nodata, missing = self.number("_fillvalue", "data_ignore_value", "nodata"), self.number("missing_value")
-        return Coding(scale, self.number("add_offset") or 0, nodata, () if missing is None else (missing,))
+        unsigned = attribute_text(self.attrs.get("_unsigned", "")).lower() == "true"
+        return Coding(scale, self.number("add_offset") or 0, nodata, () if missing is None else (missing,), unsigned)
 
 
 def hdf5_arrays(file: Hdf5File) -> Iterator[NamedArray]:
     """Yield the datasets of an HDF5 or NetCDF 4 file."""
     paths: list[str] = []
     file.root.visit(paths.append)
+    inherited = _attributes(file.root.attrs, _INHERITED)
     for path in paths:
         if isinstance(path, str) and isinstance(node := file.find(path), h5py.Dataset) and node.shape is not None:
-            attrs, dims = {}, [""] * node.ndim
-            for key in node.attrs:
-                with contextlib.suppress(OSError, TypeError):  # A type that h5py cannot read.
-                    attrs[str(key).lower()] = node.attrs[key]
+            attrs, dims = inherited | _attributes(node.attrs), [""] * node.ndim
             with contextlib.suppress(RuntimeError):
                 dims = [(dim[0].name or "").rpartition("/")[2] if len(dim) else dim.label for dim in node.dims]
             key = path.rpartition("/")[2].lower()
@@ -79,9 +80,18 @@ def classic_arrays(path: Path) -> Iterator[NamedArray]:
 
     with netcdf_file(path, mmap=False) as file:
         for key, variable in file.variables.items():
-            attrs = {name.lower(): value for name, value in vars(variable).items()}
+            attrs = _attributes(vars(file), _INHERITED) | _attributes(vars(variable))
             dims = tuple(map(str.lower, variable.dimensions))
             yield NamedArray(key.lower(), key, variable.data, dims, attrs, partial(stored, variable.data))
+
+
+def _attributes(stored: Mapping[str, Any], pattern: str = ".*") -> dict[str, Any]:
+    found = {}
+    for key in stored:
+        with contextlib.suppress(OSError, TypeError):  # A type that h5py cannot read.
+            if re.fullmatch(pattern, str(key).lower()):
+                found[str(key).lower()] = stored[key]
+    return found
 
 
 def find_list(arrays: list[NamedArray], pattern: str, length: int) -> NamedArray | None:

@@ -12,7 +12,6 @@ from napari_rpnn.formats.hdf5 import Hdf5File, attribute_text
 from napari_rpnn.formats.header import find_beside
 from napari_rpnn.formats.netcdf import read_netcdf
 from napari_rpnn.formats.pixels import guarded_cube
-from napari_rpnn.formats.storage import Bytes
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Grid, Raster
 
@@ -28,7 +27,7 @@ def read_emit(path: Path, file: Hdf5File) -> Raster:
     cube = _on_the_map(path, file, ("reflectance", "radiance"))
     for other in find_beside(path, path.name.replace("_RFL_", "_MASK_")) if "_RFL_" in path.name else ():
         with reading(other.name):
-            flags = _on_the_map(other, Hdf5File(other.name, Bytes.open(other)), ("mask",))
+            flags = _on_the_map(other, Hdf5File(other), ("mask",))
         cube = replace(cube, files=(path, other), mask=Raster(flags.data.select([0]), other.name, grid=flags.grid))
     return cube
 
@@ -53,7 +52,7 @@ def _on_the_map(path: Path, file: Hdf5File, keys: tuple[str, ...]) -> Raster:
         c, a, b, f, d, e = map(float, terms)
         grid = Grid((a, b, c, d, e, f), parse_crs(attribute_text(attrs.get("spatial_ref", "")), "EPSG:4326"))
     data = guarded_cube(path.name, (len(swath.data), *tables[0].shape[1:]), values)
-    return replace(swath, data=data, grid=grid, acquired=attribute_text(attrs.get("time_coverage_start", "")) or None)
+    return replace(swath, data=data, grid=grid)
 
 
 def _look_up(swath: LazyCube, band: int, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:

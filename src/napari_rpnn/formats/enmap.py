@@ -71,6 +71,8 @@ def _with_metadata(image: Path, metadata: Path | None, detector: str, derived: b
     plain, root = open_image(image), ElementTree.Element("none")
     with contextlib.suppress(ElementTree.ParseError):
         root = ElementTree.parse(metadata).getroot() if metadata else root
+    for element in root.iter():
+        element.tag = element.tag.rpartition("}")[2]
     # DESIS has the same layout, with its names in another case.
     entries = [{field.tag.lower(): field.text for field in band} for band in root.findall(".//bandCharacterisation/*")]
     count = len(plain.data)

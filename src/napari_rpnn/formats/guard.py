@@ -45,12 +45,8 @@ def check_length(name: str, size: int, needed: int) -> None:
 
 
 def _raised_by_library(error: Exception) -> bool:
-    """Check whether the error arose inside a parsing library, and not in our code that the library called back."""
-    for frame, _ in reversed(list(traceback.walk_tb(error.__traceback__))):
-        package = frame.f_globals.get("__name__", "").partition(".")[0]
-        if package in _PARSING_LIBRARIES or package == "napari_rpnn":
-            return package in _PARSING_LIBRARIES
-    return False
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__))
+    return any(module.partition(".")[0] in _PARSING_LIBRARIES for module in modules)
 
 
 def _clause(text: str) -> str:

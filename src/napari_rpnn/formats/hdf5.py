@@ -1,9 +1,11 @@
 """Reading HDF5, the container of PRISMA products, NetCDF 4 and MATLAB 7.3."""
 
+import contextlib
 import math
 import re
 import weakref
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import h5py
@@ -12,7 +14,7 @@ import numpy as np
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.guard import check_length
 from napari_rpnn.formats.pixels import StoredBands, Triple
-from napari_rpnn.formats.storage import Bytes, FileView, RawArray
+from napari_rpnn.formats.storage import Bytes, RawArray
 
 HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 MAX_CHUNK_BYTES = 1 << 30
@@ -21,15 +23,16 @@ MAX_CHUNK_BYTES = 1 << 30
 class Hdf5File:
     """An HDF5 file, which stays open while it is needed."""
 
-    def __init__(self, name: str, source: Bytes) -> None:
-        self.name, self._source = name, source
-        try:
-            self.root = h5py.File(FileView(source), "r", rdcc_nbytes=0)
-        except OSError as error:
-            if match := re.search(r"truncated file.*stored_eof = (\d+)", str(error)):
-                check_length(name, source.size, int(match[1]))
-            raise
-        weakref.finalize(self, self.root.close)
+    def __init__(self, path: Path) -> None:
+        self.name, self._source = path.name, Bytes.open(path)
+        with contextlib.ExitStack() as stack:
+            try:  # Given a path, HDF5 would lock the file, which fails on some network drives.
+                self.root = stack.enter_context(h5py.File(stack.enter_context(path.open("rb")), "r", rdcc_nbytes=0))
+            except OSError as error:
+                if match := re.search(r"truncated file.*stored_eof = (\d+)", str(error)):
+                    check_length(self.name, self._source.size, int(match[1]))
+                raise
+            weakref.finalize(self, stack.pop_all().close)
 
     def find(self, path: str) -> Any:
         """Return a group or dataset, or None. Links to other files are not followed."""

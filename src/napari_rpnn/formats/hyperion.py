@@ -1,6 +1,7 @@
 """EO-1 Hyperion: a folder with one GeoTIFF for each band."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -8,7 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from napari_rpnn.errors import InputError
+from napari_rpnn.formats.atomic import read_text
 from napari_rpnn.formats.images import open_image, stack_band_files
+from napari_rpnn.formats.landsat import acquisition_time
 from napari_rpnn.formats.pixels import LARGEST_INTEGER, Coding
 from napari_rpnn.scene.raster import Product
 
@@ -31,10 +34,17 @@ def find_ali_pan(scene: str, folder: Path) -> Path | None:
     return next((file for file in sorted(folder.iterdir()) if pattern.fullmatch(file.name)), None)
 
 
-def read_hyperion(path: Path, calibrate: bool) -> Product:
-    """Open the bands in counts, or with `calibrate` in W / (m2 sr um), and ALI's PAN if it lies among them."""
+def hyperion_bands_among(paths: Sequence[Path]) -> list[Path]:
+    """Pick the band and MTL files of one folder, if there are several."""
+    files = [path for path in paths if _FILE.fullmatch(path.name) and path.exists()]
+    return files if len(files) > 1 and len({file.parent for file in files}) == 1 else []
+
+
+def read_hyperion(path: Path, calibrate: bool, only: Sequence[Path] = ()) -> Product:
+    """Open the bands, or `only` some, in counts or with `calibrate` in W / (m2 sr um), and ALI's PAN among them."""
     folder, own = (path, "") if path.is_dir() else (path.parent, path.name.partition("_")[0])
-    found = [m for file in folder.iterdir() if (m := _FILE.fullmatch(file.name)) and m["band"] and m[0].startswith(own)]
+    found = [m for file in only or folder.iterdir() if (m := _FILE.fullmatch(file.name)) and m["band"]]
+    found = [match for match in found if match[0].startswith(own)]
     if len(scenes := {match["scene"] for match in found}) != 1:
         raise InputError(f"{folder.name} holds the bands of {len(scenes)} Hyperion scenes, and one is needed.")
     files = dict(sorted((int(match["band"]), folder / match[0]) for match in found))
@@ -43,6 +53,7 @@ def read_hyperion(path: Path, calibrate: bool) -> Product:
     cube = stack_band_files(path.name, [partial(open_image, files[band], [codings[band]]) for band in files])
     notes = () if calibrate else (f"{path.name} stays in counts, as released: --calibrate scales it to radiance.",)
     centres = np.interp(list(files), _NUMBERS, _CENTRES).round(2)
-    pan = find_ali_pan(scenes.pop(), folder)
-    cube = replace(cube, wavelengths=centres, sensor="hyperion", notes=cube.notes + notes)
+    pan = find_ali_pan(scene := scenes.pop(), folder)
+    acquired = acquisition_time("".join(read_text(file) for file in folder.glob(f"{scene}_MTL*") if is_hyperion(file)))
+    cube = replace(cube, wavelengths=centres, sensor="hyperion", notes=cube.notes + notes, acquired=acquired)
     return Product(cube, open_image(pan) if pan else None)

@@ -35,11 +35,16 @@ def open_image(path: Path, vendor: Sequence[Coding] = (), pan_shape: Sequence[in
     """Open an ENVI file or any raster of GDAL's. `vendor` has a product's coding for each band, or one for all."""
     with reading(path.name):
         header = path if path.suffix.lower() == ".hdr" else None
+        if header and header not in find_headers(header.with_suffix("")):  # ESRI's header has the same suffix.
+            beside = find_beside(header, *(header.stem + suffix for suffix in (".bil", ".bip", ".bsq", ".flt")))
+            path, header = (beside[0], None) if beside else (path, header)
         path = envi.find_data_file(header) if header else path
         if not (path.stat().st_size or path.is_dir()):
             raise InputError(f"{path.name} is empty.")
         if is_envi(path):
             return envi.read_envi(path, header or find_headers(path)[0], vendor)
+        if path.suffix.lower() == ".wvl":  # GDAL would try it as a list of points.
+            raise InputError(f"{path.name} is a table and not an image: give it as the list of wavelengths.")
         driver = driver_of(path)
         if path.suffix.lower() in (".tif", ".tiff") and driver in (None, "VRT"):
             raise InputError(f"{path.name} is damaged, or is not a TIFF file as its name says.")

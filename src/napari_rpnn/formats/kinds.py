@@ -21,7 +21,7 @@ _VENDORS = {
 }
 _SIGNATURES = {HDF5_MAGIC: "hdf5", b"MATLAB": "mat", b"\x93NUMPY": "npy", b"CDF\1": "netcdf3", b"CDF\2": "netcdf3"}
 _PRODUCT_SUFFIXES = (".he5", ".zip", ".tar", ".tgz", ".dim", ".nc", ".h5", ".mat")
-_IMAGE_SUFFIXES = (".tif", ".tiff", ".jp2", ".hdr", ".vrt", ".npy")
+_IMAGE_SUFFIXES = (".tif", ".tiff", ".jp2", ".hdr", ".vrt", ".npy", ".img", ".ntf")
 
 
 def kind_of(path: Path) -> str:
@@ -41,11 +41,17 @@ def kind_of(path: Path) -> str:
 
 
 def list_images(folder: Path) -> list[Path]:
-    """List by their names the images and packed products in a folder, without the headers of TIFF files."""
+    """List by their names the images and packed products in a folder, naming ENVI's by their headers."""
     files = [file for file in sorted(folder.iterdir()) if not file.name.startswith(".") and file.is_file()]
     files = [file for file in files if file.name.lower().endswith((*_PRODUCT_SUFFIXES, ".tar.gz", *_IMAGE_SUFFIXES))]
     tiffs = {name for file in files if file.suffix.lower().startswith(".tif") for name in (file.name, file.stem)}
-    return [file for file in files if file.suffix.lower() != ".hdr" or file.stem not in tiffs]
+    files = [file for file in files if file.suffix.lower() != ".hdr" or file.stem not in tiffs]
+    described = {file.stem.lower() for file in files if file.suffix.lower() == ".hdr"}
+    return [
+        file
+        for file in files
+        if file.suffix.lower() != ".img" or not {file.stem.lower(), file.name.lower()} & described
+    ]
 
 
 def find_inside(folder: Path, depth: int) -> Path:

@@ -58,16 +58,19 @@ def landsat_scenes(path: Path) -> dict[str, dict[int, Path]]:
     return found
 
 
-def are_landsat_bands(paths: Sequence[Path]) -> bool:
-    """Check whether files are reflective bands of one scene in one folder, with or without its B8."""
-    if len(paths) < 2 or not all(_BAND.fullmatch(path.name) for path in paths):
-        return False
-    folder = paths[0].parent
-    return any(
-        set(paths) <= {files.get(band) for band in (*bands, _PAN)}
-        for scene, files in landsat_scenes(folder).items()
-        if (bands := _REFLECTIVE.get(_mission(folder, scene) or 0))
-    )
+def landsat_bands_among(paths: Sequence[Path]) -> list[Path]:
+    """Pick the files of one scene, if there are several: its reflective bands, B8 and MTL files.
+
+    Its other bands count only if every band is there, as with a wildcard. Otherwise the user has chosen them.
+    """
+    for folder in dict.fromkeys(path.parent for path in paths if _BAND.fullmatch(path.name) and path.exists()):
+        for scene, files in landsat_scenes(folder).items():
+            reflective = _REFLECTIVE.get(_mission(folder, scene) or 0, ())
+            named = {band: file for band, file in files.items() if file in paths}
+            bands = [file for band, file in named.items() if band in (*reflective, _PAN) or named == files]
+            if len(bands) > 1 and named.keys() & set(reflective):
+                return bands + [file for file in _metadata_files(folder, scene) if file in paths]
+    return []
 
 
 def read_landsat(path: Path, calibrate: bool, only: Sequence[Path] = ()) -> Product:
@@ -77,7 +80,11 @@ def read_landsat(path: Path, calibrate: bool, only: Sequence[Path] = ()) -> Prod
     """
     name, found = path.name, landsat_scenes(path)
     if only:
-        found = {scene: files for scene, files in found.items() if set(only) <= set(files.values())}
+        found = {
+            scene: files
+            for scene, files in found.items()
+            if set(only) <= {*files.values(), *_metadata_files(path, scene)}
+        }
         found = {scene: {band: file for band, file in files.items() if file in only} for scene, files in found.items()}
     if not found:
         raise InputError(f"{name} holds no image: there are no Landsat bands such as *_B2.TIF beside it.")
@@ -95,7 +102,7 @@ def read_landsat(path: Path, calibrate: bool, only: Sequence[Path] = ()) -> Prod
     present = [band for band in centres if band in files]
     if not present:
         raise InputError(f"{name} holds none of the reflective bands, B1 to B7.")
-    metadata = [file for file in landsat_files(path) if _METADATA.fullmatch(file.name) and file.name.startswith(scene)]
+    metadata = _metadata_files(path, scene)
     text = read_text(metadata[0]) if metadata else ""
     scaled = {band: _to_reflectance(text, band) if calibrate else _COUNTS for band in files}
     if unknown := [band for band in present if scaled[band] is None]:
@@ -116,17 +123,29 @@ def read_landsat(path: Path, calibrate: bool, only: Sequence[Path] = ()) -> Prod
             cube = replace(cube, mask=open_mask([(layer, partial(np.bitwise_and, _CLOUD))]))
     if missing := ", ".join(f"B{band}" for band in centres if band not in files and not only):
         notes.append(f"{name} lacks {missing}.")
+    if only and (others := ", ".join(f"B{band}" for band in sorted(files.keys() - {*centres, _PAN}))):
+        notes.append(f"Cirrus and thermal bands are left out: {others}.")
     pan = replace(stack_band_files(files[_PAN].name, [openers[_PAN]]), sensor=sensor) if _PAN in files else None
     if pan and _acquisition(scene) and _acquisition(pan.name) not in ([], _acquisition(scene)):
         notes.append(Doubt(f"{pan.name} is from another date or place than the other bands of {name}."))
-    when = re.search(r"DATE_ACQUIRED\W+([\d-]{10}).*?SCENE_CENTER_TIME\W+([\d:]{8})", text, re.DOTALL)
     cube = replace(cube, wavelengths=np.array([centres[band] for band in present], float), sensor=sensor)
-    cube = replace(cube, files=(*cube.files, *metadata), acquired=f"{when[1]}T{when[2]}Z" if when else None)
+    cube = replace(cube, files=(*cube.files, *metadata), acquired=acquisition_time(text))
     return Product(replace(cube, notes=(*cube.notes, *notes)), pan)
+
+
+def _metadata_files(path: Path, scene: str) -> list[Path]:
+    return [file for file in landsat_files(path) if _METADATA.fullmatch(file.name) and file.name.startswith(scene)]
 
 
 def _is_saturated(layer: LazyCube, numbers: list[int], band: int, rows: slice, cols: slice) -> np.ndarray:
     return np.nan_to_num(layer[0, rows, cols]).astype(np.int32) >> (numbers[band] - 1) & 1 == 1
+
+
+def acquisition_time(text: str) -> str | None:
+    """Return the date in the text of an MTL file, with the time of day if it has one."""
+    date = re.search(r"(?:DATE_ACQUIRED|ACQUISITION_DATE)\W+(\d{4}-\d\d-\d\d)", text)
+    time = re.search(r"(?:SCENE_CENTER|\bSTART)_TIME\W+(?:\d+ \d+ )?(\d\d:\d\d:\d\d)", text)
+    return date and (f"{date[1]}T{time[1]}Z" if time else date[1])
 
 
 def _acquisition(scene: str) -> list[str]:

@@ -8,6 +8,7 @@ import struct
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -47,10 +48,11 @@ class Variable:
     stored: Callable[[Triple], StoredBands]
 
 
-def variables(name: str, source: Bytes) -> list[Variable]:
+def variables(path: Path) -> list[Variable]:
     """List the numeric and text variables of a MATLAB file of version 5 to 7.3."""
+    name, source = path.name, Bytes.open(path)
     if source.size >= 520 and source.get(512, 8) == hdf5.HDF5_MAGIC:
-        return list(walk_hdf5(hdf5.Hdf5File(name, source)))
+        return list(walk_hdf5(hdf5.Hdf5File(path)))
     check_length(name, source.size, 128)
     mark = source.get(124, 4)
     if mark not in (b"\0\1IM", b"\1\0MI"):

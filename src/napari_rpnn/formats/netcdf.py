@@ -5,20 +5,32 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
 from napari_rpnn.errors import Doubt, InputError
 from napari_rpnn.formats.datasets import COL_DIMENSION, ROW_DIMENSION, NamedArray, coordinate_grid, find_list
 from napari_rpnn.formats.hdf5 import attribute_text
-from napari_rpnn.formats.images import stack_rasters
+from napari_rpnn.formats.images import stack_rasters, take_bands
 from napari_rpnn.formats.mat import CENTRE_NAMES, CUBE_NAMES, PAN_NAMES, TRUTH_NAMES
 from napari_rpnn.formats.units import parse_bands
 from napari_rpnn.scene.axes import find_band_axis
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Product, Raster
 
-_CUBES = ("reflectance", "reflectancedata", "rfl", "radiance", *CUBE_NAMES, "data")
+_CUBES = (
+    "reflectance",
+    "reflectancedata",
+    "surfacereflectance",
+    "rfl",
+    "rhos",
+    "radiance",
+    "toaradiance",
+    *CUBE_NAMES,
+    "data",
+)
+_CENTRES = f"(radiation_)?{CENTRE_NAMES}(3d)?"
 _NOT_IMAGES = r"lat(itude)?|lon(gitude)?|glt_.|.*_(bnds|bounds)"
 
 
@@ -35,6 +47,8 @@ def read_netcdf(
     parts = _choose(name, [a for a in images if a is not pan or isinstance(image, str)], image, notes)
     pan = None if pan is parts[0] else pan
     count = parts[0].array.shape[0] if parts[0].array.ndim == 4 else 1
+    if count > 1 and re.fullmatch(f"bands?|{_CENTRES}", parts[0].dims[0]):
+        raise InputError(f"{name} has its bands on the first of four axes: save one date of it, with three axes.")
     number = image if isinstance(image, int) else 1
     if not 1 <= number <= count:
         raise InputError(f"{name} has no image {number}: its images are numbered from 1 to {count}.")
@@ -47,6 +61,8 @@ def read_netcdf(
         return _open_variable(path, title, arrays, variable, number - 1, size)
 
     sharp = opened(pan, f"{pan.path} in {name}", None) if pan else None
+    if sharp and pan and pan.array.ndim == 3 and len(sharp.data) == count > 1:  # Images without an axis of bands.
+        sharp = take_bands(sharp, np.array([number - 1]))
     size = sharp.data.shape[1:] if sharp else pan_shape
     cube = stack_rasters(name, list(map(partial(opened, title=name, size=size), parts)))
     truth = _named([a for a in images if a is not parts[0]], TRUTH_NAMES) if pan else None
@@ -85,15 +101,15 @@ def _open_variable(
     path: Path, name: str, arrays: list[NamedArray], variable: NamedArray, index: int, pan_shape: Sequence[int] | None
 ) -> Raster:
     shape, dims = (1, *variable.array.shape)[-3:], ("", *variable.dims)[-3:]
-    lists = (find_list(arrays, CENTRE_NAMES, length) for length in (shape[0], shape[2], shape[1]))
-    centres = next(filter(None, lists), None)
+    centres, units = _centres(arrays, variable, (shape[0], shape[2], shape[1]))
     places = [[at for at in range(3) if re.fullmatch(p, dims[at])] for p in (ROW_DIMENSION, COL_DIMENSION)]
     axes, notes = (0, 1, 2), []
     if all(places):
         axes = (3 - places[0][0] - places[1][0], places[0][0], places[1][0])
-    elif variable.array.ndim == 3 and shape[0] > 1:
-        count = centres.array.size if centres else None
-        axis = find_band_axis(name, shape, pan_shape=pan_shape, band_count=count, default=None)
+    elif shape[0] > 1:
+        default: Literal["first"] | None = "first" if variable.array.ndim == 4 else None
+        count = None if centres is None else len(centres)
+        axis = find_band_axis(name, shape, pan_shape=pan_shape, band_count=count, default=default)
         axes, notes = (2, 0, 1) if axis.last else axes, [axis.doubt] if axis.doubt else []
     stored, coding = variable.stored(axes, index), variable.coding()
     data, count = stored.cube(coding), stored.shape[0]
@@ -102,17 +118,33 @@ def _open_variable(
         a, b, c, d, e, f = grid.transform
         grid, upturned = replace(grid, transform=(a, b, c, d, -e, f + e * stored.shape[1])), data
         data = LazyCube(data.shape, lambda band, rows, cols: upturned[band, _mirrored(rows, stored.shape[1]), cols])
+    centres, units = _centres(arrays, variable, [count])
+    fwhm, good = (_listed(arrays, variable, key, count) for key in ("fwhm|bandwidth", "good_wavelengths|bbl"))
+    fields = parse_bands(name, count, centres, units, fwhm, good).fields(*notes)
+    acquired = attribute_text(variable.attrs.get("time_coverage_start", "")) or None
+    return Raster(data, name, (path,), grid=grid, scale=stored.shared_scale([coding]), acquired=acquired, **fields)
 
-    def listed(pattern: str) -> np.ndarray | None:
-        if found := find_list(arrays, pattern, count):
-            return np.ravel(found.array[...]).astype(float)
-        values = (np.ravel(value) for key, value in variable.attrs.items() if re.fullmatch(pattern, key))
-        return next((row for row in values if row.size == count), None)
 
-    units = attribute_text(centres.attrs.get("units", "")) if centres else None
-    columns = (listed(f"(radiation_)?{CENTRE_NAMES}"), units, listed("fwhm|bandwidth"), listed("good_wavelengths|bbl"))
-    fields = parse_bands(name, count, *columns).fields(*notes)
-    return Raster(data, name, (path,), grid=grid, scale=stored.shared_scale([coding]), **fields)
+def _listed(arrays: list[NamedArray], variable: NamedArray, pattern: str, count: int) -> np.ndarray | None:
+    """Find a value for each of `count` bands, in another variable or in an attribute."""
+    if found := find_list(arrays, pattern, count):
+        return np.ravel(found.array[...]).astype(float)
+    values = (np.ravel(value) for key, value in variable.attrs.items() if re.fullmatch(pattern, key))
+    return next((row for row in values if row.size == count), None)
+
+
+def _centres(arrays: list[NamedArray], variable: NamedArray, counts: Sequence[int]) -> tuple[np.ndarray | None, str]:
+    """Find the wavelengths and their unit, for the first of these numbers of bands that has any."""
+    for count in counts:
+        if (values := _listed(arrays, variable, _CENTRES, count)) is not None:
+            own = find_list(arrays, _CENTRES, count)
+            return values, attribute_text(own.attrs.get("units", "")) if own else ""
+        # A coordinate called band holds either wavelengths or band numbers.
+        if (band := find_list(arrays, "bands?", count)) and count > 1:
+            values = np.ravel(band.array[...]).astype(float)
+            if (values % 1).any() or (values.min() > 300 and np.ptp(values) >= count):
+                return values, ""
+    return None, ""
 
 
 def _mirrored(rows: slice, height: int) -> slice:

@@ -18,12 +18,15 @@ from napari_rpnn.formats.kinds import find_inside, kind_of
 from napari_rpnn.formats.netcdf import read_netcdf
 from napari_rpnn.formats.npy import read_npy
 from napari_rpnn.formats.offline import driver_of
-from napari_rpnn.formats.several import merge_products
-from napari_rpnn.formats.storage import Bytes
+from napari_rpnn.formats.several import merge_products, without_companions
 from napari_rpnn.scene.raster import Product
 
 _PACKED_PRODUCT = re.compile(r"\.he5$|\.SAFE/|_B(8A|02)(_\d0m)?\.(jp2|tif)$|_MTL[._]|EO1H|ENMAP|SPECTRAL_IMAGE", re.I)
 _DOWNLOAD = re.compile(r"(PRS_L[12]|S2[A-D]_|ENMAP|EMIT|L[CE]0).*\.(he5|zip|nc|tar)|.*\.vrt", re.IGNORECASE)
+_BAND_FILE_READERS = (
+    (landsat.landsat_bands_among, landsat.read_landsat),
+    (hyperion.hyperion_bands_among, hyperion.read_hyperion),
+)
 _PathLike = str | os.PathLike[str]
 
 
@@ -64,22 +67,28 @@ def read(
 def read_several(paths: Iterable[_PathLike], *, image: int | str | None = None, calibrate: bool = False) -> Product:
     """Open several files of one scene, and stack those that share a grid: by wavelength, or else in the order given.
 
-    The coarser stack is the `cube`, and the finer one the `pan`, which is None if all files share a grid. The
-    keywords are those of `read`.
+    The coarser stack is the `cube`, and the finer one the `pan`, which is None if all files share a grid. Sidecars
+    and ancillary layers among the files are passed over. The keywords are those of `read`.
     """
-    products = {path: read(path, image=image, calibrate=calibrate) for path in paths}
-    if not products:
+    given = [Path(os.path.expanduser(path)).absolute() for path in paths]  # noqa: PTH111
+    if not given:
         raise InputError("No file is given.")
-    if landsat.are_landsat_bands(files := [Path(path).expanduser().absolute() for path in products]):
-        with reading(files[0].parent.name):
-            return landsat.read_landsat(files[0].parent, calibrate, files)
+    files, notes = without_companions(given)
+    products = {}
+    for find_bands, read_bands in _BAND_FILE_READERS:
+        with reading(given[0].parent.name):
+            if bands := find_bands(files):
+                products[bands[0]] = read_bands(bands[0].parent, calibrate, bands)
+        files = [file for file in files if file not in bands]
+    products |= {file: read(file, image=image, calibrate=calibrate) for file in files}
     sharpest = max(((p.pan or p.cube).data.shape[1:] for p in products.values()), key=lambda size: size[0] * size[1])
     distinct = {}
     for path, product in products.items():
-        if not (product.cube.grid or product.pan) and product.cube.data.shape[1:] != sharpest:
+        if path in files and not (product.cube.grid or product.pan) and product.cube.data.shape[1:] != sharpest:
             product = read(path, pan_shape=sharpest, image=image, calibrate=calibrate)
         distinct[product.cube.files[0].resolve()] = product  # A header and its data are one image.
-    return merge_products(list(distinct.values()))
+    merged = merge_products(list(distinct.values()))
+    return replace(merged, cube=replace(merged.cube, notes=(*merged.cube.notes, *notes)))
 
 
 def _read(path: Path, options: _Options) -> Product:
@@ -115,9 +124,9 @@ def _read_kind(path: Path, kind: str, options: _Options) -> Product:
         case "netcdf3":
             return read_netcdf(path, list(classic_arrays(path)), options.image, pan_shape)
         case "mat":
-            return mat.read_mat(path, mat_variables.variables(name, Bytes.open(path)), pan_shape)
+            return mat.read_mat(path, mat_variables.variables(path), pan_shape)
         case "hdf5":
-            file = Hdf5File(name, Bytes.open(path))
+            file = Hdf5File(path)
             if path.suffix.lower() == ".mat":
                 return mat.read_mat(path, list(mat_variables.walk_hdf5(file)), pan_shape)
             if prisma.prisma_level(file):

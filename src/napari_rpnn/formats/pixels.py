@@ -29,6 +29,7 @@ class Coding:
     offset: float = 0.0
     nodata: float | None = None
     invalid: tuple[float, ...] = ()  #: A product's own nodata and saturation values.
+    unsigned: bool = False  #: Whether signed integers stand for unsigned ones, which NetCDF 3 lacks.
 
     @staticmethod
     def combine(own: list["Coding"], vendor: Sequence["Coding"], name: str) -> list["Coding"]:
@@ -49,13 +50,14 @@ class Coding:
 
         Scaling would hide an undeclared -9999 and the like from the scene's check, so they become NaN here.
         """
+        numbers = stored.view(stored.dtype.str.replace("i", "u")) if self.unsigned else stored
         with np.errstate(over="ignore", invalid="ignore"):
             if (self.scale, self.offset) == (1, 0):
-                values = stored.astype(np.float32)
+                values = numbers.astype(np.float32)
             else:
                 values = np.empty(stored.shape, np.float32)
                 for top in range(0, len(stored), 256):  # In double precision, without a second band's memory.
-                    strip = stored[top : top + 256].astype(np.float64)
+                    strip = numbers[top : top + 256].astype(np.float64)
                     if not self._spans_all_integers(stored.dtype):
                         mask_markers(strip)
                     values[top : top + 256] = strip * self.scale + self.offset

@@ -1,7 +1,9 @@
 """Sorting the images of one scene into a cube and a sharp image, by the size of their pixels."""
 
 import math
+import re
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 from rasterio.crs import CRS
@@ -11,6 +13,21 @@ from napari_rpnn.formats.images import on_one_grid, stack_rasters, take_bands
 from napari_rpnn.scene.raster import Product, Raster
 
 _EARTH_RADIUS = 6_371_000.0
+_SIDECAR = re.compile(r".*(\.(wvl|aux\.xml|tfw|j[2g]w|pgw|wld|prj|ovr|msk|sta)|_ANG\.txt|_stac\.json)", re.IGNORECASE)
+_ANCILLARY = re.compile(
+    r"L[COETM]0\d_.*_(B?QA|ST|[SV][AZ]A|VCID|thumb)[_.].*|ENMAP.*-(QL_|HISTORY).*|T\d\d.*_(SCL|AOT|WVP)_\d0m\..*",
+    re.IGNORECASE,
+)
+
+
+def without_companions(paths: Sequence[Path]) -> tuple[list[Path], list[str]]:
+    """Leave out the sidecars and ancillary layers that `scene/*` takes in. Return the rest, and any note."""
+    layers = [path for path in paths if _ANCILLARY.fullmatch(path.name) and path.exists()]
+    images = [path for path in paths if path not in layers and not (_SIDECAR.fullmatch(path.name) and path.exists())]
+    if not (images and layers):
+        return images or list(paths), []
+    more = f" and {len(layers) - 1} more" * (len(layers) > 1)
+    return images, [f"Quality and other ancillary layers are not taken as bands: {layers[0].name}{more}."]
 
 
 def merge_products(products: Sequence[Product]) -> Product:

@@ -1,6 +1,8 @@
 """SNAP's BEAM-DIMAP: a .dim file beside a .data folder with one ENVI file for each band."""
 
+import contextlib
 from dataclasses import replace
+from email.utils import parsedate_to_datetime
 from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
@@ -25,14 +27,18 @@ def read_snap(path: Path) -> Product:
     path = path.with_suffix(".dim") if path.is_dir() else path
     if not path.with_suffix(".data").is_dir():
         raise InputError(f"{path.name} lacks its pixels: the folder {path.stem}.data is not beside it.")
-    entries = ElementTree.parse(path).findall(".//Spectral_Band_Info")
-    entries = [entry for entry in entries if entry.findtext("VIRTUAL_BAND") != "true"]
+    root = ElementTree.parse(path)
+    entries = [entry for entry in root.findall(".//Spectral_Band_Info") if entry.findtext("VIRTUAL_BAND") != "true"]
     sizes: dict[float, list[ElementTree.Element]] = {}
     for entry in [entry for entry in entries if _number(entry, "BAND_WAVELEN", 0) > 0] or entries:
         sizes.setdefault(_number(entry, "BAND_RASTER_WIDTH", 0), []).append(entry)
     if not sizes:
         raise InputError(f"{path.name} holds no image: it lists no stored band.")
-    return Product(*(_stack(path, sizes[width]) for width in sorted(sizes)[-2:]))
+    acquired = None
+    with contextlib.suppress(ValueError):  # ENVI and GDAL need ISO 8601, and SNAP writes 24-JUL-2022 10:45:26.000000.
+        start = root.findtext(".//PRODUCT_SCENE_RASTER_START_TIME", "").strip().partition(".")[0]
+        acquired = parsedate_to_datetime(start.replace("-", " ")).strftime("%Y-%m-%dT%H:%M:%SZ")
+    return Product(*(replace(_stack(path, sizes[width]), acquired=acquired) for width in sorted(sizes)[-2:]))
 
 
 def _stack(path: Path, entries: list[ElementTree.Element]) -> Raster:

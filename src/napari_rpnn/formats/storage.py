@@ -88,30 +88,6 @@ class InflatedBytes(Bytes):
             super().into(offset, buffer)
 
 
-class FileView(io.RawIOBase):
-    """A view of `Bytes` with a position of its own."""
-
-    def __init__(self, source: Bytes) -> None:
-        self._source, self._size, self._at = source, source.size, 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._at = offset + (0, self._at, self._size)[whence]
-        return self._at
-
-    def readinto(self, buffer: Any) -> int:
-        view = memoryview(buffer).cast("B")[: max(0, self._size - self._at)]
-        if view:
-            self._source.into(self._at, view)
-        self._at += len(view)
-        return len(view)
-
-
 class RawArray:
     """An uncompressed array of three axes in C order, indexed by three slices with positive steps."""
 
