@@ -12,7 +12,7 @@ def test_deleting_every_layer_during_a_run_loses_nothing(user, files):
     user.settle()
     assert user.dock.status.error is None
     assert not user.viewer.layers
-    user.press(user.dock.trial.back)
+    user.dock.look.compare.native.activated.emit(0)
     assert user.in_view == ["EXP", "PAN", "Fused"]
     assert_array_equal(user.fused, pansharpen(*files, alpha=0.05))
     user.press(user.dock.run, fails="pick their layers")
@@ -21,7 +21,7 @@ def test_deleting_every_layer_during_a_run_loses_nothing(user, files):
 def test_a_closed_dock_keeps_its_bands_and_the_next_goes_on(user, files, caplog):
     expected = pansharpen(*files, alpha=0.05)
     with user.inside_band(3):
-        user.viewer.window.remove_dock_widget(user.dock)
+        user.viewer.window.remove_dock_widget(user.dock.native)
     user.settle()
     assert "3 fused bands were never exported" in caplog.text
     assert_array_equal(user.fused, expected[:3])
@@ -29,8 +29,8 @@ def test_a_closed_dock_keeps_its_bands_and_the_next_goes_on(user, files, caplog)
     user.viewer.layers.clear()
     user.open_dock()
     assert "never exported" in user.dock.status.line.text()
-    assert user.dock.files.leftover.current_choice.startswith("3 of 6 bands, rpnn, cube é.tif")
-    user.press(user.dock.files.reopen)
+    assert user.dock.setup.files.leftover.current_choice.startswith("3 of 6 bands, rpnn, cube é.tif")
+    user.press(user.dock.setup.files.reopen)
     assert "Resuming" in user.dock.status.notices.toPlainText()
     assert_array_equal(user.fused, expected)
     assert not user.controller.leftovers
@@ -52,16 +52,16 @@ def test_leftovers_of_plain_layers_are_checked_saved_and_discarded(newcomer, pai
     for _ in range(2):
         user.stop_in_band(2)
         bands = user.fused
-        user.viewer.window.remove_dock_widget(user.dock)
+        user.viewer.window.remove_dock_widget(user.dock.native)
         user.open_dock()
         user.set(alpha=0.05)
     layer.data = cube + 1
-    user.press(user.dock.files.reopen, fails="began with other inputs: save its bands")
+    user.press(user.dock.setup.files.reopen, fails="began with other inputs: save its bands")
     assert len(user.controller.leftovers) == 2
-    user.choose(tmp_path / "saved.tif", user.dock.files.rescue)
+    user.choose(tmp_path / "saved.tif", user.dock.setup.files.rescue)
     assert_array_equal(read(tmp_path / "saved.tif").cube.data[:], bands)
     monkeypatch.setattr(QMessageBox, "question", lambda *_: QMessageBox.StandardButton.Yes)
-    user.press(user.dock.files.discard)
+    user.press(user.dock.setup.files.discard)
     assert not list(cache_root().iterdir())
     assert np.isnan(user.fused).all()
 

@@ -42,7 +42,7 @@ def test_geotiffs_that_napari_opened_fuse_as_their_files_until_they_are_edited(n
     edited = replace(read(paths[0]).cube, data=read(paths[0]).cube.data.wrap(values))
     assert_array_equal(user.fused, pansharpen(edited, paths[1], method="gsa"))
     assert user.notices.startswith("Warning: The layer cube differs from cube.tif")
-    user.press(user.dock.files.copy)
+    user.press(user.dock.setup.files.copy)
     assert "edited" in user.dock.status.line.text()
 
 
@@ -53,14 +53,15 @@ def test_previews_and_runs_use_the_layers_and_wavelengths_as_they_are_now(newcom
     user.viewer.add_image(cube)
     user.viewer.add_image(pan)
     user.viewer.fit_to_view()
-    user.choose(listed, user.dock.browse)
+    user.choose(listed, user.dock.setup.buttons["wavelengths"])
     user.set(method="inject")
-    user.press(user.dock.trial.preview)
+    user.press(user.dock.adjust.preview)
 
+    user.press(user.dock.adjust.preview)
     pan[20:30, 20:30] *= 1.1
-    user.press(user.dock.trial.preview)
+    user.press(user.dock.adjust.preview)
     with Run(cube, pan, listed, method="inject") as run:
-        assert_array_equal(user.layer("Preview").data, preview(run, user.controller.band_number - 1).image)
+        assert_array_equal(user.values("Preview")[0], preview(run, user.controller.band_number - 1).image)
     np.savetxt(listed, wavelengths + 200)
     user.fuse()
     assert_allclose(user.controller.run.wavelengths, wavelengths + 200)
@@ -72,7 +73,7 @@ def test_an_edit_after_stop_starts_again_and_bars_retuning(user, files):
     cube = user.layer("cube")
     cube.data[0, 3:6] *= 2
     user.slide_to(0)
-    user.press(user.dock.trial.retuning.retune, fails="edited since")
+    user.press(user.dock.adjust.apply, fails="edited since")
     user.fuse()
     raster = read(files[0]).cube
     assert_array_equal(user.fused, pansharpen(replace(raster, data=raster.data.wrap(cube.data)), files[1], alpha=0.05))
@@ -97,21 +98,21 @@ def test_the_pan_settles_the_band_axis(newcomer, tmp_path, source):
 def test_the_history_in_settings_stays_with_its_own_pair(user, files, pair, tmp_path):
     box, typed = user.dock.pickers.wavelengths, "450, 550, 650, 750, 850, 2100"
     box.value = typed
-    user.choose(tmp_path / "typed.json", user.dock.files.save)
+    user.choose(tmp_path / "typed.json", user.dock.setup.files.save)
     with Run(*files) as run:
         assert Recipe.load(tmp_path / "typed.json").inputs == run.recipe.inputs
     user.stop_in_band(2)
     user.choose(tmp_path / "first.tif", user.dock.export)
     box.value = ""
-    user.choose(tmp_path / "first.tif", user.dock.files.load)
+    user.choose(tmp_path / "first.tif", user.dock.setup.files.load)
     assert box.value.startswith("450")
 
     user.viewer.add_image(pair[0][:, ::-1].copy(), metadata={"wavelengths": pair[2]})
     user.viewer.add_image(pair[1][::-1].copy())
     assert box.value == ""
-    user.choose(tmp_path / "second.json", user.dock.files.save)
+    user.choose(tmp_path / "second.json", user.dock.setup.files.save)
     assert Recipe.load(tmp_path / "second.json") == Recipe(Recipe.load(tmp_path / "first.tif").settings)
-    user.choose(tmp_path / "first.tif", user.dock.files.load)
+    user.choose(tmp_path / "first.tif", user.dock.setup.files.load)
     assert box.value == ""
     assert "other inputs" in user.dock.status.line.text()
     user.fuse(method="gsa")
@@ -124,14 +125,14 @@ def test_doubts_come_first_in_bold_and_reach_a_saved_layer(newcomer, pair, tmp_p
     Recipe(wavelengths=tuple(pair[2])).save(tmp_path / "old.json")
     user.viewer.add_image(pair[0])
     user.viewer.add_image(pair[1][:-1])
-    user.choose(tmp_path / "old.json", user.dock.files.load)
+    user.choose(tmp_path / "old.json", user.dock.setup.files.load)
     user.set(method="inject")
-    for button in (user.dock.trial.preview, user.dock.run):
+    for button in (user.dock.adjust.preview, user.dock.run):
         user.press(button)
         first, *others = user.notices.splitlines()
         assert first.startswith("Warning: old.json does not say which inputs")
         assert "top left corner" in others[0]
-        assert "Sensor model" in others[-1]
+        assert any("Sensor model" in line for line in others)
     cursor = QTextCursor(user.dock.status.notices.document())
     assert cursor.charFormat().fontWeight() == QFont.Weight.Bold
     cursor.movePosition(QTextCursor.MoveOperation.End)
@@ -153,7 +154,7 @@ def test_an_unexpected_error_logs_its_traceback(user, monkeypatch, caplog):
     user.press(user.dock.run, fails="gain must be")
     assert not caplog.records
     monkeypatch.setattr(Fusion, "fuse_band", lambda *_: 1 / 0)
-    user.set(gain="")
+    user.move(gain="")
     user.press(user.dock.run, fails="Unexpected ZeroDivisionError")
     (record,) = caplog.records
     assert (record.name, record.levelno, record.exc_info[0]) == ("napari_rpnn", logging.ERROR, ZeroDivisionError)

@@ -7,21 +7,13 @@ from napari.utils.theme import get_theme
 from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtCore import QPointF
 
-from napari_rpnn import assess, band_correlation, band_map, band_quality, compare, composite
+from napari_rpnn import Run, assess, band_correlation, band_quality, compare
 from napari_rpnn.viewer.dock.dialogs import SaveTarget, write_table
 
 
 def rows_of(path):
     with path.open(encoding="utf-8", newline="") as file:
         return list(csv.DictReader(file))
-
-
-def click_on_canvas(viewer, position):
-    event = SimpleNamespace(type="mouse_press", pos=np.array([5, 5]), position=position)
-    steps = viewer.mouse_drag_callbacks[-1](viewer, event)
-    next(steps)
-    event.type = "mouse_release"
-    next(steps, None)
 
 
 def test_spectra_under_the_cursor_pinned_and_saved(user, pair, tmp_path):
@@ -34,7 +26,10 @@ def test_spectra_under_the_cursor_pinned_and_saved(user, pair, tmp_path):
     assert_allclose(page.fused.yData, user.fused[:, 20, 70])
     assert page.fused.opts["connect"].tolist() == [True, True, True, True, False, False]
     for pixel in ((20, 70), (71, 0), (72, 0)):
-        click_on_canvas(user.viewer, fused.data_to_world((0, *pixel)))
+        user.click_on_canvas(fused.data_to_world((0, *pixel)))
+    assert_allclose(list(user.controller.panels.annotations.pins)[1], fused.data_to_world((0, 71, 0))[1:])
+    user.slide_to(2)
+    assert page.marker.value() == pytest.approx(wavelengths[2])
     user.choose(tmp_path / "spectra.csv", page.save)
     assert_allclose(page.pins[71, 0][1].yData, user.fused[:, 71, 0])
     rows = rows_of(tmp_path / "spectra.csv")
@@ -52,42 +47,31 @@ def test_quality_flags_a_band_and_a_click_goes_there(newcomer, pair):
     user.viewer.add_image(pan)
     user.set(alpha=0.05)
     user.press(user.dock.run)
-    page, rows = user.turn_to(user.dock.quality), band_quality(user.controller.run)
+    page, rows = user.turn_to(user.dock.bands), band_quality(user.controller.run)
+    records = [made[-1] for made in user.controller.run.records.values() if made[-1].losses]
     assert_allclose(page.curves["error"].yData, [row.error for row in rows])
-    assert_allclose(page.curves["spatial"].xData, np.delete(wavelengths, 3))
+    assert_allclose(page.curves["spatial after"].xData, np.delete(wavelengths, 3))
+    assert_allclose(page.curves["spatial after"].yData, [record.losses[-1][1] for record in records])
+    assert_allclose(page.curves["spectral before"].yData, [record.losses[0][0] for record in records])
     at = [row.index for row in page.doubtful].index(3)
     page.table.cellClicked.emit(at, 0)
     assert user.viewer.dims.point[0] == 3
-    place = page.plot.getViewBox().mapViewToScene(QPointF(wavelengths[1], 0))
-    page.plot.scene().sigMouseClicked.emit(SimpleNamespace(scenePos=lambda: place))
+    place = page.plots[0].getViewBox().mapViewToScene(QPointF(wavelengths[1], 0))
+    page.plots[0].scene().sigMouseClicked.emit(SimpleNamespace(scenePos=lambda: place))
     assert user.viewer.dims.point[0] == 1
     for theme in ("light", "dark"):
         user.viewer.theme = theme
-        assert page.plot.backgroundBrush().color().getRgb()[:3] == get_theme(theme).background.as_rgb_tuple()
+        assert page.plots[0].backgroundBrush().color().getRgb()[:3] == get_theme(theme).background.as_rgb_tuple()
 
 
-def test_colour_maps_and_the_matrix(user):
-    page = user.dock.views
-    user.press(page.correlate)
-    user.stop_in_band(3)
-    run = user.controller.run
-    assert_array_equal(page.matrix.image, band_correlation(run))
-    user.press(page.colour)
-    assert user.in_view == ["Colour of EXP", "PAN", "Colour of Fused"]
-    assert_array_equal([user.layer("Colour of EXP").data, user.layer("Colour of Fused").data], composite(run))
-    page.preset.value = "false"
-    user.press(page.colour, fails="not fused yet")
-    page.wavelengths.value = "460 640 550"
-    user.press(page.colour)
-    assert_array_equal(user.layer("Colour of Fused").data, composite(run, (460, 640, 550))[1])
-    for kind in page.kind.choices:
-        page.kind.value = kind
-        user.press(page.map)
-        assert_array_equal(user.layer(f"Map of {kind}").data, band_map(run, kind, 2))
-    user.slide_to(0)
-    user.settle()
-    assert user.in_view == ["EXP", "PAN", "Fused", "Map of detail, band 1"]
-    assert_array_equal(user.layer("Map").data, band_map(run, "detail", 0))
+def test_a_flag_blames_noise_only_in_a_noisy_band(pair):
+    cube = pair[0].copy()
+    cube[1] = np.random.default_rng(0).normal(3000, 300, cube[1].shape)
+    with Run(cube, pair[1], pair[2], method="gs") as run:
+        list(run.work())
+        flagged = {row.index: "noisy" in row.doubt for row in band_quality(run) if row.doubt}
+    assert len(flagged) > 1
+    assert [index for index, noisy in flagged.items() if noisy] == [1]
 
 
 def test_scores_of_the_result_and_of_other_methods(user, files, tmp_path):
@@ -96,6 +80,9 @@ def test_scores_of_the_result_and_of_other_methods(user, files, tmp_path):
         box.value = name in ("exp", "gsa")
     user.press(page.compare)
     assert page.rows == compare(*files, methods=["exp", "gsa"])
+    exp, gsa = ([page.table.item(down, across).text() for across in range(5)] for down in range(2))
+    assert (exp[0], "★" in exp[3], "★" in gsa[2], "★" in gsa[3]) == ("Interpolation (EXP)", False, True, True)
+    assert ("sharpness" in exp[4], "sharpness" in gsa[4]) == (True, False)
     user.press(user.dock.run)
     assert not page.rows
     user.press(page.assess)
@@ -120,11 +107,18 @@ def test_the_sensor_model_is_drawn_and_summed_up(newcomer):
     user.set(bands="5,8,22,23,24")
     user.set(alpha=0.1)
     user.press(user.dock.run)
-    page, model = user.turn_to(user.dock.quality), user.controller.run.sensor_model
-    page.view.value = "shift and blur"
-    assert (page.models.isVisibleTo(page), page.plot.isVisibleTo(page)) == (True, False)
-    assert_allclose(page.models.down.yData, [band["shift"][0] / 4 for band in model["bands"]])
-    assert_allclose(np.diff(page.models.down.yData), [0, 0, 0.5, 0], atol=0.1)
-    assert_allclose(page.models.mtf.yData, [0.35, 0.35, 0.35, 0.2, 0.2], atol=0.06)
-    assert np.ptp(np.diff(page.field.lines.yData)[::2]) > 4
+    page, model = user.turn_to(user.dock.bands), user.controller.run.sensor_model
+    assert_allclose(page.curves["down"].yData, [band["shift"][0] / 4 for band in model["bands"]])
+    assert_allclose(np.diff(page.curves["down"].yData), [0, 0, 0.5, 0], atol=0.1)
+    assert_allclose(page.curves["mtf"].yData, [0.35, 0.35, 0.35, 0.2, 0.2], atol=0.06)
+    user.slide_to(3)
+    user.turn_to(user.dock.adjust)
+    spectral = user.dock.adjust.curves["spectral"].yData
+    assert spectral[-1] < 0.8 * spectral[0]
+    user.turn_to(page)
+    for view in ("field", "matrix"):
+        page.view.value = view
+        user.settle()
+    assert np.ptp(np.diff(page.arrows.yData)[::2]) > 4
+    assert_array_equal(page.matrix.image, band_correlation(user.controller.run))
     assert "from band 22, 995 nm to band 23" in user.notices

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from napari_rpnn import read
 from napari_rpnn.runs.cache import leftovers
 from napari_rpnn.runs.fusion import Fusion
-from napari_rpnn.viewer.dock.tabs import try_tab
+from napari_rpnn.viewer.control import trials
 
 
 @pytest.fixture
@@ -25,9 +25,9 @@ def on_disk():
 
 
 def offered(user):
-    """What the Files tab lists, once the dock's work has ended."""
+    """What the Setup lists, once the dock's work has ended."""
     user.settle()
-    folders = user.dock.files.leftover.choices
+    folders = user.dock.setup.files.leftover.choices
     return sorted((run.recipe.settings.method, run.done) for run in leftovers() if run.folder in folders)
 
 
@@ -39,7 +39,7 @@ def test_a_result_outlives_reruns_that_stop_fail_or_cover_less(finished, monkeyp
     user, first = finished, finished.fused
     user.set(method="rpnn")
     user.stop_in_band(0)
-    assert "Files tab" in user.dock.status.line.text()
+    assert "Setup" in user.dock.status.line.text()
     assert offered(user) == [("gsa", 6)]
     with monkeypatch.context() as patch:
         patch.setattr(Fusion, "fuse_band", lambda *_: 1 / 0)
@@ -56,18 +56,18 @@ def test_a_result_outlives_reruns_that_stop_fail_or_cover_less(finished, monkeyp
     assert_array_equal(read(tmp_path / "first.tif").cube.data[:], first)
 
 
-def test_a_sweep_that_ends_after_the_stop_loses_nothing(user, monkeypatch, caplog):
+def test_a_preview_that_ends_after_the_stop_loses_nothing(user, monkeypatch, caplog):
     user.fuse()
-    released, previews = Flag(), try_tab.previews
+    reached, released, previews = Flag(), Flag(), trials.previews
 
     def held(*arguments):
-        while not released.wait(0.02):
-            yield
+        reached.set()
+        released.wait(60)
         return (yield from previews(*arguments))
 
-    monkeypatch.setattr(try_tab, "previews", held)
-    user.dock.trial.values.value = "1"
-    user.press(user.dock.trial.sweep, wait=False)
+    monkeypatch.setattr(trials, "previews", held)
+    user.press(user.dock.adjust.preview, wait=False)
+    user.until(reached.is_set)
     with user.inside_band(0):
         user.press(user.dock.stop, wait=False)
         user.until(lambda: user.controller.state.idle)
@@ -80,14 +80,14 @@ def test_a_sweep_that_ends_after_the_stop_loses_nothing(user, monkeypatch, caplo
 
 def test_a_kept_result_is_never_replaced_though_its_layer_is_deleted(finished):
     user = finished
-    user.dock.trial.keep.value = True
+    user.dock.setup.keep.value = True
     user.fuse(method="gs")
     user.viewer.layers.remove(user.layer("Kept"))
     assert offered(user) == [("gsa", 6)]
-    user.dock.trial.keep.value = True
+    user.dock.setup.keep.value = True
     user.viewer.layers.remove(user.layer("Fused"))
     user.fuse(method="exp")
-    user.viewer.window.remove_dock_widget(user.dock)
+    user.viewer.window.remove_dock_widget(user.dock.native)
     assert on_disk() == [("exp", 6), ("gs", 6), ("gsa", 6)]
 
 
@@ -95,13 +95,13 @@ def test_turning_to_another_pair_and_reopening_replace_nothing(finished, pair):
     user = finished
     user.viewer.add_image(pair[0][:, ::-1].copy())
     user.viewer.add_image(pair[1][::-1].copy())
-    user.press(user.dock.trial.preview)
+    user.press(user.dock.adjust.preview)
     assert offered(user) == [("gsa", 6)]
-    user.press(user.dock.files.reopen)
+    user.press(user.dock.setup.files.reopen)
     user.set(method="rpnn")
     user.stop_in_band(2)
-    user.press(user.dock.files.reopen)
+    user.press(user.dock.setup.files.reopen)
     assert offered(user) == [("rpnn", 2)]
-    user.press(user.dock.files.reopen)
+    user.press(user.dock.setup.files.reopen)
     user.close_window()
     assert on_disk() == [("gsa", 6), ("rpnn", 6)]

@@ -8,11 +8,13 @@ import dask.array
 import numpy as np
 import pytest
 import tifffile
+from magicgui.widgets import Container
 from napari.components import ViewerModel
 from napari.layers import Image
 from npe2 import PluginManager, PluginManifest
 from numpy.testing import assert_allclose, assert_array_equal
-from qtpy.QtCore import Qt
+from qtpy.QtCore import QSize, Qt
+from qtpy.QtWidgets import QFileDialog
 
 import napari_rpnn
 from napari_rpnn import InputError, Product, Raster, Recipe, pansharpen, read
@@ -22,6 +24,7 @@ from napari_rpnn.viewer.canvas.layer_input import LayerInput
 from napari_rpnn.viewer.plugin import launch
 from napari_rpnn.viewer.plugin.reader import get_reader
 from tests.formats import builders
+from tests.viewer.user import User
 
 
 def raster_of(layer):
@@ -74,7 +77,7 @@ def test_a_dropped_product_and_the_sample_are_picked_and_overlay(newcomer, pair,
     assert_allclose(extent(cube), extent(pan))
     cube.name = "<i>mine</i>"
     assert picker.cube.current_choice == "<i>mine</i>"
-    assert "Press Run" in newcomer.dock.status.line.text()
+    assert "Press Run" in newcomer.said
 
 
 def test_layers_of_other_plugins_are_fused(newcomer, pair):
@@ -177,8 +180,8 @@ def test_launch_refuses_a_bad_file_before_any_window(tmp_path, monkeypatch):
         launch.launch(tmp_path / "missing.tif")
 
 
-def test_the_demo_runs_in_a_window_that_fits_a_laptop(make_napari_viewer, qtbot, monkeypatch):
-    viewer = make_napari_viewer(show=True)
+def test_the_demo_runs_at_once(make_napari_viewer, qtbot, monkeypatch):
+    viewer = make_napari_viewer()
     monkeypatch.setattr(launch.napari, "Viewer", lambda **_: viewer)
     monkeypatch.setattr(launch.napari, "run", lambda: None)
     launch.launch(demo=True)
@@ -186,10 +189,27 @@ def test_the_demo_runs_in_a_window_that_fits_a_laptop(make_napari_viewer, qtbot,
     qtbot.waitUntil(lambda: dock.controller.state.finished > 0, timeout=120_000)
     dock.stop.native.click()
     qtbot.waitUntil(lambda: not dock.controller.workers.jobs, timeout=120_000)
-    window = viewer.window._qt_window
-    for area in ("Bottom", "Right"):
-        window.addDockWidget(getattr(Qt.DockWidgetArea, f"{area}DockWidgetArea"), dock.parent())
-        qtbot.wait(50)
-        assert window.minimumSizeHint().width() <= 1440
-        assert window.minimumSizeHint().height() <= 820
-    assert dock.minimumSizeHint().width() <= 400
+    assert "misalign" in dock.pickers.cube.current_choice
+    dock.close()
+
+
+def test_from_the_plugins_menu_the_dock_lies_below_and_fits_a_laptop(make_napari_viewer, qtbot, files, monkeypatch):
+    user = User(make_napari_viewer(show=True), qtbot)
+    window = user.viewer.window._qt_window
+    (action,) = (one for one in user.viewer.window.plugins_menu.actions() if "R-PNN" in one.text())
+    action.trigger()
+    user.open_dock(*user.viewer.window.dock_widgets.values())
+    window.resize(1366, 740)
+    monkeypatch.setattr(QFileDialog, "getOpenFileNames", lambda *_: (list(map(str, files)), ""))
+    user.press(user.dock.open)
+    user.fuse(method="gsa")
+    assert isinstance(user.dock, Container)
+    assert window.size() == QSize(1366, 740)
+    assert min(user.viewer.canvas.viewbox_size(user.viewer.layers)) > 320
+    page = user.dock.tabs.currentWidget()
+    assert page.widget().size() == page.viewport().size()  # It need not scroll.
+    window.addDockWidget(Qt.DockWidgetArea.RightDockWidgetArea, user.dock.native.parent())
+    qtbot.wait(50)
+    assert user.dock.native.minimumSizeHint().width() <= 420
+    assert window.minimumSizeHint().height() <= 740
+    user.dock.close()

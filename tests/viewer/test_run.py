@@ -3,10 +3,12 @@ import threading
 
 import numpy as np
 import pytest
+import rasterio
 import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 
 from napari_rpnn import Recipe, Run, Settings, pansharpen, read
+from napari_rpnn.backend import devices
 from napari_rpnn.runs.fusion import Fusion
 from napari_rpnn.viewer.dock.status import format_duration
 
@@ -30,18 +32,8 @@ def test_run_shows_three_panels_and_exports_what_the_api_gives(user, files, pair
     assert user.dock.pickers.cube.value.name == files[0].name
 
     user.slide_to(1)
-    low, high = user.layer("Fused").contrast_limits
-    assert user.layer("EXP").contrast_limits == [low, high]
-    assert low < np.median(pair[0][1]) < high < 2 * pair[0][1].max()
-    user.layer("EXP").contrast_limits = (low, 2 * high)
-    assert user.layer("Fused").contrast_limits == [low, 2 * high]
-
-    losses = [made[-1].losses for made in user.controller.run.records.values()]
-    page = user.turn_to(user.dock.losses)
-    assert_allclose([curve.yData for curve in page.curves], np.concatenate(losses).T)
-    assert_allclose(page.boundaries[0].xData[::2], np.cumsum([len(band) for band in losses[:-1]]) - 0.5)
-    page.alone.value = True
-    assert_allclose(page.curves[1].yData, np.array(losses[1])[:, 1])
+    plots = user.dock.adjust.curves.values()
+    assert_allclose([curve.yData for curve in plots], np.transpose(user.controller.run.records[1][-1].losses))
 
     user.choose(tmp_path / "out", user.dock.export)
     exported = read(tmp_path / "out.tif").cube
@@ -61,38 +53,43 @@ def test_pause_stop_and_going_on_inside_a_band(user, files, tmp_path):
     assert len(user.controller.run.finished) == 2
     user.press(user.dock.stop)
     assert user.enabled == ["Run", "Export"]
+    assert user.said == "Stopped. Run continues from band 3. Export writes only 2 of 6 bands."
+    user.move(method="gsa")
+    assert "Run starts again, since method changed." in user.said
+    user.move(method="rpnn")
     expected = pansharpen(*files, alpha=0.05)
     user.choose(tmp_path / "part.tif", user.dock.export)
+    assert user.said.startswith("Exported only 2 of 6 bands to part.tif.")
     assert_array_equal(read(tmp_path / "part.tif").cube.data[:], expected[:2])
 
-    run = user.controller.run
+    run, progress = user.controller.run, [user.dock.status.bar.value]
+    user.dock.status.bar.changed.connect(progress.append)
     with user.inside_band(3):
         user.press(user.dock.pause, wait=False)
         user.press(user.dock.pause, wait=False)
         user.slide_to(0)
     user.settle()
     assert user.controller.run is run
+    assert (progress[0], progress[-1], progress) == (333, 1000, sorted(progress))
     assert_array_equal(user.fused, expected)
     assert user.viewer.dims.point[0] == 0
 
 
 def test_a_slider_applies_from_the_next_band_and_the_export_repeats_it(user, files, tmp_path):
     with user.inside_band(2):
-        user.set(beta=3.0)
-        user.press(user.dock.trial.preview, wait=False)
-        user.until(lambda: user.dock.trial.results)
+        user.dock.beta.value = 3.0
     user.settle()
     assert user.controller.run.recipe.tuned.keys() == {4, 5, 6}
     user.slide_to(1)
-    user.press(user.dock.trial.retuning.retune)
+    user.press(user.dock.adjust.apply)
     first = user.fused
     user.choose(tmp_path / "out.tif", user.dock.export)
 
-    user.press(user.dock.reset)
+    user.press(user.dock.adjust.reset)
     assert user.controller.settings.recipe() == Recipe()
     assert user.dock.form.controls["sigma"].value == 6
     run = user.controller.run
-    user.choose(tmp_path / "out.tif", user.dock.files.load)
+    user.choose(tmp_path / "out.tif", user.dock.setup.files.load)
     user.press(user.dock.run)
     assert user.controller.run is not run
     assert_array_equal(user.fused, first)
@@ -107,9 +104,10 @@ def test_errors_are_one_sentence_and_leave_run_usable(user, monkeypatch):
     user.press(user.dock.run, fails="b>.txt")
     assert user.dock.status.line.textFormat().name == "PlainText"
     wavelengths.value = ""
+    assert user.dock.status.error is None
     user.set(gain="7")
     user.press(user.dock.run, fails="gain must be a number from 0.02 to 0.95")
-    user.set(gain="")
+    user.move(gain="")
 
     def broken(*_):
         raise RuntimeError("The device\nfell over")
@@ -122,12 +120,26 @@ def test_errors_are_one_sentence_and_leave_run_usable(user, monkeypatch):
     assert len(user.fused) == 6
 
 
+def test_the_dock_says_what_to_do_when_torch_cannot_load_after_qt(newcomer, monkeypatch):
+    assert newcomer.dock.form.controls["device"].current_choice == f"auto ({devices.available()[0]})"
+
+    def unloadable():
+        error = OSError("A dynamic link library (DLL) initialization routine failed")
+        error.winerror = 1114
+        raise error
+
+    newcomer.viewer.window.remove_dock_widget(newcomer.dock.native)
+    monkeypatch.setattr(devices, "available", unloadable)
+    newcomer.open_dock()
+    assert "napari-rpnn view" in newcomer.dock.status.error
+
+
 def test_settings_reach_the_run_and_backward_fills_from_the_end(user, files, pair, tmp_path):
     assert user.dock.form.controls.keys() == vars(Settings()).keys()
     listed = tmp_path / "nm.txt"
     listed.write_text("450\n550\n650\n850\n1400\n2100\n")
-    user.choose(listed, user.dock.browse)
-    user.set(
+    user.choose(listed, user.dock.setup.buttons["wavelengths"])
+    user.move(
         method="rpnn-paper",
         weights="none",
         direction="backward",
@@ -135,7 +147,7 @@ def test_settings_reach_the_run_and_backward_fills_from_the_end(user, files, pai
         region="6, 12, 48, 60",
         seed="3",
     )
-    user.press(user.dock.setup.preset)
+    user.press(user.dock.setup.buttons["bands"])
     user.stop_in_band(1)
     fused = user.layer("Fused")
     assert (fused.data.shape, fused.translate[0]) == ((2, 48, 60), 2)
@@ -144,7 +156,7 @@ def test_settings_reach_the_run_and_backward_fills_from_the_end(user, files, pai
     asked = {"method": "rpnn-paper", "weights": "none", "direction": "backward", "seed": 3, "alpha": 0.05}
     assert_array_equal(user.fused, pansharpen(*files, listed, bands="2-4,6", region=(6, 12, 48, 60), **asked))
     user.slide_to(5)
-    assert user.dock.caption.label.text() == "band 6, 2100 nm"
+    assert user.dock.look.caption == "band 6, 2100 nm"
     assert user.viewer.dims.point[0] == 3
 
 
@@ -159,9 +171,22 @@ def test_export_formats_and_what_it_will_not_replace(user, files, tmp_path):
     user.choose(tmp_path / "c", user.dock.export, fails="c.tif exists already: choose another name.")
     user.choose(files[1], user.dock.export, fails="is an input")
     user.choose(tmp_path / "nowhere" / "d.tif", user.dock.export, fails="does not exist")
-    user.dock.files.dtype.value = "uint16"
+    user.dock.setup.files.dtype.value = "uint16"
     user.choose(tmp_path / "c.tif", user.dock.export)
     assert tifffile.imread(tmp_path / "c.tif").dtype == np.uint16
+
+
+def test_export_compresses_and_adds_overviews(newcomer, tmp_path):
+    user, pan = newcomer, np.random.default_rng(0).random((40, 1200), np.float32)
+    user.viewer.add_image(pan.reshape(1, 10, 4, 300, 4).mean(axis=(2, 4)).repeat(2, 0))
+    user.viewer.add_image(pan)
+    user.fuse(method="exp")
+    user.dock.setup.files.compress.value = user.dock.setup.files.overviews.value = True
+    user.choose(tmp_path / "out.tif", user.dock.export)
+    with rasterio.open(tmp_path / "out.tif") as file:
+        assert file.compression
+        assert file.overviews(1)
+        assert_array_equal(file.read(), user.fused)
 
 
 def test_a_learned_method_shows_its_training_and_can_be_stopped(newcomer):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rasterio import Affine
 
 from napari_rpnn import load_sample, pansharpen, read
-from napari_rpnn.viewer.canvas import pyramids
+from napari_rpnn.viewer.canvas import pictures, pyramids
 from napari_rpnn.viewer.canvas.layer_input import LayerInput
 from napari_rpnn.viewer.plugin.reader import read_layers
 from tests.formats import builders
@@ -20,6 +20,10 @@ def sharp():
     """Blue, green, red and near infrared over the ground of `pair`."""
     truth = load_sample().truth
     return truth.data[[int(np.abs(truth.wavelengths - nm).argmin()) for nm in NM], :72, :96]
+
+
+def raster_of(layer):
+    return LayerInput.of(layer, sharp=True).load()[0]
 
 
 def bands_shown(picture, bands):
@@ -44,6 +48,7 @@ def test_an_rgba_layer_is_picked_masked_and_shown_in_colour(newcomer, pair, shar
 def test_band_files_are_stacked_chosen_from_and_saved(newcomer, pair, sharp, tmp_path, monkeypatch, large):
     if large:
         monkeypatch.setattr(pyramids, "MAX_SINGLE_SCALE_SIDE", 40)
+        monkeypatch.setattr(pictures, "_MAX_WHOLE_SIDE", 40)
         monkeypatch.setattr(pyramids, "_MAX_COARSEST_SIDE", 30)
     paths = [builders.geotiff(tmp_path / "cube.tif", pair[0], pair[2])]
     paths += [builders.geotiff(tmp_path / f"{i}.tif", sharp[i], [NM[i]], pixel=5.0) for i in range(4)]
@@ -63,6 +68,18 @@ def test_band_files_are_stacked_chosen_from_and_saved(newcomer, pair, sharp, tmp
     assert_allclose(saved.grid.transform, read(paths[1]).cube.grid.transform)
 
 
+def test_files_dropped_together_become_one_image(newcomer, pair, sharp, tmp_path):
+    cube, _, wavelengths = pair
+    paths = [builders.geotiff(tmp_path / f"{at}.tif", cube[at : at + 3], wavelengths[at : at + 3]) for at in (0, 3)]
+    paths += [builders.geotiff(tmp_path / f"b{i}.tif", sharp[i], [NM[i]], pixel=5.0) for i in range(4)]
+    for path in paths:  # As napari does with a drop.
+        newcomer.viewer.open(path, plugin="napari-rpnn")
+    newcomer.settle()
+    assert list(newcomer.viewer.layers) == [newcomer.dock.pickers.cube.value, newcomer.dock.pickers.pan.value]
+    assert_array_equal(newcomer.viewer.layers[0].data, cube)
+    assert_array_equal(raster_of(newcomer.viewer.layers[1]).data[:], sharp)
+
+
 def test_band_files_of_different_ground_stay_apart(sharp, tmp_path):
     paths = [builders.geotiff(tmp_path / f"{i}.tif", sharp[i], corner=(32633, 5e5 + 900 * i, 4e6)) for i in range(2)]
     assert [options["name"] for _, options, _ in read_layers(paths)] == ["0.tif", "1.tif"]
@@ -70,7 +87,7 @@ def test_band_files_of_different_ground_stay_apart(sharp, tmp_path):
 
 def test_a_plain_array_may_have_its_sharp_bands_last(sharp):
     for bands in (sharp, np.concatenate([sharp, sharp])):
-        assert_array_equal(LayerInput.of(Image(np.dstack(list(bands))), sharp=True).load()[0].data[:], bands)
+        assert_array_equal(raster_of(Image(np.dstack(list(bands)))).data[:], bands)
 
 
 def test_a_hyperspectral_cube_takes_the_finer_of_two_stacks(newcomer, sharp, tmp_path):

@@ -2,6 +2,7 @@
 
 from contextlib import contextmanager
 from threading import Event as Flag
+from types import SimpleNamespace
 
 import numpy as np
 from qtpy.QtCore import Qt
@@ -16,8 +17,8 @@ class User:
     def __init__(self, viewer, qtbot):
         self.viewer, self.qtbot, self.answer = viewer, qtbot, ("", "")
 
-    def open_dock(self):
-        self.dock = self.viewer.window.add_plugin_dock_widget("napari-rpnn")[1]
+    def open_dock(self, dock=None):
+        self.dock = dock or self.viewer.window.add_plugin_dock_widget("napari-rpnn")[1]
         self.controller = self.dock.controller
         self.settle()
 
@@ -28,10 +29,17 @@ class User:
         window.close()
 
     def until(self, condition):
-        self.qtbot.waitUntil(lambda: bool(condition()), timeout=120_000)
+        self.qtbot.waitUntil(lambda: bool(condition()), timeout=15_000)
 
     def settle(self):
-        self.until(lambda: not self.controller.workers.jobs)
+        """Wait until the dock has nothing left to do. A flicker never ends."""
+        controller, look = self.controller, self.dock.look
+        self.until(
+            lambda: (
+                not controller.workers.jobs
+                and (controller.workers.closed or look.compare.value == "flicker" or not controller.connections.waiting)
+            )
+        )
 
     def press(self, button, *, wait=True, fails=None):
         """Click a button, wait for its work, and check that it `fails` with these words or not at all."""
@@ -49,8 +57,32 @@ class User:
         self.press(button, **expected)
 
     def set(self, **values):
+        """Change settings as loading them would, which starts no preview."""
+        self.controller.settings.set(**values)
+
+    def move(self, **values):
+        """Change settings by their controls, and wait for the preview."""
         for name, value in values.items():
             self.dock.form.controls[name].value = value
+        self.settle()
+
+    def look(self, **choices):
+        for name, value in choices.items():
+            getattr(self.dock.look, name).value = value
+        self.settle()
+
+    def zoom_to(self, top, left, height, width):
+        panels = self.controller.panels
+        panels.grid.look_at(panels.shown.frame.corners((top, left, height, width)))
+        self.settle()
+
+    def click_on_canvas(self, position, cell=(0, 0)):
+        event = SimpleNamespace(type="mouse_press", pos=np.array([5, 5]), position=position, viewbox=cell)
+        steps = self.viewer.mouse_drag_callbacks[-1](self.viewer, event)
+        next(steps)
+        event.type = "mouse_release"
+        next(steps, None)
+        self.settle()
 
     def fuse(self, **values):
         """Change some settings, press Run and wait for the end."""
@@ -58,16 +90,27 @@ class User:
         self.press(self.dock.run)
 
     def turn_to(self, page):
-        self.dock.tabs.setCurrentWidget(page)
-        page.redraw()
+        self.dock.tabs.setCurrentIndex(self.dock.pages.index(page))
+        self.settle()
         return page
 
     def slide_to(self, band):
         self.viewer.dims.set_point(0, band)
 
     def layer(self, start):
-        (layer,) = (layer for layer in self.viewer.layers if layer.name.startswith(start))
+        (layer,) = [self.viewer.layers[start]] if start in self.viewer.layers else self._starting(start)
         return layer
+
+    def _starting(self, start):
+        return [layer for layer in self.viewer.layers if layer.name.startswith(start)]
+
+    def values(self, start):
+        """Return what a picture's layer stands for, as (band, row, col)."""
+        return self.layer(start).data.cube[:]
+
+    @property
+    def said(self):
+        return f"{self.dock.status.line.text()} {self.dock.status.outlook.text()}".strip()
 
     @property
     def fused(self):
@@ -101,7 +144,7 @@ class User:
         Run.work = held
         try:
             self.press(self.dock.run, wait=False)
-            self.until(lambda: reached.is_set() and self.dock.losses._live.keys() <= {index})
+            self.until(reached.is_set)
             self.until(lambda: self.controller.state.finished == len(self.controller.run.finished) == len(self._shown))
             yield
         finally:
@@ -110,7 +153,7 @@ class User:
 
     @property
     def _shown(self):
-        return next((layer.data for layer in self.viewer.layers if layer.name.startswith("Fused")), ())
+        return next((layer.data for layer in self._starting("Fused")), ())
 
     def stop_in_band(self, index):
         with self.inside_band(index):

@@ -14,6 +14,7 @@ COLOURS = {"true": (660.0, 560.0, 470.0), "false": (850.0, 660.0, 560.0)}
 MAPS = ("error", "correlation", "detail")
 # A band is flagged if its error exceeds the first value, or both the second and this multiple of the median.
 _LARGE_ERROR, _NOTABLE_ERROR, _TIMES_MEDIAN = 0.3, 0.1, 3
+_NOISY_CORRELATION, _NOISE_SAMPLE_SIDE = 0.4, 256
 
 
 def spectrum(run: Run, row: int, col: int) -> tuple[np.ndarray, np.ndarray]:
@@ -54,12 +55,21 @@ def band_quality(run: Run) -> list[BandQuality]:
         if not run.scene.usable[index]:
             doubts.append("It is marked bad, all nodata or constant, and was only interpolated.")
         elif record.error > min(_LARGE_ERROR, max(_NOTABLE_ERROR, _TIMES_MEDIAN * usual)):
-            doubts.append(
-                f"It departs from the input by {record.error:.0%} of its standard deviation, as noisy bands do."
-            )
+            doubts.append(f"It departs from the input by {record.error:.0%} of its standard deviation.")
+            if (alike := _neighbour_correlation(run.scene.cube, index)) < _NOISY_CORRELATION:
+                doubts.append(f"The input looks noisy: neighbouring pixels correlate by only {alike:.2f}.")
         spectral, spatial = record.losses[-1] if record.losses else (np.nan, np.nan)
         rows.append(BandQuality(index, run.scene.wavelength(index), spectral, spatial, record.error, " ".join(doubts)))
     return rows
+
+
+def _neighbour_correlation(cube: LazyCube, band: int) -> float:
+    """Return the correlation between neighbours along a row, about the band's centre, or NaN if it has none."""
+    image = cube[(band, *window_of(None, cube.shape[1:], _NOISE_SAMPLE_SIDE))]
+    left, right = image[:, :-1].ravel(), image[:, 1:].ravel()
+    known = np.isfinite(left + right)
+    varies = known.any() and np.ptp(left[known]) and np.ptp(right[known])
+    return float(np.corrcoef(left[known], right[known])[0, 1]) if varies else np.nan
 
 
 def composite(

@@ -1,7 +1,8 @@
-"""The only uses of napari's private members. Each does nothing if a later napari lacks the member."""
+"""All that relies on how napari builds its window. Each does nothing if a later napari builds it otherwise."""
 
-from collections.abc import Callable
 from typing import Any
+
+from qtpy.QtWidgets import QWidget
 
 
 def main_window(viewer: Any) -> Any:
@@ -9,17 +10,16 @@ def main_window(viewer: Any) -> Any:
     return getattr(viewer.window, "_qt_window", None)
 
 
-def slice_in_background(viewer: Any) -> Callable[[], None]:
-    """Have this viewer read its layers off the GUI thread, and return a function that undoes that.
+def canvas_widget(viewer: Any) -> Any:
+    """Return the widget that the layers are drawn in."""
+    centre = (window := main_window(viewer)) and window.centralWidget()
+    widgets = centre.findChildren(QWidget) if centre else []
+    return next((widget for widget in widgets if widget.inherits("QOpenGLWidget")), None)
 
-    napari's public switch is a saved preference, which would affect every later window.
-    """
-    slicer = getattr(viewer, "_layer_slicer", None)
-    if slicer is None or (was_synchronous := getattr(slicer, "_force_sync", None)) is None:
-        return lambda: None
 
-    def set_synchronous(value: bool) -> None:
-        slicer._force_sync = value  # noqa: SLF001, RUF100  napari has no public switch for one viewer.
-
-    set_synchronous(False)
-    return lambda: set_synchronous(was_synchronous)
+def show_slice_numbers(viewer: Any, shown: bool) -> None:
+    """Show or hide the count beside napari's sliders, which starts at 0 where band numbers start at 1."""
+    if window := main_window(viewer):
+        for name in ("slice_label", "slice_label_sep"):
+            for widget in window.findChildren(QWidget, name):
+                widget.setVisible(shown)

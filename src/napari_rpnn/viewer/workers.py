@@ -18,10 +18,11 @@ Handler = Callable[[Any], object]
 # Qt's pool has one thread for each core, and a paused run must not make a preview wait for one.
 _MIN_THREADS = 8
 _STOP_TIMEOUT_S = 60
+_DLL_INIT_FAILED = 1114
 _REMEDIES: dict[type, str] = {
     errors.OutputExistsError: "choose another name",
-    errors.CannotResumeError: "save its bands or discard them in the Files tab",
-    errors.SceneTooLargeError: "choose a smaller region in the Setup tab",
+    errors.CannotResumeError: "save its bands or discard them under Setup",
+    errors.SceneTooLargeError: "choose a smaller region under Setup",
 }
 _log = logging.getLogger("napari_rpnn")
 
@@ -36,6 +37,8 @@ def report_error(error: Exception) -> str:
     """Return a failure as one sentence for the dock, and log the traceback of an unexpected one."""
     if remedy := _REMEDIES.get(type(error)):
         return f"{error.args[0]}: {remedy}."
+    if getattr(error, "winerror", None) == _DLL_INIT_FAILED:
+        return "PyTorch cannot load after Qt on this Windows system: close napari, and start it by `napari-rpnn view`."
     if not isinstance(error, errors.InputError):
         _log.error("Unexpected error in the dock.", exc_info=error)
     return errors.describe_error(error)
@@ -144,23 +147,27 @@ class LatestJobQueue:
     def __init__(self, workers: WorkerPool) -> None:
         self._workers = workers
         self._job: BackgroundJob | None = None
-        self._queued: tuple[AnyWork, Handler] | None = None
+        self._cancelled: BackgroundJob | None = None
+        self._queued: tuple[AnyWork, Handler, Handler | None] | None = None
 
-    def submit(self, work: AnyWork, on_result: Handler) -> None:
-        self._queued = (work, on_result)
+    def submit(self, work: AnyWork, on_result: Handler, on_event: Handler | None = None) -> None:
+        self._queued = (work, on_result, on_event)
         if not self._job:
             self._start_next()
 
     def cancel(self) -> None:
         """Stop the running job, and drop the queued one."""
-        self._queued = None
+        self._queued, self._cancelled = None, self._job
         if self._job:
             self._job.stop()
 
     def _start_next(self, _: object = None) -> None:
         queued, self._queued, self._job = self._queued, None, None
         if queued:
-            work, on_result = queued
-            job = self._job = self._workers.start(
-                work, lambda result: job.worker.abort_requested or on_result(result), on_end=self._start_next
-            )
+            work, on_result, on_event = queued
+
+            def unless_stopped(handler: Handler | None) -> Handler | None:
+                return handler and (lambda value: job is self._cancelled or handler(value))
+
+            job = self._workers.start(work, unless_stopped(on_result), unless_stopped(on_event), self._start_next)
+            self._job = job

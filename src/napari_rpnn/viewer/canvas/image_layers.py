@@ -1,16 +1,18 @@
 """Turning files and rasters into napari's image layers."""
 
+from collections import Counter
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from napari_rpnn import formats
 from napari_rpnn.errors import InputError
-from napari_rpnn.runs.inspection import stretch
+from napari_rpnn.scene.axes import MAX_SHARP_BANDS
 from napari_rpnn.scene.raster import Product, Raster
+from napari_rpnn.scene.windows import full_window
 from napari_rpnn.viewer.canvas.frames import Frame, nominal_geometry
+from napari_rpnn.viewer.canvas.pictures import sample_of, stretch_to
 from napari_rpnn.viewer.canvas.pyramids import is_large, lazy_layer_data
 
 #: Keys of `layer.metadata`: the layer's `Raster`, the paths that it was opened from, the `Raster` of its
@@ -29,22 +31,43 @@ def layer_metadata(raster: Raster) -> dict[str, Any]:
     return {RASTER_KEY: replace(raster, data=raster.data.select()), "wavelengths": raster.wavelengths}
 
 
-def file_layers(paths: Iterable[str | Path]) -> list[LayerData]:
+def file_layers(paths: Iterable[str | Path], **options: Any) -> list[LayerData]:
     """Return a layer for each cube and each PAN in the files. Large ones are read only where they are shown.
 
-    Files of one band each become one layer for each pixel size, if they can be stacked.
+    The files of one image become one layer, if they can be stacked. The `options` are those of `formats.read`.
     """
-    products = {str(Path(path).expanduser().absolute()): formats.read(path) for path in paths}
-    bands = {path: one.cube for path, one in products.items() if len(one.cube.data) == 1 and not one.pan}
-    stacks: list[LayerData] = []
-    if len(bands) > 1:
-        with suppress(InputError):
-            stacks = product_layers(formats.read_several(bands))
-    for _, options, _ in stacks:
-        files = options["metadata"][RASTER_KEY].files
-        options["metadata"][SOURCE_KEY] = tuple(path for path, band in bands.items() if band.files[0] in files)
-    others = [path for path in products if not (stacks and path in bands)]
-    return [layer for path in others for layer in product_layers(products[path], path)] + stacks
+    products = {str(Path(path).expanduser().absolute()): formats.read(path, **options) for path in paths}
+    images = {path: one.cube for path, one in products.items() if not (one.pan or is_mask_name(one.cube.name))}
+    bands = {path: image for path, image in images.items() if len(image.data) == 1}
+    stacked, stacks = _stacked(images, options) or _stacked(bands, options) or ({}, [])
+    layers = [layer for path in products if path not in stacked for layer in product_layers(products[path], path)]
+    layers += stacks
+    for _, layer_options, _ in layers if any(options.values()) else ():
+        layer_options["metadata"][SOURCE_KEY] = ()  # The paths alone would open other pixels.
+    return layers
+
+
+def is_mask_name(name: str) -> bool:
+    return "mask" in name.lower() and "masked" not in name.lower()
+
+
+def _stacked(images: dict[str, Raster], options: dict[str, Any]) -> tuple[dict[str, Raster], list[LayerData]] | None:
+    """Return the images with the layers of the cube and the sharp image that they make up, if any are stacked."""
+    sizes = Counter(image.data.shape[1:] for image in images.values())
+    for image in images.values():
+        if sizes[image.data.shape[1:]] > 1 and len(image.data) > 1 and image.wavelengths is None:
+            return None  # It is more likely another version of the image than a part of it.
+    try:
+        product = formats.read_several(images, **options) if len(sizes) < len(images) else None
+    except InputError:
+        return None
+    if not product or (product.pan and len(product.pan.data) > MAX_SHARP_BANDS):
+        return None
+    layers = product_layers(product)
+    for _, layer_options, _ in layers:
+        files = layer_options["metadata"][RASTER_KEY].files
+        layer_options["metadata"][SOURCE_KEY] = tuple(path for path, one in images.items() if one.files[0] in files)
+    return images, layers
 
 
 def product_layers(product: Product, source: str | None = None) -> list[LayerData]:
@@ -69,6 +92,7 @@ def _layer(raster: Raster, name: str, frame: Frame, source: str | None) -> Layer
         data = cube[0] if flat else cube[:]
     else:
         data = lazy_layer_data(cube, flat=flat)
+    stretch = stretch_to(sample_of(cube.select([(len(cube) - 1) // 2]), full_window(cube.shape)))
     options = {
         "name": name,
         "rgb": False,
@@ -76,7 +100,8 @@ def _layer(raster: Raster, name: str, frame: Frame, source: str | None) -> Layer
         "auto_contrast": not flat,
         "axis_labels": AXIS_LABELS[flat:],
         "multiscale": isinstance(data, list),
-        "contrast_limits": stretch(cube, (len(cube) - 1) // 2),
+        "contrast_limits": stretch[:2],
+        "gamma": stretch.gamma,
         "metadata": layer_metadata(raster) | {SOURCE_KEY: (source,) if source else ()},
     }
     return data, options | frame.layer_options(None if flat else 0), "image"

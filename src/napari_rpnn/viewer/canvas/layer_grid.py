@@ -8,12 +8,11 @@ import numpy as np
 from napari.layers import Image
 
 from napari_rpnn.viewer.canvas.image_layers import ROLE_KEY
+from napari_rpnn.viewer.canvas.pictures import Stretch
 
-#: The kinds of layer, in their order on screen. A role is a kind, with a number where there are several.
-LAYER_KINDS = ("exp", "colour-exp", "pan", "kept", "fused", "colour-fused", "preview", "sweep", "map")
+#: A picture's role is "picture" and its place among the panels. All but the first come after these roles.
+_ORDER = ("exp", "picture 0", "pan", "kept", "fused")
 _SPACING = 4
-# The share of a panel that the whole result takes up.
-_FULL_VIEW_ZOOM = 0.98
 
 
 class LayerGrid:
@@ -24,58 +23,62 @@ class LayerGrid:
         #: The corners of the result in the world, as ((top, left), (bottom, right)).
         self.extent: np.ndarray | None = None
 
+    @property
+    def layers(self) -> list[Image]:
+        """The layers that the dock made."""
+        return [layer for layer in self.viewer.layers if ROLE_KEY in layer.metadata]
+
     def get(self, role: str) -> Image | None:
-        return next((layer for layer in self.viewer.layers if layer.metadata.get(ROLE_KEY) == role), None)
+        return next((layer for layer in self.layers if layer.metadata[ROLE_KEY] == role), None)
 
-    def of_kind(self, *kinds: str) -> list[Image]:
-        return [layer for layer in self.viewer.layers if _kind(layer) in kinds]
-
-    def put(self, role: str, name: str, data: Any, metadata: dict[str, Any] | None = None, **style: Any) -> Image:
-        """Create or update the layer of a role. A new one is hidden until it is shown."""
-        layer, metadata = self.get(role), {**(metadata or {}), ROLE_KEY: role}
+    def put(self, role: str, name: str, data: Any, metadata: dict[str, Any], **style: Any) -> Image:
+        """Create the layer of a role, hidden and in this `style`, or give the one that exists new data."""
+        layer, metadata = self.get(role), {**metadata, ROLE_KEY: role}
         if layer is not None:
+            level = layer.data_level
             layer.name, layer.metadata, layer.data = name, metadata, data
-            if "contrast_limits" in style:
-                set_contrast(layer, style.pop("contrast_limits"))
-            for key, value in style.items():
-                if key not in ("scale", "translate") or not np.array_equal(getattr(layer, key), value):
-                    setattr(layer, key, value)
+            layer.data_level = level  # New data sends a pyramid to its coarsest level, which would flash.
+            if not np.array_equal(layer.translate, style["translate"]):
+                layer.translate = style["translate"]
             return layer
-        rgb = style.pop("rgb", role.startswith("colour"))
-        layer = Image(
-            data,
-            name=name,
-            metadata=metadata,
-            rgb=rgb,
-            multiscale=isinstance(data, list),
-            visible=False,
-            **style,
-        )
-        layer.name_overlay.update({"visible": True, "font_size": 10, "position": "top_left"})
-        later = self.of_kind(*LAYER_KINDS[LAYER_KINDS.index(_kind(layer)) + 1 :])
-        self.viewer.layers.insert(self.viewer.layers.index(later[0]) if later else len(self.viewer.layers), layer)
+        style = {"rgb": False, "contrast_limits": (0, 255), "multiscale": isinstance(data, list), **style}
+        layer = Image(data, name=name, metadata=metadata, visible=False, **style)
+        layer.name_overlay.update({"visible": True, "font_size": 8, "position": "top_left"})
+        later = next((other for other in self.layers if _rank(other) > _rank(layer)), None)
+        self.viewer.layers.insert(len(self.viewer.layers) if later is None else self.viewer.layers.index(later), layer)
         return layer
 
-    def drop(self, *kinds: str) -> None:
-        if layers := self.of_kind(*kinds):
+    def drop(self, layers: Sequence[Any]) -> None:
+        if layers:
             with self.viewer.layers.batched_update():  # Otherwise napari runs the garbage collector after each.
                 for layer in layers:
                     self.viewer.layers.remove(layer)
 
-    def show(self, layers: Sequence[Any], *, look_at: np.ndarray | None = None, stacked: bool = False) -> None:
-        """Show these layers alone, over the area that was in view or between the corners `look_at`."""
-        grid, layers = self.viewer.canvas.grid, [layer for layer in layers if layer is not None]
-        changing = [layer for layer in self.viewer.layers if layer.visible != (layer in layers)]
-        if not changing and look_at is None and grid.enabled != stacked:
+    def show(self, layers: Sequence[Any], *, stacked: bool = False) -> None:
+        """Show these images alone, at the same zoom unless all was in view. Stacked, labels and shapes stay on them."""
+        grid, camera = self.viewer.canvas.grid, self.viewer.scene.camera
+        others = [layer for layer in self.viewer.layers if isinstance(layer, Image) or not stacked]
+        changing = [layer for layer in others if layer.visible != (layer in layers)]
+        if not changing and grid.enabled != stacked:
             return
-        corners = self.visible_corners() if look_at is None else look_at
+        whole, place = self.all_in_view, (camera.center, camera.zoom)
         if len(changing) > 1:
             grid.enabled = False  # Otherwise napari rebuilds its grid for each layer.
         for layer in changing:
             layer.visible = not layer.visible
-        grid.shape, grid.stride, grid.spacing = self._shape(len(layers)), 1, _SPACING
+        grid.shape, grid.stride, grid.spacing = (self._rows(len(layers)), -1), 1, _SPACING
         grid.enabled = not stacked
-        self.look_at(corners)
+        camera.center, camera.zoom = place
+        if whole and self.extent is not None:
+            self.look_at(self.extent)
+
+    @property
+    def all_in_view(self) -> bool:
+        return self.extent is not None and np.allclose(self.visible_corners(), self.extent)
+
+    def panel_size(self, panels: int) -> np.ndarray:
+        """Return the height and width in screen pixels that each of this many panels would have."""
+        return np.divide(self.viewer.canvas.size, (rows := self._rows(panels), math.ceil(panels / rows)))
 
     def visible_corners(self) -> np.ndarray:
         """Return the corners, in world coordinates, of the visible part of the result, or of all if none is."""
@@ -89,23 +92,27 @@ class LayerGrid:
 
     def look_at(self, corners: np.ndarray) -> None:
         camera, size = self.viewer.scene.camera, self.viewer.canvas.viewbox_size(self.viewer.layers)
-        share = _FULL_VIEW_ZOOM if self.extent is not None and np.allclose(corners, self.extent) else 1
         camera.center = (0, *corners.mean(axis=0))
-        camera.zoom = max(share * float(np.min(size / (corners[1] - corners[0]))), 1e-9)
+        camera.zoom = max(0.99 * float(np.min(size / (corners[1] - corners[0]))), 1e-9)
 
-    def _shape(self, panels: int) -> tuple[int, int]:
-        """Return the grid's shape: one row for up to three panels, or else the rows that make them largest."""
+    def look_at_layers(self, layers: Sequence[Any]) -> None:
+        # napari's own `fit_to_view` raises if the layers have fewer axes than the viewer.
+        corners = self.viewer.layers.get_extent(layers).world[:, -2:]
+        self.look_at(corners + [[-0.5], [0.5]] * np.abs(layers[-1].scale[-2:]))
+
+    def _rows(self, panels: int) -> int:
+        """Return the number of rows that makes the panels largest, or 1 for up to three."""
         height, width = self.viewer.canvas.size
-        rows = max(range(1, 4), key=lambda rows: min(height / rows, width / math.ceil(max(panels, 1) / rows)))
-        return (rows if panels > 3 else 1, -1)
+        return max(range(1, 4 if panels > 3 else 2), key=lambda n: min(height / n, width / math.ceil(panels / n or 1)))
 
 
-def set_contrast(layer: Image, limits: tuple[float, float]) -> None:
-    """Set a layer's contrast limits, and give their slider some range on both sides."""
-    if tuple(layer.contrast_limits) != tuple(limits):
-        low, high = layer.contrast_limits = limits
-        layer.contrast_limits_range = (2 * low - high, 2 * high - low)
+def set_stretch(layer: Image, stretch: Stretch) -> None:
+    """Set a layer's contrast limits and gamma, and give their slider some range on both sides."""
+    if (*layer.contrast_limits, layer.gamma) != stretch:
+        low, high = layer.contrast_limits = stretch[:2]
+        layer.contrast_limits_range, layer.gamma = (2 * low - high, 2 * high - low), stretch.gamma
 
 
-def _kind(layer: Any) -> str:
-    return str(layer.metadata.get(ROLE_KEY)).split()[0]
+def _rank(layer: Any) -> tuple[int, str]:
+    role = str(layer.metadata[ROLE_KEY])
+    return (*_ORDER, role).index(role), role

@@ -18,8 +18,8 @@ from napari_rpnn.scene.axes import MAX_SHARP_BANDS, BandAxis, find_band_axis
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Raster
 from napari_rpnn.viewer.canvas.image_layers import RASTER_KEY, SOURCE_KEY
+from napari_rpnn.viewer.canvas.pictures import Picture
 from napari_rpnn.viewer.canvas.pyramids import LazyImage, as_cube
-from napari_rpnn.viewer.canvas.sharp_colour import ColourImage
 from napari_rpnn.viewer.canvas.source_file import file_metadata, file_stamps, match_with_file, same_pixels
 
 _WAVELENGTH_KEYS = ("wavelengths", "wavelength", "wavelengths_nm", "wavelength_nm", "wl", "wvl", "band_centers")
@@ -51,14 +51,15 @@ class LayerInput:
     sharp: bool = False
 
     def __post_init__(self) -> None:
-        if isinstance(self.data, ColourImage):  # The PAN panel stands for all the sharp bands, in their own units.
+        if isinstance(self.data, Picture):  # It stands for its bands in their own units.
             object.__setattr__(self, "data", self.data.cube)
             object.__setattr__(self, "rgb", False)
 
     @classmethod
     def of(cls, layer: Any, *, sharp: bool = False) -> "LayerInput":
         data = layer.data[0] if layer.multiscale else layer.data
-        return cls(data, layer.name, dict(layer.metadata), layer.rgb, source_paths(layer), layer.unique_id, sharp)
+        rgb = getattr(layer, "rgb", False)  # Labels have none.
+        return cls(data, layer.name, dict(layer.metadata), rgb, source_paths(layer), layer.unique_id, sharp)
 
     def describe(self, pan_shape: tuple[int, int] | None = None) -> Raster:
         """Return the layer's values as (band, row, col), with the metadata of the layer or else of its file.

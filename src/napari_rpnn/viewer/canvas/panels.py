@@ -1,7 +1,7 @@
-"""A run on the canvas: EXP, PAN and the growing Fused layer, with the band on the slider."""
+"""A run on the canvas: keeping its panels in step with the band, the view and the user's choices."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -9,207 +9,245 @@ import numpy as np
 from qtpy.QtCore import QObject, Signal
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.scene.lazy import LazyCube
+from napari_rpnn.runs.inspection import MAPS, band_map
+from napari_rpnn.runs.preview import Preview, window_of
+from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.raster import Raster
-from napari_rpnn.viewer.canvas.displayed_run import DisplayedRun
-from napari_rpnn.viewer.canvas.image_layers import AXIS_LABELS, ROLE_KEY, layer_metadata
-from napari_rpnn.viewer.canvas.layer_grid import LAYER_KINDS, LayerGrid, set_contrast
-from napari_rpnn.viewer.canvas.pyramids import is_large, lazy_layer_data
-from napari_rpnn.viewer.connections import EventConnections, Toggle
-from napari_rpnn.viewer.napari_internals import slice_in_background
+from napari_rpnn.scene.windows import add_margin, full_window
+from napari_rpnn.viewer.canvas import comparisons
+from napari_rpnn.viewer.canvas.annotations import Annotations
+from napari_rpnn.viewer.canvas.band_slider import BandSlider
+from napari_rpnn.viewer.canvas.comparisons import NOT_FUSED, Look, Panel
+from napari_rpnn.viewer.canvas.image_layers import ROLE_KEY, layer_metadata
+from napari_rpnn.viewer.canvas.layer_grid import LayerGrid
+from napari_rpnn.viewer.canvas.pictures import Painter, diverging, picture_data, sample_of, stretched
+from napari_rpnn.viewer.canvas.result_layers import DisplayedRun
+from napari_rpnn.viewer.canvas.shared_stretch import SharedStretch
+from napari_rpnn.viewer.connections import EventConnections
 from napari_rpnn.viewer.workers import LatestJobQueue, WorkerPool, as_work
 
-_BAND_AXIS = -3
+_SETTLE_MS, _FLICKER_MS, _CLICK_PIXELS = 120, 600, 4
 
 
 class ResultPanels(QObject):
-    """Keeps the layers of a run up to date, and knows which band is shown."""
+    """Draws the run that is shown. A layer that the user deleted comes back only by `restore` or a new `Look`.
 
-    band_changed = Signal()
+    Attributes:
+        shown: The run, or None while the inputs are in view instead.
+        bands: The one band or the three that are in view.
+        previews: Those of the band on the slider, by name. The first is compared with a second, or else with Fused.
+        sweep: Whether the previews lie side by side instead.
+    """
+
+    drawn = Signal()
+    view_moved = Signal()  #: The camera has come to rest.
+    clicked = Signal(object, int)  #: The world position of a click, and which panel it was in.
 
     def __init__(self, viewer: Any, connections: EventConnections, workers: WorkerPool) -> None:
         super().__init__()
-        self.grid, self._viewer = LayerGrid(viewer), viewer
-        self._shown: DisplayedRun | None = None
-        #: Whether each band is shown as soon as it is finished.
-        self.follow = Toggle(True)
-        #: The position of the band slider.
-        self.band = self._slider_position()
-        self._contrasts = LatestJobQueue(workers)
-        self._updating = self._has_fused = False
+        self._viewer, self.grid, self.slider = viewer, LayerGrid(viewer), BandSlider(viewer, connections)
+        self.annotations, self._stretch = Annotations(viewer, connections), SharedStretch(self.grid)
+        self.shown: DisplayedRun | None = None
+        self.look, self.bands, self.previews, self.sweep = Look(), [0], dict[str, Preview](), False
+        self._roles: list[str] = []
         self._kept: list[Any] = []
-        self._restore_slicing: Callable[[], None] | None = None
-        connections.add(viewer.dims.events.point, self._slider_moved)
-        connections.add(viewer.layers.events, self._share_contrast)
+        self._maps, self._map = LatestJobQueue(workers), dict[object, LazyCube | None]()
+        self._awaits_fused, self._flipped, self._split = False, False, -1
+        self._redraw = connections.timer(0, lambda: workers.call_safely(self.draw))
+        self._flicker = connections.timer(_FLICKER_MS, lambda: workers.call_safely(self._flip))
+        settled = connections.timer(_SETTLE_MS, self.view_moved.emit)
+        self.view_moved.connect(self._redraw.start)
+        self.slider.moved.connect(lambda: workers.call_safely(self._band_moved))
+        connections.add(viewer.scene.camera.events, lambda _: settled.start())
+        connections.add(viewer.cursor.events.position, self._cursor_moved)
+        connections.add(viewer.layers.events, self._layer_changed)
+        connections.add_callback(viewer.mouse_drag_callbacks, self._pressed)
 
-    @property
-    def is_shown(self) -> bool:
-        """Whether the slider counts the bands of the result, and not those of an input that is in view alone."""
-        cubes = [layer for layer in self._viewer.layers if layer.visible and layer.ndim > 2]
-        return bool(self._shown) and (not cubes or any(ROLE_KEY in layer.metadata for layer in cubes))
-
-    def show_run(self, shown: DisplayedRun, band: int) -> None:
-        """Show another run, at one of its bands."""
-        before, self._shown, self._has_fused = self._shown, shown, False
-        grid, scene = self.grid, shown.run.scene
-        extent = shown.extent
-        same_area = grid.extent is not None and np.allclose(extent, grid.extent)
-        corners, grid.extent = grid.visible_corners() if same_area else extent, extent
+    def show_run(self, shown: DisplayedRun, band: int, keep_as: str | None = None) -> Any:
+        """Show another run. With `keep_as`, the last one's Fused layer stays under that name, and is returned."""
+        before, kept = self.shown, self.grid.get("fused") if keep_as else None
+        if kept is not None:
+            kept.name, kept.metadata[ROLE_KEY] = keep_as, "kept"
+            self._kept.append(kept)
         # A kept result can share the band slider only if it has the same bands.
-        if not (before and np.array_equal(before.run.scene.numbers, scene.numbers)):
+        if not (before and np.array_equal(before.run.scene.numbers, shown.run.scene.numbers)):
             self._kept = []
-        if is_large(scene.shape) and not self._restore_slicing:
-            self._restore_slicing = slice_in_background(self._viewer)
-        with self._own_update():
-            grid.drop(*(kind for kind in LAYER_KINDS if kind != "kept"))
-            self._put_inputs(shown)
-            self._put_fused(shown)
-            self.go_to(band)
-            self.show_bands(look_at=corners)
+        self.shown, self.slider.index = None, band
+        with self.slider.held():
+            self.grid.drop([layer for layer in self.grid.layers if layer.metadata[ROLE_KEY] != "kept"])
+            self.restore(shown)
+        self.slider.go_to(band)
+        return kept
 
-    def keep(self, name: str) -> Any:
-        """Rename the Fused layer so that the next run does not replace it. Return it, or None if it was deleted."""
-        if (layer := self.grid.get("fused")) is not None:
-            layer.name, layer.metadata[ROLE_KEY] = name, "kept"
-            self._kept.append(layer)
-        return layer
-
-    def grow(self, newest: int | None = None) -> None:
-        """Show the bands that are finished now, and the `newest` if the view follows."""
-        if self._shown and (not self._has_fused or self.grid.get("fused") is not None):
-            first = not self._has_fused
-            with self._own_update():
-                self._put_fused(self._shown)
-                if first and self._has_fused:
-                    visible = [layer for layer in self._viewer.layers if layer.visible]
-                    self.grid.show([*visible, self.grid.get("fused")])
-        if newest is not None and self.follow.value:
-            self.go_to(newest)
-
-    def show_bands(self, *others: Any, look_at: np.ndarray | None = None) -> None:
-        """Show EXP, PAN and Fused, with any `others` beside them."""
-        self.grid.show([*self._contrast_group(), self.grid.get("pan"), *others], look_at=look_at)
-
-    def restore(self) -> None:
-        """Show EXP, PAN and Fused alone, and bring back any that was deleted."""
-        if self._shown:
-            with self._own_update():
-                self.grid.drop("sweep")
-                self._put_inputs(self._shown)
-                self._put_fused(self._shown)
-            was_hidden, self.grid.extent = self.grid.extent is None, self._shown.extent
-            self.show_bands(look_at=self.grid.extent if was_hidden else None)
-            self.go_to(min(self.band, len(self._shown.run.fused) - 1))
+    def restore(self, shown: DisplayedRun) -> None:
+        """Show a run's panels, and bring back any that was deleted."""
+        moved = self.grid.extent is None or not np.allclose(self.grid.extent, shown.extent)
+        if moved:
+            self._stretch.reset(full_window(shown.exp.shape))
+        if shown is not self.shown:
+            self.previews = {}
+        self.shown, self.grid.extent, self.slider.count, self._roles = shown, shown.extent, len(shown.exp), []
+        with self.slider.held():
+            self.slider.index = min(self.slider.index, len(shown.exp) - 1)
+            if self.grid.get("exp") is None:
+                shown.put_exp(self.grid)
+            if self.grid.get("fused") is None:
+                shown.put_fused(self.grid)
+            self._awaits_fused = self.grid.get("fused") is None
+            if moved:
+                self.grid.look_at(shown.extent)
+            self.draw()
 
     def show_inputs(self, inputs: list[Any]) -> None:
         """Show the layers of another pair in place of the run."""
-        self.grid.extent = None
-        # napari's own `fit_to_view` raises if the layers have fewer axes than the viewer.
-        corners = self._viewer.layers.get_extent(inputs).world[:, -2:]
-        self.grid.show(inputs, look_at=corners + [[-0.5], [0.5]] * np.abs(inputs[-1].scale[-2:]), stacked=True)
+        self.shown, self.grid.extent, self.slider.count, self.annotations.notes = None, None, 0, []
+        self.grid.show(inputs, stacked=True)
+        self.grid.look_at_layers(inputs)
+        self.annotations.update()
+        self.drawn.emit()
 
-    def go_to(self, band: int) -> None:
-        self.band = band
-        self._set_contrast()
-        if self._viewer.dims.ndim >= -_BAND_AXIS:
-            with self._own_update():
-                self._viewer.dims.set_point(_BAND_AXIS, band)
-        self.band_changed.emit()
+    def grow(self, newest: int | None = None) -> None:
+        """Show the bands that are finished now, and the `newest` if the view follows."""
+        if shown := self.shown:
+            with self.slider.held():
+                if self._awaits_fused and shown.run.records:
+                    self.restore(shown)
+                elif self.grid.get("fused") is not None:
+                    shown.put_fused(self.grid)
+            if newest is not None and self.slider.follow.value:
+                self.slider.go_to(newest)
+            else:
+                self.draw()
 
-    def close(self) -> None:
-        if self._restore_slicing:
-            self._restore_slicing()
+    def set_look(self, **changes: str) -> None:
+        """Change some fields of the `Look`."""
+        self.look = replace(self.look, **changes)
+        if self.shown:
+            self.restore(self.shown)
+            if changes.get("colours"):
+                comparisons.bands_in_colour(self.shown, self.look.colours)  # It raises what `draw` passes over.
 
-    def _put_inputs(self, shown: DisplayedRun) -> None:
-        scene, frame, grid = shown.run.scene, shown.frame, self.grid
-        known: dict[str, Any] = {"files": scene.files, "grid": scene.grid}
-        if grid.get("exp") is None:
-            exp = Raster(shown.run.exp, "EXP", wavelengths=scene.wavelengths, fwhm=scene.fwhm, **known)
-            style = {"contrast_limits": (0, 1), "axis_labels": AXIS_LABELS, **frame.layer_options(0)}
-            grid.put("exp", "EXP", lazy_layer_data(exp.data), layer_metadata(exp), **style)
-        if grid.get("pan") is None:
-            style = {"contrast_limits": shown.pan_limits, **frame.layer_options()}
-            grid.put("pan", "PAN", shown.pan_data, layer_metadata(shown.pan), rgb=len(shown.pan.data) > 1, **style)
+    def show_previews(self, previews: dict[str, Preview], sweep: bool = False) -> None:
+        self.previews, self.sweep = previews, sweep
+        self.draw()
 
-    def _put_fused(self, shown: DisplayedRun) -> None:
-        run = shown.run
-        if not (run.store and run.finished):
+    def window_in_view(self) -> Window:
+        """Return the visible part of the result that is shown."""
+        assert self.shown
+        return window_of(self.shown.frame.region(self.grid.visible_corners()), self.shown.exp.shape[1:])
+
+    def draw(self) -> None:
+        if not (shown := self.shown):
             return
-        raster = run.store.raster()
-        raster = replace(raster, files=tuple(dict.fromkeys((*raster.files, *run.scene.files))))  # Saving spares these.
-        first = 0 if run.settings.direction == "forward" else len(run.fused) - len(raster.data)
-        style = shown.frame.layer_options(first)
-        if self.grid.get("fused") is None:
-            exp = self.grid.get("exp")
-            style["contrast_limits"] = shown.limits.get(self.band, (0, 1)) if exp is None else exp.contrast_limits
-        self.grid.put(
-            "fused", "Fused", lazy_layer_data(_nan_if_discarded(raster.data)), layer_metadata(raster), **style
-        )
-        self._has_fused = True
+        self.bands, window = [self.slider.index], self.window_in_view()
+        if self.look.colours and not self.previews and self.look.compare not in MAPS:
+            with suppress(InputError):
+                self.bands = comparisons.bands_in_colour(shown, self.look.colours)
+        if not window[1].start <= self._split <= window[1].stop:
+            self._split = (window[1].start + window[1].stop) // 2
+        # A few cube pixels alone have less range than the detail inside them.
+        wide = add_margin(window, 4 * shown.run.scene.sensor.whole_ratio, shown.exp.shape)
+        paint = stretched(self._stretch.apply(shown, self.bands, wide, self.look.stretch))
+        panels = self._panels(shown)
+        roles = [panel.role or f"picture {at}" for at, panel in enumerate(panels)]
+        with self.slider.held():
+            notes = [self._put(shown, *both, paint, roles != self._roles) for both in zip(panels, roles, strict=True)]
+            if roles != self._roles:
+                self._arrange(roles)
+        sheet, swiping = self.annotations, panels[0].name.startswith("Swipe")
+        sheet.notes = [note for note, role in zip(notes, roles, strict=True) if self.grid.get(role) is not None]
+        sheet.divider = shown.frame.to_world((0, self._split - 0.5))[1] if swiping else None
+        sheet.update()
+        if panels[0].name == "Flicker" and not self._flicker.isActive():
+            self._flicker.start()
+        self.drawn.emit()
 
-    def _slider_position(self) -> int:
-        dims = self._viewer.dims
-        return max(round(dims.point[_BAND_AXIS]), 0) if dims.ndim >= -_BAND_AXIS else 0
+    def _panels(self, shown: DisplayedRun) -> list[Panel]:
+        how, (exp, fused) = self.look.compare, comparisons.result_panels(shown, self.bands)
+        tried = [comparisons.preview_panel(*item, shown.exp.shape) for item in self.previews.items()]
+        pan = Panel("PAN", exp.cube, "pan")
+        if self.sweep and tried:
+            return tried
+        if tried and (len(tried) > 1 or not fused.note):
+            how = how if how in ("swipe", "flicker", "alone") else "difference"
+            return comparisons.compared(how, (*tried, fused)[1], tried[0], self._split, self._flipped)
+        after = tried[0] if tried else fused
+        if how == "beside" or (tried and how in MAPS):
+            kept = [Panel("", exp.cube, "kept") for layer in self._kept if exp.role and layer in self.grid.layers]
+            return [exp, pan, *kept, after]
+        if how in MAPS:
+            return [exp, fused, self._map_panel(shown, how, fused)]
+        return comparisons.compared(how, exp, after, self._split, self._flipped)
 
-    def _slider_moved(self, _: object) -> None:
-        if self._updating or (band := self._slider_position()) == self.band:
-            return
-        if self._shown:
-            self.follow.set(False)
-            # The slider spans all bands of the hidden input cube, even if fewer were selected.
-            if band >= len(self._shown.run.fused) and self.is_shown:
-                self.go_to(len(self._shown.run.fused) - 1)
-                return
-        self.band = band
-        self._set_contrast()
-        self.band_changed.emit()
+    def _map_panel(self, shown: DisplayedRun, kind: str, fused: Panel) -> Panel:
+        """Return the map of the band on the slider, which is blank until a worker has made it."""
+        band, name = self.slider.index, comparisons.COMPARISONS[kind]
+        key = (shown, kind, band, id(shown.run.records.get(band)))
 
-    def _contrast_group(self) -> list[Any]:
-        """List the layers that share their contrast."""
-        return [
-            *self.grid.of_kind("exp", "fused"),
-            *(one for one in self._kept if one in self._viewer.layers),
-        ]
+        def made(image: np.ndarray) -> None:
+            if key in self._map:
+                self._map[key] = LazyCube.wrap(image[None])
+                self.draw()
 
-    def _set_contrast(self) -> None:
-        shown, band = self._shown, self.band
-        if not shown or band >= len(shown.run.fused):
-            return
-        if band not in shown.limits:
-            self._contrasts.submit(as_work(shown.limits_of, band), lambda _: self._set_contrast())
-            return
-        with self._own_update():
-            for layer in self._contrast_group():
-                set_contrast(layer, shown.limits[band])
+        if key not in self._map and not fused.note:
+            self._map = {key: None}
+            self._maps.submit(as_work(band_map, shown.run, kind, band), made)
+        if (cube := self._map.get(key)) is not None:
+            return Panel(name, cube, signed=True)
+        return Panel(name, LazyCube(fused.cube.shape, lambda *_: np.full((), np.nan)), note=fused.note or "mapping…")
 
-    def _share_contrast(self, event: Any) -> None:
-        """Copy the user's change of contrast, gamma or colormap to the other layers of the group."""
-        if self._updating or event.type not in ("contrast_limits", "gamma", "colormap"):
-            return
-        linked, source = self._contrast_group(), self._viewer.layers[event.index]
-        if source in linked:
-            linked.remove(source)
-            with self._own_update():
-                for layer in linked:
-                    setattr(layer, event.type, getattr(source, event.type))
+    def _put(self, shown: DisplayedRun, panel: Panel, role: str, paint: Painter, may_add: bool) -> str:
+        """Bring a panel's layer up to date, and return its note."""
+        note = panel.note
+        if not may_add and self.grid.get(role) is None:
+            return note
+        if role == "pan":
+            shown.put_pan(self.grid, self._stretch.area)
+        elif not panel.role:
+            if panel.signed and note != NOT_FUSED:
+                values = np.abs(sample_of(panel.cube, self._stretch.area))
+                limit = float(np.percentile(values[np.isfinite(values)], 99)) if np.isfinite(values).any() else 0
+                paint, note = diverging(limit or 1), f"blue {-limit:.3g}, red +{limit:.3g}" if limit else "none"
+            metadata = layer_metadata(Raster(panel.cube, panel.name, shown.run.scene.files, grid=shown.run.scene.grid))
+            data, style = picture_data(panel.cube, paint), shown.frame.layer_options()
+            self.grid.put(role, panel.name, data, metadata, rgb=True, **style)
+        return note
 
-    @contextmanager
-    def _own_update(self) -> Iterator[None]:
-        """Mark changes of the slider and the contrast as made by this class, and not by the user."""
-        before, self._updating = self._updating, True
-        try:
+    def _arrange(self, roles: list[str]) -> None:
+        """Show the layers of these roles alone, and remove the pictures that are no longer needed."""
+        own, self._roles = self.grid.layers, roles
+        wanted = [one for one in own if one.metadata[ROLE_KEY] in roles]
+        self.grid.show([one for one in wanted if one.metadata[ROLE_KEY] != "kept" or one in self._kept],
+                       stacked=len(roles) == 1)  # fmt: skip
+        self.grid.drop([one for one in own if one not in wanted and one.metadata[ROLE_KEY].startswith("picture")])
+
+    def _band_moved(self) -> None:
+        self.previews = {}
+        self.draw()
+
+    def _flip(self) -> None:
+        self._flipped = not self._flipped
+        self.draw()
+
+    def _cursor_moved(self, _: object) -> None:
+        if self.shown and self.annotations.divider is not None:
+            split, cols = round(self.shown.frame.to_pixel(self._viewer.cursor.position)[1]), self.window_in_view()[1]
+            self._split = min(max(split, cols.start), cols.stop)
+            self._redraw.start()
+
+    def _layer_changed(self, event: Any) -> None:
+        if self._stretch.adopt(event):
+            self.look = replace(self.look, stretch="values")
+            self._redraw.start()
+        elif event.type == "removed":  # No layer may change while napari is removing some.
+            self._redraw.start()
+
+    def _pressed(self, _: object, event: Any) -> Iterator[None]:
+        start, position, cell = np.array(event.pos), event.position, event.viewbox or (0, 0)
+        yield
+        while event.type == "mouse_move":
             yield
-        finally:
-            self._updating = before
-
-
-def _nan_if_discarded(cube: LazyCube) -> LazyCube:
-    """Return the cube with NaN once its working files are gone, since a layer may outlive them."""
-
-    def read(band: int, rows: slice, cols: slice) -> np.ndarray:
-        try:
-            return cube.read_window(band, rows, cols)
-        except InputError:
-            return np.full((), np.nan, np.float32)
-
-    return LazyCube(cube.shape, read)
+        if self.shown and np.abs(event.pos - start).max() <= _CLICK_PIXELS:
+            self.clicked.emit(
+                position, cell[0] * self._viewer.canvas.grid.actual_shape(self._viewer.layers)[1] + cell[1]
+            )

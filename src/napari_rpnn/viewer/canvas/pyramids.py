@@ -1,5 +1,6 @@
 """Lazy cubes as the arrays and pyramids that napari's image layers take, and back."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ from napari_rpnn.scene.lazy import LazyCube
 #: An image with a longer side than this is shown as a pyramid.
 MAX_SINGLE_SCALE_SIDE = 2048
 # napari reads the whole coarsest level for its thumbnail, each time that the band changes.
-_MAX_COARSEST_SIDE = 320
+_MAX_COARSEST_SIDE = 160
+_CACHED_WINDOWS, _MAX_CACHED_PIXELS = 16, 2**21
 
 
 class LazyImage:
@@ -51,20 +53,30 @@ def lazy_layer_data(cube: LazyCube, *, flat: bool = False) -> Any:
     """Return a layer's data for a cube: one lazy array, or a pyramid of them. With `flat`, they are (row, col)."""
     if not is_large(cube.shape):
         return LazyImage(cube) if flat else cube
-    return [LazyImage(level) if flat else PyramidLevel(level) for level in pyramid_of(cube)]
+    return [LazyImage(level) if flat else PyramidLevel(level) for level in pyramid_of(cube, 0)]
 
 
-def pyramid_of(cube: LazyCube) -> list[LazyCube]:
-    """Return the cube, unread, and if it is large its ever coarser levels."""
+def pyramid_of(cube: LazyCube, max_whole_side: int) -> list[LazyCube]:
+    """Return the cube, unread, and if it has a longer side than `max_whole_side` its ever coarser levels."""
     levels = [cube]
-    while is_large(cube.shape) and max(levels[-1].shape[1:]) > _MAX_COARSEST_SIDE:
+    while max(cube.shape[1:]) > max_whole_side and max(levels[-1].shape[1:]) > _MAX_COARSEST_SIDE:
         levels.append(levels[-1].select(window=(slice(None, None, 2),) * 2))
     return levels
 
 
-def image_layer_data(image: np.ndarray) -> Any:
-    """Return a layer's data for an image of (row, col) that is in memory."""
-    return lazy_layer_data(LazyCube.wrap(image[None]), flat=True) if is_large(image.shape) else image
+def with_cache(cube: LazyCube) -> LazyCube:
+    """Keep the last few windows of a cube that is slow to read, since each new stretch or swipe asks for them again."""
+
+    @lru_cache(_CACHED_WINDOWS)
+    def cached(band: int, rows: range, cols: range) -> np.ndarray:
+        return cube.read_window(band, *(slice(span.start, span.stop, span.step) for span in (rows, cols)))
+
+    def read(band: int, rows: slice, cols: slice) -> np.ndarray:
+        down, across = range(cube.shape[1])[rows], range(cube.shape[2])[cols]
+        small = len(down) * len(across) <= _MAX_CACHED_PIXELS
+        return cached(band, down, across) if small else cube.read_window(band, rows, cols)
+
+    return LazyCube(cube.shape, read)
 
 
 def as_cube(data: Any, *, bands_last: bool = False) -> LazyCube:

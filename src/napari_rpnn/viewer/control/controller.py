@@ -1,5 +1,6 @@
 """The run that the dock shows, the work on it, and the state that follows from both."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -36,11 +37,12 @@ class Controller(QObject):
 
     state_changed = Signal(object)  #: The new `DockState`.
     run_changed = Signal()  #: Another run is shown.
-    job_started = Signal(int)  #: Work has started on this many bands, or 0 while that is unknown.
+    job_started = Signal(int, int)  #: How many bands the work is on (0 while unknown), and how many were done before.
     job_ended = Signal()  #: The work on bands has ended, in whatever way.
     event_received = Signal(object)  #: An `Event` of a job or a task.
     message = Signal(str)
     failed = Signal(str)
+    user_acted = Signal()  #: A control was used, which may have removed the cause of an error.
 
     def __init__(self, viewer: Any) -> None:
         super().__init__()
@@ -60,6 +62,8 @@ class Controller(QObject):
         self.jobs.task_stopped.connect(lambda: self.message.emit("Stopped."))
         self.selection.changed.connect(self._pair_changed)
         self.settings.sliders_moved.connect(self._apply_sliders)
+        for signal in (self.settings.edited, self.settings.wavelengths_set, self.selection.changed):
+            signal.connect(self.user_acted)
         self.connections.add(viewer.layers.events.removed, self._layer_removed)
         self._pair_changed()
 
@@ -70,8 +74,38 @@ class Controller(QObject):
     @property
     def band_number(self) -> int:
         """The number in the input of the band on the slider."""
-        run, band = self.run, self.panels.band
-        return int(run.scene.numbers[min(band, len(run.fused) - 1)]) if run and self.panels.is_shown else band + 1
+        shown, band = self.panels.shown, self.panels.slider.index
+        return int(shown.run.scene.numbers[band]) if shown else band + 1
+
+    @property
+    def result_is_of_pair(self) -> bool:
+        """Whether the run that is shown has finished bands, and is of the layers that are picked."""
+        picked = tuple(layer and layer.unique_id for layer in self._picked)
+        return bool(self.current and self.current.run.finished and self.current.request.pair.layer_ids == picked)
+
+    def outlook(self) -> str:
+        """Say what Run and Export would do now."""
+        current, run = self.current, self.run
+        if not (current and run and run.finished):
+            return (
+                "Press Run to sharpen the cube." if self.selection.paired else "Open a cube and its PAN, or a sample."
+            )
+        export = f"Export writes only {band_count(run)}." if len(run.finished) < len(run.fused) else ""
+        if self.jobs.phase is not Phase.IDLE or not self.selection.paired:
+            return export
+        try:
+            changed = self.request().difference(current.request)
+        except InputError:
+            changed = "a setting"
+        changed = changed or (None if self._sliders_describe_run() else "a slider")
+        if run.remaining and not changed:
+            return f"Run continues from band {run.scene.numbers[run.remaining[0]]}. {export}"
+        return f"Run starts again{f', since {changed} changed' if changed else ''}. {export}".strip()
+
+    def act(self, action: Callable[[], object]) -> None:
+        """Do what the user asked for, and report a failure in one sentence."""
+        self.user_acted.emit()
+        self.workers.call_safely(action)
 
     def require_current(self) -> PreparedRun:
         if not self.current:
@@ -99,12 +133,12 @@ class Controller(QObject):
         else:
             opening = self._opener.for_fusing(request, self.current, self._sliders_describe_run())
         self._opening = True
-        self.panels.follow.set(True)
+        self.panels.slider.follow.set(True)
         self.start_job(self._fusing(opening, resume=bool(folder)), 0, self._report_finished)
 
     def start_job(self, work: AnyWork, bands: int, on_result: Handler) -> None:
         """Start work that changes this many `bands` of the result."""
-        self.job_started.emit(bands)
+        self.job_started.emit(bands, 0)
         self.jobs.start_job(work, on_result, self._job_ended)
 
     def start_task(self, work: AnyWork, on_result: Handler) -> None:
@@ -116,11 +150,9 @@ class Controller(QObject):
         return self._opener.for_preview(request, self.current)
 
     def show_previewed(self, prepared: PreparedRun) -> None:
-        """Show a run that was opened for a preview, unless it would displace bands of the same layers."""
-        current = self.current
-        in_use = current and current.run.finished and current.request.pair.layer_ids == prepared.request.pair.layer_ids
+        """Show a run that was opened for a preview."""
         # A run that has begun is either shown already, or was closed while its preview was under way.
-        if prepared is not current and not prepared.run.store and self.state.idle and not in_use:
+        if prepared is not self.current and not prepared.run.store and self.jobs.phase is Phase.IDLE:
             self._show(prepared, prepared.index_of(self.band_number), supersede=False)
 
     def refresh_leftovers(self, then: Handler | None = None) -> None:
@@ -135,7 +167,6 @@ class Controller(QObject):
         """Stop all work and close the runs. Return what the user should be told."""
         self.connections.close()
         self.workers.close()
-        self.panels.close()
         if self.run and (layer := self.panels.grid.get("fused")) is not None:
             self._cache.keep_open(self.run, layer)
         return self._cache.close(viewer_stays)
@@ -154,25 +185,25 @@ class Controller(QObject):
             return
         run, self._opening = event.prepared.run, False
         if event.prepared is self.current:
-            self.panels.restore()
+            self.panels.restore(event.prepared)
         else:
             self._show(event.prepared, run.fusion.order[max(len(run.finished) - 1, 0)], supersede=not event.resumed)
         self._apply_sliders()  # A slider may have moved while the run was being opened.
-        self.job_started.emit(event.remaining)
+        self.job_started.emit(event.remaining, len(run.inputs.order) - event.remaining)
 
     def _show(self, prepared: PreparedRun, band: int, supersede: bool) -> None:
         """Make another run the current one. With `supersede`, it may replace the last once it is complete."""
-        before, self.current, kept_layer = self.run, prepared, None
+        before, self.current, name = self.run, prepared, None
         if before and before.finished and self.keep.value:
-            kept_layer, supersede = self.panels.keep(f"Kept: {short_description(before.recipe.settings)}"), False
+            name, supersede = f"Kept: {short_description(before.recipe.settings)}", False
             self.keep.set(False)
+        kept_layer = self.panels.show_run(prepared, band, name)
         if before and kept_layer is not None:
             self._cache.keep_open(before, kept_layer)
         elif before:
             same_pair = before.inputs.recipe.inputs == prepared.run.inputs.recipe.inputs
             self._cache.release(before, superseded=supersede and same_pair)
             self.refresh_leftovers()
-        self.panels.show_run(prepared, band)
         self.run_changed.emit()
         self._update_state()
 
@@ -186,16 +217,14 @@ class Controller(QObject):
         self.refresh_leftovers(None if job.complete or job.error else self._report_stopped)
 
     def _report_stopped(self, leftovers: list[Leftover]) -> None:
-        run, text = self.run, "Stopped."
-        if run and run.finished and run.remaining:
-            text = f"Stopped at {_band_count(run)}. Run continues, or starts again if an input or setting has changed."
+        text = "Stopped."
         if any(left.folder in self._cache.superseded for left in leftovers):
-            text += " The earlier result is in the Files tab."
+            text += " The earlier result is under Setup."
         if self.state.idle:
             self.message.emit(text)
 
     def _report_finished(self, _: object) -> None:
-        self.message.emit(f"Finished {_band_count(self.require_current().run)}. Export saves them.")
+        self.message.emit(f"Finished {band_count(self.require_current().run)}.")
 
     def _sliders_describe_run(self) -> bool:
         """Check that no slider was moved and no recipe loaded since the work on the current run ended."""
@@ -216,9 +245,9 @@ class Controller(QObject):
             self.settings.hide_loaded_wavelengths()
             # While napari is removing layers, none may be added.
             removing = any(layer is not None and layer not in self.viewer.layers for layer in before)
-            if self.current and self.state.idle and self.selection.paired and not removing:
+            if self.current and self.jobs.phase is Phase.IDLE and self.selection.paired and not removing:
                 if self.current.request.pair.layer_ids == tuple(layer.unique_id for layer in self._picked):
-                    self.panels.restore()
+                    self.panels.restore(self.current)
                 else:
                     self.panels.show_inputs(list(dict.fromkeys(self._picked)))
         self._update_state()
@@ -239,5 +268,5 @@ class Controller(QObject):
             self.state_changed.emit(state)
 
 
-def _band_count(run: Run) -> str:
+def band_count(run: Run) -> str:
     return f"{len(run.finished)} of {len(run.fused)} bands"

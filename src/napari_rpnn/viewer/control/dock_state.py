@@ -56,8 +56,3 @@ class DockState:
     @property
     def can_export(self) -> bool:
         return self.bands_steady and self.finished > 0
-
-    @property
-    def can_retune(self) -> bool:
-        # A paused worker still holds the model and the optimizer's state.
-        return self.idle and self.finished > 0

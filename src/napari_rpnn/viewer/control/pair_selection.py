@@ -5,7 +5,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from napari.layers import Image
+from napari.layers import Image, Labels, Shapes
 from qtpy.QtCore import QObject, Signal
 
 from napari_rpnn.errors import InputError
@@ -14,8 +14,9 @@ from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.placement import overlap
 from napari_rpnn.scene.raster import Raster
 from napari_rpnn.viewer.canvas.frames import Frame, nominal_geometry
-from napari_rpnn.viewer.canvas.image_layers import RASTER_KEY, ROLE_KEY
+from napari_rpnn.viewer.canvas.image_layers import RASTER_KEY, ROLE_KEY, is_mask_name
 from napari_rpnn.viewer.canvas.layer_input import LayerInput
+from napari_rpnn.viewer.canvas.mask_layer import MaskInput
 from napari_rpnn.viewer.connections import EventConnections
 from napari_rpnn.viewer.control.request import LayerPair
 
@@ -28,6 +29,7 @@ class PairSelection(QObject):
     Attributes:
         cube: The cube's layer.
         pan: The layer of the PAN, or of a sharp image of several bands.
+        mask: The layer that marks ground to leave out.
         raster: The cube's shape and metadata, if it can be read.
         ratio: The resolution ratio, if the two fit.
     """
@@ -39,17 +41,22 @@ class PairSelection(QObject):
         self._viewer = viewer
         self.cube: Any = None
         self.pan: Any = None
+        self.mask: Any = None
         self.raster: Raster | None = None
         self.ratio: int | None = None
         connections.add(viewer.layers.events.inserted, lambda event: self._layers_changed(event.value))
-        connections.add(viewer.layers.events.removed, lambda event: self._layers_changed())
-        connections.add(viewer.layers.events.renamed, lambda event: self._layers_changed())
+        connections.add(viewer.layers.events.removed, lambda event: self._unless_own(event.value))
+        connections.add(viewer.layers.events.renamed, lambda event: self._unless_own(viewer.layers[event.index]))
         self._layers_changed()
 
     @property
     def candidates(self) -> list[Image]:
         """The image layers that the dock did not make."""
         return [layer for layer in self._viewer.layers if isinstance(layer, Image) and ROLE_KEY not in layer.metadata]
+
+    @property
+    def mask_candidates(self) -> list[Any]:
+        return [one for one in self._viewer.layers if isinstance(one, Labels | Shapes)] + self.candidates
 
     @property
     def paired(self) -> bool:
@@ -61,7 +68,13 @@ class PairSelection(QObject):
             raise InputError("Open a cube and its PAN, and pick their layers first.")
         if self.cube is self.pan:
             raise InputError(f"{self.cube.name} is picked as both the cube and the PAN.")
-        return LayerPair(LayerInput.of(self.cube), LayerInput.of(self.pan, sharp=True), Frame.of_layer(self.pan))
+        frame = Frame.of_layer(self.pan)
+        mask = None if self.mask is None else MaskInput.of(self.mask, frame)
+        return LayerPair(LayerInput.of(self.cube), LayerInput.of(self.pan, sharp=True), frame, mask)
+
+    def pick_mask(self, layer: Any) -> None:
+        self.mask = layer
+        self.changed.emit()
 
     def pick(self, cube: Any, pan: Any) -> None:
         """Take these layers, either of which may be None."""
@@ -79,9 +92,15 @@ class PairSelection(QObject):
                 cube.affine = affine
         self.changed.emit()
 
+    def _unless_own(self, layer: Any) -> None:
+        if ROLE_KEY not in layer.metadata:
+            self._layers_changed()
+
     def _layers_changed(self, new: Any = None) -> None:
-        if new is not None and new not in self.candidates:
+        if new is not None and ROLE_KEY in new.metadata:
             return
+        new = new if new in self.candidates and not is_mask_name(new.name) else None
+        self.mask = self.mask if self.mask in self.mask_candidates else None
         cube, pan = (layer if layer in self.candidates else None for layer in (self.cube, self.pan))
         if new is not None or cube is None or pan is None:
             cube, pan = self._best_pair(cube, pan, new)
@@ -92,7 +111,8 @@ class PairSelection(QObject):
 
         A hyperspectral cube of the same ground goes before a newer one of few bands, such as Sentinel-2's 20 m bands.
         """
-        rasters = {layer: raster for layer in reversed(self.candidates) if (raster := _describe(layer, sharp=True))}
+        images = [layer for layer in reversed(self.candidates) if not is_mask_name(layer.name)]
+        rasters = {layer: raster for layer in images if (raster := _describe(layer, sharp=True))}
         counts = {layer: len(raster.data) for layer, raster in rasters.items()}
         pans = [layer for layer in rasters if counts[layer] == 1]
         cubes = [layer for layer in rasters if counts[layer] > 1]

@@ -14,11 +14,12 @@ from napari_rpnn.runs.provenance import fingerprint
 from napari_rpnn.runs.recipe import Recipe, sliders_of
 from napari_rpnn.runs.run import Run
 from napari_rpnn.scene.raster import Raster
-from napari_rpnn.settings import Settings
-from napari_rpnn.viewer.canvas.displayed_run import DisplayedRun
+from napari_rpnn.settings import SLIDERS, Settings
 from napari_rpnn.viewer.canvas.frames import Frame
 from napari_rpnn.viewer.canvas.image_layers import TRUTH_KEY
 from napari_rpnn.viewer.canvas.layer_input import LayerInput
+from napari_rpnn.viewer.canvas.mask_layer import MaskInput
+from napari_rpnn.viewer.canvas.result_layers import DisplayedRun
 from napari_rpnn.viewer.canvas.source_file import file_stamps
 
 
@@ -36,11 +37,12 @@ class LoadedPair(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LayerPair:
-    """The picked cube and PAN. `frame` is where the PAN's layer lies in the viewer."""
+    """The picked cube, PAN and mask. `frame` is where the PAN's layer lies in the viewer."""
 
     cube: LayerInput
     pan: LayerInput
     frame: Frame
+    mask: MaskInput | None = None
 
     @property
     def layer_ids(self) -> tuple[object, object]:
@@ -64,7 +66,8 @@ class LayerPair:
         return LoadedPair(cube, pan, cube_edited or pan_edited)
 
     def pixel_checksums(self) -> Work[object]:
-        return (yield from self.cube.pixel_checksum()), (yield from self.pan.pixel_checksum())
+        mask = self.mask and (yield from self.mask.checksum())
+        return (yield from self.cube.pixel_checksum()), (yield from self.pan.pixel_checksum()), mask
 
 
 class RunSignature(NamedTuple):
@@ -90,6 +93,16 @@ class RunRequest:
     recipe: Recipe
     notes: tuple[str, ...] = ()
 
+    def difference(self, other: "RunRequest") -> str | None:
+        """Name what has changed beside the sliders, as far as that shows without reading a pixel or a file."""
+        masks = [one.pair.mask and one.pair.mask.name for one in (self, other)]
+        if self.pair.layer_ids != other.pair.layer_ids or masks[0] != masks[1]:
+            return "the layers"
+        if not np.array_equal(self.wavelengths, other.wavelengths):  # type: ignore[arg-type]
+            return "the wavelengths"
+        ours, theirs = vars(self.recipe.settings), vars(other.recipe.settings)
+        return next((name for name in ours if name not in SLIDERS and ours[name] != theirs[name]), None)
+
     def signature(self) -> Work[RunSignature]:
         """Read what the layers and files hold now. Arrays and files can change in place, without any event."""
         pair, recipe, given = self.pair, self.recipe, as_wavelengths(self.wavelengths)
@@ -99,6 +112,7 @@ class RunRequest:
             (recipe.wavelengths and (recipe.wavelengths, recipe.inputs)) if given is None else given.tolist(),
             replace(recipe.settings, **sliders_of(Settings())),
             file_stamps(filter(None, [path_of(recipe.settings.weights)])),
+            recipe.mask,
         )
         return RunSignature((yield from pair.pixel_checksums()), others)
 
@@ -106,26 +120,20 @@ class RunRequest:
 class PreparedRun(DisplayedRun):
     """A run that is ready to be shown, with the request that it was opened for and its signature at that time."""
 
-    def __init__(self, run: Run, pan: Raster, request: RunRequest, signature: RunSignature) -> None:
-        super().__init__(run, pan, request.pair.frame)
+    def __init__(self, run: Run, request: RunRequest, signature: RunSignature) -> None:
+        super().__init__(run, request.pair.frame)
         self.request, self.signature = request, signature
-
-    def require_bands(self, bands: list[int]) -> None:
-        """Refuse unless these bands are fused, naming a missing one by its number in the input."""
-        if missing := [band for band in bands if band not in self.run.records]:
-            raise InputError(f"This needs {self.run.scene.label(missing[0])}, which is not fused yet.")
 
     def retune(self, bands: list[int], sliders: dict[str, object]) -> Work[None]:
         """Retune bands, unless they would then come from other pixels than the rest."""
         if (yield from self.request.pair.pixel_checksums()) != self.signature.pixels:
-            raise InputError("The cube or the PAN was edited since this result was made: press Run to fuse it again.")
+            raise InputError("A layer was edited since this result was made: press Run to fuse it again.")
         yield from self.for_display(self.run.retune(bands, **sliders))
 
     def for_display(self, work: Work[None]) -> Work[None]:
-        """Compute each new band's contrast limits, and drop its pixels, which could pile up in Qt's event queue."""
+        """Drop each new band's pixels, which could pile up in Qt's event queue."""
         with closing(work):
             for event in work:
                 if isinstance(event, Band):
-                    self.limits_of(event.index)
                     event = replace(event, image=np.empty((0, 0), np.float32))
                 yield event

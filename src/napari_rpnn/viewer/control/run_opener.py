@@ -58,11 +58,12 @@ def _prepare(request: RunRequest, signature: RunSignature, folder: Path) -> Work
     yield Progress("Checking the pair", 0)
     cube, pan, _ = request.pair.load()
     cube = replace(cube, notes=(*request.notes, *cube.notes))
+    mask = request.pair.mask and request.pair.mask.load(cube, pan)
     # A run that is given its folder is not temporary, so its unexported bands outlive it.
-    run = Run(cube, pan, request.wavelengths, settings=request.recipe, folder=folder)
+    run = Run(cube, pan, request.wavelengths, settings=request.recipe, folder=folder, mask=mask)
     run.inputs = replace(run.inputs, sources=tuple(request.pair.sources))
     yield Progress("Measuring the sensor model", 0)
-    return PreparedRun(run, pan, request, signature)
+    return PreparedRun(run, request, signature)
 
 
 def _same_history(one: RunRequest, other: RunRequest) -> bool:

@@ -6,13 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_rpnn.errors import Doubt
 from napari_rpnn.events import Work
-from napari_rpnn.runs.inputs import as_wavelengths
+from napari_rpnn.runs.inputs import as_wavelengths, mask_name, recipe_for_pair
 from napari_rpnn.runs.recipe import Recipe, has_history
 from napari_rpnn.viewer.control.request import LayerPair, PreparedRun, RunRequest
-
-_HISTORY = "band count, wavelengths or sliders for single bands"
 
 
 class LoadedSettings(NamedTuple):
@@ -26,20 +23,18 @@ class LoadedSettings(NamedTuple):
 
 def read_settings(path: Path, pair: LayerPair | None) -> LoadedSettings:
     """Read a settings file or an export, and drop its history if that belongs to another pair than the picked one."""
-    recipe, message = Recipe.load(path), "The settings are loaded."
-    if not has_history(recipe):
-        return LoadedSettings(recipe, message)
-    if recipe.inputs and not pair:
-        return LoadedSettings(recipe, f"{message} Their {_HISTORY} apply only to the pair they were made for.", False)
-    if recipe.inputs and pair and recipe.inputs != pair.load().fingerprint:
-        message += f" They come from a run on other inputs, so its {_HISTORY} are not used."
-        return LoadedSettings(Recipe(recipe.settings), message)
+    recipe, message, notes = Recipe.load(path), "The settings are loaded.", list[str]()
+    if has_history(recipe) and recipe.inputs and not pair:
+        return LoadedSettings(recipe, f"{message} Some of them apply only to the pair they were made for.", False)
+    if has_history(recipe):
+        fitted, notes = recipe_for_pair(recipe, pair.load().fingerprint if pair else "", path)
+        if recipe.inputs and notes:
+            return LoadedSettings(Recipe(fitted.settings), f"{message} {notes[0]}")
     if own := len(recipe.tuned | recipe.retuned):
         message += f" {own} bands have sliders of their own, until Reset."
     if recipe.count:
         message += f" The run ends after {recipe.count} bands, until Reset."
-    doubt = Doubt(f"{path.name} does not say which inputs it is for, and its {_HISTORY} are used.")
-    return LoadedSettings(recipe, message, notes=() if recipe.inputs else (doubt,))
+    return LoadedSettings(recipe, message, notes=tuple(notes))
 
 
 def with_wavelengths(recipe: Recipe, typed: np.ndarray | Path | None) -> Recipe:
@@ -54,8 +49,8 @@ def recipe_to_save(request: RunRequest, result: PreparedRun | None) -> Work[tupl
     """
     pair = request.pair.load()
     if result and result.run.finished and result.signature == (yield from request.signature()):
-        return replace(result.run.recipe, count=None), pair.edited
-    recipe, own = request.recipe, pair.fingerprint
-    if recipe.inputs not in (None, own):
-        recipe = Recipe(recipe.settings)
-    return replace(with_wavelengths(recipe, request.wavelengths), inputs=own), pair.edited
+        return replace(result.run.recipe, count=None), pair.edited or bool(result.run.inputs.unsaved_mask)
+    recipe, _ = recipe_for_pair(request.recipe, pair.fingerprint, None)
+    mask = request.pair.mask and request.pair.mask.load(pair.cube, pair.pan)
+    recipe = replace(recipe, mask=mask_name(mask)) if mask else recipe
+    return with_wavelengths(recipe, request.wavelengths), pair.edited or bool(mask and not recipe.mask)

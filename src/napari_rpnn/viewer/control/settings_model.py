@@ -27,6 +27,7 @@ class SettingsModel(QObject):
 
     values_set = Signal(list)  #: The names of the settings that changed, unless by their own control.
     sliders_moved = Signal()
+    edited = Signal(str)  #: The name of a setting that the user changed by its own control.
     wavelengths_set = Signal()
 
     def __init__(self) -> None:
@@ -60,6 +61,7 @@ class SettingsModel(QObject):
         self.values[name] = round(value, 6) if isinstance(value, float) else value
         if name in SLIDERS:
             self.sliders_moved.emit()
+        self.edited.emit(name)
 
     def load(self, recipe: Recipe, *, show_wavelengths: bool = True, notes: tuple[str, ...] = ()) -> None:
         """Take a recipe's settings and history."""
@@ -73,8 +75,8 @@ class SettingsModel(QObject):
         self.set(**vars(recipe.settings))
 
     def reset_sliders(self) -> None:
-        """Set the sliders to their defaults, for every band, and forget a loaded band count."""
-        self.loaded = replace(self.loaded, tuned={}, retuned={}, count=None)
+        """Set the sliders to their defaults, for every band, and forget a loaded band count and mask."""
+        self.loaded = replace(self.loaded, tuned={}, retuned={}, count=None, mask=None)
         if not self.wavelengths_text:
             self.notes = ()
         self.set(**{name: getattr(DEFAULTS, name) for name in SLIDERS})

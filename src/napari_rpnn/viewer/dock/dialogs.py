@@ -10,6 +10,7 @@ from qtpy.QtWidgets import QFileDialog, QWidget
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.atomic import atomic
+from napari_rpnn.viewer.control.controller import Controller
 
 _STACK = "TIFF stack for Fiji (*.tif)"
 #: The filters of a dialog, each with the suffix to add to a name that has none.
@@ -37,11 +38,20 @@ def ask_open(parent: QWidget, title: str, filters: str) -> Path | None:
     return Path(name) if name else None
 
 
+def ask_inputs(parent: QWidget, *, folder: bool) -> list[str]:
+    if folder:
+        return list(filter(None, [QFileDialog.getExistingDirectory(parent, "Open a product's folder")]))
+    return QFileDialog.getOpenFileNames(parent, "Open a product, or the files of a cube and its PAN")[0]
+
+
 def ask_save(
-    parent: QWidget, title: str, suggestion: str, filters: Mapping[str, str], inputs: Iterable[Path] = ()
+    parent: QWidget, controller: Controller, title: str, suggestion: str, filters: Mapping[str, str]
 ) -> SaveTarget | None:
-    """Ask where to save, and refuse any of `inputs`."""
-    name, chosen = QFileDialog.getSaveFileName(parent, title, suggestion, ";;".join(filters))
+    """Ask where to save, starting beside the cube's file and refusing the inputs."""
+    own, run = raster.files if (raster := controller.selection.raster) else (), controller.run
+    start = own[0].with_name(f"{own[0].stem}-{suggestion}") if own else suggestion
+    inputs = [path for path in (*own, *(run.scene.files if run else ())) if path.suffix != ".json"]
+    name, chosen = QFileDialog.getSaveFileName(parent, title, str(start), ";;".join(filters))
     if not name:
         return None
     path = Path(name)

@@ -11,6 +11,23 @@ from napari_rpnn.viewer.control.controller import Controller
 from napari_rpnn.viewer.control.settings_model import as_text
 from napari_rpnn.viewer.dock.layout import wrap_tooltip
 
+METHOD_TITLES = {
+    "rpnn": "R-PNN (default)",
+    "rpnn-paper": "R-PNN as published",
+    "inject": "Detail injection (quick)",
+    "exp": "Interpolation (EXP)",
+    "gs": "Gram-Schmidt (GS)",
+    "gsa": "Adaptive Gram-Schmidt (GSA)",
+    "awlp": "Wavelets (AWLP)",
+    "mtf-glp": "Laplacian pyramid (MTF-GLP)",
+    "mf": "Morphological filters (MF)",
+    "hyperpnn1": "HyperPNN1 (trains first)",
+    "hyperpnn2": "HyperPNN2 (trains first)",
+    "hspenet1": "HSpeNet1 (trains first)",
+    "hspenet2": "HSpeNet2 (trains first)",
+    "hypersharpening": "Hypersharpening",
+}
+
 
 class SettingsForm:
     """Keeps `controls`, one for each setting by name, in step with the controller's settings."""
@@ -40,7 +57,8 @@ class SettingsForm:
         if name == "device":
             return ComboBox(choices=self._device_choices)
         if "choices" in rules:
-            return ComboBox(choices=[("automatic", "")] * (default is None) + [(c, c) for c in rules["choices"]])
+            titled = [(METHOD_TITLES.get(choice, choice), choice) for choice in rules["choices"]]
+            return ComboBox(choices=[("automatic", "")] * (default is None) + titled)
         if rules["kind"] is bool:
             return CheckBox(text="")
         box = LineEdit()

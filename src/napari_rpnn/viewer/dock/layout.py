@@ -4,35 +4,21 @@ import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from magicgui.widgets import Container, Widget
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import (
     QAbstractItemView,
     QBoxLayout,
     QComboBox,
-    QFormLayout,
-    QFrame,
-    QHBoxLayout,
+    QGridLayout,
     QHeaderView,
     QLabel,
-    QScrollArea,
     QSizePolicy,
     QTableWidget,
     QTableWidgetItem,
-    QVBoxLayout,
-    QWidget,
 )
 
 SPACING = 4
-_CONTROLS_WIDTH = 340
-
-
-def qt_widget(widget: Any) -> QWidget:
-    """Return the Qt widget of a magicgui control. A Qt widget passes through."""
-    widget = getattr(widget, "native", widget)
-    if isinstance(widget, QComboBox):  # Otherwise the longest layer name would set the dock's width.
-        widget.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
-        widget.setMinimumContentsLength(4)
-    return widget
 
 
 def wrap_tooltip(text: str) -> str:
@@ -40,9 +26,10 @@ def wrap_tooltip(text: str) -> str:
     return textwrap.fill(text, 60)
 
 
-def make_label(text: str = "") -> QLabel:
+def make_label(text: str = "", *, small: bool = False) -> QLabel:
     """Make a label that wraps, can be copied from, and does not interpret markup in a file's name."""
     label = QLabel(text)
+    label.setStyleSheet("font-size: 8pt" * small)
     label.setTextFormat(Qt.TextFormat.PlainText)
     label.setWordWrap(True)
     label.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
@@ -50,71 +37,49 @@ def make_label(text: str = "") -> QLabel:
     return label
 
 
-def hbox(*widgets: Any, grow: int | None = None) -> QWidget:
-    """Put widgets side by side. They share the width equally, unless the one at index `grow` takes the rest."""
-    box = QWidget()
-    layout = QHBoxLayout(box)
-    layout.setContentsMargins(0, 0, 0, 0)
-    layout.setSpacing(SPACING)
-    for at, widget in enumerate(widgets):
-        layout.addWidget(qt_widget(widget), int(grow in (None, at)))
-    return box
+def row(*items: Any, grow: Sequence[int] | None = None) -> Container:
+    """Put widgets of magicgui or Qt side by side. They share the width, unless those at the indices `grow` do."""
+    return fill(Container(layout="horizontal", labels=False), items, range(len(items)) if grow is None else grow)
 
 
-def form_box(*lines: Any) -> QWidget:
-    """Lay out lines of controls, each a widget or a (label, widget)."""
-    box = QWidget()
-    layout = QFormLayout(box)
-    layout.setContentsMargins(0, 0, 0, 0)
-    layout.setSpacing(SPACING)
-    layout.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
-    for line in lines:
-        if isinstance(line, tuple):
-            label, widget = QLabel(line[0]), qt_widget(line[1])
-            label.setToolTip(widget.toolTip())
-            layout.addRow(label, widget)
-        else:
-            layout.addRow(qt_widget(line))
-    return box
-
-
-def vbox(*widgets: Any, grow: Sequence[int] = ()) -> QWidget:
+def column(*items: Any, grow: Sequence[int] = ()) -> Container:
     """Stack widgets. Those at the indices `grow` share the spare height, which is otherwise left at the bottom."""
-    box = QWidget()
-    layout = QVBoxLayout(box)
-    layout.setContentsMargins(0, 0, 0, 0)
-    layout.setSpacing(SPACING)
-    for at, widget in enumerate(widgets):
-        layout.addWidget(qt_widget(widget), int(at in grow))
-    if not grow:
-        layout.addStretch()
+    box = fill(Container(labels=False), items, grow)
+    box.native.layout().addStretch(int(not grow))
     return box
 
 
-def in_scroll_area(widget: QWidget) -> QScrollArea:
-    area = QScrollArea()
-    area.setWidget(widget)
-    area.setWidgetResizable(True)
-    area.setFrameShape(QFrame.Shape.NoFrame)
-    return area
+def labelled(*lines: tuple[str, Widget]) -> Container:
+    """Stack magicgui widgets, each after its label."""
+    # magicgui's own labels are clipped, since it measures them in a smaller font than napari's.
+    box, grid = fill(Container(labels=False), [widget for _, widget in lines], ()), QGridLayout()
+    box.native.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Fixed)
+    box.native.layout().addLayout(grid)
+    grid.setColumnStretch(1, 1)
+    for at, (text, widget) in enumerate(lines):
+        grid.addWidget(QLabel(text), at, 0)
+        grid.addWidget(widget.native, at, 1)
+    return box
 
 
-class SplitPanel(QWidget):
-    """Controls and their output: one above the other in a tall dock, and side by side in a wide one."""
+def fill(box: Container, items: Sequence[Any], grow: Sequence[int]) -> Container:
+    box.extend([item for item in items if isinstance(item, Widget)])
+    box.margins, layout = (0, 0, 0, 0), box.native.layout()
+    layout.setSpacing(SPACING)
+    for at, item in enumerate(items):
+        if not isinstance(item, Widget):
+            layout.insertWidget(at, item)
+        elif isinstance(item.native, QComboBox):  # Otherwise the longest layer name would set the dock's width.
+            item.native.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+            item.native.setMinimumContentsLength(3)
+        layout.setStretch(at, int(at in grow))
+    return box
 
-    def set_parts(self, controls: QWidget | None, figure: QWidget, width: int = _CONTROLS_WIDTH) -> None:
-        self._controls, self._width = controls, width
-        self._box = QBoxLayout(QBoxLayout.Direction.TopToBottom, self)
-        self._box.setContentsMargins(SPACING, SPACING, SPACING, SPACING)
-        if controls:
-            self._box.addWidget(controls)
-        self._box.addWidget(figure, 1)
 
-    def set_wide(self, wide: bool) -> None:
-        self._box.setDirection(QBoxLayout.Direction.LeftToRight if wide else QBoxLayout.Direction.TopToBottom)
-        if self._controls:
-            self._controls.setMinimumWidth(self._width if wide else 0)
-            self._controls.setMaximumWidth(self._width if wide else 2**24 - 1)
+def set_wide(box: Container, wide: bool, first_width: int) -> None:
+    """Lay a container's parts side by side with the first this wide, or else one above the other."""
+    box.native.layout().setDirection(QBoxLayout.Direction.LeftToRight if wide else QBoxLayout.Direction.TopToBottom)
+    box[0].min_width, box[0].max_width = (first_width, first_width) if wide else (0, 2**24 - 1)
 
 
 class ReadOnlyTable(QTableWidget):
@@ -125,7 +90,7 @@ class ReadOnlyTable(QTableWidget):
         self.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
         self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
         self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
-        self.setMinimumHeight(60)
+        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
         self.setStyleSheet("QHeaderView::section { padding: 1px 4px; min-width: 0 }")
         side, top = self.verticalHeader(), self.horizontalHeader()
         if side is not None and top is not None:
@@ -142,5 +107,5 @@ class ReadOnlyTable(QTableWidget):
         self.setHorizontalHeaderLabels(header)
         for down, cells in enumerate(rows):
             for across, cell in enumerate(cells):
-                text = f"{cell:.4g}" if isinstance(cell, float) else "" if cell is None else str(cell)
+                text = f"{cell:.{2 if abs(cell) >= 1.5 else 4}f}" if isinstance(cell, float) else str(cell)
                 self.setItem(down, across, QTableWidgetItem(text))

@@ -19,7 +19,7 @@ class NoticeBox(QPlainTextEdit):
         self.setReadOnly(True)
         self.setPlaceholderText("What was assumed or measured appears here.")
         self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
-        self.setMinimumHeight(40)
+        self.setMinimumHeight(56)
 
     def show_run(self, run: Run) -> None:
         """Replace the notices with those of a run, and of the bands that it has already."""

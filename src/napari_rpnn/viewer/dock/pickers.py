@@ -1,4 +1,4 @@
-"""The controls for the cube, the PAN and the wavelengths."""
+"""The controls for the cube, the PAN, the mask and the wavelengths."""
 
 from magicgui.widgets import ComboBox, LineEdit
 
@@ -7,23 +7,28 @@ from napari_rpnn.viewer.control.pair_selection import PairSelection
 from napari_rpnn.viewer.dock.layout import wrap_tooltip
 
 
-def make_layer_box(selection: PairSelection, name: str, tooltip: str) -> ComboBox:
+def make_layer_box(selection: PairSelection, name: str, tooltip: str, *, masks: bool = False) -> ComboBox:
     """Make a list of the input layers, which is brought up to date by its `reset_choices`."""
     return ComboBox(
         name=name,
-        choices=lambda _: [(layer.name, layer) for layer in selection.candidates],
+        choices=lambda _: [
+            (layer.name, layer) for layer in (selection.mask_candidates if masks else selection.candidates)
+        ],
         nullable=True,
         tooltip=wrap_tooltip(tooltip),
     )
 
 
 class InputPickers:
-    """Keeps the three controls in step with the controller."""
+    """Keeps the controls in step with the controller."""
 
     def __init__(self, controller: Controller) -> None:
         selection, settings = self._selection, self._settings = controller.selection, controller.settings
         self.cube = make_layer_box(selection, "cube", "The layer with the bands to sharpen.")
         self.pan = make_layer_box(selection, "pan", "The sharp image of the same area: a PAN, RGB, or up to 16 bands.")
+        tooltip = "Labels, shapes or an image that is not 0 on ground to leave out, such as clouds."
+        self.mask = make_layer_box(selection, "mask", tooltip, masks=True)
+        self.mask.changed.connect(selection.pick_mask)
         tooltip = "One for each band, in nm or µm, or a file of them. Leave it empty to use the layer's own."
         self.wavelengths = LineEdit(name="wavelengths", tooltip=wrap_tooltip(tooltip))
         self.wavelengths.native.setMaxLength(2**20)
@@ -35,7 +40,8 @@ class InputPickers:
         settings.wavelengths_set.connect(self._show_wavelengths)
 
     def _show_layers(self) -> None:
-        for box, layer in ((self.cube, self._selection.cube), (self.pan, self._selection.pan)):
+        for box in (self.cube, self.pan, self.mask):
+            layer = getattr(self._selection, box.name)
             with box.changed.blocked():
                 box.reset_choices()
                 box.value = layer

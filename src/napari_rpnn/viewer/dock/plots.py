@@ -1,9 +1,12 @@
 """Compact plots that follow napari's theme."""
 
+from typing import Any
+
 import numpy as np
 import pyqtgraph as pg
 from napari.utils.theme import get_theme
 from qtpy.QtCore import QSize
+from qtpy.QtGui import QFont
 
 from napari_rpnn.viewer.control.controller import Controller
 
@@ -17,16 +20,18 @@ class Plot(pg.PlotWidget):
     def __init__(self, controller: Controller, left: str = "", bottom: str = "") -> None:
         super().__init__(enableMenu=False)
         self._viewer, self._labels = controller.viewer, {"left": left, "bottom": bottom}
-        self.setMinimumSize(120, 80)
-        self.plotItem.layout.setContentsMargins(1, 6, 6, 4)
+        self.setMinimumSize(100, 60)
+        self.plotItem.layout.setContentsMargins(1, 2, 8, 1)
         for side in self._labels:
             self.getAxis(side).enableAutoSIPrefix(False)
-        self.getAxis("left").setWidth(66)
+            self.getAxis(side).setTickFont(self._font())
+        self.getAxis("left").setWidth(54)
+        self.hideButtons()
         controller.connections.add(controller.viewer.events.theme, self._restyle)
         self._restyle()
 
     def sizeHint(self) -> QSize:
-        return QSize(300, 140)
+        return QSize(150, 90)
 
     def label(self, **labels: str) -> None:
         """Name the `left` or the `bottom` axis."""
@@ -42,8 +47,24 @@ class Plot(pg.PlotWidget):
         self.setLogMode(y=True)
 
     def legend(self) -> None:
-        self.addLegend(offset=(-2, 2), labelTextColor=GREY, verSpacing=-6)
+        self.addLegend(offset=(-2, 2), labelTextColor=GREY, labelTextSize="8pt", verSpacing=-8)
         self._restyle()
+
+    def caption(self, html: str) -> None:
+        """Write a line above the axes. It must hold no text of the user's."""
+        self.setTitle(html, size="9pt", color=GREY)
+        self.plotItem.titleLabel.setMaximumHeight(18)
+        self.plotItem.layout.setRowFixedHeight(0, 18)
+
+    def series(self, colour: str, name: str | None = None, *, dashed: bool = False) -> Any:
+        """Add an empty line of dots, for `set_series`."""
+        pen = pg.mkPen(colour, dash=[3, 3] if dashed else None)
+        return self.plot(name=name, pen=pen, symbol="o", symbolSize=3, symbolPen=None, symbolBrush=colour)
+
+    def _font(self) -> QFont:
+        font = QFont(self.font())
+        font.setPointSize(8)
+        return font
 
     def _restyle(self, _: object = None) -> None:
         theme = get_theme(self._viewer.theme)
@@ -56,7 +77,7 @@ class Plot(pg.PlotWidget):
             axis = self.getAxis(side)
             axis.setPen(GREY)
             axis.setTextPen(theme.text.as_hex())
-            axis.setLabel(text or None, color=theme.text.as_hex())
+            axis.setLabel(text or None, color=theme.text.as_hex(), **{"font-size": "8pt"})
 
 
 def spectral_axis(controller: Controller) -> tuple[np.ndarray, str]:
@@ -65,11 +86,18 @@ def spectral_axis(controller: Controller) -> tuple[np.ndarray, str]:
     return (scene.numbers, "band") if scene.wavelengths is None else (scene.wavelengths, "wavelength, nm")
 
 
-def line_connections(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Return whether to join each point to the next. Lines skip missing values and gaps in the spectrum."""
+def mark_band(controller: Controller, marker: Any) -> None:
+    """Put a vertical line at the band on the slider."""
+    marker.setVisible(bool(controller.panels.shown))
+    if controller.panels.shown:
+        marker.setPos(spectral_axis(controller)[0][controller.panels.slider.index])
+
+
+def set_series(curve: Any, x: np.ndarray, y: np.ndarray) -> None:
+    """Plot values against wavelength. The line skips missing values and gaps in the spectrum."""
     steps, known = np.diff(x), np.isfinite(y)
     near = steps <= 2.5 * np.median(steps) if steps.size else steps.astype(bool)
-    return np.append(near & known[:-1] & known[1:], False)
+    curve.setData(x[known], y[known], connect=np.append(near & known[:-1] & known[1:], False)[known])
 
 
 def _round_logarithms(low: float, high: float) -> list[float]:
@@ -78,4 +106,4 @@ def _round_logarithms(low: float, high: float) -> list[float]:
     if high - low >= 2:
         return np.arange(np.ceil(low), high, np.ceil((high - low) / 4)).tolist()
     digits = 0 if high - low > 0.6 else 1 if high - low > 0.1 else 2
-    return sorted({float(np.log10(float(f"{value:.{digits}e}"))) for value in np.logspace(low, high, 5)[1:-1]})
+    return sorted({float(np.log10(float(f"{value:.{digits}e}"))) for value in np.logspace(low, high, 7)[1::2]})

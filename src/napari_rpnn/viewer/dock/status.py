@@ -3,7 +3,7 @@
 import time
 
 from magicgui.widgets import ProgressBar
-from qtpy.QtCore import QObject, QTimer, Signal
+from qtpy.QtCore import QObject, Signal
 
 from napari_rpnn.events import Band, Event, Iteration, Notice, Progress
 from napari_rpnn.viewer.control.controller import Controller
@@ -14,8 +14,6 @@ from napari_rpnn.viewer.dock.plots import RED
 
 _BAR_STEPS = 1000
 _MIN_REDRAW_INTERVAL_S = 0.1
-# How long an error is shown before a run's progress replaces it.
-_ERROR_DISPLAY_S = 8
 # The time left is estimated from this many recent bands, so that it responds to the sliders.
 _PACE_BANDS = 12
 
@@ -30,20 +28,16 @@ class StatusArea(QObject):
         super().__init__()
         self._controller = controller
         self.bar = ProgressBar(min=0, max=_BAR_STEPS)
-        self.line = make_label("Open a cube and its PAN, or napari's File > Open Sample > R-PNN.")
-        self.notices = NoticeBox()
+        self.bar.max_height = 18
+        self.line, self.outlook, self.notices = make_label(), make_label(), NoticeBox()
         self.error: str | None = None
-        self._timer = QTimer(self)
-        self._timer.setSingleShot(True)
-        self._timer.timeout.connect(self._draw)
-        self._redraw_interval, self._failed_at = _MIN_REDRAW_INTERVAL_S, 0.0
+        self._timer, self._redraw_interval = controller.connections.timer(0, self._draw), _MIN_REDRAW_INTERVAL_S
         self._paused_at: float | None = None
         self._newest: int | None = None
         self._text = self._subject = ""
-        self._total, self._fraction = 0, 0.0
+        self._total, self._before, self._fraction, self._task_fraction = 0, 0, 0.0, 0.0
         # When the work began, and when each of its bands was finished.
         self._times = [time.monotonic()]
-        self._greeting = True
         controller.job_started.connect(self._begin)
         controller.event_received.connect(self._receive)
         controller.job_ended.connect(self._draw)
@@ -51,6 +45,9 @@ class StatusArea(QObject):
         controller.state_changed.connect(self._state_changed)
         controller.message.connect(self.say)
         controller.failed.connect(self.fail)
+        controller.user_acted.connect(self._user_acted)
+        controller.settings.values_set.connect(self._user_acted)
+        self.say("")
         self._state_changed(controller.state)
 
     def say(self, text: str) -> None:
@@ -58,20 +55,26 @@ class StatusArea(QObject):
 
     def fail(self, text: str) -> None:
         self._write(text, text)
-        self._failed_at = time.monotonic()
-
-    def close(self) -> None:
-        self._timer.stop()
 
     def _write(self, text: str, error: str | None) -> None:
         if bool(error) != bool(self.error):
             self.line.setStyleSheet(f"color: {RED}; font-weight: bold" if error else "")
-        self.error, self._text, self._greeting = error, "", False
+        self.error, self._text = error, ""
         self.line.setText(text)
+        self.line.setVisible(bool(text))
 
-    def _begin(self, bands: int) -> None:
-        self._total, self._times = bands, [time.monotonic()]
-        self._fraction, self._subject = 0.0, ""
+    def _user_acted(self) -> None:
+        if self.error:
+            self.say("")
+        self._show_outlook()
+
+    def _show_outlook(self) -> None:
+        self.outlook.setText(text := self._controller.outlook())
+        self.outlook.setVisible(bool(text) and self._controller.state.bands_steady)
+
+    def _begin(self, bands: int, before: int) -> None:
+        self._total, self._before, self._times, self._subject = bands, before, [time.monotonic()], ""
+        self._fraction = before / (bands + before) if bands else self.bar.value / _BAR_STEPS
         self.say("Preparing…")
 
     def _receive(self, event: Event) -> None:
@@ -93,20 +96,21 @@ class StatusArea(QObject):
 
     def _describe(self, stage: str, fraction: float) -> None:
         """Describe the current stage, or the overall progress once a finished band gives the pace."""
-        done = len(self._times) - 1
-        if self._controller.state.task or not self._subject:
-            self._text, self._fraction = f"{stage}…", fraction
+        done, before, total = len(self._times) - 1, self._before, max(self._before + self._total, 1)
+        if self._controller.state.task:
+            self._text, self._task_fraction = f"{stage}…", fraction
         elif not done:
-            self._text, self._fraction = f"{self._subject}: {stage.lower()}…", fraction / max(self._total, 1)
+            self._text = f"{self._subject}: {stage.lower()}…" if self._subject else f"{stage}…"
+            if stage == "Tuning":
+                self._fraction = max(self._fraction, (before + fraction / 2) / total)
         else:
             # The first band's time includes the preparation for all bands, so it is left out if possible.
             times = self._times[1:][-_PACE_BANDS:] if done > 1 else self._times
             pace = max((times[-1] - times[0]) / (len(times) - 1), 1e-6)
             reached = done + min((time.monotonic() - times[-1]) / pace, 0.95)
-            self._text = (
-                f"{self._subject}: {done} of {self._total}, {format_duration(pace * (self._total - reached))} left"
-            )
-            self._fraction = reached / max(self._total, 1)
+            left = format_duration(pace * (self._total - reached))
+            self._text = f"{self._subject}: {before + done} of {total}, {left} left"
+            self._fraction = max(self._fraction, (before + reached) / total)
 
     def _draw(self) -> None:
         began, controller = time.monotonic(), self._controller
@@ -114,11 +118,12 @@ class StatusArea(QObject):
         if self._newest is not None:
             newest, self._newest = self._newest, None
             controller.workers.call_safely(controller.panels.grow, newest)
-        showing_error = self.error and began < self._failed_at + _ERROR_DISPLAY_S
-        if self._text and not (controller.state.bands_steady or showing_error):
+        if self._text and not (controller.state.bands_steady or self.error):
             self.say(self._text)
         if not controller.state.idle:
-            self.bar.value = round(_BAR_STEPS * min(self._fraction, 1))
+            self.bar.value = round(
+                _BAR_STEPS * min(self._task_fraction if controller.state.task else self._fraction, 1)
+            )
         self.drawing.emit()
         # Drawing holds the GIL, so on a slow display it must leave most of the time to the workers.
         self._redraw_interval = min(max(_MIN_REDRAW_INTERVAL_S, 4 * (time.monotonic() - began)), 0.5)
@@ -127,13 +132,12 @@ class StatusArea(QObject):
         now, run = time.monotonic(), self._controller.run
         if state.phase is Phase.PAUSED and self._paused_at is None:
             self._paused_at = now
-            self.say("Paused. A slider that is moved now applies from the next band.")
+            self.say("Paused.")
         elif state.phase is not Phase.PAUSED and self._paused_at is not None:
             self._times, self._paused_at = [mark + now - self._paused_at for mark in self._times], None
         if state.idle:
             self.bar.value = round(_BAR_STEPS * state.finished / len(run.fused)) if run else 0
-        if self._greeting and state.paired:
-            self.line.setText("Press Run to sharpen the cube.")
+        self._show_outlook()
 
 
 def format_duration(seconds: float) -> str:

@@ -4,14 +4,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import napari
-from qtpy.QtCore import Qt, QTimer
+from qtpy.QtCore import QTimer
 
 from napari_rpnn.viewer.canvas.image_layers import LayerData
 from napari_rpnn.viewer.dock.main_widget import Dock
 from napari_rpnn.viewer.plugin.reader import read_layers
 from napari_rpnn.viewer.plugin.sample import misaligned_sample_layers
-
-_MAX_SIZE = (1600, 1000)
 
 
 def launch(hs: Path | None = None, pan: Path | None = None, more: Sequence[Path] = (), *, demo: bool = False) -> None:
@@ -29,19 +27,10 @@ def launch(hs: Path | None = None, pan: Path | None = None, more: Sequence[Path]
 
 
 def open_window(layers: list[LayerData]) -> tuple[napari.Viewer, Dock]:
-    """Open a viewer that fits the screen, with the layers and the dock."""
+    """Open a viewer with the layers and the dock."""
     viewer = napari.Viewer(title="napari-rpnn", show=False)
     for data, options, _ in layers:
         viewer.add_image(data, **options)
-    frame, dock = viewer.window.add_plugin_dock_widget("napari-rpnn")
-    window = frame.parentWidget()
+    _, dock = viewer.window.add_plugin_dock_widget("napari-rpnn")
     viewer.show()
-    room = window.screen().availableGeometry()
-    margins = window.frameGeometry().size() - window.size()
-    window.resize(
-        min(room.width() - margins.width(), _MAX_SIZE[0]), min(room.height() - margins.height(), _MAX_SIZE[1])
-    )
-    window.move(room.topLeft())
-    window.resizeDocks([frame], [dock.sizeHint().height()], Qt.Orientation.Vertical)
-    QTimer.singleShot(0, viewer.fit_to_view)
     return viewer, dock

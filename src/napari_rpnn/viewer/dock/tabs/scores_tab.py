@@ -1,23 +1,31 @@
 """The quality indexes of the result, beside those of other methods."""
 
 from magicgui.widgets import CheckBox
+from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QGridLayout, QMenu, QPushButton, QWidget, QWidgetAction
 
 from napari_rpnn.events import Work
-from napari_rpnn.methods.registry import COMPARED, METHODS, REGISTRY
+from napari_rpnn.methods.registry import COMPARED, METHODS
 from napari_rpnn.runs.run import Run
 from napari_rpnn.settings import Settings
 from napari_rpnn.viewer.canvas.layer_input import LayerInput
 from napari_rpnn.viewer.control.controller import Controller
 from napari_rpnn.viewer.control.request import RunRequest
-from napari_rpnn.viewer.dock.layout import ReadOnlyTable, form_box, hbox, vbox, wrap_tooltip
+from napari_rpnn.viewer.dock.form import METHOD_TITLES
+from napari_rpnn.viewer.dock.layout import ReadOnlyTable, column, labelled, make_label, row
 from napari_rpnn.viewer.dock.pickers import make_layer_box
+from napari_rpnn.viewer.dock.plots import GREEN
 from napari_rpnn.viewer.dock.tabs.tab import Tab
 from napari_rpnn.viewer.workers import as_work
 
 _HEADINGS = {
-    "q_star": "Q*", "d_lambda": "Dλ", "d_s": "Ds", "q2n": "Q2n", "sam": "SAM", "ergas": "ERGAS", "psnr": "PSNR",
+    "d_lambda": "Dλ ↓", "d_s": "Ds ↓", "q_star": "Q* ↑",
+    "q2n": "Q2n ↑", "sam": "SAM ↓", "ergas": "ERGAS ↓", "psnr": "PSNR ↑",
 }  # fmt: skip
+_GUIDE = (
+    "The arrow points to better, and ★ marks the best. Dλ is the departure from the cube's spectra. Ds is the PAN's "
+    "detail that is missing: pasting in the PAN makes it 0, right or wrong, and so raises Q*, which joins the two."
+)
 _RESULT = "this result"
 _ScoreRows = dict[str, dict[str, float]]
 
@@ -31,13 +39,13 @@ class ScoresTab(Tab):
         super().__init__(controller)
         self.rows: _ScoreRows = {}
         self.methods = {
-            name: CheckBox(text=name, value=name in COMPARED and name != Settings.method) for name in METHODS
+            name: CheckBox(text=METHOD_TITLES.get(name, name), value=name in COMPARED and name != Settings.method)
+            for name in METHODS
         }
         choices = QWidget()
         grid = QGridLayout(choices)
-        for at, (name, box) in enumerate(self.methods.items()):
-            box.tooltip = "It first trains on the scene, which is slow." if REGISTRY[name].trained else ""
-            grid.addWidget(box.native, at // 3, at % 3)
+        for at, box in enumerate(self.methods.values()):
+            grid.addWidget(box.native, at // 2, at % 2)
         self._pick = QPushButton("Methods")
         menu, action = QMenu(self._pick), QWidgetAction(self._pick)
         action.setDefaultWidget(choices)
@@ -63,9 +71,8 @@ class ScoresTab(Tab):
         )
         self.save = self.add_button("Save CSV…", "Save the table.", self._save, lambda state: state.bands_steady)
         self.table = ReadOnlyTable()
-        self.table.setToolTip(wrap_tooltip("Higher is better for Q*, Q2n and PSNR, and lower for the others."))
-        controls = form_box(hbox(self.assess, self._pick, self.compare, self.save), ("Truth", self.truth))
-        self.set_parts(None, vbox(controls, self.table, grow=(1,)))
+        controls = row(self.assess, self.compare, self._pick, labelled(("Truth", self.truth)), self.save, grow=[3])
+        self.page = column(controls, self.table, make_label(_GUIDE, small=True), grow=[1])
         controller.selection.changed.connect(self.truth.reset_choices)
         controller.run_changed.connect(self._clear)
         controller.job_ended.connect(self._clear)
@@ -97,7 +104,18 @@ class ScoresTab(Tab):
     def _list(self, rows: _ScoreRows) -> None:
         self.rows = rows
         keys, lines = self._lines()
-        self.table.show_rows(["", *(_HEADINGS[key] for key in keys)], lines)
+        table = [
+            [METHOD_TITLES.get(name, name), *line[1:], _trades_away(rows[name], rows)]
+            for name, line in zip(rows, lines, strict=True)
+        ]
+        self.table.show_rows(["", *(_HEADINGS[key] for key in keys), "Trades away" * (len(rows) > 1)], table)
+        for across, key in enumerate(keys if len(rows) > 1 else (), 1):
+            values = [scores[key] for scores in rows.values()]
+            best = (min if "↓" in _HEADINGS[key] else max)(filter(lambda value: value == value, values), default=None)
+            for down, value in enumerate(values):
+                if value == best and (cell := self.table.item(down, across)):
+                    cell.setForeground(QColor(GREEN))
+                    cell.setText(f"{cell.text()} ★")
 
     def _lines(self) -> tuple[list[str], list[list[object]]]:
         keys = [key for key in _HEADINGS if any(key in scores for scores in self.rows.values())]
@@ -112,3 +130,10 @@ class ScoresTab(Tab):
             self.save_table("scores", as_work(list, [["method", *keys], *lines]))
         else:
             self.controller.message.emit("Press Score or Compare first.")
+
+
+def _trades_away(own: dict[str, float], rows: _ScoreRows) -> str:
+    """Name what a row does clearly worse than the best row."""
+    spectral, spatial = (min(scores[key] for scores in rows.values()) for key in ("d_lambda", "d_s"))
+    losses = ["spectra"] * (own["d_lambda"] > 2 * spectral + 0.005) + ["sharpness"] * (own["d_s"] > spatial + 0.05)
+    return " and ".join(losses)

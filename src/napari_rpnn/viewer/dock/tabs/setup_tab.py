@@ -1,65 +1,96 @@
-"""The settings beyond the method, the device and the three sliders."""
+"""All that is seldom needed: what to fuse, the files, and the remaining settings."""
 
-from superqt import QCollapsible
+from typing import Any
+
+import numpy as np
+from magicgui.widgets import CheckBox, LineEdit
+from napari.layers import Shapes
 
 from napari_rpnn.runs.preview import window_of
 from napari_rpnn.settings import SLIDERS
+from napari_rpnn.viewer.canvas.mask_layer import shape_outlines
 from napari_rpnn.viewer.control.controller import Controller
+from napari_rpnn.viewer.control.file_opener import FileOpener
+from napari_rpnn.viewer.dock.buttons import make_check_box
 from napari_rpnn.viewer.dock.dialogs import ask_open
+from napari_rpnn.viewer.dock.files_controls import FilesControls
 from napari_rpnn.viewer.dock.form import SettingsForm
-from napari_rpnn.viewer.dock.layout import form_box, hbox, in_scroll_area, vbox
-from napari_rpnn.viewer.dock.region_selector import RegionSelector
+from napari_rpnn.viewer.dock.layout import column, labelled, row
+from napari_rpnn.viewer.dock.pickers import InputPickers
 from napari_rpnn.viewer.dock.tabs.tab import Tab
 
-_USUAL = ("bands", "pan_bands", "region", "sensor", "pan_range", "gain", "direction", "seed", "weights")
+_USUAL = ("wavelengths", "bands", "pan_bands", "region", "mask")
 _ELSEWHERE = ("method", "device", *SLIDERS)
-_LABELS = {"pan_bands": "PAN bands", "pan_range": "PAN range", "rho_max": "ρ max"}
+_LABELS = {"pan_bands": "PAN bands", "pan_range": "PAN range", "rho_max": "ρ max", "gain": "MTF"}
 _PRESET = "no-absorption"
 
 
 class SetupTab(Tab):
-    """The settings that are not among the dock's main controls."""
+    """One page that scrolls, with the rarest settings last."""
 
     title = "Setup"
 
-    def __init__(self, controller: Controller, form: SettingsForm, regions: RegionSelector) -> None:
+    def __init__(self, controller: Controller, form: SettingsForm, pickers: InputPickers, opener: FileOpener) -> None:
         super().__init__(controller)
-        self._regions, controls = regions, form.controls
-        self.preset = self.add_button(
-            "No absorption",
-            "Leave out the water vapour absorption bands, which are mostly noise.",
-            self._leave_out_absorption,
-            lambda state: state.idle,
-        )
-        self.take_region = self.add_button(
-            "As shown",
-            "Fuse only the part in view, or the rectangle if that is chosen under Try.",
-            self._take_region,
-            lambda state: state.idle and state.paired,
-        )
-        self.browse = self.add_button(
-            "File…", "Choose weights that pretrain has made.", self._browse, lambda state: state.idle
-        )
-        beside = {"bands": self.preset, "region": self.take_region, "weights": self.browse}
+        self._opener, self.files = opener, FilesControls(controller, opener)
+        controls = {"wavelengths": pickers.wavelengths, "mask": pickers.mask, **form.controls}
+        actions = {
+            "wavelengths": ("File…", "Read the wavelengths from a file.", self._choose_wavelengths),
+            "bands": (
+                "No absorption",
+                "Leave out the water vapour bands, which are mostly noise.",
+                self._no_absorption,
+            ),
+            "region": ("As shown", "Fuse only the part in view, or that of the selected shapes.", self._take_region),
+            "mask": ("Draw", "Outline the ground to leave out, on a new layer.", self._draw_mask),
+            "weights": ("File…", "Choose weights that pretrain has made.", self._choose_weights),
+        }
+        self.buttons = {name: self.add_button(*action, lambda state: state.idle) for name, action in actions.items()}
+        self.keep = make_check_box(controller.keep, "Keep this result beside the next", "Otherwise Run replaces it.")
+        self.image = LineEdit(tooltip="For Open: the number or name of one of a NetCDF or HDF5 file's images.")
+        self.image.native.setPlaceholderText("the file's main image")
+        self.calibrate = CheckBox(text="Scale counts", tooltip="Landsat's to reflectance, and Hyperion's to radiance.")
+        for control in (self.image, self.calibrate):
+            control.changed.connect(self._set_options)
 
-        def line(name: str) -> tuple[str, object]:
-            field = hbox(controls[name], beside[name], grow=0) if name in beside else controls[name]
+        def line(name: str) -> tuple[str, Any]:
+            field = row(controls[name], self.buttons[name], grow=[0]) if name in actions else row(controls[name])
             return _LABELS.get(name, name.capitalize()), field
 
-        rare = QCollapsible("Rarely needed")
-        rare.addWidget(form_box(*(line(name) for name in controls if name not in (*_USUAL, *_ELSEWHERE))))
-        self.set_parts(None, in_scroll_area(vbox(form_box(*map(line, _USUAL)), rare)))
+        rare = [line(name) for name in controls if name not in (*_USUAL, *_ELSEWHERE)]
+        rare.insert(0, ("On opening", row(self.image, self.calibrate, grow=[0])))
+        self.page = column(labelled(*map(line, _USUAL)), self.files.box, self.keep, labelled(*rare))
 
-    def _leave_out_absorption(self) -> None:
-        text = self.controller.settings.values["bands"] or ""
-        if _PRESET not in text:
+    def _set_options(self) -> None:
+        image = self.image.value.strip()
+        self._opener.options = {"image": int(image) if image.isdecimal() else image or None}
+        self._opener.options["calibrate"] = self.calibrate.value
+
+    def _choose_wavelengths(self) -> None:
+        if path := ask_open(self.page.native, "Choose the wavelengths", "Wavelengths (*.txt *.csv *.hdr)"):
+            self.controller.settings.type_wavelengths(str(path))
+
+    def _choose_weights(self) -> None:
+        if path := ask_open(self.page.native, "Choose starting weights", "Weights (*.npz)"):
+            self.controller.settings.set(weights=str(path))
+
+    def _no_absorption(self) -> None:
+        if _PRESET not in (text := self.controller.settings.values["bands"] or ""):
             self.controller.settings.set(bands=f"{text},{_PRESET}" if text else _PRESET)
 
     def _take_region(self) -> None:
-        pair = self.controller.selection.snapshot()
-        rows, cols = window_of(pair.frame.region(self._regions.corners()), pair.pan.describe().data.shape[1:])
-        self.controller.settings.set(region=(rows.start, cols.start, rows.stop - rows.start, cols.stop - cols.start))
+        controller, corners = self.controller, self.controller.panels.grid.visible_corners()
+        pair, layer = controller.selection.snapshot(), controller.viewer.layers.selection.active
+        if isinstance(layer, Shapes) and layer.data and layer is not controller.selection.mask:
+            points = np.concatenate(shape_outlines(layer))
+            corners = np.array([points.min(axis=0), points.max(axis=0)])
+        rows, cols = window_of(pair.frame.region(corners), pair.pan.describe().data.shape[1:])
+        controller.settings.set(region=(rows.start, cols.start, rows.stop - rows.start, cols.stop - cols.start))
 
-    def _browse(self) -> None:
-        if path := ask_open(self, "Choose starting weights", "Weights (*.npz)"):
-            self.controller.settings.set(weights=str(path))
+    def _draw_mask(self) -> None:
+        viewer = self.controller.viewer
+        style = {"face_color": "#ffff0055", "edge_color": "yellow", "edge_width": 2 / viewer.scene.camera.zoom}
+        shapes = viewer.add_shapes(name="Mask", ndim=2, **style)
+        shapes.mode = "add_polygon_lasso"
+        self.controller.selection.pick_mask(shapes)
+        self.controller.message.emit("Drag around the ground to leave out, and press Run.")

@@ -1,25 +1,32 @@
 """The spectrum under the cursor, and those of pinned points."""
 
-from collections.abc import Iterator
-from itertools import cycle
 from typing import Any
 
 import numpy as np
-import pyqtgraph as pg
-from qtpy.QtCore import Qt
 
 from napari_rpnn.runs.inspection import spectrum
 from napari_rpnn.runs.run import Run
 from napari_rpnn.viewer.control.controller import Controller
-from napari_rpnn.viewer.dock.layout import hbox, make_label, vbox
-from napari_rpnn.viewer.dock.plots import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, Plot, line_connections, spectral_axis
+from napari_rpnn.viewer.dock.layout import column, make_label, row
+from napari_rpnn.viewer.dock.plots import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PURPLE,
+    RED,
+    Plot,
+    mark_band,
+    set_series,
+    spectral_axis,
+)
 from napari_rpnn.viewer.dock.tabs.tab import Tab
 from napari_rpnn.viewer.workers import LatestJobQueue, as_work
 
 _Pixel = tuple[int, int]
 #: The input's and the fused spectrum at each of some pixels of the result.
 _Readings = dict[_Pixel, tuple[np.ndarray, np.ndarray]]
-_CLICK_PIXELS = 4
+_PIN_COLOURS = (ORANGE, GREEN, RED, PURPLE)
 
 
 class SpectraTab(Tab):
@@ -31,14 +38,15 @@ class SpectraTab(Tab):
         super().__init__(controller)
         self.plot = Plot(controller, "value", "wavelength, nm")
         self.plot.legend()
-        self.input, self.fused = self._curves(GREY, BLUE, ("input", "fused"))
+        self.input, self.fused = self.plot.series(GREY, "input", dashed=True), self.plot.series(BLUE, "fused")
+        self.marker = self.plot.addLine(x=0, pen=GREY)
+        self.marker.hide()
         self.pins: dict[_Pixel, list[Any]] = {}
         self._pixel: _Pixel | None = None
-        self._area: tuple[int, ...] | None = None
-        self._colours = cycle((ORANGE, GREEN, RED, PURPLE))
+        self._area: object = None
         self._hovering, self._pinning = LatestJobQueue(controller.workers), LatestJobQueue(controller.workers)
         self._drawn: object = None
-        self._place = make_label("After Run, point at the image. Click to pin.")
+        hint = make_label("Point at the result. A click pins a spectrum.")
         self.clear = self.add_button("Clear", "Remove the pins.", self._clear, lambda state: state.has_run)
         self.save = self.add_button(
             "Save CSV…",
@@ -46,31 +54,27 @@ class SpectraTab(Tab):
             self._save,
             lambda state: state.has_run,
         )
-        self.set_parts(None, vbox(self.plot, hbox(self._place, self.clear, self.save, grow=0), grow=(0,)))
+        self.page = column(self.plot, row(hint, self.clear, self.save, grow=[0]), grow=[0])
         controller.connections.add(controller.viewer.cursor.events.position, self._cursor_moved)
-        controller.connections.add_callback(controller.viewer.mouse_drag_callbacks, self._pressed)
+        controller.panels.clicked.connect(self._clicked)
         controller.run_changed.connect(self._run_changed)
 
     def pin(self, pixel: _Pixel) -> None:
         """Keep the spectra of a pixel of the result on the plot."""
         if pixel not in self.pins:
-            colour, (row, col) = next(self._colours), self._in_pan(pixel)
-            self.pins[pixel] = self._curves(colour, colour, (None, f"row {row}, column {col}"))
+            colour, prepared = _PIN_COLOURS[len(self.pins) % len(_PIN_COLOURS)], self.controller.require_current()
+            name = "{}: row {}, column {}".format(len(self.pins) + 1, *np.add(prepared.run.scene.origin, pixel))
+            self.pins[pixel] = [self.plot.series(colour, dashed=True), self.plot.series(colour, name)]
+            self.controller.panels.annotations.pins[tuple(prepared.frame.to_world(pixel))] = colour
+            self.controller.panels.annotations.update()
             self.redraw()
 
     def redraw(self) -> None:
         run = self.controller.run
+        mark_band(self.controller, self.marker)
         if run and (now := (run.records, list(self.pins))) != self._drawn:
             self._drawn = now
             self._read(self._pinning, [*self.pins, *filter(None, [self._pixel])])
-
-    def _curves(self, first: str, second: str, names: tuple[str | None, str]) -> list[Any]:
-        dashed = pg.mkPen(first, style=Qt.PenStyle.DashLine)
-        dots = {"symbol": "o", "symbolSize": 3, "symbolPen": None}
-        return [
-            self.plot.plot(pen=dashed, name=names[0], symbolBrush=first, **dots),
-            self.plot.plot(pen=second, name=names[1], symbolBrush=second, **dots),
-        ]
 
     def _read(self, queue: LatestJobQueue, pixels: list[_Pixel]) -> None:
         run = self.controller.require_current().run
@@ -85,44 +89,32 @@ class SpectraTab(Tab):
             pointed = queue is self._hovering or pixel == self._pixel
             for curves in filter(None, ([self.input, self.fused] if pointed else None, self.pins.get(pixel))):
                 for curve, values in zip(curves, spectra, strict=True):
-                    known = np.isfinite(values)
-                    curve.setData(x[known], values[known], connect=line_connections(x, values)[known])
-            if pointed:
-                self._place.setText("Row {}, column {}. Click to pin.".format(*self._in_pan(pixel)))
+                    set_series(curve, x, values)
 
     def _pixel_at(self, position: Any) -> _Pixel | None:
         """Return the result's pixel at a position in world coordinates, if this tab is in front."""
-        if not (self.in_front and (prepared := self.controller.current)):
-            return None
-        pixel = np.rint(prepared.frame.to_pixel(position))
-        inside = (pixel >= 0).all() and (pixel < prepared.run.fused.shape[1:]).all()
-        return (int(pixel[0]), int(pixel[1])) if inside else None
-
-    def _in_pan(self, pixel: _Pixel) -> _Pixel:
-        top, left = self.controller.require_current().run.scene.origin
-        return top + pixel[0], left + pixel[1]
+        shown = self.controller.panels.shown
+        return shown.pixel_at(position) if shown and self.in_front else None
 
     def _cursor_moved(self, _: object) -> None:
         if (pixel := self._pixel_at(self.controller.viewer.cursor.position)) and pixel != self._pixel:
             self._pixel = pixel
             self._read(self._hovering, [pixel])
 
-    def _pressed(self, _: object, event: Any) -> Iterator[None]:
-        start, pixel = np.array(event.pos), self._pixel_at(event.position)
-        yield
-        while event.type == "mouse_move":
-            yield
-        if pixel and self.controller.current and np.abs(event.pos - start).max() <= _CLICK_PIXELS:
+    def _clicked(self, position: Any) -> None:
+        if pixel := self._pixel_at(position):
             self.pin(pixel)
 
     def _clear(self) -> None:
+        self.controller.panels.annotations.pins.clear()
+        self.controller.panels.annotations.update()
         while self.pins:
             for curve in self.pins.popitem()[1]:
                 self.plot.removeItem(curve)
 
     def _run_changed(self) -> None:
-        scene = self.controller.require_current().run.scene
-        area, self._drawn = (*scene.origin, *scene.shape[1:]), None
+        prepared = self.controller.require_current()
+        area, self._drawn = (*prepared.extent.flat, *prepared.exp.shape[1:]), None
         if area != self._area:
             self._area, self._pixel = area, None
             self._clear()

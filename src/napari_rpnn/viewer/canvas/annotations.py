@@ -1,0 +1,69 @@
+"""Pins, notes and the swipe's line, drawn over every panel. As layers, they would each take a cell of the grid."""
+
+from typing import Any
+
+import numpy as np
+from qtpy.QtCore import QPointF, QRectF, Qt
+from qtpy.QtGui import QColor, QPainter, QPen
+from qtpy.QtWidgets import QWidget
+
+from napari_rpnn.viewer.canvas.comparisons import NOT_FUSED
+from napari_rpnn.viewer.connections import EventConnections
+from napari_rpnn.viewer.napari_internals import canvas_widget
+
+
+class Annotations(QWidget):
+    """A transparent sheet over the canvas. Call `update` after changing what it draws.
+
+    Attributes:
+        pins: The colour of each pinned place, by its world coordinates. They are numbered from 1.
+        notes: A few words for each panel, in the order of the cells.
+        divider: The world column of a vertical line.
+    """
+
+    def __init__(self, viewer: Any, connections: EventConnections) -> None:
+        canvas = canvas_widget(viewer)
+        super().__init__(canvas)
+        self._viewer = viewer
+        self.pins: dict[tuple[float, ...], str] = {}
+        self.notes: list[str] = []
+        self.divider: float | None = None
+        self.setAttribute(Qt.WidgetAttribute.WA_TransparentForMouseEvents)
+        self.setStyleSheet("background: transparent")
+        self.resize(2**14, 2**14)  # Qt clips it to the canvas, whose size it then need not follow.
+        self.setVisible(canvas is not None)
+        connections.add(viewer.scene.camera.events, lambda _: self.update())
+
+    def paintEvent(self, _: object) -> None:
+        viewer, painter = self._viewer, QPainter(self)
+        if not self.notes or viewer.dims.ndisplay != 2:
+            return
+        painter.setRenderHint(QPainter.RenderHint.Antialiasing)
+        camera, shape = viewer.scene.camera, viewer.canvas.grid.actual_shape(viewer.layers)
+        size = np.array(viewer.canvas.viewbox_size(viewer.layers))
+        pitch = (viewer.canvas.size - size) / np.maximum(np.subtract(shape, 1), 1)
+        zoom = camera.zoom * np.where(np.equal([str(way) for way in camera.orientation2d], ["down", "right"]), 1, -1)
+        for cell, note in zip(np.ndindex(shape), self.notes, strict=False):
+            box = QRectF(*(pitch * cell)[::-1], *size[::-1])
+            painter.setClipRect(box)
+            if self.divider is not None:
+                x = box.center().x() + (self.divider - camera.center[-1]) * zoom[1]
+                painter.setPen(QPen(QColor("yellow"), 1.5))
+                painter.drawLine(QPointF(x, box.top()), QPointF(x, box.bottom()))
+            for number, (place, colour) in enumerate(self.pins.items(), 1):
+                point = box.center() + QPointF(*(np.subtract(place, camera.center[-2:]) * zoom)[::-1])
+                painter.setPen(QPen(QColor(colour), 2.5))
+                painter.drawEllipse(point, 5, 5)
+                self._write(painter, str(number), point + QPointF(7, -7), 0, colour)
+            if note == NOT_FUSED:
+                self._write(painter, note, box.center(), 0.5, "black")
+            elif note:
+                self._write(painter, note, box.bottomRight() - QPointF(8, 8), 1, "black")
+
+    def _write(self, painter: QPainter, text: str, at: QPointF, share_left: float, backing: str) -> None:
+        """Write in white above a point, with this share of the text to its left."""
+        width, height = self.fontMetrics().horizontalAdvance(text) + 8, self.fontMetrics().height() + 2
+        box = QRectF(at.x() - share_left * width, at.y() - height, width, height)
+        painter.fillRect(box, QColor(backing))
+        painter.setPen(QColor("white"))
+        painter.drawText(box, Qt.AlignmentFlag.AlignCenter, text)

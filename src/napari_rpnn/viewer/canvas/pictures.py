@@ -1,0 +1,90 @@
+"""Stretching values to brightness, and colouring lazy cubes only where napari looks at them."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_rpnn.scene.lazy import LazyCube, Window
+from napari_rpnn.viewer.canvas.pyramids import pyramid_of
+
+#: Turns values of (band, row, col) into red, green and blue from 0 to 1, of shape (3 or 1, row, col).
+Painter = Callable[[np.ndarray], np.ndarray]
+#: The colours of a negative value, of zero and of a positive value.
+DIVERGING = ((33, 102, 172), (247, 247, 247), (178, 24, 43))
+_SAMPLE_SIDE = 128
+# A picture is computed anew at each change of stretch, so it becomes a pyramid sooner than a stored image.
+_MAX_WHOLE_SIDE = 512
+
+
+class Stretch(NamedTuple):
+    """The values that are shown as black and as white, and the gamma between them."""
+
+    low: float = 0.0
+    high: float = 1.0
+    gamma: float = 1.0
+
+
+def sample_of(cube: LazyCube, window: Window) -> np.ndarray:
+    """Read a window coarsely, as (band, pixel)."""
+    step = 1 + max(span.stop - span.start for span in window) // _SAMPLE_SIDE
+    return cube[:, *(slice(span.start, span.stop, step) for span in window)].reshape(len(cube), -1)
+
+
+def stretch_to(values: np.ndarray) -> Stretch:
+    """Span the 1st to the 99th percentile, and lift a dark median, as that of land among clouds."""
+    if not (values := values[np.isfinite(values)]).size:
+        return Stretch()
+    low, median, high = np.percentile(values, [1, 50, 99]).tolist()
+    if high <= low:
+        return Stretch(low - (abs(low) or 1), low + (abs(low) or 1))
+    # Fusing adds detail beyond the range of EXP.
+    low, high = low - 0.2 * (median - low), high + 0.15 * (high - median)
+    high = min(high, median + max(10 * (median - low), 0.3 * (high - median)))
+    gamma = math.log(0.35) / math.log(min(max((median - low) / (high - low), 0.01), 0.99))
+    return Stretch(low, high, round(min(max(gamma, 0.5), 1), 2))
+
+
+def stretched(stretches: Sequence[Stretch]) -> Painter:
+    """Paint one band in grey, or three as red, green and blue."""
+    low, high, gamma = np.array(stretches, np.float32).T[..., None, None]
+    return lambda values: ((values - low) / (high - low)).clip(0, 1) ** gamma
+
+
+def diverging(limit: float) -> Painter:
+    """Paint one band from blue at `-limit`, through white, to red at `limit`."""
+    colours = np.array(DIVERGING).T / 255
+    return lambda values: np.stack([np.interp(values[0], (-limit, 0, limit), channel) for channel in colours])
+
+
+class Picture:
+    """Some bands as a read-only uint8 array of (row, col, 4), in which nodata is transparent.
+
+    Attributes:
+        cube: What the picture stands for, in its own units.
+    """
+
+    dtype, ndim = np.dtype(np.uint8), 3
+
+    def __init__(self, cube: LazyCube, bands: Sequence[int], paint: Painter) -> None:
+        self.cube, self._bands, self._paint = cube, list(bands), paint
+        self.shape, self.size = (*cube.shape[1:], 4), 4 * cube.shape[1] * cube.shape[2]
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        rows, cols, channels = (*(key if isinstance(key, tuple) else (key,)), slice(None), slice(None))[:3]
+        if not (isinstance(rows, slice) and isinstance(cols, slice)):
+            return self[:][key]
+        values = self.cube[self._bands, rows, cols]
+        picture = np.empty((4, *values.shape[1:]), np.uint8)
+        picture[:3], picture[3] = np.nan_to_num(self._paint(values)) * 255 + 0.5, np.isfinite(values).all(0) * 255
+        return np.ascontiguousarray(np.moveaxis(picture, 0, 2))[..., channels]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
+
+
+def picture_data(cube: LazyCube, paint: Painter, bands: Sequence[int] | None = None) -> Any:
+    """Return a layer's data: one `Picture` of a cube's `bands`, by default all, or a pyramid of them."""
+    levels = [Picture(level, bands or range(len(cube)), paint) for level in pyramid_of(cube, _MAX_WHOLE_SIDE)]
+    return levels if len(levels) > 1 else levels[0]

@@ -1,0 +1,104 @@
+"""A run's own layers: EXP, PAN and the growing Fused."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from napari_rpnn.errors import InputError
+from napari_rpnn.runs.inspection import COLOURS
+from napari_rpnn.runs.run import Run
+from napari_rpnn.scene.lazy import LazyCube, Window
+from napari_rpnn.scene.raster import Raster
+from napari_rpnn.viewer.canvas.frames import Frame
+from napari_rpnn.viewer.canvas.image_layers import AXIS_LABELS, layer_metadata
+from napari_rpnn.viewer.canvas.layer_grid import LayerGrid, set_stretch
+from napari_rpnn.viewer.canvas.pictures import picture_data, sample_of, stretch_to, stretched
+from napari_rpnn.viewer.canvas.pyramids import is_large, lazy_layer_data, with_cache
+
+
+class DisplayedRun:
+    """A run, and how to put it on the canvas. Creating one measures the sensor model, so do that in a worker.
+
+    Attributes:
+        frame: Where the result lies in the viewer.
+        extent: The result's corners in world coordinates: ((top, left), (bottom, right)).
+        exp: EXP, with its last few windows kept.
+    """
+
+    def __init__(self, run: Run, pan_frame: Frame) -> None:
+        scene = run.scene
+        self.run, self.frame, self.exp = run, pan_frame.window(scene.origin), with_cache(run.exp)
+        self.extent = self.frame.corners((0, 0, *scene.shape[1:]))
+        sharp = with_cache(scene.sharp.select(window=scene.window))
+        self._pan = Raster(sharp, "PAN", scene.files, scene.sharp_wavelengths, grid=scene.grid)
+        self._pan_window: Window | None = None
+
+    def index_of(self, number: int) -> int:
+        """Return the index in the result of the input's band `number`, or of the nearest band that was selected."""
+        return int(np.abs(self.run.scene.numbers - number).argmin())
+
+    def pixel_at(self, position: Any) -> tuple[int, int] | None:
+        """Return the result's (row, col) at a position in world coordinates, or None outside it."""
+        pixel = np.rint(self.frame.to_pixel(position))
+        return (int(pixel[0]), int(pixel[1])) if ((pixel >= 0) & (pixel < self.exp.shape[1:])).all() else None
+
+    def put_exp(self, grid: LayerGrid) -> None:
+        scene = self.run.scene
+        exp = Raster(self.exp, "EXP", scene.files, scene.wavelengths, scene.fwhm, grid=scene.grid)
+        style = {"axis_labels": AXIS_LABELS, **self.frame.layer_options(0)}
+        grid.put("exp", "EXP", lazy_layer_data(self.exp), layer_metadata(exp), **style)
+
+    def put_pan(self, grid: LayerGrid, window: Window) -> None:
+        """Show the sharp image, stretched to a window: one band in grey, and more in colour."""
+        pan, layer = self._pan, grid.get("pan")
+        if layer is not None and window == self._pan_window:
+            return
+        self._pan_window, style, metadata = window, self.frame.layer_options(), layer_metadata(pan)
+        if len(pan.data) == 1:
+            if layer is None:
+                data = lazy_layer_data(pan.data, flat=True) if is_large(pan.data.shape) else pan.data[0]
+                layer = grid.put("pan", "PAN", data, metadata, **style)
+            set_stretch(layer, stretch_to(sample_of(pan.data, window)))
+            return
+        camera = len(pan.data) == 3 and pan.wavelengths is None
+        bands = [0, 1, 2] if camera else _red_green_blue(pan)
+        values = sample_of(pan.data.select(bands), window)
+        # A camera has balanced its colours, and one stretch keeps them.
+        paint = stretched([stretch_to(values if camera else band) for band in values])
+        grid.put("pan", "PAN", picture_data(pan.data, paint, bands), metadata, rgb=True, **style)
+
+    def put_fused(self, grid: LayerGrid) -> None:
+        """Show the bands that are finished now, if any."""
+        run = self.run
+        if run.store and run.finished:
+            raster = run.store.raster()
+            files = tuple(dict.fromkeys((*raster.files, *run.scene.files)))  # Saving the layer spares these.
+            first = 0 if run.settings.direction == "forward" else len(run.fused) - len(raster.data)
+            data, metadata = (
+                lazy_layer_data(_nan_if_discarded(raster.data)),
+                layer_metadata(replace(raster, files=files)),
+            )
+            grid.put("fused", "Fused", data, metadata, **self.frame.layer_options(first))
+
+
+def _red_green_blue(sharp: Raster) -> list[int]:
+    """Return the bands nearest to true colour, or else the three shortest, or else the first three, longest first."""
+    if len(sharp.data) == 2:
+        return [1, 0, 0]
+    if sharp.wavelengths is None:
+        return [2, 1, 0]
+    nearest = [int(np.abs(sharp.wavelengths - nm).argmin()) for nm in COLOURS["true"]]
+    return nearest if len(set(nearest)) == 3 else np.argsort(sharp.wavelengths)[2::-1].tolist()
+
+
+def _nan_if_discarded(cube: LazyCube) -> LazyCube:
+    """Return the cube with NaN once its working files are gone, since a layer may outlive them."""
+
+    def read(band: int, rows: slice, cols: slice) -> np.ndarray:
+        try:
+            return cube.read_window(band, rows, cols)
+        except InputError:
+            return np.full((), np.nan, np.float32)
+
+    return LazyCube(cube.shape, read)

@@ -1,0 +1,62 @@
+"""The one stretch that EXP, Fused and every picture of them share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from napari_rpnn.scene.lazy import Window
+from napari_rpnn.viewer.canvas.image_layers import ROLE_KEY
+from napari_rpnn.viewer.canvas.layer_grid import LayerGrid, set_stretch
+from napari_rpnn.viewer.canvas.pictures import Stretch, sample_of, stretch_to
+from napari_rpnn.viewer.canvas.result_layers import DisplayedRun
+
+_ROLES = ("exp", "fused", "kept")
+
+
+class SharedStretch:
+    """Stretches to the part in view, to a locked area, or between locked values.
+
+    Attributes:
+        area: The window of the result that the stretch is taken from.
+    """
+
+    def __init__(self, grid: LayerGrid) -> None:
+        self._grid, self._applying = grid, False
+        self.area: Window = (slice(0, 1), slice(0, 1))
+        # The latest stretch for one band and for three.
+        self._latest: dict[int, list[Stretch]] = {}
+
+    def reset(self, whole: Window) -> None:
+        self.area, self._latest = whole, {}
+
+    def apply(self, shown: DisplayedRun, bands: Sequence[int], in_view: Window, mode: str) -> list[Stretch]:
+        """Return the stretch of each band under a mode of `STRETCHES`, and give that of one band to the layers."""
+        if mode == "view":
+            self.area = in_view
+        if mode != "values" or len(bands) not in self._latest:
+            self._latest[len(bands)] = [stretch_to(band) for band in sample_of(shown.exp.select(bands), self.area)]
+        self._applying = True
+        try:
+            for layer in self._sharing if len(bands) == 1 else ():
+                set_stretch(layer, self._latest[1][0])
+        finally:
+            self._applying = False
+        return self._latest[len(bands)]
+
+    def adopt(self, event: Any) -> bool:
+        """Take up a change in napari's own controls of a layer, and return whether it was one of the stretch."""
+        if self._applying or event.type not in ("contrast_limits", "gamma", "colormap"):
+            return False
+        if (source := self._grid.viewer.layers[event.index]) not in self._sharing:
+            return False
+        if event.type != "colormap":
+            low, high = source.contrast_limits
+            self._latest[1] = [Stretch(low, high, source.gamma)]
+            return True
+        for layer in self._sharing:
+            if layer.colormap.name != source.colormap.name:
+                layer.colormap = source.colormap
+        return False
+
+    @property
+    def _sharing(self) -> list[Any]:
+        return [layer for layer in self._grid.layers if layer.metadata[ROLE_KEY] in _ROLES]

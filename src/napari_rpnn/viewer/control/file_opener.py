@@ -1,0 +1,97 @@
+"""Opening files as layers, and reopening the runs that were left unexported."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from napari_rpnn.errors import InputError
+from napari_rpnn.runs.cache import Leftover
+from napari_rpnn.viewer.canvas.image_layers import SOURCE_KEY, LayerData, file_layers
+from napari_rpnn.viewer.canvas.layer_input import source_paths
+from napari_rpnn.viewer.control.controller import Controller
+from napari_rpnn.viewer.workers import as_work
+
+# Layers that arrive within this time of each other were dropped together.
+_DROP_MS = 200
+
+
+class FileOpener:
+    """Opens files in a worker, and stacks the files of one image that napari opened one by one.
+
+    Attributes:
+        options: Those of `formats.read`, for `open`.
+    """
+
+    def __init__(self, controller: Controller) -> None:
+        self._controller, self._viewer = controller, controller.viewer
+        self.options: dict[str, Any] = {}
+        self._dropped: list[Any] = []
+        self._timer = controller.connections.timer(_DROP_MS, self._stack_dropped)
+        controller.connections.add(self._viewer.layers.events.inserted, lambda event: self._arrived(event.value))
+
+    def open(self, paths: Iterable[str | Path]) -> None:
+        options = dict(self.options)
+        self._controller.start_task(as_work(lambda: file_layers(paths, **options)), self.add)
+
+    def add(self, layers: list[LayerData]) -> None:
+        """Add layers, and fill the canvas with the pair that is then picked."""
+        controller = self._controller
+        for data, options, _ in layers:
+            self._viewer.add_image(data, **options)
+        self._dropped = []
+        if layers and controller.selection.paired and controller.state.idle and not controller.panels.shown:
+            controller.panels.show_inputs([controller.selection.cube, controller.selection.pan])
+
+    def reopen(self, left: Leftover) -> None:
+        """Show a run's bands, and fuse those that remain."""
+        known = {path for layer in self._controller.selection.candidates for path in source_paths(layer)}
+        missing = [path for path in left.sources if path not in known]
+        self._controller.start_task(as_work(file_layers, missing), lambda layers: self._resume(left, layers))
+
+    def _resume(self, left: Leftover, layers: list[LayerData]) -> None:
+        controller, selection = self._controller, self._controller.selection
+        self.add(layers)
+        if left.sources:
+            cubes, pans = (
+                [layer for layer in selection.candidates if left.sources[at] in source_paths(layer)] for at in (0, -1)
+            )
+            if cubes and pans:
+                selection.pick(cubes[0], pans[-1])
+        if not selection.paired:
+            raise InputError("These bands came from layers without files: open that cube and PAN first.")
+        selection.pick_mask(None)  # The run has its own.
+        # The device stays as it is now chosen, since the run may have ended for lack of memory on another.
+        settings = replace(left.recipe.settings, device=controller.settings.values["device"])
+        controller.settings.type_wavelengths("")
+        controller.settings.load(replace(left.recipe, settings=settings))
+        controller.fuse(left.folder)
+
+    def _arrived(self, layer: Any) -> None:
+        if layer in self._controller.selection.candidates:
+            self._dropped.append(layer)
+            self._timer.start()
+
+    def _stack_dropped(self) -> None:
+        dropped, self._dropped = [layer for layer in self._dropped if source_paths(layer)], []
+        paths = list(dict.fromkeys(path for layer in dropped for path in source_paths(layer)))
+
+        def stack(layers: list[LayerData]) -> None:
+            """Replace the layers by the stacks, unless the user has moved on."""
+            stacks = [layer for layer in layers if len(layer[1]["metadata"][SOURCE_KEY]) > 1]
+            stacked = {path for _, options, _ in stacks for path in options["metadata"][SOURCE_KEY]}
+            parts = [layer for layer in dropped if stacked.issuperset(source_paths(layer))]
+            if len(parts) > len(stacks) and self._controller.state.idle and all(map(self._viewer.layers.count, parts)):
+                self._controller.panels.grid.drop(parts)
+                self.add(stacks)
+                self._controller.message.emit(f"Stacked {len(stacked)} files by the size of their pixels.")
+
+        if len({layer.data.shape[-2:] for layer in dropped}) < len(dropped):
+            self._controller.workers.start(as_work(_layers_if_readable, paths), stack)
+
+
+def _layers_if_readable(paths: list[str]) -> list[LayerData]:
+    try:
+        return file_layers(paths)
+    except InputError:  # Another plugin opened them.
+        return []

@@ -1,0 +1,132 @@
+"""The three sliders with what tries and applies them, beside the two losses of the band in view."""
+
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+from magicgui.widgets import LineEdit
+from qtpy.QtCore import Qt
+
+from napari_rpnn.events import Band, Event, Iteration
+from napari_rpnn.methods.registry import REGISTRY
+from napari_rpnn.viewer.control.controller import Controller
+from napari_rpnn.viewer.control.dock_state import DockState
+from napari_rpnn.viewer.control.settings_model import SLIDER_SYMBOLS, as_text
+from napari_rpnn.viewer.control.trials import Trials
+from napari_rpnn.viewer.dock.buttons import make_choice
+from napari_rpnn.viewer.dock.form import SettingsForm
+from napari_rpnn.viewer.dock.layout import column, labelled, make_label, row, wrap_tooltip
+from napari_rpnn.viewer.dock.plots import BLUE, ORANGE, Plot
+from napari_rpnn.viewer.dock.tabs.tab import Tab
+
+_ENDS = {
+    "alpha": ("no tuning, quick", "long tuning"),
+    "sigma": ("follow the PAN locally", "over wide areas"),
+    "beta": ("keep the spectra", "follow the PAN"),
+}
+_SUGGESTED = {"alpha": (0, 1.5, 5), "sigma": (2, 12, 48), "beta": (0.05, 0.5, 4)}
+_LOSSES = {
+    "spectral": (BLUE, "The difference between the input band and the result, degraded by the sensor model."),
+    "spatial": (ORANGE, "The part of the result's local detail that the PAN does not explain."),
+}
+
+
+class AdjustTab(Tab):
+    """Each loss has its own scale, so its caption gives the size of the change."""
+
+    title = "Adjust"
+
+    def __init__(self, controller: Controller, form: SettingsForm, trials: Trials) -> None:
+        super().__init__(controller)
+        self._trials, self._live, button = trials, dict[int, list[tuple[float, float]]](), self.add_button
+        self.scope = make_choice({"band": "to this band", "range": "to a range", "all": "to all bands"}, "Which bands.")
+        self.range = LineEdit(visible=False, tooltip="By number or by wavelength: 12-15 or 900-1000nm.")
+        self.apply = button(
+            "Apply", "Fuse finished bands again with these sliders.", self._apply, lambda state: state.can_export
+        )
+        self.undo = button(
+            "Undo", "Take back the last Apply.", trials.undo, lambda state: state.idle and state.undoable
+        )
+        self.preview = button(
+            "Preview",
+            "Fuse the band on the slider over the part in view, as moving α, σ or β does.",
+            lambda: trials.close() if trials.active else trials.preview(),
+            lambda state: state.paired,
+        )
+        self.reset = button("Reset", "Put α, σ and β back to the paper's values.", self._reset)
+        self.swept = make_choice(SLIDER_SYMBOLS, "The slider to sweep.")
+        self.values = LineEdit(tooltip="The values to try.")
+        self.sweep = button(
+            "Sweep",
+            "Preview each of these values, side by side.",
+            lambda: trials.sweep(self.swept.value, self.values.value),
+            _can_sweep,
+        )
+        self.plots = {name: Plot(controller, "", "iteration" * (name == "spatial")) for name in _LOSSES}
+        self.curves = {name: self.plots[name].plot(pen=pg.mkPen(_LOSSES[name][0], width=2)) for name in _LOSSES}
+        for name, plot in self.plots.items():
+            plot.setToolTip(wrap_tooltip(_LOSSES[name][1]))
+        controls = column(
+            *(_with_ends(name, form.controls[name]) for name in _ENDS),
+            row(self.preview, self.reset),
+            row(self.apply, self.scope, self.range, self.undo, grow=[1, 2]),
+            row(self.sweep, self.swept, self.values, grow=[2]),
+        )
+        self.page = row(controls, column(*self.plots.values(), grow=[0, 1]), grow=[1])
+        self.scope.changed.connect(lambda scope: self.range.native.setVisible(scope == "range"))
+        self.range.native.setPlaceholderText("12-15")
+        self.swept.changed.connect(lambda name: self.values.native.setText(as_text(_SUGGESTED[name])))
+        self.swept.value = "beta"
+        controller.event_received.connect(self._receive)
+        controller.job_ended.connect(self._live.clear)
+        trials.changed.connect(self.redraw_if_shown)
+        trials.changed.connect(lambda: self.preview.native.setText("Close preview" if trials.active else "Preview"))
+
+    def redraw(self) -> None:
+        subject, losses = self._losses()
+        for (name, plot), values in zip(self.plots.items(), np.reshape(losses, (-1, 2)).T, strict=True):
+            self.curves[name].setData(np.arange(1, len(values) + 1), values)
+            change = f": {values[-1] / values[0] - 1:+z.0%}" if len(values) and values[0] > 0 else ""
+            plot.caption(f"{name} loss{subject}{change}")
+
+    def _losses(self) -> tuple[str, list[tuple[float, float]]]:
+        """Return the losses of the preview, of the band being tuned if the view follows, or of the band in view."""
+        run, slider = self.controller.run, self.controller.panels.slider
+        if not (run and self.controller.panels.shown):
+            return "", []
+        if not REGISTRY[run.settings.method].tuned:
+            return ": this method does not tune", []
+        if self._trials.active and self._trials.losses:
+            return " of the preview", self._trials.losses
+        # A band that has only begun would leave the plot empty for most of a quick run.
+        begun = [index for index, losses in self._live.items() if len(losses) > 2 and slider.follow.value]
+        band = begun[0] if begun else slider.index
+        losses = self._live.get(band) or (run.records[band][-1].losses if band in run.records else [])
+        return f" of band {run.scene.numbers[band]}", losses
+
+    def _receive(self, event: Event) -> None:
+        if isinstance(event, Band) or (isinstance(event, Iteration) and not event.step):
+            self._live.clear()
+        if isinstance(event, Iteration):
+            self._live.setdefault(event.index, []).append((event.spectral, event.spatial))
+
+    def _apply(self) -> None:
+        self._trials.apply({"band": None, "range": self.range.value.strip() or None, "all": ""}[self.scope.value])
+
+    def _reset(self) -> None:
+        self.controller.settings.reset_sliders()
+        if self._trials.active:
+            self._trials.preview()
+
+
+def _can_sweep(state: DockState) -> bool:
+    return state.paired and state.bands_steady
+
+
+def _with_ends(name: str, slider: Any) -> Any:
+    """Return a slider after its symbol, above a few words on each of its ends."""
+    low, high = (make_label(text, small=True) for text in _ENDS[name])
+    high.setAlignment(Qt.AlignmentFlag.AlignRight)
+    box = column(labelled((SLIDER_SYMBOLS[name], slider)), row(low, high))
+    box.native.layout().setSpacing(0)
+    return box

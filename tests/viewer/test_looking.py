@@ -1,0 +1,89 @@
+"""Colours, comparisons, the shared stretch, the caption and the cursor's place."""
+
+import numpy as np
+from numpy.testing import assert_array_equal
+
+from napari_rpnn import band_map, read
+from napari_rpnn.viewer.canvas.pictures import stretch_to, stretched
+
+
+def test_one_control_chooses_colours_and_a_band_not_fused_says_so(user):
+    user.stop_in_band(3)
+    run, notes = user.controller.run, lambda: user.controller.panels.annotations.notes
+    user.look(colours="true")
+    assert user.in_view == ["Colour of EXP", "PAN", "Colour of Fused"]
+    assert_array_equal(user.values("Colour of EXP"), run.exp[[2, 1, 0]])
+    assert_array_equal(user.values("Colour of Fused"), user.fused[[2, 1, 0]])
+    assert (user.dock.look.caption, notes()) == ("RGB: bands 3, 2, 1", ["", "", ""])
+    user.look(colours="false")
+    assert notes() == ["", "", "not fused yet"]
+    user.look(typed="460 640 550", colours="typed")
+    assert_array_equal(user.values("Colour of Fused"), user.fused[[0, 2, 1]])
+    user.dock.look.typed.value = "460 red"
+    user.dock.look.typed.native.editingFinished.emit()
+    assert "three numbers" in user.dock.status.error
+    user.look(colours="")
+    user.slide_to(4)
+    assert (user.dock.status.error, len(user.viewer.layers)) == (None, 5)
+    assert user.dock.look.caption == f"band 5, {run.wavelengths[4]:.0f} nm, not fused yet"
+
+
+def test_swipe_flicker_difference_and_the_maps(user, files):
+    user.fuse(method="gsa")
+    user.slide_to(2)
+    run, layer = user.controller.run, user.layer("Fused")
+    exp, fused = run.exp[2], user.fused[2]
+    user.look(compare="swipe")
+    user.viewer.cursor.position = layer.data_to_world((2, 20, 70))
+    user.settle()
+    assert_array_equal(user.values("Swipe")[0], np.hstack([exp[:, :70], fused[:, 70:]]))
+    size, _, west, _, _, north = read(files[1]).cube.grid.transform[:6]
+    assert user.dock.look.place.text() == f"x {west + 70.5 * size:.1f}, y {north - 20.5 * size:.1f} (row 20, col 70)"
+    user.look(compare="flicker")
+    for image in (fused, exp):
+        user.until(lambda image=image: np.array_equal(user.values("Flicker")[0], image))
+    user.look(compare="difference")
+    assert user.in_view == ["EXP", "Fused", "Difference"]
+    assert_array_equal(user.values("Difference")[0], fused - exp)
+    red, _, blue, _ = np.moveaxis(np.asarray(user.layer("Difference").data).astype(int), 2, 0)
+    assert np.corrcoef((red - blue).flat, (fused - exp).flat)[0, 1] > 0.9
+    for kind, band in (("correlation", 2), ("error", 2), ("error", 0)):
+        user.slide_to(band)
+        user.look(compare=kind)
+        assert_array_equal(user.values(kind.capitalize())[0], band_map(run, kind, band))
+
+
+def test_the_stretch_is_shared_follows_the_view_and_can_be_locked(newcomer, pair):
+    user, (cube, pan, _) = newcomer, (array.copy() for array in pair)
+    cube[:, :, 10:] += 30000
+    pan[:, 60:] += 30000
+    user.viewer.add_image(cube)
+    user.viewer.add_image(pan)
+    user.fuse(method="exp")
+    exp, fused = user.layer("EXP"), user.layer("Fused")
+
+    def limits(band):
+        user.slide_to(band)
+        user.settle()
+        assert (exp.contrast_limits, exp.gamma) == (fused.contrast_limits, fused.gamma)
+        return exp.contrast_limits
+
+    assert limits(1)[1] > 30000
+    user.zoom_to(30, 4, 10, 10)
+    dark = limits(1)
+    assert dark[0] < np.median(cube[1, :, :4]) < dark[1] < 15000
+    user.look(stretch="area")
+    user.zoom_to(0, 0, 72, 96)
+    assert limits(1) == dark
+    assert dark != limits(4)
+    assert limits(4)[1] < 15000
+    exp.contrast_limits = (1000, 5000)
+    assert limits(0) == [1000, 5000]
+    assert user.dock.look.stretch.value == "values"
+
+
+def test_land_among_clouds_is_not_black():
+    random = np.random.default_rng(0)
+    land, clouds = random.normal(7000, 500, 800), random.uniform(15000, 50000, 200)
+    paint = stretched([stretch_to(np.concatenate([land, clouds]))])
+    assert 0.25 < np.median(paint(land[None, None])) < 0.5

@@ -1,0 +1,102 @@
+"""Seeded random sequences of clicks, picks and deletions: none raises, and none loses a band."""
+
+import os
+import random
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from qtpy.QtWidgets import QApplication
+
+from napari_rpnn import read
+from napari_rpnn.runs.cache import leftovers
+
+SEEDS = range(int(os.environ.get("NAPARI_RPNN_SEEDS", "3")))
+STEPS = 50
+
+
+def actions(user, files, rng):
+    """Return what a user might do, by name. Nothing here discards or exports."""
+    dock, viewer = user.dock, user.viewer
+    adjust, look, pickers, controls = dock.adjust, dock.look, dock.pickers, dock.form.controls
+
+    def click(*buttons):
+        return lambda: rng.choice(buttons).native.click()
+
+    def pick(*boxes):
+        def picking():
+            box = rng.choice(boxes).native
+            if box.isEnabled():
+                box.setCurrentIndex(rng.randrange(box.count()))
+
+        return picking
+
+    def type_in(name, *values):
+        return lambda: controls[name].enabled and setattr(controls[name], "value", rng.choice(values))
+
+    def delete():
+        if viewer.layers:
+            viewer.layers.remove(rng.choice(viewer.layers))
+
+    def run():
+        if not user.controller.selection.paired:
+            viewer.open(list(files), plugin="napari-rpnn")
+        dock.run.native.click()
+
+    return {
+        "run": run,
+        "run and wait": lambda: (run(), user.until(lambda: user.controller.state.bands_steady)),
+        "pause or stop": click(dock.pause, dock.stop),
+        "adjust": click(adjust.preview, adjust.sweep, adjust.apply, adjust.undo),
+        "others": click(dock.scores.assess, dock.setup.keep, dock.setup.files.reopen, look.follow),
+        "slider": type_in("beta", 0.1, 2.0, 4.0),
+        "method": type_in("method", "rpnn", "inject", "gsa"),
+        "bands": type_in("bands", "", "", "2-4", "9"),
+        "layers": pick(pickers.cube, pickers.pan),
+        "look": pick(look.colours, look.compare, look.compare, look.stretch, dock.bands.view, adjust.scope),
+        "tab": lambda: dock.tabs.setCurrentIndex(rng.randrange(dock.tabs.count())),
+        "band": lambda: viewer.dims.ndim > 2 and user.slide_to(rng.randrange(6)),
+        "zoom": lambda: setattr(viewer.scene.camera, "zoom", rng.uniform(0.2, 5)),
+        "point": lambda: setattr(viewer.cursor, "position", [rng.uniform(0, 400)] * viewer.dims.ndim),
+        "delete": delete,
+    }
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_no_sequence_raises_or_loses_a_band(user, files, tmp_path, caplog, seed):
+    rng, done, fused, controller = random.Random(seed), [], {}, user.controller
+    possible = actions(user, files, rng)
+
+    def note_bands(*_):
+        if (run := controller.run) and run.finished:
+            assert set(run.finished) >= set(fused.get(run, ())), done
+            fused[run] = run.finished
+
+    controller.state_changed.connect(note_bands)
+    for name in ["run", *rng.choices(list(possible), k=STEPS)]:
+        done.append(name)
+        possible[name]()
+        QApplication.processEvents()
+        if rng.random() < 0.4 and controller.state.idle:
+            user.settle()
+        assert not [record for record in caplog.records if record.exc_info], done
+    while not controller.state.idle:
+        user.dock.stop.native.click()
+        user.qtbot.wait(20)
+    user.settle()
+    run = controller.run
+    last = run.fused[run.finished] if run and run.finished else None
+    user.close_window()
+
+    # Only a complete result of the same bands, or more, may have replaced an earlier one.
+    on_disk = {left.folder: left for left in leftovers()}
+    kept = [set(one.scene.numbers[bands]) for one, bands in fused.items() if one.folder in on_disk]
+    for one, bands in fused.items():
+        if one.folder in on_disk:
+            assert on_disk[one.folder].done >= len(bands), done
+        else:
+            assert any(numbers >= set(one.scene.numbers[bands]) for numbers in kept), done
+    if last is not None:
+        list(on_disk[run.folder].export(tmp_path / "last.tif"))
+        assert_array_equal(read(tmp_path / "last.tif").cube.data[:], last)
+        assert np.isfinite(last).all()
