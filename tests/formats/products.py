@@ -53,6 +53,9 @@ def sentinel2(parent, level):
                 path = granule / f"IMG_DATA/R{metres}m/{stem}_{metres}m.jp2"
                 raster(path, sentinel2_counts(band, metres), "JP2OpenJPEG", metres)
     raster(granule / "QI_DATA/MSK_DETFOO_B02.jp2", sentinel2_counts("01"), "JP2OpenJPEG", 60)
+    opaque, cirrus = np.eye(4, 6, 2, "u1"), np.eye(4, 6, 4, "u1")
+    raster(granule / "QI_DATA/MSK_CLASSI_B00.jp2", np.stack([opaque, cirrus, cirrus]), "JP2OpenJPEG", 60)
+    (folder / "manifest.safe").write_text("<xfdu/>")
     if level == "L2A":
         classes = np.arange(12 * 18, dtype="u1").reshape(12, 18) % 18
         raster(granule / "IMG_DATA/R20m/T33UUB_20220724T102021_SCL_20m.jp2", classes, "JP2OpenJPEG", 20)

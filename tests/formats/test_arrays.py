@@ -159,3 +159,26 @@ def test_a_variable_is_chosen_by_its_name(tmp_path):
     path = hdf5(tmp_path / "a.h5", one=CUBE, deep__other=CUBE + 1)
     assert_refused(path, r"several variables that may be the image \(deep/other, one\)")
     assert_values(formats.read(path, image="other").cube, CUBE + 1)
+
+
+def test_a_collections_pan_tells_the_band_axis_of_a_cube_with_equal_sides(tmp_path):
+    ms, pan = builders.pattern((1, 8, 8, 8)), builders.pattern((1, 1, 32, 32))
+    for axis in (1, 3):
+        cube = formats.read(
+            hdf5(tmp_path / f"{axis}.h5", ms=np.moveaxis(ms, 1, axis), pan=np.moveaxis(pan, 1, axis))
+        ).cube
+        assert_values(cube, ms[0])
+        assert cube.notes == ()
+
+
+@pytest.mark.parametrize("name", ["RGB", "HR_MSI", "I_PAN"])
+@pytest.mark.parametrize("suffix", [".h5", ".mat"])
+def test_a_sharp_image_of_several_bands_in_the_cubes_file(tmp_path, name, suffix):
+    def read(file, sharp):
+        arrays, path = {"LRHSI": LAST, name: np.moveaxis(sharp, 0, -1)}, tmp_path / (file + suffix)
+        return formats.read(hdf5(path, **arrays) if suffix == ".h5" else builders.mat_variables(path, arrays))
+
+    product = read("pair", rgb := builders.pattern((3, *PAN.shape)))
+    assert_values(product.cube, CUBE)
+    assert_values(product.pan, rgb)
+    assert name == "I_PAN" or read("preview", CUBE[:3]).pan is None

@@ -1,83 +1,129 @@
-"""The situations in the shared cases, against their clean references."""
+"""Situations from users' reports, through the command line: the shared cases, and the same rebuilt from the sample."""
+
+import re
 
 import h5py
 import numpy as np
 import pytest
 import rasterio
 
-from napari_rpnn import formats
-from tests.formats.checks import assert_values
+from napari_rpnn import formats, pansharpen
+from napari_rpnn.runs.discovery import find_scenes
+from tests.formats.rebuilt_cases import rebuild
+from tests.pairs import plain_degrade, psnr
+
+CLEAN, CLEAN3 = "clean/hs.tif clean/pan.tif", "clean/hs3.tif clean/pan3.tif"
+
+
+@pytest.fixture(scope="module", params=["shared", "rebuilt"])
+def cases(request, tmp_path_factory):
+    if request.param == "shared":
+        return request.getfixturevalue("shared") / "cases"
+    return rebuild(tmp_path_factory.mktemp("cases"))
 
 
 @pytest.fixture
-def cases(shared):
-    return shared / "cases"
+def fuse(cases, cli, tmp_path):
+    """Run `fuse` on words of which those with a slash are wildcards over the cases, and open the result."""
+
+    def run(words, method="gsa"):
+        words = [part for word in words.split() for part in (sorted(cases.glob(word)) if "/" in word else [word])]
+        output = tmp_path / f"{len(list(tmp_path.iterdir()))}.tif"
+        code, _, run.said = cli("fuse", *words, "-o", output, "--method", method)
+        assert code == 0, run.said
+        return formats.read(output).cube
+
+    return run
 
 
 @pytest.mark.parametrize(
-    ("pattern", "reference", "scale", "tolerance"),
+    ("words", "reference", "scale"),
     [
-        ("enmap/L2A*", "clean/hs3.tif", 1e-4, 6e-5),
-        ("enmap/L2A/*.XML", "clean/hs3.tif", 1e-4, 6e-5),
-        ("enmap/*.ZIP", "clean/hs3.tif", 1e-4, 6e-5),
-        ("vrt/cube.vrt", "clean/hs3.tif", 1, 0),
-        ("netcdf/EMIT*", "clean/hs3.tif", 1e-4, 1e-7),
-        ("netcdf/xarray.nc", "clean/hs3.tif", 1, 0),
-        ("prisma_exports/snap.dim", "clean/hs.tif", 1, 0),
-        ("prisma_exports/*/*FULL.[th]*", "clean/hs.tif", 1, 0),
-        ("jp2/*MS*.JP2", "jp2/ms.tif", 1, 0),
-        ("jp2/*_P_*.JP2", "jp2/p.tif", 1, 0),
-        ("hyperion/EO1H*", "hyperion/stack.tif", 1, 0),
-        ("landsat/*.tar", "landsat/L1", 1, 0),
+        ("enmap/L2A clean/pan3.tif", CLEAN3, 1e-4),
+        ("enmap/L2A_bsq clean/pan3.tif", CLEAN3, 1e-4),
+        ("enmap/L2A/*.XML clean/pan3.tif", CLEAN3, 1e-4),
+        ("enmap/*.ZIP clean/pan3.tif", CLEAN3, 1e-4),
+        ("enmap/L1C/*SPECTRAL* clean/pan3.tif", CLEAN3, 1e-4),
+        ("vrt/cube.vrt clean/pan3.tif", CLEAN3, 1),
+        ("netcdf/EMIT* clean/pan3.tif", CLEAN3, 1e-4),
+        ("netcdf/xarray.nc clean/pan3.tif", CLEAN3, 1),
+        ("prisma_exports/snap.dim clean/pan.tif", CLEAN, 1),
+        ("prisma_exports/tif/*FULL.tif clean/pan.tif", CLEAN, 1),
+        ("prisma_exports/envi/*IR.hdr clean/pan.tif", CLEAN, 1),
+        ("prisma_exports/slots.hdr clean/pan.tif", CLEAN, 1),
+        ("prisma_exports/slots.dat clean/pan.tif --wavelengths prisma_exports/slots.txt", CLEAN, 1),
+        ("jp2/*.JP2", "jp2/ms.tif jp2/p.tif", 1),
+        ("landsat/*.tar", "landsat/L1", 1),
     ],
 )
-def test_a_download_reads_as_its_reference(cases, pattern, reference, scale, tolerance):
-    expected, paths = formats.read(cases / reference).cube, list(cases.glob(pattern))
-    assert paths
-    for path in paths:
-        cube = formats.read(path).cube
-        assert_values(cube, expected.data[:] * scale, tolerance)
-        assert expected.wavelengths is None or cube.wavelengths == pytest.approx(expected.wavelengths, abs=0.01)
-        assert "EMIT" in path.name or cube.grid.transform == expected.grid.transform
+def test_a_download_gives_the_result_of_its_reference(fuse, words, reference, scale):
+    result = fuse(words)
+    assert "Warning" not in fuse.said
+    expected = fuse(reference)
+    values = expected.data[:]
+    assert np.abs(result.data[:] / scale - values).mean((1, 2)).max() < 1e-3 * values.mean()
+    assert result.grid.transform == expected.grid.transform
+    assert expected.wavelengths is None or result.wavelengths == pytest.approx(expected.wavelengths, abs=0.01)
 
 
-def test_enmap_level_1c_has_a_gain_for_each_band(cases):
-    with rasterio.open(next(cases.glob("enmap/L1C/*SPECTRAL*"))) as source:
-        counts = source.read(2)
-    np.testing.assert_allclose(
-        formats.read(cases / "enmap/L1C").cube.data[1], counts * 1.959639443e-5 - 0.03911764706, atol=1e-7
+def test_prismareads_three_files_are_as_good_as_the_clean_pair(cases, fuse):
+    result, clean = fuse("prisma_exports/tif/*[RN].tif", "inject"), fuse(CLEAN, "inject")
+    truth = formats.read(cases / "clean/truth.tif").cube.data[:]
+    inner = np.s_[:, 6 : result.data.shape[1] - 6, 6 : result.data.shape[2] - 6]
+    assert psnr(result.data[inner], truth[inner]) > psnr(clean.data[inner], truth[inner]) - 0.2
+
+
+def test_arrays_and_a_tiff_for_each_band(cases, fuse):
+    cube, pan = (formats.read(cases / f"clean/{name}.tif").cube.data[:] for name in ("hs", "pan"))
+    np.testing.assert_allclose(fuse("arrays/*.npy").data[:], pansharpen(cube, pan, method="gsa"), rtol=1e-5)
+    with h5py.File(cases / "arrays/test_multiExm.h5") as file:
+        second = pansharpen(file["ms"][1], file["pan"][1], method="gsa")
+    np.testing.assert_allclose(fuse("arrays/*.h5 --image 2").data[:], second, rtol=1e-5)
+    assert "Warning" not in fuse.said
+    folder, stack = (fuse(f"hyperion/{name} hyperion/EO1A*", "mtf-glp").data[:] for name in ("EO1H*", "stack.tif"))
+    order = np.argsort(formats.read(next(cases.glob("hyperion/EO1H*"))).cube.wavelengths)
+    np.testing.assert_allclose(folder, stack[order], rtol=1e-5)
+
+
+def test_landsat_level_2_says_that_it_is_in_counts_and_has_its_ndvi_once_scaled(fuse):
+    for flag in ("", "--calibrate"):
+        red, infrared = fuse(f"landsat/L2_with_B8 {flag}").data[3:5]
+        right = np.mean((infrared - red) / (infrared + red)) == pytest.approx(0.5, abs=0.02)
+        assert (right, "stays in counts" in fuse.said) == (bool(flag), not flag)
+
+
+def test_prismas_six_flagged_pixels_leave_the_others_as_without_them(cases, fuse):
+    product = formats.read(next(cases.glob("prisma_flags/*")))
+    truth, flagged = formats.read(cases / "clean/truth3.tif").cube.data[:] / 20_000, np.isnan(product.cube.data[:])
+    result = fuse("prisma_flags/*", "inject").data[:]
+    mended = np.where(flagged, plain_degrade(truth, 6), product.cube.data[:])
+    clean = pansharpen(mended, product.pan, product.cube.wavelengths, method="inject")
+    assert (flagged.sum(), np.isnan(result).sum()) == (6, 6 * 36)
+    bands = flagged.any((1, 2))
+    assert (
+        psnr(result[bands], truth[bands]) > psnr(np.where(np.isnan(result), np.nan, clean)[bands], truth[bands]) - 0.5
     )
 
 
-def test_several_files_arrays_and_slots_give_the_clean_pair(cases):
-    cube, pan = (formats.read(cases / f"clean/{name}.tif").cube for name in ("hs", "pan"))
-    for pattern in ("prisma_exports/tif/*[RN].tif", "prisma_exports/envi/*[RN].hdr", "arrays/*.npy"):
-        product = formats.read_several(sorted(cases.glob(pattern)))
-        assert_values(product.cube, cube.data[:])
-        assert_values(product.pan, pan.data[:])
-    slots = formats.read(cases / "prisma_exports/slots.hdr").cube
-    np.testing.assert_array_equal(slots.data[np.argsort(slots.wavelengths)], cube.data[:])
-    listed = formats.read_wavelengths(cases / "prisma_exports/slots.txt", empty_slots=True)
-    assert listed.tolist() == [0, 0, 0, *slots.wavelengths]
+@pytest.mark.parametrize("dtype", ["uint16", "int16"])
+def test_a_plain_read_of_an_integer_export_has_the_right_ndvi(fuse, dtype):
+    exact, stored = fuse("export/hs.tif export/pan.tif"), fuse(f"export/hs.tif export/pan.tif --dtype {dtype}")
+    bands = [int(np.abs(exact.wavelengths - centre).argmin()) for centre in (665, 842)]
+    with rasterio.open(stored.files[0]) as source:
+        plain = source.read([band + 1 for band in bands]).astype(float)
+        assert (set(source.scales), source.tags()["start_time"]) == ({1e-4}, "2022-07-24T10:45:26")
+    lit = exact.data[bands].min(0) > 0
+    ndvi, expected = (np.median((nir - red) / (nir + red)) for red, nir in (plain[:, lit], exact.data[bands][:, lit]))
+    assert ndvi == pytest.approx(expected, abs=0.002)
 
 
-def test_pancollection(cases):
-    with h5py.File(path := cases / "arrays/test_multiExm.h5") as file:
-        assert_values(formats.read(path, image=2).cube, file["ms"][1])
-
-
-def test_landsat_level_2_has_its_ndvi_once_scaled(cases):
-    for calibrate, expected in ((False, 0.21), (True, 0.5)):
-        product = formats.read(cases / "landsat/L2_with_B8", calibrate=calibrate)
-        red, infrared = product.cube.data[3:5]
-        assert np.mean((infrared - red) / (infrared + red)) == pytest.approx(expected, abs=0.02)
-        assert product.pan.data.shape[1] > 80
-
-
-def test_prismas_six_flagged_pixels(cases):
-    assert np.isnan(formats.read(next(cases.glob("prisma_flags/*"))).cube.data[:]).sum() == 6
-
-
-def test_a_semicolon_in_a_cell(cases):
-    lists = [formats.read_wavelengths(path).tolist() for path in cases.glob("texts/bands*")]
-    assert lists == [lists[0]] * 4
+def test_texts_are_read_or_their_line_is_named(cases, cli, fuse, tmp_path):
+    pair = "texts/north_hs.tif texts/north_pan.tif"
+    listed = fuse(f"{pair} --wavelengths texts/bands_semicolon_in_name.csv").wavelengths
+    assert listed.tolist() == np.loadtxt(cases / "texts/bands.txt").tolist()
+    (scene,) = find_scenes([cases / "texts/scenes_note.csv"], tmp_path)
+    assert (scene.hs.name, scene.pan.name, scene.wavelengths) == ("north_hs.tif", "north_pan.tif", None)
+    settings = cases / "texts/settings_comma.json"
+    line = re.split(r",\s*}", settings.read_text())[0].count("\n") + 1
+    code, _, said = cli("fuse", scene.hs, scene.pan, "-o", tmp_path / "a.tif", "--settings", settings)
+    assert (code, f"a comma too many at line {line}," in said) == (2, True)

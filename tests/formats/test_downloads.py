@@ -197,3 +197,64 @@ def test_files_made_from_an_enmap_image_are_scaled_only_if_they_hold_its_counts(
         assert_values(cube, expected, 1e-7)
         assert cube.wavelengths.tolist() == WAVELENGTHS
         assert (cube.mask is None) == (path != tmp_path)
+
+
+@pytest.mark.parametrize("ending", [".GEOTIFF", "_COG.tiff", ".JP2"])
+def test_enmaps_image_and_quality_layers_under_any_suffix(tmp_path, ending):
+    for file in list(enmap(tmp_path).glob("*.TIF")):
+        values = np.nan_to_num(formats.read(file).cube.data[:]).astype("u1") if "QL_" in file.name else COUNTS
+        file.unlink()
+        products.raster(file.with_name(file.stem + ending), values, "JP2OpenJPEG" if ending == ".JP2" else "GTiff")
+    cube = formats.read(tmp_path).cube
+    assert_values(cube, RADIANCE, 1e-7)
+    assert cube.mask.data[0].sum() == 22
+
+
+def test_an_unpacked_order_opens_by_its_top_folder(tmp_path):
+    enmap(tmp_path / "dims_op/ENMAP.HSI.L1C/L1C-01/scene")
+    assert_values(formats.read(tmp_path).cube, RADIANCE, 1e-7)
+
+
+@pytest.mark.parametrize("kind", ["bztar", "xztar"])
+def test_other_compressions_of_a_tar(tmp_path, kind):
+    assert_values(formats.read(products.packed(enmap(tmp_path / "scene"), kind)).cube, RADIANCE, 1e-7)
+
+
+def test_an_ali_product_gives_its_pan(tmp_path):
+    (folder := tmp_path / "EO1A1990262002100110KZ").mkdir()
+    builders.geotiff(folder / f"{folder.name}_B01_L1T.TIF", PAN, pixel=10)
+    for number in (2, 3):
+        builders.geotiff(folder / f"{folder.name}_B{number:02}_L1T.TIF", CUBE[number])
+    (metadata := folder / f"{folder.name}_MTL_L1T.TXT").write_text('SPACECRAFT_ID = "EO1"')
+    for path in (folder, metadata, products.packed(folder)):
+        assert_values(formats.read(path).cube, PAN)
+
+
+@pytest.mark.parametrize("parts", ["VNIR SWIR", "FULL", "VNIR SWIR FULL LATLON"])
+def test_an_export_of_prismaread_opens_by_its_folder_or_a_wildcard(tmp_path, parts):
+    bands = {"VNIR": slice(3), "SWIR": slice(3, 5), "FULL": slice(5), "LATLON": slice(2)}
+    for part in parts.split():
+        builders.geotiff(tmp_path / f"PRS_L2D_HCO_{part}.tif", CUBE[bands[part]], WAVELENGTHS[bands[part]])
+    builders.geotiff(tmp_path / "PRS_L2D_HCO_PAN.tif", PAN, pixel=5)
+    for product in (formats.read(tmp_path), formats.read_several(tmp_path.iterdir())):
+        assert_values(product.cube, CUBE)
+        assert_values(product.pan, PAN)
+
+
+def test_a_zip_of_a_cube_and_its_pan_opens_unless_it_holds_more(tmp_path):
+    (folder := tmp_path / "scene").mkdir()
+    builders.geotiff(folder / "japan.tif", CUBE)
+    builders.envi(folder / "japan_pan.img", PAN, corner=builders.UTM, pixel=5)
+    assert_values(formats.read(products.packed(folder)).pan, PAN)
+    builders.geotiff(folder / "result.tif", PAN, pixel=5)
+    assert_refused(folder, "3 images")
+
+
+def test_numbered_band_files_are_stacked_by_number_and_not_by_spelling(tmp_path):
+    values = builders.pattern((11, 6, 7))
+    files = [builders.geotiff(tmp_path / f"2022_band{number}.tif", band) for number, band in enumerate(values, 1)]
+    assert_values(formats.read(tmp_path).cube, values)
+    cube = formats.read_several(sorted(files)).cube
+    assert_values(cube, values)
+    assert "order of their numbers" in cube.notes[0]
+    assert_values(formats.read_several([files[10], files[3]]).cube, values[[10, 3]])

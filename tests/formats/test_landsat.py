@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from napari_rpnn import formats
+from napari_rpnn import ResultWarning, formats, pansharpen
 from napari_rpnn.errors import InputError
 from tests.formats import builders, products
 from tests.formats.checks import assert_grid, assert_refused, assert_values, cut
@@ -116,3 +116,8 @@ def test_band_files_named_one_by_one_keep_their_metadata(tmp_path):
     assert_values(product.pan, PAN)
     assert (product.cube.wavelengths.tolist(), product.cube.sensor) == ([482, 561, 655], "landsat8")
     assert len(product.cube.notes) == 1
+
+
+def test_calibrating_a_file_that_has_no_such_scale_is_not_passed_over_in_silence(tmp_path, pair):
+    with pytest.warns(ResultWarning, match="hs.tif is not calibrated"):
+        pansharpen(*pair.files(tmp_path), method="exp", calibrate=True)

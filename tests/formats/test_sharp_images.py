@@ -7,6 +7,7 @@ from rasterio.transform import Affine
 
 from napari_rpnn import formats
 from napari_rpnn.errors import Doubt, InputError
+from napari_rpnn.runs.inputs import load_inputs
 from tests.formats import builders, products
 from tests.formats.checks import CUBE, PAN, WAVELENGTHS, assert_grid, assert_refused, assert_values, cut
 
@@ -77,7 +78,8 @@ def reflectance(bands, scaled=True):
 @pytest.mark.parametrize("level", ["L1C", "L2A"])
 def test_a_safe_folder_its_metadata_or_its_zip(tmp_path, level):
     folder = products.sentinel2(tmp_path, level)
-    for path in (folder, next(folder.glob("MTD*")), next(folder.glob("*/*/IMG_DATA")), products.packed(folder)):
+    parts = (next(folder.glob(name)) for name in ("MTD*", "*.safe", "*/*/IMG_DATA"))
+    for path in (folder, *parts, products.packed(folder)):
         product = formats.read(path)
         assert_values(product.cube, reflectance(COARSE), 1e-8)
         assert_values(product.pan, reflectance(SHARP), 1e-8)
@@ -85,10 +87,22 @@ def test_a_safe_folder_its_metadata_or_its_zip(tmp_path, level):
         assert product.cube.wavelengths.tolist() == [704.1, 740.5, 782.8, 864.7, 1613.7, 2185.7]
         assert product.pan.wavelengths.tolist() == [492.4, 559.8, 664.6, 832.8]
         assert formats.claims(path)
-    mask = product.pan.mask
-    assert (mask and np.flatnonzero(mask.data[0, 0]).tolist()) == ([3, 8, 9] if level == "L2A" else None)
-    band = next(folder.rglob("T33*_B08*.jp2"))
-    assert_values(formats.read(band).cube, reflectance(["08"]), 1e-8)
+    band = formats.read(next(folder.rglob("T33*_B08*.jp2"))).cube
+    assert_values(band, reflectance(["08"]), 1e-8)
+    for raster in (product.cube, product.pan, band):
+        assert np.flatnonzero(raster.mask.data[0, 0]).tolist() == ([1, 3, 8, 9] if level == "L2A" else [2])
+
+
+def test_sentinel2_sharpens_with_its_10_m_bands_in_any_order_or_by_a_wildcard(tmp_path):
+    folder = products.sentinel2(tmp_path, "L1C")
+    cube, bands = builders.geotiff(tmp_path / "cube.tif", CUBE[:, :8, :12]), next(folder.glob("*/*/IMG_DATA"))
+    products.raster(bands / "T33UUB_20220724T102021_TCI.jp2", builders.pattern((3, 24, 36), "u1"), "JP2OpenJPEG", 10)
+    for hs, pan in ((cube, folder), (folder, cube), ([cube, *bands.iterdir()], None)):
+        assert load_inputs(hs, pan, None, None, {}).scene.sharp.shape == (4, 24, 36)
+    product = formats.read_several(bands.iterdir())
+    assert_values(product.cube, reflectance(COARSE), 1e-8)
+    assert "60 m bands are left out" in " ".join(product.cube.notes)
+    assert len(formats.read_several([*bands.glob("*B0[12389]*")]).cube.data) == 2
 
 
 @pytest.mark.parametrize("name", ["B{}.tif", "T33UUB_20170527T102021_B{}.tiff", "2023_Sentinel-2_L2A_B{}_(Raw).tiff"])

@@ -137,3 +137,12 @@ def test_a_mangled_list_is_read_or_refused(text, seed):
             continue
         assert values.ndim == 1
         assert ((values > 0) & np.isfinite(values)).all()
+
+
+@pytest.mark.parametrize("title", ["", "band wavelength\n"])
+@pytest.mark.parametrize("first", [0, 1, 8])
+def test_a_band_number_before_a_space_is_not_taken_for_thousands(title, first):
+    for centres in ([450.5, 550, 650.25], [450, 950, 1650, 2200]):
+        rows = "".join(f"{number} {centre}\n" for number, centre in enumerate(centres, first))
+        assert formats.parse_wavelengths(title + rows).tolist() == centres
+    assert formats.parse_wavelengths("865\n1 610\n2 200").tolist() == [865, 1610, 2200]

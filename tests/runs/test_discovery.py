@@ -21,6 +21,7 @@ def test_downloads_and_scenes_of_several_files_are_found(tmp_path):
         "c/en/ENMAP01-QL_VNIR.TIF", f"c/{safe}/MTD_MSIL2A.xml", "d/field_cube.nc", "d/field_rgb.jpg", "d/look.png",
         f"e/{hyperion}/{hyperion}_B008_L1T.TIF", "e/EO1A1990262002100110KZ_B01_L1T.TIF", "f/s.dim", "f/s.data/b.hdr",
         "g/IMG_MS_R1C1.JP2", "g/IMG_P_R1C1.JP2", "LC08_X.tar", "h/town_hs.tif", "h/T33UUB_20170527T102021_B02.jp2",
+        "i/EO1H0010012003001/EO1H0010012003001_B008.TIF", "i/EO1A0010012003001/EO1A0010012003001_B01.TIF",
     )  # fmt: skip
     for name in names:
         (tmp_path / name).parent.mkdir(exist_ok=True, parents=True)
@@ -31,6 +32,7 @@ def test_downloads_and_scenes_of_several_files_are_found(tmp_path):
         "en": ["c/en", f"c/{safe}"],
         "field": ["d/field_cube.nc", "d/field_rgb.jpg"],
         hyperion: [f"e/{hyperion}", "e/EO1A1990262002100110KZ_B01_L1T.TIF"],
+        "EO1H0010012003001": ["i/EO1H0010012003001", "i/EO1A0010012003001/EO1A0010012003001_B01.TIF"],
         "s": ["f/s.dim", None],
         "IMG_R1C1": ["g/IMG_MS_R1C1.JP2", "g/IMG_P_R1C1.JP2"],
         "town": ["h/town_hs.tif", "h"],

@@ -25,6 +25,7 @@ from napari_rpnn.scene.raster import Product, Raster
 
 MAX_UNPACKED_BYTES = 16 << 30
 MAX_MEMBERS = 10_000
+TAR_SUFFIXES = (".tar", ".tar.gz", ".tgz", ".tar.bz", ".tar.bz2", ".tar.xz")
 _PREFIX = "napari-rpnn-unpacked-"
 #: A file's name, its size, and the function that opens it.
 _Member = tuple[str, int, Callable[[], Any]]
@@ -33,7 +34,7 @@ _Member = tuple[str, int, Callable[[], Any]]
 def is_archive(path: Path) -> bool:
     with path.open("rb") as file:
         start = file.read(262)
-    tar = start[257:] == b"ustar" or path.name.lower().endswith((".tar", ".tar.gz", ".tgz"))
+    tar = start[257:] == b"ustar" or path.name.lower().endswith(TAR_SUFFIXES)
     return tar or start.startswith((b"PK\3\4", b"PK\5\6"))
 
 

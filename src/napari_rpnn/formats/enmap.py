@@ -19,7 +19,7 @@ from napari_rpnn.scene.raster import Product, Raster
 
 _FILE = re.compile(
     r"(?P<scene>(?!\.).*?)(?:METADATA\.XML|SPECTRAL_IMAGE(?P<detector>_VNIR|_SWIR)?(?:_COG)?(?P<derived>[^.]*)"
-    r"\.(?:TIFF?|BSQ|BIL|BIP|IMG|DAT|JP2|HDR))",
+    r"\.(?:(?:GEO)?TIFF?|BSQ|BIL|BIP|IMG|DAT|JP2|HDR))",
     re.IGNORECASE,
 )
 _MASK_LAYERS = {
@@ -105,7 +105,8 @@ def _with_quality(cube: Raster, image: Path, scene: str, detector: str) -> Raste
     """Make each band's defective pixels nodata, and join clouds, their shadows and saturation into the mask."""
 
     def layer(name: str) -> list[Path]:
-        return find_beside(image, *(f"{scene}QL_{name}{end}" for end in (".TIF", "_COG.TIF", "_COG.TIFF")))[:1]
+        ends = (".TIF", ".TIFF", ".GEOTIFF", "_COG.TIF", "_COG.TIFF", ".JP2", ".HDR")
+        return find_beside(image, *(f"{scene}QL_{name}{end}" for end in ends))[:1]
 
     for file in layer(f"PIXELMASK{detector}"):
         if (defects := open_image(file).data).shape == cube.data.shape:

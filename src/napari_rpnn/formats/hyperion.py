@@ -1,4 +1,4 @@
-"""EO-1 Hyperion: a folder with one GeoTIFF for each band."""
+"""EO-1 Hyperion, and the PAN of ALI on the same satellite: each a folder with one GeoTIFF for each band."""
 
 import re
 from collections.abc import Sequence
@@ -28,8 +28,22 @@ def is_hyperion(path: Path) -> bool:
     return bool((match := _FILE.fullmatch(path.name)) and not match["band"])
 
 
+def is_ali(path: Path) -> bool:
+    """Check for a folder of ALI's bands and nothing else, or for its MTL file."""
+    if path.is_dir():
+        scenes = {file.name[:17] for file in path.iterdir() if not file.name.startswith((".", "README"))}
+        return len(scenes) == 1 and bool(find_ali_pan(scenes.pop(), path))
+    return path.match("EO1A*_MTL*") and bool(find_ali_pan(path.name, path.parent))
+
+
+def read_ali(path: Path) -> Product:
+    """Open the PAN."""
+    pan = find_ali_pan("", path) if path.is_dir() else find_ali_pan(path.name, path.parent)
+    return Product(open_image(pan or path))
+
+
 def find_ali_pan(scene: str, folder: Path) -> Path | None:
-    """Find in a folder the ALI band 1 of the same path, row and day as the Hyperion product called `scene`."""
+    """Find in a folder the ALI band 1 of the same path, row and day as the product called `scene`."""
     pattern = re.compile(rf"EO1A{re.escape(scene[4:17])}\w*_B01(_\w+)?\.TIFF?", re.IGNORECASE)
     return next((file for file in sorted(folder.iterdir()) if pattern.fullmatch(file.name)), None)
 

@@ -67,10 +67,10 @@ def _likely_cause(path: Path) -> str | None:
 
 
 def open_mask(layers: Sequence[tuple[Path, Callable[[np.ndarray], np.ndarray]]]) -> Raster | None:
-    """Join quality layers of one grid into a mask of 0 and 1. Each comes with the test of its integer values."""
+    """Join quality layers of one grid into a mask of 0 and 1. Each comes with the test of its first band."""
     if not layers:
         return None
-    stack = stack_band_files(layers[0][0].name, [functools.partial(open_image, path) for path, _ in layers])
+    stack = stack_rasters(layers[0][0].name, [take_bands(open_image(path), np.array([0])) for path, _ in layers])
 
     def values(_: int, rows: slice, cols: slice) -> np.ndarray:
         flags = np.nan_to_num(stack.data[:, rows, cols]).astype(np.int32)

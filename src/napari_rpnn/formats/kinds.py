@@ -3,24 +3,26 @@
 from pathlib import Path
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.formats.archives import is_archive
+from napari_rpnn.formats.archives import TAR_SUFFIXES, is_archive
 from napari_rpnn.formats.enmap import is_enmap
 from napari_rpnn.formats.hdf5 import HDF5_MAGIC
-from napari_rpnn.formats.hyperion import is_hyperion
+from napari_rpnn.formats.hyperion import is_ali, is_hyperion
 from napari_rpnn.formats.images import is_envi
 from napari_rpnn.formats.landsat import is_landsat
 from napari_rpnn.formats.sentinel2 import is_sentinel2
+from napari_rpnn.formats.several import are_one_scene
 from napari_rpnn.formats.snap import is_snap
 
 _VENDORS = {
     "sentinel2": is_sentinel2,
     "enmap": is_enmap,
     "hyperion": is_hyperion,
+    "ali": is_ali,
     "landsat": is_landsat,
     "snap": is_snap,
 }
 _SIGNATURES = {HDF5_MAGIC: "hdf5", b"MATLAB": "mat", b"\x93NUMPY": "npy", b"CDF\1": "netcdf3", b"CDF\2": "netcdf3"}
-_PRODUCT_SUFFIXES = (".he5", ".zip", ".tar", ".tgz", ".dim", ".nc", ".h5", ".mat")
+_PRODUCT_SUFFIXES = (".he5", ".zip", ".dim", ".nc", ".h5", ".mat", *TAR_SUFFIXES)
 _IMAGE_SUFFIXES = (".tif", ".tiff", ".jp2", ".hdr", ".vrt", ".npy", ".img", ".ntf")
 
 
@@ -43,7 +45,7 @@ def kind_of(path: Path) -> str:
 def list_images(folder: Path) -> list[Path]:
     """List by their names the images and packed products in a folder, naming ENVI's by their headers."""
     files = [file for file in sorted(folder.iterdir()) if not file.name.startswith(".") and file.is_file()]
-    files = [file for file in files if file.name.lower().endswith((*_PRODUCT_SUFFIXES, ".tar.gz", *_IMAGE_SUFFIXES))]
+    files = [file for file in files if file.name.lower().endswith(_PRODUCT_SUFFIXES + _IMAGE_SUFFIXES)]
     tiffs = {name for file in files if file.suffix.lower().startswith(".tif") for name in (file.name, file.stem)}
     files = [file for file in files if file.suffix.lower() != ".hdr" or file.stem not in tiffs]
     described = {file.stem.lower() for file in files if file.suffix.lower() == ".hdr"}
@@ -54,10 +56,15 @@ def list_images(folder: Path) -> list[Path]:
     ]
 
 
-def find_inside(folder: Path, depth: int) -> Path:
-    """Return the one product in a folder or up to `depth` folders below it, or else its one image."""
+def find_inside(folder: Path, packed: bool = False, depth: int = 6) -> list[Path]:
+    """Return the one product in a folder or up to `depth` folders below it, or else the images of its one scene.
+
+    The search ends at the first level that holds any, unless the folder was `packed` in an archive.
+    """
     found, level = list[Path](), [folder]
     for _ in range(depth):
+        if found and not packed:
+            break
         found += [file for parent in level for file in list_images(parent)]
         below = [e for parent in level for e in sorted(parent.iterdir()) if e.is_dir() and e.suffix != ".data"]
         level = [entry for entry in below if kind_of(entry) == "folder"]
@@ -67,8 +74,8 @@ def find_inside(folder: Path, depth: int) -> Path:
         raise InputError(
             f"{folder.name} holds no image, and no PRISMA, EnMAP, Sentinel-2, Landsat or Hyperion product."
         )
-    if len(found) > 1:
+    if len(found) > 1 and not are_one_scene(found):
         names = ", ".join(entry.name for entry in found[:3]) + ", ..." * (len(found) > 3)
-        way = "name those that you want" if depth == 1 else "unpack it, and name those that you want"
+        way = "unpack it, and name those that you want" if packed else "name those that you want"
         raise InputError(f"{folder.name} holds {len(found)} images ({names}) that are not one known product: {way}.")
-    return found[0]
+    return found

@@ -10,12 +10,13 @@ from napari_rpnn.errors import Doubt, InputError
 from napari_rpnn.formats import record
 from napari_rpnn.formats.mat_variables import Variable
 from napari_rpnn.formats.units import BandMetadata, parse_bands
-from napari_rpnn.scene.axes import BandAxis, find_band_axis, size_mismatch
+from napari_rpnn.scene.axes import MAX_SHARP_BANDS, BandAxis, find_band_axis, size_mismatch
 from napari_rpnn.scene.raster import MAX_BANDS, Product, Raster
 
 # Each role's names in lower case without underscores, the likeliest first.
 CUBE_NAMES = ("imslr", "ihslr", "hsim", "lrhs", "lrhsi", "hslr", "mslr", "ihs", "hs", "hsi", "ms", "ims", "cube")
 PAN_NAMES = ("ipan", "pcim", "pan", "panim", "panchromatic")
+SHARP_NAMES = (*PAN_NAMES, "hrmsi", "hrms", "msi", "rgb", "sharp")
 TRUTH_NAMES = ("igt", "gt", "iref", "ref", "reference", "truth", "groundtruth", "hrhs", "hrhsi")
 CENTRE_NAMES = r"(band|cent(er|re|ral))?_?(wavelengths?|wave|wvl|wls?|lambdas?|cwl?|cent(er|re)s)_?(nm|um)?"
 
@@ -53,7 +54,7 @@ def read_mat(path: Path, found: list[Variable], pan_shape: Sequence[int] | None 
     bands = parse_bands(name, count, centres.values(), None, widths) if centres else BandMetadata()
     bands = bands.otherwise(record.recorded_bands(ours, name, count))
     notes: list[str] = []
-    if pan and not (_key(cube) in CUBE_NAMES and _key(pan) in PAN_NAMES):
+    if pan and not (_key(cube) in CUBE_NAMES and _key(pan) in SHARP_NAMES):
         note = f"In {name}, {cube.name} is taken as the cube and {pan.name} as the PAN."
         notes.append(Doubt(note) if len(images) > 2 else note)
     elif not pan and len(images) > 1 and _key(cube) not in CUBE_NAMES:
@@ -93,6 +94,8 @@ def _pair(name: str, images: list[Variable]) -> tuple[Variable, Variable | None]
     """Pick the cube, or the lone image, and the PAN."""
     flat = [image for image in images if 1 in (image.shape[0], image.shape[2])]
     pan = _named([image for image in flat if image.shape[2] == 1], PAN_NAMES)
+    if pan is None and (known := _named(images, CUBE_NAMES)):
+        pan = _named([v for v in images if 1 < v.shape[2] <= MAX_SHARP_BANDS and _coarser(known, v)], SHARP_NAMES)
     cubes = [image for image in images if image is not pan and (image not in flat or _key(image) in CUBE_NAMES)]
     if not cubes:
         others = [image for image in flat if image is not pan]

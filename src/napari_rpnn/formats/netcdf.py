@@ -13,7 +13,7 @@ from napari_rpnn.errors import Doubt, InputError
 from napari_rpnn.formats.datasets import COL_DIMENSION, ROW_DIMENSION, NamedArray, coordinate_grid, find_list
 from napari_rpnn.formats.hdf5 import attribute_text
 from napari_rpnn.formats.images import stack_rasters, take_bands
-from napari_rpnn.formats.mat import CENTRE_NAMES, CUBE_NAMES, PAN_NAMES, TRUTH_NAMES
+from napari_rpnn.formats.mat import CENTRE_NAMES, CUBE_NAMES, PAN_NAMES, SHARP_NAMES, TRUTH_NAMES
 from napari_rpnn.formats.units import parse_bands
 from napari_rpnn.scene.axes import find_band_axis
 from napari_rpnn.scene.lazy import LazyCube
@@ -40,10 +40,14 @@ def read_netcdf(
     """Open the cube, and any PAN and truth. `image` is a variable's name, or a number from 1 along a fourth axis."""
     name, notes = path.name, list[str]()
     images = [a for a in arrays if a.array.dtype.kind in "iuf" and 2 <= a.array.ndim <= 4]
-    images = [a for a in images if min(a.array.shape[-2:]) > 1 and not re.fullmatch(_NOT_IMAGES, a.key)]
+    images = [a for a in images if min(a.array.shape[-2:]) > 1 or (a.key in PAN_NAMES and a.array.ndim > 2)]
+    images = [a for a in images if not re.fullmatch(_NOT_IMAGES, a.key)]
     if not images:
         raise InputError(f"{name} holds no image: none of its variables is a cube or a PAN.")
     pan = _named(images, PAN_NAMES) if len(images) > 1 else None
+    if pan is None and (known := _named(images, _CUBES)):  # An RGB image of the cube's own size is a preview.
+        larger = [a for a in images if len(set(a.array.shape[-3:]) - set(known.array.shape[-3:])) > 1]
+        pan = _named(larger, SHARP_NAMES)
     parts = _choose(name, [a for a in images if a is not pan or isinstance(image, str)], image, notes)
     pan = None if pan is parts[0] else pan
     count = parts[0].array.shape[0] if parts[0].array.ndim == 4 else 1
@@ -58,6 +62,8 @@ def read_netcdf(
     def opened(variable: NamedArray, title: str, size: Sequence[int] | None) -> Raster:
         if variable.array.ndim == 4 and variable.array.shape[0] < number:
             raise InputError(f"{name} has no image {number} in {variable.path}.")
+        if pan and not any(variable.dims) and variable.array.ndim == pan.array.ndim == 4 and 1 in pan.array.shape[1::2]:
+            variable = replace(variable, dims=("", "y", "x") if pan.array.shape[1] == 1 else ("y", "x", ""))
         return _open_variable(path, title, arrays, variable, number - 1, size)
 
     sharp = opened(pan, f"{pan.path} in {name}", None) if pan else None

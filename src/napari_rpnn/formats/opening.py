@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -21,11 +21,14 @@ from napari_rpnn.formats.offline import driver_of
 from napari_rpnn.formats.several import merge_products, without_companions
 from napari_rpnn.scene.raster import Product
 
-_PACKED_PRODUCT = re.compile(r"\.he5$|\.SAFE/|_B(8A|02)(_\d0m)?\.(jp2|tif)$|_MTL[._]|EO1H|ENMAP|SPECTRAL_IMAGE", re.I)
+_PACKED_PRODUCT = re.compile(
+    r"\.he5$|\.SAFE/|_B(8A|02)(_\d0m)?\.(jp2|tif)$|_MTL[._]|EO1[AH]|ENMAP|SPECTRAL_IMAGE", re.I
+)
 _DOWNLOAD = re.compile(r"(PRS_L[12]|S2[A-D]_|ENMAP|EMIT|L[CE]0).*\.(he5|zip|nc|tar)|.*\.vrt", re.IGNORECASE)
-_BAND_FILE_READERS = (
+_BAND_FILE_READERS: tuple[tuple[Callable[..., list[Path]], Callable[..., Product]], ...] = (
     (landsat.landsat_bands_among, landsat.read_landsat),
     (hyperion.hyperion_bands_among, hyperion.read_hyperion),
+    (sentinel2.sentinel2_bands_among, lambda folder, *_: sentinel2.read_sentinel2(folder, named=True)),
 )
 _PathLike = str | os.PathLike[str]
 
@@ -107,13 +110,18 @@ def _read_kind(path: Path, kind: str, options: _Options) -> Product:
             return enmap.read_enmap(path)
         case "hyperion":
             return hyperion.read_hyperion(path, options.calibrate)
+        case "ali":
+            return hyperion.read_ali(path)
         case "landsat":
             return landsat.read_landsat(path, options.calibrate)
         case "snap":
             return snap.read_snap(path)
         case "folder":
-            with reading((inside := find_inside(path, depth=1 if options.archives_left == 2 else 6)).name):
-                return _read(inside, options)
+            first, *others = find_inside(path, packed=options.archives_left < 2)
+            if others:
+                return read_several([first, *others], image=options.image, calibrate=options.calibrate)
+            with reading(first.name):
+                return _read(first, options)
         case "archive":
             if not options.archives_left:
                 raise InputError(f"{name} lies inside two other archives: unpack them first.")
@@ -156,7 +164,7 @@ def claims(path: _PathLike) -> bool:
                 product = read(path)
                 return bool(product.pan or product.cube.grid or product.cube.wavelengths is not None)
             case "folder":
-                return kind_of(find_inside(path, depth=1)) in ("sentinel2", "enmap", "hyperion", "landsat")
+                return kind_of(find_inside(path, depth=1)[0]) in ("sentinel2", "enmap", "hyperion", "ali", "landsat")
             case kind:
                 return kind != "npy"
     except Exception:

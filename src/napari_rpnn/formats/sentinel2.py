@@ -1,6 +1,7 @@
 """Sentinel-2: a .SAFE folder at level 1C or 2A, or a folder of band files."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -30,24 +31,39 @@ _FILE = re.compile(
 _NAMED = re.compile(r"T\d\d[A-Z]{3}_\d{8}T|(?<![A-Z\d])S2[A-D]?_|Sentinel.?2", re.IGNORECASE)
 _METADATA = "MTD_MSIL[12][AC].xml"
 _NODATA, _SATURATED = 0, 65535
-#: In level 2A's scene classification: cloud shadow, and cloud of medium and high probability.
-_CLOUD_CLASSES = (3, 8, 9)
+#: In level 2A's scene classification: saturated or defective, cloud shadow, and cloud of medium and high probability.
+_MASKED_CLASSES = (1, 3, 8, 9)
 
 
 def is_sentinel2(path: Path) -> bool:
     """Check for a product's folder or metadata, or for one band's file under its delivered name."""
     if not path.is_dir():
-        return path.match(_METADATA) or bool(_FILE.fullmatch(path.name) and _NAMED.search(path.name))
+        described = path.match(_METADATA) or path.match("*.SAFE/manifest.safe")
+        return described or bool(_FILE.fullmatch(path.name) and _NAMED.search(path.name))
     files = _band_files(path)
     named = any(_NAMED.search(file.name) or match["band"].upper() == "8A" for file, match in files)
     sharp = {"02", "03", "04", "08"} <= (bands := {match["band"] for _, match in files}) and len(bands) < 10
     return named or sharp or path.suffix.upper() == ".SAFE" or bool(files and _NAMED.search(path.name))
 
 
-def read_sentinel2(path: Path) -> Product:
-    """Open the 20 m bands as the cube and the 10 m bands as the sharp image, or else the bands that there are."""
+def sentinel2_bands_among(paths: Sequence[Path]) -> list[Path]:
+    """Pick a folder's band files and its true-colour picture, if a wildcard has named all its bands of three sizes."""
+    for folder in dict.fromkeys(path.parent for path in paths if _FILE.fullmatch(path.name) and path.exists()):
+        files = {file: int(match["band"].strip("Aa")) for file, match in _band_files(folder)}
+        if files.keys() <= set(paths) and {1, 2, 11} <= set(files.values()) and is_sentinel2(folder):
+            others = re.compile(r"(.*_)?(TCI|SCL|AOT|WVP)(_\d0m)?\.\w+")
+            return [*files, *(path for path in paths if path.parent == folder and others.fullmatch(path.name))]
+    return []
+
+
+def read_sentinel2(path: Path, named: bool = False) -> Product:
+    """Open the 20 m bands as the cube and the 10 m bands as the sharp image, or else the bands that there are.
+
+    If the user has `named` all the files, a note says that some are left out.
+    """
     if match := None if path.is_dir() else _FILE.fullmatch(path.name):
-        return Product(_band(path, match["band"].upper().zfill(2), _find_metadata(path.parent)))
+        lone = _band(path, match["band"].upper().zfill(2), _find_metadata(path.parent))
+        return Product(replace(lone, mask=_clouds(path, match["scene"])))
     folder = path if path.is_dir() else path.parent
     found = sorted(_band_files(folder), key=lambda entry: -int(entry[1]["metres"] or 0))
     if len(scenes := {match["scene"] for _, match in found}) > 1:
@@ -59,13 +75,21 @@ def read_sentinel2(path: Path) -> Product:
     metadata = _find_metadata(folder)
     product = sort_by_pixel_size([_band(files[band], band, metadata) for band in wanted if band in files])
     missing = ", ".join(f"B{band}" for band in wanted if band not in files)
-    notes = (f"{folder.name} lacks {missing}.",) if missing and product.pan else ()
-    cube = replace(product.cube, name=folder.name, notes=product.cube.notes + notes)
-    classes = sorted(file for file in _files(folder) if re.fullmatch(r"(.*_)?SCL(_20m)?\.(jp2|tiff?)", file.name))
-    mask = open_mask([(file, partial(np.isin, test_elements=_CLOUD_CLASSES)) for file in classes[:1]])
-    if product.pan is None:
-        return Product(replace(cube, mask=mask))
-    return Product(cube, replace(product.pan, name=f"the 10 m bands of {folder.name}", mask=mask))
+    notes = [f"{folder.name} lacks {missing}."] if missing and product.pan else []
+    notes += ["Sentinel-2's 60 m bands are left out."] * named
+    mask = _clouds(found[-1][0], "")
+    cube = replace(product.cube, name=folder.name, notes=(*product.cube.notes, *notes), mask=mask)
+    return Product(cube, product.pan and replace(product.pan, name=f"the 10 m bands of {folder.name}", mask=mask))
+
+
+def _clouds(band: Path, scene: str) -> Raster | None:
+    """Open the scene classification of level 2A, or else the opaque clouds of level 1C, given a band's file."""
+    folder = band.parent.parent if band.parent.match("R[126]0m") else band.parent
+    classes = re.compile(re.escape(scene) + r"(.*_)?SCL(_20m)?\.(jp2|tiff?)")
+    layers = [(file, _MASKED_CLASSES) for file in _files(folder) if classes.fullmatch(file.name)]
+    opaque = folder.parent.glob("QI_DATA/MSK_CLASSI_B00.jp2") if folder.name == "IMG_DATA" else ()
+    found = [*layers, *((file, (1,)) for file in opaque)]
+    return open_mask([(file, partial(np.isin, test_elements=values)) for file, values in found[:1]])
 
 
 def _files(folder: Path) -> list[Path]:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,26 +14,57 @@ from napari_rpnn.formats.images import on_one_grid, stack_rasters, take_bands
 from napari_rpnn.scene.raster import Product, Raster
 
 _EARTH_RADIUS = 6_371_000.0
-_SIDECAR = re.compile(r".*(\.(wvl|aux\.xml|tfw|j[2g]w|pgw|wld|prj|ovr|msk|sta)|_ANG\.txt|_stac\.json)", re.IGNORECASE)
+_SIDECAR = re.compile(
+    r".*(\.(wvl|aux\.xml|tfw|j[2g]w|pgw|wld|prj|ovr|msk|sta|imd|rpb)|_ANG\.txt|_stac\.json)", re.IGNORECASE
+)
 _ANCILLARY = re.compile(
-    r"L[COETM]0\d_.*_(B?QA|ST|[SV][AZ]A|VCID|thumb)[_.].*|ENMAP.*-(QL_|HISTORY).*|T\d\d.*_(SCL|AOT|WVP)_\d0m\..*",
+    r"L[COETM]0\d_.*_(B?QA|ST|[SV][AZ]A|VCID|thumb)[_.].*|ENMAP.*-(QL_|HISTORY).*|T\d\d.*_(SCL|AOT|WVP)_\d0m\..*"
+    r"|PRS_.*_(LATLON|ANG|CLD|LC|GLINT|ERR)\.\w+",
     re.IGNORECASE,
 )
+_DETECTOR = re.compile(r"(?<![A-Z])(VNIR|SWIR)(?![A-Z])", re.IGNORECASE)
+_PAN = re.compile(r"(?<![A-Z])PAN(CHROMATIC)?(?![A-Z])", re.IGNORECASE)
+_BAND_NUMBER = re.compile(r"(?<![A-Z])B(?:AND)?_?(\d+)", re.IGNORECASE)
 
 
 def without_companions(paths: Sequence[Path]) -> tuple[list[Path], list[str]]:
-    """Leave out the sidecars and ancillary layers that `scene/*` takes in. Return the rest, and any note."""
+    """Leave out what `scene/*` takes in needlessly: sidecars, ancillary layers, and the parts of a `FULL` cube.
+
+    Return the rest, and any note.
+    """
     layers = [path for path in paths if _ANCILLARY.fullmatch(path.name) and path.exists()]
     images = [path for path in paths if path not in layers and not (_SIDECAR.fullmatch(path.name) and path.exists())]
+    images = [path for path in images if _whole_of(path) not in {*images} - {path}]
     if not (images and layers):
         return images or list(paths), []
     more = f" and {len(layers) - 1} more" * (len(layers) > 1)
     return images, [f"Quality and other ancillary layers are not taken as bands: {layers[0].name}{more}."]
 
 
+def are_one_scene(paths: Sequence[Path]) -> bool:
+    """Tell by their names whether files are the numbered bands of an image, or a PAN and the parts of one cube."""
+    images = without_companions(paths)[0]
+    cubes = [path for path in images if not _PAN.search(path.stem)]
+    if len({path.parent for path in images}) > 1:
+        return False
+    whole = len(set(map(_whole_of, cubes))) == 1 and len(images) - len(cubes) < 2
+    return whole or bool(_band_numbers([path.name for path in images]))
+
+
+def _whole_of(path: Path) -> Path:
+    """Return the name that prismaread gives to the cube of both detectors, if this is the file of one."""
+    return path.with_name(_DETECTOR.sub("FULL", path.name)) if path.name else path
+
+
+def _band_numbers(names: Sequence[str]) -> list[int]:
+    """Return the numbers in names such as band1.tif and band2.tif, or none if the names differ otherwise."""
+    found = [int(match[1]) for name in names if (match := _BAND_NUMBER.search(name))]
+    return found if len(found) == len(names) and len({_BAND_NUMBER.sub("", name) for name in names}) == 1 else []
+
+
 def merge_products(products: Sequence[Product]) -> Product:
     """Pair up what several files hold. A product with a sharp image of its own gives only the part that is needed."""
-    coarsest = products[int(np.argmax(_pixel_sizes([product.cube for product in products])))]
+    coarsest = products[int(np.argmax(pixel_sizes([product.cube for product in products])))]
     rasters = [product.cube if product is coarsest else product.pan or product.cube for product in products]
     merged = sort_by_pixel_size(rasters)
     return Product(merged.cube, merged.pan or coarsest.pan, coarsest.truth if merged.cube is coarsest.cube else None)
@@ -46,7 +78,7 @@ def sort_by_pixel_size(rasters: Sequence[Raster]) -> Product:
             group.append(raster)
         else:
             groups.append([raster])
-    ranked = sorted(zip(_pixel_sizes([group[0] for group in groups]), groups, strict=True), key=lambda pair: -pair[0])
+    ranked = sorted(zip(pixel_sizes([group[0] for group in groups]), groups, strict=True), key=lambda pair: -pair[0])
     for (coarse, one), (fine, other) in zip(ranked, ranked[1:], strict=False):  # noqa: RUF007
         if coarse < 1.02 * fine:
             raise InputError(
@@ -65,14 +97,19 @@ def _stacked(parts: list[Raster]) -> Raster:
     more = parts[1].name if len(parts) == 2 else f"{len(parts) - 1} more files"
     stack = stack_rasters(f"{parts[0].name} + {more}", parts)
     if stack.wavelengths is None:
-        return stack
+        numbers = _band_numbers([part.name for part in parts])
+        spelt = [str(number)[0] for number in numbers]  # A wildcard goes by spelling, and puts 10 before 2.
+        if len(numbers) < max(5, len(stack.data)) or spelt != sorted(spelt) or numbers == sorted(numbers):
+            return stack
+        note = f"The files of {stack.name} are stacked in the order of their numbers."
+        return replace(take_bands(stack, np.argsort(numbers)), notes=(*stack.notes, note))
     for part in parts:
         if np.isin(part.wavelengths, np.concatenate([p.wavelengths for p in parts if p is not part])).all():  # type: ignore[arg-type]
             raise InputError(f"The wavelengths of {part.name} are all in the other files too: leave it out.")
     return take_bands(stack, np.argsort(stack.wavelengths, kind="stable"))
 
 
-def _pixel_sizes(rasters: Sequence[Raster]) -> list[float]:
+def pixel_sizes(rasters: Sequence[Raster]) -> list[float]:
     """Return each pixel's side in one unit. Without a geotransform for each, all are taken to cover the same ground."""
     grids = [raster.grid for raster in rasters if raster.grid]
     if len(grids) < len(rasters):

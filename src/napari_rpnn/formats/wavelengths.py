@@ -88,13 +88,16 @@ def _table(text: str) -> _Table:
     delimiter = next((mark for mark in "\t;|" if 0 < needed <= sum(mark in line.strip() for line in sample)), None)
     if delimiter is None and any("," in line for line in sample) and not _decimal_commas(sample, titles):
         delimiter = ","
+    # A space groups thousands, as in "1 610", unless what comes before it counts the lines.
+    starts = [int(match[1]) for line in sample if (match := re.match(r"(\d+) ", line))]
+    numbered = len(starts) == len(sample) > 2 and _is_index(np.array(starts))
     rows = []
     for line in lines:
         if _comment(line) and (re.search(r"\d", line) or not _WANTED.search(line)):
             continue
         cells = next(csv.reader([line.lstrip("#%/; " if _comment(line) else "")], _dialect(delimiter)), [])
         cells = [cell.strip().strip("'\"").strip() for cell in cells]
-        if delimiter is None and _number(whole := " ".join(cells).rstrip(",")) is not None:
+        if not (delimiter or numbered) and _number(whole := " ".join(cells).rstrip(",")) is not None:
             cells = [whole]
         rows.append([part for cell in cells for part in _words(cell, delimiter)])
     return [row for row in rows if any(row)]

@@ -111,7 +111,10 @@ def _in_product(folder: Path, kind: str) -> list[BatchScene]:
     if len(landsat_scenes(folder) if kind == "landsat" else metadata) > 1:
         return [_job(file) for file in metadata] or [_job(folder)]
     if kind == "hyperion":
-        return [_job(folder, find_ali_pan(folder.name, folder.parent))]
+        places = [folder.parent, *(place for place in sorted(folder.parent.glob("EO1A*")) if place.is_dir())]
+        return [_job(folder, next(filter(None, (find_ali_pan(folder.name, place) for place in places)), None))]
+    if kind == "ali":  # It is the PAN of another scene.
+        return []
     if kind == "sentinel2":  # A cube may lie among the band files that are to sharpen it.
         cubes = [image for image in list_images(folder) if _role(image)[0] == "cube" and _role(image)[1] != image.stem]
         return [replace(job, pan=folder) for job in _paired(cubes, [])] or [_job(folder)]

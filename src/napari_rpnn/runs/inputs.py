@@ -13,6 +13,7 @@ from napari_rpnn import formats
 from napari_rpnn.errors import Doubt, InputError
 from napari_rpnn.events import Work
 from napari_rpnn.formats.kinds import kind_of
+from napari_rpnn.formats.several import pixel_sizes
 from napari_rpnn.runs.provenance import fingerprint, scene_digest
 from napari_rpnn.runs.recipe import PathLike, Recipe, as_recipe, has_history
 from napari_rpnn.scene.axes import put_bands_first, sharp_bands_first
@@ -84,10 +85,18 @@ def open_pair(hs: Image, pan: Image, settings: Settings = DEFAULTS) -> tuple[Ras
     panchromatic = (other.pan or other.cube) if other else None
     panchromatic = panchromatic and sharp_bands_first(panchromatic)
     product = as_product(hs, "the cube", panchromatic.data.shape[1:] if panchromatic else None, settings)
+    if panchromatic and product.pan and panchromatic.grid and product.cube.grid:
+        theirs, ours = pixel_sizes([panchromatic, product.cube])
+        if theirs > 1.02 * ours:  # The two are swapped, so a product of two pixel sizes gives its finer image.
+            return product.pan, other.cube if other else panchromatic
     if not (panchromatic := panchromatic or product.pan):
-        source = _PAN_SOURCES.get((product.cube.sensor or "").rstrip("789"), "one")
+        source = _PAN_SOURCES.get(_family(product.cube), "one")
         raise InputError(f"{product.cube.name} holds no PAN: name {source} as the second input.")
     return product.cube, panchromatic
+
+
+def _family(raster: Raster) -> str:
+    return (raster.sensor or "").rstrip("789")
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +149,8 @@ def load_inputs(
     recipe, notes = recipe_for_pair(recipe, fingerprint(cube, panchromatic), path_of(settings))
     if recipe.settings.image and not any(kind_of(file) in _CONTAINERS for file in cube.files if file.is_file()):
         notes.append(Doubt(f"The choice of an image is ignored, since {cube.name} is no NetCDF or HDF5 file."))
+    if recipe.settings.calibrate and not {_family(cube), _family(panchromatic)} & _PAN_SOURCES.keys():
+        notes.append(Doubt(f"{cube.name} is not calibrated, since it is no Landsat or Hyperion product."))
     listed = as_wavelengths(recipe.wavelengths if wavelengths is None else wavelengths)
     if listed is not None and wavelengths is not None:
         recipe = replace(recipe, wavelengths=tuple(listed.tolist()))
