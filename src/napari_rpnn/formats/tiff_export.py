@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import io
+import itertools
 import json
 import math
 from collections.abc import Generator, Iterator
@@ -15,6 +16,7 @@ from rasterio.control import GroundControlPoint
 from rasterio.crs import CRS
 from rasterio.enums import ColorInterp, Resampling
 from rasterio.io import MemoryFile
+from rasterio.windows import Window
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats import gdal, record
@@ -60,12 +62,15 @@ def create_geotiff(path: Path, shape: tuple[int, int, int], dtype: np.dtype, com
 
 def write_tiles(path: Path, encoded: Encoded, first: int = 0) -> Generator[float, None, None]:
     """Append the tiles of some bands, from the one of index `first` on, yielding the fraction done."""
+    high, wide = TIFF_TILE_SIDE, 4 * TIFF_TILE_SIDE  # Between two such pieces, another thread can read its input.
     with _writing(path):
         target = gdal.dataset(path, "r+")
     try:
         for band, top, values, done in encoded.strips():
-            with _writing(path):
-                target.write(values[None], [first + band + 1], window=((top, top + len(values)), (0, target.width)))
+            for row, col in itertools.product(range(0, len(values), high), range(0, target.width, wide)):
+                piece = values[None, row : row + high, col : col + wide]
+                with _writing(path):
+                    target.write(piece, [first + band + 1], window=Window(col, top + row, *piece.shape[:0:-1]))
             yield done
     finally:
         with _writing(path):
