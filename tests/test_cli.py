@@ -1,8 +1,9 @@
+import io
 import json
-import os
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,8 @@ import tifffile
 from PIL import Image
 
 import napari_rpnn
+from napari_rpnn.cli import main
+from napari_rpnn.formats.images import take_bands
 from tests.formats import builders
 from tests.pairs import make_pair
 
@@ -103,9 +106,9 @@ def test_the_same_scene_gives_the_same_cube_from_every_format(tmp_path):
         "prisma": (builders.prisma(tmp_path / "a.he5", hs, pan, wavelengths),),
         "zip": (builders.prisma(tmp_path / "b.zip", hs, pan, wavelengths, level="L1", zipped="deflated"),),
     }
-    expected = pair.fused()
+    expected = pair.fused(method="inject")
     for name, inputs in sources.items():
-        np.testing.assert_allclose(napari_rpnn.pansharpen(*inputs), expected, atol=2e-3, err_msg=name)
+        np.testing.assert_allclose(napari_rpnn.pansharpen(*inputs, method="inject"), expected, atol=2e-3, err_msg=name)
 
 
 @pytest.mark.parametrize(
@@ -117,7 +120,7 @@ def test_the_same_scene_gives_the_same_cube_from_every_format(tmp_path):
 )
 def test_real_pairs_land_on_their_pan(shared, tmp_path, cli, inputs, pan, bands):
     inputs = [shared / "files" / name for name in inputs]
-    assert cli("fuse", *inputs, "-o", tmp_path / "o.tif")[0] == 0
+    assert cli("fuse", *inputs, "-o", tmp_path / "o.tif", "--method", "inject")[0] == 0
     with rasterio.open(tmp_path / "o.tif") as result, rasterio.open(shared / "files" / pan) as original:
         assert (result.count, result.shape, result.crs) == (bands, original.shape, original.crs)
         assert result.transform.almost_equals(original.transform)
@@ -133,21 +136,25 @@ def test_the_paris_mat_file_is_the_paris_pair(shared):
 def test_demo_without_a_display_writes_a_cube_and_a_picture_and_replaces_nothing(tmp_path, monkeypatch, cli):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("QT_QPA_PLATFORM", "offscreen")
+    sample = napari_rpnn.load_sample(misaligned=True)  # The package check runs the demo on all of its bands.
+    few = replace(sample, cube=take_bands(sample.cube, np.arange(0, 20, 4)))
+    monkeypatch.setattr("napari_rpnn.data.samples.load_sample", lambda misaligned: few)
     Path("rpnn-demo.png").write_text("mine")
     assert cli("demo")[0] == 0
     assert Path("rpnn-demo.png").read_text() == "mine"
-    assert tifffile.imread("rpnn-demo-2.tif").shape == (59, 144, 144)
+    assert tifffile.imread("rpnn-demo-2.tif").shape == (5, 144, 144)
     with Image.open("rpnn-demo-2.png") as picture:
         exp, _, fused = np.array_split(np.asarray(picture, float)[50:-20], 3, axis=1)
     assert np.abs(np.diff(fused, axis=0)).mean() > 1.5 * np.abs(np.diff(exp, axis=0)).mean()
 
 
-def test_a_console_that_cannot_spell_a_name_is_no_failure(here):
-    command = [sys.executable, "-m", "napari_rpnn", "compare", "hs.tif", "pan.tif", "--methods", "exp"]
-    ascii_only = {"env": os.environ | {"PYTHONIOENCODING": "ascii"}, "capture_output": True, "text": True}
-    assert "D_lambda" in subprocess.run(command, **ascii_only).stdout
-    refused = subprocess.run([*command, "--truth", "Città 東.tif"], **ascii_only)
-    assert (refused.returncode, "Citt\\xe0" in refused.stderr) == (2, True)
+def test_a_console_that_cannot_spell_a_name_is_no_failure(here, monkeypatch):
+    out, err = (io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True) for _ in range(2))
+    monkeypatch.setattr(sys, "stdout", out)
+    monkeypatch.setattr(sys, "stderr", err)
+    command = ["compare", "hs.tif", "pan.tif", "--methods", "exp"]
+    assert (main(command), b"D_lambda" in out.buffer.getvalue()) == (0, True)
+    assert (main([*command, "--truth", "Città 東.tif"]), b"Citt\\xe0" in err.buffer.getvalue()) == (2, True)
 
 
 def test_help_and_version_load_nothing_heavy():

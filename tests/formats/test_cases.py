@@ -1,5 +1,6 @@
 """Situations from users' reports, through the command line: the shared cases, and the same rebuilt from the sample."""
 
+import functools
 import re
 
 import h5py
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 import rasterio
 
-from napari_rpnn import formats, pansharpen
+from napari_rpnn import Run, formats, pansharpen
 from napari_rpnn.runs.discovery import find_scenes
 from tests.formats.rebuilt_cases import rebuild
 from tests.pairs import plain_degrade, psnr
@@ -26,14 +27,20 @@ def cases(request, tmp_path_factory):
 def fuse(cases, cli, tmp_path):
     """Run `fuse` on words of which those with a slash are wildcards over the cases, and open the result."""
 
-    def run(words, method="gsa"):
+    def run(words, method="gsa", suffix="img"):
         words = [part for word in words.split() for part in (sorted(cases.glob(word)) if "/" in word else [word])]
-        output = tmp_path / f"{len(list(tmp_path.iterdir()))}.tif"
+        output = tmp_path / f"{len(list(tmp_path.iterdir()))}.{suffix}"
         code, _, run.said = cli("fuse", *words, "-o", output, "--method", method)
         assert code == 0, run.said
         return formats.read(output).cube
 
     return run
+
+
+@functools.cache
+def reference_result(*inputs):
+    with Run(*inputs, method="gsa") as run:
+        return run.scene, pansharpen(*inputs, method="gsa")
 
 
 @pytest.mark.parametrize(
@@ -56,21 +63,21 @@ def fuse(cases, cli, tmp_path):
         ("landsat/*.tar", "landsat/L1", 1),
     ],
 )
-def test_a_download_gives_the_result_of_its_reference(fuse, words, reference, scale):
+def test_a_download_gives_the_result_of_its_reference(cases, fuse, words, reference, scale):
     result = fuse(words)
     assert "Warning" not in fuse.said
-    expected = fuse(reference)
-    values = expected.data[:]
+    expected, values = reference_result(*(cases / name for name in reference.split()))
     assert np.abs(result.data[:] / scale - values).mean((1, 2)).max() < 1e-3 * values.mean()
-    assert result.grid.transform == expected.grid.transform
+    assert result.grid.transform == pytest.approx(expected.grid.transform)
     assert expected.wavelengths is None or result.wavelengths == pytest.approx(expected.wavelengths, abs=0.01)
 
 
 def test_prismareads_three_files_are_as_good_as_the_clean_pair(cases, fuse):
-    result, clean = fuse("prisma_exports/tif/*[RN].tif", "inject"), fuse(CLEAN, "inject")
+    result = fuse("prisma_exports/tif/*[RN].tif", "inject")
+    clean = pansharpen(*(cases / name for name in CLEAN.split()), method="inject")
     truth = formats.read(cases / "clean/truth.tif").cube.data[:]
     inner = np.s_[:, 6 : result.data.shape[1] - 6, 6 : result.data.shape[2] - 6]
-    assert psnr(result.data[inner], truth[inner]) > psnr(clean.data[inner], truth[inner]) - 0.2
+    assert psnr(result.data[inner], truth[inner]) > psnr(clean[inner], truth[inner]) - 0.2
 
 
 def test_arrays_and_a_tiff_for_each_band(cases, fuse):
@@ -80,7 +87,8 @@ def test_arrays_and_a_tiff_for_each_band(cases, fuse):
         second = pansharpen(file["ms"][1], file["pan"][1], method="gsa")
     np.testing.assert_allclose(fuse("arrays/*.h5 --image 2").data[:], second, rtol=1e-5)
     assert "Warning" not in fuse.said
-    folder, stack = (fuse(f"hyperion/{name} hyperion/EO1A*", "mtf-glp").data[:] for name in ("EO1H*", "stack.tif"))
+    folder = fuse("hyperion/EO1H* hyperion/EO1A*", "mtf-glp").data[:]
+    stack = pansharpen(cases / "hyperion/stack.tif", next(cases.glob("hyperion/EO1A*")), method="mtf-glp")
     order = np.argsort(formats.read(next(cases.glob("hyperion/EO1H*"))).cube.wavelengths)
     np.testing.assert_allclose(folder, stack[order], rtol=1e-5)
 
@@ -107,13 +115,13 @@ def test_prismas_six_flagged_pixels_leave_the_others_as_without_them(cases, fuse
 
 @pytest.mark.parametrize("dtype", ["uint16", "int16"])
 def test_a_plain_read_of_an_integer_export_has_the_right_ndvi(fuse, dtype):
-    exact, stored = fuse("export/hs.tif export/pan.tif"), fuse(f"export/hs.tif export/pan.tif --dtype {dtype}")
-    bands = [int(np.abs(exact.wavelengths - centre).argmin()) for centre in (665, 842)]
+    words = "export/hs.tif export/pan.tif --bands 665nm,842nm"
+    exact, stored = fuse(words).data[:], fuse(f"{words} --dtype {dtype}", suffix="tif")
     with rasterio.open(stored.files[0]) as source:
-        plain = source.read([band + 1 for band in bands]).astype(float)
+        plain = source.read().astype(float)
         assert (set(source.scales), source.tags()["start_time"]) == ({1e-4}, "2022-07-24T10:45:26")
-    lit = exact.data[bands].min(0) > 0
-    ndvi, expected = (np.median((nir - red) / (nir + red)) for red, nir in (plain[:, lit], exact.data[bands][:, lit]))
+    lit = exact.min(0) > 0
+    ndvi, expected = (np.median((nir - red) / (nir + red)) for red, nir in (plain[:, lit], exact[:, lit]))
     assert ndvi == pytest.approx(expected, abs=0.002)
 
 

@@ -6,16 +6,30 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import torch
 from distributed import Client, LocalCluster
 
 from napari_rpnn import InputError
+from napari_rpnn.backend import threads
 from napari_rpnn.runs.cluster import worker_environments
 from napari_rpnn.runs.discovery import find_scenes
 from tests.pairs import make_pair
 from tests.runs.test_resume import cube_in, wait_for
 
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
 
-def test_a_bad_scene_is_reported_the_rest_go_on_and_a_second_call_skips_them(tmp_path, cli, pair):
+
+@pytest.fixture
+def scheduler(monkeypatch):
+    """The flag for a cluster inside this process, which starts at once."""
+    monkeypatch.setattr(threads, "count", threads.count)
+    before = torch.get_num_threads()
+    with LocalCluster(n_workers=1, threads_per_worker=1, processes=False, protocol="tcp", **LOOPBACK) as cluster:
+        yield "--scheduler", cluster.scheduler_address
+    torch.set_num_threads(before)
+
+
+def test_a_bad_scene_is_reported_the_rest_go_on_and_a_second_call_skips_them(tmp_path, cli, pair, scheduler):
     for name in ("[red]good", "Città 2", "broken"):
         hs, _ = pair.files(tmp_path / "in" / name)
     os.truncate(hs, 100)
@@ -27,31 +41,47 @@ def test_a_bad_scene_is_reported_the_rest_go_on_and_a_second_call_skips_them(tmp
 
     hs.unlink()
     pair.files(hs.parent)
-    code, table, _ = cli(*command)
+    code, table, _ = cli(*command, *scheduler)
     assert (code, table.count(" done "), table.count(" skipped ")) == (0, 1, 2)
-    code, table, _ = cli(*command, "--bands", "1-3")
+    code, table, _ = cli(*command, *scheduler, "--bands", "1-3")
     assert (code, table.count("other settings")) == (1, 3)
+
+
+def test_a_batch_shows_doubts_in_its_table(tmp_path, cli, pair, scheduler):
+    pair.pan = np.random.default_rng(0).random(pair.pan.shape, np.float32)
+    pair.files(tmp_path / "in/odd")
+    code, table, _ = cli("batch", tmp_path / "in", "-o", tmp_path / "out", "--method", "inject", *scheduler)
+    assert (code, "warnings" in table, "nominal" in table, "Computing" in table) == (0, True, True, False)
+
+
+@pytest.mark.parametrize(("allowed", "workers", "used"), [("", 4, 16), ("3", 1, 3)])
+def test_a_batch_keeps_to_omp_num_threads(tmp_path, monkeypatch, cli, pair, scheduler, allowed, workers, used):
+    monkeypatch.setenv("OMP_NUM_THREADS", allowed)
+    monkeypatch.setattr(os, "cpu_count", lambda: 16)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(16), raising=False)
+    pair.files(tmp_path / "in")
+    assert cli("batch", tmp_path / "in", "-o", tmp_path / "out", "--method", "exp", *scheduler)[0] == 0
+    assert (len(worker_environments("cpu", 0, None, 9)), threads.count) == (workers, used)
 
 
 @pytest.mark.skipif(os.name == "nt", reason="it sends POSIX signals")
 def test_another_worker_resumes_the_scene_of_one_that_is_killed(tmp_path, cli):
-    pair = make_pair(bands=40)
+    pair = make_pair(bands=24)
     pair.files(tmp_path / "in/scene")
     second = tmp_path / "out/scene.tif.rpnn-run/0001.json"
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as cluster,  # It replaces a dead worker.
         Client(cluster) as client,
         ThreadPoolExecutor() as pool,
     ):
-        pids = client.run(os.getpid)
+        (pid,) = client.run(os.getpid).values()
 
         def kill():
             wait_for(second.exists)
             written = second.stat().st_mtime_ns
-            os.kill(pids[next(worker for worker, tasks in client.processing().items() if tasks)], signal.SIGKILL)
+            os.kill(pid, signal.SIGKILL)
             assert not (tmp_path / "out/scene.tif").exists()
-            wait_for(second.with_name("0030.json").exists)
+            wait_for(second.with_name("0012.json").exists)
             return second.stat().st_mtime_ns == written
 
         kept = pool.submit(kill)

@@ -47,12 +47,6 @@ def test_an_export_records_the_sensor_model_that_was_used(tmp_path):
     assert [model["mtf_nyquist"], *model["shift"]] == pytest.approx([0.2, 0.6, -0.9], abs=0.02)
 
 
-def test_a_batch_shows_doubts_in_its_table(tmp_path, cli, unrelated):
-    unrelated.files(tmp_path / "in/odd")
-    code, table, _ = cli("batch", tmp_path / "in", "-o", tmp_path / "out", "--method", "inject")
-    assert (code, "warnings" in table, "nominal" in table) == (0, True, True)
-
-
 def test_a_runs_history_applies_to_its_own_inputs_alone(tmp_path, pair):
     with Run(*pair.inputs, method="inject", beta=2) as run:
         work_until(run, 2)

@@ -1,6 +1,7 @@
 """Nothing is lost: kills, Ctrl-C, a full disk, and what may resume what."""
 
 import errno
+import functools
 import json
 import os
 import signal
@@ -35,10 +36,15 @@ def cube_in(path):
     return napari_rpnn.read(path).cube.data[:]
 
 
+@functools.cache
+def unbroken(bands):
+    return make_pair(bands=bands).fused()
+
+
 @pytest.mark.skipif(os.name == "nt", reason="it sends POSIX signals")
 @pytest.mark.parametrize(("name", "code"), [("SIGKILL", -9), ("SIGINT", 130)])
 def test_a_stopped_command_resumes_to_the_same_cube(tmp_path, cli, name, code):
-    pair, out = make_pair(bands=30), tmp_path / "out.tif"
+    pair, out = make_pair(bands=16), tmp_path / "out.tif"
     command = ["fuse", *pair.files(tmp_path), "-o", out]
     with subprocess.Popen(
         [sys.executable, "-m", "napari_rpnn", *command],
@@ -56,7 +62,7 @@ def test_a_stopped_command_resumes_to_the_same_cube(tmp_path, cli, name, code):
     assert "Another run" in second[2]
     assert "--resume" in cli(*command)[2]
     assert "Resuming after" in cli(*command, "--resume")[2]
-    np.testing.assert_array_equal(cube_in(out), pair.fused())
+    np.testing.assert_array_equal(cube_in(out), unbroken(16))
     assert sorted(path.name for path in tmp_path.iterdir()) == ["hs.tif", "out.tif", "pan.tif"]
 
 
@@ -86,7 +92,7 @@ def test_a_full_disk_leaves_no_output_and_resumes(tmp_path, monkeypatch, cli, pa
     assert (code, (tmp_path / "out.tif").exists()) == (1, False)
     assert said.splitlines()[-1].startswith("The disk is full")
     assert cli(*command, "--resume")[0] == 0
-    np.testing.assert_array_equal(cube_in(tmp_path / "out.tif"), pair.fused())
+    np.testing.assert_array_equal(cube_in(tmp_path / "out.tif"), unbroken(5))
 
 
 def test_other_inputs_or_settings_are_refused_and_harm_nothing(tmp_path, pair):
@@ -137,5 +143,5 @@ def test_unexported_bands_are_found_again_and_export_without_their_inputs(tmp_pa
     (left,) = cache.leftovers()
     assert (left.done, left.total) == (3, 5)
     list(left.export(tmp_path / "out.tif"))
-    np.testing.assert_array_equal(cube_in(tmp_path / "out.tif"), pair.fused()[:3])
+    np.testing.assert_array_equal(cube_in(tmp_path / "out.tif"), unbroken(5)[:3])
     assert list(cache.cache_root().iterdir()) == []

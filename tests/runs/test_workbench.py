@@ -36,8 +36,8 @@ def test_retune_changes_one_band_and_undo_brings_it_back(run):
     np.testing.assert_array_equal(run.fused[:], first)
 
 
-@pytest.mark.parametrize("name", ["out.tif", "out.img", "out.mat", "settings.json"])
-def test_a_recipe_makes_the_same_cube_with_moved_sliders_retunes_and_a_stop(tmp_path, cli, pair, name):
+def test_a_recipe_makes_the_same_cube_with_moved_sliders_retunes_and_a_stop(tmp_path, cli, pair):
+    settings, exports = tmp_path / "settings.json", [tmp_path / name for name in ("out.tif", "out.img", "out.mat")]
     with Run(*pair.inputs, seed=3) as run:
         for event in run.work():
             if isinstance(event, Band):
@@ -45,13 +45,15 @@ def test_a_recipe_makes_the_same_cube_with_moved_sliders_retunes_and_a_stop(tmp_
                 if event.index == 3:
                     break
         list(run.retune(1, sigma=7))
-        run.recipe.save(tmp_path / name) if name.endswith("json") else list(run.export(tmp_path / name))
+        run.recipe.save(settings)
+        for path in exports:
+            list(run.export(path))
         made = run.fused[:4]
     np.testing.assert_array_equal(made[0], pair.fused(seed=3)[0])
-    np.testing.assert_array_equal(napari_rpnn.pansharpen(pair.hs, pair.pan, settings=tmp_path / name), made)
-    assert cli("fuse", *pair.files(tmp_path), "-o", tmp_path / "again.tif", "--settings", tmp_path / name)[0] == 0
+    np.testing.assert_array_equal(napari_rpnn.pansharpen(pair.hs, pair.pan, settings=settings), made)
+    assert cli("fuse", *pair.files(tmp_path), "-o", tmp_path / "again.tif", "--settings", exports[0])[0] == 0
     np.testing.assert_array_equal(cube_in(tmp_path / "again.tif"), made)
-    assert Recipe.load(tmp_path / "again.tif") == Recipe.load(tmp_path / name)
+    assert [Recipe.load(path) for path in (tmp_path / "again.tif", *exports)] == [Recipe.load(settings)] * 4
 
 
 def test_the_command_line_says_every_setting(tmp_path, cli, pair):
@@ -75,16 +77,18 @@ def test_a_mangled_settings_file_is_read_or_refused(key, value):
     assert outcome
 
 
-@pytest.mark.parametrize("finished", [0, 3])
-def test_a_preview_looks_like_the_run(finished):
+def test_a_preview_looks_like_the_run():
     pair, region = make_pair((90, 100), bands=6), (100, 120, 50, 60)
-    fused, exp = (pair.fused(**changes)[5, 100:150, 120:180] for changes in ({"beta": 2}, {"method": "exp"}))
     with Run(*pair.inputs, beta=2) as run:
-        work_until(run, finished)
-        preview = napari_rpnn.preview(run, 5, region)
-        assert len(run.finished) == finished
-    assert preview.region == region
-    assert np.std(preview.image - fused) < 0.05 * np.std(exp - fused)
+        previews = [napari_rpnn.preview(run, 5, region)]
+        work_until(run, 3)
+        previews.append(napari_rpnn.preview(run, 5, region))
+        assert len(run.finished) == 3
+        list(run.work())
+        fused, exp = (cube[5, 100:150, 120:180] for cube in (run.fused, run.exp))
+    for preview in previews:
+        assert preview.region == region
+        assert np.std(preview.image - fused) < 0.05 * np.std(exp - fused)
 
 
 def test_a_sweep_scores_each_value(pair):
