@@ -142,6 +142,9 @@ def test_emit_is_put_on_the_map(tmp_path):
     assert (cube.wavelengths.tolist(), cube.bad.argmax(), cube.fwhm[0]) == (WAVELENGTHS, 3, 8)
     np.testing.assert_array_equal(cube.mask.data[0] > 0, expected[0] > 60)
     assert_refused(tmp_path / "EMIT_L2A_MASK_001.nc", "open the RFL or RAD file")
+    hdf5(tmp_path / "EMIT_L2A_RFLUNCERT_001.nc", place, reflectance_uncertainty=LAST, **about)
+    for product in (formats.read(tmp_path), formats.read_several(tmp_path.iterdir())):
+        assert_values(product.cube, expected)
 
 
 def test_pancollection_with_a_choice_of_image(tmp_path):

@@ -47,6 +47,8 @@ def test_downloads_and_scenes_of_several_files_are_found(tmp_path):
         ("No.;PAN file;Cube\n1;p.tif;x.tif", []),
         ("note\tpan\ths\n\tp.tif\tx.tif", []),
         ("scene,pan\nx.tif,p.tif", []),
+        ("My scenes\n\nInputs,,Remarks\npan,hs,note\np.tif,x.tif,", []),
+        ('hs,pan,note\nx.tif,p.tif,"two\nlines"', []),
         ("first second\nx.tif p.tif", []),
         ("vnir,swir,pan,date\nx.tif,y.tif,p.tif,2020.1", ["y.tif"]),
     ],

@@ -4,6 +4,7 @@ import errno
 import os
 import shutil
 import threading
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ import rasterio
 import napari_rpnn
 from napari_rpnn import Band, InputError, Run
 from napari_rpnn.runs.band_files import BandFiles
+from napari_rpnn.runs.result_file import Layout, ResultFile
 from tests.pairs import make_pair
 from tests.runs.test_resume import cube_in
 
@@ -120,6 +122,18 @@ def test_a_band_that_outgrows_the_integers_is_not_clipped(tmp_path, pair):
     assert expected.max() > 2 * pair.hs.max()
     napari_rpnn.fuse(*pair.inputs, output=tmp_path / "out.img", method="gsa", dtype="uint16")
     np.testing.assert_allclose(cube_in(tmp_path / "out.img"), expected, atol=expected.max() / 60_000)
+
+
+@pytest.mark.parametrize("format", ["geotiff", "envi"])
+def test_a_band_is_written_without_a_copy_of_it(tmp_path, format):
+    band = np.ones((1500, 1500), np.float32)
+    (result := ResultFile(tmp_path, (1, *band.shape), Layout(format, "float32", False, False))).create()
+    tracemalloc.start()
+    try:
+        assert result.add(0, 0, band)
+        assert tracemalloc.get_traced_memory()[1] < band.nbytes / 3
+    finally:
+        tracemalloc.stop()
 
 
 def test_free_space_for_the_result_once_is_enough(tmp_path, monkeypatch):

@@ -28,13 +28,9 @@ class Encoded:
         return self.cube.size * self.dtype.itemsize
 
     def holds(self, low: float, high: float) -> bool:
-        """Check whether a range of values fits. An unsigned 0 is nodata, so a value of 0 is stored one step higher."""
-        if self.dtype.kind == "f":
-            return True
-        limits, (first, last) = (
-            np.iinfo(self.dtype),
-            np.rint(np.subtract([low, high], self.coding.offset) / self.coding.scale),
-        )
+        """Check whether a range fits the integers. An unsigned 0 is nodata, so a 0 is stored one step higher."""
+        limits = np.iinfo(self.dtype)
+        first, last = np.rint(np.subtract([low, high], self.coding.offset) / self.coding.scale)
         return self.coding.scale > 0 and not (first < min(limits.min + 1, 0) or last > limits.max)
 
     def strips(self) -> Iterator[tuple[int, int, np.ndarray, float]]:
@@ -109,4 +105,9 @@ def _strips(cube: LazyCube) -> Iterator[tuple[int, int, np.ndarray, float]]:
     for band in range(bands):
         for top in range(0, rows, height):
             bottom = min(rows, top + height)
-            yield band, top, cube[band, top:bottom], (band * rows + bottom) / (bands * rows)
+            yield (
+                band,
+                top,
+                cube.read_window(band, slice(top, bottom, 1), slice(0, cols, 1)),
+                (band * rows + bottom) / (bands * rows),
+            )

@@ -19,7 +19,7 @@ _SIDECAR = re.compile(
 )
 _ANCILLARY = re.compile(
     r"L[COETM]0\d_.*_(B?QA|ST|[SV][AZ]A|VCID|thumb)[_.].*|ENMAP.*-(QL_|HISTORY).*|T\d\d.*_(SCL|AOT|WVP)_\d0m\..*"
-    r"|PRS_.*_(LATLON|ANG|CLD|LC|GLINT|ERR)\.\w+",
+    r"|PRS_.*_(LATLON|ANG|CLD|LC|GLINT|ERR)\.\w+|EMIT_.*_(RFLUNCERT|MASK|OBS)_.*\.nc",
     re.IGNORECASE,
 )
 _DETECTOR = re.compile(r"(?<![A-Z])(VNIR|SWIR)(?![A-Z])", re.IGNORECASE)

@@ -24,6 +24,7 @@ _ROLES = (
     ("pan", r"sharp|rgb|ortho(?:photo)?|s2|(?<=.)p"),
 )
 _DETECTOR = re.compile(r"(?:^|[-_. ])(vnir|swir\d?|full)(?=$|[-_. ])", re.IGNORECASE)
+_BROKEN_ROW = re.compile(r'^(?!#)(?:[^"\n]|"[^"\n]*")*"[^"\n]*\n[^"]*"(?=[,;\t]|$).*', re.MULTILINE)
 #: The titles of a list's columns, without punctuation and without a word such as "file".
 _TITLES = {
     "cube": r"hsi?|msi?|cube|hyperspectral|multispectral|vnir|swir\d?",
@@ -155,7 +156,9 @@ def _in_list(path: Path) -> list[BatchScene]:
     """Read a list of scenes, with paths relative to its folder. Untitled columns are cube, PAN and wavelengths."""
     jobs: list[BatchScene] = []
     roles, delimiter = list[str](), None
-    for number, line in enumerate(read_text(path).splitlines(), 1):
+    # A quoted note may span lines. Its breaks move to the end of the row, so that later lines keep their numbers.
+    text = _BROKEN_ROW.sub(lambda row: row[0].replace("\n", " ") + "\n" * row[0].count("\n"), read_text(path))
+    for number, line in enumerate(text.splitlines(), 1):
         if not (line := line.strip(" ")).strip() or line.startswith(("#", "sep=")):
             continue
         mark = delimiter or _delimiter(line)
@@ -167,8 +170,10 @@ def _in_list(path: Path) -> list[BatchScene]:
         cells = [cell.strip() for cell in row]
         if not any(cells):
             continue
-        if not (jobs or roles or re.search(r"[/\\]|\.\w", line) or (cells[0] and _exists(path.parent / cells[0]))):
-            roles, delimiter = _column_roles(cells), mark if len(cells) > 1 else None
+        paths = re.search(r"[/\\]|\.\w", line) or (cells[0] and _exists(path.parent / cells[0]))
+        if not (jobs or paths or roles):  # The titles, or a heading above them.
+            roles = _column_roles(cells)
+            delimiter = mark if roles and len(cells) > 1 else None
             continue
         named: dict[str, list[Path]] = {role: [] for role in (*_TITLES, "")}
         for role, cell in zip(roles or _TITLES, cells, strict=False):
@@ -191,11 +196,11 @@ def _delimiter(line: str) -> str:
 
 
 def _column_roles(titles: list[str]) -> list[str]:
-    """Return each column's role, or "" for one to pass over. Where no title is known, the usual order holds."""
+    """Return each column's role, or "" for one to pass over. Return none where no title is known."""
     words = [re.sub(r"[\W_]|file(name)?|path|image", "", title.lower()) for title in titles]
     roles = [next((role for role, known in _TITLES.items() if re.fullmatch(known, word)), "") for word in words]
     if not any(roles):
-        return list(_TITLES)
+        return []
     return roles if "cube" in roles or roles[0] else ["cube", *roles[1:]]
 
 

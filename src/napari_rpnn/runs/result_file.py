@@ -68,7 +68,7 @@ class ResultFile:
     def add(self, index: int, version: int, image: np.ndarray) -> bool:
         """Write a band of shape (row, col), unless its values do not fit the integers. Return whether they do."""
         encoded = Encoded(LazyCube((1, *image.shape), lambda _, *window: image[window]), self._dtype, self._coding)
-        if not encoded.holds(np.fmin.reduce(image, None), np.fmax.reduce(image, None)):
+        if self._dtype.kind != "f" and not encoded.holds(np.fmin.reduce(image, None), np.fmax.reduce(image, None)):
             return False
         self._roll_back()
         write = tiff_export.write_tiles if self.layout.format == "geotiff" else envi_export.write_data
