@@ -122,3 +122,11 @@ def test_the_limits_hold_inside_an_archive(tmp_path, monkeypatch):
     assert_refused(path, "limit is 40,000", "a.tif")
     monkeypatch.setattr(archives, "MAX_UNPACKED_BYTES", 1000)
     assert_refused(path, "unpacks to more than")
+
+
+def test_archives_named_as_a_pair_are_not_unpacked_without_end(tmp_path):
+    inner = products.packed(products.raster(tmp_path / "scene/a.tif", CUBE, "GTiff").parent)
+    with zipfile.ZipFile(tmp_path / "both.zip", "w") as packed:
+        for name in ("a.zip", "a_pan.zip"):
+            packed.write(inner, name)
+    assert_refused(tmp_path / "both.zip", "unpack it")

@@ -74,7 +74,7 @@ def find_inside(folder: Path, packed: bool = False, depth: int = 6) -> list[Path
         raise InputError(
             f"{folder.name} holds no image, and no PRISMA, EnMAP, Sentinel-2, Landsat or Hyperion product."
         )
-    if len(found) > 1 and not are_one_scene(found):
+    if len(found) > 1 and (not are_one_scene(found) or any(entry.is_dir() or is_archive(entry) for entry in found)):
         names = ", ".join(entry.name for entry in found[:3]) + ", ..." * (len(found) > 3)
         way = "unpack it, and name those that you want" if packed else "name those that you want"
         raise InputError(f"{folder.name} holds {len(found)} images ({names}) that are not one known product: {way}.")
