@@ -7,6 +7,7 @@ nav:
   - First run: index.md
   - Your own files: your-files.md
   - Sentinel-2 or RGB: multiband.md
+  - Clouds, bad pixels and water: bad-pixels.md
   - The workbench: workbench.md
   - Choosing settings: settings.md
   - Judging a result: quality.md

@@ -15,6 +15,7 @@ from tests.misaligned import as_flown
 
 ORDER = ("pines", "pines-shifted", "potsdam", "paris-reduced", "pamplona-reduced")
 BORDER = 6
+SHARED = Path(__file__).parents[2] / "shared/data"
 
 
 def parser(about):
@@ -22,7 +23,7 @@ def parser(about):
     parser.add_argument(
         "--scenes",
         type=Path,
-        default=Path(__file__).parents[2] / "shared/data/scenes",
+        default=SHARED / "scenes",
         help="a folder of scenes, each a folder with hs.tif, pan.tif and perhaps truth.tif",
     )
     return parser

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-from common import BORDER, table
+from common import BORDER, SHARED, table
 
 import napari_rpnn
 from tests.misaligned import as_flown
@@ -44,7 +44,7 @@ def column(scene):
 
 if __name__ == "__main__":
     options = argparse.ArgumentParser(description=__doc__)
-    options.add_argument("--scenes", type=Path, default=Path(__file__).parents[2] / "shared/data/guided")
+    options.add_argument("--scenes", type=Path, default=SHARED / "guided")
     scenes = sorted(path.parent for path in options.parse_args().scenes.glob("*/sharp.tif"))
     names = [f"`{method}`" for method in METHODS] + [
         "misaligned, against aligned",

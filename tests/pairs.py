@@ -1,6 +1,7 @@
 """Small pairs with a known truth, degraded by a plain implementation of the sensor model."""
 
 from dataclasses import dataclass
+from importlib.resources import files
 
 import numpy as np
 from scipy import ndimage
@@ -70,9 +71,21 @@ def make_pair(shape=(14, 18), ratio=3, bands=5, *, gain=0.3, shift=(0.0, 0.0), n
     return Pair(*arrays, 670.0 + 10 * np.arange(bands), truth.astype(np.float32))
 
 
+def shipped_truth():
+    """The sample's sharp cube, (59, 144, 144), and its wavelengths."""
+    with np.load(files("napari_rpnn.data") / "indian_pines.npz") as sample:
+        return sample["truth"].astype(np.float32), sample["wavelengths"]
+
+
 def psnr(fused, truth):
     errors = np.nanmean((fused.astype(float) - truth) ** 2, axis=(1, 2))
     return float(np.mean(10 * np.log10(truth.max(axis=(1, 2)) ** 2 / errors)))
+
+
+def loss_beside(bad, fused, clean, truth, margin=3):
+    """How many dB are lost on the ground that lies over `margin` PAN pixels from the `bad` ones."""
+    clear = np.where(ndimage.distance_transform_edt(~bad) > margin, 1, np.nan)
+    return psnr(clean * clear, truth) - psnr(fused * clear, truth)
 
 
 def notices(*inputs, device_notice=False, **changes):

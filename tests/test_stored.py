@@ -55,7 +55,8 @@ def test_a_run_of_version_2_resumes_under_its_sensor_model_and_sliders(inputs):
 
 
 @pytest.mark.parametrize(("method", "options"), [("rpnn", {}), ("rpnn-paper", {"widths": (3, 2)})])
-def test_weights_of_version_1_give_the_same_band(inputs, method, options):
+def test_weights_of_version_1_give_the_same_band(monkeypatch, inputs, method, options):
+    monkeypatch.setattr("napari_rpnn.runs.fusion.restrain", lambda *_: None)  # It acts on the network's result.
     options |= {"weights": STORED / f"{method}-1.npz", "alpha": 0, "gain": 0.3, "shift": (0, 0)}
     with np.load(STORED / "pair.npz") as stored:
         np.testing.assert_allclose(

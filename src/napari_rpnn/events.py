@@ -67,6 +67,7 @@ Work = Generator[Event, None, T]
 
 def notices_from(notes: Sequence[str]) -> list[Notice]:
     """Join notes into at most two notices: the plain ones, and the doubts."""
+    notes = [note for note in notes if note]
     groups = ((" ".join(note for note in notes if isinstance(note, Doubt) == doubt), doubt) for doubt in (False, True))
     return [Notice(text, doubt) for text, doubt in groups if text]
 

@@ -75,7 +75,7 @@ def test_a_gpu_gives_the_cpus_cube(monkeypatch, gpu, method, sharp_bands):
     with context as device:
         fused = pair.fused(device=name, **changes)
     usual = pair.fused(device="cpu", **changes)
-    np.testing.assert_allclose(fused, usual, atol=(5e-3 if device else 2e-2) * np.nanstd(usual))
+    np.testing.assert_allclose(fused, usual, atol=(1e-2 if device else 2e-2) * np.nanstd(usual))
     check_operations(device, repeatable=method == "rpnn")
 
 

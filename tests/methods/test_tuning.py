@@ -79,6 +79,7 @@ def test_the_band_that_is_made_is_the_one_that_was_tuned(monkeypatch, pair):
     monkeypatch.setattr(
         output.Patches, "losses", lambda self, *a: seen.append(self.start + self.change(*a)) or losses(self, *a)
     )
+    monkeypatch.setattr("napari_rpnn.runs.fusion.restrain", lambda *_: None)
     fused = finish(pair.fusion(beta=4).fuse_band(4, {}, {}, 80)).band.image
     np.testing.assert_allclose(fused, seen[-1][0].detach() * pair.hs[4].std() + pair.hs[4].mean(), atol=3e-4)
 

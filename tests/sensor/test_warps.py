@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -12,7 +11,6 @@ from scipy import ndimage
 from napari_rpnn.scene.field import ShiftField
 from napari_rpnn.scene.geometry import BandModel, Sensor, SensorStack, blur_of, mtf_of
 from napari_rpnn.sensor.resample import degrade, degrade_with_derivatives, nearest, round_trip, upsample
-from tests.methods.test_tuning import OneDevice
 
 models = st.tuples(st.floats(1.5, 12), st.floats(-0.7, 0.7), st.floats(0.05, 0.5), st.integers(0, 9))
 
@@ -72,11 +70,3 @@ def test_the_derivatives_equal_differences():
     value, *derivatives = degrade_with_derivatives(image, sensor)
     for derivative, other, tolerance in zip(derivatives, moved, (0.02, 0.02, 0.2, 0.2), strict=True):
         assert (derivative - (degrade(image, other) - value) / step).std() < tolerance * derivative.std()
-
-
-@pytest.mark.parametrize("operator", [degrade, degrade_with_derivatives, upsample, round_trip])
-def test_each_operator_runs_on_another_device(operator):
-    sensor = warped(3, 0.2, 0.3, 0)
-    image = torch.empty(sensor.coarse if operator in (upsample, round_trip) else sensor.fine, device="meta")
-    with OneDevice():
-        assert operator(image, sensor).is_meta

@@ -40,7 +40,6 @@ class CubeBand:
         weight: 1 where the band and the PAN under it are valid, else 0.
         mean: Of the valid pixels.
         scale: Their standard deviation, or 1 for a constant band.
-        lowest: Their least value.
         statistics: Its other scene-wide statistics.
     """
 
@@ -51,7 +50,6 @@ class CubeBand:
     weight: Tensor
     mean: float
     scale: float
-    lowest: float
     statistics: Statistics
 
 

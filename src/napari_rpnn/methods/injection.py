@@ -104,7 +104,7 @@ def inject(pair: Pair, band: CubeBand, beta: float = DEFAULTS.beta) -> Injected:
     sensor, statistics = pair.sensor, band.statistics
     guide = guide_for(pair, band)
     if len(pair.sharp) == 1:
-        gain = local_injection_gain(guide, high_pass(band.values), band.weight, statistics)
+        gain = local_injection_gain(guide, high_pass(band.values), band.weight * pair.unchanged, statistics)
         added = pair.tiled(guide.detail, lambda window: upsample(gain, sensor, window).mul_(guide.detail[..., *window]))
     else:  # The regression weights of the mix already include the injection gain.
         gain, added = torch.ones_like(band.values), guide.detail

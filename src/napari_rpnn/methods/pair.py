@@ -22,6 +22,7 @@ from napari_rpnn.methods.cube_band import (
 )
 from napari_rpnn.methods.parts import Part
 from napari_rpnn.methods.reconciling import (
+    LEAST_PIXELS,
     Prediction,
     best_mix,
     inpaint_each,
@@ -145,10 +146,14 @@ class Pair:
         """Return (..., H, W) minus EXP of `low`."""
         return self.tiled(image, lambda window: image[..., *window] - upsample(low, self.sensor, window))
 
+    @property
+    def tiles(self) -> list[Window]:
+        """The windows in which an image on its PAN's grid is made."""
+        return tiles(self.sharp.shape, TILE if self.device.type == "cpu" else 4 * TILE)
+
     def tiled(self, like: Tensor, make: Callable[[Window], Tensor]) -> Tensor:
         """Return an image `like` another, (..., H, W), of which `make` gives each tile."""
-        windows = tiles(like.shape, TILE if self.device.type == "cpu" else 4 * TILE)
-        if len(windows) == 1:
+        if len(windows := self.tiles) == 1:
             return make(windows[0])
         image = torch.empty_like(like)
         for_each(lambda window: image[..., *window].copy_(make(window)), windows, self.device)
@@ -159,7 +164,7 @@ class Pair:
 
         Otherwise the band would be flat where the degraded PAN is not, and injection would leave a halo.
         """
-        mean, scale, lowest = self.sample.band_units(index)
+        mean, scale = self.sample.band_units(index)
         image, on_device = self.read(self.scene.cube, index)
         valid, values, nodata = on_device.isfinite(), (on_device - mean) / scale, np.isnan(image)
         weight, gaps = (valid & self.covered & self._interior).float(), nodata.any()
@@ -169,8 +174,8 @@ class Pair:
                 own, pan = (x - inpaint_nodata(half_resolution(x, valid), valid) for x in (values, self.pan_low))
                 slope = weighted_mean(own * pan, weight) / weighted_mean(pan * pan, weight).clamp(min=1e-12)
                 values = values + slope * (self.pan_low - inpaint_nodata(self.pan_low, valid))
-        lowest, statistics = float(np.fmin.reduce(image, axis=None, initial=lowest)), statistics or Statistics()
-        return CubeBand(index, values, valid, nodata if gaps else None, weight, mean, scale, lowest, statistics)
+        statistics = statistics or Statistics()
+        return CubeBand(index, values, valid, nodata if gaps else None, weight, mean, scale, statistics)
 
     def read(self, cube: LazyCube, index: int) -> tuple[np.ndarray, Tensor]:
         """Read this part of a band of the scene, or of its reference bands, in its own units: also to the device."""
@@ -188,14 +193,14 @@ class Pair:
         values, valid = (on_device - units[0]) / units[1], on_device.isfinite()
         return inpaint_nodata(values, valid) if np.isnan(image).any() else values, valid
 
-    def band_units(self, index: int) -> tuple[float, float, float]:
-        """Return a band's mean, standard deviation and least value in this part."""
+    def band_units(self, index: int) -> tuple[float, float]:
+        """Return a band's mean and standard deviation in this part."""
 
-        def measure() -> tuple[float, float, float]:
+        def measure() -> tuple[float, float]:
             image = self.read(self.scene.cube, index)[0]
             if self._stacked and not np.fmin.reduce(image, axis=None) < np.fmax.reduce(image, axis=None):
                 image = self.scene.cube[index]  # The sample misses the band's valid or varying pixels.
-            return *moments(image), float(np.fmin.reduce(image, axis=None))
+            return moments(image)
 
         return self.reference.remember(("units", index), measure)
 
@@ -275,8 +280,7 @@ class Pair:
         edge = self._counted & ~self.covered
         if not (with_changes or edge.any()):
             return
-        sample: Pair = self.sample
-        if (prediction := sample.remember("prediction", sample._predict)) is None:
+        if (prediction := self.sample.prediction) is None:
             return
         bands, valid = self._reference_bands()
         predicted, mask = prediction.of(bands), (self.covered & self._counted & valid).float()
@@ -290,10 +294,32 @@ class Pair:
             residual, good = self.sharp_low - predicted, prediction.good.reshape(-1, *[1] * edge.ndim)
             self._edge_correction = (inpaint_each(residual, mask > 0) - residual) * (edge & valid) * good
 
+    def predicted(self) -> tuple[Tensor, Tensor] | None:
+        """Return the degraded sharp bands as the cube predicts them, and where it can. None if the two do not match."""
+        if not self.calibration.matched or (prediction := self.sample.prediction) is None:
+            return None
+        bands, valid = self._reference_bands()
+        return prediction.of(bands), valid
+
+    @property
+    def prediction(self) -> Prediction | None:
+        """The regression of the degraded sharp bands on the cube, unless too few pixels are valid."""
+        return self.remember("prediction", self._predict)
+
+    @property
+    def ordinary(self) -> Tensor:
+        """Which of the sample's cube pixels are `covered`, and clear of changes and of glare."""
+
+        def find() -> Tensor:
+            kept, glare = self.covered * self.unchanged > 0, self.prediction.glare if self.prediction else None
+            return kept if glare is None else kept & ~glare
+
+        return self.remember("ordinary", find)
+
     def _predict(self) -> Prediction | None:
         (bands, valid), shape = self._reference_bands(), (len(self.windows.coarse), *self.window_sensor.coarse)
         low, bands, mask = self.sharp_low.reshape(-1, *shape), bands.reshape(-1, *shape), self.shared & valid
-        return Prediction.fit(low, bands, mask.float().reshape(shape)) if mask.sum() >= 60 else None
+        return Prediction.fit(low, bands, mask.float().reshape(shape)) if mask.sum() >= LEAST_PIXELS else None
 
     def _reference_bands(self) -> tuple[Tensor, Tensor]:
         """Return the bands that predict the sharp image, standardised and inpainted, and where all are valid."""

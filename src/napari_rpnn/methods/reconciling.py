@@ -4,7 +4,7 @@ The two images are often of different dates. Where the sharp image shows what th
 harvested field, it is replaced by its prediction from the cube, which has no detail to inject.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -17,14 +17,17 @@ from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.scene import Scene
 from napari_rpnn.scene.windows import tiles
 from napari_rpnn.sensor.filters import local_mean
-from napari_rpnn.sensor.matching import canonical_axes, robust_weight
+from napari_rpnn.sensor.matching import canonical_axes
 from napari_rpnn.sensor.observation import dilate, fine_part
 from napari_rpnn.sensor.resample import AnySensor, degrade, upsample
+from napari_rpnn.sensor.robust import WITHOUT_GLARE, cautious_weight, robust_weight, without_glare
 
+LEAST_PIXELS = 60  #: With fewer valid pixels, nothing is predicted.
 # Change thresholds: the unexplained fraction of the local high-pass power, and a multiple of the typical power.
 _DISAGREEMENT, _TIMES_USUAL = 0.35, 15
 _EDGE = 0.3  # A change ends where its residual falls to this share of that beside it.
-_POOR = 0.1  # With more of its variance unexplained, a sharp band is not predicted at the edge of nodata.
+_SLIGHT = 0.003  # However good the fit, a residual of this share of the ground's power is usual.
+_POOR = 0.1  # With more of its variance unexplained, a sharp band is not predicted well enough to rely on.
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,8 @@ class Prediction:
         good: Shape (K,): whether a sharp band is explained well.
         axes: Shape (K, K): mixes of the sharp bands that have unit residuals in their fine parts.
         usual: The usual power of those mixes' whole residual, per mix.
+        misfit: The share of the sharp bands' variation that is left, under the weights.
+        glare: Shape (N, h, w): where clouds or the like are, if the rest of the ground matches well without them.
     """
 
     slopes: Tensor
@@ -44,11 +49,22 @@ class Prediction:
     good: Tensor
     axes: Tensor
     usual: Tensor
+    misfit: float
+    glare: Tensor | None = None
 
     @classmethod
     def fit(cls, low: Tensor, bands: Tensor, mask: Tensor) -> "Prediction":
         """Regress `low` (K, N, h, w) on `bands` (G, N, h, w) where `mask` is 1, with less weight on changed areas."""
-        weight = mask
+        whole, clear = cls._fit(low, bands, mask), without_glare(low, bands, mask)
+        if clear is None or clear.sum() < LEAST_PIXELS:
+            return whole
+        rest = cls._fit(low, bands, clear)
+        best = rest if rest.misfit < WITHOUT_GLARE * whole.misfit else whole
+        return replace(best, glare=mask > clear) if best is rest or rest.misfit < _POOR else best
+
+    @classmethod
+    def _fit(cls, low: Tensor, bands: Tensor, mask: Tensor) -> "Prediction":
+        weight = cautious_weight(fine_part(low, mask), fine_part(bands, mask), mask)
         for _ in range(4):
             centre = [(x * weight).sum((1, 2, 3), keepdim=True) / weight.sum() for x in (low, bands)]
             # High frequencies dominate the fit, since haze differs between dates. The rest separates similar bands.
@@ -69,7 +85,9 @@ class Prediction:
         variance = ((low - (low * mask).sum((1, 2, 3), keepdim=True) / mask.sum()).square() * mask).sum((1, 2, 3))
         good = 2.2 * masked_quantile(residual.square(), mask) < _POOR * variance / mask.sum()
         usual = 2.2 * masked_quantile(combine(axes, residual).square(), mask) + 1e-12
-        return cls(upload(slopes, low.device), level, good, axes, usual)
+        usual += _SLIGHT * masked_quantile(combine(axes, target).square(), mask)
+        misfit = float((left.square() * weight).sum() / (target.square() * weight).sum().clamp(min=1e-20))
+        return cls(upload(slopes, low.device), level, good, axes, usual, misfit)
 
     def of(self, bands: Tensor) -> Tensor:
         """Predict the degraded sharp bands, (K, ..., h, w), from (G, ..., h, w)."""

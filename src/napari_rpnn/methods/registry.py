@@ -35,6 +35,8 @@ class Traits:
         trained: Whether it first trains on the whole scene, which is slow and rules out a preview.
         blockwise: Whether it takes its statistics from a sample of the whole pair, and so can make a band in blocks
             that agree where they meet. Any other holds its whole region at once.
+        restrained: Whether flat water is kept flat, and ringing below the darkest ground is damped. The published
+            methods are left as they were published.
         multiband: Whether it needs no single PAN. Any other takes the mix of the sharp bands that best fits the cube.
         on_device: Whether it can compute on a GPU. Any other is quick, and stays on the CPU.
         multithreaded: Whether its operations are large enough to gain from being split across cores.
@@ -47,6 +49,7 @@ class Traits:
     tuned: bool = False
     trained: bool = False
     blockwise: bool = False
+    restrained: bool = False
     multiband: bool = False
     on_device: bool = False
     multithreaded: bool = False
@@ -61,7 +64,15 @@ class Traits:
 
 _LEARNED = Traits("baselines.learned:Learned", trained=True, on_device=True, multithreaded=True, compared=False)
 REGISTRY = {
-    "rpnn": Traits("rpnn.default:Rpnn", calibrated=True, tuned=True, blockwise=True, multiband=True, on_device=True),
+    "rpnn": Traits(
+        "rpnn.default:Rpnn",
+        calibrated=True,
+        tuned=True,
+        blockwise=True,
+        restrained=True,
+        multiband=True,
+        on_device=True,
+    ),
     "rpnn-paper": Traits(
         "rpnn.paper:PaperRpnn",
         calibrated=True,
@@ -71,7 +82,9 @@ REGISTRY = {
         compared=False,
         preview=PreviewLimits(128, 3, 25),  # It tunes on every pixel.
     ),
-    "inject": Traits("injection:Inject", calibrated=True, blockwise=True, multiband=True, on_device=True),
+    "inject": Traits(
+        "injection:Inject", calibrated=True, blockwise=True, restrained=True, multiband=True, on_device=True
+    ),
     "exp": Traits("base:Method", multiband=True),
     "gs": Traits("baselines.substitution:GramSchmidt"),
     "gsa": Traits("baselines.substitution:AdaptiveGramSchmidt"),

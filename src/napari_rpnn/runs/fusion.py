@@ -15,6 +15,7 @@ from napari_rpnn.methods.base import BandFit, BandState, Method
 from napari_rpnn.methods.interpolation import finish_image, footprint, interpolated_cube
 from napari_rpnn.methods.pair import Pair
 from napari_rpnn.methods.registry import REGISTRY
+from napari_rpnn.methods.restraint import restrain
 from napari_rpnn.methods.rpnn import schedule
 from napari_rpnn.runs.blocks import Blocks
 from napari_rpnn.runs.preparation import Preparation
@@ -25,6 +26,7 @@ from napari_rpnn.scene.scene import Scene
 from napari_rpnn.sensor.calibration import Calibration, describe_bands
 from napari_rpnn.sensor.estimation import calibrate
 from napari_rpnn.sensor.resample import degrade
+from napari_rpnn.sensor.screening import Screening
 from napari_rpnn.settings import Settings
 
 _NOTABLE_CHANGE = 0.005
@@ -62,7 +64,7 @@ class Fusion:
     def __init__(
         self, scene: Scene, settings: Settings, calibration: Calibration | None = None, whole: "Fusion | None" = None
     ) -> None:
-        self.scene, self.settings, self.traits = scene, settings, REGISTRY[settings.method]
+        self.settings, self.traits = settings, REGISTRY[settings.method]
         self.workspace: Workspace = (
             whole.workspace if whole else Workspace(settings.device, self.traits.on_device, self.traits.multithreaded)
         )
@@ -73,7 +75,12 @@ class Fusion:
         )
         #: The model of the cube on the PAN, before any band's own shift and blur.
         self.sensor = self.calibration.sensor(scene.sensor)
-        self.exp = interpolated_cube(scene, self.sensor)
+        self.screening: Screening = whole.screening if whole else Screening(scene, self.sensor)
+        self.exp = interpolated_cube(
+            replace(self.screening.repaired, window=scene.window, grid=scene.grid), self.sensor
+        )
+        #: The scene as the method sees it, without outliers and masked ground.
+        self.scene = scene = replace(self.screening.scene, window=scene.window, grid=scene.grid)
         self.order = scene.order(settings.direction)
         self._gaps = schedule.gaps(scene.centres, scene.usable, self.order)
         self.preparation: Preparation = (
@@ -134,7 +141,9 @@ class Fusion:
             state, models[index] = versions[0].state, versions[-1].model
             yield versions[-1].band
             del versions  # A band of a large scene takes much of the memory.
-        yield from notices_from([describe_bands(self.scene, self.calibration.model, models)])
+        yield from notices_from(
+            [self.screening.report(list(models)), describe_bands(self.scene, self.calibration.model, models)]
+        )
 
     def fuse_band(self, index: int, sliders: Sliders, state: BandState, steps: int | None = None) -> Work[BandResult]:
         """Fuse one band from `state`. The `Band` is returned in the result, not yielded."""
@@ -202,11 +211,17 @@ class Fusion:
         scene, on_pan = self.scene, self.scene.on_pan(window)
         band, inside = block.band(index, fit.statistics, guided=type(method) is not Method), block.locate(on_pan)
         made = fit.exact.image(block, band) if fit.exact else (yield from method.apply(block, band, fit, inside))
-        coarse = block.window_sensor.cube_window(inside)
+        coarse, survey = block.window_sensor.cube_window(inside), self.screening.survey(index)
+        if self.traits.restrained and not fit.exact and type(method) is not Method:
+            restrain(made, block, band, survey)
         errors = (degrade(made, block.sensor) - band.values).square() * band.weight
         covered = block.reference.remember(
             "footprint", partial(footprint, scene.sensor, self.sensor, on_pan, block.device)
         )
         values = made[inside].mul_(band.scale).add_(band.mean)
-        image[window] = download(finish_image(values, band.lowest, block.valid(band, inside), covered))
+        image[window] = download(finish_image(values, survey.lowest, block.valid(band, inside), covered))
+        if (
+            masked := block.reference.remember("masked", partial(self.screening.masked_in, on_pan, self.sensor))
+        ) is not None:
+            np.copyto(image[window], self.exp[index, *window], where=masked)
         return torch.stack([errors[coarse].sum(), band.weight[coarse].sum()])

@@ -14,7 +14,8 @@ from napari_rpnn.scene.placement import MAX_OFFSET
 from napari_rpnn.scene.scene import Scene
 from napari_rpnn.scene.windows import full_window
 from napari_rpnn.sensor.calibration import Calibration, rounded_model
-from napari_rpnn.sensor.matching import PIXELS_PER_UNKNOWN, Match, Residual, band_groups
+from napari_rpnn.sensor.matching import Match, Residual, band_groups
+from napari_rpnn.sensor.screening import Screening
 from napari_rpnn.sensor.search import search
 from napari_rpnn.sensor.smoothing import FieldFitter
 from napari_rpnn.sensor.stacks import spread_windows
@@ -34,6 +35,7 @@ def calibrate(
     scene: Scene, mtf_nyquist: float | None = None, shift: Vector | None = None, device: torch.device = CPU
 ) -> Calibration:
     """Measure whichever of the MTF and the shift is not given, or fall back to the nominal model with a doubt."""
+    scene = Screening(scene).scene
     nominal = BandModel(shift or (0.0, 0.0), (mtf_nyquist, mtf_nyquist) if mtf_nyquist else scene.sensor.mtf)
     fit = _Fit(scene, device, nominal, shift is None, mtf_nyquist is None)
     if shift and mtf_nyquist:
@@ -65,7 +67,7 @@ def calibrate(
 @one_thread()
 def rigid_misfit(scene: Scene) -> float | None:
     """Return the share of the PAN that one shift and one blur leave unexplained, or None where nothing matches."""
-    fit = _Fit(scene, CPU, BandModel((0.0, 0.0), scene.sensor.mtf), True, True)
+    fit = _Fit(Screening(scene).scene, CPU, BandModel((0.0, 0.0), scene.sensor.mtf), True, True)
     fit.descend(np.inf, 8)
     return fit.residual.misfit if fit.matched else None
 
@@ -91,7 +93,7 @@ class _Fit:
 
     @property
     def possible(self) -> bool:
-        return self.residual.pixels >= max(PIXELS_PER_UNKNOWN * (self._match.groups + 3), 36)
+        return self.residual.pixels >= self._match.least_pixels
 
     @property
     def matched(self) -> bool:

@@ -20,6 +20,7 @@ from napari_rpnn.scene.windows import full_window
 from napari_rpnn.sensor.filters import local_mean
 from napari_rpnn.sensor.observation import centres_inside, erode, fine_part
 from napari_rpnn.sensor.resample import degrade, degrade_with_derivatives
+from napari_rpnn.sensor.robust import WITHOUT_GLARE, cautious_weight, robust_weight, without_glare
 from napari_rpnn.sensor.smoothing import LocalShifts
 from napari_rpnn.sensor.stacks import WindowStack, spread_windows
 
@@ -67,23 +68,36 @@ class Match:
         nodata = sharp.isnan().any(0)
         self._sharp_nodata = upload(nodata, device) if nodata.any() else None
         self._sharp = upload(_standardised(sharp).nan_to_num_(), device)
-        self.groups = len(self._bands)
+        self.groups, self._valid = len(self._bands), self._bands.isfinite().all(0)
+        low, valid = degrade(self._sharp, self._stack.sensors(sensor)), self._valid
+        if (clear := without_glare(low, self._bands.nan_to_num(), self._kept(sensor).float())) is not None:
+            whole, self._valid = self.residual(sensor), clear > 0
+            rest = self.residual(sensor)
+            if rest.robust_misfit > WITHOUT_GLARE * whole.robust_misfit or rest.pixels < 2 * self.least_pixels:
+                self._valid = valid
+
+    @property
+    def least_pixels(self) -> int:
+        """How many pixels a fit needs."""
+        return max(PIXELS_PER_UNKNOWN * (self.groups + 3), 36)
+
+    def _kept(self, sensor: Sensor) -> Tensor:
+        sensors = self._stack.sensors(sensor)
+        kept = self._valid & centres_inside(sensors, 0, self._bands.device)
+        return kept if self._sharp_nodata is None else kept & (degrade(self._sharp_nodata.float(), sensors) < 0.01)
 
     def residual(self, sensor: Sensor, smoothing: float = 0) -> Residual:
         """Regress under a model. `smoothing`, in cube pixels, widens the range of convergence."""
-        sensors = self._stack.sensors(sensor)
-        kept = self._bands.isfinite().all(0) & centres_inside(sensors, 0, self._bands.device)
-        if self._sharp_nodata is not None:
-            kept &= degrade(self._sharp_nodata.float(), sensors) < 0.01
         # Beside nodata and at the edge, the blur extends past the PAN's valid pixels.
-        mask = erode(kept).float()
-        seen = degrade_with_derivatives(self._sharp, sensors)
+        mask = erode(self._kept(sensor)).float()
+        seen = degrade_with_derivatives(self._sharp, self._stack.sensors(sensor))
         images = fine_part(torch.cat([seen.flatten(0, 1), self._bands.nan_to_num()]), mask)
         images = local_mean(images, mask, smoothing) * mask if smoothing else images
         mask = mask * self._core
         seen, bands = (images * mask).split([len(images) - self.groups, self.groups])
         seen = seen.unflatten(0, (5, -1))
-        left = unexplained(seen[0], bands)
+        root = cautious_weight(seen[0], bands, mask).sqrt()
+        left = seen[0] - combine(regress(seen[0] * root, bands * root, 1e-8), bands)
         for _ in range(2):
             root = robust_weight(left, seen[0], mask).sqrt()
             left = unexplained(seen[0] * root, bands * root) / root
@@ -148,20 +162,6 @@ def canonical_axes(left: Tensor, signal: Tensor) -> Tensor:
     floor = 5e-4 * powers + (1e-5 * powers.trace() / len(powers) + 1e-20) * torch.eye(len(powers))
     whiten = torch.linalg.inv(torch.linalg.cholesky(errors + floor))
     return (torch.linalg.eigh(whiten @ powers @ whiten.T)[1].T @ whiten).float()
-
-
-def robust_weight(left: Tensor, signal: Tensor, mask: Tensor) -> Tensor:
-    """Weigh each pixel of (N, h, w) by how usual the residual is around it, from 0 to 1.
-
-    `left` and `signal` are (K, N, h, w). What is usual is judged where both images have texture, and not on water.
-    """
-    error, own, other = (local_mean(x.square().sum(0), mask, 1) for x in (left, signal, signal - left))
-    step = 1 + error.numel() // 20_000
-    # The weighted median is taken on the CPU, since CUDA's cumulative sum differs from run to run.
-    errors, weights = download(torch.stack([error, torch.minimum(own, other).sqrt() * mask]).flatten(1)[:, ::step])
-    cumulative_weight = weights[order := errors.argsort(kind="stable")].cumsum()
-    usual = float(errors[order[(cumulative_weight < cumulative_weight[-1] / 2).sum()]])
-    return 1 / (1 + error / (3 * usual + 1e-4 * (own * mask).mean() + 1e-20))
 
 
 def _group_mean(stack: WindowStack, bands: LazyCube, own: np.ndarray) -> Tensor:

@@ -29,6 +29,7 @@ from napari_rpnn.scene.windows import full_window, tiles
 from napari_rpnn.sensor.calibration import Calibration
 from napari_rpnn.sensor.estimation import calibrate
 from napari_rpnn.sensor.resample import degrade, upsample
+from napari_rpnn.sensor.screening import Screening
 from napari_rpnn.settings import Settings
 
 SYNTHETIC_STEPS = {"rpnn": 12_000, "rpnn-paper": 2_000}
@@ -134,6 +135,7 @@ def train_on_pair(scene: Scene, settings: Settings, steps: int | None, workspace
     yield from notices_from([calibration.report])
     rng, traits = np.random.default_rng(settings.seed), REGISTRY[settings.method]
     sensor = calibration.sensor(scene.sensor)
+    scene = Screening(scene, sensor).scene
     part = sample_part(scene, sensor, scene.window) if traits.blockwise else block_part(sensor, scene.window)
     pair = Pair(scene, calibration, part, workspace.device)
     method = traits.load()(pair, settings, workspace)

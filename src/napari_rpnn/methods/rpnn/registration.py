@@ -31,6 +31,7 @@ _LONGEST_STEP, _SETTLED = np.array([0.5, 0.5, 0.2]), 0.003
 # A change from the band before must remove a share a + b / pixels of the loss, or chance could explain it. Noise in
 # the regressors looks like blur, so a blur needs more than a shift.
 _NEEDED = ((0.002, 15), (0.06, 25))
+_UNLIKE = 0.4  # With more of a band unexplained, as for the NIR beside red alone, its blur cannot be told.
 # Bands are fused under models in such steps, and under the pair's own if that is this near. Similar bands then share
 # the PAN's work, at a cost of under 0.01 dB.
 _RESOLUTION, _NEAR = 0.02, 0.035
@@ -83,7 +84,8 @@ class Registration:
     def _wanted(self) -> np.ndarray:
         """Return the least-squares parameters, drawn back toward the start as far as chance could explain them."""
         wanted = self._start.copy()
-        for free, part, (share, count) in zip(self._free, (slice(0, 2), slice(2, 3)), _NEEDED, strict=True):
+        frees = self._free[0], self._free[1] and self._share < _UNLIKE
+        for free, part, (share, count) in zip(frees, (slice(0, 2), slice(2, 3)), _NEEDED, strict=True):
             if free:
                 matrix = self._matrix[part, part]
                 step = np.linalg.lstsq(matrix, self._vector[part], rcond=1e-6)[0]
@@ -126,7 +128,7 @@ class Registration:
         kept = (
             self._band.valid
             & centres_inside(sensors, 0, seen.device)
-            & _moved_mask(sample.covered, self._parameters[:2])
+            & _moved_mask(sample.ordinary, self._parameters[:2])
         )
         usual = np.square([blur_of(mtf) for mtf in sample.model.mtf])
         for anchor in self._anchors:

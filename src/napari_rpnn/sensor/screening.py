@@ -1,0 +1,151 @@
+"""The scene that estimates are made from: its outliers, and the ground that is masked, are nodata."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import numpy as np
+import torch
+
+from napari_rpnn.backend.threads import one_thread
+from napari_rpnn.scene import nodata
+from napari_rpnn.scene.bands import format_ranges
+from napari_rpnn.scene.geometry import Sensor
+from napari_rpnn.scene.lazy import LazyCube, Window
+from napari_rpnn.scene.outliers import bulk, find_suspects, finite_sample
+from napari_rpnn.scene.scene import Scene
+from napari_rpnn.scene.windows import add_margin, relative_window
+from napari_rpnn.sensor.observation import degraded, dilate
+from napari_rpnn.sensor.resample import nearest
+
+_TILE = 64
+# An outlier has less than this share of the wings that the measured blur gives a point, or than any sensor gives.
+_OF_WINGS, _LEAST_WINGS = 0.6, 0.02
+# The sharp image shows an object if it stands out by this many ranges of its bulk, and this share of the band's height.
+_STANDS_OUT, _OF_HEIGHT = 0.6, 0.2
+_DARK = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What a whole band holds.
+
+    Attributes:
+        outliers: Shape (2, n): their rows and columns.
+        lowest: The least of its other values.
+        dark_range: How far above that the darkest twentieth of them reaches.
+    """
+
+    outliers: np.ndarray
+    lowest: float
+    dark_range: float
+
+
+class Screening:
+    """Searches each band for outliers when it is first read.
+
+    With a `sensor`, a suspect value is kept if that blur explains it, or the sharp image shows an object there.
+    Without, as for measuring the sensor model, every suspect is left out.
+
+    Attributes:
+        repaired: The scene without its outliers.
+        scene: The same without its masked ground either, in both images.
+    """
+
+    def __init__(self, scene: Scene, sensor: Sensor | None = None) -> None:
+        self._original, self._sensor = scene, sensor
+        self._survey, self._standing_out = cache(self._search), cache(self._sharp_heights)
+        cube, inside, beside = (self._without_outliers(cube) for cube in (scene.cube, *scene.reference))
+        self.scene = self.repaired = replace(scene, cube=cube, reference=(inside, beside))
+        if scene.masked is not None:
+            cube, inside, beside = (nodata.masked(own, scene.masked) for own in (cube, inside, beside))
+            self.scene = replace(
+                scene,
+                cube=cube,
+                reference=(inside, beside),
+                sharp=LazyCube(scene.sharp.shape, self._clear_sharp),
+                valid=scene.valid & ~scene.masked,
+            )
+
+    def survey(self, index: int) -> Survey:
+        return self._survey(self._original.cube, index)
+
+    def report(self, indices: list[int]) -> str:
+        """Count the outliers of some bands in a sentence, or nothing if they have none."""
+        found = {index: own for index in sorted(indices) if (own := self.survey(index).outliers).size}
+        if not found:
+            return ""
+        places = np.hstack(list(found.values()))
+        numbers = format_ranges(sorted(self._original.numbers[list(found)].tolist()))
+        values, pixels = places.shape[1], np.unique(places, axis=1).shape[1]
+        return (
+            f"Taken as nodata for being spikes, saturated or dead: {values:,} value{'s' * (values > 1)} "
+            f"at {pixels:,} pixel{'s' * (pixels > 1)} of the cube, in band{'s' * (len(found) > 1)} {numbers}."
+        )
+
+    def masked_in(self, window: Window, measured: Sensor | None = None) -> np.ndarray | None:
+        """Return which pixels in a window of the input PAN are masked, or None if none is.
+
+        Given the `measured` model, the ground that the cube's masked pixels really saw is masked too.
+        """
+        masked = self._original.masked
+        with one_thread():
+            found = [
+                nearest(torch.from_numpy(masked), sensor, window).numpy()
+                for sensor in filter(None, (self._original.sensor, measured))
+                if masked is not None and masked[add_margin(sensor.cube_window(window), 2, sensor.coarse)].any()
+            ]
+        return np.logical_or.reduce(found) if found else None
+
+    def _clear_sharp(self, band: int, rows: slice, cols: slice) -> np.ndarray:
+        image, masked = self._original.sharp.read_window(band, rows, cols), self.masked_in((rows, cols))
+        return image if masked is None else np.where(masked, np.float32("nan"), image)
+
+    def _without_outliers(self, cube: LazyCube) -> LazyCube:
+        def read(band: int, rows: slice, cols: slice) -> np.ndarray:
+            image = cube.read_window(band, rows, cols)
+            if (places := self._survey(cube, band).outliers).size:
+                starts, steps = np.array([[[span.start], [span.step or 1]] for span in (rows, cols)]).transpose(1, 0, 2)
+                at, between = np.divmod(places - starts, steps)
+                image = image.copy()
+                image[*at[:, ((at >= 0) & (at < np.reshape(image.shape, (2, 1))) & (between == 0)).all(0)]] = np.nan
+            return image
+
+        return LazyCube(cube.shape, read)
+
+    def _search(self, cube: LazyCube, band: int) -> Survey:
+        image = cube[band]
+        if self._original.masked is not None:
+            image[self._original.masked] = np.nan
+        suspects = find_suspects(image)
+        places, heights = suspects.places, suspects.heights
+        if self._sensor is not None and places.size:
+            blur = min(np.divide(self._sensor.blur, self._sensor.steps))
+            bad = suspects.wings < max(_OF_WINGS * math.exp(-0.5 / blur**2), _LEAST_WINGS)
+            for tile in np.unique(places[:, bad & np.isfinite(heights)] // _TILE, axis=1).T:
+                own = bad & (places // _TILE == tile[:, None]).all(0)
+                shown = self._standing_out(*tile.tolist())[*(places[:, own] % _TILE)]
+                bad[own] = shown < np.maximum(_STANDS_OUT, _OF_HEIGHT * heights[own])
+            places = places[:, bad]
+        image[*places] = np.nan
+        lowest, values = float(np.fmin.reduce(image, axis=None)), finite_sample(image)
+        return Survey(places, lowest, float(np.quantile(values, _DARK)) - lowest if values.size else 0.0)
+
+    @cached_property
+    def _sharp_bulk(self) -> np.ndarray:
+        """The low end, the median and the high end of each sharp band: (3, K, 1, 1)."""
+        sharp = self.scene.sharp
+        step = 1 + max(sharp.shape[1:]) // 512
+        return np.transpose([bulk(finite_sample(image)) for image in sharp[:, ::step, ::step]])[..., None, None]
+
+    @one_thread()
+    def _sharp_heights(self, row: int, col: int) -> np.ndarray:
+        """Return how far the sharp image stands out at or beside each cube pixel of a tile, in ranges of its bulk."""
+        assert self._sensor is not None
+        shape, (low, middle, high) = self._sensor.coarse, self._sharp_bulk
+        rows, cols = (
+            slice(at * _TILE, min((at + 1) * _TILE, size)) for at, size in zip((row, col), shape, strict=True)
+        )
+        wide = add_margin((rows, cols), 1, shape)
+        heights = np.abs(degraded(self.scene.sharp, self._sensor)[:, *wide] - middle) / np.maximum(high - low, 1e-30)
+        return dilate(torch.from_numpy(np.nan_to_num(heights).max(0)), 1).numpy()[relative_window((rows, cols), wide)]
