@@ -1,9 +1,13 @@
-"""Time and peak memory of whole commands, on generated PRISMA-like pairs, against a floor timed in the same run.
+"""Time and peak memory of whole commands, on pairs with real spectra, against a floor timed in the same run.
 
 The floor is the paper's network applied once to each band, in float32, with no tuning and no reading or writing.
 
-usual    rpnn, inject, rpnn-paper on a crop, gdal_pansharpen and assess at 2400 x 2400 x 24
-scaling  rpnn with 4 and 200 bands, and on a PRISMA product of 7200 x 7200 x 27, which is ten times the usual size
+usual      rpnn, inject, rpnn-paper on a crop, gdal_pansharpen and assess at 2400 x 2400 x 24
+full       rpnn at 2400 x 2400 x 200
+multiband  rpnn with one sharp band and with four
+first      the first band of a whole PRISMA scene
+large      two bands of a whole Landsat scene, and of a cube under a whole Sentinel-2 tile
+share      how much of a long run is work that would stay on the CPU beside a GPU
 """
 
 import argparse
@@ -14,21 +18,20 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
-import numpy as np
 import torch
 from common import table
+from large_pairs import landsat, prisma, sentinel2
+from torch.overrides import TorchFunctionMode
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
+import napari_rpnn
 from napari_rpnn import formats
+from napari_rpnn.backend import threads
 from napari_rpnn.backend.devices import has_bfloat16
+from napari_rpnn.backend.threads import one_thread
 from napari_rpnn.methods.rpnn.network import PaperNetwork
-from napari_rpnn.methods.rpnn.synthetic import generate
-from napari_rpnn.scene.geometry import Sensor
-from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.windows import tiles
-from tests.formats import builders
-from tests.misaligned import observe, wavy_field
 
 RPNN = [sys.executable, "-m", "napari_rpnn"]
 # A child's peak memory starts from its parent's, so commands are started by a small process of their own.
@@ -39,31 +42,11 @@ subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
 peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 print(json.dumps([time.perf_counter() - began, peak]))
 """
-
-
-def product(path, side, bands, fill=None):
-    """A PRISMA L2D file of a synthetic scene of 600 x 600, mirrored outward, with a varying shift and two detectors."""
-    rng = np.random.default_rng(0)
-    truth, _, pan = generate(rng, Sensor.nested((100, 100), 6, 0.3))
-    pan, shape = np.pad(pan, (0, side - 600), "symmetric"), (side // 6, side // 6)
-    # `observe` mirrors the truth as far as it is asked to. The second detector has its own shift and blur.
-    shifts = wavy_field(shape, 1.5, rng, 2)
-    detectors = [
-        np.stack([observe(band, 6, shape, shifts + jump, mtf) for band in truth]).astype("f4")
-        for jump, mtf in ((0, 0.3), (0.3, 0.2))
-    ]
-    cube = detectors[0]
-    visible = min(max(bands // 4, 2), 50)
-    wavelengths = np.append(np.linspace(410, 690, visible), np.linspace(1000, 2450, bands - visible))
-    mixing = rng.dirichlet(np.ones(len(cube)), bands).astype("f4")
-    mixing[:visible, 3:] = 0
-    mixing /= mixing.sum(1, keepdims=True)
-
-    def read(band, rows, cols):
-        return np.tensordot(mixing[band], detectors[band >= visible][:, rows, cols], 1)
-
-    lazy = LazyCube((bands, *shape), read)
-    return builders.prisma(path, lazy, pan, wavelengths, fill=fill, span=(0, float(max(cube.max(), pan.max()))))
+FIRST = """
+import sys, napari_rpnn
+with napari_rpnn.Run(sys.argv[1], device="cpu") as run:
+    next(event for event in run.work() if isinstance(event, napari_rpnn.Band))
+"""
 
 
 def measure(*command):
@@ -87,26 +70,44 @@ def floor(side):
     return min(times)
 
 
+class ImageWork(TorchFunctionMode):
+    """Sums the processor time of torch's operations on images, which are what a GPU takes over."""
+
+    seconds = 0.0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        began = time.thread_time()
+        result = function(*args, **kwargs or {})
+        took = time.thread_time() - began
+        if any(isinstance(x, torch.Tensor) and x.numel() > 4096 for x in (result, *args)):
+            self.seconds += took
+        return result
+
+
+def share_on_cpu(source):
+    """The share of one core's time, from opening the product to its last band, that is not `ImageWork`."""
+    with one_thread(), mock.patch.object(threads, "count", 1), ImageWork() as work:
+        began = time.thread_time()
+        for _ in napari_rpnn.pansharpen_stream(source, device="cpu"):
+            pass
+        return 1 - work.seconds / (time.thread_time() - began)
+
+
 def rows(folder, per_pixel, which):
-    def row(name, side, bands, seconds, peak):
+    def row(name, side, bands, seconds, peak=0):
         ratio = seconds / (per_pixel * side**2 * bands)
-        return [
-            name,
-            f"{side} x {side} x {bands}",
-            f"{seconds:.0f}",
-            f"{ratio:.2f}",
-            f"{peak / 1e9:.2f}" if peak else "",
-        ]
+        size = f"{side} x {side} x {bands}"
+        return [name, size, f"{seconds:.0f}", f"{ratio:.2f}", f"{peak / 1e9:.2f}" if peak else ""]
 
     out = folder / "out.tif"
 
-    def fuse(source, *flags):
+    def fuse(*arguments):
         out.unlink(missing_ok=True)
-        return measure(*RPNN, "fuse", source, "-o", out, "--device", "cpu", *flags)
+        return measure(*RPNN, "fuse", *arguments, "-o", out, "--device", "cpu")
 
-    yield row("the floor", 2400, 24, per_pixel * 2400**2 * 24, 0)
+    yield row("the floor", 2400, 24, per_pixel * 2400**2 * 24)
     if "usual" in which:
-        source = product(folder / "usual.he5", 2400, 24)
+        source = prisma(folder / "usual.he5", 2400, 24)
         yield row("`rpnn`", 2400, 24, *fuse(source))
         yield row("`assess` on its result", 2400, 24, *measure(*RPNN, "assess", out, "--hs", source, "--truth", out))
         yield row("`rpnn --precision float32`", 2400, 24, *fuse(source, "--precision", "float32"))
@@ -120,16 +121,25 @@ def rows(folder, per_pixel, which):
             out.unlink()
             flags = ("-threads", "ALL_CPUS", "-co", "TILED=YES", "-nodata", "none")
             yield row("`gdal_pansharpen`", 2400, 24, *measure(gdal, folder / "pan.tif", folder / "hs.tif", out, *flags))
-    if "scaling" in which:
-        for side, bands in ((2400, 4), (2400, 200), (7200, 27)):
-            source = product(folder / f"{side}-{bands}.he5", side, bands)
-            yield row("`rpnn`", side, bands, *fuse(source))
-        yield row("`assess` on its result", 7200, 27, *measure(*RPNN, "assess", out, "--hs", source))
+    if "full" in which:
+        yield row("`rpnn`", 2400, 200, *fuse(prisma(folder / "full.he5", 2400, 200)))
+    if "multiband" in which:
+        cube, sharp = sentinel2(folder, 2400, 24)
+        yield row("`rpnn`, one sharp band at ratio 3", 2400, 24, *fuse(cube, sharp, "--pan-bands", "3"))
+        yield row("`rpnn`, four sharp bands", 2400, 24, *fuse(cube, sharp))
+    if "first" in which:
+        source = prisma(folder / "whole.he5", 7200, 60)
+        yield row("`rpnn`, until its first band", 7200, 1, *measure(sys.executable, "-c", FIRST, source))
+    if "large" in which:
+        yield row("`rpnn` on Landsat", 15600, 2, *fuse(landsat(folder / "landsat", 15600), "--bands", "4-5"))
+        yield row("`rpnn` on a Sentinel-2 tile", 10980, 2, *fuse(*sentinel2(folder, 10980, 12), "--bands", "4-5"))
+    if "share" in which:
+        print(f"\nWork that stays on the CPU: {share_on_cpu(prisma(folder / 'share.he5', 2400, 200)):.1%}")
 
 
 if __name__ == "__main__":
     options = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    options.add_argument("which", nargs="*", default=["usual", "scaling"])
+    options.add_argument("which", nargs="*", default=["usual", "full", "multiband", "first", "large", "share"])
     options.add_argument("--folder", help="where to work, with 12 GB free; by default among the temporary files")
     arguments = options.parse_args()
     title = f"{torch.get_num_threads()} threads, {'with' if has_bfloat16() else 'without'} bfloat16 instructions"
