@@ -59,7 +59,7 @@ def departures(known, unknown, _):
         with mock.patch.object(injection, "_NOISE_WEIGHT", 1e20), mock.patch.object(injection, "_MISFIT_WEIGHT", 1e20):
             return score(scene, "inject")
 
-    def in_bfloat16(scene):
+    def as_large(scene):
         with mock.patch("napari_rpnn.backend.devices.LARGE_SCENE", 0):
             return score(scene)
 
@@ -74,7 +74,7 @@ def departures(known, unknown, _):
         "the pretrained network, untuned, against `inject`": (of(alpha=0), of("inject")),
         "tuning": (of(), of(alpha=0)),
         "rolling, against tuning each band afresh": (of(), of(propagate=False)),
-        "bfloat16, were it used on these small scenes": (in_bfloat16, of()),
+        "key bands, and bfloat16 where the CPU has it, were they used on these small scenes": (as_large, of()),
     }
 
     def row(name):

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from napari_rpnn.backend.threads import for_each
 from napari_rpnn.backend.transfer import download, masked_quantile
 from napari_rpnn.methods.cube_band import CubeBand, weighted_mean
 from napari_rpnn.methods.pair import Pair
@@ -25,21 +26,37 @@ _DEEPEST = (4, 0.1)  # No value falls further below that than so many dark range
 
 def restrain(image: Tensor, block: Pair, band: CubeBand, survey: Survey) -> None:
     """Limit a band on a block's PAN grid, (H, W) in standardised units, in place."""
-    sensor, lowest = block.sensor, (survey.lowest - band.mean) / band.scale
-    flat, windows = block.reference.remember("flat", lambda: _flat_ground(block.reference))
-    for window in windows:  # Bilinear, since it neither rings at a shore nor sharpens the cube's noise.
-        share, plain = upsample(torch.stack([flat, band.values]), sensor, window, linear=True)
-        image[window].lerp_(plain, share)
+    _flatten(image, block, band)
     if survey.dark_range > 0:
-        glare = (dilate(band.values, 1) - lowest) * (band.scale / (_GLARE * survey.dark_range))
-        ringing, deepest = 1 - 1 / (1 + glare.square()), min(_DEEPEST[0] * survey.dark_range / band.scale, _DEEPEST[1])
-        darkest = block.sample.remember("darkest", lambda: _darkest(block.sample))
-        for window in block.tiles:
-            if image.device.type != "cpu" or image[window].amin() < lowest:  # Asking a GPU costs more than it saves.
-                shown = (block.sharp[:, *window] - darkest).amin(0).clamp_(max=0)
-                below = (lowest - image[window]).add_(shown, alpha=_OF_SHARP).clamp_(min=0)
-                kept = (below * (1 - upsample(ringing, sensor, window, linear=True)) / deepest).tanh_()
-                image[window].add_(below).sub_(kept, alpha=deepest)
+        _damp(image, block, band, survey)
+
+
+def _flatten(image: Tensor, block: Pair, band: CubeBand) -> None:
+    flat, windows = block.reference.remember("flat", lambda: _flat_ground(block.reference))
+    both = torch.stack([flat, band.values])
+
+    def blend(window: Window) -> None:  # Bilinear, since it neither rings at a shore nor sharpens the cube's noise.
+        share, plain = upsample(both, block.sensor, window, linear=True)
+        image[window].lerp_(plain, share)
+
+    for_each(blend, windows, block.device)
+
+
+def _damp(image: Tensor, block: Pair, band: CubeBand, survey: Survey) -> None:
+    lowest, dark_range = (survey.lowest - band.mean) / band.scale, survey.dark_range / band.scale
+    real = 1 / (1 + ((dilate(band.values, 1) - lowest) / (_GLARE * dark_range)).square())
+    deepest = min(_DEEPEST[0] * dark_range, _DEEPEST[1])
+    darkest = block.sample.remember("darkest", lambda: _darkest(block.sample))
+
+    def lift(window: Window) -> None:
+        if block.device.type == "cpu" and image[window].amin() >= lowest:  # Asking a GPU costs more than it saves.
+            return
+        shown = (block.sharp[:, *window] - darkest).amin(0).clamp_(max=0)
+        below = (lowest - image[window]).add_(shown, alpha=_OF_SHARP).clamp_(min=0)
+        kept = upsample(real, block.sensor, window, linear=True).mul_(below).div_(deepest).tanh_()
+        image[window].add_(below).sub_(kept, alpha=deepest)
+
+    for_each(lift, block.tiles, block.device)
 
 
 def _darkest(sample: Pair) -> Tensor:

@@ -24,6 +24,9 @@ from napari_rpnn.sensor.resample import shift_cube
 
 _MOST_KEYS = 6
 _UNEXPLAINED = 0.1  # A band with more of its residual left, noise apart, becomes a key.
+# Just after a key band, so much more is allowed. That fades over such a share of the cube's bands, which bounds the
+# number of keys where every band has noise or detail of its own.
+_JUST_AFTER, _FADING = 0.5, 0.1
 _RIDGE = 0.01
 _NEGLIGIBLE = 0.01  # A key band that explains less of a band is left out of its mix.
 
@@ -55,6 +58,12 @@ def key_count(scene: Scene) -> int:
     return count if pixels >= devices.LARGE_SCENE and count > 1 else 0
 
 
+def _allowed(start: Injected, keys: list[Key]) -> float:
+    """Return the share of a band that the key bands may leave unexplained."""
+    apart = min(abs(start.band.index - key.index) for key in keys) / len(start.pair.scene.cube)
+    return _UNEXPLAINED + _JUST_AFTER * max(1 - apart / _FADING, 0)
+
+
 def mix_of_keys(start: Injected, keys: list[Key], start_of: Callable[[Key], Injected]) -> dict[Key, float] | None:
     """Return the weights of the key bands that explain a band on the sample, or None if they leave too much."""
     if not keys:
@@ -76,6 +85,6 @@ def mix_of_keys(start: Injected, keys: list[Key], start_of: Callable[[Key], Inje
         if left - least <= _NEGLIGIBLE * power:
             break
         chosen, left = [*chosen, best], least
-    if left - noise > _UNEXPLAINED * power:
+    if left - noise > _allowed(start, keys) * power:
         return None
     return {keys[at]: float(weight) for at, weight in zip(chosen, fit(chosen)[1], strict=True)}
