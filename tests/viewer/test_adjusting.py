@@ -62,7 +62,7 @@ def test_a_sweep_lies_side_by_side_and_a_click_adopts_a_value(user):
     user.press(adjust.sweep)
     assert user.in_view == ["Preview β 0.1", "Preview β 2.125", "Preview β 9"]
     expected = sweep(user.controller.run, 2, "beta", [0.1, 2.125, 9])
-    for name, note, one in zip(user.in_view, user.controller.panels.annotations.notes, expected, strict=True):
+    for name, note, one in zip(user.in_view, user.notes, expected, strict=True):
         assert_array_equal(user.values(name)[0], one.image)
         assert f"{one.scores['correlation']:.3f}" in note
     user.click_on_canvas((2, 0, 0), cell=(0, 1))

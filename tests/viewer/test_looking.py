@@ -4,19 +4,19 @@ import numpy as np
 from numpy.testing import assert_array_equal
 
 from napari_rpnn import band_map, read
-from napari_rpnn.viewer.canvas.pictures import stretch_to, stretched
+from napari_rpnn.viewer.canvas.pictures import stretch_bands, stretch_to, stretched
 
 
 def test_one_control_chooses_colours_and_a_band_not_fused_says_so(user):
     user.stop_in_band(3)
-    run, notes = user.controller.run, lambda: user.controller.panels.annotations.notes
+    run = user.controller.run
     user.look(colours="true")
     assert user.in_view == ["Colour of EXP", "PAN", "Colour of Fused"]
     assert_array_equal(user.values("Colour of EXP"), run.exp[[2, 1, 0]])
     assert_array_equal(user.values("Colour of Fused"), user.fused[[2, 1, 0]])
-    assert (user.dock.look.caption, notes()) == ("RGB: bands 3, 2, 1", ["", "", ""])
+    assert (user.dock.look.caption, user.notes) == ("RGB: bands 3, 2, 1", ["", "", ""])
     user.look(colours="false")
-    assert notes() == ["", "", "not fused yet"]
+    assert user.notes == ["", "", "not fused yet"]
     user.look(typed="460 640 550", colours="typed")
     assert_array_equal(user.values("Colour of Fused"), user.fused[[0, 2, 1]])
     user.dock.look.typed.value = "460 red"
@@ -87,3 +87,11 @@ def test_land_among_clouds_is_not_black():
     land, clouds = random.normal(7000, 500, 800), random.uniform(15000, 50000, 200)
     paint = stretched([stretch_to(np.concatenate([land, clouds]))])
     assert 0.25 < np.median(paint(land[None, None])) < 0.5
+
+
+def test_clouds_are_white_in_colour():
+    random = np.random.default_rng(0)
+    land = np.stack([random.normal(7000 + 2.2 * spread, spread, 800) for spread in (200, 1000, 400)])
+    clouds = np.tile(np.linspace(20000, 50000, 200), (3, 1))
+    colours = stretched(stretch_bands(np.hstack([land, clouds])))(clouds[:, None])
+    assert np.ptp(colours, axis=0).max() < 0.05

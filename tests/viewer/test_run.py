@@ -23,7 +23,8 @@ def test_run_shows_three_panels_and_exports_what_the_api_gives(user, files, pair
     assert_array_equal(user.fused, expected)
     assert user.in_view == ["EXP", "PAN", "Fused"]
     assert user.viewer.canvas.grid.actual_shape(user.viewer.layers) == (1, 3)
-    assert all(user.layer(name).name_overlay.visible for name in user.in_view)
+    captions = user.controller.panels.annotations.captions()
+    assert captions == [((0, 0), "EXP", ""), ((0, 1), "PAN", ""), ((0, 2), "Fused", "")]
     assert_array_equal(user.layer("PAN").data, pair[1])
     assert user.enabled == ["Run", "Export"]
     assert user.viewer.dims.point[0] == 5

@@ -125,6 +125,10 @@ class User:
         return [layer.name for layer in self.viewer.layers if layer.visible]
 
     @property
+    def notes(self):
+        return [note for _, _, note in self.controller.panels.annotations.captions()]
+
+    @property
     def enabled(self):
         buttons = (self.dock.run, self.dock.pause, self.dock.stop, self.dock.export)
         return [button.text for button in buttons if button.enabled]

@@ -42,7 +42,7 @@ def finish_image(image: Tensor, lowest: float, valid: Tensor, covered: Tensor | 
     return image.masked_fill_(~(valid if covered is None else valid & covered), torch.nan)
 
 
-def interpolated_cube(scene: Scene, sensor: Sensor) -> LazyCube:
+def interpolated_cube(scene: Scene, sensor: Sensor, *, linear: bool = False) -> LazyCube:
     """Return EXP in the result's shape, computed where it is indexed."""
     coarse = add_margin(sensor.cube_window(scene.window), 3, sensor.coarse)
     part = sensor.crop(coarse, scene.window)
@@ -63,6 +63,6 @@ def interpolated_cube(scene: Scene, sensor: Sensor) -> LazyCube:
         known = torch.from_numpy(np.isfinite(scene.sharp[:, *on_pan]).all(0))
         known = known if valid.all() else known & nearest(valid, part, (rows, cols))
         covered = footprint(scene.sensor, sensor, on_pan, values.device)
-        return finish_image(upsample(values, part, (rows, cols)), lowest, known, covered).numpy()
+        return finish_image(upsample(values, part, (rows, cols), linear=linear), lowest, known, covered).numpy()
 
     return LazyCube((len(scene.cube), *window_shape(scene.window)), read)

@@ -1,4 +1,7 @@
-"""Pins, notes and the swipe's line, drawn over every panel. As layers, they would each take a cell of the grid."""
+"""Names, notes, pins and the swipe's line, drawn over every panel.
+
+As layers they would each take a cell of the grid, and napari's own overlays double the time of a change of panels.
+"""
 
 from typing import Any
 
@@ -8,6 +11,7 @@ from qtpy.QtGui import QColor, QPainter, QPen
 from qtpy.QtWidgets import QWidget
 
 from napari_rpnn.viewer.canvas.comparisons import NOT_FUSED
+from napari_rpnn.viewer.canvas.image_layers import ROLE_KEY
 from napari_rpnn.viewer.connections import EventConnections
 from napari_rpnn.viewer.napari_internals import canvas_widget
 
@@ -17,7 +21,7 @@ class Annotations(QWidget):
 
     Attributes:
         pins: The colour of each pinned place, by its world coordinates. They are numbered from 1.
-        notes: A few words for each panel, in the order of the cells.
+        notes: A few words for each panel, by the role of its layer.
         divider: The world column of a vertical line.
     """
 
@@ -26,24 +30,35 @@ class Annotations(QWidget):
         super().__init__(canvas)
         self._viewer = viewer
         self.pins: dict[tuple[float, ...], str] = {}
-        self.notes: list[str] = []
+        self.notes: dict[str, str] = {}
         self.divider: float | None = None
         self.setAttribute(Qt.WidgetAttribute.WA_TransparentForMouseEvents)
         self.setStyleSheet("background: transparent")
         self.resize(2**14, 2**14)  # Qt clips it to the canvas, whose size it then need not follow.
         self.setVisible(canvas is not None)
-        connections.add(viewer.scene.camera.events, lambda _: self.update())
+        for events in (viewer.scene.camera.events, viewer.layers.events, viewer.canvas.grid.events):
+            connections.add(events, lambda _: self.update())
+
+    def captions(self) -> list[tuple[tuple[int, int], str, str]]:
+        """Return the cell, the name and the note of each of the dock's layers that can be seen."""
+        layers, grid = self._viewer.layers, self._viewer.canvas.grid
+        uppermost = {
+            tuple(grid.position(at, layers=layers)): (layer.name, self.notes.get(layer.metadata[ROLE_KEY], ""))
+            for at, layer in enumerate(layers)
+            if layer.visible and ROLE_KEY in layer.metadata
+        }
+        return [(cell, *texts) for cell, texts in uppermost.items()]
 
     def paintEvent(self, _: object) -> None:
         viewer, painter = self._viewer, QPainter(self)
-        if not self.notes or viewer.dims.ndisplay != 2:
+        if viewer.dims.ndisplay != 2:
             return
         painter.setRenderHint(QPainter.RenderHint.Antialiasing)
         camera, shape = viewer.scene.camera, viewer.canvas.grid.actual_shape(viewer.layers)
         size = np.array(viewer.canvas.viewbox_size(viewer.layers))
         pitch = (viewer.canvas.size - size) / np.maximum(np.subtract(shape, 1), 1)
         zoom = camera.zoom * np.where(np.equal([str(way) for way in camera.orientation2d], ["down", "right"]), 1, -1)
-        for cell, note in zip(np.ndindex(shape), self.notes, strict=False):
+        for cell, name, note in self.captions():
             box = QRectF(*(pitch * cell)[::-1], *size[::-1])
             painter.setClipRect(box)
             if self.divider is not None:
@@ -55,6 +70,7 @@ class Annotations(QWidget):
                 painter.setPen(QPen(QColor(colour), 2.5))
                 painter.drawEllipse(point, 5, 5)
                 self._write(painter, str(number), point + QPointF(7, -7), 0, colour)
+            self._write(painter, name, box.topLeft() + QPointF(4, self.fontMetrics().height() + 6), 0, "black")
             if note == NOT_FUSED:
                 self._write(painter, note, box.center(), 0.5, "black")
             elif note:

@@ -1,7 +1,8 @@
 """Arranging the dock's layers side by side, under one camera."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ class LayerGrid:
     """Puts layers on the canvas by role. The user may delete any of them at any time."""
 
     def __init__(self, viewer: Any) -> None:
-        self.viewer = viewer
+        self.viewer, self._rearranging, self._gridded = viewer, False, False
         #: The corners of the result in the world, as ((top, left), (bottom, right)).
         self.extent: np.ndarray | None = None
 
@@ -43,34 +44,44 @@ class LayerGrid:
             return layer
         style = {"rgb": False, "contrast_limits": (0, 255), "multiscale": isinstance(data, list), **style}
         layer = Image(data, name=name, metadata=metadata, visible=False, **style)
-        layer.name_overlay.update({"visible": True, "font_size": 8, "position": "top_left"})
         later = next((other for other in self.layers if _rank(other) > _rank(layer)), None)
         self.viewer.layers.insert(len(self.viewer.layers) if later is None else self.viewer.layers.index(later), layer)
         return layer
 
+    @contextmanager
+    def rearranging(self) -> Iterator[None]:
+        """Let napari rebuild its canvas once for all changes, and keep the zoom on a part of the same ground."""
+        if self._rearranging:
+            yield
+            return
+        camera, grid = self.viewer.scene.camera, self.viewer.canvas.grid
+        whole, place, extent, self._rearranging = self.all_in_view, (camera.center, camera.zoom), self.extent, True
+        try:
+            with self.viewer.layers.batched_update():
+                self._gridded, grid.enabled = grid.enabled, False  # New cells do not exist until the rebuild.
+                yield
+                grid.enabled = self._gridded
+        finally:
+            self._rearranging = False
+        camera.center, camera.zoom = place
+        if self.extent is not None and (whole or extent is None or not np.allclose(extent, self.extent)):
+            self.look_at(self.extent)
+
     def drop(self, layers: Sequence[Any]) -> None:
         if layers:
-            with self.viewer.layers.batched_update():  # Otherwise napari runs the garbage collector after each.
+            with self.rearranging():
                 for layer in layers:
                     self.viewer.layers.remove(layer)
 
     def show(self, layers: Sequence[Any], *, stacked: bool = False) -> None:
-        """Show these images alone, at the same zoom unless all was in view. Stacked, labels and shapes stay on them."""
-        grid, camera = self.viewer.canvas.grid, self.viewer.scene.camera
-        others = [layer for layer in self.viewer.layers if isinstance(layer, Image) or not stacked]
-        changing = [layer for layer in others if layer.visible != (layer in layers)]
-        if not changing and grid.enabled != stacked:
-            return
-        whole, place = self.all_in_view, (camera.center, camera.zoom)
-        if len(changing) > 1:
-            grid.enabled = False  # Otherwise napari rebuilds its grid for each layer.
-        for layer in changing:
-            layer.visible = not layer.visible
-        grid.shape, grid.stride, grid.spacing = (self._rows(len(layers)), -1), 1, _SPACING
-        grid.enabled = not stacked
-        camera.center, camera.zoom = place
-        if whole and self.extent is not None:
-            self.look_at(self.extent)
+        """Show these images alone, side by side. If they are `stacked` instead, labels and shapes stay on them."""
+        grid = self.viewer.canvas.grid
+        with self.rearranging():
+            for layer in self.viewer.layers:
+                if (isinstance(layer, Image) or not stacked) and layer.visible != (layer in layers):
+                    layer.visible = not layer.visible
+            grid.shape, grid.stride, grid.spacing = (self._rows(len(layers)), -1), 1, _SPACING
+            self._gridded = not stacked
 
     @property
     def all_in_view(self) -> bool:

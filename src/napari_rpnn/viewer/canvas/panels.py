@@ -1,7 +1,7 @@
 """A run on the canvas: keeping its panels in step with the band, the view and the user's choices."""
 
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -73,7 +73,7 @@ class ResultPanels(QObject):
         if not (before and np.array_equal(before.run.scene.numbers, shown.run.scene.numbers)):
             self._kept = []
         self.shown, self.slider.index = None, band
-        with self.slider.held():
+        with self.slider.held(), self.grid.rearranging():
             self.grid.drop([layer for layer in self.grid.layers if layer.metadata[ROLE_KEY] != "kept"])
             self.restore(shown)
         self.slider.go_to(band)
@@ -86,7 +86,9 @@ class ResultPanels(QObject):
             self._stretch.reset(full_window(shown.exp.shape))
         if shown is not self.shown:
             self.previews = {}
-        self.shown, self.grid.extent, self.slider.count, self._roles = shown, shown.extent, len(shown.exp), []
+        self.shown, self.grid.extent, self.slider.count = shown, shown.extent, len(shown.exp)
+        if [layer.metadata.get(ROLE_KEY) for layer in self._viewer.layers if layer.visible] != self._roles:
+            self._roles = []
         with self.slider.held():
             self.slider.index = min(self.slider.index, len(shown.exp) - 1)
             if self.grid.get("exp") is None:
@@ -100,10 +102,9 @@ class ResultPanels(QObject):
 
     def show_inputs(self, inputs: list[Any]) -> None:
         """Show the layers of another pair in place of the run."""
-        self.shown, self.grid.extent, self.slider.count, self.annotations.notes = None, None, 0, []
+        self.shown, self.grid.extent, self.slider.count = None, None, 0
         self.grid.show(inputs, stacked=True)
         self.grid.look_at_layers(inputs)
-        self.annotations.update()
         self.drawn.emit()
 
     def grow(self, newest: int | None = None) -> None:
@@ -150,12 +151,13 @@ class ResultPanels(QObject):
         paint = stretched(self._stretch.apply(shown, self.bands, wide, self.look.stretch))
         panels = self._panels(shown)
         roles = [panel.role or f"picture {at}" for at, panel in enumerate(panels)]
-        with self.slider.held():
-            notes = [self._put(shown, *both, paint, roles != self._roles) for both in zip(panels, roles, strict=True)]
-            if roles != self._roles:
+        changed = roles != self._roles
+        with self.slider.held(), self.grid.rearranging() if changed else nullcontext():
+            notes = [self._put(shown, *both, paint, changed) for both in zip(panels, roles, strict=True)]
+            if changed:
                 self._arrange(roles)
         sheet, swiping = self.annotations, panels[0].name.startswith("Swipe")
-        sheet.notes = [note for note, role in zip(notes, roles, strict=True) if self.grid.get(role) is not None]
+        sheet.notes = dict(zip(roles, notes, strict=True))
         sheet.divider = shown.frame.to_world((0, self._split - 0.5))[1] if swiping else None
         sheet.update()
         if panels[0].name == "Flicker" and not self._flicker.isActive():
@@ -207,7 +209,8 @@ class ResultPanels(QObject):
             if panel.signed and note != NOT_FUSED:
                 values = np.abs(sample_of(panel.cube, self._stretch.area))
                 limit = float(np.percentile(values[np.isfinite(values)], 99)) if np.isfinite(values).any() else 0
-                paint, note = diverging(limit or 1), f"blue {-limit:.3g}, red +{limit:.3g}" if limit else "none"
+                size = f"{limit:.0f}" if limit >= 100 else f"{limit:.3g}"
+                paint, note = diverging(limit or 1), f"blue -{size}, red +{size}" if limit else "none"
             metadata = layer_metadata(Raster(panel.cube, panel.name, shown.run.scene.files, grid=shown.run.scene.grid))
             data, style = picture_data(panel.cube, paint), shown.frame.layer_options()
             self.grid.put(role, panel.name, data, metadata, rgb=True, **style)
@@ -217,9 +220,9 @@ class ResultPanels(QObject):
         """Show the layers of these roles alone, and remove the pictures that are no longer needed."""
         own, self._roles = self.grid.layers, roles
         wanted = [one for one in own if one.metadata[ROLE_KEY] in roles]
-        self.grid.show([one for one in wanted if one.metadata[ROLE_KEY] != "kept" or one in self._kept],
-                       stacked=len(roles) == 1)  # fmt: skip
         self.grid.drop([one for one in own if one not in wanted and one.metadata[ROLE_KEY].startswith("picture")])
+        wanted = [one for one in wanted if one.metadata[ROLE_KEY] != "kept" or one in self._kept]
+        self.grid.show(wanted, stacked=len(roles) == 1)
 
     def _band_moved(self) -> None:
         self.previews = {}

@@ -46,6 +46,17 @@ def stretch_to(values: np.ndarray) -> Stretch:
     return Stretch(low, high, round(min(max(gamma, 0.5), 1), 2))
 
 
+def stretch_bands(values: np.ndarray) -> list[Stretch]:
+    """Stretch each of (band, pixel) so that all clip the same share under one gamma, which keeps clouds white."""
+    own = [stretch_to(band) for band in values]
+    values = values[:, np.isfinite(values).all(0)]
+    clipped = np.mean(values > [[one.high] for one in own]) if values.size and len(own) > 1 else 0
+    if clipped > 0.01:
+        highs = np.quantile(values, 1 - clipped, axis=1).tolist()
+        own = [one._replace(high=high) if high > one.low else one for one, high in zip(own, highs, strict=True)]
+    return [one._replace(gamma=round(float(np.mean([one.gamma for one in own])), 2)) for one in own]
+
+
 def stretched(stretches: Sequence[Stretch]) -> Painter:
     """Paint one band in grey, or three as red, green and blue."""
     low, high, gamma = np.array(stretches, np.float32).T[..., None, None]

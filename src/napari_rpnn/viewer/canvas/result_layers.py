@@ -13,7 +13,7 @@ from napari_rpnn.scene.raster import Raster
 from napari_rpnn.viewer.canvas.frames import Frame
 from napari_rpnn.viewer.canvas.image_layers import AXIS_LABELS, layer_metadata
 from napari_rpnn.viewer.canvas.layer_grid import LayerGrid, set_stretch
-from napari_rpnn.viewer.canvas.pictures import picture_data, sample_of, stretch_to, stretched
+from napari_rpnn.viewer.canvas.pictures import picture_data, sample_of, stretch_bands, stretch_to, stretched
 from napari_rpnn.viewer.canvas.pyramids import is_large, lazy_layer_data, with_cache
 
 
@@ -28,7 +28,7 @@ class DisplayedRun:
 
     def __init__(self, run: Run, pan_frame: Frame) -> None:
         scene = run.scene
-        self.run, self.frame, self.exp = run, pan_frame.window(scene.origin), with_cache(run.exp)
+        self.run, self.frame, self.exp = run, pan_frame.window(scene.origin), with_cache(_exp_for_display(run))
         self.extent = self.frame.corners((0, 0, *scene.shape[1:]))
         sharp = with_cache(scene.sharp.select(window=scene.window))
         self._pan = Raster(sharp, "PAN", scene.files, scene.sharp_wavelengths, grid=scene.grid)
@@ -65,7 +65,7 @@ class DisplayedRun:
         bands = [0, 1, 2] if camera else _red_green_blue(pan)
         values = sample_of(pan.data.select(bands), window)
         # A camera has balanced its colours, and one stretch keeps them.
-        paint = stretched([stretch_to(values if camera else band) for band in values])
+        paint = stretched([stretch_to(values)] if camera else stretch_bands(values))
         grid.put("pan", "PAN", picture_data(pan.data, paint, bands), metadata, rgb=True, **style)
 
     def put_fused(self, grid: LayerGrid) -> None:
@@ -80,6 +80,17 @@ class DisplayedRun:
                 layer_metadata(replace(raster, files=files)),
             )
             grid.put("fused", "Fused", data, metadata, **self.frame.layer_options(first))
+
+
+def _exp_for_display(run: Run) -> LazyCube:
+    """Return EXP. Far out on a large scene it is interpolated linearly, which looks alike and is much quicker."""
+    from napari_rpnn.methods.interpolation import interpolated_cube
+
+    exact, linear = run.exp, interpolated_cube(run.scene, run.fusion.sensor, linear=True)
+    far = max(run.scene.sensor.ratio / 2, 1) if is_large(exact.shape) else np.inf
+    return LazyCube(
+        exact.shape, lambda band, rows, cols: (linear if rows.step > far else exact).read_window(band, rows, cols)
+    )
 
 
 def _red_green_blue(sharp: Raster) -> list[int]:

@@ -6,7 +6,7 @@ from typing import Any
 from napari_rpnn.scene.lazy import Window
 from napari_rpnn.viewer.canvas.image_layers import ROLE_KEY
 from napari_rpnn.viewer.canvas.layer_grid import LayerGrid, set_stretch
-from napari_rpnn.viewer.canvas.pictures import Stretch, sample_of, stretch_to
+from napari_rpnn.viewer.canvas.pictures import Stretch, sample_of, stretch_bands
 from napari_rpnn.viewer.canvas.result_layers import DisplayedRun
 
 _ROLES = ("exp", "fused", "kept")
@@ -33,7 +33,7 @@ class SharedStretch:
         if mode == "view":
             self.area = in_view
         if mode != "values" or len(bands) not in self._latest:
-            self._latest[len(bands)] = [stretch_to(band) for band in sample_of(shown.exp.select(bands), self.area)]
+            self._latest[len(bands)] = stretch_bands(sample_of(shown.exp.select(bands), self.area))
         self._applying = True
         try:
             for layer in self._sharing if len(bands) == 1 else ():

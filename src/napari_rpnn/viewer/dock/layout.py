@@ -97,6 +97,7 @@ class ReadOnlyTable(QTableWidget):
             side.hide()
             side.setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
             top.setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
+            top.setMinimumSectionSize(48)
             top.setStretchLastSection(True)
             top.setDefaultAlignment(Qt.AlignmentFlag.AlignLeft)
 

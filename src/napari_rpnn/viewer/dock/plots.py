@@ -26,7 +26,6 @@ class Plot(pg.PlotWidget):
             self.getAxis(side).enableAutoSIPrefix(False)
             self.getAxis(side).setTickFont(self._font())
         self.getAxis("left").setWidth(54)
-        self.hideButtons()
         controller.connections.add(controller.viewer.events.theme, self._restyle)
         self._restyle()
 

@@ -40,7 +40,7 @@ _SERIES = {
     "spatial loss": {"spatial before": GREY, "spatial after": ORANGE},
     "shift in cube pixels": {"down": PURPLE, "right": GREEN},
     "blur, as MTF at Nyquist": {"mtf": GREEN},
-    "RMS error over the band's standard deviation": {"error": GREEN},
+    "error in standard deviations": {"error": GREEN},
 }
 _ARROWS = 10  # Along the result's longer side.
 

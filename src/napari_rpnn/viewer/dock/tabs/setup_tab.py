@@ -49,7 +49,7 @@ class SetupTab(Tab):
         self.keep = make_check_box(controller.keep, "Keep this result beside the next", "Otherwise Run replaces it.")
         self.image = LineEdit(tooltip="For Open: the number or name of one of a NetCDF or HDF5 file's images.")
         self.image.native.setPlaceholderText("the file's main image")
-        self.calibrate = CheckBox(text="Scale counts", tooltip="Landsat's to reflectance, and Hyperion's to radiance.")
+        self.calibrate = CheckBox(text="Calibrate", tooltip="Landsat's counts to reflectance, Hyperion's to radiance.")
         for control in (self.image, self.calibrate):
             control.changed.connect(self._set_options)
 
