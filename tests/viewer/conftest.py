@@ -1,8 +1,12 @@
+import gc
 from dataclasses import replace
 
+import napari
 import pytest
+from napari.settings import get_settings
 from npe2 import PluginManager
-from qtpy.QtWidgets import QFileDialog
+from qtpy.QtCore import QEvent, Qt
+from qtpy.QtWidgets import QApplication, QFileDialog
 
 from napari_rpnn import load_sample
 from tests.formats import builders
@@ -33,10 +37,39 @@ def files(pair, tmp_path):
     return paths
 
 
+@pytest.fixture(scope="session")
+def windows(qapp, tmp_path_factory):
+    """The viewer that the next test may use, if any: opening and closing one takes longer than most tests."""
+    spare, settings = [], get_settings()
+    settings.config_path = tmp_path_factory.mktemp("napari") / "settings.yaml"
+    settings.reset()
+    yield spare
+    for viewer in spare:
+        viewer.close()
+
+
 @pytest.fixture
-def newcomer(make_napari_viewer, qtbot, monkeypatch):
+def viewer(windows):
+    """An empty viewer. It serves the next test too, unless it was shown or closed."""
+    viewer = windows.pop() if windows else napari.Viewer(show=False, show_welcome_screen=False)
+    yield viewer
+    for dock in list(viewer.window.dock_widgets.values()):
+        viewer.window.remove_dock_widget(dock.native)
+    gc.freeze()  # napari collects garbage at each removal, which is slow among all that torch and pytest hold.
+    viewer.layers.clear()
+    window = viewer.window._qt_window
+    if window.isVisible() or not window.testAttribute(Qt.WidgetAttribute.WA_DeleteOnClose):
+        viewer.close()
+    else:
+        viewer.canvas.grid.enabled = False
+        windows.append(viewer)
+    QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
+
+
+@pytest.fixture
+def newcomer(viewer, qtbot, monkeypatch):
     """A user at an empty viewer with the dock open."""
-    user = User(make_napari_viewer(), qtbot)
+    user = User(viewer, qtbot)
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: user.answer)
     monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: user.answer)
     user.open_dock()

@@ -180,8 +180,7 @@ def test_launch_refuses_a_bad_file_before_any_window(tmp_path, monkeypatch):
         launch.launch(tmp_path / "missing.tif")
 
 
-def test_the_demo_runs_at_once(make_napari_viewer, qtbot, monkeypatch):
-    viewer = make_napari_viewer()
+def test_the_demo_runs_at_once(viewer, qtbot, monkeypatch):
     monkeypatch.setattr(launch.napari, "Viewer", lambda **_: viewer)
     monkeypatch.setattr(launch.napari, "run", lambda: None)
     launch.launch(demo=True)
@@ -193,8 +192,9 @@ def test_the_demo_runs_at_once(make_napari_viewer, qtbot, monkeypatch):
     dock.close()
 
 
-def test_from_the_plugins_menu_the_dock_lies_below_and_fits_a_laptop(make_napari_viewer, qtbot, files, monkeypatch):
-    user = User(make_napari_viewer(show=True), qtbot)
+def test_from_the_plugins_menu_the_dock_lies_below_and_fits_a_laptop(viewer, qtbot, files, monkeypatch):
+    user = User(viewer, qtbot)
+    viewer.show()
     window = user.viewer.window._qt_window
     (action,) = (one for one in user.viewer.window.plugins_menu.actions() if "R-PNN" in one.text())
     action.trigger()

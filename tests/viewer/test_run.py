@@ -202,11 +202,10 @@ def test_a_learned_method_shows_its_training_and_can_be_stopped(newcomer):
 def test_the_real_paris_pair_runs_to_the_end(newcomer, shared, tmp_path):
     paths = [shared / "scenes" / "paris" / name for name in ("hs.tif", "pan.tif")]
     newcomer.viewer.open(paths, plugin="napari-rpnn")
-    newcomer.set(method="inject")
-    newcomer.press(newcomer.dock.run)
+    newcomer.fuse(method="inject", bands="1-20")
     newcomer.choose(tmp_path / "paris.tif", newcomer.dock.export)
     (reopened,) = newcomer.viewer.open(tmp_path / "paris.tif", plugin="napari-rpnn")
-    with Run(*paths) as run:
+    with Run(*paths, bands="1-20") as run:
         assert reopened.data.shape == run.fused.shape
     assert_array_equal(np.asarray(reopened.data), newcomer.fused)
     assert newcomer.dock.pickers.cube.value.name == "hs.tif"
