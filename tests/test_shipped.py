@@ -30,7 +30,7 @@ def test_the_papers_shipped_weights_beat_interpolation_before_any_tuning():
 
 
 @pytest.mark.parametrize("method", LEARNED)
-def test_a_learned_rival_learns(monkeypatch, method):
+def test_a_learned_baseline_learns(monkeypatch, method):
     monkeypatch.setattr(learned, "STEPS", 120)
     truth = SAMPLE.truth.data[[3, 5, 7, 9]]
     inputs = plain_degrade(truth, 3), SAMPLE.pan.data[0]

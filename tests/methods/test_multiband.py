@@ -8,7 +8,7 @@ import napari_rpnn
 from napari_rpnn import InputError, pansharpen
 from tests.formats import builders
 from tests.misaligned import as_flown
-from tests.pairs import notices, plain_degrade, psnr
+from tests.pairs import make_pair, notices, plain_degrade, psnr
 
 SAMPLE = napari_rpnn.load_sample().truth
 BANDS = [1, 6, 12, 17, 24, 38, 50]
@@ -123,3 +123,12 @@ def test_a_changed_area_does_not_spoil_the_bands_that_the_sharp_image_explains_b
     changed[:, 43:82, 21:39] = sharp.data[:, :39, -18:][:, ::-1]
     usual, other = (psnr(pansharpen(hs, x, alpha=0)[far], truth.data[:][far]) for x in (sharp, changed))
     assert other > usual - 0.5
+
+
+def test_bands_that_repeat_coarser_pixels_are_left_out_unless_chosen():
+    pair = make_pair((16, 18))
+    sharp = np.concatenate([pair.truth[:2] ** 2, plain_degrade(pair.truth[4:], 2).repeat(2, 1).repeat(2, 2)])
+    assert "that repeat coarser pixels are left out: 3." in " ".join(notices(pair.hs, sharp))
+    assert "coarser" not in " ".join(notices(pair.hs, sharp, pan_bands="1-3"))
+    fused = [napari_rpnn.pansharpen(pair.hs, image, method="inject") for image in (sharp, sharp[:2])]
+    np.testing.assert_array_equal(*fused)

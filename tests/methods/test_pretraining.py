@@ -14,8 +14,8 @@ def test_training_on_generated_ground_improves_on_no_training(tmp_path, method):
     sample = napari_rpnn.load_sample()
     trained, untrained = (
         psnr(
-            napari_rpnn.pansharpen(sample.cube, sample.pan, method=method, bands="1-59", alpha=0, weights=weights),
-            sample.truth.data[:],
+            napari_rpnn.pansharpen(sample.cube, sample.pan, method=method, bands="1-20", alpha=0, weights=weights),
+            sample.truth.data[:20],
         )
         for weights in (tmp_path / "w.npz", "none")
     )

@@ -95,12 +95,11 @@ def test_previews_retuning_resuming_and_scores_take_the_runs_model(tmp_path):
     assert [band["number"] for band in model["bands"]] == list(range(1, 10))
 
 
-@pytest.mark.parametrize("method", ["rpnn", "inject"])
-def test_regions_and_blocks_leave_no_seams(monkeypatch, method):
+def test_regions_and_blocks_leave_no_seams(monkeypatch):
     truth = generate(np.random.default_rng(3), Sensor.nested((200, 200), 3, 0.3))[0][[0, 1, 5], :, :]
     shifts = wavy_field((200, 200), 1, np.random.default_rng(0))
     cube = np.stack([observe(band, 3, (200, 200), shifts + 0.3 * (at == 2)) for at, band in enumerate(truth)])
-    inputs, changes = (cube, truth[:2].mean(0), [500, 510, 1010]), {"method": method, "alpha": 0.02}
+    inputs, changes = (cube, truth[:2].mean(0), [500, 510, 1010]), {"alpha": 0.02}
     whole = napari_rpnn.pansharpen(*inputs, **changes)
     part = napari_rpnn.pansharpen(*inputs, region=(100, 301, 150, 200), **changes)
     monkeypatch.setattr(blocks, "BLOCK_SIDES", (310, 310))

@@ -15,7 +15,7 @@ from napari_rpnn.scene.placement import MAX_OFFSET, overlap, placements, upright
 from napari_rpnn.scene.presets import FALLBACK, PRESETS
 from napari_rpnn.scene.raster import Grid, Raster, check_size
 from napari_rpnn.scene.scene import ASSUMED_SPACING_NM, Scene
-from napari_rpnn.scene.sharp import open_sharp
+from napari_rpnn.scene.sharp import choose_bands, open_sharp
 from napari_rpnn.scene.windows import add_margin, full_window, tiles
 from napari_rpnn.settings import Settings
 
@@ -34,7 +34,7 @@ def make_scenes(
     `wavelengths`, in nm, take the place of the cube's own. `mask` is nonzero on ground to leave out.
     """
     cube, pan = _order_inputs(cube, pan)
-    pan = _sharp_bands(pan, settings.pan_bands)
+    pan = choose_bands(pan, settings.pan_bands)
     cube = put_bands_first(cube, pan, None if wavelengths is None else len(wavelengths))
     check_size(cube.name, cube.data.shape)
     notes = list(dict.fromkeys(cube.notes + pan.notes))
@@ -167,33 +167,6 @@ def _order_inputs(cube: Raster, pan: Raster) -> tuple[Raster, Raster]:
             return cube, pan
         return pan, replace(cube, notes=(*cube.notes, f"The inputs were swapped: {cube.name} is taken as the PAN."))
     return cube, pan
-
-
-def _sharp_bands(pan: Raster, spec: str | None) -> Raster:
-    """Return the sharp image as (K, H, W), with the bands that `spec` selects."""
-    check_size(pan.name, pan.data.shape)
-    try:
-        chosen = bands.select_bands(spec, len(pan.data), pan.wavelengths)
-    except InputError as error:
-        raise InputError(f"pan_{error}".replace("the cube", pan.name)) from None
-    chosen &= True if pan.bad is None or spec or pan.bad.all() else ~pan.bad
-    if chosen.sum() > MAX_SHARP_BANDS:
-        raise InputError(
-            f"{pan.name} has {chosen.sum()} bands, like a cube, and a sharp image may have up to {MAX_SHARP_BANDS}: "
-            "choose some of them, or give the cube first."
-        )
-    data = nodata.masked(pan.data)
-    # An empty band would make every pixel nodata, and a constant one, such as an opaque alpha, has no detail.
-    varying = [
-        index for index in np.flatnonzero(chosen).tolist() if chosen.sum() == 1 or bands.has_contrast(data, index)
-    ]
-    kept = varying or [int(chosen.argmax())]
-    left_out = sorted({*(np.flatnonzero(chosen) + 1).tolist()} - {index + 1 for index in kept})
-    notes = (f"Bands of {pan.name} that are all nodata or constant are left out: {bands.format_ranges(left_out)}.",)
-    wavelengths, fwhm = (None if values is None else values[kept] for values in (pan.wavelengths, pan.fwhm))
-    return replace(
-        pan, data=pan.data.select(kept), wavelengths=wavelengths, fwhm=fwhm, notes=pan.notes + notes * bool(left_out)
-    )
 
 
 def _paired_by_size(cube: Raster, pan: Raster, sensor: Sensor) -> str | None:

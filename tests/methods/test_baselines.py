@@ -26,7 +26,8 @@ def test_awlp_keeps_each_pixels_spectral_angle(pair):
     ("method", "gain"),
     [("gs", 1), ("gsa", 2.8), ("awlp", 1), ("mtf-glp", 1), ("mf", 0.5), *((name, 0.5) for name in LEARNED)],
 )
-def test_each_rival_has_its_published_strength(shared, method, gain):
+def test_each_baseline_has_its_published_strength(monkeypatch, shared, method, gain):
+    monkeypatch.setattr(learned, "STEPS", 150)
     hs, pan, truth = real_scene(shared, "pamplona-reduced")
     scores = napari_rpnn.compare(hs, pan, methods=["exp", method], truth=truth, border=6)
     assert scores[method]["psnr"] >= scores["exp"]["psnr"] + gain
@@ -37,7 +38,7 @@ def test_a_scene_too_small_to_train_on_is_refused(pair):
         pair.fused(method="hspenet2")
 
 
-def test_a_learned_rival_gives_the_same_cube_in_groups_of_bands(monkeypatch):
+def test_a_learned_baseline_gives_the_same_cube_in_groups_of_bands(monkeypatch):
     pair = make_pair((16, 60))
     monkeypatch.setattr(learned, "STEPS", 5)
     whole = pair.fused(method="hspenet2")
