@@ -48,7 +48,7 @@ def test_paris_is_consistent_and_beta_trades_its_two_distortions(shared):
     hs, pan, _ = real_scene(shared, "paris")
     usual = napari_rpnn.compare(hs, pan, methods=["rpnn"])["rpnn"]
     low, high = (
-        napari_rpnn.compare(hs, pan, methods=["rpnn"], bands="1-28", alpha=0.5, beta=beta)["rpnn"] for beta in (0.05, 4)
+        napari_rpnn.compare(hs, pan, methods=["rpnn"], bands="1-16", beta=beta)["rpnn"] for beta in (0.05, 4)
     )
     assert usual["q_star"] >= 0.95
     assert usual["d_lambda"] <= 0.02

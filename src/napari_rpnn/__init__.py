@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from napari_rpnn.scene.raster import Product, Raster
     from napari_rpnn.settings import Settings
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "METHODS", "Band", "BandQuality", "InputError", "Iteration", "Notice", "Preview", "Product", "Progress", "Raster",
     "Recipe", "ResultWarning", "Run", "Settings", "assess", "band_correlation", "band_map", "band_quality", "compare",
