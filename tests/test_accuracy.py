@@ -47,9 +47,7 @@ def test_the_mean_lead(scores, other, lead):
 def test_paris_is_consistent_and_beta_trades_its_two_distortions(shared):
     hs, pan, _ = real_scene(shared, "paris")
     usual = napari_rpnn.compare(hs, pan, methods=["rpnn"])["rpnn"]
-    low, high = (
-        napari_rpnn.compare(hs, pan, methods=["rpnn"], bands="1-16", beta=beta)["rpnn"] for beta in (0.05, 4)
-    )
+    low, high = (napari_rpnn.compare(hs, pan, methods=["rpnn"], bands="1-16", beta=beta)["rpnn"] for beta in (0.05, 4))
     assert usual["q_star"] >= 0.95
     assert usual["d_lambda"] <= 0.02
     assert low["d_s"] >= 1.3 * high["d_s"]

@@ -81,7 +81,7 @@ class Settings:
         "auto lets the network use 16 bits on large scenes where the hardware has them.",
         choices=("auto", "float32"),
     )
-    seed: int = _setting(0, int, "The same seed gives the same cube.", limits=(0, 2**32 - 1))
+    seed: int = _setting(0, int, "The same seed gives the same cube on the same CPU.", limits=(0, 2**32 - 1))
     weights: str | None = _setting(None, str, "A file of starting weights, or none for no pretraining.")
     direction: str = _setting(
         "forward", str, "The band order: forward is by ascending wavelength.", choices=("forward", "backward")

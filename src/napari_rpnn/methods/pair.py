@@ -12,6 +12,7 @@ from napari_rpnn.backend.devices import CPU
 from napari_rpnn.backend.threads import for_each
 from napari_rpnn.backend.transfer import combine, download, upload
 from napari_rpnn.events import T
+from napari_rpnn.methods.agreement import predicted_sharp, prediction_of
 from napari_rpnn.methods.cube_band import (
     CubeBand,
     Statistics,
@@ -22,12 +23,9 @@ from napari_rpnn.methods.cube_band import (
 )
 from napari_rpnn.methods.parts import Part
 from napari_rpnn.methods.reconciling import (
-    LEAST_PIXELS,
-    Prediction,
     best_mix,
     inpaint_each,
     inpaint_sharp,
-    predictors,
     replace_changed,
 )
 from napari_rpnn.scene.bands import evenly_spaced
@@ -280,10 +278,10 @@ class Pair:
         edge = self._counted & ~self.covered
         if not (with_changes or edge.any()):
             return
-        if (prediction := self.sample.prediction) is None:
+        if (prediction := prediction_of(self.sample)) is None:
             return
-        bands, valid = self._reference_bands()
-        predicted, mask = prediction.of(bands), (self.covered & self._counted & valid).float()
+        predicted, valid = predicted_sharp(self, prediction)
+        mask = (self.covered & self._counted & valid).float()
         if with_changes and (changed := prediction.changed(self.sharp_low, predicted, mask) * mask).any():
             self.changed, self.unchanged = float(changed.sum() / mask.sum()), 1 - dilate(changed, 1)
             mask = mask * self.unchanged
@@ -293,35 +291,3 @@ class Pair:
         if edge.any():
             residual, good = self.sharp_low - predicted, prediction.good.reshape(-1, *[1] * edge.ndim)
             self._edge_correction = (inpaint_each(residual, mask > 0) - residual) * (edge & valid) * good
-
-    def predicted(self) -> tuple[Tensor, Tensor] | None:
-        """Return the degraded sharp bands as the cube predicts them, and where it can. None if the two do not match."""
-        if not self.calibration.matched or (prediction := self.sample.prediction) is None:
-            return None
-        bands, valid = self._reference_bands()
-        return prediction.of(bands), valid
-
-    @property
-    def prediction(self) -> Prediction | None:
-        """The regression of the degraded sharp bands on the cube, unless too few pixels are valid."""
-        return self.remember("prediction", self._predict)
-
-    @property
-    def ordinary(self) -> Tensor:
-        """Which of the sample's cube pixels are `covered`, and clear of changes and of glare."""
-
-        def find() -> Tensor:
-            kept, glare = self.covered * self.unchanged > 0, self.prediction.glare if self.prediction else None
-            return kept if glare is None else kept & ~glare
-
-        return self.remember("ordinary", find)
-
-    def _predict(self) -> Prediction | None:
-        (bands, valid), shape = self._reference_bands(), (len(self.windows.coarse), *self.window_sensor.coarse)
-        low, bands, mask = self.sharp_low.reshape(-1, *shape), bands.reshape(-1, *shape), self.shared & valid
-        return Prediction.fit(low, bands, mask.float().reshape(shape)) if mask.sum() >= LEAST_PIXELS else None
-
-    def _reference_bands(self) -> tuple[Tensor, Tensor]:
-        """Return the bands that predict the sharp image, standardised and inpainted, and where all are valid."""
-        images, masks = zip(*(self.standardised(cube, at) for cube, at in predictors(self.scene)), strict=True)
-        return torch.stack(images), torch.stack(masks).all(0)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from napari_rpnn.backend.threads import for_each
 from napari_rpnn.backend.transfer import download, masked_quantile
+from napari_rpnn.methods.agreement import predicted_sharp, prediction_of
 from napari_rpnn.methods.cube_band import CubeBand, weighted_mean
 from napari_rpnn.methods.pair import Pair
 from napari_rpnn.scene.lazy import Window
@@ -69,9 +70,9 @@ def _flat_ground(pair: Pair) -> tuple[Tensor, list[Window]]:
 
     There it hardly varies, and what variation it has at the cube's scale is not in the cube.
     """
-    if (found := pair.predicted()) is None:
+    if not pair.calibration.matched or (prediction := prediction_of(pair.sample)) is None:
         return pair.covered.float(), []
-    predicted, known = found
+    predicted, known = predicted_sharp(pair, prediction)
     limit = pair.sample.remember("quiet", lambda: _quiet_limit(pair.sample))
     quiet = (1 - dilate((_local_variance(pair) > limit).float(), 1)) * known
     own, other = (fine_part(images, quiet * pair.covered) for images in (pair.sharp_low, predicted))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from napari_rpnn.backend.transfer import combine, regress
+from napari_rpnn.methods.agreement import ordinary_ground
 from napari_rpnn.methods.base import BandState
 from napari_rpnn.methods.pair import Pair
 from napari_rpnn.scene.bands import evenly_spaced
@@ -72,7 +73,7 @@ def _anchor(sample: Pair, cube: LazyCube, index: int, model: BandModel) -> Ancho
     def make() -> Anchor:
         values, valid = sample.standardised(cube, index)
         pan = sample.remember(("degraded PAN", model), lambda: degrade(sample.sharp, sample.sensors_under(model)))
-        parts = fine_part(torch.cat([values[None], pan]), (valid & sample.shared & sample.ordinary).float())
+        parts = fine_part(torch.cat([values[None], pan]), (valid & sample.shared & ordinary_ground(sample)).float())
         rest = values - combine(regress(parts[:1], parts[1:], 1e-6)[0], pan)
         return Anchor(rest, valid, ~np.isnan(sample.read(cube, index)[0]), parameters_of(sample, model))
 

@@ -14,6 +14,7 @@ from torch.nn import functional
 
 from napari_rpnn.backend.transfer import combine, download, gram, regress, upload
 from napari_rpnn.events import Progress, Work
+from napari_rpnn.methods.agreement import ordinary_ground
 from napari_rpnn.methods.pair import Pair
 from napari_rpnn.methods.rpnn.anchors import History, anchors_for, model_of, parameters_of
 from napari_rpnn.scene.geometry import BandModel, blur_of
@@ -128,7 +129,7 @@ class Registration:
         kept = (
             self._band.valid
             & centres_inside(sensors, 0, seen.device)
-            & _moved_mask(sample.ordinary, self._parameters[:2])
+            & _moved_mask(ordinary_ground(sample), self._parameters[:2])
         )
         usual = np.square([blur_of(mtf) for mtf in sample.model.mtf])
         for anchor in self._anchors:
