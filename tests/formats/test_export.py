@@ -90,7 +90,8 @@ def test_gdal_sees_the_values_grid_and_wavelengths(tmp_path, format, dtype):
         np.testing.assert_allclose(values, original.data[:], atol=2e-4)
         assert (source.transform[:6], source.crs.to_epsg()) == (TRANSFORM, 32633)
         assert float(source.tags(2)["wavelength"]) == 410.125
-        assert float(source.tags(2, ns="IMAGERY")["CENTRAL_WAVELENGTH_UM"]) == pytest.approx(0.41, abs=1e-3)
+        if format == "geotiff":  # For ENVI, GDAL derives it from the header, but only since 3.10.
+            assert float(source.tags(2, ns="IMAGERY")["CENTRAL_WAVELENGTH_UM"]) == pytest.approx(0.41, abs=1e-3)
 
 
 @pytest.mark.parametrize("shape", [(1, 5, 7), (2, 1, 1), (3, 5, 7), (4, 5, 3), (5, 7, 1), (2, 300, 530)])

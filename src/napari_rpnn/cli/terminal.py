@@ -3,6 +3,7 @@
 import sys
 import time
 from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
 from typing import TYPE_CHECKING
 
 from rich import box, progress
@@ -35,7 +36,8 @@ def show(work: Work[T], scene: "Scene | None" = None, order: Sequence[int] = ())
         progress.TaskProgressColumn(),
         progress.TimeRemainingColumn(),
     )
-    with progress.Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+    bar = progress.Progress(*columns, console=console, transient=True)
+    with bar if console.is_terminal else nullcontext():
         task, stage, fusing = bar.add_task("Starting", total=1), "", False
 
         def see(event: Event) -> None:
