@@ -8,6 +8,7 @@ import rasterio
 from scipy import ndimage
 
 import napari_rpnn
+from napari_rpnn.scene.outliers import find_suspects
 from tests.pairs import loss_beside, make_pair, notices, plain_degrade, shipped_truth
 
 pytestmark = pytest.mark.xdist_group("bad pixels")
@@ -78,6 +79,13 @@ def test_a_real_bright_object_keeps_its_value(bands):
     hs = plain_degrade(truth, RATIO).astype(np.float32)
     fused = fuse(hs, truth[wavelengths < 700].mean(0), wavelengths)
     assert plain_degrade(fused, RATIO)[:, 20, 20] == pytest.approx(hs[:, 20, 20], rel=0.15)
+
+
+def test_no_pixel_of_a_large_bright_roof_is_suspect():
+    rng = np.random.default_rng(0)
+    image = rng.normal(100, 5, (200, 200))
+    image[50:66, 50:66] = rng.normal(300, 5, (16, 16))
+    assert not (np.abs(find_suspects(image).places - 57.5) < 8).all(0).any()
 
 
 def test_masked_ground_takes_no_part_and_is_only_interpolated():

@@ -56,7 +56,7 @@ def find_suspects(image: np.ndarray) -> Suspects:
     dead |= _lone_zeros(image, max(middle / 2, 8 * step))
     reach = _EXTREME * (high - low) or np.inf
     extreme = np.stack(np.nonzero(((image > high + reach) | (image < low - reach)) & ~dead))
-    wings, lost = _wings(image, extreme), np.stack(np.nonzero(dead))
+    wings, lost = _wings(image, extreme, middle), np.stack(np.nonzero(dead))
     extreme, wings = extreme[:, wings < MOST_WINGS], wings[wings < MOST_WINGS]
     heights = np.abs(image[*extreme] - middle) / (high - low or 1)
     count = lost.shape[1]
@@ -91,8 +91,11 @@ def _lone_zeros(image: np.ndarray, bright: float) -> np.ndarray:
     return zero & between
 
 
-def _wings(image: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Return the most that the neighbours of n `places` (2, n) may show of their height, allowing for the texture."""
+def _wings(image: np.ndarray, places: np.ndarray, middle: float) -> np.ndarray:
+    """Return the most that the neighbours of n `places` (2, n) may show of their height, allowing for the texture.
+
+    It is 1 for a value that is nearer to the ground around it than that is to the band's `middle`, as in a large roof.
+    """
 
     def around(offsets: np.ndarray) -> np.ndarray:
         at = places[:, None] + offsets[:, :, None]
@@ -109,6 +112,7 @@ def _wings(image: np.ndarray, places: np.ndarray) -> np.ndarray:
     axes = ((around(_BESIDE) - ground) / height).reshape(2, 2, -1).mean(1)
     # One axis alone is less sure, but tells a line of bad values too.
     wings = np.ma.filled(np.ma.minimum(axes.mean(0) + texture / 3, axes.min(0) + 2 * texture), 1)
+    wings[np.ma.filled(np.abs(height) < np.abs(ground - middle), False)] = 1
     for end in (np.fmin.reduce(image, axis=None), np.fmax.reduce(image, axis=None)):
         if np.count_nonzero(values == end) > 1:  # Saturation, whose neighbours may be saturated too.
             wings[values == end] = 0
