@@ -1,4 +1,4 @@
-"""How long the dock makes a user wait on a generated PRISMA-like pair of 7200 x 7200 x 27, in a real window.
+"""How long the dock makes a user wait on a generated PRISMA-like pair of 7200 x 7200 x 12, in a real window.
 
     xvfb-run -a -s "-screen 0 1366x768x24" python benchmarks/dock.py
 
@@ -15,8 +15,9 @@ from pathlib import Path
 import numpy as np
 import torch
 from common import table
+from large_pairs import prisma
 from qtpy.QtCore import QEventLoop, QTimer
-from speed import floor, product
+from speed import floor
 
 
 def timed(name, action, done):
@@ -72,7 +73,7 @@ def rows(source):
     timed("", int, settled)
     yield timed("open the file", partial(dock.opener.open, [source]), settled)
     yield timed("Run, until the first band", dock.run.native.click, lambda: controller.state.finished)
-    yield timed("the next five bands", int, lambda: controller.state.finished > 5)
+    yield timed("the next two bands", int, lambda: controller.state.finished > 2)
     yield timed("Pause", dock.pause.native.click, settled)
     yield from looking("whole scene")
     yield timed("zoom in 16 times", lambda: setattr(camera, "zoom", 16 * camera.zoom), settled)
@@ -99,5 +100,5 @@ if __name__ == "__main__":
         os.environ |= {"NAPARI_CONFIG": str(Path(folder) / "napari.yaml"), "NAPARI_RPNN_WORK": folder}
         path = kept or Path(folder) / "pair.he5"
         if not path.exists():
-            product(path, 7200, 27)
+            prisma(path, 7200, 12)
         table(f"{torch.get_num_threads()} threads", ["action", "seconds", "longest stall"], rows(path))

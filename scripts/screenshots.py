@@ -1,6 +1,6 @@
-"""Remake the pictures in docs/images from the sample, in a real window of 1440 x 900.
+"""Remake the pictures in docs/images from the sample, in a real window of 1366 x 768.
 
-    xvfb-run -a -s "-screen 0 1440x900x24" python scripts/screenshots.py
+    xvfb-run -a -s "-screen 0 1366x768x24" python scripts/screenshots.py
 """  # fmt: skip
 
 import os
@@ -28,48 +28,50 @@ def main() -> None:
     from napari_rpnn.viewer.plugin.sample import misaligned_sample_layers
 
     viewer, dock = open_window(misaligned_sample_layers())
-    viewer.window.resize(1440, 900)
-    controller = dock.controller
+    controller, look = dock.controller, dock.look
 
-    def press(*buttons: object) -> None:
-        for button in buttons:
-            button.native.click()
-            wait(lambda: not controller.workers.jobs)
-            if dock.status.error:
-                raise SystemExit(dock.status.error)
+    def settle() -> None:
+        wait(lambda: not (controller.workers.jobs or controller.connections.waiting))
+        if dock.status.error:
+            raise SystemExit(dock.status.error)
 
-    def shoot(name: str, page: object, *, whole: bool = False) -> None:
-        dock.tabs.setCurrentWidget(page)
+    def shoot(name: str, page: object, *, running: bool = False) -> None:
+        dock.tabs.setCurrentIndex(dock.pages.index(page))
+        if not running:
+            settle()
         wait(milliseconds=400)
         picture = Image.fromarray(viewer.window.screenshot(flash=False)).convert("RGB")
-        if not whole:
-            picture = picture.crop((dock.parent().x(), 20, picture.width, picture.height - 30))
+        if not running:
+            picture = picture.crop((dock.native.parent().x(), 20, picture.width, picture.height))
         picture.quantize(255, Image.Quantize.MAXCOVERAGE, kmeans=20, dither=Image.Dither.NONE).save(
             IMAGES / f"{name}.png", optimize=True
         )
 
-    IMAGES.mkdir(exist_ok=True)
+    settle()
     dock.run.native.click()
-    wait(lambda: controller.state.finished > 38 or dock.status.error)
-    shoot("sample", dock.losses, whole=True)
-    wait(lambda: controller.state.idle)
+    wait(lambda: controller.state.finished > 22 or dock.status.error)
+    viewer.dims.set_point(0, 9)
+    shoot("sample", dock.adjust, running=True)
+    settle()
 
-    viewer.dims.set_point(0, 38)
-    press(dock.trial.sweep)
-    shoot("sweep", dock.trial)
+    dock.beta.value = 3
+    shoot("adjust", dock.adjust)
+    dock.adjust.preview.native.click()
+    dock.adjust.reset.native.click()
 
-    press(dock.trial.back, dock.views.colour)
-    dock.tabs.setCurrentWidget(dock.spectra)
-    dock.spectra.pin((110, 100))
-    viewer.cursor.position = (38, 60, 30)
-    shoot("spectra", dock.spectra)
+    look.compare.value = "difference"
+    shoot("bands", dock.bands)
 
-    dock.views.kind.value = "detail"
-    press(dock.views.map)
-    shoot("quality", dock.quality)
-
-    press(dock.trial.back, dock.scores.compare)
+    look.compare.value, look.colours.value = "beside", "true"
+    dock.scores.compare.native.click()
     shoot("scores", dock.scores)
+
+    look.compare.value, look.colours.value = "swipe", "false"
+    controller.panels.grid.look_at(controller.current.frame.corners((10, 0, 56, 144)))
+    for pixel in ((22, 47), (50, 105)):
+        dock.spectra.pin(pixel)
+    viewer.cursor.position = (9, *controller.current.frame.to_world((40, 70)))
+    shoot("spectra", dock.spectra)
     controller.run.store.mark_exported()
     viewer.close()
 

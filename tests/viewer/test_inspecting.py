@@ -81,8 +81,8 @@ def test_scores_of_the_result_and_of_other_methods(user, files, tmp_path):
     user.press(page.compare)
     assert page.rows == compare(*files, methods=["exp", "gsa"])
     exp, gsa = ([page.table.item(down, across).text() for across in range(5)] for down in range(2))
-    assert (exp[0], "★" in exp[3], "★" in gsa[2], "★" in gsa[3]) == ("Interpolation (EXP)", False, True, True)
-    assert ("sharpness" in exp[4], "sharpness" in gsa[4]) == (True, False)
+    assert (exp[0], "★" in exp[4], "★" in gsa[3], "★" in gsa[4]) == ("EXP", False, True, True)
+    assert ("detail" in exp[1], "detail" in gsa[1]) == (True, False)
     user.press(user.dock.run)
     assert not page.rows
     user.press(page.assess)

@@ -54,7 +54,7 @@ def test_pause_stop_and_going_on_inside_a_band(user, files, tmp_path):
     assert len(user.controller.run.finished) == 2
     user.press(user.dock.stop)
     assert user.enabled == ["Run", "Export"]
-    assert user.said == "Stopped. Run continues from band 3. Export writes only 2 of 6 bands."
+    assert user.said == "Stopped. Pressing Run continues from band 3. Export writes only 2 of 6 bands."
     user.move(method="gsa")
     assert "Run starts again, since method changed." in user.said
     user.move(method="rpnn")

@@ -99,8 +99,8 @@ class Controller(QObject):
             changed = "a setting"
         changed = changed or (None if self._sliders_describe_run() else "a slider")
         if run.remaining and not changed:
-            return f"Run continues from band {run.scene.numbers[run.remaining[0]]}. {export}"
-        return f"Run starts again{f', since {changed} changed' if changed else ''}. {export}".strip()
+            return f"Pressing Run continues from band {run.scene.numbers[run.remaining[0]]}. {export}"
+        return f"Pressing Run starts again{f', since {changed} changed' if changed else ''}. {export}".strip()
 
     def act(self, action: Callable[[], object]) -> None:
         """Do what the user asked for, and report a failure in one sentence."""

@@ -96,8 +96,6 @@ class ReadOnlyTable(QTableWidget):
         if side is not None and top is not None:
             side.hide()
             side.setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
-            top.setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
-            top.setMinimumSectionSize(48)
             top.setStretchLastSection(True)
             top.setDefaultAlignment(Qt.AlignmentFlag.AlignLeft)
 
@@ -108,5 +106,7 @@ class ReadOnlyTable(QTableWidget):
         self.setHorizontalHeaderLabels(header)
         for down, cells in enumerate(rows):
             for across, cell in enumerate(cells):
-                text = f"{cell:.{2 if abs(cell) >= 1.5 else 4}f}" if isinstance(cell, float) else str(cell)
-                self.setItem(down, across, QTableWidgetItem(text))
+                self.setItem(down, across, QTableWidgetItem(str(cell)))
+        # Under napari's style, Qt's own widths clip the headings.
+        for across, texts in enumerate(list(zip(header, *rows, strict=True))[:-1]):
+            self.setColumnWidth(across, max(self.fontMetrics().horizontalAdvance(f"{text}★") for text in texts) + 7)

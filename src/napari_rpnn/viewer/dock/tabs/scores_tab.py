@@ -22,6 +22,7 @@ _HEADINGS = {
     "d_lambda": "Dλ ↓", "d_s": "Ds ↓", "q_star": "Q* ↑",
     "q2n": "Q2n ↑", "sam": "SAM ↓", "ergas": "ERGAS ↓", "psnr": "PSNR ↑",
 }  # fmt: skip
+_DECIMALS = {"q_star": 3, "q2n": 3, "sam": 2, "ergas": 2, "psnr": 2}
 _GUIDE = (
     "The arrow points to better, and ★ marks the best. Dλ is the departure from the cube's spectra. Ds is the PAN's "
     "detail that is missing: pasting in the PAN makes it 0, right or wrong, and so raises Q*, which joins the two."
@@ -103,19 +104,19 @@ class ScoresTab(Tab):
 
     def _list(self, rows: _ScoreRows) -> None:
         self.rows = rows
-        keys, lines = self._lines()
+        keys, _ = self._lines()
         table = [
-            [METHOD_TITLES.get(name, name), *line[1:], _trades_away(rows[name], rows)]
-            for name, line in zip(rows, lines, strict=True)
+            [_short_title(name), _trades_away(own, rows), *(f"{own[key]:.{_DECIMALS.get(key, 4)}f}" for key in keys)]
+            for name, own in rows.items()
         ]
-        self.table.show_rows(["", *(_HEADINGS[key] for key in keys), "Trades away" * (len(rows) > 1)], table)
-        for across, key in enumerate(keys if len(rows) > 1 else (), 1):
+        self.table.show_rows(["", "Trades away" * (len(rows) > 1), *(_HEADINGS[key] for key in keys)], table)
+        for across, key in enumerate(keys if len(rows) > 1 else (), 2):
             values = [scores[key] for scores in rows.values()]
             best = (min if "↓" in _HEADINGS[key] else max)(filter(lambda value: value == value, values), default=None)
             for down, value in enumerate(values):
                 if value == best and (cell := self.table.item(down, across)):
                     cell.setForeground(QColor(GREEN))
-                    cell.setText(f"{cell.text()} ★")
+                    cell.setText(f"{cell.text()}★")
 
     def _lines(self) -> tuple[list[str], list[list[object]]]:
         keys = [key for key in _HEADINGS if any(key in scores for scores in self.rows.values())]
@@ -132,8 +133,14 @@ class ScoresTab(Tab):
             self.controller.message.emit("Press Score or Compare first.")
 
 
+def _short_title(method: str) -> str:
+    """Return the abbreviation that the literature uses, or else the title without its remark."""
+    title, _, remark = METHOD_TITLES.get(method, method).removesuffix(")").partition(" (")
+    return remark if remark.isupper() else title
+
+
 def _trades_away(own: dict[str, float], rows: _ScoreRows) -> str:
     """Name what a row does clearly worse than the best row."""
     spectral, spatial = (min(scores[key] for scores in rows.values()) for key in ("d_lambda", "d_s"))
-    losses = ["spectra"] * (own["d_lambda"] > 2 * spectral + 0.005) + ["sharpness"] * (own["d_s"] > spatial + 0.05)
-    return " and ".join(losses)
+    losses = ["spectra"] * (own["d_lambda"] > 2 * spectral + 0.005) + ["detail"] * (own["d_s"] > spatial + 0.05)
+    return ", ".join(losses)
