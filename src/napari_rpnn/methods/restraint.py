@@ -46,7 +46,8 @@ def _flatten(image: Tensor, block: Pair, band: CubeBand) -> None:
 def _damp(image: Tensor, block: Pair, band: CubeBand, survey: Survey) -> None:
     lowest, dark_range = (survey.lowest - band.mean) / band.scale, survey.dark_range / band.scale
     real = 1 / (1 + ((dilate(band.values, 1) - lowest) / (_GLARE * dark_range)).square())
-    deepest = min(_DEEPEST[0] * dark_range, _DEEPEST[1])
+    # A long dark tail means that the darkest ground, such as a river, is narrower than a cube pixel, and darker still.
+    deepest = min(_DEEPEST[0] * dark_range, max(_DEEPEST[1], dark_range**2))
     darkest = block.sample.remember("darkest", lambda: _darkest(block.sample))
 
     def lift(window: Window) -> None:
