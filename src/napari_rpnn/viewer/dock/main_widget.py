@@ -16,11 +16,11 @@ from napari_rpnn.viewer.control.trials import Trials
 from napari_rpnn.viewer.dock.buttons import enable_when, make_button
 from napari_rpnn.viewer.dock.close_watcher import CloseWatcher
 from napari_rpnn.viewer.dock.dialogs import ask_inputs
+from napari_rpnn.viewer.dock.docking import Placement
 from napari_rpnn.viewer.dock.form import SettingsForm
 from napari_rpnn.viewer.dock.layout import SPACING, column, fill, labelled, row, set_wide
 from napari_rpnn.viewer.dock.look_controls import LookControls
 from napari_rpnn.viewer.dock.pickers import InputPickers
-from napari_rpnn.viewer.dock.placement import Placement
 from napari_rpnn.viewer.dock.status import StatusArea
 from napari_rpnn.viewer.dock.tabs.adjust_tab import AdjustTab
 from napari_rpnn.viewer.dock.tabs.bands_tab import BandsTab
