@@ -52,6 +52,7 @@ def test_leftovers_of_plain_layers_are_checked_saved_and_discarded(newcomer, pai
     for _ in range(2):
         user.stop_in_band(2)
         bands = user.fused
+        user.look(colours="true")
         user.viewer.window.remove_dock_widget(user.dock.native)
         user.open_dock()
         user.set(alpha=0.05)
@@ -64,6 +65,7 @@ def test_leftovers_of_plain_layers_are_checked_saved_and_discarded(newcomer, pai
     user.press(user.dock.setup.files.discard)
     assert not list(cache_root().iterdir())
     assert np.isnan(user.fused).all()
+    assert np.isnan(user.values("Colour of Fused")).all()
 
 
 def test_a_complete_result_replaces_the_last_and_an_export_frees_the_disk(user, tmp_path):

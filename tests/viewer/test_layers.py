@@ -149,6 +149,9 @@ def test_a_large_scene_is_lazy_and_grows_as_a_pyramid(newcomer, files, monkeypat
     newcomer.press(newcomer.dock.run)
     fused, expected = newcomer.layer("Fused"), pansharpen(*files, alpha=0.05)
     assert_array_equal(np.asarray(fused.data[2]), expected[:, ::4, ::4])
+    exp, exact = newcomer.layer("EXP"), newcomer.controller.run.exp[:]
+    assert_array_equal(np.asarray(exp.data[0]), exact)
+    assert 0 < np.abs(np.asarray(exp.data[2]) - exact[:, ::4, ::4]).mean() < 0.02 * exact.mean()
     newcomer.slide_to(2)
     newcomer.until(lambda: fused.loaded)
     assert_array_equal(fused._slice.thumbnail.raw, expected[2, ::4, ::4])

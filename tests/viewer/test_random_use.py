@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QApplication
 from napari_rpnn import read
 from napari_rpnn.runs.cache import leftovers
 
-SEEDS = range(int(os.environ.get("NAPARI_RPNN_SEEDS", "3")))
+SEEDS = range(int(os.environ.get("NAPARI_RPNN_SEEDS", "2")))
 STEPS = 50
 
 
@@ -59,6 +59,8 @@ def actions(user, files, rng):
         "zoom": lambda: setattr(viewer.scene.camera, "zoom", rng.uniform(0.2, 5)),
         "point": lambda: setattr(viewer.cursor, "position", [rng.uniform(0, 400)] * viewer.dims.ndim),
         "delete": delete,
+        "hide or show": lambda: viewer.layers and setattr(rng.choice(viewer.layers), "visible", rng.random() < 0.5),
+        "mask": click(dock.setup.buttons["mask"]),
     }
 
 

@@ -70,7 +70,7 @@ def bands_in_colour(shown: DisplayedRun, colours: str) -> list[int]:
 
 def result_panels(shown: DisplayedRun, bands: Sequence[int]) -> tuple[Panel, Panel]:
     """Return EXP and Fused: their own layers for one band, and pictures for three."""
-    exp, fused = shown.exp.select(bands), shown.run.fused.select(bands)
+    exp, fused = shown.exp.select(bands), shown.fused.select(bands)
     note = "" if shown.run.records.keys() >= set(bands) else NOT_FUSED
     if len(bands) == 1:
         return Panel("EXP", exp, "exp"), Panel("Fused", fused, "fused", note)

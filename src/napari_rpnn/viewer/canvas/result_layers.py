@@ -24,11 +24,13 @@ class DisplayedRun:
         frame: Where the result lies in the viewer.
         extent: The result's corners in world coordinates: ((top, left), (bottom, right)).
         exp: EXP, with its last few windows kept.
+        fused: The result, for layers to read.
     """
 
     def __init__(self, run: Run, pan_frame: Frame) -> None:
         scene = run.scene
         self.run, self.frame, self.exp = run, pan_frame.window(scene.origin), with_cache(_exp_for_display(run))
+        self.fused = _nan_if_discarded(run.fused)
         self.extent = self.frame.corners((0, 0, *scene.shape[1:]))
         sharp = with_cache(scene.sharp.select(window=scene.window))
         self._pan = Raster(sharp, "PAN", scene.files, scene.sharp_wavelengths, grid=scene.grid)
@@ -75,10 +77,8 @@ class DisplayedRun:
             raster = run.store.raster()
             files = tuple(dict.fromkeys((*raster.files, *run.scene.files)))  # Saving the layer spares these.
             first = 0 if run.settings.direction == "forward" else len(run.fused) - len(raster.data)
-            data, metadata = (
-                lazy_layer_data(_nan_if_discarded(raster.data)),
-                layer_metadata(replace(raster, files=files)),
-            )
+            data = lazy_layer_data(_nan_if_discarded(raster.data))
+            metadata = layer_metadata(replace(raster, files=files))
             grid.put("fused", "Fused", data, metadata, **self.frame.layer_options(first))
 
 

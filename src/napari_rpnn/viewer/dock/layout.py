@@ -108,5 +108,6 @@ class ReadOnlyTable(QTableWidget):
             for across, cell in enumerate(cells):
                 self.setItem(down, across, QTableWidgetItem(str(cell)))
         # Under napari's style, Qt's own widths clip the headings.
-        for across, texts in enumerate(list(zip(header, *rows, strict=True))[:-1]):
-            self.setColumnWidth(across, max(self.fontMetrics().horizontalAdvance(f"{text}★") for text in texts) + 7)
+        for across, texts in enumerate(zip(header, *rows, strict=True)):
+            measured = texts if across < len(header) - 1 else texts[:1]  # The last column takes what is left.
+            self.setColumnWidth(across, max(self.fontMetrics().horizontalAdvance(str(one)) for one in measured) + 10)

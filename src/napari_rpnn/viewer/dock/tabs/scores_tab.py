@@ -1,6 +1,9 @@
 """The quality indexes of the result, beside those of other methods."""
 
+import math
+
 from magicgui.widgets import CheckBox
+from qtpy.QtCore import Qt
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QGridLayout, QMenu, QPushButton, QWidget, QWidgetAction
 
@@ -104,19 +107,16 @@ class ScoresTab(Tab):
 
     def _list(self, rows: _ScoreRows) -> None:
         self.rows = rows
-        keys, _ = self._lines()
-        table = [
-            [_short_title(name), _trades_away(own, rows), *(f"{own[key]:.{_DECIMALS.get(key, 4)}f}" for key in keys)]
-            for name, own in rows.items()
-        ]
-        self.table.show_rows(["", "Trades away" * (len(rows) > 1), *(_HEADINGS[key] for key in keys)], table)
-        for across, key in enumerate(keys if len(rows) > 1 else (), 2):
-            values = [scores[key] for scores in rows.values()]
-            best = (min if "↓" in _HEADINGS[key] else max)(filter(lambda value: value == value, values), default=None)
-            for down, value in enumerate(values):
-                if value == best and (cell := self.table.item(down, across)):
-                    cell.setForeground(QColor(GREEN))
-                    cell.setText(f"{cell.text()}★")
+        keys, several = self._lines()[0], len(rows) > 1
+        table = [[_short_title(name), _trades_away(own, rows)] for name, own in rows.items()]
+        for key in keys:
+            values = [own[key] for own in rows.values()]
+            best = (min if "↓" in _HEADINGS[key] else max)(filter(math.isfinite, values), default=None)
+            for line, value in zip(table, values, strict=True):
+                line.append(f"{value:.{_DECIMALS.get(key, 4)}f}" + "★" * (several and value == best))
+        self.table.show_rows(["", "Trades away" * several, *(_HEADINGS[key] for key in keys)], table)
+        for cell in self.table.findItems("★", Qt.MatchFlag.MatchEndsWith):
+            cell.setForeground(QColor(GREEN))
 
     def _lines(self) -> tuple[list[str], list[list[object]]]:
         keys = [key for key in _HEADINGS if any(key in scores for scores in self.rows.values())]
