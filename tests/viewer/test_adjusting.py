@@ -4,7 +4,7 @@ from threading import Event as Flag
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from qtpy.QtWidgets import QApplication
+from qtpy.QtWidgets import QApplication, QWidget
 
 from napari_rpnn import Recipe, Run, Settings, pansharpen, preview, sweep
 from napari_rpnn.viewer.control import trials
@@ -148,6 +148,9 @@ def test_another_pair_takes_the_canvas_and_can_be_previewed(user):
     assert [run.done for run in user.controller.leftovers] == [4]
     user.viewer.layers.clear()
     assert not user.viewer.layers
+    user.viewer.open_sample("napari-rpnn", "indian-pines")
+    counts = user.viewer.window._qt_window.findChildren(QWidget, "slice_label")
+    assert {count.isHidden() for count in counts} == {True}  # They would number the bands from 0.
 
 
 def test_settings_save_load_and_become_a_command(user, files, tmp_path):

@@ -9,6 +9,7 @@ from rasterio import Affine
 from napari_rpnn import load_sample, pansharpen, read
 from napari_rpnn.viewer.canvas import pictures, pyramids
 from napari_rpnn.viewer.canvas.layer_input import LayerInput
+from napari_rpnn.viewer.control import file_opener
 from napari_rpnn.viewer.plugin.reader import read_layers
 from tests.formats import builders
 
@@ -68,13 +69,14 @@ def test_band_files_are_stacked_chosen_from_and_saved(newcomer, pair, sharp, tmp
     assert_allclose(saved.grid.transform, read(paths[1]).cube.grid.transform)
 
 
-def test_files_dropped_together_become_one_image(newcomer, pair, sharp, tmp_path):
+def test_files_dropped_together_become_one_image(newcomer, pair, sharp, tmp_path, monkeypatch):
     cube, _, wavelengths = pair
     paths = [builders.geotiff(tmp_path / f"{at}.tif", cube[at : at + 3], wavelengths[at : at + 3]) for at in (0, 3)]
     paths += [builders.geotiff(tmp_path / f"b{i}.tif", sharp[i], [NM[i]], pixel=5.0) for i in range(4)]
-    for path in paths:  # As napari does with a drop.
+    monkeypatch.setattr(file_opener, "_TOGETHER_S", 60)
+    for path in paths:  # As napari does with a drop. It handles events in between.
         newcomer.viewer.open(path, plugin="napari-rpnn")
-    newcomer.settle()
+        newcomer.settle()
     assert list(newcomer.viewer.layers) == [newcomer.dock.pickers.cube.value, newcomer.dock.pickers.pan.value]
     assert_array_equal(newcomer.viewer.layers[0].data, cube)
     assert_array_equal(raster_of(newcomer.viewer.layers[1]).data[:], sharp)

@@ -212,6 +212,7 @@ class Controller(QObject):
             self._settings_at_last_end = (self.settings.sliders, self.settings.loaded)
         self._opening = False
         self.job_ended.emit()
+        self.workers.call_safely(self.panels.grow)  # The run's closing notices belong in Fused's metadata.
         if self.run:
             self._cache.drop_replaced(self.run)
         self.refresh_leftovers(None if job.complete or job.error else self._report_stopped)

@@ -1,5 +1,6 @@
 """Opening files as layers, and reopening the runs that were left unexported."""
 
+import time
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -12,8 +13,8 @@ from napari_rpnn.viewer.canvas.layer_input import source_paths
 from napari_rpnn.viewer.control.controller import Controller
 from napari_rpnn.viewer.workers import as_work
 
-# Layers that arrive within this time of each other were dropped together.
-_DROP_MS = 200
+# Layers that arrive within the first time of each other were dropped together. They are stacked after the second.
+_TOGETHER_S, _STACK_MS = 2, 200
 
 
 class FileOpener:
@@ -26,8 +27,8 @@ class FileOpener:
     def __init__(self, controller: Controller) -> None:
         self._controller, self._viewer = controller, controller.viewer
         self.options: dict[str, Any] = {}
-        self._dropped: list[Any] = []
-        self._timer = controller.connections.timer(_DROP_MS, self._stack_dropped)
+        self._dropped, self._last_arrival = set[object](), 0.0
+        self._timer = controller.connections.timer(_STACK_MS, self._stack_dropped)
         controller.connections.add(self._viewer.layers.events.inserted, lambda event: self._arrived(event.value))
 
     def open(self, paths: Iterable[str | Path]) -> None:
@@ -39,7 +40,6 @@ class FileOpener:
         controller = self._controller
         for data, options, _ in layers:
             self._viewer.add_image(data, **options)
-        self._dropped = []
         if layers and controller.selection.paired and controller.state.idle and not controller.panels.shown:
             controller.panels.show_inputs([controller.selection.cube, controller.selection.pan])
 
@@ -69,11 +69,14 @@ class FileOpener:
 
     def _arrived(self, layer: Any) -> None:
         if layer in self._controller.selection.candidates:
-            self._dropped.append(layer)
+            if time.monotonic() - self._last_arrival > _TOGETHER_S:
+                self._dropped.clear()
+            self._dropped.add(layer.unique_id)
+            self._last_arrival = time.monotonic()
             self._timer.start()
 
     def _stack_dropped(self) -> None:
-        dropped, self._dropped = [layer for layer in self._dropped if source_paths(layer)], []
+        dropped = [layer for layer in self._viewer.layers if layer.unique_id in self._dropped and source_paths(layer)]
         paths = list(dict.fromkeys(path for layer in dropped for path in source_paths(layer)))
 
         def stack(layers: list[LayerData]) -> None:

@@ -114,7 +114,6 @@ class Trials(QObject):
 
     def _report(self, verb: str, bands: list[int]) -> None:
         scene = self._controller.require_current().run.scene
-        self._panels.grow()
         which = scene.label(bands[0]) if len(bands) == 1 else f"bands {format_ranges(scene.numbers[bands].tolist())}"
         self._controller.message.emit(f"{verb} {which}.")
 

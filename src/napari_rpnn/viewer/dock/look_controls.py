@@ -39,6 +39,7 @@ class LookControls:
         for signal in (self._panels.drawn, self._panels.slider.moved, controller.selection.changed):
             signal.connect(self._describe)
         controller.connections.add(controller.viewer.cursor.events.position, self._locate)
+        controller.connections.add(controller.viewer.dims.events.ndim, self._hide_slice_numbers)  # The slider is new.
         # In the grid, a layer to draw on would get a cell of its own.
         alone = controller.connections.timer(0, lambda: setattr(self.compare, "value", "alone"))
         inserted = controller.viewer.layers.events.inserted
@@ -78,10 +79,13 @@ class LookControls:
 
     def _set_caption(self, text: str) -> None:
         if text != self.caption:
-            if not (text and self.caption):
-                show_slice_numbers(self._controller.viewer, not text)
-            self.caption = text
+            before, self.caption = self.caption, text
+            if not (text and before):
+                self._hide_slice_numbers()
             self._overlay.update({"text": text, "visible": bool(text), "position": "bottom_left", "font_size": 8})
+
+    def _hide_slice_numbers(self, _: object = None) -> None:
+        show_slice_numbers(self._controller.viewer, not self.caption)
 
     def _locate(self, _: object) -> None:
         shown, text = self._panels.shown, ""
