@@ -4,7 +4,7 @@ theme:
   name: readthedocs
   highlightjs: false
 nav:
-  - First run: index.md
+  - Start here: index.md
   - Your own files: your-files.md
   - Sentinel-2 or RGB: multiband.md
   - Clouds, bad pixels and water: bad-pixels.md
