@@ -1,13 +1,17 @@
 """Tuning learns each band's shift and blur, and all that uses a band takes the model that it was made under."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 
 import napari_rpnn
 from napari_rpnn import Band, Iteration, Run
+from napari_rpnn.methods.injection import inject
 from napari_rpnn.methods.rpnn.synthetic import generate
 from napari_rpnn.runs import blocks
-from napari_rpnn.scene.geometry import Sensor
+from napari_rpnn.scene.geometry import BandModel, Sensor
 from tests.misaligned import as_flown, observe, wavy_field
 from tests.pairs import psnr, real_scene
 from tests.runs.test_resume import work_until
@@ -112,3 +116,18 @@ def test_hyperions_two_detectors_are_told_apart(shared):
     events = napari_rpnn.pansharpen_stream(*real_scene(shared, "paris")[:2], bands="880-1050nm", alpha=0.3)
     shifts = {round(event.wavelength): np.array(event.shift) / 3 for event in events if isinstance(event, Band)}
     assert np.hypot(*(shifts[1023] - shifts[915])) == pytest.approx(0.14, abs=0.07)
+
+
+@pytest.mark.parametrize("sharp_bands", [1, 3])
+def test_a_part_under_a_bands_model_is_freed_without_the_garbage_collector(pair, sharp_bands):
+    pair.pan = pair.truth[:sharp_bands]
+    sample = pair.fusion(method="inject").preparation.pair()
+    moved = sample.under(BandModel((0.5, 0.0), (0.3, 0.3)))
+    inject(moved, moved.band(4))
+    gc.disable()
+    try:
+        moved = weakref.ref(moved)
+        sample.under(BandModel((1.0, 0.0), (0.3, 0.3)))
+        assert moved() is None
+    finally:
+        gc.enable()

@@ -6,6 +6,7 @@ The weights are a local ridge regression of the band's high pass on those of the
 regression over the whole scene.
 """
 
+import weakref
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
@@ -58,6 +59,8 @@ class Guide:
 
 def guide_for(pair: Pair, band: CubeBand) -> Guide:
     """Return the guide of a band in a part of the scene."""
+    # The pair remembers its guide. In a cycle, a block's images would wait for the garbage collector.
+    pair = weakref.proxy(pair)
     if len(pair.sharp) == 1:
         shared = pair.sample.remember(("guide", pair.model), Statistics)
         return pair.remember("guide", lambda: Guide(pair, pair.pan_low, high_pass(pair.pan_low), pair.detail, shared))
