@@ -28,7 +28,7 @@ def test_few_bands_need_the_network_and_the_cube_is_as_good(monkeypatch, network
 
 
 def test_a_resumed_run_and_a_preview_make_the_key_bands_again(tmp_path, network_runs):
-    pair = make_pair((20, 24), 3, 8)
+    pair = make_pair((20, 24), 3, 9)
     whole = pair.fused(**CHANGES)
     assert 6 not in network_runs
     with napari_rpnn.Run(*pair.inputs, folder=tmp_path / "run", **CHANGES) as run:

@@ -23,6 +23,7 @@ from napari_rpnn.sensor.observation import erode
 from napari_rpnn.sensor.resample import shift_cube
 
 _MOST_KEYS = 6
+_FEW_BANDS = 8  # So few bands, as Landsat's, are mostly independent, and each gets the network.
 _UNEXPLAINED = 0.1  # A band with more of its residual left, noise apart, becomes a key.
 # Just after a key band, so much more is allowed. That fades over such a share of the cube's bands, which bounds the
 # number of keys where every band has noise or detail of its own.
@@ -55,7 +56,7 @@ def key_count(scene: Scene) -> int:
     """Return how many key bands' corrections are held, at 2 bytes a pixel, whatever the region. 0 is to use none."""
     pixels = math.prod(window_shape(scene.sensor.sharp_window(full_window(scene.sensor.coarse))))
     count = min(int(spare_bytes(scene, pixels, pixels) / (2 * pixels)), _MOST_KEYS)
-    return count if pixels >= devices.LARGE_SCENE and count > 1 else 0
+    return count if pixels >= devices.LARGE_SCENE and count > 1 and len(scene.cube) > _FEW_BANDS else 0
 
 
 def _allowed(start: Injected, keys: list[Key]) -> float:
