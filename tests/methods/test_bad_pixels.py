@@ -9,7 +9,7 @@ from scipy import ndimage
 
 import napari_rpnn
 from napari_rpnn.scene.outliers import find_suspects
-from tests.pairs import loss_beside, make_pair, notices, plain_degrade, shipped_truth
+from tests.pairs import loss_beside, make_pair, notices, plain_degrade, real_scene, shipped_truth
 
 pytestmark = pytest.mark.xdist_group("bad pixels")
 RATIO = 3
@@ -69,6 +69,10 @@ def test_an_undeclared_outlier_is_as_a_declared_one_and_is_counted(place, value,
 
 def test_the_clean_sample_has_no_outliers():
     assert not any("spikes" in text for text in notices(*sample()[:3]))
+
+
+def test_a_real_scene_with_bright_roofs_and_roads_keeps_every_value(shared):
+    assert not np.isnan(fuse(*real_scene(shared, "paris")[:2], bands="8-18")).any()
 
 
 @pytest.mark.parametrize("bands", [np.s_[:], np.s_[-2:]], ids=["a roof", "a fire that the PAN cannot see"])

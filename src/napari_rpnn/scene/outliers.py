@@ -13,6 +13,7 @@ MOST_WINGS = 0.08
 _SAMPLE = 100_000
 _BULK = (0.02, 0.5, 0.98)
 _EXTREME = 0.5  # How far outside the bulk of the values, as a share of its range.
+_SURE = 2  # Within so many such ranges of the median, texture can hide an object's wings, and only saturation counts.
 _WIDEST_LINE, _SHORTEST_LINE = 3, 10
 _RING = np.argwhere(np.pad(np.zeros((3, 3)), 1, constant_values=1)).T - 2
 _BESIDE = np.array([[-1, 1, 0, 0], [0, 0, -1, 1]])
@@ -57,8 +58,9 @@ def find_suspects(image: np.ndarray) -> Suspects:
     reach = _EXTREME * (high - low) or np.inf
     extreme = np.stack(np.nonzero(((image > high + reach) | (image < low - reach)) & ~dead))
     wings, lost = _wings(image, extreme, middle), np.stack(np.nonzero(dead))
-    extreme, wings = extreme[:, wings < MOST_WINGS], wings[wings < MOST_WINGS]
     heights = np.abs(image[*extreme] - middle) / (high - low or 1)
+    suspect = (wings == 0) | ((wings < MOST_WINGS) & (heights > _SURE))
+    extreme, heights, wings = extreme[:, suspect], heights[suspect], wings[suspect]
     count = lost.shape[1]
     return Suspects(np.hstack([extreme, lost]), np.r_[heights, np.full(count, np.inf)], np.r_[wings, np.zeros(count)])
 
