@@ -127,7 +127,7 @@ def sliders(known, unknown, _):
         with napari_rpnn.Run(real / "hs.tif", real / "pan.tif", **changes) as run:
             list(run.work())
             fused, s = run.fused[:], napari_rpnn.assess(run, border=BORDER)
-        moved = np.mean((fused - usual).std(axis=(1, 2)) / (usual - exp).std(axis=(1, 2)))
+        moved = np.mean(np.nanstd(fused - usual, (1, 2)) / np.nanstd(usual - exp, (1, 2)))
         indexes = (f"{s[name]:.3f}" for name in ("d_lambda", "d_s", "q_star"))
         return ["{} = {}".format(*setting), f"{np.mean(gains):+z.2f}", f"{min(gains):+z.2f}", *indexes, f"{moved:.0%}"]
 
