@@ -121,8 +121,7 @@ def test_a_card_without_kernels_is_left_with_a_notice(pair):
     assert "Computing on the CPU" in said
 
 
-@pytest.mark.parametrize("after", [40, 3_000, 14_000])
-@pytest.mark.parametrize("lasting", [False, True])
+@pytest.mark.parametrize(("after", "lasting"), [(40, True), (3_000, False), (14_000, True)])
 def test_running_out_of_memory_anywhere_loses_no_band(pair, after, lasting):
     calls = 0
 

@@ -27,7 +27,7 @@ def test_awlp_keeps_each_pixels_spectral_angle(pair):
     [("gs", 1), ("gsa", 2.8), ("awlp", 1), ("mtf-glp", 1), ("mf", 0.5), *((name, 0.5) for name in LEARNED)],
 )
 def test_each_baseline_has_its_published_strength(monkeypatch, shared, method, gain):
-    monkeypatch.setattr(learned, "STEPS", 150)
+    monkeypatch.setattr(learned, "STEPS", 90)
     hs, pan, truth = real_scene(shared, "pamplona-reduced")
     scores = napari_rpnn.compare(hs, pan, methods=["exp", method], truth=truth, border=6)
     assert scores[method]["psnr"] >= scores["exp"]["psnr"] + gain

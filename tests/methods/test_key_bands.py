@@ -6,7 +6,7 @@ from napari_rpnn.backend import devices
 from napari_rpnn.methods.rpnn import default
 from tests.pairs import make_pair, psnr
 
-CHANGES = {"alpha": 0.3, "precision": "float32"}
+CHANGES = {"alpha": 0.1, "precision": "float32"}
 
 
 @pytest.fixture
