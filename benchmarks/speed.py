@@ -17,6 +17,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import deque
 from pathlib import Path
 from unittest import mock
 
@@ -70,27 +71,34 @@ def floor(side):
     return min(times)
 
 
-class ImageWork(TorchFunctionMode):
-    """Sums the processor time of torch's operations on images, which are what a GPU takes over."""
+class TorchTime(TorchFunctionMode):
+    """Counts the calls of torch's operations, which are what a GPU takes over, and sums their processor time."""
 
-    seconds = 0.0
+    seconds, calls = 0.0, 0
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         began = time.thread_time()
         result = function(*args, **kwargs or {})
-        took = time.thread_time() - began
-        if any(isinstance(x, torch.Tensor) and x.numel() > 4096 for x in (result, *args)):
-            self.seconds += took
+        self.seconds, self.calls = self.seconds + time.thread_time() - began, self.calls + 1
         return result
 
 
-def share_on_cpu(source):
-    """The share of one core's time, from opening the product to its last band, that is not `ImageWork`."""
-    with one_thread(), mock.patch.object(threads, "count", 1), ImageWork() as work:
+def outside_torch(job):
+    """The seconds that a job spends outside torch's operations, and the `TorchTime` inside."""
+    with TorchTime() as inside:
         began = time.thread_time()
-        for _ in napari_rpnn.pansharpen_stream(source, device="cpu"):
-            pass
-        return 1 - work.seconds / (time.thread_time() - began)
+        job()
+        return time.thread_time() - began - inside.seconds, inside
+
+
+def share_on_cpu(source):
+    """The share of one core's time, from opening a product to its last band, outside torch and this timing itself."""
+    value = torch.zeros(1)
+    overhead, idle = outside_torch(lambda: [value.dim() for _ in range(100_000)])
+    with one_thread(), mock.patch.object(threads, "count", 1):
+        outside, inside = outside_torch(lambda: deque(napari_rpnn.pansharpen_stream(source, device="cpu"), 0))
+    outside -= inside.calls * overhead / idle.calls
+    return outside / (outside + inside.seconds - inside.calls * idle.seconds / idle.calls)
 
 
 def rows(folder, per_pixel, which):
