@@ -101,6 +101,17 @@ def test_masked_ground_takes_no_part_and_is_only_interpolated():
     assert loss_beside(mask, fused, clean(), truth) < 0.5
 
 
+def test_clear_ground_in_a_partly_masked_cube_pixel_is_sharpened_without_that_pixel():
+    pair, mask, touched = make_pair((16, 16), 6), np.zeros((96, 96), bool), np.s_[:, 6:10, 6:10]
+    mask[40:56, 41:55] = True
+    hs, pan = pair.hs.copy(), np.where(mask, 9e3, pair.pan)
+    hs[touched] = 9e3
+    fused, exp = (fuse(pair.hs, pair.pan, pair.wavelengths, mask=mask, method=name) for name in ("inject", "exp"))
+    np.testing.assert_allclose(fuse(hs, pan, pair.wavelengths, mask=mask)[:, ~mask], fused[:, ~mask], rtol=2e-3)
+    errors = [np.square(own - pair.truth)[:, 36:60, 36:60][:, ~mask[36:60, 36:60]].mean() for own in (fused, exp)]
+    assert errors[0] < errors[1] / 2
+
+
 def test_ground_that_the_pan_shows_to_be_darker_than_any_cube_pixel_is_not_lifted():
     pair = make_pair((20, 20), 6)
     fused = pair.fused(method="inject")
@@ -134,7 +145,7 @@ def test_users_clouds(shared, hs, pan, masked, limit):
     mask, truth = cases / "clouds/mask.tif", read(cases / "clean/truth3.tif")[[0, 8, 19, 29]]
     fused = fuse(cases / f"{hs}.tif", cases / f"{pan}.tif", mask=mask if masked else None, **some)
     usual = fuse(cases / "clean/hs3.tif", cases / "clean/pan3.tif", **some)
-    assert loss_beside(read(mask)[0] > 0, fused, usual, truth) < limit
+    assert loss_beside(read(mask)[0] > 0, fused, usual, truth, margin=0 if masked else 3) < limit
 
 
 def test_users_dead_column_is_as_when_declared(shared):

@@ -47,6 +47,17 @@ def test_a_mask_on_any_grid_marks_the_cube_pixels_that_it_touches(pair, images):
     assert np.argwhere(Run(cube, pan, mask=speck).scene.masked).tolist() == [[6, 9]]
 
 
+def test_a_mask_on_any_grid_marks_the_sharp_pixels_under_it(pair, images):
+    cube, pan = images
+    finer = raster(ON_PAN.repeat(2, 0).repeat(2, 1)[10:], pan.grid.window(5, 0, 0.5))
+    cloud = CLOUD.repeat(3, 0).repeat(3, 1)
+    for mask, wanted in ((ON_PAN, ON_PAN), (finer, ON_PAN), (CLOUD, cloud), (raster(CLOUD, cube.grid), cloud)):
+        for inputs in (images, pair.inputs)[: 1 + isinstance(mask, np.ndarray)]:
+            found = Run(*inputs, mask=mask).scene.masked_sharp
+            assert (found[0] == (wanted > 0)).all()
+            assert (found[0, 9::4, 3:40:5] == (wanted[9::4, 3:40:5] > 0)).all()
+
+
 def test_a_mask_turns_with_its_cube(images):
     cube, pan = images
     a, b, c, d, e, f = cube.grid.transform

@@ -77,7 +77,9 @@ def reduce_resolution(scene: Scene, sensor: Sensor) -> tuple[Scene, LazyCube]:
     sharp = degraded(scene.sharp, sensor).select(window=coarse)[:, *window]
     valid = np.isfinite(cube[:]).any(axis=0)
     changes = {"window": window, "sensor": below, "valid": valid, "reference": tuple(reference), "grid": None}
-    changes["masked"] = None if scene.masked is None else masked_below(scene.masked[coarse][window], below)
+    if scene.masked is not None:
+        masked = scene.masked[coarse][window]
+        changes |= {"masked": masked_below(masked, below), "masked_sharp": LazyCube.wrap(masked[None])}
     return replace(scene, cube=cube, sharp=LazyCube.wrap(sharp), **changes), truth
 
 

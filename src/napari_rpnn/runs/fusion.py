@@ -219,9 +219,11 @@ class Fusion:
             "footprint", partial(footprint, scene.sensor, self.sensor, on_pan, block.device)
         )
         values = made[inside].mul_(band.scale).add_(band.mean)
-        image[window] = download(finish_image(values, survey.lowest, block.valid(band, inside), covered))
-        if (
-            masked := block.reference.remember("masked", partial(self.screening.masked_in, on_pan, self.sensor))
-        ) is not None:
-            np.copyto(image[window], self.exp[index, *window], where=masked)
+        masked = block.reference.remember("masked", partial(self.screening.only_interpolated, on_pan))
+        # A cube pixel that is partly masked is inpainted, and the clear part of its ground is sharpened.
+        valid = block.valid(band, inside) if masked is None else block.pan_valid[inside]
+        image[window] = download(finish_image(values, survey.lowest, valid, covered))
+        if masked is not None:
+            plain = self.exp[index, *window]
+            np.copyto(image[window], plain, where=masked | np.isnan(plain))
         return torch.stack([errors[coarse].sum(), band.weight[coarse].sum()])

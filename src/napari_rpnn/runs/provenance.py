@@ -36,8 +36,9 @@ def scene_digest(scene: Scene, weights: bytes) -> Work[str]:
     digest = hashlib.sha256(json.dumps([*place, scene.centres.tolist(), scene.usable.tolist()]).encode() + weights)
     if scene.masked is not None:
         digest.update(np.packbits(scene.masked).data)
-    for top in range(0, scene.shape[1], _STRIP_ROWS):
-        digest.update(scene.sharp.select(window=scene.window)[:, top : top + _STRIP_ROWS].data)
+    for image in filter(None, (scene.sharp, scene.masked_sharp)):
+        for top in range(0, scene.shape[1], _STRIP_ROWS):
+            digest.update(image.select(window=scene.window)[:, top : top + _STRIP_ROWS].data)
     for index in range(len(scene.cube)):
         digest.update(scene.cube[(index, *coarse)].data)
         yield Progress("Reading the cube", index / len(scene.cube))

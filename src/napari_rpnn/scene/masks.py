@@ -1,4 +1,4 @@
-"""The ground to leave out: the user's mask and the products' own cloud layers, each brought onto the cube's pixels."""
+"""The ground to leave out: the user's mask and the products' own cloud layers, brought onto both images' pixels."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,9 +13,9 @@ from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.placement import pixel_transform, same_crs
 from napari_rpnn.scene.raster import Grid, Raster
 from napari_rpnn.scene.scene import Scene
-from napari_rpnn.scene.windows import tiles
+from napari_rpnn.scene.windows import full_window, tiles
 
-#: Gives, for n rows and m columns of cube pixel edges, where their crossings lie on a mask: shape (2, n, m).
+#: Gives, for n rows and m columns of an image's pixel edges, where their crossings lie on a mask: shape (2, n, m).
 _Mapping = Callable[[np.ndarray, np.ndarray], np.ndarray]
 # A cube pixel that shares less than this part of its side with a masked pixel only borders on it.
 _SLIVER = 0.01
@@ -30,7 +30,7 @@ def on_grid_of(mask: Raster | None, image: Raster) -> Raster | None:
 
 
 def with_masks(scene: Scene, shared: Window, cube: Raster, sharp: Raster, coarse: Window, mask: Raster | None) -> Scene:
-    """Return the scene with `masked` set from `mask` and the two images' own layers, and a note of how much that is.
+    """Return the scene masked by `mask` and by the two images' own layers, with a note of how much that is.
 
     Args:
         scene: The pair, with nothing masked.
@@ -41,10 +41,12 @@ def with_masks(scene: Scene, shared: Window, cube: Raster, sharp: Raster, coarse
     """
     ground, under = np.zeros_like(scene.valid), scene.sensor.cube_window(shared)
     ground[under] = scene.valid[under]
-    masked, names, notes, files = np.zeros_like(ground), [], [], list(scene.files)
+    masked, used, names, notes, files = np.zeros_like(ground), [], [], [], list(scene.files)
+    of_cube = (cube, partial(_from, coarse)), (sharp, partial(_on_sharp, scene.sensor))
+    of_sharp = (sharp, partial(_from, full_window(scene.sharp.shape))), (cube, partial(_on_cube, scene.sensor, coarse))
     for layer in dict.fromkeys(filter(None, (mask, cube.mask, sharp.mask))):
         files += layer.files
-        touched, covered = _touched(layer.data, _mapping(layer, scene, cube, sharp, coarse), ground.shape)
+        touched, covered = _touched(layer.data, _mapping(layer, of_cube), ground.shape)
         nothing_left = not (ground & ~masked & ~touched).any()
         if layer is mask and not (covered & ground).any():
             raise InputError(f"{mask.name} does not overlap the scene: check its geotransform and its CRS.")
@@ -54,6 +56,7 @@ def with_masks(scene: Scene, shared: Window, cube: Raster, sharp: Raster, coarse
             notes.append(f"The product's layer {layer.name} would leave no clear ground, and is not used.")
         elif (touched & ground).any():
             masked |= touched
+            used.append((layer.data, _mapping(layer, of_sharp)))
             names.append(layer.name if layer is mask else f"the product's layer {layer.name}")
         elif layer is mask:
             notes.append(f"Nothing is left out by {mask.name}, which is 0 all over the scene.")
@@ -63,9 +66,8 @@ def with_masks(scene: Scene, shared: Window, cube: Raster, sharp: Raster, coarse
             f"{count:,} pixels of the cube ({100 * count / np.count_nonzero(ground):.3g}%) are masked by "
             f"{' and '.join(dict.fromkeys(names))}: they take no part in any estimate, and are only interpolated."
         )
-    return replace(
-        scene, masked=masked if names else None, files=tuple(dict.fromkeys(files)), notes=(*scene.notes, *notes)
-    )
+        scene = replace(scene, masked=masked, masked_sharp=LazyCube((1, *scene.sensor.fine), partial(_under, used)))
+    return replace(scene, files=tuple(dict.fromkeys(files)), notes=(*scene.notes, *notes))
 
 
 def masked_below(masked: np.ndarray, sensor: Sensor) -> np.ndarray:
@@ -73,24 +75,27 @@ def masked_below(masked: np.ndarray, sensor: Sensor) -> np.ndarray:
     return _touched(LazyCube.wrap(masked[None]), partial(_on_sharp, sensor), sensor.coarse)[0]
 
 
+def _from(window: Window, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    return np.stack(np.meshgrid(rows + window[0].start, cols + window[1].start, indexing="ij"))
+
+
 def _on_sharp(sensor: Sensor, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
     return sensor.positions(rows - 0.5, cols - 0.5) + 0.5
 
 
-def _mapping(mask: Raster, scene: Scene, cube: Raster, sharp: Raster, coarse: Window) -> _Mapping:
-    """Place a mask by its geotransform, or else by having the size of one of the two images."""
+def _on_cube(sensor: Sensor, coarse: Window, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    return sensor.sources(rows - 0.5, cols - 0.5) + 0.5 + np.reshape([span.start for span in coarse], (2, 1, 1))
 
-    def on_cube(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        return np.stack(np.meshgrid(rows + coarse[0].start, cols + coarse[1].start, indexing="ij"))
 
-    images = ((cube, on_cube), (sharp, partial(_on_sharp, scene.sensor)))
+def _mapping(mask: Raster, images: tuple[tuple[Raster, _Mapping], ...]) -> _Mapping:
+    """Place a mask by its geotransform, or else by having the size of one of the two `images`."""
     for image, on_image in images:
         if mask.grid and image.grid:
             return _through_grids(on_image, image.grid, mask.grid, mask.name)
     for image, on_image in images:
         if mask.data.shape[1:] == image.data.shape[1:]:
             return on_image
-    sizes = ("{} x {}".format(*raster.data.shape[1:]) for raster in (mask, cube, sharp))
+    sizes = ("{} x {}".format(*raster.data.shape[1:]) for raster in (mask, *(image for image, _ in images)))
     raise InputError(
         "{} has {} pixels, and since {} no geotransform it must have the size of the cube ({}) or of the sharp image "
         "({}).".format(mask.name, next(sizes), "the pair has" if mask.grid else "it has", *sizes)
@@ -120,16 +125,10 @@ def _through_grids(on_image: _Mapping, source: Grid, target: Grid, name: str) ->
 def _touched(mask: LazyCube, mapping: _Mapping, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Return for each cube pixel whether its bounding box holds a nonzero pixel of the mask, and any pixel at all."""
     touched, covered = np.zeros(shape, bool), np.zeros(shape, bool)
-    step = np.ptp(mapping(np.arange(2), np.arange(2)), axis=(1, 2)).max()
-    limits = np.reshape(mask.shape[1:], (2, 1, 1))
-    for tile in tiles(shape, int(np.clip(_MASK_TILE_SIDE / step, 1, _TILE_SIDE))):
+    for tile in tiles(shape, min(_tile_side(mapping), _TILE_SIDE)):
         # Reprojecting is slow and smooth, so it is done on a lattice and interpolated.
         lattice = mapping(*(np.linspace(span.start, span.stop, _LATTICE) for span in tile))
-        first = np.floor(lattice.min((1, 2), keepdims=True)).clip(0, limits).astype(int)
-        last = np.ceil(lattice.max((1, 2), keepdims=True)).clip(0, limits).astype(int)
-        marked = np.zeros((last - first).ravel(), bool)
-        for band in range(len(mask) if marked.size else 0):
-            marked |= np.abs(mask[band, *map(slice, first.flat, last.flat)]) > 0
+        marked, first, last = _marked_around(mask, lattice)
         if not marked.size or (covered.any() and not marked.any()):
             covered[tile] = bool(marked.size)
             continue
@@ -140,11 +139,47 @@ def _touched(mask: LazyCube, mapping: _Mapping, shape: tuple[int, ...]) -> tuple
     return touched, covered
 
 
+def _under(layers: list[tuple[LazyCube, _Mapping]], _: int, rows: slice, cols: slice) -> np.ndarray:
+    """Return 1 for each pixel in a window whose centre lies on a nonzero pixel of any of the `layers`, else 0."""
+    centres = [np.arange(span.start, span.stop, span.step) + 0.5 for span in (rows, cols)]
+    found = np.zeros([len(own) for own in centres], np.float32)
+    for mask, mapping in layers:
+        for tile in tiles(found.shape, max(min(_tile_side(mapping), _MASK_TILE_SIDE) // (rows.step or 1), 1)):
+            down, across = centres[0][tile[0]], centres[1][tile[1]]
+            lattice = mapping(*(np.linspace(own[0], own[-1], _LATTICE) for own in (down, across)))
+            marked, first, last = _marked_around(mask, lattice)
+            if marked.any():
+                at = np.floor(_between(lattice, window_shape(tile)) + 1e-6).astype(int).clip(first - 1, last)
+                found[tile][np.pad(marked, 1)[*(at - first + 1)]] = 1
+    return found
+
+
+def _tile_side(mapping: _Mapping) -> int:
+    """Return how many of an image's pixels span a tile of the mask."""
+    return max(int(_MASK_TILE_SIDE / np.ptp(mapping(np.arange(2), np.arange(2)), axis=(1, 2)).max()), 1)
+
+
+def _marked_around(mask: LazyCube, places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return where a mask is nonzero around some `places` (2, n, m), and that window's start and stop: (2, 1, 1)."""
+    limits = np.reshape(mask.shape[1:], (2, 1, 1))
+    first = np.floor(places.min((1, 2), keepdims=True)).clip(0, limits).astype(int)
+    last = np.floor(places.max((1, 2), keepdims=True) + 1 + 1e-6).clip(0, limits).astype(int)
+    marked = np.zeros((last - first).ravel(), bool)
+    for band in range(len(mask) if marked.size else 0):
+        marked |= np.abs(mask[band, *map(slice, first.flat, last.flat)]) > 0
+    return marked, first, last
+
+
+def _between(lattice: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Interpolate a lattice (2, n, n) linearly to (2, *shape), with the same corners."""
+    nodes = np.arange(_LATTICE)
+    down, across = ((1 - np.abs(np.linspace(0, nodes[-1], size)[:, None] - nodes)).clip(0) for size in shape)
+    return down @ lattice @ across.T
+
+
 def _boxes(lattice: np.ndarray, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
     """Return the first mask pixel under each pixel of a tile, and the one after the last: each (2, *shape)."""
-    nodes = np.arange(_LATTICE)
-    down, across = ((1 - np.abs(np.linspace(0, nodes[-1], size + 1)[:, None] - nodes)).clip(0) for size in shape)
-    edges = down @ lattice @ across.T
+    edges = _between(lattice, (shape[0] + 1, shape[1] + 1))
     corners = np.stack([edges[:, :-1, :-1], edges[:, 1:, :-1], edges[:, :-1, 1:], edges[:, 1:, 1:]])
     low, high = corners.min(0), corners.max(0)
     sliver = _SLIVER * (high - low)

@@ -38,7 +38,8 @@ class Scene:
         files: The files that it is read from.
         notes: What was assumed or left out.
         masked: Shape (h, w): True for each pixel of `cube` that the user's mask or a product's cloud layer touches.
-            Such ground is not nodata: it takes no part in any estimate, and is only interpolated.
+            Such a pixel is not nodata, and takes no part in any estimate.
+        masked_sharp: Shape (1, H, W), unread: 1 where `sharp` lies under those. That ground is only interpolated.
         sharp_wavelengths: Those of the bands of `sharp` in nm, if known.
         acquired: When the cube was taken, in the words of its file.
         scale: The (scale, offset) from the integers of the cube's file to its values, if all bands share them.
@@ -60,6 +61,7 @@ class Scene:
     files: tuple[Path, ...] = ()
     notes: tuple[str, ...] = ()
     masked: np.ndarray | None = None
+    masked_sharp: LazyCube | None = None
     sharp_wavelengths: np.ndarray | None = None
     acquired: str | None = None
     scale: tuple[float, float] | None = None

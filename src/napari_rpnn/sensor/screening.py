@@ -14,7 +14,7 @@ from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.outliers import bulk, find_suspects, finite_sample
 from napari_rpnn.scene.scene import Scene
-from napari_rpnn.scene.windows import add_margin, relative_window
+from napari_rpnn.scene.windows import add_margin, relative_window, union
 from napari_rpnn.sensor.observation import degraded, dilate
 from napari_rpnn.sensor.resample import nearest
 
@@ -83,23 +83,26 @@ class Screening:
             f"at {pixels:,} pixel{'s' * (pixels > 1)} of the cube, in band{'s' * (len(found) > 1)} {numbers}."
         )
 
-    def masked_in(self, window: Window, measured: Sensor | None = None) -> np.ndarray | None:
-        """Return which pixels in a window of the input PAN are masked, or None if none is.
+    def only_interpolated(self, window: Window) -> np.ndarray | None:
+        """Return which pixels in a window of the input PAN are not sharpened, or None if no masked pixel is near.
 
-        Given the `measured` model, the ground that the cube's masked pixels really saw is masked too.
+        They lie under the mask, or in a masked cube pixel that has no clear neighbour to be inpainted from. The two
+        differ where the images are misregistered.
         """
-        masked = self._original.masked
+        assert self._sensor is not None
+        masked, under = self._original.masked, self._original.masked_sharp
+        near = union(*(sensor.cube_window(window) for sensor in (self._original.sensor, self._sensor)))
+        if masked is None or under is None or not masked[near := add_margin(near, 2, masked.shape)].any():
+            return None
         with one_thread():
-            found = [
-                nearest(torch.from_numpy(masked), sensor, window).numpy()
-                for sensor in filter(None, (self._original.sensor, measured))
-                if masked is not None and masked[add_margin(sensor.cube_window(window), 2, sensor.coarse)].any()
-            ]
-        return np.logical_or.reduce(found) if found else None
+            remote = dilate(torch.from_numpy(~masked[near]).float(), 1) == 0
+            return (under[0, *window] > 0) | nearest(remote, self._sensor.crop(near, window)).numpy()
 
     def _clear_sharp(self, band: int, rows: slice, cols: slice) -> np.ndarray:
-        image, masked = self._original.sharp.read_window(band, rows, cols), self.masked_in((rows, cols))
-        return image if masked is None else np.where(masked, np.float32("nan"), image)
+        scene = self._original
+        assert scene.masked_sharp is not None
+        masked = scene.masked_sharp.read_window(0, rows, cols) > 0
+        return np.where(masked, np.float32("nan"), scene.sharp.read_window(band, rows, cols))
 
     def _without_outliers(self, cube: LazyCube) -> LazyCube:
         def read(band: int, rows: slice, cols: slice) -> np.ndarray:
