@@ -73,7 +73,7 @@ def test_threads_read_at_once_in_small_pieces(path, monkeypatch):
             busy.release()
 
     monkeypatch.setattr(storage, "PIECE_BYTES", 1 << 16)
-    monkeypatch.setattr(storage.Bytes, "__init__", lambda self, file, size: initialise(self, SlowSeeks(file), size))
+    monkeypatch.setattr(storage.Bytes, "__init__", lambda self, file, *rest: initialise(self, SlowSeeks(file), *rest))
     monkeypatch.setattr(rasterio.io.DatasetReader, "read", read_alone, raising=False)
     data = formats.read(path).cube.data
     with ThreadPoolExecutor(4) as pool:
@@ -85,7 +85,7 @@ def test_threads_read_the_cache_of_interleaved_bands_while_it_grows(monkeypatch)
     temporary = storage.temporary
     monkeypatch.setattr(storage, "PIECE_BYTES", 500)
     monkeypatch.setattr(storage, "temporary", lambda: SlowSeeks(temporary()))
-    cube = pixels.StoredBands("a", np.moveaxis(CUBE, 0, -1), (2, 0, 1)).cube()
+    cube = pixels.StoredBands("a", np.moveaxis(CUBE, 0, -1), "yxb").raster(pixels.Coding()).data
     with ThreadPoolExecutor(4) as pool:
         np.testing.assert_array_equal(np.stack(list(pool.map(lambda row: cube[:, row], range(14))), 1), CUBE)
 
@@ -193,7 +193,7 @@ class Counted:
 def test_a_threaded_pass_over_interleaved_bands_reads_the_file_once(monkeypatch, block):
     monkeypatch.setattr(storage, "PIECE_BYTES", 500)
     array = Counted(np.moveaxis(CUBE, 0, -1))
-    cube = pixels.StoredBands("a", array, (2, 0, 1), block).cube()
+    cube = pixels.StoredBands("a", array, "yxb", block).raster(pixels.Coding()).data
     with ThreadPoolExecutor(4) as pool:
         np.testing.assert_array_equal(list(pool.map(cube.__getitem__, range(len(CUBE)))), CUBE)
     assert array.values_read == CUBE.size
@@ -202,7 +202,9 @@ def test_a_threaded_pass_over_interleaved_bands_reads_the_file_once(monkeypatch,
 def test_interleaved_bands_are_read_without_room_for_a_copy(monkeypatch):
     monkeypatch.setattr(storage, "PIECE_BYTES", 500)
     monkeypatch.setattr(storage, "temporary_room", lambda: 0)
-    np.testing.assert_array_equal(pixels.StoredBands("a", np.moveaxis(CUBE, 0, -1), (2, 0, 1)).cube()[:], CUBE)
+    np.testing.assert_array_equal(
+        pixels.StoredBands("a", np.moveaxis(CUBE, 0, -1), "yxb").raster(pixels.Coding()).data[:], CUBE
+    )
 
 
 @given(st.tuples(*[st.builds(slice, st.integers(0, 4), st.integers(5, 3000), st.integers(1, 9))] * 3))

@@ -6,12 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.formats.datasets import NamedArray, hdf5_arrays, parse_crs
+from napari_rpnn.formats.arrays import open_variables
+from napari_rpnn.formats.gdal import parse_crs
 from napari_rpnn.formats.guard import DamagedFileError, reading
 from napari_rpnn.formats.hdf5 import Hdf5File, attribute_text
 from napari_rpnn.formats.header import find_beside
-from napari_rpnn.formats.netcdf import read_netcdf
 from napari_rpnn.formats.pixels import guarded_cube
+from napari_rpnn.formats.roles import Image
+from napari_rpnn.formats.variables import hdf5_variables
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Grid, Raster
 
@@ -33,16 +35,15 @@ def read_emit(path: Path, file: Hdf5File) -> Raster:
 
 
 def _on_the_map(path: Path, file: Hdf5File, keys: tuple[str, ...]) -> Raster:
-    arrays = list(hdf5_arrays(file))
-    variable: NamedArray | None = next((a for a in arrays if a.path in keys and a.array.ndim == 3), None)
-    if variable is None:
+    variables = list(hdf5_variables(file))
+    cubes = [replace(v, dims=("y", "x", "band")) for v in variables if v.path in keys and len(v.shape) == 3]
+    if not cubes:
         raise InputError(f"{path.name} is an EMIT file without {' or '.join(keys)}: open the RFL or RAD file.")
-    others = [a for a in arrays if a.array.ndim == 1]
-    swath = read_netcdf(path, [replace(variable, dims=("y", "x", "band")), *others], None, None).cube
+    swath = open_variables(path, path.name, Image(cubes[:1]), variables, None)
     shapes = {getattr(file.find(table), "shape", ()) for table in _TABLES}
     if len(shapes) > 1 or len(shapes.pop()) != 2:
         raise DamagedFileError("its lookup tables are not two images of one size")
-    tables = [file.stored(file.find(table), (0, 1, 2)) for table in _TABLES]
+    tables = [file.stored(file.find(table), "yx") for table in _TABLES]
 
     def values(band: int, rows: slice, cols: slice) -> np.ndarray:
         return _look_up(swath.data, band, *(np.nan_to_num(table.read(0, rows, cols)).astype(int) for table in tables))

@@ -13,6 +13,8 @@ from napari_rpnn.scene.raster import Raster
 STRIP_BYTES = 32 << 20
 #: Strips are a multiple of this many rows, so that they hold whole tiles.
 TIFF_TILE_SIDE = 256
+#: The part of an export to integers that goes into finding the range of the values.
+RANGING_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ def nodata_of(dtype: np.dtype) -> float:
 
 
 def encode(raster: Raster, dtype: str, headroom: float = 1) -> Generator[float, None, Encoded]:
-    """Choose one scale and offset for all bands. Integer types need a pass over them, which yields the fraction done.
+    """Choose one scale and offset for all bands. Integer types need a pass over them, which yields its progress.
 
     The lowest integer is nodata. Unless the raster's own scale fits, there is room for `headroom` times its values.
     """
@@ -70,7 +72,7 @@ def encode(raster: Raster, dtype: str, headroom: float = 1) -> Generator[float, 
         if valid.size:
             low, high = min(low, float(valid.min())), max(high, float(valid.max()))
             integral = integral and bool((valid == np.rint(valid)).all())
-        yield done
+        yield RANGING_SHARE * done
     limits = np.iinfo(stored)
     if raster.scale and (own := Encoded(cube, stored, Coding(*raster.scale, limits.min))).holds(low, high):
         return own
@@ -105,9 +107,5 @@ def _strips(cube: LazyCube) -> Iterator[tuple[int, int, np.ndarray, float]]:
     for band in range(bands):
         for top in range(0, rows, height):
             bottom = min(rows, top + height)
-            yield (
-                band,
-                top,
-                cube.read_window(band, slice(top, bottom, 1), slice(0, cols, 1)),
-                (band * rows + bottom) / (bands * rows),
-            )
+            values = cube.read_window(band, slice(top, bottom, 1), slice(0, cols, 1))
+            yield band, top, values, (band * rows + bottom) / (bands * rows)

@@ -3,18 +3,14 @@
 import contextlib
 import re
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
 
-import numpy as np
-
 from napari_rpnn.errors import Doubt, InputError
 from napari_rpnn.formats.header import find_beside
-from napari_rpnn.formats.images import open_image, open_mask
+from napari_rpnn.formats.images import open_flags, open_image, open_mask
 from napari_rpnn.formats.pixels import LARGEST_INTEGER, Coding, drop_flagged
-from napari_rpnn.formats.units import BandMetadata, parse_bands
-from napari_rpnn.scene.lazy import LazyCube
+from napari_rpnn.formats.units import parse_bands, with_bands
 from napari_rpnn.scene.raster import Product, Raster
 
 _FILE = re.compile(
@@ -87,18 +83,14 @@ def _with_metadata(image: Path, metadata: Path | None, detector: str, derived: b
         background = tuple(float(field.text or "nan") for field in root.findall(".//backgroundValue"))
     except ValueError as error:
         raise InputError(f"{metadata.name} is damaged: a gain, offset or background is not a number.") from error
-    counts = plain.recipe is None and (not derived or plain.scale == (1, 0))
-    cube = (
-        open_image(image, [Coding(gain, offset, invalid=(*background, LARGEST_INTEGER)) for gain, offset in terms])
-        if counts
-        else plain
-    )
+    cube = plain
+    if plain.recipe is None and (not derived or plain.scale == (1, 0)):
+        cube = open_image(image, [Coding(*pair, invalid=(*background, LARGEST_INTEGER)) for pair in terms])
     centres = [entry.get("wavelengthcenterofband") for entry in entries]
     fwhm = [entry.get("fwhmofband") or entry.get("wavelengthwidthofband") for entry in entries]
-    listed = parse_bands(metadata.name, count, centres, "nm", fwhm)
-    bands = BandMetadata(cube.wavelengths, cube.fwhm, cube.bad).otherwise(listed)
+    cube = with_bands(cube, parse_bands(metadata.name, count, centres, "nm", fwhm))
     acquired = root.findtext(".//temporalCoverage/startTime") or cube.acquired
-    return replace(cube, files=(*cube.files, metadata), acquired=acquired, **bands.fields(*cube.notes))
+    return replace(cube, files=(*cube.files, metadata), acquired=acquired)
 
 
 def _with_quality(cube: Raster, image: Path, scene: str, detector: str) -> Raster:
@@ -108,13 +100,8 @@ def _with_quality(cube: Raster, image: Path, scene: str, detector: str) -> Raste
         ends = (".TIF", ".TIFF", ".GEOTIFF", "_COG.TIF", "_COG.TIFF", ".JP2", ".HDR")
         return find_beside(image, *(f"{scene}QL_{name}{end}" for end in ends))[:1]
 
-    for file in layer(f"PIXELMASK{detector}"):
-        if (defects := open_image(file).data).shape == cube.data.shape:
-            data = drop_flagged(cube.data, partial(_is_defective, defects))
-            cube = replace(cube, data=data, files=(*cube.files, file))
+    files = layer(f"PIXELMASK{detector}")
+    if files and (defects := open_flags(files[0]).data).shape == cube.data.shape:
+        cube = drop_flagged(cube, lambda *key: defects[key] == 1, *files)
     mask = open_mask([(file, test) for name, test in _MASK_LAYERS.items() for file in layer(f"QUALITY_{name}")])
     return replace(cube, mask=mask, files=cube.files + mask.files) if mask else cube
-
-
-def _is_defective(layer: LazyCube, band: int, rows: slice, cols: slice) -> np.ndarray:
-    return layer[band, rows, cols] == 1

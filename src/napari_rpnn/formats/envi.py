@@ -14,18 +14,16 @@ from rasterio.io import MemoryFile
 
 from napari_rpnn.errors import Doubt, InputError
 from napari_rpnn.formats import gdal, record
-from napari_rpnn.formats.guard import check_length
 from napari_rpnn.formats.header import Header, find_beside, find_headers, header_bands, list_items, read_header
 from napari_rpnn.formats.pixels import Coding, StoredBands
 from napari_rpnn.formats.storage import Bytes, InflatedBytes, RawArray, check_unpacked
-from napari_rpnn.formats.units import BandMetadata, parse_bands
+from napari_rpnn.formats.units import BandMetadata, parse_bands, with_bands
 from napari_rpnn.scene.raster import Grid, Raster, check_size
 
 TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
 GRID_KEYS = ("map info", "projection info", "coordinate system string")
 RECORD_KEY = record.RECORD_NAME.replace("_", " ")
-#: Where the band, the row and the column lie among the stored axes.
-_AXES = {"bsq": (0, 1, 2), "bil": (1, 0, 2), "bip": (2, 0, 1)}
+_AXES = {"bsq": "byx", "bil": "ybx", "bip": "yxb"}
 DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".envi", ".cube", ".tif", ".tiff")
 
 
@@ -63,11 +61,8 @@ def read_envi(path: Path, header_path: Path, vendor: Sequence[Coding] = ()) -> R
     check_size(name, shape)
     kind, order = integer("data type"), integer("byte order", 0)
     interleave = header.get("interleave", "bsq").strip("\"'").lower()
-    for key, known in (
-        ("data type", kind in TYPES),
-        ("byte order", order < 2),
-        ("interleave", interleave in _AXES),
-    ):
+    supported = {"data type": kind in TYPES, "byte order": order < 2, "interleave": interleave in _AXES}
+    for key, known in supported.items():
         if not known:
             raise InputError(f"{header_path.name} has {header[key][:30]!r} as '{key}', which cannot be read.")
     for key in ("major frame offsets", "minor frame offsets"):
@@ -81,7 +76,7 @@ def read_envi(path: Path, header_path: Path, vendor: Sequence[Coding] = ()) -> R
         check_unpacked(name, source.size, needed)
         source = InflatedBytes(source, 0, source.size, needed)
         source.verify_checksum = True
-    check_length(name, source.size, needed)
+    array = RawArray(source, offset, dtype, [shape["byx".index(axis)] for axis in axes])
     notes: list[str] = []
     if source.size >= needed + (needed - offset) // shape[0]:
         notes.append(Doubt(f"{name} has {source.size:,} bytes, and its header describes only the first {needed:,}."))
@@ -89,18 +84,15 @@ def read_envi(path: Path, header_path: Path, vendor: Sequence[Coding] = ()) -> R
         notes.append(Doubt(f"{header_path.name} states no interleave, so BSQ is assumed."))
     if "byte order" not in header and dtype.itemsize > 1:
         notes.append(Doubt(f"{header_path.name} states no byte order, so little-endian is assumed."))
-    array = RawArray(source, offset, dtype, [shape[axes.index(axis)] for axis in range(3)])
-    codings = Coding.combine(header_codings(header, header_path.name, shape[0]), vendor, name)
-    stored = StoredBands(name, array, axes)
 
     bands, extra = header_bands(header, header_path.name, shape[0]), find_beside(path, f"{name}.aux.xml")
     if extra and not ours:
         aux = _auxiliary(extra[0], shape[0])
         bands = bands.otherwise(aux) if "wavelength" in header else aux.otherwise(bands)
-    grid = header_grid(header, header_path.name)
-    raster = Raster(stored.cube(codings), name, (path, header_path, *extra), grid=grid, **bands.fields(*notes))
-    raster = replace(raster, acquired=header.get("acquisition time"), scale=stored.shared_scale(codings))
-    return record.apply_record(ours, raster)
+    codings = Coding.combine(header_codings(header, header_path.name, shape[0]), vendor, name)
+    raster = StoredBands(name, array, axes).raster(codings, files=(path, header_path, *extra), notes=tuple(notes))
+    raster = replace(raster, grid=header_grid(header, header_path.name), acquired=header.get("acquisition time"))
+    return record.apply_record(ours, with_bands(raster, bands))
 
 
 def header_codings(header: Header, name: str, count: int) -> list[Coding]:

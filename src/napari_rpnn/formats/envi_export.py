@@ -66,12 +66,8 @@ def compose_header(raster: Raster, encoded: Encoded, suffix: str) -> str:
     lost = not gdal.same_grid(raster.grid, header_grid(georeferencing, raster.name))
     # Percent-encoded, as braces, commas and semicolons have a meaning here. GDAL limits a line's length.
     text = quote(record.dump_record(raster, grid=lost, suffix=suffix, control_points=points or None), safe='":[]')
-    fields[RECORD_KEY] = "{\n" + "\n".join(_lines(text)) + "}"
+    fields[RECORD_KEY] = "{\n" + "\n".join(re.findall(".{1,1000}", text)) + "}"
     return "ENVI\n" + "".join(f"{key} = {value}\n" for key, value in fields.items())
-
-
-def _lines(text: str) -> list[str]:
-    return [text[start : start + 1000] for start in range(0, len(text), 1000)]
 
 
 def _list(values: Iterable[object]) -> str:

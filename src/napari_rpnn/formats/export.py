@@ -13,7 +13,7 @@ import numpy as np
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats import envi_export, mat_export, tiff_export
 from napari_rpnn.formats.atomic import check_target, orphaned_temporary_files, sync_to_disk, temporary_beside
-from napari_rpnn.formats.encoding import Encoded, encode
+from napari_rpnn.formats.encoding import RANGING_SHARE, Encoded, encode
 from napari_rpnn.formats.sidecars import input_files, other_owner, same_file, stale_sidecars
 from napari_rpnn.scene.raster import Raster, check_size
 
@@ -114,23 +114,14 @@ def write(
     inputs = (*inputs, *raster.files)
     layout: dict[str, Any] = {"compress": compress, "overviews": overviews} if compress or overviews else {}
     check_output(path, raster.data.shape, format=format, dtype=dtype, overwrite=overwrite, inputs=inputs, **layout)
-    for what, values in (
-        ("wavelengths", raster.wavelengths),
-        ("FWHM values", raster.fwhm),
-        ("bad-band flags", raster.bad),
-    ):
+    lists = {"wavelengths": raster.wavelengths, "FWHM values": raster.fwhm, "bad-band flags": raster.bad}
+    for what, values in lists.items():
         if values is not None and len(values) != len(raster.data):
             raise InputError(f"{raster.name} has {len(values)} {what} for {len(raster.data)} bands.")
     format = format_of(Path(path), format)
-    share = 0.0 if dtype == "float32" else 0.3
+    share = 0.0 if dtype == "float32" else RANGING_SHARE
     with temporary_beside(output_files(path, format)[0]) as temp:
-        ranging = encode(raster, dtype)
-        while True:
-            try:
-                yield share * next(ranging)
-            except StopIteration as stop:
-                encoded = stop.value
-                break
+        encoded = yield from encode(raster, dtype)
         # Closed before the temporary file is removed, which Windows refuses while it is open.
         with contextlib.closing(_WRITERS[format](temp, raster, encoded, **layout)) as steps:
             for done in steps:

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 import threading
 import warnings
 import weakref
@@ -14,7 +15,7 @@ import rasterio
 from rasterio.crs import CRS
 from rasterio.enums import Interleaving
 from rasterio.env import get_gdal_config, set_gdal_config
-from rasterio.errors import NotGeoreferencedWarning
+from rasterio.errors import CRSError, NotGeoreferencedWarning
 from rasterio.io import DatasetReader
 from rasterio.transform import Affine
 
@@ -75,6 +76,15 @@ def control_points_of(source: Any) -> tuple[tuple[float, float, float, float], .
     """Return an open dataset's control points as (row, col, longitude, latitude), if they are in WGS 84."""
     points, crs = source.gcps
     return tuple((p.row, p.col, p.x, p.y) for p in points) if crs and crs.to_epsg() == 4326 else ()
+
+
+def parse_crs(*texts: str) -> str | None:
+    """Return as WKT the first text that is WKT or an EPSG code. GDAL would take any other for a file or a URL."""
+    for text in texts:
+        code = re.fullmatch(r"(?:EPSG:)?(\d{4,6})", text, re.IGNORECASE)
+        with session(), contextlib.suppress(CRSError):
+            return str((CRS.from_epsg(int(code[1])) if code else CRS.from_wkt(text)).to_wkt())
+    return None
 
 
 def georeferencing_profile(grid: Grid | None) -> dict[str, Any]:

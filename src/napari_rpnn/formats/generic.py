@@ -16,8 +16,9 @@ from napari_rpnn.formats.envi import header_codings, header_grid
 from napari_rpnn.formats.header import Header, find_headers, header_bands, read_header
 from napari_rpnn.formats.offline import open_local
 from napari_rpnn.formats.pages import TiffPages
-from napari_rpnn.formats.pixels import Coding, StoredBands, guarded_cube
-from napari_rpnn.formats.units import BandMetadata, from_labels, parse_bands
+from napari_rpnn.formats.pixels import Coding, StoredBands, drop_flagged, guarded_cube
+from napari_rpnn.formats.units import BandMetadata, from_labels, parse_bands, with_bands
+from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Raster
 
 _PICTURE_DRIVERS = ("PNG", "WEBP", "GIF", "BMP")
@@ -38,53 +39,47 @@ def read_with_gdal(
     name, pages = path.name, TiffPages(path) if driver == "GTiff" else None
     with gdal.session():
         image = open_local(path, driver)
-        source = image.source
-        ours = record.parse_record(source.tags().get(record.RECORD_NAME), name)
+        source, imagej = image.source, pages.imagej if pages else {}
+        tags = source.tags(ns="IMAGERY") | source.tags()
+        ours = record.parse_record(tags.get(record.RECORD_NAME), name)
         header_path, header = (None, {}) if ours else _header(path, pages.shape if pages else (1, *image.shape))
         stack, doubt = pages.open_stack(image, int(header.get("bands", 0)) or None, pan_shape) if pages else (None,) * 2
         stored, notes = stack or image.bands(name), [doubt] if doubt else []
-        alpha = None if stack else _alpha(source, stored)
-        count = stored.shape[0] - (alpha is not None)
-        imagej = pages.imagej if pages else {}
+        alpha = not stack and _has_alpha(source, stored)
+        count = stored.shape[0] - alpha
         own = [Coding(*terms) for terms in zip(source.scales, source.offsets, source.nodatavals, strict=True)]
-        own = _codings(
-            own[:1] * count if stack else own[:count], imagej if stored.dtype.kind == "u" else {}, header, name
-        )
-        codings = Coding.combine(own, vendor, name)
+        own, calibration = own[:1] * count if stack else own[:count], imagej if stored.dtype.kind == "u" else {}
+        raster = _decoded(stored, Coding.combine(_codings(own, calibration, header, name), vendor, name))
+        if source.colorinterp[0] == ColorInterp.palette and source.driver in _PICTURE_DRIVERS:
+            raster = replace(raster, data=_colours(source, stored))
+        if alpha:
+            raster = drop_flagged(raster, lambda _, *window: stored.read(count, *window) == 0)
+        if not stack and source.mask_flag_enums[0] in ([MaskFlags.per_dataset], []):
+            raster = drop_flagged(raster, lambda at, y, x: image.read((slice(at, at + 1), y, x), masks=True)[0] == 0)
         bands = BandMetadata() if stack else _tagged(source, count, name)
         labels = imagej.get("Labels") if stack else list(source.descriptions[:count])
         grid = gdal.grid_of(source) or header_grid(header, name)
-        points, tags = () if grid else gdal.control_points_of(source), source.tags(ns="IMAGERY") | source.tags()
-        acquired = next((tags[key] for key in _TIME_TAGS if key in tags), header.get("acquisition time"))
+        points = () if grid else gdal.control_points_of(source)
         if grid is None and not ours and (source.gcps[0] or source.rpcs):
             notes.append(Doubt(f"{name} has control points and no geotransform, so it is placed by its pixels alone."))
-        masked = not stack and source.mask_flag_enums[0] in ([MaskFlags.per_dataset], [])
-        paletted = source.driver in _PICTURE_DRIVERS and source.colorinterp[0] == ColorInterp.palette
-        palette = _palette(source) if paletted else None
-        files = dict.fromkeys([path, *filter(None, [header_path]), *image.files])
 
-    bands = bands.otherwise(record.recorded_bands(ours, name, count)).otherwise(header_bands(header, name, count))
+    bands = bands.otherwise(header_bands(header, name, count))
     if isinstance(labels, list) and len(labels) == count:
         bands = bands.otherwise(from_labels(name, labels))
-    # In a photograph, one channel at the nodata value is a saturated or black one.
-    photograph = stored.dtype == np.uint8 and count in (3, 4) and all(c.nodata is not None for c in codings)
+    files = tuple(dict.fromkeys([path, *filter(None, [header_path]), *image.files]))
+    acquired = next((tags[key] for key in _TIME_TAGS if key in tags), header.get("acquisition time"))
+    raster = replace(raster, files=files, grid=grid, control_points=points, acquired=acquired, notes=tuple(notes))
+    return with_bands(record.apply_record(ours, raster), bands)
 
-    def values(band: int, rows: slice, cols: slice) -> np.ndarray:
-        if palette is not None:
-            return palette[band].take(stored.read(0, rows, cols), mode="clip")
-        coding = replace(codings[band], nodata=None) if photograph else codings[band]
-        part = coding.decode(stored.read(band, rows, cols))
-        if photograph:
-            part[np.all([stored.read(i, rows, cols) == codings[i].nodata for i in range(count)], 0)] = np.nan
-        if alpha is not None:
-            part[stored.read(alpha, rows, cols) == 0] = np.nan
-        if masked:
-            part[image.read((slice(band, band + 1), rows, cols), masks=True)[0] == 0] = np.nan
-        return part
 
-    data = guarded_cube(name, (count if palette is None else len(palette), *stored.shape[1:]), values)
-    raster = Raster(data, name, tuple(files), grid=grid, control_points=points, acquired=acquired)
-    return record.apply_record(ours, replace(raster, scale=stored.shared_scale(codings), **bands.fields(*notes)))
+def _decoded(stored: StoredBands, codings: list[Coding]) -> Raster:
+    """Decode the first bands. In a photograph, one channel at the nodata value is a saturated or black one."""
+    if stored.dtype != np.uint8 or len(codings) not in (3, 4) or any(c.nodata is None for c in codings):
+        return stored.raster(codings)
+    raster = stored.raster([replace(coding, nodata=None) for coding in codings])
+    return drop_flagged(
+        raster, lambda _, *at: np.all([stored.read(i, *at) == c.nodata for i, c in enumerate(codings)], 0)
+    )
 
 
 def is_remote_sensing(path: Path, driver: str | None) -> bool:
@@ -126,23 +121,23 @@ def _codings(own: list[Coding], imagej: dict[str, Any], header: Header, name: st
     return [Coding(c.scale, c.offset, nodata) for c, nodata in zip(scaled, nodatas, strict=True)]
 
 
-def _alpha(source: Any, stored: StoredBands) -> int | None:
-    """Return the index of an alpha mask, or None. Writers label any fourth band alpha, so it must be mostly opaque."""
+def _has_alpha(source: Any, stored: StoredBands) -> bool:
+    """Check whether the last band is a mask. Writers label any fourth band alpha, so it must be mostly opaque."""
     count, rows, cols = stored.shape
     if count == 1 or source.colorinterp[-1] != ColorInterp.alpha or "wavelength" in source.tags(count):
-        return None
+        return False
     if source.driver in _PICTURE_DRIVERS:
-        return count - 1
+        return True
     sample = stored.read(count - 1, slice(rows // 16, rows, max(1, rows // 8)), slice(0, cols, 1))
-    shown = sample[sample != 0]
-    return count - 1 if shown.size and np.isin(shown, (1, 255, 32767, 65535)).mean() > 0.5 else None
+    return bool(sample.any() and np.isin(sample[sample != 0], (1, 255, 32767, 65535)).mean() > 0.5)
 
 
-def _palette(source: Any) -> np.ndarray:
-    """Return a picture's colours as (band, index), with one band if all are grey, and NaN if transparent."""
+def _colours(source: Any, stored: StoredBands) -> LazyCube:
+    """Return the colours that a palette gives: one band if all are grey, and NaN where they are transparent."""
     table = np.array(list(source.colormap(1).values()), np.float32).T
-    colours = np.where(table[3] == 0, np.float32(np.nan), table[:3])
-    return colours[:1] if (table[:3] == table[0]).all() else colours
+    colours = np.where(table[3] == 0, np.float32(np.nan), table[: 1 if (table[:3] == table[0]).all() else 3])
+    shape = (len(colours), *stored.shape[1:])
+    return guarded_cube(stored.name, shape, lambda band, *at: colours[band].take(stored.read(0, *at), mode="clip"))
 
 
 def _tagged(source: Any, count: int, name: str) -> BandMetadata:

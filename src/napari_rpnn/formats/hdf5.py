@@ -4,7 +4,6 @@ import contextlib
 import math
 import re
 import weakref
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ import numpy as np
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.guard import check_length
-from napari_rpnn.formats.pixels import StoredBands, Triple
+from napari_rpnn.formats.pixels import StoredBands
 from napari_rpnn.formats.storage import Bytes, RawArray
 
 HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
@@ -45,35 +44,30 @@ class Hdf5File:
             raise InputError(f"{self.name} keeps {path} in other files, which are not read.")
         return node
 
-    def stored(self, dataset: h5py.Dataset, axes: Triple, index: int = 0) -> StoredBands:
-        """Open a dataset whose band, row and column axes are `axes`.
-
-        A 2-D dataset gets a first axis of length 1, and of a 4-D one the entry `index` is taken.
-        """
-        shape = (1, 1, *dataset.shape)[-3:]
+    def stored(self, dataset: h5py.Dataset, axes: str, index: int = 0) -> StoredBands:
+        """Open a dataset, with the `axes` and `index` of `StoredBands`."""
         # HDF5 reads 64 kB around every row of a band, where we read the row alone.
         if dataset.chunks is None and dataset.id.get_storage_size() and (start := dataset.id.get_offset()):
-            start += index * math.prod(shape) * dataset.dtype.itemsize if dataset.ndim == 4 else 0
-            stored = StoredBands(self.name, array := RawArray(self._source, start, dataset.dtype, shape), axes)
-            check_length(self.name, self._source.size, array.end)
-            return stored
-        block = (1, 1, *dataset.chunks)[-3:] if dataset.chunks else None
-        chunk_bytes = math.prod(block or ()) * dataset.dtype.itemsize
-        direct = block is None or (block[axes[0]] == 1 and axes[0] != 2 and chunk_bytes <= 1 << 20)
-        stored = StoredBands(self.name, _Chunked(self, dataset, shape, index), axes, None if direct else block)
+            return StoredBands(
+                self.name, RawArray(self._source, start, dataset.dtype, dataset.shape), axes, index=index
+            )
+        chunk_bytes = math.prod(dataset.chunks or ()) * dataset.dtype.itemsize
+        planar = not axes.endswith("b") and dict(zip(axes, dataset.chunks or (), strict=False)).get("b", 1) == 1
+        block = None if planar and chunk_bytes <= 1 << 20 else dataset.chunks
+        stored = StoredBands(self.name, _Dataset(self, dataset), axes, block, index)
         if chunk_bytes > MAX_CHUNK_BYTES:
             raise InputError(f"{self.name} is compressed in pieces of over 1 GB: save it in smaller chunks.")
         return stored
 
 
-class _Chunked:
-    def __init__(self, container: Hdf5File, dataset: h5py.Dataset, shape: Sequence[int], index: int) -> None:
-        self._container, self._dataset, self._index = container, dataset, index
-        self.shape, self.dtype = shape, dataset.dtype
+class _Dataset:
+    """A dataset that keeps its file open."""
 
-    def __getitem__(self, key: tuple[slice, slice, slice]) -> np.ndarray:
-        values = self._dataset[(self._index, *key)[-self._dataset.ndim :]]
-        return values[None] if values.ndim == 2 else values
+    def __init__(self, file: Hdf5File, dataset: h5py.Dataset) -> None:
+        self._file, self._dataset, self.shape, self.dtype = file, dataset, dataset.shape, dataset.dtype
+
+    def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
+        return self._dataset[key]
 
 
 def attribute_text(value: Any) -> str:

@@ -66,11 +66,16 @@ def _likely_cause(path: Path) -> str | None:
     return None
 
 
+def open_flags(path: Path) -> Raster:
+    """Open a quality layer as numbers, even if it has a palette."""
+    return open_image(path, [Coding()])
+
+
 def open_mask(layers: Sequence[tuple[Path, Callable[[np.ndarray], np.ndarray]]]) -> Raster | None:
     """Join quality layers of one grid into a mask of 0 and 1. Each comes with the test of its first band."""
     if not layers:
         return None
-    stack = stack_rasters(layers[0][0].name, [take_bands(open_image(path), np.array([0])) for path, _ in layers])
+    stack = stack_rasters(layers[0][0].name, [take_bands(open_flags(path), np.array([0])) for path, _ in layers])
 
     def values(_: int, rows: slice, cols: slice) -> np.ndarray:
         flags = np.nan_to_num(stack.data[:, rows, cols]).astype(np.int32)

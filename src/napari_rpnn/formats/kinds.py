@@ -1,25 +1,24 @@
 """Telling what a file or folder is, and finding the one product in a folder."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 from napari_rpnn.errors import InputError
+from napari_rpnn.formats import enmap, hyperion, landsat, sentinel2, snap
 from napari_rpnn.formats.archives import TAR_SUFFIXES, is_archive
-from napari_rpnn.formats.enmap import is_enmap
 from napari_rpnn.formats.hdf5 import HDF5_MAGIC
-from napari_rpnn.formats.hyperion import is_ali, is_hyperion
 from napari_rpnn.formats.images import is_envi
-from napari_rpnn.formats.landsat import is_landsat
-from napari_rpnn.formats.sentinel2 import is_sentinel2
 from napari_rpnn.formats.several import are_one_scene
-from napari_rpnn.formats.snap import is_snap
+from napari_rpnn.scene.raster import Product
 
-_VENDORS = {
-    "sentinel2": is_sentinel2,
-    "enmap": is_enmap,
-    "hyperion": is_hyperion,
-    "ali": is_ali,
-    "landsat": is_landsat,
-    "snap": is_snap,
+#: For each kind of product: the test of a path, and the reader, which is also told whether to calibrate.
+VENDORS: dict[str, tuple[Callable[[Path], bool], Callable[[Path, bool], Product]]] = {
+    "sentinel2": (sentinel2.is_sentinel2, lambda path, _: sentinel2.read_sentinel2(path)),
+    "enmap": (enmap.is_enmap, lambda path, _: enmap.read_enmap(path)),
+    "hyperion": (hyperion.is_hyperion, hyperion.read_hyperion),
+    "ali": (hyperion.is_ali, lambda path, _: hyperion.read_ali(path)),
+    "landsat": (landsat.is_landsat, landsat.read_landsat),
+    "snap": (snap.is_snap, lambda path, _: snap.read_snap(path)),
 }
 _SIGNATURES = {HDF5_MAGIC: "hdf5", b"MATLAB": "mat", b"\x93NUMPY": "npy", b"CDF\1": "netcdf3", b"CDF\2": "netcdf3"}
 _PRODUCT_SUFFIXES = (".he5", ".zip", ".dim", ".nc", ".h5", ".mat", *TAR_SUFFIXES)
@@ -28,7 +27,7 @@ _IMAGE_SUFFIXES = (".tif", ".tiff", ".jp2", ".hdr", ".vrt", ".npy", ".img", ".nt
 
 def kind_of(path: Path) -> str:
     """Return a vendor's name, a container's name, "envi", "image" for any other raster, or "folder"."""
-    if vendor := next((vendor for vendor, recognises in _VENDORS.items() if recognises(path)), None):
+    if vendor := next((vendor for vendor, (recognises, _) in VENDORS.items() if recognises(path)), None):
         return vendor
     if path.is_dir():
         return "image" if any((path / name).is_file() for name in (".zgroup", ".zarray", "hdr.adf")) else "folder"
@@ -37,9 +36,10 @@ def kind_of(path: Path) -> str:
         return "envi"
     with path.open("rb") as file:
         start = file.read(128)
-    if kind := next((kind for signature, kind in _SIGNATURES.items() if start.startswith(signature)), None):
-        return kind
-    return "mat" if suffix == ".mat" and start[126:] in (b"IM", b"MI") else "archive" if is_archive(path) else "image"
+    if suffix == ".mat" and (start[126:] in (b"IM", b"MI") or start.startswith(HDF5_MAGIC)):
+        return "mat"
+    kind = next((kind for signature, kind in _SIGNATURES.items() if start.startswith(signature)), None)
+    return kind or ("archive" if is_archive(path) else "image")
 
 
 def list_images(folder: Path) -> list[Path]:

@@ -11,11 +11,10 @@ import numpy as np
 from napari_rpnn.errors import Doubt, InputError
 from napari_rpnn.formats.atomic import read_text
 from napari_rpnn.formats.header import find_beside
-from napari_rpnn.formats.images import open_image, open_mask, stack_band_files
+from napari_rpnn.formats.images import open_flags, open_image, open_mask, stack_band_files
 from napari_rpnn.formats.pixels import LARGEST_INTEGER, Coding, drop_flagged
-from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.presets import PRESETS
-from napari_rpnn.scene.raster import Product
+from napari_rpnn.scene.raster import Product, Raster
 
 _BAND = re.compile(r"(?:(?P<scene>[^.].*?)[_.-])??(?:SR_)?B(?:and)?_?(?P<band>\d{1,2})\.TIFF?", re.IGNORECASE)
 _METADATA = re.compile(r"(?P<scene>.*?)_?MTL\.(txt|xml|json)", re.IGNORECASE)
@@ -80,12 +79,8 @@ def read_landsat(path: Path, calibrate: bool, only: Sequence[Path] = ()) -> Prod
     """
     name, found = path.name, landsat_scenes(path)
     if only:
-        found = {
-            scene: files
-            for scene, files in found.items()
-            if set(only) <= {*files.values(), *_metadata_files(path, scene)}
-        }
-        found = {scene: {band: file for band, file in files.items() if file in only} for scene, files in found.items()}
+        chosen = {scene: {b: file for b, file in files.items() if file in only} for scene, files in found.items()}
+        found = {s: files for s, files in chosen.items() if set(only) <= {*files.values(), *_metadata_files(path, s)}}
     if not found:
         raise InputError(f"{name} holds no image: there are no Landsat bands such as *_B2.TIF beside it.")
     if len(found) > 1:
@@ -109,18 +104,8 @@ def read_landsat(path: Path, calibrate: bool, only: Sequence[Path] = ()) -> Prod
         raise InputError(f"{name} cannot be scaled to reflectance: it has no MTL file with the scale of B{unknown[0]}.")
     openers = {band: partial(open_image, file, [scaled[band] or _COUNTS]) for band, file in files.items()}
     cube = stack_band_files(name, [openers[band] for band in present])
-    for layer in find_beside(files[present[0]], f"{scene}_QA_RADSAT.TIF"):
-        if (saturation := open_image(layer).data).shape[1:] == cube.data.shape[1:]:
-            flagged = partial(_is_saturated, saturation, present)
-            cube = replace(cube, data=drop_flagged(cube.data, flagged), files=(*cube.files, layer))
-    notes = [] if calibrate else [f"{name} stays in counts, as released: --calibrate scales it to reflectance."]
-    for layer in find_beside(files[present[0]], f"{scene}_QA_PIXEL.TIF"):
-        flags = open_image(layer).data
-        sample = np.nan_to_num(flags[0, :: max(flags.shape[1] // 8, 1)]).astype(np.int32)
-        if (sample & (_CLOUD | _CLEAR) == _CLOUD | _CLEAR).any():  # As after resampling, which mixes the bits.
-            notes.append(f"{layer.name} marks pixels as both cloud and clear, and is not used.")
-        else:  # The PAN is taken at the same time and shows the same shadows, so only clouds are masked.
-            cube = replace(cube, mask=open_mask([(layer, partial(np.bitwise_and, _CLOUD))]))
+    counts = () if calibrate else (f"{name} stays in counts, as released: --calibrate scales it to reflectance.",)
+    cube, notes = _with_quality(replace(cube, notes=cube.notes + counts), scene, present), []
     if missing := ", ".join(f"B{band}" for band in centres if band not in files and not only):
         notes.append(f"{name} lacks {missing}.")
     if only and (others := ", ".join(f"B{band}" for band in sorted(files.keys() - {*centres, _PAN}))):
@@ -133,12 +118,30 @@ def read_landsat(path: Path, calibrate: bool, only: Sequence[Path] = ()) -> Prod
     return Product(replace(cube, notes=(*cube.notes, *notes)), pan)
 
 
+def _with_quality(cube: Raster, scene: str, numbers: list[int]) -> Raster:
+    """Make nodata of the saturated pixels of the bands with these `numbers`, and mask the clouds."""
+    files = find_beside(cube.files[0], f"{scene}_QA_RADSAT.TIF")
+    if files and (saturation := open_flags(files[0]).data).shape[1:] == cube.data.shape[1:]:
+        cube = drop_flagged(
+            cube, lambda band, *at: _bits(saturation.read_window(0, *at)) >> (numbers[band] - 1) & 1, *files
+        )
+    for layer in find_beside(cube.files[0], f"{scene}_QA_PIXEL.TIF"):
+        flags = open_flags(layer).data
+        sample = _bits(flags[0, :: max(flags.shape[1] // 8, 1)])
+        if (sample & (_CLOUD | _CLEAR) == _CLOUD | _CLEAR).any():  # As after resampling, which mixes the bits.
+            note = f"{layer.name} marks pixels as both cloud and clear, and is not used."
+            return replace(cube, notes=(*cube.notes, note))
+        # The PAN is taken at the same time and shows the same shadows, so only clouds are masked.
+        return replace(cube, mask=open_mask([(layer, partial(np.bitwise_and, _CLOUD))]))
+    return cube
+
+
+def _bits(flags: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(flags).astype(np.int32)
+
+
 def _metadata_files(path: Path, scene: str) -> list[Path]:
     return [file for file in landsat_files(path) if _METADATA.fullmatch(file.name) and file.name.startswith(scene)]
-
-
-def _is_saturated(layer: LazyCube, numbers: list[int], band: int, rows: slice, cols: slice) -> np.ndarray:
-    return np.nan_to_num(layer[0, rows, cols]).astype(np.int32) >> (numbers[band] - 1) & 1 == 1
 
 
 def acquisition_time(text: str) -> str | None:

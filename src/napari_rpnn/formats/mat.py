@@ -1,136 +1,129 @@
-"""Reading MATLAB files: which variable is the cube, which the PAN and which the truth."""
+"""MATLAB files of version 5 to 7.3.
+
+Version 5 is parsed here because scipy loads a variable whole, and crashes the process on some damaged headers.
+"""
 
 import math
-import re
-from collections.abc import Sequence
+import struct
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from napari_rpnn.errors import Doubt, InputError
+import numpy as np
+
+from napari_rpnn.errors import InputError
 from napari_rpnn.formats import record
-from napari_rpnn.formats.mat_variables import Variable
-from napari_rpnn.formats.units import BandMetadata, parse_bands
-from napari_rpnn.scene.axes import MAX_SHARP_BANDS, BandAxis, find_band_axis, size_mismatch
-from napari_rpnn.scene.raster import MAX_BANDS, Product, Raster
+from napari_rpnn.formats.arrays import read_variables
+from napari_rpnn.formats.guard import DamagedFileError, check_length
+from napari_rpnn.formats.hdf5 import HDF5_MAGIC, Hdf5File
+from napari_rpnn.formats.roles import find_roles
+from napari_rpnn.formats.storage import Bytes, InflatedBytes, RawArray, check_unpacked
+from napari_rpnn.formats.variables import Variable, hdf5_variables
+from napari_rpnn.scene.raster import Product
 
-# Each role's names in lower case without underscores, the likeliest first.
-CUBE_NAMES = ("imslr", "ihslr", "hsim", "lrhs", "lrhsi", "hslr", "mslr", "ihs", "hs", "hsi", "ms", "ims", "cube")
-PAN_NAMES = ("ipan", "pcim", "pan", "panim", "panchromatic")
-SHARP_NAMES = (*PAN_NAMES, "hrmsi", "hrms", "msi", "rgb", "sharp")
-TRUTH_NAMES = ("igt", "gt", "iref", "ref", "reference", "truth", "groundtruth", "hrhs", "hrhsi")
-CENTRE_NAMES = r"(band|cent(er|re|ral))?_?(wavelengths?|wave|wvl|wls?|lambdas?|cwl?|cent(er|re)s)_?(nm|um)?"
-
-
-def read_mat(path: Path, found: list[Variable], pan_shape: Sequence[int] | None = None) -> Product:
-    """Pick the cube, the PAN and the truth among the variables. `pan_shape` is a separate PAN's (rows, cols)."""
-    name = path.name
-    texts = (
-        v.values().astype("u1").tobytes().decode("latin-1") for v in found if v.is_text and v.name == record.RECORD_NAME
-    )
-    ours = record.parse_record(next(texts, None), name)
-    numeric = [v for v in found if not v.is_text]
-    lists = [v for v in numeric if max(v.shape) == math.prod(v.shape) <= MAX_BANDS]
-    centres = next((v for v in lists if re.fullmatch(CENTRE_NAMES, _key(v))), None)
-    images = [v for v in numeric if _is_image(v)]
-    if not images:
-        raise InputError(f"{name} holds no image: none of its variables is a cube or a PAN.")
-
-    cube, pan = _pair(name, images)
-    if cube.name != "I_MS":  # A workspace saved after one of our results was loaded into it.
-        ours = {}
-    axis = BandAxis(last=True)  # As in our exports, and in a variable of two axes.
-    if not ours and cube.shape[2] > 1:
-        size, listed = pan.shape[:2] if pan else pan_shape, max(centres.shape) if centres else None
-        axis = find_band_axis(f"{cube.name} in {name}", cube.shape, pan_shape=size, band_count=listed, default="last")
-    first = not axis.last
-    count = cube.shape[0 if first else 2]
-
-    def raster(variable: Variable, title: str, bands_first: bool = False) -> Raster:
-        coding = record.recorded_coding(ours) if variable is cube else None
-        stored = variable.stored((2, 1, 0) if bands_first else (0, 2, 1))
-        return Raster(stored.cube(coding), title, (path,), scale=stored.shared_scale([coding]) if coding else None)
-
-    widths = next((v.values() for v in lists if _key(v) == "fwhm"), None)
-    bands = parse_bands(name, count, centres.values(), None, widths) if centres else BandMetadata()
-    bands = bands.otherwise(record.recorded_bands(ours, name, count))
-    notes: list[str] = []
-    if pan and not (_key(cube) in CUBE_NAMES and _key(pan) in SHARP_NAMES):
-        note = f"In {name}, {cube.name} is taken as the cube and {pan.name} as the PAN."
-        notes.append(Doubt(note) if len(images) > 2 else note)
-    elif not pan and len(images) > 1 and _key(cube) not in CUBE_NAMES:
-        notes.append(Doubt(f"In {name}, {cube.name} is taken as the image."))
-    if first or axis.doubt:
-        notes.append(axis.doubt or f"In {name}, {cube.name} is read with its bands first.")
-    # A pair in one file comes from the pansharpening toolboxes. For a lone cube, only its name shows that.
-    phase = pan is not None or _key(cube) in ("imslr", "ihslr")
-    main = replace(raster(cube, name, first), toolbox_phase=phase, **bands.fields(*notes))
-
-    # The interpolated cube has the truth's shape too, so only a name can tell the truth.
-    truth = _named([v for v in images if v is not cube and v.shape[0 if first else 2] == count], TRUTH_NAMES)
-    return Product(
-        record.apply_record(ours, main),
-        raster(pan, f"{pan.name} in {name}") if pan else None,
-        replace(raster(truth, f"{truth.name} in {name}", first), **bands.fields()) if truth else None,
-    )
+_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
+_TYPES |= {16: "u1", 17: "u2", 18: "u4"}
+_MATRIX, _COMPRESSED = 14, 15
+_STRUCT, _CHAR, _NUMERIC = 2, 4, range(6, 16)
+_COMPLEX_OR_LOGICAL = 0x0A00
+_CLASSES = {"double", "single"} | {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+#: How far structs inside structs are searched.
+_DEPTH = 3
 
 
-def _key(variable: Variable) -> str:
-    return variable.name.lower().replace("_", "")
+def read_mat(path: Path, pan_shape: Sequence[int] | None) -> Product:
+    """Open the cube, and any PAN and truth. `pan_shape` is a separate PAN's (rows, cols)."""
+    name, source = path.name, Bytes.open(path)
+    hdf5 = any(source.size >= at + 8 and source.get(at, 8) == HDF5_MAGIC for at in (0, 512))
+    found = list(_version73(Hdf5File(path)) if hdf5 else _version5(source))
+    texts = (v.values() for v in found if v.key == record.RECORD_NAME and v.text("matlab_class") == "char")
+    ours = record.parse_record(next((text.astype("u1").tobytes().decode("latin-1") for text in texts), None), name)
+    numeric = [v for v in found if v.text("matlab_class") in _CLASSES and len(v.shape) <= 3]
+    # In a workspace into which one of our results was loaded, the record may describe another variable.
+    cube, pan, _ = find_roles(name, numeric, None, [])
+    if not ours or (result := cube.parts[0]).path != "I_MS":
+        product = read_variables(path, numeric, None, pan_shape)
+        # A pair in one file comes from the pansharpening toolboxes. For a lone cube, only its name shows that.
+        return replace(product, cube=replace(product.cube, toolbox_phase=bool(pan) or cube.key in ("imslr", "ihslr")))
+    keys = {"scale": "scale_factor", "offset": "add_offset", "nodata": "nodata"}
+    attrs = {keys[key]: ours[key] for key in keys if key in ours}
+    numeric[numeric.index(result)] = replace(result, dims=("row", "col", "band")[: len(result.shape)], attrs=attrs)
+    product = read_variables(path, numeric, None, pan_shape)
+    return replace(product, cube=record.apply_record(ours, product.cube))
 
 
-def _named(images: list[Variable], names: Sequence[str]) -> Variable | None:
-    return next((image for name in names for image in images if _key(image) == name), None)
+def _version73(file: Hdf5File) -> Iterator[Variable]:
+    for variable in hdf5_variables(file):
+        if not (variable.path.startswith("#") or np.any(variable.attrs.get("matlab_empty", 0))):
+            attrs = {"matlab_class": variable.text("matlab_class") or "double"}
+            yield replace(variable, dims=(), attrs=attrs, fortran=True)
 
 
-def _is_image(variable: Variable) -> bool:
-    """Check for an image. A small matrix, which may be a kernel or a table, needs one of the usual image names."""
-    rows, cols, bands = variable.shape
-    if _key(variable) in CUBE_NAMES + PAN_NAMES:
-        return True
-    return min(rows, cols) >= (2 if bands > 1 else 6)
+def _version5(source: Bytes) -> Iterator[Variable]:
+    name, at = source.name, 128
+    check_length(name, source.size, at)
+    if (mark := source.get(124, 4)) not in (b"\0\1IM", b"\1\0MI"):
+        raise InputError(f"{name} is truncated, or is not a MATLAB file of version 5 to 7.3.")
+    order = "<" if mark.endswith(b"IM") else ">"
+    while at < source.size:
+        check_length(name, source.size, at + 8)
+        kind, size = struct.unpack(f"{order}2I", source.get(at, 8))
+        start, at = at + 8, at + 8 + size
+        check_length(name, source.size, at)
+        if kind == _MATRIX:
+            yield from _matrix(source, order, start, at)
+        elif kind == _COMPRESSED:
+            inner = InflatedBytes(source, start, at, 8)
+            inner.size += struct.unpack(f"{order}2I", inner.get(0, 8))[1]
+            check_unpacked(name, size, inner.size)
+            yield from _matrix(inner, order, 8, inner.size)
+            inner.verify_checksum = True
+        elif kind or size:
+            raise InputError(f"{name} is damaged: byte {start - 8:,} is not the start of a variable.")
+        else:
+            break  # Padding.
 
 
-def _pair(name: str, images: list[Variable]) -> tuple[Variable, Variable | None]:
-    """Pick the cube, or the lone image, and the PAN."""
-    flat = [image for image in images if 1 in (image.shape[0], image.shape[2])]
-    pan = _named([image for image in flat if image.shape[2] == 1], PAN_NAMES)
-    if pan is None and (known := _named(images, CUBE_NAMES)):
-        pan = _named([v for v in images if 1 < v.shape[2] <= MAX_SHARP_BANDS and _coarser(known, v)], SHARP_NAMES)
-    cubes = [image for image in images if image is not pan and (image not in flat or _key(image) in CUBE_NAMES)]
-    if not cubes:
-        others = [image for image in flat if image is not pan]
-        cubes = [image for image in others if pan and _coarser(image, pan)]
-        if not cubes:
-            return pan or _only(name, _largest(others), "the image"), None
-    if pan is None:
-        known = _named(cubes, CUBE_NAMES)
-        fitting = [
-            image
-            for image in flat
-            if image not in cubes and any(_coarser(cube, image) for cube in ([known] if known else cubes))
-        ]
-        pan = _only(name, _largest(fitting), "the PAN") if fitting else None
-    if pan is None:
-        return _named(cubes, CUBE_NAMES) or _only(name, cubes, "the cube"), None
-    coarse = [cube for cube in cubes if _coarser(cube, pan)]
-    coarse = coarse or [cube for cube in cubes if cube.shape[:2] != pan.shape[:2]]
-    if not coarse:  # A result, saved with its PAN.
-        return _named(cubes, CUBE_NAMES) or _only(name, cubes, "the cube"), pan
-    return _named(coarse, CUBE_NAMES) or _only(name, coarse, "the cube"), pan
+def _elements(source: Bytes, order: str, at: int, stop: int) -> Iterator[tuple[int, int, int]]:
+    """Yield the type, offset and size in bytes of each element."""
+    while at + 8 <= stop:
+        kind, size = struct.unpack(f"{order}2I", source.get(at, 8))
+        if kind >> 16:  # Up to four bytes share the tag.
+            yield kind & 0xFFFF, at + 4, min(4, kind >> 16)
+            at += 8
+        else:
+            if at + 8 + size > stop:
+                raise DamagedFileError("a variable is shorter than its header says")
+            yield kind, at + 8, size
+            at += 8 + size + -size % 8
 
 
-def _coarser(cube: Variable, pan: Variable) -> bool:
-    sizes = (cube.shape[:2], cube.shape[1:]) if cube.shape[2] > 1 else (cube.shape[:2],)
-    return any(size_mismatch(size, pan.shape[:2]) < math.inf and max(pan.shape) > 1.5 * max(size) for size in sizes)
+def _matrix(source: Bytes, order: str, start: int, stop: int, field: str = "", depth: int = 0) -> Iterator[Variable]:
+    """Yield a numeric or text variable, or those among the fields of a struct."""
+    elements = _elements(source, order, start, stop)
 
+    def following(dtype: str) -> np.ndarray:
+        _, at, size = next(elements, (0, 0, -1))
+        if dtype != "u1" and (size < 1 or size % 4):
+            raise DamagedFileError("a variable's header has a field of the wrong size")
+        return np.frombuffer(source.get(at, size), order + dtype)
 
-def _largest(images: list[Variable]) -> list[Variable]:
-    most = max(math.prod(image.shape) for image in images)
-    return [image for image in images if math.prod(image.shape) == most]
-
-
-def _only(name: str, candidates: list[Variable], role: str) -> Variable:
-    if len(candidates) > 1:
-        names = ", ".join(repr(candidate.name) for candidate in candidates[:5])
-        raise InputError(f"{name} has several variables that may be {role} ({names}): use I_MS_LR and I_PAN.")
-    return candidates[0]
+    flags = int(following("u4")[0]) if start < stop else 0
+    if (kind := flags & 0xFF) not in (_STRUCT, _CHAR, *_NUMERIC) or flags & _COMPLEX_OR_LOGICAL:
+        return
+    sides, label = following("i4").tolist(), following("u1").tobytes().decode("latin-1") or field
+    if kind == _STRUCT and math.prod(sides) == 1 and depth < _DEPTH:
+        width, names = int(following("i4")[0]), following("u1").tobytes()
+        for i, (_, at, size) in enumerate(elements):
+            key = names[i * width : (i + 1) * width].partition(b"\0")[0].decode("latin-1")
+            yield from _matrix(source, order, at, at + size, key, depth + 1)
+    elif kind != _STRUCT and label and min(sides) > 0:
+        code, at, size = next(elements, (0, 0, 0))
+        if code not in _TYPES:
+            raise InputError(f"{source.name} is damaged: {label[:40]!r} has an unknown data type.")
+        dtype = np.dtype(order + _TYPES[code])
+        if kind != _CHAR and size != math.prod(sides) * dtype.itemsize:
+            raise InputError(f"{source.name} is damaged: the size of {label[:40]!r} does not match its shape.")
+        sides = [size // dtype.itemsize] if kind == _CHAR else sides[:3] if math.prod(sides[3:]) == 1 else sides
+        attrs = {"matlab_class": "char" if kind == _CHAR else "double"}
+        yield Variable(label, RawArray(source, at, dtype, sides[::-1]), attrs=attrs, fortran=True)

@@ -7,18 +7,17 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.formats import archives, emit, enmap, hyperion, landsat, mat, mat_variables, prisma, sentinel2, snap
-from napari_rpnn.formats.datasets import classic_arrays, hdf5_arrays
+from napari_rpnn.formats import archives, emit, hyperion, landsat, mat, prisma, sentinel2
+from napari_rpnn.formats.arrays import read_npy, read_variables
 from napari_rpnn.formats.generic import is_remote_sensing
 from napari_rpnn.formats.guard import reading
 from napari_rpnn.formats.hdf5 import Hdf5File
 from napari_rpnn.formats.header import find_headers
 from napari_rpnn.formats.images import drop_empty_slots, open_image, with_listed_wavelengths
-from napari_rpnn.formats.kinds import find_inside, kind_of
-from napari_rpnn.formats.netcdf import read_netcdf
-from napari_rpnn.formats.npy import read_npy
+from napari_rpnn.formats.kinds import VENDORS, find_inside, kind_of
 from napari_rpnn.formats.offline import driver_of
 from napari_rpnn.formats.several import merge_products, without_companions
+from napari_rpnn.formats.variables import hdf5_variables, netcdf3_variables
 from napari_rpnn.scene.raster import Product
 
 _PACKED_PRODUCT = re.compile(
@@ -104,18 +103,8 @@ def _read(path: Path, options: _Options) -> Product:
 def _read_kind(path: Path, kind: str, options: _Options) -> Product:
     name, pan_shape = path.name, options.pan_shape
     match kind:
-        case "sentinel2":
-            return sentinel2.read_sentinel2(path)
-        case "enmap":
-            return enmap.read_enmap(path)
-        case "hyperion":
-            return hyperion.read_hyperion(path, options.calibrate)
-        case "ali":
-            return hyperion.read_ali(path)
-        case "landsat":
-            return landsat.read_landsat(path, options.calibrate)
-        case "snap":
-            return snap.read_snap(path)
+        case _ if kind in VENDORS:
+            return VENDORS[kind][1](path, options.calibrate)
         case "folder":
             first, *others = find_inside(path, packed=options.archives_left < 2)
             if others:
@@ -130,18 +119,16 @@ def _read_kind(path: Path, kind: str, options: _Options) -> Product:
         case "npy":
             return Product(read_npy(path, pan_shape))
         case "netcdf3":
-            return read_netcdf(path, list(classic_arrays(path)), options.image, pan_shape)
+            return read_variables(path, netcdf3_variables(path), options.image, pan_shape)
         case "mat":
-            return mat.read_mat(path, mat_variables.variables(path), pan_shape)
+            return mat.read_mat(path, pan_shape)
         case "hdf5":
             file = Hdf5File(path)
-            if path.suffix.lower() == ".mat":
-                return mat.read_mat(path, list(mat_variables.walk_hdf5(file)), pan_shape)
             if prisma.prisma_level(file):
                 return prisma.read_prisma(path, file)
             if emit.is_emit(file):
                 return Product(emit.read_emit(path, file))
-            return read_netcdf(path, list(hdf5_arrays(file)), options.image, pan_shape)
+            return read_variables(path, hdf5_variables(file), options.image, pan_shape)
     return Product(open_image(path, pan_shape=pan_shape))
 
 
@@ -160,11 +147,11 @@ def claims(path: _PathLike) -> bool:
                 return bool(_DOWNLOAD.fullmatch(path.name)) or any(
                     map(_PACKED_PRODUCT.search, archives.member_names(path))
                 )
-            case "hdf5" if path.suffix.lower() not in (".mat", ".nc", ".he5"):
+            case "hdf5" if path.suffix.lower() not in (".nc", ".he5"):
                 product = read(path)
                 return bool(product.pan or product.cube.grid or product.cube.wavelengths is not None)
             case "folder":
-                return kind_of(find_inside(path, depth=1)[0]) in ("sentinel2", "enmap", "hyperion", "ali", "landsat")
+                return kind_of(find_inside(path, depth=1)[0]) in VENDORS.keys() - {"snap"}
             case kind:
                 return kind != "npy"
     except Exception:

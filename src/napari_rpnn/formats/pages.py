@@ -68,7 +68,7 @@ class TiffPages:
             last = self._interleaved
             shape = (rows, cols, samples) if last else (samples, rows, cols)
             axis = find_band_axis(name, shape, pan_shape=pan_shape, default="last" if last else "first")
-            return None if axis.last == last else StoredBands(name, image, (1, 2, 0) if last else (2, 0, 1)), axis.doubt
+            return None if axis.last == last else StoredBands(name, image, "xby" if last else "yxb"), axis.doubt
         axis = BandAxis(self._axes.startswith(("YX", "XY")))
         if self._axes in ("", "Q"):  # Each page may be a band, or a row of a (row, col, band) array.
             if band_count and count != cols:
@@ -77,7 +77,7 @@ class TiffPages:
             sides = (count, rows, cols)
             axis = find_band_axis(name, sides, pan_shape=pan_shape, band_count=band_count, default=default)
         stack = _Stack(self._path, (count, rows, cols), self._dtype, self._starts, self._directories)
-        return StoredBands(name, stack, (2, 0, 1) if axis.last else (0, 1, 2)), axis.doubt
+        return StoredBands(name, stack, "yxb" if axis.last else "byx"), axis.doubt
 
 
 class _Stack:

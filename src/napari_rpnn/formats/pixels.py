@@ -5,6 +5,7 @@ import math
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,8 @@ from napari_rpnn.formats import storage
 from napari_rpnn.formats.guard import reading
 from napari_rpnn.scene.lazy import LazyCube, Reader
 from napari_rpnn.scene.nodata import mask_markers
-from napari_rpnn.scene.raster import check_size
+from napari_rpnn.scene.raster import Raster, check_size
 
-Triple = tuple[int, int, int]
 #: As an invalid value of a `Coding`, the largest that the stored type holds, where a detector saturates.
 LARGEST_INTEGER = math.inf
 
@@ -82,30 +82,38 @@ class Coding:
 
 
 class StoredBands:
-    """Bands of an array that slices along three axes, in the stored type.
+    """The bands of an array, in the stored type.
 
     Where reading one band means reading or decompressing others, each cell of the image is read once, and
     kept band by band in a temporary file. A pass over all bands then costs one pass over the file.
 
     Args:
         name: The file's name.
-        array: Has `shape` and `dtype`, and takes three slices.
-        axes: Which of its axes are the band, the row and the column.
+        array: Has `shape` and `dtype`, and takes a slice for each axis.
+        axes: A letter for each of its axes: y for rows, x for columns, b for any bands and i for any images.
         block: The shape, along its own axes, of the smallest block that it can read; None for single values.
+        index: The image to take.
     """
 
-    def __init__(self, name: str, array: Any, axes: Triple = (0, 1, 2), block: Sequence[int] | None = None) -> None:
-        self.name, self._array, self._axes, self.dtype = name, array, axes, np.dtype(array.dtype)
-        self.shape = (int(array.shape[axes[0]]), int(array.shape[axes[1]]), int(array.shape[axes[2]]))
+    def __init__(
+        self, name: str, array: Any, axes: str = "byx", block: Sequence[int] | None = None, index: int = 0
+    ) -> None:
+        self.name, self._array, self._axes, self._index, self.dtype = name, array, axes, index, np.dtype(array.dtype)
+        bands, rows, cols = self._in_order(array.shape)
+        self.shape = (bands, rows, cols)
         check_size(name, self.shape)
         if self.dtype.kind not in "biuf":
             raise InputError(f"{name} holds complex or other values that are not real numbers.")
-        if block is None and axes[0] == 2 and self.shape[0] > 1:
-            block = (1, array.shape[1], array.shape[2])
-        self._cell = None if block is None else self._grow([block[axis] for axis in axes])
+        if block is None and axes.endswith("b") and bands > 1:
+            block = (*[1] * (len(axes) - 2), *array.shape[-2:])
+        self._cell = None if block is None else self._grow(self._in_order(block))
         self._lock = threading.Lock()
-        self._cache: storage.Bytes | None = None
+        self._cache = storage.Bytes(storage.temporary(), 0)
         self._cells: dict[tuple[int, ...], storage.RawArray] = {}
+
+    def _in_order(self, sides: Sequence[int]) -> list[int]:
+        """Convert lengths along the array's axes to (band, row, col)."""
+        return [int(sides[self._axes.index(axis)]) if axis in self._axes else 1 for axis in "byx"]
 
     def _grow(self, block: list[int]) -> list[int]:
         """Return the shape of a cell of whole blocks that is large enough to be read efficiently."""
@@ -117,8 +125,11 @@ class StoredBands:
         cell[1] = max(1, min(cell[1], 16 * storage.PIECE_BYTES // (cell[0] * cell[2] * self.dtype.itemsize)))
         return cell
 
-    def _fetch(self, *key: slice) -> np.ndarray:
-        return np.transpose(self._array[tuple(key[self._axes.index(axis)] for axis in range(3))], self._axes)
+    def _fetch(self, *window: slice) -> np.ndarray:
+        key = dict(zip("ibyx", (slice(self._index, self._index + 1), *window), strict=True))
+        values = self._array[tuple(key[axis] for axis in self._axes)]
+        values = values.transpose([self._axes.index(axis) for axis in key if axis in self._axes])
+        return values.reshape(-1, *values.shape[-2:])
 
     def read(self, band: int, rows: slice, cols: slice) -> np.ndarray:
         """Read a window of one band, of shape (row, col)."""
@@ -134,38 +145,27 @@ class StoredBands:
             out[to_rows, to_cols] = self._load((band - band % deep, top, left), self._cell)[inner, ys, xs][0]
         return out
 
-    def _load(self, corner: Triple, cell: list[int]) -> Any:
+    def _load(self, corner: tuple[int, int, int], cell: list[int]) -> Any:
         with self._lock:
             if corner in self._cells:
                 return self._cells[corner]
             spans = zip(corner, cell, self.shape, strict=True)
             values = self._fetch(*(slice(at, min(at + side, size)) for at, side, size in spans))
-            try:
-                cache = self._cache = self._cache or storage.Bytes(storage.temporary(), 0)
-                if cache.size + values.nbytes > max(storage.PIECE_BYTES, storage.temporary_room()):
-                    return values  # Slower, but it leaves half of the disk to others.
-                with cache.lock:
-                    cache.file.seek(cache.size)
-                    cache.file.write(np.ascontiguousarray(values, self.dtype).reshape(-1).view(np.uint8).data)
-                    cache.file.flush()
+            try:  # Without the cache it is slower, but it leaves half of the disk to others.
+                if self._cache.size + values.nbytes <= max(storage.PIECE_BYTES, storage.temporary_room()):
+                    start = self._cache.append(np.ascontiguousarray(values, self.dtype))
+                    self._cells[corner] = storage.RawArray(self._cache, start, self.dtype, values.shape)
             except OSError:
-                self._cache, self._cells = None, {}
-                return values
-            self._cells[corner] = storage.RawArray(cache, cache.size, self.dtype, values.shape)
-            cache.size += values.nbytes
+                self._cache, self._cells = storage.Bytes(storage.temporary(), 0), {}
             return values
 
-    def shared_scale(self, codings: Sequence[Coding]) -> tuple[float, float] | None:
-        """Return the scale and offset, if integers are stored and all bands have the same."""
-        scales = {(coding.scale, coding.offset) for coding in codings}
-        return scales.pop() if len(scales) == 1 and self.dtype.kind in "iu" else None
-
-    def cube(self, codings: Sequence[Coding] | Coding | None = None) -> LazyCube:
-        """Return the decoded values as a lazy cube, given one coding for all bands or one for each."""
-        each = codings if isinstance(codings, Sequence) else [codings or Coding()] * self.shape[0]
-        return guarded_cube(
-            self.name, self.shape, lambda band, rows, cols: each[band].decode(self.read(band, rows, cols))
-        )
+    def raster(self, codings: Coding | Sequence[Coding], **fields: Any) -> Raster:
+        """Return all bands under one coding, or a band for each coding, unread. `fields` are those of `Raster`."""
+        each = codings if isinstance(codings, Sequence) else [codings] * self.shape[0]
+        shape, scales = (len(each), *self.shape[1:]), {(coding.scale, coding.offset) for coding in each}
+        data = guarded_cube(self.name, shape, lambda band, *at: each[band].decode(self.read(band, *at)))
+        shared = len(scales) == 1 and self.dtype.kind in "iu"
+        return Raster(data, self.name, scale=scales.pop() if shared else None, **fields)
 
 
 def guarded_cube(name: str, shape: Sequence[int], read: Reader) -> LazyCube:
@@ -178,9 +178,26 @@ def guarded_cube(name: str, shape: Sequence[int], read: Reader) -> LazyCube:
     return LazyCube(shape, guarded)
 
 
-def drop_flagged(cube: LazyCube, flagged: Reader) -> LazyCube:
-    """Return the cube, unread, with NaN wherever `flagged` is True in a window of a band."""
-    return LazyCube(cube.shape, lambda *key: np.where(flagged(*key), np.float32(np.nan), cube.read_window(*key)))
+def drop_flagged(raster: Raster, flagged: Reader, *files: Path) -> Raster:
+    """Return a raster, unread, with NaN wherever `flagged` is true in a window of a band. `files` hold the flags."""
+    data = raster.data
+    kept = guarded_cube(raster.name, data.shape, lambda *key: np.where(flagged(*key), np.nan, data.read_window(*key)))
+    return replace(raster, data=kept, files=(*raster.files, *files))
+
+
+def turned(cube: LazyCube, axes: str) -> LazyCube:
+    """Return a cube upright, unread. `axes` says which way its rows and columns are stored: "yx" if upright.
+
+    A capital marks an axis that runs backwards, so "Yx" is stored from south to north.
+    """
+
+    def stored(part: slice, at: int) -> slice:
+        span = range(cube.shape[1 + at])[:: -1 if axes[at].isupper() else 1][part]
+        return slice(span.start, span.stop if span.stop >= 0 else None, span.step)
+
+    if axes.lower() == "xy":
+        return LazyCube((len(cube), *cube.shape[:0:-1]), lambda band, y, x: cube[band, stored(x, 0), stored(y, 1)].T)
+    return LazyCube(cube.shape, lambda band, y, x: cube[band, stored(y, 0), stored(x, 1)])
 
 
 def split_by_block(span: range, side: int) -> list[tuple[int, slice, slice]]:

@@ -1,8 +1,8 @@
 """Reading PRISMA products at levels 1, 2B, 2C and 2D."""
 
+import functools
 import itertools
 import re
-import threading
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,12 +13,13 @@ from rasterio.crs import CRS
 
 from napari_rpnn.errors import Doubt, InputError
 from napari_rpnn.formats import gdal, hdf5
-from napari_rpnn.formats.guard import reading
-from napari_rpnn.formats.pixels import Coding, StoredBands, Triple, drop_flagged, guarded_cube, split_by_block
+from napari_rpnn.formats.images import stack_rasters, take_bands
+from napari_rpnn.formats.pixels import Coding, StoredBands, drop_flagged, split_by_block
 from napari_rpnn.scene.lazy import LazyCube, Reader
-from napari_rpnn.scene.raster import Grid, Product, Raster, check_size
+from napari_rpnn.scene.raster import Grid, Product, Raster
 
 PIXEL_METRES = 30.0
+_STRIP_ROWS = 128
 _SWATHS = "HDFEOS/SWATHS"
 
 
@@ -31,86 +32,77 @@ def prisma_level(file: hdf5.Hdf5File) -> str | None:
 
 def read_prisma(path: Path, file: hdf5.Hdf5File) -> Product:
     """Open the merged VNIR and SWIR cube and the PAN, without reading their pixels."""
-    name, found = path.name, prisma_level(file) or ""
-    notes: list[str] = []
-    #: For each band: its centre, its width, and where and how it is stored.
-    bands: list[tuple[float, float, StoredBands, int, Coding]] = []
-    errors: dict[StoredBands, Reader] = {}
+    name, level, notes = path.name, prisma_level(file) or "", list[str]()
+    grid = _grid(file, notes) if level == "L2D" else None
+    detectors, counts = [], []
     for detector in ("Vnir", "Swir"):
-        key = f"PRS_{found}_HCO/Data Fields/{detector.upper()}_Cube"
+        key = f"PRS_{level}_HCO/Data Fields/{detector.upper()}_Cube"
         dataset = file.find(f"{_SWATHS}/{key}")
         if not isinstance(dataset, h5py.Dataset) or dataset.ndim != 3:
             raise InputError(f"{name} is not a complete PRISMA product: it lacks the cube {key}.")
-        stored = file.stored(dataset, (1, 0, 2))
-        count = stored.shape[0]
-        errors[stored] = _error_matrix(file, found, dataset, f"{detector.upper()}_", (1, 0, 2))
-        centres = _numbers(file, f"List_Cw_{detector}", count)
-        widths = _numbers(file, f"List_Fwhm_{detector}", count, np.nan)
-        present = (_numbers(file, f"List_Cw_{detector}_Flags", count, 1) == 1) & (centres > 0)
-        coding = _coding(file, found, detector, notes) if present.any() else Coding()
-        bands += [(centres[i], widths[i], stored, int(i), coding) for i in np.flatnonzero(present)]
-        if detector == "Vnir":
-            vnir, edge = stored, max((band[0] for band in bands), default=0.0)
-        elif stored.shape[1:] != vnir.shape[1:]:
-            raise InputError(f"{name} is damaged: its VNIR and SWIR cubes differ in size.")
-    footprint = _Footprint([(band[2], band[3]) for band in bands], vnir.shape[1:])
-    kept = sorted((band for band in bands if band[2] is vnir or band[0] > edge), key=lambda band: band[0])
-    if len(kept) < len(bands):
-        notes.append(f"The {len(bands) - len(kept)} SWIR bands of {name} that overlap the VNIR are left out.")
-    shape = (len(kept), *vnir.shape[1:])
-    check_size(name, shape)
+        stored, count = file.stored(dataset, "ybx"), dataset.shape[1]
+        centres, widths = (
+            _numbers(file, f"List_Cw_{detector}", count),
+            _numbers(file, f"List_Fwhm_{detector}", count, 0),
+        )
+        present = np.flatnonzero((_numbers(file, f"List_Cw_{detector}_Flags", count, 1) == 1) & (centres > 0))
+        if present.size:
+            raster = stored.raster(_coding(file, level, detector, notes), wavelengths=centres)
+            raster = replace(raster, fwhm=widths if widths.any() else None)
+            detectors.append(take_bands(_without_errors(raster, file, level, dataset, f"{detector.upper()}_"), present))
+            counts += [(stored, band) for band in present.tolist()]
+    if len({raster.data.shape[1:] for raster in detectors}) != 1:
+        raise InputError(f"{name} is damaged: its VNIR and SWIR cubes are empty or differ in size.")
+    cube = drop_flagged(stack_rasters(name, detectors), _outside_footprint(counts))
+    centres, first = np.asarray(cube.wavelengths), len(detectors[0].data)
+    kept = np.flatnonzero((np.arange(len(centres)) < first) | (centres > centres[:first].max()))
+    if len(kept) < len(centres):
+        notes.append(f"The {len(centres) - len(kept)} SWIR bands of {name} that overlap the VNIR are left out.")
+    cube = take_bands(cube, kept[np.argsort(centres[kept], kind="stable")])
+    size = cube.data.shape[1:]
 
-    def values(band: int, rows: slice, cols: slice) -> np.ndarray:
-        _, _, stored, index, coding = kept[band]
-        numbers = stored.read(index, rows, cols)
-        part = coding.decode(numbers)
-        footprint.mask(part, numbers, rows, cols)
-        part[errors[stored](index, rows, cols)] = np.nan
-        return part
+    def placed(raster: Raster, swath: str) -> Raster:
+        own = raster.data.shape[1:]
+        points = () if grid else _control_points(file, f"PRS_{level}_{swath}", own)
+        fine = grid and grid.window(0, 0, 1 / max(1, round(max(own) / max(size))))
+        return replace(raster, files=(path,), sensor="prisma", grid=fine, control_points=points)
 
-    grid = _grid(file, notes) if found == "L2D" else None
-    pan = None
-    dataset = file.find(f"{_SWATHS}/PRS_{found}_PCO/Data Fields/Cube")
+    pan, dataset = None, file.find(f"{_SWATHS}/PRS_{level}_PCO/Data Fields/Cube")
     if isinstance(dataset, h5py.Dataset) and dataset.ndim == 2:
-        coding = _coding(file, found, "Pan", notes)
-        data = file.stored(dataset, (0, 1, 2)).cube(Coding(coding.scale, coding.offset, 0))
-        data = drop_flagged(data, _error_matrix(file, found, dataset, "", (0, 1, 2)))
-        ratio = max(1, round(max(dataset.shape) / max(shape[1:])))
-        fine = grid.window(0, 0, 1 / ratio) if grid else None
-        points = () if grid else _control_points(file, f"PRS_{found}_PCO", dataset.shape)
-        pan = Raster(data, f"the PAN of {name}", (path,), grid=fine, sensor="prisma", control_points=points)
-    centres, widths = np.array([band[:2] for band in kept]).T
-    fwhm = widths if np.isfinite(widths).all() else None
-    cube = Raster(guarded_cube(name, shape, values), name, (path,), centres, fwhm, grid=grid, sensor="prisma")
-    points = () if grid else _control_points(file, f"PRS_{found}_HCO", shape[1:])
+        pan = file.stored(dataset, "yx").raster(replace(_coding(file, level, "Pan", notes), nodata=0))
+        pan = replace(placed(_without_errors(pan, file, level, dataset, ""), "PCO"), name=f"the PAN of {name}")
+    # Only level 1 has a cloud mask. Its other values than 1 are clear or unclassified ground.
+    if getattr(clouds := file.find(f"{_SWATHS}/PRS_L1_HCO/Data Fields/Cloud_Mask"), "shape", None) == size:
+        cube = replace(cube, mask=Raster(LazyCube.wrap(clouds[()][None] == 1), "Cloud_Mask"))
     acquired = hdf5.attribute_text(file.root.attrs.get("Product_StartTime", "")) or None
-    scale = vnir.shared_scale([band[4] for band in kept])
-    cube = replace(cube, notes=tuple(notes), control_points=points, acquired=acquired, scale=scale)
-    return Product(replace(cube, mask=_clouds(file, shape[1:])), pan)
+    return Product(replace(placed(cube, "HCO"), notes=tuple(notes), acquired=acquired), pan)
 
 
-def _clouds(file: hdf5.Hdf5File, size: tuple[int, ...]) -> Raster | None:
-    """Return the cloud mask, which only level 1 has. Its other values than 1 are clear or unclassified ground."""
-    layer = file.find(f"{_SWATHS}/PRS_L1_HCO/Data Fields/Cloud_Mask")
-    if getattr(layer, "shape", None) != size:
-        return None
-    return Raster(LazyCube.wrap(layer[()][None] == 1), "Cloud_Mask")
-
-
-def _error_matrix(file: hdf5.Hdf5File, found: str, image: h5py.Dataset, prefix: str, axes: Triple) -> Reader:
-    """Return the function that says where a window of a band is invalid or saturated."""
-    matrix = file.find(f"{image.parent.name}/{prefix}PIXEL_{'SAT' if found == 'L1' else 'L2'}_ERR_MATRIX")
+def _without_errors(raster: Raster, file: hdf5.Hdf5File, level: str, image: h5py.Dataset, prefix: str) -> Raster:
+    """Make nodata of the pixels that an image's error matrix flags as invalid or saturated."""
+    matrix = file.find(f"{image.parent.name}/{prefix}PIXEL_{'SAT' if level == 'L1' else 'L2'}_ERR_MATRIX")
     if not isinstance(matrix, h5py.Dataset) or matrix.shape != image.shape:
-        return lambda *_: np.array(False)
-    stored = file.stored(matrix, axes)
+        return raster
+    # What is kept is a lower confidence at level 1, and a negative value, such as dark water, at level 2.
+    flags, kept = file.stored(matrix, "ybx" if prefix else "yx"), 3 if level == "L1" else 2
+    return drop_flagged(raster, lambda *key: ((part := flags.read(*key)) != 0) & (part != kept))
 
-    def flagged(band: int, rows: slice, cols: slice) -> np.ndarray:
-        with reading(file.name):
-            flags = stored.read(band, rows, cols)
-        # What is kept is a lower confidence at level 1, and a negative value, such as dark water, at level 2.
-        return (flags != 0) & (flags != (3 if found == "L1" else 2))
 
-    return flagged
+def _outside_footprint(bands: list[tuple[StoredBands, int]]) -> Reader:
+    """Return the function that says which pixels are 0 in every band. It finds them strip by strip."""
+    _, height, width = bands[0][0].shape
+
+    @functools.cache
+    def strip(top: int) -> np.ndarray:
+        zero = np.ones((min(_STRIP_ROWS, height - top), width), bool)
+        for stored, band in bands:
+            if zero.any():
+                zero &= stored.read(band, slice(top, top + len(zero)), slice(0, width)) == 0
+        return zero
+
+    return lambda _, rows, cols: np.concatenate(
+        [strip(top)[inner, cols] for top, _, inner in split_by_block(range(height)[rows], _STRIP_ROWS)]
+    )
 
 
 def _control_points(file: hdf5.Hdf5File, swath: str, size: tuple[int, ...]) -> tuple[Any, ...]:
@@ -125,34 +117,6 @@ def _control_points(file: hdf5.Hdf5File, swath: str, size: tuple[int, ...]) -> t
     return tuple(
         (row + 0.5, col + 0.5, x, y) for (row, col), x, y in points if abs(x) <= 360 and abs(y) <= 90 and (x or y)
     )
-
-
-class _Footprint:
-    """The pixels that are 0 in every band, found strip by strip when a 0 is first met there."""
-
-    ROWS = 128
-
-    def __init__(self, bands: list[tuple[StoredBands, int]], size: tuple[int, ...]) -> None:
-        self._bands, self._size, self._lock = bands, size, threading.Lock()
-        self._strips: dict[int, np.ndarray] = {}
-
-    def mask(self, values: np.ndarray, numbers: np.ndarray, rows: slice, cols: slice) -> None:
-        """Set a window's `values` (row, col) to NaN outside the footprint, given its stored `numbers`."""
-        for top, share, inner in split_by_block(range(self._size[0])[rows], self.ROWS):
-            if not numbers[share].all():
-                values[share][self._strip(top)[inner, cols]] = np.nan
-
-    def _strip(self, top: int) -> np.ndarray:
-        with self._lock:
-            if top not in self._strips:
-                rows = slice(top, min(top + self.ROWS, self._size[0]))
-                zero = np.ones((rows.stop - top, self._size[1]), bool)
-                for stored, index in self._bands:
-                    zero &= stored.read(index, rows, slice(0, self._size[1])) == 0
-                    if not zero.any():
-                        break
-                self._strips[top] = zero
-            return self._strips[top]
 
 
 def _numbers(file: hdf5.Hdf5File, key: str, count: int = 1, default: float | None = None) -> np.ndarray:
@@ -170,8 +134,8 @@ def _numbers(file: hdf5.Hdf5File, key: str, count: int = 1, default: float | Non
     return values
 
 
-def _coding(file: hdf5.Hdf5File, found: str, detector: str, notes: list[str]) -> Coding:
-    if found != "L1":
+def _coding(file: hdf5.Hdf5File, level: str, detector: str, notes: list[str]) -> Coding:
+    if level != "L1":
         low, high = (float(_numbers(file, f"L2Scale{detector}{end}")[0]) for end in ("Min", "Max"))
         if high <= low:
             raise InputError(f"{file.name} is damaged: its {detector.upper()} scale runs from {low:g} to {high:g}.")

@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.pixels import Coding
-from napari_rpnn.formats.units import BandMetadata, parse_bands
+from napari_rpnn.formats.units import parse_bands, with_bands
 from napari_rpnn.scene.raster import Grid, Raster
 
 #: Version 2 added the provenance.
@@ -90,28 +90,16 @@ def parse_record(text: str | None, name: str) -> ExportRecord:
     return record
 
 
-def recorded_coding(record: ExportRecord) -> Coding | None:
-    """Return the scale, offset and nodata that all bands share, if the record has them."""
-    if "scale" not in record:
-        return None
-    return Coding(float(record["scale"]), float(record["offset"]), float(record["nodata"]))
-
-
-def recorded_bands(record: ExportRecord, name: str, count: int) -> BandMetadata:
-    """Return the wavelengths, FWHM and bad-band flags that the record has for `count` bands."""
-    good = [int(not bad) for bad in record.get("bad", ())]
-    return parse_bands(name, count, record.get("wavelengths"), "nm", record.get("fwhm"), good)
-
-
 def apply_record(record: ExportRecord, raster: Raster) -> Raster:
-    """Return the raster with the record's recipe, provenance, sensor, sampling phase and any geotransform."""
+    """Return the raster with all that the record says of it. The file's own band metadata comes first."""
     if not record:
         return raster
-    grid = raster.grid
+    fields: dict[str, Any] = {key: record.get(key) for key in ("recipe", "provenance", "sensor")}
     if "transform" in record:
         a, b, c, d, e, f = map(float, record["transform"])
-        grid = Grid((a, b, c, d, e, f), record.get("crs"))
-    fields: dict[str, Any] = {key: record.get(key) for key in ("recipe", "provenance", "sensor")}
+        fields["grid"] = Grid((a, b, c, d, e, f), record.get("crs"))
     fields["acquired"] = record.get("acquired", raster.acquired)
     fields["control_points"] = tuple(map(tuple, record.get("control_points", raster.control_points)))
-    return replace(raster, grid=grid, toolbox_phase=bool(record.get("toolbox_phase")), **fields)
+    good = [int(not bad) for bad in record.get("bad", ())]
+    bands = parse_bands(raster.name, len(raster.data), record.get("wavelengths"), "nm", record.get("fwhm"), good)
+    return replace(with_bands(raster, bands), toolbox_phase=bool(record.get("toolbox_phase")), **fields)

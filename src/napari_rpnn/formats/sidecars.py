@@ -58,7 +58,7 @@ def other_owner(sidecar: Path, data: Path) -> Path | None:
     tiff_may_own = not raw_data_is_known or "tif" in header.get("file type", "").lower()
     for file in others:
         suffix = "" if file.name == sidecar.stem else file.suffix.lower()
-        if suffix in (*NON_DATA_SUFFIXES, *_HEADERLESS_SUFFIXES, *_SIDECAR_SUFFIXES):
+        if suffix in (*NON_DATA_SUFFIXES, *_SIDECAR_SUFFIXES):
             continue
         own_headers = [own for own in find_beside(file, f"{file.name}.hdr") if not same_file(own, sidecar)]
         if not own_headers and (tiff_may_own or suffix not in _TIFF_SUFFIXES):
@@ -79,6 +79,5 @@ def _same_stem(sidecar: Path) -> list[Path]:
     with contextlib.suppress(OSError):
         files = sorted(sidecar.parent.iterdir())
         return [file for file in files if sidecar.stem in (file.stem, file.name) and file.is_file()]
-    return find_beside(
-        sidecar, *(sidecar.stem + suffix for suffix in envi.DATA_SUFFIXES)
-    )  # The folder cannot be listed.
+    # The folder cannot be listed.
+    return find_beside(sidecar, *(sidecar.stem + suffix for suffix in envi.DATA_SUFFIXES))

@@ -11,7 +11,7 @@ from napari_rpnn.errors import InputError
 from napari_rpnn.formats.guard import DamagedFileError
 from napari_rpnn.formats.images import open_image, stack_band_files
 from napari_rpnn.formats.pixels import Coding
-from napari_rpnn.formats.units import parse_bands
+from napari_rpnn.formats.units import parse_bands, with_bands
 from napari_rpnn.scene.raster import Product, Raster
 
 
@@ -52,10 +52,9 @@ def _stack(path: Path, entries: list[ElementTree.Element]) -> Raster:
         openers.append(partial(open_image, image, [coding]))
     stack = stack_band_files(path.name, openers)
     centres, fwhm = ([_number(entry, key, 0) or None for entry in entries] for key in ("BAND_WAVELEN", "BANDWIDTH"))
-    stack = replace(stack, files=(path, *stack.files))
-    return (
-        replace(stack, **parse_bands(path.name, len(entries), centres, "nm", fwhm).fields()) if any(centres) else stack
-    )
+    if any(centres):  # They replace any in the bands' headers.
+        stack = with_bands(replace(stack, wavelengths=None), parse_bands(path.name, len(entries), centres, "nm", fwhm))
+    return replace(stack, files=(path, *stack.files))
 
 
 def _number(entry: ElementTree.Element, key: str, default: float) -> float:

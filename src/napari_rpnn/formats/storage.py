@@ -14,7 +14,7 @@ from typing import IO, Any
 import numpy as np
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.formats.guard import DamagedFileError
+from napari_rpnn.formats.guard import DamagedFileError, check_length
 
 #: The most that is read in one piece, and the most that a temporary file keeps in memory.
 PIECE_BYTES = 8 << 20
@@ -23,20 +23,18 @@ PIECE_BYTES = 8 << 20
 class Bytes:
     """An open file that any thread may read. It closes when the last image that uses it is dropped."""
 
-    def __init__(self, file: IO[bytes], size: int) -> None:
-        self.file, self.size, self.lock = file, size, threading.RLock()
+    def __init__(self, file: IO[bytes], size: int, name: str = "A temporary file") -> None:
+        self.file, self.size, self.name, self.lock = file, size, name, threading.RLock()
         weakref.finalize(self, file.close)
 
     @staticmethod
     def open(path: Path) -> "Bytes":
         file = path.open("rb", buffering=0)
-        return Bytes(file, file.seek(0, io.SEEK_END))
+        return Bytes(file, file.seek(0, io.SEEK_END), path.name)
 
     def into(self, offset: int, buffer: Any) -> None:
         """Read from `offset` into a contiguous buffer, until it is full."""
         view = memoryview(buffer).cast("B")
-        if not 0 <= offset < 1 << 62:
-            raise DamagedFileError("it points outside itself")
         with self.lock:
             self.file.seek(offset)
             while view:
@@ -48,17 +46,24 @@ class Bytes:
         """Read `count` bytes from `offset`, such as a part of a header."""
         if not 0 <= count <= PIECE_BYTES or offset + count > self.size:
             raise DamagedFileError("it is shorter than its header says")
-        buffer = bytearray(count)
-        if count:
-            self.into(offset, buffer)
+        self.into(offset, buffer := bytearray(count))
         return bytes(buffer)
+
+    def append(self, values: np.ndarray) -> int:
+        """Write a contiguous array at the end, and return its offset."""
+        with self.lock:
+            self.file.seek(start := self.size)
+            self.file.write(values.reshape(-1).view(np.uint8).data)
+            self.file.flush()
+            self.size += values.nbytes
+        return start
 
 
 class InflatedBytes(Bytes):
     """A zlib or gzip stream, unpacked into a temporary file as far as it is read."""
 
     def __init__(self, packed: Bytes, start: int, stop: int, size: int) -> None:
-        super().__init__(temporary(), size)
+        super().__init__(temporary(), size, packed.name)
         self._packed, self._at, self._stop, self._done = packed, start, stop, 0
         self._inflater = zlib.decompressobj(zlib.MAX_WBITS | 32)
         #: Set once the headers are read. Any later read unpacks the whole stream, to check the checksum at its end.
@@ -89,31 +94,32 @@ class InflatedBytes(Bytes):
 
 
 class RawArray:
-    """An uncompressed array of three axes in C order, indexed by three slices with positive steps."""
+    """An uncompressed array in C order. It is read whole, or by a slice with a positive step for each of its axes."""
 
     def __init__(self, source: Bytes, offset: int, dtype: Any, shape: Sequence[int]) -> None:
         self._source, self._offset = source, offset
         self.dtype, self.shape = np.dtype(dtype), tuple(shape)
-        self.end = offset + math.prod(self.shape) * self.dtype.itemsize
+        self.nbytes = math.prod(self.shape) * self.dtype.itemsize
+        check_length(source.name, source.size, offset + self.nbytes)
 
-    def __getitem__(self, key: tuple[slice, slice, slice]) -> np.ndarray:
-        planes, lines, places = (range(size)[part] for size, part in zip(self.shape, key, strict=True))
-        out = np.empty((len(planes), len(lines), len(places)), self.dtype)
-        item, width = self.dtype.itemsize, self.shape[2]
-        span = places[-1] + 1 - places[0]
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.frombuffer(self._source.get(self._offset, self.nbytes), self.dtype).reshape(self.shape)
+
+    def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
+        lines, places = (range(size)[part] for size, part in zip(self.shape[-2:], key[-2:], strict=True))
+        planes = np.arange(math.prod(self.shape[:-2])).reshape(self.shape[:-2])[key[:-2]]
+        out = np.empty((*planes.shape, len(lines), len(places)), self.dtype)
+        item, (height, width), span = self.dtype.itemsize, self.shape[-2:], places[-1] + 1 - places[0]
         # One call for many lines, unless the gaps between them cost more than a call each.
         stride = lines.step * width
-        count = max(1, PIECE_BYTES // (stride * item)) if (stride - span) * item <= 8192 else 1
-        count = min(count, len(lines))
+        count = min(len(lines), max(1, PIECE_BYTES // (stride * item))) if (stride - span) * item <= 8192 else 1
         buffer = np.empty((count, stride if count > 1 else span), self.dtype)
-        raw = buffer.reshape(-1).view(np.uint8).data
-        wanted = buffer[:, : span : places.step]
-        for i, plane in enumerate(planes):
+        raw, wanted = buffer.reshape(-1).view(np.uint8).data, buffer[:, : span : places.step]
+        for plane, target in zip(np.ravel(planes).tolist(), out.reshape(-1, *out.shape[-2:]), strict=True):
             for j in range(0, len(lines), count):
-                taken = min(count, len(lines) - j)
-                start = (plane * self.shape[1] + lines[j]) * width + places[0]
+                taken, start = min(count, len(lines) - j), (plane * height + lines[j]) * width + places[0]
                 self._source.into(self._offset + start * item, raw[: ((taken - 1) * stride + span) * item])
-                out[i, j : j + taken] = wanted[:taken]
+                target[j : j + taken] = wanted[:taken]
         return out
 
 

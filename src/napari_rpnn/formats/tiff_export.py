@@ -128,12 +128,7 @@ def write_stack(path: Path, raster: Raster, encoded: Encoded) -> Generator[float
     if raster.wavelengths is not None:
         metadata["Labels"] = [band_label(wavelength) for wavelength in raster.wavelengths]
     if encoded.dtype.kind == "u":  # ImageJ uses its calibration for the sign of signed values.
-        metadata |= {
-            "cf": 0,
-            "c0": encoded.coding.offset,
-            "c1": encoded.coding.scale,
-            "vunit": "value",
-        }
+        metadata |= {"cf": 0, "c0": encoded.coding.offset, "c1": encoded.coding.scale, "vunit": "value"}
     place = tifffile.imwrite(
         path,
         shape=(1, bands, 1, rows, cols, 1),

@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from napari_rpnn.errors import Doubt, InputError
+from napari_rpnn.scene.raster import Raster
 
 #: A unit of wavelength, as it follows a number.
 UNIT = r"(?i:nanomet(?:er|re)s?|micromet(?:er|re)s?|microns?|nm|[uµμ]m)\b"
@@ -58,27 +59,22 @@ class BandMetadata:
     notes: tuple[str, ...] = ()  #: On the wavelengths.
     flag_notes: tuple[str, ...] = ()  #: On the bad-band flags.
 
-    def fields(self, *notes: str) -> dict[str, Any]:
-        """Return these as arguments of a `Raster`, with further notes."""
-        notes = self.notes + self.flag_notes + notes
-        return {"wavelengths": self.wavelengths, "fwhm": self.fwhm, "bad": self.bad, "notes": notes}
-
     def otherwise(self, other: "BandMetadata") -> "BandMetadata":
         """Take whatever is unknown from a second source."""
-        wavelengths, fwhm, bad = (
-            theirs if ours is None else ours
-            for ours, theirs in (
-                (self.wavelengths, other.wavelengths),
-                (self.fwhm, other.fwhm),
-                (self.bad, other.bad),
-            )
-        )
+        wavelengths = other.wavelengths if self.wavelengths is None else self.wavelengths
+        fwhm, bad = other.fwhm if self.fwhm is None else self.fwhm, other.bad if self.bad is None else self.bad
         # A note on a faulty list is dropped where the other source supplies that list.
         source = self if self.wavelengths is not None else other
         notes = source.notes if wavelengths is not None else self.notes or other.notes
-        return BandMetadata(
-            wavelengths, fwhm, bad, notes, () if bad is not None else self.flag_notes or other.flag_notes
-        )
+        flag_notes = () if bad is not None else self.flag_notes or other.flag_notes
+        return BandMetadata(wavelengths, fwhm, bad, notes, flag_notes)
+
+
+def with_bands(raster: Raster, bands: BandMetadata) -> Raster:
+    """Give a raster the band metadata that it lacks, with the notes on it."""
+    known = BandMetadata(raster.wavelengths, raster.fwhm, raster.bad).otherwise(bands)
+    notes = known.notes + known.flag_notes + raster.notes
+    return replace(raster, wavelengths=known.wavelengths, fwhm=known.fwhm, bad=known.bad, notes=notes)
 
 
 def parse_bands(

@@ -1,0 +1,155 @@
+"""Telling which variables of a file are the cube, the sharp image and the truth: by name, or else by shape."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from napari_rpnn.errors import Doubt, InputError
+from napari_rpnn.formats.variables import Variable
+from napari_rpnn.scene.axes import size_mismatch
+
+# Each role's names in lower case without underscores, the likeliest first.
+_CUBES = (
+    "reflectance", "reflectancedata", "surfacereflectance", "rfl", "rhos", "radiance", "toaradiance",
+    "imslr", "ihslr", "hsim", "lrhs", "lrhsi", "hslr", "mslr", "ihs", "hs", "hsi", "ms", "ims", "cube", "data",
+)  # fmt: skip
+_PANS = ("ipan", "pcim", "pan", "panim", "panchromatic")
+_SHARP = (*_PANS, "hrmsi", "hrms", "msi", "rgb", "sharp")
+_TRUTHS = ("igt", "gt", "iref", "ref", "reference", "truth", "groundtruth", "hrhs", "hrhsi")
+_COORDINATES = r"lat(itude)?|lon(gitude)?|glt_.|.*_(bnds|bounds)"
+#: What tells one band's variable from another's: a colour, in order of wavelength, or else the last number.
+_COLOURS = ("coastal", "blue", "green", "yellow", "red", "rededge", "nir", "swir")
+_BAND = re.compile(rf"(?<![a-z])({'|'.join(_COLOURS)})_?(\d*)$|(\d+(?:\.\d+)?)(a?)(?=\D*$)")
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """One variable, or one variable for each band, such as Rrs_443 and Rrs_490 or red and nir."""
+
+    parts: Sequence[Variable]
+
+    @property
+    def key(self) -> str:
+        """Its name in lower case, without underscores and without what tells its bands apart."""
+        return (_BAND.sub("", self.parts[0].key) if len(self.parts) > 1 else self.parts[0].key).replace("_", "")
+
+    @property
+    def title(self) -> str:
+        return self.parts[0].path + " and the like" * (len(self.parts) > 1)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Three axes, of which the first or the last holds the bands."""
+        own = self.parts[0].shape
+        return (1, *own)[-3:] if len(self.parts) == 1 else (len(self.parts), *own[-2:])
+
+    @property
+    def flat(self) -> bool:
+        return 1 in self.shape[::2]
+
+    def differs_in_size(self, other: "Image") -> bool:
+        return not {self.shape[1:], self.shape[:2]} & {other.shape[1:], other.shape[:2]}
+
+    def is_coarser(self, sharp: "Image") -> bool:
+        """Check whether it has the proportions of a sharp image, and far fewer pixels."""
+        fine = sharp.shape[1:] if sharp.shape[0] < sharp.shape[2] else sharp.shape[:2]
+        sizes = [self.shape[1:]] if self.shape[0] == 1 else [self.shape[1:], self.shape[:2]]
+        fitting = (size for size in sizes if size_mismatch(size, fine) < math.inf)
+        return fine not in sizes and any(max(fine) > 1.5 * max(size) for size in fitting)
+
+
+def find_roles(
+    name: str, variables: list[Variable], wanted: str | None, notes: list[str]
+) -> tuple[Image, Image | None, Image | None]:
+    """Return the cube, or the lone image, and any sharp image and truth. `wanted` names the cube."""
+    images = _images(variables)
+    if not images:
+        raise InputError(f"{name} holds no image: none of its variables is a cube or a PAN.")
+    # The interpolated cube has the truth's shape too, so only a name can tell the truth.
+    pan, truth = _sharp_image(name, images), _named(images, _TRUTHS)
+    cube = _cube(name, images, pan) if wanted is None else _wanted(name, images, wanted.strip("/").lower())
+    pan, truth = (None if other and cube.parts[0] in other.parts else other for other in (pan, truth))
+    # Flags and angles are no rivals of an image that has a variable for each band.
+    rivals = [image for image in images if image not in (cube, pan, truth) and not (image.flat and cube.parts[1:])]
+    named = wanted is not None or cube.key in (*_CUBES, *_PANS)
+    if pan and not (named and pan.key in _SHARP):
+        note = f"In {name}, {cube.title} is taken as the cube and {pan.title} as the PAN."
+        notes.append(Doubt(note) if rivals else note)
+    elif (rivals or truth) and not named:
+        notes.append(Doubt(f"In {name}, {cube.title} is taken as the image."))
+    return cube, pan, truth
+
+
+def band_number(variable: Variable) -> tuple[int, float, str]:
+    """Return the place of a band's variable among its kind: that of its colour or -1, its number, and any letter."""
+    colour, of_colour, number, letter = match.groups("") if (match := _BAND.search(variable.key)) else [""] * 4
+    return _COLOURS.index(colour) if colour else -1, float(of_colour or number or 0), letter
+
+
+def _images(variables: list[Variable]) -> list[Image]:
+    """List the images. A small matrix, which may be a kernel or a table, needs a usual name or named axes."""
+    kinds: dict[object, list[Variable]] = {}
+    for variable in variables:
+        shape, named = variable.shape, variable.key.replace("_", "") in _CUBES + _PANS
+        if variable.array.dtype.kind not in "biuf" or not 2 <= len(shape) <= 4 or not variable.size:
+            continue
+        least = 6 if len(shape) == 2 and not any(variable.dims) else 2
+        if (named or sorted(shape[-3:])[-2] >= least <= shape[-2]) and not re.fullmatch(_COORDINATES, variable.key):
+            one_band = len(shape) == 2 or (len(shape) == 3 and (shape[0] == 1 or variable.dims[:1] == ("time",)))
+            kind = (variable.path.rpartition("/")[0], _BAND.sub("#", variable.key), shape)
+            kinds.setdefault(kind if one_band else variable, []).append(variable)
+    return [Image(sorted(parts, key=band_number)) for parts in kinds.values()]
+
+
+def _sharp_image(name: str, images: list[Image]) -> Image | None:
+    if len(images) > 1 and (pan := _named(images, _PANS)):
+        return pan
+    known = _named(images, _CUBES)
+    # An RGB image of the cube's own size is a preview.
+    larger = [i for i in images if known and i.differs_in_size(known) and max(i.shape) > known.shape[1]]
+    if sharp := _named(larger, _SHARP):
+        return sharp
+    cubes = [known] if known else [image for image in images if not image.flat]
+    unnamed = [image for image in images if image.flat and not any(image.parts[0].dims)]
+    fitting = [image for image in unnamed if any(cube.is_coarser(image) for cube in cubes)]
+    # Bands of one kind come in two sizes, as Sentinel-2's do.
+    bands = [image for image in images if image.parts[1:]]
+    fitting += [fine for fine in bands if any(cube.key == fine.key and cube.is_coarser(fine) for cube in bands)]
+    return _largest(name, fitting, "the PAN") if fitting else None
+
+
+def _cube(name: str, images: list[Image], pan: Image | None) -> Image:
+    others = [image for image in images if image is not pan]
+    cubes = [image for image in others if not image.flat or image.key in _CUBES]
+    if pan:  # Only a result is saved with a PAN of its own size.
+        coarse = [image for image in cubes or others if image.is_coarser(pan)]
+        cubes = coarse or [image for image in cubes if image.differs_in_size(pan)] or cubes or [pan]
+    return _named(cubes, _CUBES) or _largest(name, cubes or others, "the image")
+
+
+def _wanted(name: str, images: list[Image], wanted: str) -> Image:
+    for image in images:
+        if parts := [part for part in image.parts if wanted in (part.path.lower(), part.key)]:
+            return Image(parts[:1])
+    if found := _named(images, [wanted.replace("_", "")]):
+        return found
+    raise InputError(f"{name} has no image called {wanted!r}: it has {', '.join(i.title for i in images[:8])}.")
+
+
+def _named(images: list[Image], names: Sequence[str]) -> Image | None:
+    return next((image for name in names for image in images if image.key == name), None)
+
+
+def _largest(name: str, images: list[Image], role: str) -> Image:
+    """Return the largest image. Cubes of one size are refused, and so are any two in a MATLAB workspace."""
+    first, *others = sorted(images, key=lambda image: -math.prod(image.shape))
+    tied = [image for image in others if math.prod(image.shape) == math.prod(first.shape)]
+    if first.parts[0].matlab:
+        rivals, way = tied if first.flat else others, "use I_MS_LR and I_PAN"
+    else:  # NetCDF has many layers of one size, and a doubt names the one that is taken.
+        rivals, way = [] if first.flat or first.parts[1:] else tied, "choose one by its name"
+    if rivals:
+        titles = ", ".join(image.title for image in (first, *rivals[:7]))
+        raise InputError(f"{name} has several variables that may be {role} ({titles}): {way}.")
+    return first
