@@ -185,3 +185,72 @@ def test_a_sharp_image_of_several_bands_in_the_cubes_file(tmp_path, name, suffix
     assert_values(product.cube, CUBE)
     assert_values(product.pan, rgb)
     assert name == "I_PAN" or read("preview", CUBE[:3]).pan is None
+
+
+@pytest.mark.parametrize(
+    ("names", "centres"),
+    [
+        ("Rrs_443 Rrs_560 Rrs_1020", [443, 560, 1020]),
+        ("rho_442.5nm rho_560nm rho_1020nm", [442.5, 560, 1020]),
+        ("B8 B8A B11", None),
+        ("B8_20m B8A_20m B11_20m", None),
+        ("Oa08_radiance Oa09_radiance Oa10_radiance", None),
+        ("blue red nir08", None),
+    ],
+)
+@pytest.mark.parametrize("dates", [0, 1, 2])
+def test_a_variable_for_each_band(tmp_path, names, centres, dates):
+    with netcdf_file(tmp_path / "a.nc", "w") as file:
+        for dim, size in (("time", dates or 1), ("y", 14), ("x", 22)):
+            file.createDimension(dim, size)
+        for name in ("l2_flags", "lat", "sza"):
+            file.createVariable(name, "f", ["y", "x"])[:] = 1
+        for at, name in reversed(list(enumerate(names.split()))):
+            variable = file.createVariable(name, "f", ["time", "y", "x"][not dates :])
+            variable[:], variable.scale_factor = CUBE[at] / 2**at, 2**at
+            if dates == 2:
+                variable[0] = 0
+    cube = formats.read(tmp_path / "a.nc", image=dates or None).cube
+    assert_values(cube, CUBE[:3])
+    assert (cube.wavelengths if centres is None else cube.wavelengths.tolist(), cube.notes) == (centres, ())
+
+
+def test_one_kind_of_bands_is_chosen_among_several(tmp_path):
+    kinds = {"rhos": CUBE, "rhot": CUBE + 1}
+    bands = {f"{kind}_{round(w)}": cube[i] for kind, cube in kinds.items() for i, w in enumerate(WAVELENGTHS)}
+    with h5py.File(path := hdf5(tmp_path / "a.nc", quicklook=LAST[..., :3], **bands), "r+") as file:
+        for name, centre in zip(bands, WAVELENGTHS * 2, strict=True):
+            file[name].attrs["wavelength"] = centre
+    assert_values(formats.read(path).cube, CUBE)
+    assert_values(formats.read(path, image="rhot").cube, CUBE + 1)
+    assert_values(formats.read(path, image="rhot_550").cube, CUBE[1] + 1)
+    assert formats.read(path).cube.wavelengths.tolist() == WAVELENGTHS
+
+
+def test_bands_of_two_sizes_are_a_pair(tmp_path):
+    product = formats.read(hdf5(tmp_path / "a.nc", B2=PAN, B3=PAN + 1, B5=CUBE[0], B11=CUBE[1]))
+    assert_values(product.cube, CUBE[:2])
+    assert_values(product.pan, np.stack([PAN, PAN + 1]))
+
+
+def test_many_images_whose_pan_has_no_axis_of_bands(tmp_path):
+    ms, pan = builders.pattern((20, 4, 3, 2)), builders.pattern((20, 12, 8))
+    assert_values(formats.read(hdf5(tmp_path / "a.h5", ms=ms, pan=pan), image=7).pan, pan[6])
+
+
+def test_cdf_5_is_refused_with_the_way_out(tmp_path):
+    (tmp_path / "a.nc").write_bytes(b"CDF\5" + bytes(44))
+    assert_refused(tmp_path / "a.nc", "CDF-5.*nccopy")
+
+
+@pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
+def test_npz(tmp_path, save):
+    save(path := tmp_path / "a.npz", LAST, PAN, wavelengths=WAVELENGTHS, about=np.array([{}]), sensor="PRISMA", ratio=6)
+    product = formats.read(path)
+    assert_values(product.cube, CUBE)
+    assert_values(product.pan, PAN)
+    assert (product.cube.wavelengths.tolist(), product.cube.files) == (WAVELENGTHS, (path,))
+    save(path, one=CUBE, other=np.asfortranarray(CUBE + 1))
+    assert_refused(path, "several variables")
+    assert_values(formats.read(path, image="other").cube, CUBE + 1)
+    assert_refused(cut(path, -200), "truncated")

@@ -121,3 +121,17 @@ def test_band_files_named_one_by_one_keep_their_metadata(tmp_path):
 def test_calibrating_a_file_that_has_no_such_scale_is_not_passed_over_in_silence(tmp_path, pair):
     with pytest.warns(ResultWarning, match="hs.tif is not calibrated"):
         pansharpen(*pair.files(tmp_path), method="exp", calibrate=True)
+
+
+@pytest.mark.parametrize(
+    ("scene", "clear", "water_or_snow", "cloud"),
+    [("LC08_L1TP_041027_20150604_20170226_01_T1", 2720, 3744, 2800), ("LC80410272015155LGN00", 20480, 20528, 53248)],
+)
+def test_the_clouds_in_the_bqa_of_older_products(tmp_path, scene, clear, water_or_snow, cloud):
+    flags = np.full(CUBE.shape[1:], clear, np.uint16)
+    flags[0, 0], flags[2], flags[5, 3:6] = 1, water_or_snow, cloud
+    for name, values in (("B2", CUBE[1]), ("B3", CUBE[2]), ("BQA", flags)):
+        builders.geotiff(tmp_path / f"{scene}_{name}.TIF", values)
+    for product in (formats.read(tmp_path), formats.read_several(tmp_path.iterdir())):
+        assert_values(product.cube, CUBE[1:3])
+        assert_values(product.cube.mask, flags == cloud)

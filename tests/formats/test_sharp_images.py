@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
-from PIL import Image
+import rasterio.shutil
+import tifffile
+from PIL import ExifTags, Image, ImageOps
 from rasterio.transform import Affine
 
 from napari_rpnn import formats
@@ -39,10 +41,44 @@ def test_alpha_is_a_mask(tmp_path, name, count):
     assert_values(formats.read(path).cube, np.where(alpha, RGB[:count], np.nan))
 
 
-def test_a_palette_gives_its_colours(tmp_path):
+@pytest.mark.parametrize("name", ["a.png", "a.tif", "a.vrt"])
+def test_a_palette_gives_its_colours(tmp_path, name):
     indexed = Image.fromarray(np.moveaxis(RGB, 0, -1)).quantize(16)
-    indexed.save(tmp_path / "a.png")
-    assert_values(formats.read(tmp_path / "a.png").cube, np.moveaxis(np.array(indexed.convert("RGB")), -1, 0))
+    indexed.save(path := tmp_path / name.replace(".vrt", ".png"))
+    if name == "a.vrt":
+        rasterio.shutil.copy(path, tmp_path / name, "VRT")
+    assert_values(formats.read(tmp_path / name).cube, np.moveaxis(np.array(indexed.convert("RGB")), -1, 0))
+
+
+def test_a_palette_that_only_displays_numbers_is_not_applied(tmp_path):
+    def coloured(name, values):
+        with rasterio.open(builders.geotiff(tmp_path / name, values), "r+") as target:
+            target.write_colormap(1, {index: (255 - index, index, 9) for index in range(256)})
+        return formats.read(tmp_path / name).cube
+
+    assert len(coloured("picture.tif", RGB[0]).data) == 3
+    assert_values(coloured("mask.tif", RGB[0] % 2), RGB[0] % 2)
+    assert_values(coloured("counts.tif", CUBE[0].astype("u2")), CUBE[0])
+    assert_values(coloured("S2A_B02.tif", RGB[0]), RGB[0])
+    lut = np.arange(768).reshape(3, 256).astype("u1") // np.array([[1], [2], [3]], "u1")
+    tifffile.imwrite(tmp_path / "fiji.tif", RGB[0], imagej=True, colormap=lut)
+    assert_values(formats.read(tmp_path / "fiji.tif").cube, RGB[0])
+
+
+@pytest.mark.parametrize("orientation", range(2, 9))
+@pytest.mark.parametrize("name", ["a.jpg", "a.tif"])
+def test_a_photograph_is_turned_upright_unless_a_world_file_places_it(tmp_path, name, orientation):
+    stored = Image.fromarray(np.moveaxis(RGB, 0, -1))
+    stored.getexif()[ExifTags.Base.Orientation] = orientation
+    options = {"quality": 100, "subsampling": 0} if name == "a.jpg" else {}
+    stored.save(tmp_path / name, exif=stored.getexif(), **options)
+    cube = formats.read(tmp_path / name).cube
+    assert_values(cube, np.moveaxis(np.array(ImageOps.exif_transpose(stored)), -1, 0), 4)
+    assert "turned upright" in cube.notes[0]
+    (tmp_path / "a.wld").write_text("30\n0\n0\n-30\n366030\n5807070\n")
+    cube = formats.read(tmp_path / name).cube
+    assert_values(cube, RGB, 4)
+    assert "is not applied" in cube.notes[0]
 
 
 @pytest.mark.parametrize("name", ["a.png", "a.jpg", "a.jp2"])

@@ -1,6 +1,9 @@
 """Any raster of GDAL's opens, and no file runs code, opens a connection or writes outside its temporary folder."""
 
+import bz2
+import gzip
 import io
+import lzma
 import select
 import socket
 import tarfile
@@ -14,7 +17,7 @@ from rasterio.errors import RasterioIOError
 from napari_rpnn import formats
 from napari_rpnn.formats import archives, gdal
 from tests.formats import builders, products
-from tests.formats.checks import CUBE, WAVELENGTHS, assert_grid, assert_refused, assert_values
+from tests.formats.checks import CUBE, PAN, WAVELENGTHS, assert_grid, assert_refused, assert_values, cut
 
 
 @pytest.fixture
@@ -130,3 +133,32 @@ def test_archives_named_as_a_pair_are_not_unpacked_without_end(tmp_path):
         for name in ("a.zip", "a_pan.zip"):
             packed.write(inner, name)
     assert_refused(tmp_path / "both.zip", "unpack it")
+
+
+@pytest.mark.parametrize(("suffix", "module"), [(".gz", gzip), (".bz2", bz2), (".xz", lzma)])
+@pytest.mark.parametrize("header", [None, "a.hdr", "a.img.hdr"])
+def test_one_compressed_file_opens_within_the_limits(tmp_path, monkeypatch, suffix, module, header):
+    build, plain = (builders.envi, tmp_path / "a.img") if header else (builders.geotiff, tmp_path / "a.tif")
+    build(plain, CUBE, WAVELENGTHS, corner=builders.UTM)
+    (path := tmp_path / (plain.name + suffix)).write_bytes(module.compress(plain.read_bytes()))
+    plain.unlink()
+    if header:
+        (tmp_path / "a.hdr").rename(tmp_path / header)
+    cube = formats.read(path).cube
+    assert_values(cube, CUBE)
+    assert_grid(cube)
+    assert (cube.wavelengths.tolist(), cube.files) == (WAVELENGTHS, (path,))
+    with monkeypatch.context() as patch:
+        patch.setattr(archives, "MAX_UNPACKED_BYTES", 1000)
+        assert_refused(path, "unpacks to more than")
+    assert_refused(cut(path, -50), "truncated")
+
+
+def test_a_folder_of_a_compressed_pair(tmp_path):
+    for name, values, pixel in (("hs.tif", CUBE, 30), ("pan.tif", PAN, 5)):
+        plain = builders.geotiff(tmp_path / name, values, pixel=pixel)
+        (tmp_path / f"{name}.gz").write_bytes(gzip.compress(plain.read_bytes()))
+    plain.unlink()
+    product = formats.read(tmp_path)
+    assert_values(product.cube, CUBE)
+    assert_values(product.pan, PAN)

@@ -14,7 +14,7 @@ from napari_rpnn.formats.gdal import parse_crs
 from napari_rpnn.formats.hdf5 import attribute_text
 from napari_rpnn.formats.images import stack_rasters
 from napari_rpnn.formats.pixels import turned
-from napari_rpnn.formats.roles import Image, band_number, find_roles
+from napari_rpnn.formats.roles import StoredImage, find_roles, numbers_in
 from napari_rpnn.formats.units import parse_bands, with_bands
 from napari_rpnn.formats.variables import Variable, find_list, npy_variable
 from napari_rpnn.scene.axes import find_band_axis
@@ -35,7 +35,12 @@ def read_npy(path: Path, pan_shape: _Size) -> Raster:
     variable = npy_variable(path)
     if (dtype := variable.array.dtype).kind not in "biuf" or len(variable.shape) not in (2, 3):
         raise InputError(f"{path.name} must hold real numbers on 2 or 3 axes, not {dtype} of shape {variable.shape}.")
-    return open_variables(path, path.name, Image([variable]), [], pan_shape)
+    return open_variables(path, path.name, StoredImage([variable]), [], pan_shape)
+
+
+def read_npz(folder: Path, image: int | str | None, pan_shape: _Size) -> Product:
+    """Open the arrays that a .npz file was unpacked to."""
+    return read_variables(folder, map(npy_variable, sorted(folder.rglob("*.npy"))), image, pan_shape)
 
 
 def read_variables(path: Path, found: Iterable[Variable], image: int | str | None, pan_shape: _Size) -> Product:
@@ -70,7 +75,7 @@ def read_variables(path: Path, found: Iterable[Variable], image: int | str | Non
 def open_variables(
     path: Path,
     name: str,
-    image: Image,
+    image: StoredImage,
     variables: list[Variable],
     pan_shape: _Size,
     index: int = 0,
@@ -135,7 +140,7 @@ def _centres(variables: list[Variable], parts: Sequence[Variable], count: int) -
         return values, own.text("units") if own else ""
     # A coordinate called band, and the names of the variables, hold either wavelengths or band numbers.
     band = find_list(variables, "bands?", count)
-    values = band.values().astype(float) if band else np.array([band_number(part)[1] for part in parts])
+    values = band.values().astype(float) if band else np.array([max(numbers_in(part), default=0) for part in parts])
     lengths = (values % 1).any() or (values.min() > 300 and values.max() < 15_000 and np.ptp(values) >= count)
     return values if len(values) > 1 and lengths else None, ""
 
@@ -160,5 +165,5 @@ def _grid(variables: list[Variable], image: Variable, axes: str) -> Grid | None:
         terms.append((step, float(stored[0]) - step / 2, axis.key))
     (down, top, _), (right, left, key) = terms
     holders = [*(v for v in variables if v.key in (image.text("grid_mapping").lower(), "spatial_ref", "crs")), image]
-    named = [v.text(k) for v in holders for k in ("crs_wkt", "spatial_ref", "crs") if k in v.attrs]
+    named = [v.text(k) for v in holders for k in ("crs_wkt", "spatial_ref", "wkt", "crs") if k in v.attrs]
     return Grid((right, 0.0, left, 0.0, down, top), parse_crs(*named, "EPSG:4326" if key.startswith("lon") else ""))

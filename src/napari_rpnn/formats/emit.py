@@ -12,7 +12,7 @@ from napari_rpnn.formats.guard import DamagedFileError, reading
 from napari_rpnn.formats.hdf5 import Hdf5File, attribute_text
 from napari_rpnn.formats.header import find_beside
 from napari_rpnn.formats.pixels import guarded_cube
-from napari_rpnn.formats.roles import Image
+from napari_rpnn.formats.roles import StoredImage
 from napari_rpnn.formats.variables import hdf5_variables
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Grid, Raster
@@ -39,7 +39,7 @@ def _on_the_map(path: Path, file: Hdf5File, keys: tuple[str, ...]) -> Raster:
     cubes = [replace(v, dims=("y", "x", "band")) for v in variables if v.path in keys and len(v.shape) == 3]
     if not cubes:
         raise InputError(f"{path.name} is an EMIT file without {' or '.join(keys)}: open the RFL or RAD file.")
-    swath = open_variables(path, path.name, Image(cubes[:1]), variables, None)
+    swath = open_variables(path, path.name, StoredImage(cubes[:1]), variables, None)
     shapes = {getattr(file.find(table), "shape", ()) for table in _TABLES}
     if len(shapes) > 1 or len(shapes.pop()) != 2:
         raise DamagedFileError("its lookup tables are not two images of one size")

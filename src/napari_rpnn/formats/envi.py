@@ -72,7 +72,7 @@ def read_envi(path: Path, header_path: Path, vendor: Sequence[Coding] = ()) -> R
     axes, dtype = _AXES[interleave], np.dtype("<>"[order] + TYPES[kind])
     offset, source = integer("header offset", 0), Bytes.open(path)
     needed = offset + math.prod(shape) * dtype.itemsize
-    if integer("file compression", 0):
+    if integer("file compression", 0) and source.size != needed:  # It may have been unpacked since.
         check_unpacked(name, source.size, needed)
         source = InflatedBytes(source, 0, source.size, needed)
         source.verify_checksum = True

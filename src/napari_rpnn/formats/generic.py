@@ -16,12 +16,16 @@ from napari_rpnn.formats.envi import header_codings, header_grid
 from napari_rpnn.formats.header import Header, find_headers, header_bands, read_header
 from napari_rpnn.formats.offline import open_local
 from napari_rpnn.formats.pages import TiffPages
-from napari_rpnn.formats.pixels import Coding, StoredBands, drop_flagged, guarded_cube
+from napari_rpnn.formats.pixels import Coding, StoredBands, drop_flagged, guarded_cube, turned
 from napari_rpnn.formats.units import BandMetadata, from_labels, parse_bands, with_bands
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Raster
 
 _PICTURE_DRIVERS = ("PNG", "WEBP", "GIF", "BMP")
+#: A mask has clear and masked ground, and nodata.
+_MASK_VALUES = 3
+#: How the pixels are stored under each EXIF orientation but the upright one, as `turned` takes it.
+_ORIENTATIONS = {"2": "yX", "3": "YX", "4": "Yx", "5": "xy", "6": "Xy", "7": "XY", "8": "xY"}
 _TIME_TAGS = ("start_time", "acquisition_time", "ACQUISITIONDATETIME")
 
 
@@ -50,7 +54,7 @@ def read_with_gdal(
         own = [Coding(*terms) for terms in zip(source.scales, source.offsets, source.nodatavals, strict=True)]
         own, calibration = own[:1] * count if stack else own[:count], imagej if stored.dtype.kind == "u" else {}
         raster = _decoded(stored, Coding.combine(_codings(own, calibration, header, name), vendor, name))
-        if source.colorinterp[0] == ColorInterp.palette and source.driver in _PICTURE_DRIVERS:
+        if not (vendor or stack or imagej) and count == 1 and _is_paletted(source, stored):
             raster = replace(raster, data=_colours(source, stored))
         if alpha:
             raster = drop_flagged(raster, lambda _, *window: stored.read(count, *window) == 0)
@@ -69,6 +73,7 @@ def read_with_gdal(
     files = tuple(dict.fromkeys([path, *filter(None, [header_path]), *image.files]))
     acquired = next((tags[key] for key in _TIME_TAGS if key in tags), header.get("acquisition time"))
     raster = replace(raster, files=files, grid=grid, control_points=points, acquired=acquired, notes=tuple(notes))
+    raster = _upright(raster, pages.orientation if pages else tags.get("EXIF_Orientation", ""))
     return with_bands(record.apply_record(ours, raster), bands)
 
 
@@ -130,6 +135,26 @@ def _has_alpha(source: Any, stored: StoredBands) -> bool:
         return True
     sample = stored.read(count - 1, slice(rows // 16, rows, max(1, rows // 8)), slice(0, cols, 1))
     return bool(sample.any() and np.isin(sample[sample != 0], (1, 255, 32767, 65535)).mean() > 0.5)
+
+
+def _is_paletted(source: Any, stored: StoredBands) -> bool:
+    """Check for a picture with a palette. A GIS also gives one to a mask, which has few values, and to measurements."""
+    if source.colorinterp[0] != ColorInterp.palette or stored.dtype != np.uint8 or source.scales[0] != 1:
+        return False
+    _, rows, cols = stored.shape
+    sample = slice(0, rows, max(1, rows // 32)), slice(0, cols, 1)
+    return source.driver in _PICTURE_DRIVERS or len(np.unique(stored.read(0, *sample))) > _MASK_VALUES
+
+
+def _upright(raster: Raster, orientation: str) -> Raster:
+    """Turn a photograph as its EXIF orientation says, unless a world file or the like places its stored pixels."""
+    if orientation not in _ORIENTATIONS:
+        return raster
+    if raster.grid or raster.control_points:
+        note = f"The EXIF orientation of {raster.name} is not applied, since its georeferencing places its pixels."
+        return replace(raster, notes=(*raster.notes, note))
+    note = f"{raster.name} is turned upright, as its EXIF orientation says."
+    return replace(raster, data=turned(raster.data, _ORIENTATIONS[orientation]), notes=(*raster.notes, note))
 
 
 def _colours(source: Any, stored: StoredBands) -> LazyCube:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from napari_rpnn.errors import InputError
 
 # On a damaged file these raise errors of every type, so their errors are recognised by origin.
-_PARSING_LIBRARIES = {"h5py", "rasterio", "scipy", "tarfile", "tifffile", "xml", "zipfile"}
+_PARSING_LIBRARIES = {"bz2", "gzip", "h5py", "lzma", "rasterio", "scipy", "tarfile", "tifffile", "xml", "zipfile"}
 
 
 class DamagedFileError(Exception):

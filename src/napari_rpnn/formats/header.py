@@ -5,14 +5,17 @@ from pathlib import Path
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.atomic import decode_text, read_text
+from napari_rpnn.formats.storage import first_bytes
 from napari_rpnn.formats.units import BandMetadata, from_labels, parse_bands
 
 Header = dict[str, str]
 #: The suffixes of files that share a stem with an ENVI header without being its data.
 NON_DATA_SUFFIXES = (
     ".txt", ".csv", ".json", ".xml", ".sta", ".ovr", ".prj", ".pdf", ".wvl", ".dim", ".zip", ".tar", ".png", ".jpg",
-    ".jpeg", ".jp2", ".vrt", ".npy", ".mat", ".he5", ".h5", ".nc",
+    ".jpeg", ".jp2", ".vrt", ".npy", ".mat", ".he5", ".h5", ".nc", ".npz",
 )  # fmt: skip
+#: The suffixes of files that describe an image.
+SIDECAR_SUFFIXES = (".hdr", ".wvl", ".aux.xml", ".tfw", ".j2w", ".jgw", ".pgw", ".wld", ".prj", ".msk")
 _ALIASES = {"wavelengths": "wavelength", "wavelength unit": "wavelength units", "byteorder": "byte order"}
 
 
@@ -80,9 +83,5 @@ def find_beside(path: Path, *names: str) -> list[Path]:
 
 def find_headers(data: Path) -> list[Path]:
     """List the ENVI headers that may describe a data file, the likeliest first."""
-    found = []
-    for path in find_beside(data, f"{data.name}.hdr", f"{data.stem}.hdr"):
-        with path.open("rb") as file:
-            if is_header(decode_text(file.read(4096))):
-                found.append(path)
-    return found
+    found = find_beside(data, f"{data.name}.hdr", f"{data.stem}.hdr")
+    return [path for path in found if is_header(decode_text(first_bytes(path)))]

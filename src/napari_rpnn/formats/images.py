@@ -9,9 +9,10 @@ import numpy as np
 
 from napari_rpnn.errors import Doubt, InputError
 from napari_rpnn.formats import envi, gdal
+from napari_rpnn.formats.archives import is_compressed_file
 from napari_rpnn.formats.generic import read_with_gdal
 from napari_rpnn.formats.guard import reading
-from napari_rpnn.formats.header import NON_DATA_SUFFIXES, find_beside, find_headers
+from napari_rpnn.formats.header import NON_DATA_SUFFIXES, find_beside, find_headers, read_header
 from napari_rpnn.formats.offline import UnknownFormatError, driver_of
 from napari_rpnn.formats.pixels import Coding
 from napari_rpnn.formats.wavelengths import read_wavelengths
@@ -22,13 +23,15 @@ from napari_rpnn.scene.raster import Raster, check_size
 _MAX_OPEN_FILES = 32
 _EXPECTED = {
     ".he5": "HDF5", ".h5": "HDF5", ".nc": "NetCDF", ".zip": "zip", ".mat": "MATLAB 5 or 7.3", ".jp2": "JPEG 2000",
-    ".png": "PNG", ".jpg": "JPEG", ".npy": "NumPy", ".vrt": "VRT",
+    ".png": "PNG", ".jpg": "JPEG", ".npy": "NumPy", ".npz": "NumPy", ".vrt": "VRT",
 }  # fmt: skip
 
 
 def is_envi(path: Path) -> bool:
     """Check for raw pixels with a header. They can start with any bytes, so the header takes precedence."""
-    return path.suffix.lower() not in (".tif", ".tiff", *NON_DATA_SUFFIXES) and bool(find_headers(path))
+    headers = [] if path.suffix.lower() in (".tif", ".tiff", *NON_DATA_SUFFIXES) else find_headers(path)
+    # A header without that field describes what the file unpacks to.
+    return bool(headers) and (not is_compressed_file(path) or read_header(headers[0]).get("file compression") == "1")
 
 
 def open_image(path: Path, vendor: Sequence[Coding] = (), pan_shape: Sequence[int] | None = None) -> Raster:

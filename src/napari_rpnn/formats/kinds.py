@@ -5,10 +5,11 @@ from pathlib import Path
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats import enmap, hyperion, landsat, sentinel2, snap
-from napari_rpnn.formats.archives import TAR_SUFFIXES, is_archive
+from napari_rpnn.formats.archives import TAR_SUFFIXES, is_archive, is_compressed_file
 from napari_rpnn.formats.hdf5 import HDF5_MAGIC
 from napari_rpnn.formats.images import is_envi
 from napari_rpnn.formats.several import are_one_scene
+from napari_rpnn.formats.storage import first_bytes
 from napari_rpnn.scene.raster import Product
 
 #: For each kind of product: the test of a path, and the reader, which is also told whether to calibrate.
@@ -20,9 +21,14 @@ VENDORS: dict[str, tuple[Callable[[Path], bool], Callable[[Path, bool], Product]
     "landsat": (landsat.is_landsat, landsat.read_landsat),
     "snap": (snap.is_snap, lambda path, _: snap.read_snap(path)),
 }
-_SIGNATURES = {HDF5_MAGIC: "hdf5", b"MATLAB": "mat", b"\x93NUMPY": "npy", b"CDF\1": "netcdf3", b"CDF\2": "netcdf3"}
+_SIGNATURES = {
+    HDF5_MAGIC: "hdf5",
+    b"MATLAB": "mat",
+    b"\x93NUMPY": "npy",
+    **{b"CDF%c" % n: "netcdf3" for n in (1, 2, 5)},
+}
 _PRODUCT_SUFFIXES = (".he5", ".zip", ".dim", ".nc", ".h5", ".mat", *TAR_SUFFIXES)
-_IMAGE_SUFFIXES = (".tif", ".tiff", ".jp2", ".hdr", ".vrt", ".npy", ".img", ".ntf")
+_IMAGE_SUFFIXES = (".tif", ".tiff", ".jp2", ".hdr", ".vrt", ".npy", ".img", ".ntf", ".tif.gz", ".tiff.gz")
 
 
 def kind_of(path: Path) -> str:
@@ -34,8 +40,7 @@ def kind_of(path: Path) -> str:
     suffix = path.suffix.lower()
     if suffix == ".hdr" or is_envi(path):
         return "envi"
-    with path.open("rb") as file:
-        start = file.read(128)
+    start = first_bytes(path)[:128]
     if suffix == ".mat" and (start[126:] in (b"IM", b"MI") or start.startswith(HDF5_MAGIC)):
         return "mat"
     kind = next((kind for signature, kind in _SIGNATURES.items() if start.startswith(signature)), None)
@@ -47,7 +52,7 @@ def list_images(folder: Path) -> list[Path]:
     files = [file for file in sorted(folder.iterdir()) if not file.name.startswith(".") and file.is_file()]
     files = [file for file in files if file.name.lower().endswith(_PRODUCT_SUFFIXES + _IMAGE_SUFFIXES)]
     tiffs = {name for file in files if file.suffix.lower().startswith(".tif") for name in (file.name, file.stem)}
-    files = [file for file in files if file.suffix.lower() != ".hdr" or file.stem not in tiffs]
+    files = [file for file in files if file.suffix.lower() not in (".hdr", ".gz") or file.stem not in tiffs]
     described = {file.stem.lower() for file in files if file.suffix.lower() == ".hdr"}
     return [
         file
@@ -69,12 +74,14 @@ def find_inside(folder: Path, packed: bool = False, depth: int = 6) -> list[Path
         below = [e for parent in level for e in sorted(parent.iterdir()) if e.is_dir() and e.suffix != ".data"]
         level = [entry for entry in below if kind_of(entry) == "folder"]
         found += [entry for entry in below if entry not in level]
-    found = [entry for entry in found if entry.suffix.lower() not in _IMAGE_SUFFIXES] or found
+    found = [entry for entry in found if not entry.name.lower().endswith(_IMAGE_SUFFIXES)] or found
     if not found:
         raise InputError(
             f"{folder.name} holds no image, and no PRISMA, EnMAP, Sentinel-2, Landsat or Hyperion product."
         )
-    if len(found) > 1 and (not are_one_scene(found) or any(entry.is_dir() or is_archive(entry) for entry in found)):
+    # Several files are each opened afresh, so inside an archive they would escape the limit on its depth.
+    products = (entry.is_dir() or (is_archive(entry) and (packed or not is_compressed_file(entry))) for entry in found)
+    if len(found) > 1 and (not are_one_scene(found) or any(products)):
         names = ", ".join(entry.name for entry in found[:3]) + ", ..." * (len(found) > 3)
         way = "unpack it, and name those that you want" if packed else "name those that you want"
         raise InputError(f"{folder.name} holds {len(found)} images ({names}) that are not one known product: {way}.")

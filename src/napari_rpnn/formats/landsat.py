@@ -133,7 +133,13 @@ def _with_quality(cube: Raster, scene: str, numbers: list[int]) -> Raster:
             return replace(cube, notes=(*cube.notes, note))
         # The PAN is taken at the same time and shows the same shadows, so only clouds are masked.
         return replace(cube, mask=open_mask([(layer, partial(np.bitwise_and, _CLOUD))]))
-    return cube
+    layers = find_beside(cube.files[0], f"{scene}_BQA.TIF".lstrip("_"))
+    return replace(cube, mask=open_mask([(layer, _is_cloud_in_bqa) for layer in layers]))
+
+
+def _is_cloud_in_bqa(flags: np.ndarray) -> np.ndarray:
+    """Test bit 4 of Collection 1. Before it, that bit meant water, and bits 14 and 15 the confidence of cloud."""
+    return np.where(flags >> 14, flags >> 14 == 3, flags >> 4 & 1)
 
 
 def _bits(flags: np.ndarray) -> np.ndarray:

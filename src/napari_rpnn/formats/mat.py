@@ -17,7 +17,7 @@ from napari_rpnn.formats.arrays import read_variables
 from napari_rpnn.formats.guard import DamagedFileError, check_length
 from napari_rpnn.formats.hdf5 import HDF5_MAGIC, Hdf5File
 from napari_rpnn.formats.roles import find_roles
-from napari_rpnn.formats.storage import Bytes, InflatedBytes, RawArray, check_unpacked
+from napari_rpnn.formats.storage import Bytes, InflatedBytes, RawArray, check_unpacked, first_bytes
 from napari_rpnn.formats.variables import Variable, hdf5_variables
 from napari_rpnn.scene.raster import Product
 
@@ -33,9 +33,8 @@ _DEPTH = 3
 
 def read_mat(path: Path, pan_shape: Sequence[int] | None) -> Product:
     """Open the cube, and any PAN and truth. `pan_shape` is a separate PAN's (rows, cols)."""
-    name, source = path.name, Bytes.open(path)
-    hdf5 = any(source.size >= at + 8 and source.get(at, 8) == HDF5_MAGIC for at in (0, 512))
-    found = list(_version73(Hdf5File(path)) if hdf5 else _version5(source))
+    name, hdf5 = path.name, any(first_bytes(path).startswith(HDF5_MAGIC, at) for at in (0, 512))
+    found = list(_version73(Hdf5File(path)) if hdf5 else _version5(Bytes.open(path)))
     texts = (v.values() for v in found if v.key == record.RECORD_NAME and v.text("matlab_class") == "char")
     ours = record.parse_record(next((text.astype("u1").tobytes().decode("latin-1") for text in texts), None), name)
     numeric = [v for v in found if v.text("matlab_class") in _CLASSES and len(v.shape) <= 3]

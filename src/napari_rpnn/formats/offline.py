@@ -12,6 +12,7 @@ from napari_rpnn.errors import InputError
 from napari_rpnn.formats import gdal
 from napari_rpnn.formats.guard import DamagedFileError
 from napari_rpnn.formats.header import find_beside
+from napari_rpnn.formats.storage import first_bytes
 
 _SIGNATURES = {
     "GTiff": rb"II[*+]\0|MM\0[*+]",
@@ -34,10 +35,7 @@ class UnknownFormatError(InputError):
 
 def driver_of(path: Path) -> str | None:
     """Return the driver that a file's first bytes call for, among the common ones, or None."""
-    if path.is_dir():
-        return None
-    with path.open("rb") as file:
-        start = file.read(1024)
+    start = b"" if path.is_dir() else first_bytes(path)[:1024]
     return next((driver for driver, mark in _SIGNATURES.items() if re.match(mark, start, re.DOTALL)), None)
 
 

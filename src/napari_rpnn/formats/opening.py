@@ -8,7 +8,7 @@ from pathlib import Path
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats import archives, emit, hyperion, landsat, mat, prisma, sentinel2
-from napari_rpnn.formats.arrays import read_npy, read_variables
+from napari_rpnn.formats.arrays import read_npy, read_npz, read_variables
 from napari_rpnn.formats.generic import is_remote_sensing
 from napari_rpnn.formats.guard import reading
 from napari_rpnn.formats.hdf5 import Hdf5File
@@ -49,7 +49,7 @@ def read(
         path: The file or folder.
         pan_shape: The (rows, cols) of the PAN that goes with it, if known. It settles whether the bands
             come first or last in an array that does not say.
-        image: In a NetCDF or HDF5 file of several images, the number of one, counted from 1, or its variable's name.
+        image: In a NetCDF, HDF5 or .npz file of several images, the number of one, from 1, or its variable's name.
         calibrate: Whether to scale Landsat's counts to reflectance, and Hyperion's to radiance.
 
     Raises:
@@ -111,11 +111,14 @@ def _read_kind(path: Path, kind: str, options: _Options) -> Product:
                 return read_several([first, *others], image=options.image, calibrate=options.calibrate)
             with reading(first.name):
                 return _read(first, options)
+        case "archive" if path.suffix.lower() == ".npz":
+            return archives.read_archive(path, lambda folder: read_npz(folder, options.image, pan_shape))
         case "archive":
             if not options.archives_left:
                 raise InputError(f"{name} lies inside two other archives: unpack them first.")
             inner = replace(options, archives_left=options.archives_left - 1)
-            return archives.read_archive(path, lambda folder: _read(folder, inner))
+            inside = path.stem if archives.is_compressed_file(path) else ""
+            return archives.read_archive(path, lambda folder: _read(folder / inside, inner))
         case "npy":
             return Product(read_npy(path, pan_shape))
         case "netcdf3":
@@ -144,9 +147,8 @@ def claims(path: _PathLike) -> bool:
             case "envi":  # Radiance pictures and Analyze volumes have headers with this suffix too.
                 return path.suffix.lower() != ".hdr" or path in find_headers(path.with_suffix(""))
             case "archive":
-                return bool(_DOWNLOAD.fullmatch(path.name)) or any(
-                    map(_PACKED_PRODUCT.search, archives.member_names(path))
-                )
+                names = archives.member_names(path)
+                return bool(_DOWNLOAD.fullmatch(path.name)) or any(map(_PACKED_PRODUCT.search, names))
             case "hdf5" if path.suffix.lower() not in (".nc", ".he5"):
                 product = read(path)
                 return bool(product.pan or product.cube.grid or product.cube.wavelengths is not None)

@@ -30,6 +30,7 @@ class TiffPages:
     Attributes:
         shape: (page, sample, row, col).
         imagej: ImageJ's description.
+        orientation: The number in the tag of that name.
     """
 
     def __init__(self, path: Path) -> None:
@@ -39,6 +40,7 @@ class TiffPages:
             pages = _full_size_pages(every, name)
             first, count = pages[0], len(pages)
             _check_gdal_metadata(first, name)
+            self.orientation = str(first.tags.valueof("Orientation", 1))
         declared, self._axes = _declared(first, self.imagej)
         self._starts = [page.dataoffsets[0] for page in pages] if all(page.is_final for page in pages) else []
         if self._starts and count == 1 and (self.imagej or '"truncated": true' in first.description):

@@ -18,13 +18,13 @@ _PANS = ("ipan", "pcim", "pan", "panim", "panchromatic")
 _SHARP = (*_PANS, "hrmsi", "hrms", "msi", "rgb", "sharp")
 _TRUTHS = ("igt", "gt", "iref", "ref", "reference", "truth", "groundtruth", "hrhs", "hrhsi")
 _COORDINATES = r"lat(itude)?|lon(gitude)?|glt_.|.*_(bnds|bounds)"
-#: What tells one band's variable from another's: a colour, in order of wavelength, or else the last number.
 _COLOURS = ("coastal", "blue", "green", "yellow", "red", "rededge", "nir", "swir")
-_BAND = re.compile(rf"(?<![a-z])({'|'.join(_COLOURS)})_?(\d*)$|(\d+(?:\.\d+)?)(a?)(?=\D*$)")
+#: What tells one band's variable from another's: a colour, or numbers such as 443 and 8A.
+_BAND = re.compile(rf"(?<![a-z])({'|'.join(_COLOURS)})_?(\d*)$|(\d+(?:\.\d+)?)a?")
 
 
 @dataclass(frozen=True, eq=False)
-class Image:
+class StoredImage:
     """One variable, or one variable for each band, such as Rrs_443 and Rrs_490 or red and nir."""
 
     parts: Sequence[Variable]
@@ -48,10 +48,10 @@ class Image:
     def flat(self) -> bool:
         return 1 in self.shape[::2]
 
-    def differs_in_size(self, other: "Image") -> bool:
+    def differs_in_size(self, other: "StoredImage") -> bool:
         return not {self.shape[1:], self.shape[:2]} & {other.shape[1:], other.shape[:2]}
 
-    def is_coarser(self, sharp: "Image") -> bool:
+    def is_coarser(self, sharp: "StoredImage") -> bool:
         """Check whether it has the proportions of a sharp image, and far fewer pixels."""
         fine = sharp.shape[1:] if sharp.shape[0] < sharp.shape[2] else sharp.shape[:2]
         sizes = [self.shape[1:]] if self.shape[0] == 1 else [self.shape[1:], self.shape[:2]]
@@ -61,7 +61,7 @@ class Image:
 
 def find_roles(
     name: str, variables: list[Variable], wanted: str | None, notes: list[str]
-) -> tuple[Image, Image | None, Image | None]:
+) -> tuple[StoredImage, StoredImage | None, StoredImage | None]:
     """Return the cube, or the lone image, and any sharp image and truth. `wanted` names the cube."""
     images = _images(variables)
     if not images:
@@ -71,7 +71,8 @@ def find_roles(
     cube = _cube(name, images, pan) if wanted is None else _wanted(name, images, wanted.strip("/").lower())
     pan, truth = (None if other and cube.parts[0] in other.parts else other for other in (pan, truth))
     # Flags and angles are no rivals of an image that has a variable for each band.
-    rivals = [image for image in images if image not in (cube, pan, truth) and not (image.flat and cube.parts[1:])]
+    layered = len(cube.parts) > 1 and any(cube.parts[0].dims)
+    rivals = [image for image in images if image not in (cube, pan, truth) and not (layered and image.flat)]
     named = wanted is not None or cube.key in (*_CUBES, *_PANS)
     if pan and not (named and pan.key in _SHARP):
         note = f"In {name}, {cube.title} is taken as the cube and {pan.title} as the PAN."
@@ -81,13 +82,14 @@ def find_roles(
     return cube, pan, truth
 
 
-def band_number(variable: Variable) -> tuple[int, float, str]:
-    """Return the place of a band's variable among its kind: that of its colour or -1, its number, and any letter."""
-    colour, of_colour, number, letter = match.groups("") if (match := _BAND.search(variable.key)) else [""] * 4
-    return _COLOURS.index(colour) if colour else -1, float(of_colour or number or 0), letter
+def numbers_in(variable: Variable) -> list[float]:
+    """List the numbers in a variable's name. A colour counts as its place in the spectrum."""
+    found = _BAND.findall(variable.key)
+    places = [_COLOURS.index(colour) for colour, _, _ in found if colour]
+    return [*places, *(float(of_colour or number or 0) for _, of_colour, number in found)]
 
 
-def _images(variables: list[Variable]) -> list[Image]:
+def _images(variables: list[Variable]) -> list[StoredImage]:
     """List the images. A small matrix, which may be a kernel or a table, needs a usual name or named axes."""
     kinds: dict[object, list[Variable]] = {}
     for variable in variables:
@@ -95,14 +97,15 @@ def _images(variables: list[Variable]) -> list[Image]:
         if variable.array.dtype.kind not in "biuf" or not 2 <= len(shape) <= 4 or not variable.size:
             continue
         least = 6 if len(shape) == 2 and not any(variable.dims) else 2
-        if (named or sorted(shape[-3:])[-2] >= least <= shape[-2]) and not re.fullmatch(_COORDINATES, variable.key):
+        large = min(shape[-2:]) >= least or min(shape[:2]) >= least
+        if (named or large) and not re.fullmatch(_COORDINATES, variable.key):
             one_band = len(shape) == 2 or (len(shape) == 3 and (shape[0] == 1 or variable.dims[:1] == ("time",)))
             kind = (variable.path.rpartition("/")[0], _BAND.sub("#", variable.key), shape)
             kinds.setdefault(kind if one_band else variable, []).append(variable)
-    return [Image(sorted(parts, key=band_number)) for parts in kinds.values()]
+    return [StoredImage(sorted(parts, key=lambda part: (numbers_in(part), part.key))) for parts in kinds.values()]
 
 
-def _sharp_image(name: str, images: list[Image]) -> Image | None:
+def _sharp_image(name: str, images: list[StoredImage]) -> StoredImage | None:
     if len(images) > 1 and (pan := _named(images, _PANS)):
         return pan
     known = _named(images, _CUBES)
@@ -119,7 +122,7 @@ def _sharp_image(name: str, images: list[Image]) -> Image | None:
     return _largest(name, fitting, "the PAN") if fitting else None
 
 
-def _cube(name: str, images: list[Image], pan: Image | None) -> Image:
+def _cube(name: str, images: list[StoredImage], pan: StoredImage | None) -> StoredImage:
     others = [image for image in images if image is not pan]
     cubes = [image for image in others if not image.flat or image.key in _CUBES]
     if pan:  # Only a result is saved with a PAN of its own size.
@@ -128,20 +131,20 @@ def _cube(name: str, images: list[Image], pan: Image | None) -> Image:
     return _named(cubes, _CUBES) or _largest(name, cubes or others, "the image")
 
 
-def _wanted(name: str, images: list[Image], wanted: str) -> Image:
+def _wanted(name: str, images: list[StoredImage], wanted: str) -> StoredImage:
     for image in images:
         if parts := [part for part in image.parts if wanted in (part.path.lower(), part.key)]:
-            return Image(parts[:1])
+            return StoredImage(parts[:1])
     if found := _named(images, [wanted.replace("_", "")]):
         return found
     raise InputError(f"{name} has no image called {wanted!r}: it has {', '.join(i.title for i in images[:8])}.")
 
 
-def _named(images: list[Image], names: Sequence[str]) -> Image | None:
+def _named(images: list[StoredImage], names: Sequence[str]) -> StoredImage | None:
     return next((image for name in names for image in images if image.key == name), None)
 
 
-def _largest(name: str, images: list[Image], role: str) -> Image:
+def _largest(name: str, images: list[StoredImage], role: str) -> StoredImage:
     """Return the largest image. Cubes of one size are refused, and so are any two in a MATLAB workspace."""
     first, *others = sorted(images, key=lambda image: -math.prod(image.shape))
     tied = [image for image in others if math.prod(image.shape) == math.prod(first.shape)]

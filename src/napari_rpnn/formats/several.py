@@ -18,7 +18,7 @@ _SIDECAR = re.compile(
     r".*(\.(wvl|aux\.xml|tfw|j[2g]w|pgw|wld|prj|ovr|msk|sta|imd|rpb)|_ANG\.txt|_stac\.json)", re.IGNORECASE
 )
 _ANCILLARY = re.compile(
-    r"L[COETM]0\d_.*_(B?QA|ST|[SV][AZ]A|VCID|thumb)[_.].*|ENMAP.*-(QL_|HISTORY).*|T\d\d.*_(SCL|AOT|WVP)_\d0m\..*"
+    r"L[COETM]0?\d.*_(B?QA|ST|[SV][AZ]A|VCID|thumb)[_.].*|ENMAP.*-(QL_|HISTORY).*|T\d\d.*_(SCL|AOT|WVP)_\d0m\..*"
     r"|PRS_.*_(LATLON|ANG|CLD|LC|GLINT|ERR)\.\w+|EMIT_.*_(RFLUNCERT|MASK|OBS)_.*\.nc",
     re.IGNORECASE,
 )

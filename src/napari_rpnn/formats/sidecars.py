@@ -6,11 +6,16 @@ from pathlib import Path
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats import envi, landsat
-from napari_rpnn.formats.header import NON_DATA_SUFFIXES, Header, find_beside, find_headers, read_header
+from napari_rpnn.formats.header import (
+    NON_DATA_SUFFIXES,
+    SIDECAR_SUFFIXES,
+    find_beside,
+    find_headers,
+    read_header,
+)
 
 _TIFF_SUFFIXES = (".tif", ".tiff")
 _HEADERLESS_SUFFIXES = (".mat", ".he5", ".zip", ".txt", ".csv", ".json")
-_SIDECAR_SUFFIXES = (".hdr", ".tfw", ".wld", ".msk")
 
 
 def stale_sidecars(files: Sequence[Path], format: str) -> list[Path]:
@@ -47,7 +52,7 @@ def other_owner(sidecar: Path, data: Path) -> Path | None:
     others = [file for file in _same_stem(sidecar) if not same_file(file, data)]
     if kind == ".tfw":
         return next((file for file in others if file.suffix.lower() in _TIFF_SUFFIXES), None)
-    header: Header = {}
+    header: dict[str, str] = {}
     written_for = None
     with contextlib.suppress(InputError):  # A damaged header, or one of another format, still has an owner.
         header = read_header(sidecar)
@@ -58,7 +63,7 @@ def other_owner(sidecar: Path, data: Path) -> Path | None:
     tiff_may_own = not raw_data_is_known or "tif" in header.get("file type", "").lower()
     for file in others:
         suffix = "" if file.name == sidecar.stem else file.suffix.lower()
-        if suffix in (*NON_DATA_SUFFIXES, *_SIDECAR_SUFFIXES):
+        if suffix in (*NON_DATA_SUFFIXES, *SIDECAR_SUFFIXES):
             continue
         own_headers = [own for own in find_beside(file, f"{file.name}.hdr") if not same_file(own, sidecar)]
         if not own_headers and (tiff_may_own or suffix not in _TIFF_SUFFIXES):

@@ -123,6 +123,12 @@ class RawArray:
         return out
 
 
+def first_bytes(path: Path) -> bytes:
+    """Read as much of a file as tells its format."""
+    with path.open("rb") as file:
+        return file.read(4096)
+
+
 def temporary() -> IO[bytes]:
     """Open an unnamed temporary file, which is removed even if the process is killed."""
     return tempfile.SpooledTemporaryFile(PIECE_BYTES)

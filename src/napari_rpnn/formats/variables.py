@@ -12,10 +12,11 @@ from typing import Any
 import h5py
 import numpy as np
 
+from napari_rpnn.errors import InputError
 from napari_rpnn.formats.guard import DamagedFileError
 from napari_rpnn.formats.hdf5 import Hdf5File, attribute_text
 from napari_rpnn.formats.pixels import Coding, StoredBands
-from napari_rpnn.formats.storage import Bytes, RawArray
+from napari_rpnn.formats.storage import Bytes, RawArray, first_bytes
 
 #: The attributes of a file that hold for each of its variables.
 _INHERITED = r"wavelengths?|fwhm|time_coverage_start|crs"
@@ -115,6 +116,8 @@ def netcdf3_variables(path: Path) -> Iterator[Variable]:
     """Yield the variables of a NetCDF 3 file, which is read whole."""
     from scipy.io import netcdf_file  # Slow to import, and needed only here.
 
+    if first_bytes(path).startswith(b"CDF\5"):  # Neither scipy nor GDAL reads it.
+        raise InputError(f"{path.name} is NetCDF's variant CDF-5, which is not read: convert it with nccopy -k nc4.")
     with netcdf_file(path, mmap=False) as file:
         for key, variable in file.variables.items():
             attrs = _attributes(vars(file), _INHERITED) | _attributes(vars(variable))
