@@ -26,10 +26,11 @@ UNREPEATABLE = re.compile(
 
 
 def hard_pair(sharp_bands=1):
-    """A varying shift, a second detector, and nodata in both images."""
+    """A varying shift, a second detector, changed ground, and nodata in both images."""
     pair = make_pair((24, 28), 3, 4)
     pair.hs = as_flown(pair.truth, pair.wavelengths, 3)
     pair.pan = pair.pan if sharp_bands == 1 else np.sqrt(pair.truth[:sharp_bands])
+    pair.pan[..., 47:60, 52:65] = 2 * pair.pan[..., :13, :13]
     pair.pan[..., :9, :12] = pair.hs[2, 10:12, 5:9] = np.nan
     return pair
 

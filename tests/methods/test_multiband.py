@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 from PIL import Image
+from scipy import ndimage
 
 import napari_rpnn
 from napari_rpnn import InputError, pansharpen
 from tests.formats import builders
 from tests.misaligned import as_flown
-from tests.pairs import make_pair, notices, plain_degrade, psnr
+from tests.pairs import loss_beside, make_pair, notices, plain_degrade, psnr
 
 SAMPLE = napari_rpnn.load_sample().truth
 BANDS = [1, 6, 12, 17, 24, 38, 50]
@@ -119,10 +120,25 @@ def test_a_changed_area_does_not_spoil_the_bands_that_the_sharp_image_explains_b
     hs, sharp, truth = (
         napari_rpnn.read(shared / f"guided/potsdam/{part}.tif").cube for part in ("hs", "sharp", "truth")
     )
-    changed, far = sharp.data[:], np.s_[:, 90:-6, 6:-6]
-    changed[:, 43:82, 21:39] = sharp.data[:, :39, -18:][:, ::-1]
-    usual, other = (psnr(pansharpen(hs, x, alpha=0)[far], truth.data[:][far]) for x in (sharp, changed))
-    assert other > usual - 0.5
+    changed, where = sharp.data[:], np.zeros(sharp.data.shape[1:], bool)
+    changed[:, 43:82, 21:39], where[43:82, 21:39] = sharp.data[:, :39, -18:][:, ::-1], True
+    usual, other = (pansharpen(hs, x, method="inject") for x in (sharp, changed))
+    assert loss_beside(where, other, usual, truth.data[:], margin=0) < 0.5
+
+
+def test_the_outline_of_a_change_is_found_on_the_sharp_pixels():
+    pair = make_pair((40, 100), 3, 8)
+    sharp, where = pair.truth[::2].copy(), np.zeros(pair.pan.shape, bool)
+    sharp += np.random.default_rng(0).normal(0, 0.01 * sharp.std(), sharp.shape)
+    where[41:79, 128:176] = True  # Across two tiles, and through cube pixels on every side.
+    changed = np.where(where, sharp[::-1, ::-1], sharp)
+    usual, other = (pansharpen(pair.hs, x, method="inject") for x in (sharp, changed))
+    exp, beside = pansharpen(pair.hs, sharp, method="exp"), ndimage.binary_dilation(where) & ~where
+    errors = [np.square(own - pair.truth) for own in (other, exp, usual)]
+    assert errors[0][:, where].mean() < errors[1][:, where].mean()
+    assert errors[0][:, beside].mean() < errors[2][:, beside].mean() + 0.1 * errors[1][:, beside].mean()
+    part = pansharpen(pair.hs, changed, method="inject", region=(20, 100, 80, 110))
+    assert np.abs(part - other[:, 20:100, 100:210]).mean() < 1e-3 * other.std()
 
 
 def test_bands_that_repeat_coarser_pixels_are_left_out_unless_chosen():

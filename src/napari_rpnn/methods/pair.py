@@ -13,6 +13,7 @@ from napari_rpnn.backend.threads import for_each
 from napari_rpnn.backend.transfer import combine, download, upload
 from napari_rpnn.events import T
 from napari_rpnn.methods.agreement import predicted_sharp, prediction_of
+from napari_rpnn.methods.changes import Outlines, replace_changed
 from napari_rpnn.methods.cube_band import (
     CubeBand,
     Statistics,
@@ -26,7 +27,6 @@ from napari_rpnn.methods.reconciling import (
     best_mix,
     inpaint_each,
     inpaint_sharp,
-    replace_changed,
 )
 from napari_rpnn.scene.bands import evenly_spaced
 from napari_rpnn.scene.geometry import BandModel, SensorStack
@@ -286,7 +286,10 @@ class Pair:
             self.changed, self.unchanged = float(changed.sum() / mask.sum()), 1 - dilate(changed, 1)
             mask = mask * self.unchanged
             predicted = predicted + inpaint_each(self.sharp_low - predicted, mask * (1 - dilate(changed, 2)) > 0)
-            replace_changed(self.sharp, predicted, changed, self.sensor)
+            outlines = self.sample.remember("outlines", Outlines)
+            for at, sensor in enumerate(self.sensor.parts):
+                own = (..., at, slice(None), slice(None)) if self._stacked else ...
+                replace_changed(self.sharp[own], predicted[own], changed[own], prediction, sensor, outlines)
             self._observe()
         if edge.any():
             residual, good = self.sharp_low - predicted, prediction.good.reshape(-1, *[1] * edge.ndim)

@@ -40,6 +40,7 @@ class Prediction:
         good: Shape (K,): whether a sharp band is explained well.
         axes: Shape (K, K): mixes of the sharp bands that have unit residuals in their fine parts.
         usual: The usual power of those mixes' whole residual, per mix.
+        power: The usual power of their fine parts, per mix.
         misfit: The share of the sharp bands' variation that is left, under the weights.
         glare: Shape (N, h, w): where clouds or the like are, if the rest of the ground matches well without them.
     """
@@ -49,6 +50,7 @@ class Prediction:
     good: Tensor
     axes: Tensor
     usual: Tensor
+    power: Tensor
     misfit: float
     glare: Tensor | None = None
 
@@ -85,9 +87,9 @@ class Prediction:
         variance = ((low - (low * mask).sum((1, 2, 3), keepdim=True) / mask.sum()).square() * mask).sum((1, 2, 3))
         good = 2.2 * masked_quantile(residual.square(), mask) < _POOR * variance / mask.sum()
         usual = 2.2 * masked_quantile(combine(axes, residual).square(), mask) + 1e-12
-        usual += _SLIGHT * masked_quantile(combine(axes, target).square(), mask)
+        power = masked_quantile(combine(axes, target).square(), mask) + 1e-12
         misfit = float((left.square() * weight).sum() / (target.square() * weight).sum().clamp(min=1e-20))
-        return cls(upload(slopes, low.device), level, good, axes, usual, misfit)
+        return cls(upload(slopes, low.device), level, good, axes, usual + _SLIGHT * power, power, misfit)
 
     def of(self, bands: Tensor) -> Tensor:
         """Predict the degraded sharp bands, (K, ..., h, w), from (G, ..., h, w)."""
@@ -132,13 +134,6 @@ def inpaint_sharp(sharp: Tensor, valid: Tensor, sensor: AnySensor) -> None:
     for window in tiles(sharp.shape, 1024):
         outside = upsample(low, sensor, window, linear=True)
         sharp[..., *window] = torch.where(valid[..., *window], sharp[..., *window], outside)
-
-
-def replace_changed(sharp: Tensor, predicted: Tensor, changed: Tensor, sensor: AnySensor) -> None:
-    """Put EXP of the `predicted` bands in place of (K, ..., H, W) under the `changed` cube pixels."""
-    for window in tiles(sharp.shape, 1024):
-        share = upsample(changed, sensor, window, linear=True).sub_(0.5).mul_(5).clamp_(0, 1)
-        sharp[..., *window].lerp_(upsample(predicted, sensor, window), share)
 
 
 def best_mix(sharp: Tensor, bands: Tensor, mask: Tensor) -> Tensor:

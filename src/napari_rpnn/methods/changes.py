@@ -1,0 +1,83 @@
+"""Taking changed ground out of the sharp image, up to its outline on the sharp image's own pixels.
+
+With D the sharp image less EXP of its prediction from the cube, a mask m of the change makes degrade(m D) the residual
+that is seen at the cube's scale. The mask is fitted to that, with a penalty on its area, and on the length of its
+outline wherever that follows no edge of the sharp image.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from napari_rpnn.backend.threads import for_each
+from napari_rpnn.backend.transfer import combine, download, upload
+from napari_rpnn.methods.optimiser import Adam
+from napari_rpnn.methods.reconciling import Prediction
+from napari_rpnn.scene.geometry import Sensor
+from napari_rpnn.scene.lazy import Window
+from napari_rpnn.scene.windows import add_margin, relative_window, tiles
+from napari_rpnn.sensor.observation import dilate
+from napari_rpnn.sensor.resample import degrade, upsample
+
+_TILE, _MARGIN = 256, 5  # In PAN pixels, and in cube pixels.
+_STEPS, _RATE = 24, 0.3
+_LENGTH, _AREA = 4.0, 1.3  # What a cube pixel's side of outline and its area cost, in mean squared residuals.
+_HIDDEN = 0.5  # The power of the detail that a change hides, over that of the ground's fine part.
+_EDGE = 8.0  # An outline costs half as much along a step of so many times that power.
+_ROUNDS, _DAMPING = 4, 0.1
+
+#: The outlines that are fitted already, as packed bits, by the corner and size of their tile.
+Outlines = dict[tuple[int, ...], np.ndarray]
+
+
+def replace_changed(
+    sharp: Tensor, predicted: Tensor, changed: Tensor, prediction: Prediction, sensor: Sensor, outlines: Outlines
+) -> None:
+    """Put the `predicted` bands (K, h, w) in place of `sharp` (K, H, W), about the `changed` cube pixels."""
+    near, made = download(dilate(changed, 1) > 0), []
+
+    def make(window: Window) -> None:
+        coarse = add_margin(sensor.cube_window(window), _MARGIN, sensor.coarse)
+        fine = add_margin(window, (_MARGIN + 1) * sensor.whole_ratio, sensor.fine)
+        part, own, low = sensor.crop(coarse, fine), sharp[:, *fine], predicted[:, *coarse]
+        plain = upsample(low, part)
+        if (key := (*part.origin, *part.fine)) not in outlines:
+            outlines[key] = np.packbits(download(_outline(own, plain, low, changed[coarse], prediction, part)))
+        mask = upload(np.unpackbits(outlines[key], count=own[0].numel()).reshape(part.fine), own.device).float()
+        own, seen = own.lerp(plain, mask), degrade(mask, part)
+        # The cube saw the hidden ground's share of each pixel that the outline cuts, so the ground beside stays exact.
+        for _ in range(_ROUNDS):
+            own.addcmul_(upsample((low - degrade(own, part)) / (seen + _DAMPING), part, linear=True), mask)
+        made.append((window, own[:, *relative_window(window, fine)]))
+
+    for_each(make, [tile for tile in tiles(sharp.shape, _TILE) if near[sensor.cube_window(tile)].any()], sharp.device)
+    for window, image in made:
+        sharp[:, *window] = image
+
+
+def _outline(
+    sharp: Tensor, plain: Tensor, predicted: Tensor, changed: Tensor, prediction: Prediction, sensor: Sensor
+) -> Tensor:
+    """Fit the mask, (H, W), near the outline of the `changed` cube pixels. `plain` is EXP of `predicted`."""
+    whiten = prediction.axes / prediction.usual.sqrt()[:, None]
+    power = (prediction.power / prediction.usual)[:, None, None]
+    difference, residual = combine(whiten, sharp - plain), combine(whiten, degrade(sharp, sensor) - predicted)
+    bounds = torch.stack([1 - dilate(1 - changed, 2), changed, dilate(changed, 1)])
+    least, mask, most = (upsample(bounds, sensor, linear=True) > 0.5).float()
+    scaled = combine(whiten, sharp) / power.sqrt()
+    costs = [_LENGTH * sensor.ratio / (1 + scaled.diff(dim=axis).square().mean(0) / _EDGE) for axis in (1, 2)]
+    optimiser = Adam([mask])
+    for step in range(_STEPS):
+        seen = degrade(torch.cat([mask[None], mask * difference]), sensor)
+        error = (seen[1:] - residual) / (1 + _HIDDEN * power * seen[0].square())
+        # Linear interpolation stands in for the transpose of `degrade`, whose own would not repeat exactly on CUDA.
+        gradient = upsample(error, sensor, linear=True).mul_(difference).mean(0).add_(_AREA)
+        for axis, cost in enumerate(costs):
+            slope = mask.diff(dim=axis)
+            pull = slope * cost * torch.rsqrt(slope.square() + 0.01)
+            gradient.narrow(axis, 1, pull.shape[axis]).add_(pull)
+            gradient.narrow(axis, 0, pull.shape[axis]).sub_(pull)
+        mask.grad = gradient
+        optimiser.step(_RATE * (1 - step / _STEPS))
+        mask.clamp_(least, most)
+    return mask > 0.5
