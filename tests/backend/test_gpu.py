@@ -26,11 +26,10 @@ UNREPEATABLE = re.compile(
 
 
 def hard_pair(sharp_bands=1):
-    """A varying shift, a second detector, changed ground, and nodata in both images."""
+    """A varying shift, a second detector, and nodata in both images."""
     pair = make_pair((24, 28), 3, 4)
     pair.hs = as_flown(pair.truth, pair.wavelengths, 3)
     pair.pan = pair.pan if sharp_bands == 1 else np.sqrt(pair.truth[:sharp_bands])
-    pair.pan[..., 47:60, 52:65] = 2 * pair.pan[..., :13, :13]
     pair.pan[..., :9, :12] = pair.hs[2, 10:12, 5:9] = np.nan
     return pair
 
@@ -78,6 +77,18 @@ def test_a_gpu_gives_the_cpus_cube(monkeypatch, gpu, method, sharp_bands):
     usual = pair.fused(device="cpu", **changes)
     np.testing.assert_allclose(fused, usual, atol=(1e-2 if device else 2e-2) * np.nanstd(usual))
     check_operations(device, repeatable=method == "rpnn")
+
+
+@on_each
+def test_a_gpu_outlines_changed_ground_as_the_cpu_does(gpu):
+    pair, (context, name) = make_pair((24, 28), 3, 4), on(gpu)
+    pair.pan[40:60, 44:65] = 3 * pair.pan[:20, :21]
+    changes = {"method": "inject", "gain": 0.3, "shift": (0, 0)}
+    with context as device:
+        fused = pair.fused(device=name, **changes)
+    assert "shows what the cube does not" in notices(*pair.inputs, **changes)[0]
+    assert np.abs(fused - pair.fused(device="cpu", **changes)).mean() < 1e-4 * fused.std()
+    check_operations(device, repeatable=True)
 
 
 @on_each
