@@ -38,7 +38,9 @@ def test_a_pickle_in_an_npy_file_is_not_loaded(tmp_path):
 
 
 @pytest.mark.parametrize("version", [3, 4])
-@pytest.mark.parametrize("dims", ["wavelength y x", "y x wavelength", "x wavelength y", "time wavelength y x"])
+@pytest.mark.parametrize(
+    "dims", ["wavelength y x", "y x wavelength", "x wavelength y", "wavelength time y x", "time wavelength y x"]
+)
 @pytest.mark.parametrize("south_first", [False, True])
 def test_netcdf_by_the_cf_conventions(tmp_path, version, dims, south_first):
     path, dims, step = tmp_path / "a.nc", dims.split(), -1 if south_first else 1
@@ -47,8 +49,8 @@ def test_netcdf_by_the_cf_conventions(tmp_path, version, dims, south_first):
     stored = CUBE.astype("i2")
     stored[:, 0, 0] = -1
     expected = np.where(stored < 0, np.nan, CUBE / 4 + 1)
-    stored = stored[:, ::step].transpose([list(axes).index(dim) for dim in dims[-3:]])
-    stored = stored[None] if len(dims) == 4 else stored
+    stored = stored[:, ::step].transpose([list(axes).index(dim) for dim in dims if dim != "time"])
+    stored = np.expand_dims(stored, dims.index("time")) if "time" in dims else stored
     attrs = {"scale_factor": 0.25, "add_offset": 1.0, "_FillValue": -1, "grid_mapping": "utm"}
     if version == 3:
         with netcdf_file(path, "w") as file:
@@ -105,9 +107,9 @@ def test_wavelengths_under_other_names_tell_the_band_axis(tmp_path, place):
 
 def test_band_numbers_are_no_wavelengths_and_bands_are_no_dates(tmp_path):
     assert formats.read(hdf5(tmp_path / "a.h5", data=CUBE, band=[2, 3, 4, 8, 11])).cube.wavelengths is None
-    with h5py.File(hdf5(tmp_path / "b.h5", data=CUBE[:, None]), "r+") as file:
+    with h5py.File(hdf5(tmp_path / "b.h5", data=np.stack([CUBE, CUBE + 1], 1)), "r+") as file:
         file["data"].dims[0].label = "wavelength"
-    assert_refused(tmp_path / "b.h5", "bands on the first of four axes")
+    assert_values(formats.read(tmp_path / "b.h5", image=2).cube, CUBE + 1)
 
 
 def test_a_collection_with_its_bands_last(tmp_path):

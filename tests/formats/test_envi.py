@@ -81,6 +81,8 @@ def test_compressed_data(tmp_path):
     path = builders.envi(tmp_path / "a.img", CUBE, interleave="bil", fields={"file compression": 1})
     path.write_bytes(gzip.compress(path.read_bytes()))
     assert_values(formats.read(path).cube, CUBE)
+    path.write_bytes(gzip.decompress(path.read_bytes()))
+    assert_values(formats.read(path).cube, CUBE)
 
 
 def test_wavelengths_that_gdal_kept_out_of_the_header(tmp_path):

@@ -57,6 +57,13 @@ def test_other_formats_of_gdal(tmp_path, driver, name):
     assert cube.grid.transform == (30, 0, 366_015, 0, -30, 5_807_085)
 
 
+@pytest.mark.parametrize(("driver", "name"), [("NITF", "a.ntf"), ("PCIDSK", "a.pix")])
+def test_the_header_of_an_envi_copy_does_not_make_raw_pixels_of_a_file(tmp_path, driver, name):
+    builders.envi(tmp_path / "a.img", CUBE)
+    rasterio.shutil.copy(builders.geotiff(tmp_path / "b.tif", CUBE), tmp_path / name, driver)
+    assert_values(formats.read(tmp_path / name).cube, CUBE)
+
+
 def test_a_vrt_of_local_files(tmp_path):
     source = builders.geotiff(tmp_path / "a.tif", CUBE, WAVELENGTHS)
     rasterio.shutil.copy(source, tmp_path / "a.vrt", "VRT")

@@ -48,9 +48,7 @@ def read_variables(path: Path, found: Iterable[Variable], image: int | str | Non
     name, variables, notes = path.name, list(found), list[str]()
     cube, pan, truth = find_roles(name, variables, image if isinstance(image, str) else None, notes)
     first, number = cube.parts[0], image if isinstance(image, int) else 1
-    count = first.shape[0] if len(first.shape) == (3 if cube.parts[1:] else 4) else 1
-    if count > 1 and re.fullmatch(f"bands?|{_CENTRES}", "".join(first.dims[:1])):
-        raise InputError(f"{name} has its bands on the first of four axes: save one date of it, with three axes.")
+    count = first.shape[_images_and_bands(first).index("i")] if len(first.shape) == (3 if cube.parts[1:] else 4) else 1
     if not 1 <= number <= count:
         raise InputError(f"{name} has no image {number}: its images are numbered from 1 to {count}.")
     if count > 1 and not isinstance(image, int):
@@ -86,7 +84,7 @@ def open_variables(
     for variable in image.parts:
         own, notes = _axes(name, variable, variables, pan_shape, axes)
         own = own.replace("b", "i") if image.parts[1:] else own
-        if "i" in own and variable.shape[0] <= index:
+        if "i" in own and variable.shape[own.index("i")] <= index:
             raise InputError(f"{path.name} has no image {index + 1} in {variable.path}.")
         raster = variable.stored(name, own, index).raster(variable.coding(), files=(path,), notes=notes)
         grid = _grid(variables, variable, own)
@@ -108,8 +106,10 @@ def _axes(
     shape, matlab = variable.shape, variable.matlab
     letters = [next((a for a, names in _DIMENSIONS.items() if re.fullmatch(names, d)), "") for d in variable.dims]
     if letters.count("y") == letters.count("x") == 1:
-        others = iter("ib"[4 - len(shape) :])
+        others = iter(_images_and_bands(variable)[4 - len(shape) :])
         return "".join(letter or next(others) for letter in letters), ()
+    if _images_and_bands(variable) == "bi":
+        return "biyx", ()
     if len(shape) > 2 and usual:
         return usual[-len(shape) :], ()
     if len(shape) == 2 or (shape[-3] == 1 and not (matlab and pan_shape)):
@@ -121,6 +121,12 @@ def _axes(
     axis = find_band_axis(name, shape[-3:], pan_shape=pan_shape, band_count=count, default=default)
     note = axis.doubt or (matlab and not axis.last and f"In {name}, {variable.path} is read with its bands first.")
     return ("iyxb" if axis.last else "ibyx")[-len(shape) :], (note,) if note else ()
+
+
+def _images_and_bands(variable: Variable) -> str:
+    """Return the order of the axes of images and of bands. The bands come first only where their name says so."""
+    named = len(variable.dims) == 4 and re.fullmatch(f"bands?|{_CENTRES}", variable.dims[0])
+    return "bi" if named else "ib"
 
 
 def _listed(variables: list[Variable], parts: Sequence[Variable], pattern: str, count: int) -> Any:

@@ -12,7 +12,8 @@ Header = dict[str, str]
 #: The suffixes of files that share a stem with an ENVI header without being its data.
 NON_DATA_SUFFIXES = (
     ".txt", ".csv", ".json", ".xml", ".sta", ".ovr", ".prj", ".pdf", ".wvl", ".dim", ".zip", ".tar", ".png", ".jpg",
-    ".jpeg", ".jp2", ".vrt", ".npy", ".mat", ".he5", ".h5", ".nc", ".npz",
+    ".jpeg", ".jp2", ".vrt", ".npy", ".mat", ".he5", ".h5", ".nc", ".npz", ".ntf", ".nitf", ".pix", ".ers", ".gpkg",
+    ".webp", ".bmp", ".gif", ".j2k",
 )  # fmt: skip
 #: The suffixes of files that describe an image.
 SIDECAR_SUFFIXES = (".hdr", ".wvl", ".aux.xml", ".tfw", ".j2w", ".jgw", ".pgw", ".wld", ".prj", ".msk")

@@ -162,7 +162,6 @@ def drop_empty_slots(raster: Raster) -> Raster:
     """Leave out the bands of wavelength 0, which PRISMA's exports keep for unused rows of the detector."""
     if raster.wavelengths is None or raster.wavelengths.all():
         return raster
-    note = (
-        f"The {np.sum(raster.wavelengths == 0)} bands of wavelength 0 in {raster.name} are empty slots, and left out."
-    )
+    count = np.sum(raster.wavelengths == 0)
+    note = f"The {count} bands of wavelength 0 in {raster.name} are empty slots, and left out."
     return replace(take_bands(raster, np.flatnonzero(raster.wavelengths)), notes=(*raster.notes, note))

@@ -10,13 +10,13 @@ import numpy as np
 from rasterio.crs import CRS
 
 from napari_rpnn.errors import InputError
+from napari_rpnn.formats.header import SIDECAR_SUFFIXES
 from napari_rpnn.formats.images import on_one_grid, stack_rasters, take_bands
 from napari_rpnn.scene.raster import Product, Raster
 
 _EARTH_RADIUS = 6_371_000.0
-_SIDECAR = re.compile(
-    r".*(\.(wvl|aux\.xml|tfw|j[2g]w|pgw|wld|prj|ovr|msk|sta|imd|rpb)|_ANG\.txt|_stac\.json)", re.IGNORECASE
-)
+#: An ENVI header stands for its image.
+_COMPANIONS = (*{*SIDECAR_SUFFIXES} - {".hdr"}, ".ovr", ".sta", ".imd", ".rpb", "_ang.txt", "_stac.json")
 _ANCILLARY = re.compile(
     r"L[COETM]0?\d.*_(B?QA|ST|[SV][AZ]A|VCID|thumb)[_.].*|ENMAP.*-(QL_|HISTORY).*|T\d\d.*_(SCL|AOT|WVP)_\d0m\..*"
     r"|PRS_.*_(LATLON|ANG|CLD|LC|GLINT|ERR)\.\w+|EMIT_.*_(RFLUNCERT|MASK|OBS)_.*\.nc",
@@ -33,7 +33,8 @@ def without_companions(paths: Sequence[Path]) -> tuple[list[Path], list[str]]:
     Return the rest, and any note.
     """
     layers = [path for path in paths if _ANCILLARY.fullmatch(path.name) and path.exists()]
-    images = [path for path in paths if path not in layers and not (_SIDECAR.fullmatch(path.name) and path.exists())]
+    sidecars = [path for path in paths if path.name.lower().endswith(_COMPANIONS) and path.exists()]
+    images = [path for path in paths if path not in layers + sidecars]
     images = [path for path in images if _whole_of(path) not in {*images} - {path}]
     if not (images and layers):
         return images or list(paths), []
