@@ -2,7 +2,8 @@
 
     xvfb-run -a -s "-screen 0 1366x768x24" python benchmarks/dock.py
 
-For each action it prints the seconds until its effect is drawn, and the longest time that the window did not respond.
+For each action it prints the seconds until its effect is drawn, and the longest time that the window did not respond:
+by the clock, and in CPU time of the window's thread, which other programs do not lengthen.
 """  # fmt: skip
 
 import argparse
@@ -22,10 +23,10 @@ from speed import floor
 
 def timed(name, action, done):
     """Return a row for an action. The event loop turns at least twice, so that the canvas is drawn."""
-    ticks, loop, timer = [time.perf_counter()], QEventLoop(), QTimer(interval=5)
+    ticks, loop, timer = [(time.perf_counter(), time.thread_time())], QEventLoop(), QTimer(interval=5)
 
     def tick():
-        ticks.append(time.perf_counter())
+        ticks.append((time.perf_counter(), time.thread_time()))
         if len(ticks) > 3 and done():
             loop.quit()
 
@@ -34,7 +35,7 @@ def timed(name, action, done):
     timer.start()
     loop.exec()
     timer.stop()
-    return [name, f"{ticks[-1] - ticks[0]:.2f}", f"{np.diff(ticks).max():.2f}"]
+    return [name, *(f"{seconds:.2f}" for seconds in (ticks[-1][0] - ticks[0][0], *np.diff(ticks, axis=0).max(0)))]
 
 
 def rows(source):
@@ -87,7 +88,7 @@ def rows(source):
     yield timed("close the sweep", dock.adjust.preview.native.click, settled)
     for at, page in enumerate(dock.pages[1:], 1):
         yield timed(f"turn to {page.title}", partial(dock.tabs.setCurrentIndex, at), settled)
-    yield ["the floor for two bands", f"{2 * 9 * floor(2400):.2f}", ""]
+    yield ["the floor for two bands", f"{2 * 9 * floor(2400):.2f}", "", ""]
     controller.run.store.mark_exported()
     viewer.close()
 
@@ -101,4 +102,4 @@ if __name__ == "__main__":
         path = kept or Path(folder) / "pair.he5"
         if not path.exists():
             prisma(path, 7200, 12)
-        table(f"{torch.get_num_threads()} threads", ["action", "seconds", "longest stall"], rows(path))
+        table(f"{torch.get_num_threads()} threads", ["action", "seconds", "longest stall", "its CPU time"], rows(path))
