@@ -47,7 +47,7 @@ def rows(source):
     def settled():
         if dock.status.error:
             raise SystemExit(dock.status.error)
-        return len(controller.workers.jobs) == controller.state.can_pause and not controller.connections.waiting
+        return len(controller.workers.jobs) == controller.state.working and not controller.connections.waiting
 
     def choose(control, value):
         return partial(setattr, control, "value", value)

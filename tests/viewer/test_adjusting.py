@@ -160,7 +160,7 @@ def test_settings_save_load_and_become_a_command(user, files, tmp_path):
     flags = ["-o", "fused.tif", "--alpha", "0.05", "--beta", "2.0", "--bands", "1-4", "--no-propagate"]
     assert shlex.split(QApplication.clipboard().text()) == ["napari-rpnn", "fuse", *map(str, files), *flags]
 
-    user.dock.pickers.wavelengths.value = "0.45 0.55 0.65 0.75 0.85 2.1"
+    user.dock.form.controls["wavelengths"].value = "0.45 0.55 0.65 0.75 0.85 2.1"
     user.choose(tmp_path / "mine", page.copy)
     assert shlex.split(QApplication.clipboard().text())[-2:] == ["--settings", str(tmp_path / "mine.json")]
     user.choose(tmp_path / "again.json", page.save)

@@ -9,6 +9,7 @@ import rasterio
 import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtGui import QFont, QTextCursor
+from qtpy.QtWidgets import QFileDialog
 
 from napari_rpnn import Recipe, Run, pansharpen, preview, read
 from napari_rpnn.runs.fusion import Fusion
@@ -96,7 +97,7 @@ def test_the_pan_settles_the_band_axis(newcomer, tmp_path, source):
 
 
 def test_the_history_in_settings_stays_with_its_own_pair(user, files, pair, tmp_path):
-    box, typed = user.dock.pickers.wavelengths, "450, 550, 650, 750, 850, 2100"
+    box, typed = user.dock.form.controls["wavelengths"], "450, 550, 650, 750, 850, 2100"
     box.value = typed
     user.choose(tmp_path / "typed.json", user.dock.setup.files.save)
     with Run(*files) as run:
@@ -147,6 +148,14 @@ def test_doubts_come_first_in_bold_and_reach_a_saved_layer(newcomer, pair, tmp_p
     fused.save(str(tmp_path / "edited.tif"), plugin="napari-rpnn")
     edited = read(tmp_path / "edited.tif").cube
     assert (edited.provenance, edited.recipe) == (None, None)
+
+
+def test_a_notice_names_the_docks_own_control(newcomer, pair, tmp_path, monkeypatch):
+    folder = builders.landsat(tmp_path / "<b>", pair[0][[0, 1, 2, 3, 4, 5, 5]], pair[1][::3, ::3])
+    monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(folder))
+    newcomer.press(newcomer.dock.folder)
+    newcomer.fuse(method="exp", bands="1")
+    assert "<b> stays in counts, as released: opening it with Calibrate ticked" in newcomer.notices
 
 
 def test_an_unexpected_error_logs_its_traceback(user, monkeypatch, caplog):

@@ -29,7 +29,7 @@ def test_spectra_under_the_cursor_pinned_and_saved(user, pair, tmp_path):
         user.click_on_canvas(fused.data_to_world((0, *pixel)))
     assert_allclose(list(user.controller.panels.annotations.pins)[1], fused.data_to_world((0, 71, 0))[1:])
     user.slide_to(2)
-    assert page.marker.value() == pytest.approx(wavelengths[2])
+    assert page.plot.marker.value() == pytest.approx(wavelengths[2])
     user.choose(tmp_path / "spectra.csv", page.save)
     assert_allclose(page.pins[71, 0][1].yData, user.fused[:, 71, 0])
     rows = rows_of(tmp_path / "spectra.csv")

@@ -38,7 +38,10 @@ def test_swipe_flicker_difference_and_the_maps(user, files):
     user.settle()
     assert_array_equal(user.values("Swipe")[0], np.hstack([exp[:, :70], fused[:, 70:]]))
     size, _, west, _, _, north = read(files[1]).cube.grid.transform[:6]
-    assert user.dock.look.place.text() == f"x {west + 70.5 * size:.1f}, y {north - 20.5 * size:.1f} (row 20, col 70)"
+    place = f"x {west + 70.5 * size:.1f}, y {north - 20.5 * size:.1f} (row 20, col 70)"
+    assert user.status_bar() == ["band 3", place]
+    user.look(compare="alone")
+    assert user.status_bar() == ["band 3", place, f"Fused: {fused[20, 70]:.5g}"]
     user.look(compare="flicker")
     for image in (fused, exp):
         user.until(lambda image=image: np.array_equal(user.values("Flicker")[0], image))

@@ -28,7 +28,7 @@ def test_run_shows_three_panels_and_exports_what_the_api_gives(user, files, pair
     assert_array_equal(user.layer("PAN").data, pair[1])
     assert user.enabled == ["Run", "Export"]
     assert user.viewer.dims.point[0] == 5
-    assert user.viewer.canvas.overlays["text"].text == f"band 6, {pair[2][5]:.0f} nm"
+    assert user.controller.panels.annotations.caption == f"band 6, {pair[2][5]:.0f} nm"
     assert "Sensor model" in user.dock.status.notices.toPlainText()
     assert user.dock.pickers.cube.value.name == files[0].name
 
@@ -98,7 +98,7 @@ def test_a_slider_applies_from_the_next_band_and_the_export_repeats_it(user, fil
 
 
 def test_errors_are_one_sentence_and_leave_run_usable(user, monkeypatch):
-    wavelengths = user.dock.pickers.wavelengths
+    wavelengths = user.dock.form.controls["wavelengths"]
     wavelengths.value = "500, 600"
     user.press(user.dock.run, fails="2 wavelengths for the 6 bands")
     wavelengths.value = "<b>missing</b>.txt"
@@ -136,7 +136,7 @@ def test_the_dock_says_what_to_do_when_torch_cannot_load_after_qt(newcomer, monk
 
 
 def test_settings_reach_the_run_and_backward_fills_from_the_end(user, files, pair, tmp_path):
-    assert user.dock.form.controls.keys() == vars(Settings()).keys()
+    assert user.dock.form.controls.keys() == {"wavelengths", *vars(Settings())}
     listed = tmp_path / "nm.txt"
     listed.write_text("450\n550\n650\n850\n1400\n2100\n")
     user.choose(listed, user.dock.setup.buttons["wavelengths"])

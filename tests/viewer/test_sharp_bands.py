@@ -45,6 +45,22 @@ def test_an_rgba_layer_is_picked_masked_and_shown_in_colour(newcomer, pair, shar
     assert bands_shown(np.asarray(newcomer.layer("PAN").data)[6:], rgb[:, 6:]) == [0, 1, 2]
 
 
+def test_an_rgb_file_opens_in_colour_beside_the_cube_and_is_fused_as_stored(newcomer, files, sharp, tmp_path):
+    rgb = (sharp[2::-1] * (255 / sharp[:3].max())).astype(np.uint8)
+    path = builders.geotiff(tmp_path / "rgb.tif", rgb, pixel=5.0, photometric="RGB")
+    cube, picture = newcomer.viewer.open([files[0], path], plugin="napari-rpnn")
+    assert picture.rgb
+    assert bands_shown(np.asarray(picture.data), rgb) == [0, 1, 2]
+    assert newcomer.controller.panels.annotations.captions() == [((0, 0), cube.name, ""), ((0, 1), "rgb.tif", "")]
+    newcomer.slide_to(0)
+    newcomer.viewer.cursor.position = (0, *picture.data_to_world((8, 14)))
+    band, place, value = newcomer.status_bar()
+    assert (band, place[-15:], value) == ("band 1", "(row 8, col 14)", f"{cube.name}: {cube.data[0, 1, 2]:.5g}")
+    newcomer.fuse(method="exp", bands="1")
+    assert_array_equal(newcomer.controller.run.scene.sharp[:], rgb)
+    assert "edited" not in newcomer.notices
+
+
 @pytest.mark.parametrize("large", [False, True])
 def test_band_files_are_stacked_chosen_from_and_saved(newcomer, pair, sharp, tmp_path, monkeypatch, large):
     if large:

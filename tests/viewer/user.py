@@ -84,6 +84,13 @@ class User:
         next(steps, None)
         self.settle()
 
+    def status_bar(self):
+        """Return the parts of what napari's status bar says while the mouse is on the canvas."""
+        self.viewer.mouse_over_canvas = True
+        self.viewer.update_status_from_cursor()
+        self.viewer.mouse_over_canvas = False
+        return self.viewer.window._status_bar._status.text().split("    ")
+
     def fuse(self, **values):
         """Change some settings, press Run and wait for the end."""
         self.set(**values)

@@ -1,17 +1,19 @@
-"""Subscriptions to napari's events and Qt's timers, and an on/off option that can be subscribed to."""
+"""Subscriptions to napari's events and Qt's timers."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
-from qtpy.QtCore import QObject, QTimer, Signal
+from qtpy.QtCore import QTimer
+
+from napari_rpnn.viewer.workers import WorkerPool
 
 
 class EventConnections:
     """Connections to napari's events, all of which are disconnected when the dock closes."""
 
-    def __init__(self) -> None:
-        self._undo, self._timers = ExitStack(), list[QTimer]()
+    def __init__(self, workers: WorkerPool) -> None:
+        self._workers, self._undo, self._timers = workers, ExitStack(), list[QTimer]()
 
     def add(self, emitter: Any, handler: Callable[[Any], object]) -> None:
         emitter.connect(handler, position="last")
@@ -23,12 +25,11 @@ class EventConnections:
         self._undo.callback(callbacks.remove, handler)
 
     def timer(self, milliseconds: int, action: Callable[[], object]) -> QTimer:
-        """Return a timer that acts once, this long after it was last started."""
+        """Return a timer that acts once, this long after it was last started. A failure is reported in the dock."""
         timer = QTimer()
         timer.setSingleShot(True)
         timer.setInterval(milliseconds)
-        timer.timeout.connect(action)
-        self._undo.callback(timer.blockSignals, True)
+        timer.timeout.connect(lambda: self._workers.call_safely(action))
         self._timers.append(timer)
         return timer
 
@@ -39,18 +40,3 @@ class EventConnections:
 
     def close(self) -> None:
         self._undo.close()
-
-
-class Toggle(QObject):
-    """An on/off option that both a check box and the code can change."""
-
-    changed = Signal(bool)
-
-    def __init__(self, value: bool) -> None:
-        super().__init__()
-        self.value = value
-
-    def set(self, value: bool) -> None:
-        if value != self.value:
-            self.value = value
-            self.changed.emit(value)

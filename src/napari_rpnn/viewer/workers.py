@@ -4,14 +4,16 @@ import logging
 import time
 from collections.abc import Callable, Generator
 from contextlib import closing
+from dataclasses import replace
 from threading import Lock
 from typing import Any
 
+import numpy as np
 from napari.qt.threading import GeneratorWorker
 from qtpy.QtCore import QThreadPool
 
 from napari_rpnn import errors
-from napari_rpnn.events import T
+from napari_rpnn.events import Band, T
 
 AnyWork = Generator[Any, None, Any]
 Handler = Callable[[Any], object]
@@ -44,44 +46,41 @@ def report_error(error: Exception) -> str:
     return errors.describe_error(error)
 
 
-class _ClosingWorker(GeneratorWorker):
-    """A worker that closes its generator in its own thread. `quit` alone would skip the generator's `finally`."""
-
-    def __init__(self, steps: Callable[[], AnyWork], work: AnyWork, busy: Lock) -> None:
-        super().__init__(steps)
-        self._to_close, self._busy = work, busy
-
-    def work(self) -> Any:
-        with self._busy, closing(self._to_close):
-            return super().work()
+def _without_pixels(event: object) -> object:
+    """Drop a new band's image, which could pile up in Qt's event queue."""
+    return replace(event, image=np.empty((0, 0), np.float32)) if isinstance(event, Band) else event
 
 
-class BackgroundJob:
-    """A generator that runs in a worker. Once it has ended, it is `complete`, has an `error`, or was stopped."""
+class BackgroundJob(GeneratorWorker):
+    """A generator in napari's worker. Once it has ended, it is `complete`, has an `error`, or was told to `quit`.
+
+    Attributes:
+        held: Pauses it. The worker's own pause loses a `resume` that is sent before it takes effect.
+        wanted: Whether its events and its result are still to be delivered.
+    """
 
     def __init__(self, work: AnyWork) -> None:
-        #: Used in place of the worker's own pause, which loses a `resume` that is sent before it takes effect.
-        self.paused = False
-        self.complete = False
+        super().__init__(self._steps)
+        self.held, self.wanted, self.complete = False, True, False
         self.result: Any = None
         self.error: str | None = None
         self._work, self._busy = work, Lock()
-        self.worker = _ClosingWorker(self._steps, work, self._busy)
 
-    def stop(self) -> None:
-        self.worker.quit()
+    def work(self) -> Any:
+        with self._busy, closing(self._work):  # `quit` alone would skip the generator's `finally`.
+            return super().work()
 
     def wait(self) -> None:
-        """Block until a stopped job has closed its generator, and so its files."""
+        """Block until a job that was told to quit has closed its generator, and so its files."""
         if self._busy.acquire(timeout=_STOP_TIMEOUT_S):
             self._busy.release()
 
     def _steps(self) -> AnyWork:
         try:
             while True:
-                if self.paused:
+                if self.held:
                     time.sleep(0.05)
-                yield None if self.paused else next(self._work)
+                yield None if self.held else _without_pixels(next(self._work))
         except StopIteration as end:
             self.result, self.complete = end.value, True
         except Exception as error:  # After a RuntimeError, napari's worker would never emit `finished`.
@@ -111,17 +110,18 @@ class WorkerPool:
         def finished() -> None:
             self.jobs.discard(job)
             self.call_safely(on_end, job)
-            if job.complete:
+            if job.complete and job.wanted:
                 self.call_safely(on_result, job.result)
             elif job.error:
                 self.call_safely(self._on_error, job.error)
             job.result = None
 
-        if on_event:
-            job.worker.yielded.connect(lambda event: self.call_safely(None if event is None else on_event, event))
-        job.worker.finished.connect(finished)
+        job.yielded.connect(
+            lambda event: self.call_safely(on_event, event) if event is not None and job.wanted else None
+        )
+        job.finished.connect(finished)
         self.jobs.add(job)
-        job.worker.start()
+        job.start()
         return job
 
     def call_safely(self, action: Callable[..., object] | None, *args: Any) -> None:
@@ -136,7 +136,7 @@ class WorkerPool:
         """Stop all jobs and wait for them. Nothing more is delivered."""
         self.closed = True
         for job in self.jobs:
-            job.stop()
+            job.quit()
         for job in self.jobs:
             job.wait()
 
@@ -147,7 +147,6 @@ class LatestJobQueue:
     def __init__(self, workers: WorkerPool) -> None:
         self._workers = workers
         self._job: BackgroundJob | None = None
-        self._cancelled: BackgroundJob | None = None
         self._queued: tuple[AnyWork, Handler, Handler | None] | None = None
 
     def submit(self, work: AnyWork, on_result: Handler, on_event: Handler | None = None) -> None:
@@ -157,17 +156,11 @@ class LatestJobQueue:
 
     def cancel(self) -> None:
         """Stop the running job, and drop the queued one."""
-        self._queued, self._cancelled = None, self._job
+        self._queued = None
         if self._job:
-            self._job.stop()
+            self._job.wanted = False
+            self._job.quit()
 
     def _start_next(self, _: object = None) -> None:
-        queued, self._queued, self._job = self._queued, None, None
-        if queued:
-            work, on_result, on_event = queued
-
-            def unless_stopped(handler: Handler | None) -> Handler | None:
-                return handler and (lambda value: job is self._cancelled or handler(value))
-
-            job = self._workers.start(work, unless_stopped(on_result), unless_stopped(on_event), self._start_next)
-            self._job = job
+        queued, self._queued = self._queued, None
+        self._job = queued and self._workers.start(*queued, self._start_next)

@@ -6,6 +6,7 @@ As layers they would each take a cell of the grid, and napari's own overlays dou
 from typing import Any
 
 import numpy as np
+from napari.layers import Image
 from qtpy.QtCore import QPointF, QRectF, Qt
 from qtpy.QtGui import QColor, QPainter, QPen
 from qtpy.QtWidgets import QWidget
@@ -22,6 +23,7 @@ class Annotations(QWidget):
     Attributes:
         pins: The colour of each pinned place, by its world coordinates. They are numbered from 1.
         notes: A few words for each panel, by the role of its layer.
+        caption: Which band or bands are shown.
         divider: The world column of a vertical line.
     """
 
@@ -31,6 +33,7 @@ class Annotations(QWidget):
         self._viewer = viewer
         self.pins: dict[tuple[float, ...], str] = {}
         self.notes: dict[str, str] = {}
+        self.caption = ""
         self.divider: float | None = None
         self.setAttribute(Qt.WidgetAttribute.WA_TransparentForMouseEvents)
         self.setStyleSheet("background: transparent")
@@ -40,12 +43,12 @@ class Annotations(QWidget):
             connections.add(events, lambda _: self.update())
 
     def captions(self) -> list[tuple[tuple[int, int], str, str]]:
-        """Return the cell, the name and the note of each of the dock's layers that can be seen."""
+        """Return the cell, the name and the note of the uppermost image in each cell."""
         layers, grid = self._viewer.layers, self._viewer.canvas.grid
         uppermost = {
-            tuple(grid.position(at, layers=layers)): (layer.name, self.notes.get(layer.metadata[ROLE_KEY], ""))
+            tuple(grid.position(at, layers=layers)): (layer.name, self.notes.get(layer.metadata.get(ROLE_KEY), ""))
             for at, layer in enumerate(layers)
-            if layer.visible and ROLE_KEY in layer.metadata
+            if layer.visible and isinstance(layer, Image)
         }
         return [(cell, *texts) for cell, texts in uppermost.items()]
 
@@ -58,7 +61,7 @@ class Annotations(QWidget):
         size = np.array(viewer.canvas.viewbox_size(viewer.layers))
         pitch = (viewer.canvas.size - size) / np.maximum(np.subtract(shape, 1), 1)
         zoom = camera.zoom * np.where(np.equal([str(way) for way in camera.orientation2d], ["down", "right"]), 1, -1)
-        for cell, name, note in self.captions():
+        for cell, name, note in self.captions() if self.caption else ():
             box = QRectF(*(pitch * cell)[::-1], *size[::-1])
             painter.setClipRect(box)
             if self.divider is not None:
@@ -70,13 +73,15 @@ class Annotations(QWidget):
                 painter.setPen(QPen(QColor(colour), 2.5))
                 painter.drawEllipse(point, 5, 5)
                 self._write(painter, str(number), point + QPointF(7, -7), 0, colour)
-            self._write(painter, name, box.topLeft() + QPointF(4, self.fontMetrics().height() + 6), 0, "black")
+            self._write(painter, name, box.topLeft() + QPointF(4, self.fontMetrics().height() + 6), 0)
             if note == NOT_FUSED:
-                self._write(painter, note, box.center(), 0.5, "black")
+                self._write(painter, note, box.center(), 0.5)
             elif note:
-                self._write(painter, note, box.bottomRight() - QPointF(8, 8), 1, "black")
+                self._write(painter, note, box.bottomRight() - QPointF(8, 8), 1)
+            if cell == (shape[0] - 1, 0):
+                self._write(painter, self.caption, box.bottomLeft() + QPointF(4, -8), 0)
 
-    def _write(self, painter: QPainter, text: str, at: QPointF, share_left: float, backing: str) -> None:
+    def _write(self, painter: QPainter, text: str, at: QPointF, share_left: float, backing: str = "black") -> None:
         """Write in white above a point, with this share of the text to its left."""
         width, height = self.fontMetrics().horizontalAdvance(text) + 8, self.fontMetrics().height() + 2
         box = QRectF(at.x() - share_left * width, at.y() - height, width, height)

@@ -6,7 +6,7 @@ from typing import Any
 
 from qtpy.QtCore import QObject, Signal
 
-from napari_rpnn.viewer.connections import EventConnections, Toggle
+from napari_rpnn.viewer.connections import EventConnections
 
 _BAND_AXIS = -3
 
@@ -25,7 +25,7 @@ class BandSlider(QObject):
     def __init__(self, viewer: Any, connections: EventConnections) -> None:
         super().__init__()
         self._dims, self._held = viewer.dims, False
-        self.index, self.count, self.follow = self._position(), 0, Toggle(True)
+        self.index, self.count, self.follow = self._position(), 0, True
         connections.add(viewer.dims.events.point, self._slid)
 
     def go_to(self, index: int) -> None:
@@ -35,7 +35,7 @@ class BandSlider(QObject):
 
     def choose(self, index: int) -> None:
         """Go to a band as the user's choice, which new bands then do not displace."""
-        self.follow.set(self.follow.value and not self.count)
+        self.follow = self.follow and not self.count
         self.go_to(index)
 
     @contextmanager

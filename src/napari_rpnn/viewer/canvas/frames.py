@@ -55,19 +55,15 @@ class Frame:
         """Return the frame of an image that starts at the pixel `corner`, with pixels `step` times as large."""
         return Frame(tuple(np.multiply(self.scale, step)), tuple(self.to_world(corner)))
 
-    def cube_frame(self, sensor: Sensor) -> "Frame":
-        """Return the frame of the cube, given that this is the PAN's. It centres a turned cube, without turning it."""
+    def cube_options(self, sensor: Sensor, ndim: int) -> dict[str, Any]:
+        """Return the `scale`, `translate` and `affine` that lay a cube's layer of `ndim` axes on this PAN."""
         centre, steps = np.subtract(sensor.coarse, 1) / 2, np.copysign(sensor.steps, np.diag(sensor.matrix))
-        return self.window(sensor.positions(centre[:1], centre[1:]).ravel() - steps * centre, steps)
-
-    def cube_affine(self, sensor: Sensor, ndim: int) -> np.ndarray:
-        """Return the `affine` that turns a layer of `ndim` axes, placed by `cube_frame`, truly onto this PAN."""
-        frame, affine = self.cube_frame(sensor), np.eye(ndim + 1)
-        if sensor.matrix[0][1] or sensor.matrix[1][0]:
-            turn = np.diag(self.scale) @ np.array(sensor.matrix) / frame.scale
-            centre = frame.to_world(np.subtract(sensor.coarse, 1) / 2)
-            affine[-3:-1, -3:-1], affine[-3:-1, -1] = turn, centre - turn @ centre
-        return affine
+        frame = self.window(sensor.positions(centre[:1], centre[1:]).ravel() - steps * centre, steps)
+        affine = np.eye(ndim + 1)
+        if sensor.matrix[0][1] or sensor.matrix[1][0]:  # It turns about its centre.
+            turn, pivot = np.diag(self.scale) @ np.array(sensor.matrix) / frame.scale, frame.to_world(centre)
+            affine[-3:-1, -3:-1], affine[-3:-1, -1] = turn, pivot - turn @ pivot
+        return frame.layer_options(0 if ndim == 3 else None) | {"affine": affine}
 
     def layer_options(self, first_band: int | None = None) -> dict[str, Any]:
         """Return a layer's `scale` and `translate`: for a 2-D image, or for a cube that starts at `first_band`."""

@@ -2,17 +2,22 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from rasterio.enums import ColorInterp
+
 from napari_rpnn import formats
 from napari_rpnn.errors import InputError
+from napari_rpnn.formats import gdal
+from napari_rpnn.formats.offline import open_local
 from napari_rpnn.scene.axes import MAX_SHARP_BANDS
 from napari_rpnn.scene.raster import Product, Raster
 from napari_rpnn.scene.windows import full_window
 from napari_rpnn.viewer.canvas.frames import Frame, nominal_geometry
-from napari_rpnn.viewer.canvas.pictures import sample_of, stretch_to
+from napari_rpnn.viewer.canvas.pictures import colour_picture, sample_of, stretch_to
 from napari_rpnn.viewer.canvas.pyramids import is_large, lazy_layer_data
 
 #: Keys of `layer.metadata`: the layer's `Raster`, the paths that it was opened from, the `Raster` of its
@@ -74,34 +79,39 @@ def product_layers(product: Product, source: str | None = None) -> list[LayerDat
     """Return a product's layers, with the cube aligned to the PAN."""
     cube, pan = product.cube, product.pan
     sensor = pan and nominal_geometry(cube, pan)
-    frame = Frame.of_raster(pan).cube_frame(sensor) if pan and sensor else Frame.of_raster(cube)
-    layers = [_layer(cube, cube.name, frame, source)]
+    layers = [_layer(cube, cube.name, source)]
     if pan and sensor:
-        layers[0][1]["affine"] = Frame.of_raster(pan).cube_affine(sensor, len(layers[0][1]["axis_labels"]))
+        layers[0][1].update(Frame.of_raster(pan).cube_options(sensor, len(layers[0][1]["axis_labels"])))
     if product.truth:
         layers[0][1]["metadata"][TRUTH_KEY] = layer_metadata(product.truth)[RASTER_KEY]
     if pan:
         name = f"{pan.name}, PAN" if pan.name == cube.name else pan.name
-        layers.append(_layer(pan, name, Frame.of_raster(pan), source))
+        layers.append(_layer(pan, name, source))
     return layers
 
 
-def _layer(raster: Raster, name: str, frame: Frame, source: str | None) -> LayerData:
-    cube, flat = raster.data, len(raster.data) == 1
+def _layer(raster: Raster, name: str, source: str | None) -> LayerData:
+    cube, whole, rgb = raster.data, full_window(raster.data.shape), _is_rgb(raster)
+    flat = rgb or len(cube) == 1
+    options = Frame.of_raster(raster).layer_options(None if flat else 0)
+    options |= {"name": name, "rgb": rgb, "axis_labels": AXIS_LABELS[flat:]}
+    options["metadata"] = layer_metadata(raster) | {SOURCE_KEY: (source,) if source else ()}
+    if rgb:
+        return colour_picture(raster, whole), options, "image"
     if cube.size <= _MAX_IN_MEMORY and not is_large(cube.shape):
         data = cube[0] if flat else cube[:]
     else:
         data = lazy_layer_data(cube, flat=flat)
-    stretch = stretch_to(sample_of(cube.select([(len(cube) - 1) // 2]), full_window(cube.shape)))
-    options = {
-        "name": name,
-        "rgb": False,
-        # Bands differ too much for one contrast.
-        "auto_contrast": not flat,
-        "axis_labels": AXIS_LABELS[flat:],
-        "multiscale": isinstance(data, list),
-        "contrast_limits": stretch[:2],
-        "gamma": stretch.gamma,
-        "metadata": layer_metadata(raster) | {SOURCE_KEY: (source,) if source else ()},
-    }
-    return data, options | frame.layer_options(None if flat else 0), "image"
+    stretch = stretch_to(sample_of(cube.select([(len(cube) - 1) // 2]), whole))
+    # Bands differ too much for one contrast.
+    options |= {"auto_contrast": not flat, "contrast_limits": stretch[:2], "gamma": stretch.gamma}
+    return data, options, "image"
+
+
+def _is_rgb(raster: Raster) -> bool:
+    """Check whether a file labels its three bands red, green and blue, and gives them no wavelengths."""
+    if len(raster.data) == 3 and raster.wavelengths is None and raster.files:
+        with suppress(InputError), gdal.session():
+            image = open_local(raster.files[0], None)
+            return image.source.colorinterp[:3] == (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
+    return False

@@ -42,10 +42,13 @@ class LayerGrid:
             if not np.array_equal(layer.translate, style["translate"]):
                 layer.translate = style["translate"]
             return layer
-        style = {"rgb": False, "contrast_limits": (0, 255), "multiscale": isinstance(data, list), **style}
+        style = {"rgb": False, "contrast_limits": (0, 255), **style}
         layer = Image(data, name=name, metadata=metadata, visible=False, **style)
         later = next((other for other in self.layers if _rank(other) > _rank(layer)), None)
-        self.viewer.layers.insert(len(self.viewer.layers) if later is None else self.viewer.layers.index(later), layer)
+        layers, selected = self.viewer.layers, self.viewer.layers.selection.active
+        layers.insert(len(layers) if later is None else layers.index(later), layer)
+        if role.startswith("picture") and selected is not None:  # A picture has no contrast of its own to control.
+            layers.selection.active = selected
         return layer
 
     @contextmanager
@@ -65,7 +68,7 @@ class LayerGrid:
             self._rearranging = False
         camera.center, camera.zoom = place
         if self.extent is not None and (whole or extent is None or not np.allclose(extent, self.extent)):
-            self.look_at(self.extent)
+            self.fit()
 
     def drop(self, layers: Sequence[Any]) -> None:
         if layers:
@@ -106,10 +109,15 @@ class LayerGrid:
         camera.center = (0, *corners.mean(axis=0))
         camera.zoom = max(0.99 * float(np.min(size / (corners[1] - corners[0]))), 1e-9)
 
-    def look_at_layers(self, layers: Sequence[Any]) -> None:
-        # napari's own `fit_to_view` raises if the layers have fewer axes than the viewer.
-        corners = self.viewer.layers.get_extent(layers).world[:, -2:]
-        self.look_at(corners + [[-0.5], [0.5]] * np.abs(layers[-1].scale[-2:]))
+    def fit(self) -> None:
+        """Fill the panels with the result, or else with the layers that can be seen."""
+        if self.extent is not None:
+            self.look_at(self.extent)
+        elif seen := [layer for layer in self.viewer.layers if layer.visible]:
+            # napari's own `fit_to_view` raises if the layers have fewer axes than the viewer.
+            corners = self.viewer.layers.get_extent(seen).world[:, -2:]
+            if np.isfinite(corners).all():
+                self.look_at(corners + [[-0.5], [0.5]] * np.abs(seen[-1].scale[-2:]))
 
     def _rows(self, panels: int) -> int:
         """Return the number of rows that makes the panels largest, or 1 for up to three."""

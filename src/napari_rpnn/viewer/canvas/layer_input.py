@@ -18,7 +18,6 @@ from napari_rpnn.scene.axes import MAX_SHARP_BANDS, BandAxis, find_band_axis
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Raster
 from napari_rpnn.viewer.canvas.image_layers import RASTER_KEY, SOURCE_KEY
-from napari_rpnn.viewer.canvas.pictures import Picture
 from napari_rpnn.viewer.canvas.pyramids import LazyImage, as_cube
 from napari_rpnn.viewer.canvas.source_file import file_metadata, file_stamps, match_with_file, same_pixels
 
@@ -51,7 +50,7 @@ class LayerInput:
     sharp: bool = False
 
     def __post_init__(self) -> None:
-        if isinstance(self.data, Picture):  # It stands for its bands in their own units.
+        if isinstance(self.data, LazyImage):  # It stands for its bands in their own units.
             object.__setattr__(self, "data", self.data.cube)
             object.__setattr__(self, "rgb", False)
 
@@ -109,7 +108,7 @@ class LayerInput:
 
     def pixel_checksum(self) -> Work[object]:
         """Return a value that changes with any pixel. It reads them all, unless they are read-only and in a file."""
-        if self._read_only:
+        if isinstance(self.data, LazyCube):
             return self.data, file_stamps(self._own_raster.files if self._own_raster else ())
         cube, checksum = as_cube(self.data), 0
         for band in range(len(cube)):
@@ -134,13 +133,9 @@ class LayerInput:
         """The file that another reader opened the layer from."""
         return Path(self.sources[0]) if self.sources and not self._own_raster else None
 
-    @property
-    def _read_only(self) -> bool:
-        return isinstance(self.data, LazyCube | LazyImage)
-
     def _differs_from(self, own: Raster) -> bool:
         cube = as_cube(self.data)
-        if self._read_only:  # It cannot be edited, only replaced whole, which a sample of the pixels shows.
+        if isinstance(self.data, LazyCube):  # It can only be replaced whole, which a sample of the pixels shows.
             return fingerprint(own) != fingerprint(replace(own, data=cube))
         try:
             return not same_pixels(cube, own.data)
@@ -149,7 +144,7 @@ class LayerInput:
 
     def _band_axis(self, known: Raster | None, pan_shape: tuple[int, int] | None, count: int | None) -> BandAxis:
         shape = tuple(self.data.shape[-3:])
-        if len(shape) == 2:
+        if len(shape) == 2 or (isinstance(self.data, LazyCube) and shape[0] == 1):
             return BandAxis(last=False)
         # Where reading the file has settled its shape, there is nothing to guess.
         settled = known and (self._foreign_file or known.grid or known.wavelengths is not None)

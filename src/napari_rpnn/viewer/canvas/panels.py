@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from napari.layers import Image
 from qtpy.QtCore import QObject, Signal
 
 from napari_rpnn.errors import InputError
@@ -53,8 +54,8 @@ class ResultPanels(QObject):
         self._kept: list[Any] = []
         self._maps, self._map = LatestJobQueue(workers), dict[object, LazyCube | None]()
         self._awaits_fused, self._flipped, self._split = False, False, -1
-        self._redraw = connections.timer(0, lambda: workers.call_safely(self.draw))
-        self._flicker = connections.timer(_FLICKER_MS, lambda: workers.call_safely(self._flip))
+        self._redraw = connections.timer(0, self.draw)
+        self._flicker = connections.timer(_FLICKER_MS, self._flip)
         settled = connections.timer(_SETTLE_MS, self.view_moved.emit)
         self.view_moved.connect(self._redraw.start)
         self.slider.moved.connect(lambda: workers.call_safely(self._band_moved))
@@ -97,14 +98,17 @@ class ResultPanels(QObject):
                 shown.put_fused(self.grid)
             self._awaits_fused = self.grid.get("fused") is None
             if moved:
-                self.grid.look_at(shown.extent)
+                self.grid.fit()
             self.draw()
 
     def show_inputs(self, inputs: list[Any]) -> None:
-        """Show the layers of another pair in place of the run."""
+        """Show a pair's own layers in place of the run: side by side, unless something is drawn on them."""
         self.shown, self.grid.extent, self.slider.count = None, None, 0
-        self.grid.show(inputs, stacked=True)
-        self.grid.look_at_layers(inputs)
+        self.annotations.notes, self.annotations.divider = {}, None
+        if inputs[-1].ndim == 3:  # A stack of sharp bands is blank beyond its own.
+            self.slider.go_to(min(self.slider.index, min(inputs[-1].level_shapes[0]) - 1))
+        self.grid.show(inputs, stacked=any(one.visible and not isinstance(one, Image) for one in self._viewer.layers))
+        self.grid.fit()
         self.drawn.emit()
 
     def grow(self, newest: int | None = None) -> None:
@@ -115,7 +119,7 @@ class ResultPanels(QObject):
                     self.restore(shown)
                 elif self.grid.get("fused") is not None:
                     shown.put_fused(self.grid)
-            if newest is not None and self.slider.follow.value:
+            if newest is not None and self.slider.follow:
                 self.slider.go_to(newest)
             else:
                 self.draw()

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from napari_rpnn.runs.inspection import COLOURS
 from napari_rpnn.scene.lazy import LazyCube, Window
-from napari_rpnn.viewer.canvas.pyramids import pyramid_of
+from napari_rpnn.scene.raster import Raster
+from napari_rpnn.viewer.canvas.pyramids import LazyImage, pyramid_of
 
 #: Turns values of (band, row, col) into red, green and blue from 0 to 1, of shape (3 or 1, row, col).
 Painter = Callable[[np.ndarray], np.ndarray]
@@ -69,18 +71,14 @@ def diverging(limit: float) -> Painter:
     return lambda values: np.stack([np.interp(values[0], (-limit, 0, limit), channel) for channel in colours])
 
 
-class Picture:
-    """Some bands as a read-only uint8 array of (row, col, 4), in which nodata is transparent.
-
-    Attributes:
-        cube: What the picture stands for, in its own units.
-    """
+class Picture(LazyImage):
+    """Some bands of a `cube`, painted as uint8 of (row, col, 4). Nodata is transparent."""
 
     dtype, ndim = np.dtype(np.uint8), 3
 
     def __init__(self, cube: LazyCube, bands: Sequence[int], paint: Painter) -> None:
-        self.cube, self._bands, self._paint = cube, list(bands), paint
-        self.shape, self.size = (*cube.shape[1:], 4), 4 * cube.shape[1] * cube.shape[2]
+        super().__init__(cube)
+        self._bands, self._paint, self.shape = list(bands), paint, (*cube.shape[1:], 4)
 
     def __getitem__(self, key: Any) -> np.ndarray:
         rows, cols, channels = (*(key if isinstance(key, tuple) else (key,)), slice(None), slice(None))[:3]
@@ -91,11 +89,20 @@ class Picture:
         picture[:3], picture[3] = np.nan_to_num(self._paint(values)) * 255 + 0.5, np.isfinite(values).all(0) * 255
         return np.ascontiguousarray(np.moveaxis(picture, 0, 2))[..., channels]
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.asarray(self[:], dtype)
-
 
 def picture_data(cube: LazyCube, paint: Painter, bands: Sequence[int] | None = None) -> Any:
     """Return a layer's data: one `Picture` of a cube's `bands`, by default all, or a pyramid of them."""
     levels = [Picture(level, bands or range(len(cube)), paint) for level in pyramid_of(cube, _MAX_WHOLE_SIDE)]
     return levels if len(levels) > 1 else levels[0]
+
+
+def colour_picture(sharp: Raster, window: Window) -> Any:
+    """Return a layer's data for an image of a few bands, as near to true colour as they allow."""
+    count, nm = len(sharp.data), sharp.wavelengths
+    if count == 3 and nm is None:  # A camera has balanced its colours, and one stretch keeps them.
+        return picture_data(sharp.data, stretched([stretch_to(sample_of(sharp.data, window))]))
+    bands = [1, 0, 0] if count == 2 else [2, 1, 0]
+    if count > 2 and nm is not None:
+        nearest = [int(np.abs(nm - colour).argmin()) for colour in COLOURS["true"]]
+        bands = nearest if len(set(nearest)) == 3 else np.argsort(nm)[2::-1].tolist()
+    return picture_data(sharp.data, stretched(stretch_bands(sample_of(sharp.data.select(bands), window))), bands)

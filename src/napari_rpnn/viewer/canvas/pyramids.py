@@ -17,16 +17,18 @@ _CACHED_WINDOWS, _MAX_CACHED_PIXELS = 16, 2**21
 class LazyImage:
     """A lazy cube of one band, as an array of (row, col)."""
 
-    dtype, ndim = LazyCube.dtype, 2
+    dtype: Any = LazyCube.dtype
+    ndim = 2
 
     def __init__(self, cube: LazyCube) -> None:
-        self.cube, self.shape, self.size = cube, cube.shape[1:], cube.size
+        self.cube, self.size = cube, cube.size
+        self.shape: tuple[int, ...] = cube.shape[1:]
 
     def __getitem__(self, key: Any) -> np.ndarray:
         return self.cube[(0, *key) if isinstance(key, tuple) else (0, key)]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.asarray(self.cube, dtype)[0]
+        return np.asarray(self[:], dtype)
 
 
 class PyramidLevel(LazyCube):
@@ -81,8 +83,6 @@ def with_cache(cube: LazyCube) -> LazyCube:
 
 def as_cube(data: Any, *, bands_last: bool = False) -> LazyCube:
     """View any array of two or three axes as a lazy (band, row, col) cube. Leading axes of length 1 are dropped."""
-    if isinstance(data, LazyImage):
-        return data.cube
     if isinstance(data, LazyCube) and not bands_last:
         return data.select()
     lead, shape = (0,) * max(len(data.shape) - 3, 0), tuple(data.shape[-3:])

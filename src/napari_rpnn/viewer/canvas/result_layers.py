@@ -6,14 +6,17 @@ from typing import Any
 import numpy as np
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.runs.inspection import COLOURS
 from napari_rpnn.runs.run import Run
 from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.raster import Raster
 from napari_rpnn.viewer.canvas.frames import Frame
 from napari_rpnn.viewer.canvas.image_layers import AXIS_LABELS, layer_metadata
 from napari_rpnn.viewer.canvas.layer_grid import LayerGrid, set_stretch
-from napari_rpnn.viewer.canvas.pictures import picture_data, sample_of, stretch_bands, stretch_to, stretched
+from napari_rpnn.viewer.canvas.pictures import (
+    colour_picture,
+    sample_of,
+    stretch_to,
+)
 from napari_rpnn.viewer.canvas.pyramids import is_large, lazy_layer_data, with_cache
 
 
@@ -63,12 +66,7 @@ class DisplayedRun:
                 layer = grid.put("pan", "PAN", data, metadata, **style)
             set_stretch(layer, stretch_to(sample_of(pan.data, window)))
             return
-        camera = len(pan.data) == 3 and pan.wavelengths is None
-        bands = [0, 1, 2] if camera else _red_green_blue(pan)
-        values = sample_of(pan.data.select(bands), window)
-        # A camera has balanced its colours, and one stretch keeps them.
-        paint = stretched([stretch_to(values)] if camera else stretch_bands(values))
-        grid.put("pan", "PAN", picture_data(pan.data, paint, bands), metadata, rgb=True, **style)
+        grid.put("pan", "PAN", colour_picture(pan, window), metadata, rgb=True, **style)
 
     def put_fused(self, grid: LayerGrid) -> None:
         """Show the bands that are finished now, if any."""
@@ -91,16 +89,6 @@ def _exp_for_display(run: Run) -> LazyCube:
     return LazyCube(
         exact.shape, lambda band, rows, cols: (linear if rows.step > far else exact).read_window(band, rows, cols)
     )
-
-
-def _red_green_blue(sharp: Raster) -> list[int]:
-    """Return the bands nearest to true colour, or else the three shortest, or else the first three, longest first."""
-    if len(sharp.data) == 2:
-        return [1, 0, 0]
-    if sharp.wavelengths is None:
-        return [2, 1, 0]
-    nearest = [int(np.abs(sharp.wavelengths - nm).argmin()) for nm in COLOURS["true"]]
-    return nearest if len(set(nearest)) == 3 else np.argsort(sharp.wavelengths)[2::-1].tolist()
 
 
 def _nan_if_discarded(cube: LazyCube) -> LazyCube:

@@ -1,6 +1,6 @@
 """The run that the dock shows, the work on it, and the state that follows from both."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,18 +8,15 @@ from qtpy.QtCore import QObject, Signal
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Band, Work
-from napari_rpnn.runs.cache import Leftover
-from napari_rpnn.runs.recipe import Recipe
+from napari_rpnn.runs.cache import Leftover, new_folder
+from napari_rpnn.runs.recipe import sliders_of
 from napari_rpnn.runs.run import Run
 from napari_rpnn.viewer.canvas.panels import ResultPanels
-from napari_rpnn.viewer.connections import EventConnections, Toggle
-from napari_rpnn.viewer.control.dock_state import DockState, Phase
-from napari_rpnn.viewer.control.job_control import JobControl
+from napari_rpnn.viewer.connections import EventConnections
+from napari_rpnn.viewer.control.dock_state import DockState
 from napari_rpnn.viewer.control.pair_selection import PairSelection
 from napari_rpnn.viewer.control.request import PreparedRun, RunRequest
 from napari_rpnn.viewer.control.run_cache import RunCache
-from napari_rpnn.viewer.control.run_opener import RunOpener
-from napari_rpnn.viewer.control.settings_files import recipe_to_save, with_wavelengths
 from napari_rpnn.viewer.control.settings_model import SettingsModel, short_description
 from napari_rpnn.viewer.workers import AnyWork, BackgroundJob, Handler, WorkerPool, as_work
 
@@ -46,23 +43,24 @@ class Controller(QObject):
 
     def __init__(self, viewer: Any) -> None:
         super().__init__()
-        self.viewer, self.connections, self.workers = viewer, EventConnections(), WorkerPool(self.failed.emit)
-        self.selection, self.settings = PairSelection(viewer, self.connections), SettingsModel()
+        self.viewer, self.workers = viewer, WorkerPool(self.failed.emit)
+        self.connections, self.settings, self._cache = EventConnections(self.workers), SettingsModel(), RunCache()
+        self.selection = PairSelection(viewer, self.connections)
         self.panels = ResultPanels(viewer, self.connections, self.workers)
-        self.jobs = JobControl(self.workers, self._receive)
-        #: Whether the next run leaves the current result on the canvas.
-        self.keep = Toggle(False)
-        self.current: PreparedRun | None = None
         self.state, self.leftovers = DockState(), list[Leftover]()
-        self._cache, self._opener = RunCache(), RunOpener()
+        #: Whether the next run leaves the current result on the canvas.
+        self.keep = False
+        self.current: PreparedRun | None = None
+        self._last_opened: PreparedRun | None = None
+        # At most one job changes bands, and one task does not, such as an export during a pause.
+        self._job: BackgroundJob | None = None
+        self._task: BackgroundJob | None = None
         self._settings_at_last_end: object = None
-        self._opening = False
-        self._picked: list[Any] = []
-        self.jobs.changed.connect(self._update_state)
-        self.jobs.task_stopped.connect(lambda: self.message.emit("Stopped."))
+        self._opening, self._picked = False, list[Any]()
         self.selection.changed.connect(self._pair_changed)
-        self.settings.sliders_moved.connect(self._apply_sliders)
-        for signal in (self.settings.edited, self.settings.wavelengths_set, self.selection.changed):
+        for signal in (self.settings.edited, self.settings.values_set):
+            signal.connect(self._apply_sliders)
+        for signal in (self.settings.edited, self.settings.values_set, self.selection.changed):
             signal.connect(self.user_acted)
         self.connections.add(viewer.layers.events.removed, self._layer_removed)
         self._pair_changed()
@@ -78,29 +76,15 @@ class Controller(QObject):
         return int(shown.run.scene.numbers[band]) if shown else band + 1
 
     @property
-    def result_is_of_pair(self) -> bool:
-        """Whether the run that is shown has finished bands, and is of the layers that are picked."""
+    def run_is_of_pair(self) -> bool:
+        """Whether the current run is of the layers that are picked."""
         picked = tuple(layer and layer.unique_id for layer in self._picked)
-        return bool(self.current and self.current.run.finished and self.current.request.pair.layer_ids == picked)
+        return bool(self.current and self.current.request.pair.layer_ids == picked)
 
-    def outlook(self) -> str:
-        """Say what Run and Export would do now."""
-        current, run = self.current, self.run
-        if not (current and run and run.finished):
-            return (
-                "Press Run to sharpen the cube." if self.selection.paired else "Open a cube and its PAN, or a sample."
-            )
-        export = f"Export writes only {band_count(run)}." if len(run.finished) < len(run.fused) else ""
-        if self.jobs.phase is not Phase.IDLE or not self.selection.paired:
-            return export
-        try:
-            changed = self.request().difference(current.request)
-        except InputError:
-            changed = "a setting"
-        changed = changed or (None if self._sliders_describe_run() else "a slider")
-        if run.remaining and not changed:
-            return f"Pressing Run continues from band {run.scene.numbers[run.remaining[0]]}. {export}"
-        return f"Pressing Run starts again{f', since {changed} changed' if changed else ''}. {export}".strip()
+    @property
+    def sliders_describe_run(self) -> bool:
+        """Whether no slider was moved and no recipe loaded since the work on the current run ended."""
+        return bool(self._job) or self._settings_at_last_end == (self.settings.sliders, self.settings.loaded)
 
     def act(self, action: Callable[[], object]) -> None:
         """Do what the user asked for, and report a failure in one sentence."""
@@ -114,45 +98,53 @@ class Controller(QObject):
 
     def request(self) -> RunRequest:
         """Take a snapshot of the picked layers and the settings."""
-        settings = self.settings
-        return RunRequest(self.selection.snapshot(), settings.typed_wavelengths(), settings.recipe(), settings.notes)
-
-    def recipe(self) -> Work[tuple[Recipe, bool]]:
-        """Return work that gives the recipe to save, and whether a picked layer differs from its file."""
-        if self.selection.paired:
-            return recipe_to_save(self.request(), self.current if self._sliders_describe_run() else None)
-        recipe = with_wavelengths(self.settings.recipe(), self.settings.typed_wavelengths())
-        return as_work(lambda: (recipe, False))
+        return RunRequest(self.selection.snapshot(), self.settings)
 
     def fuse(self, folder: Path | None = None) -> None:
         """Fuse the pair. It continues the run in `folder`, or a stopped run if nothing has changed."""
-        request = self.request()
+        work = self._fusing(self.request(), folder, self.sliders_describe_run)
         if folder:
             self._cache.superseded.clear()  # Reopening an old result must not replace any other.
-            opening = self._opener.for_resuming(request, folder)
-        else:
-            opening = self._opener.for_fusing(request, self.current, self._sliders_describe_run())
-        self._opening = True
-        self.panels.slider.follow.set(True)
-        self.start_job(self._fusing(opening, resume=bool(folder)), 0, self._report_finished)
+        self._opening = self.panels.slider.follow = True
+        self.start_job(work, 0, lambda run: self.message.emit(f"Finished {band_count(run)}."))
 
     def start_job(self, work: AnyWork, bands: int, on_result: Handler) -> None:
         """Start work that changes this many `bands` of the result."""
         self.job_started.emit(bands, 0)
-        self.jobs.start_job(work, on_result, self._job_ended)
+        self._job = self.workers.start(work, on_result, self._receive, self._job_ended)
+        self._update_state()
 
     def start_task(self, work: AnyWork, on_result: Handler) -> None:
         """Start long work that leaves the result as it is, with progress and under Stop."""
         self.message.emit("")
-        self.jobs.start_task(work, on_result)
+        self._task = self.workers.start(work, on_result, self._receive, self._task_ended)
+        self._update_state()
 
-    def open_for_preview(self, request: RunRequest) -> Work[PreparedRun]:
-        return self._opener.for_preview(request, self.current)
+    def toggle_pause(self) -> None:
+        if self._job:
+            self._job.held = not self._job.held
+            self._update_state()
+
+    def stop(self) -> None:
+        """Stop the task if there is one, or else the job."""
+        if stopped := self._task or self._job:
+            stopped.quit()
+            self._update_state()
+
+    def open_run(self, request: RunRequest, *, begun: bool = True) -> Work[PreparedRun]:
+        """Return a run of the request's inputs, under any sliders. With `begun`, it may be the current result."""
+        known = (
+            one
+            for one in filter(None, (self.current, self._last_opened))
+            if ((begun and one is self.current) if one.run.store else one.request.start == request.start)
+        )
+        prepared = self._last_opened = yield from request.open(known, new_folder())
+        return prepared
 
     def show_previewed(self, prepared: PreparedRun) -> None:
         """Show a run that was opened for a preview."""
         # A run that has begun is either shown already, or was closed while its preview was under way.
-        if prepared is not self.current and not prepared.run.store and self.jobs.phase is Phase.IDLE:
+        if prepared is not self.current and not prepared.run.store and not self._job:
             self._show(prepared, prepared.index_of(self.band_number), supersede=False)
 
     def refresh_leftovers(self, then: Handler | None = None) -> None:
@@ -171,11 +163,17 @@ class Controller(QObject):
             self._cache.keep_open(self.run, layer)
         return self._cache.close(viewer_stays)
 
-    def _fusing(self, opening: Work[PreparedRun], resume: bool) -> AnyWork:
-        prepared = yield from opening
+    def _fusing(self, request: RunRequest, folder: Path | None, may_continue: bool) -> Generator[Any, None, Run]:
+        if folder:
+            prepared = yield from request.open([], folder)
+            yield from prepared.run.begin(resume=True)  # It refuses other inputs and settings than it began with.
+        else:
+            prepared = yield from self.open_run(request, begun=may_continue and bool(self.run and self.run.remaining))
+            prepared.run.adjust(**sliders_of(request.recipe.settings))
         self._cache.track(prepared.run)
-        yield _RunReady(prepared, len(prepared.run.remaining), resume)
-        yield from prepared.for_display(prepared.run.work(resume=resume))
+        yield _RunReady(prepared, len(prepared.run.remaining), bool(folder))
+        yield from prepared.run.work(resume=bool(folder))
+        return prepared.run
 
     def _receive(self, event: Any) -> None:
         if not isinstance(event, _RunReady):
@@ -194,9 +192,8 @@ class Controller(QObject):
     def _show(self, prepared: PreparedRun, band: int, supersede: bool) -> None:
         """Make another run the current one. With `supersede`, it may replace the last once it is complete."""
         before, self.current, name = self.run, prepared, None
-        if before and before.finished and self.keep.value:
-            name, supersede = f"Kept: {short_description(before.recipe.settings)}", False
-            self.keep.set(False)
+        if before and before.finished and self.keep:
+            name, supersede, self.keep = f"Kept: {short_description(before.recipe.settings)}", False, False
         kept_layer = self.panels.show_run(prepared, band, name)
         if before and kept_layer is not None:
             self._cache.keep_open(before, kept_layer)
@@ -210,12 +207,13 @@ class Controller(QObject):
     def _job_ended(self, job: BackgroundJob) -> None:
         if not self._opening:  # Otherwise the job never reached a run, and the current one is as it was.
             self._settings_at_last_end = (self.settings.sliders, self.settings.loaded)
-        self._opening = False
+        self._job, self._opening = None, False
         self.job_ended.emit()
         self.workers.call_safely(self.panels.grow)  # The run's closing notices belong in Fused's metadata.
         if self.run:
             self._cache.drop_replaced(self.run)
         self.refresh_leftovers(None if job.complete or job.error else self._report_stopped)
+        self._update_state()
 
     def _report_stopped(self, leftovers: list[Leftover]) -> None:
         text = "Stopped."
@@ -224,13 +222,11 @@ class Controller(QObject):
         if self.state.idle:
             self.message.emit(text)
 
-    def _report_finished(self, _: object) -> None:
-        self.message.emit(f"Finished {band_count(self.require_current().run)}.")
-
-    def _sliders_describe_run(self) -> bool:
-        """Check that no slider was moved and no recipe loaded since the work on the current run ended."""
-        now = (self.settings.sliders, self.settings.loaded)
-        return self.jobs.phase is not Phase.IDLE or self._settings_at_last_end == now
+    def _task_ended(self, task: BackgroundJob) -> None:
+        self._task = None
+        self._update_state()
+        if not (task.complete or task.error):
+            self.message.emit("Stopped.")
 
     def _apply_sliders(self) -> None:
         if self.run:
@@ -241,27 +237,30 @@ class Controller(QObject):
             self.refresh_leftovers()
 
     def _pair_changed(self) -> None:
-        before, self._picked = self._picked, [self.selection.cube, self.selection.pan]
+        selection, before = self.selection, self._picked
+        self._picked = [selection.cube, selection.pan]
         if self._picked != before:
             self.settings.hide_loaded_wavelengths()
             # While napari is removing layers, none may be added.
             removing = any(layer is not None and layer not in self.viewer.layers for layer in before)
-            if self.current and self.jobs.phase is Phase.IDLE and self.selection.paired and not removing:
-                if self.current.request.pair.layer_ids == tuple(layer.unique_id for layer in self._picked):
+            if selection.paired and not (self._job or removing):
+                if self.current and self.run_is_of_pair:
                     self.panels.restore(self.current)
-                else:
+                elif self.current or selection.aligned:
                     self.panels.show_inputs(list(dict.fromkeys(self._picked)))
         self._update_state()
 
     def _update_state(self) -> None:
-        run = self.run
+        run, job = self.run, self._job
         state = DockState(
-            self.jobs.phase,
-            task=self.jobs.has_task,
+            working=bool(job),
+            paused=bool(job and job.held and not job.abort_requested),
+            stopping=bool(job and job.abort_requested),
+            task=bool(self._task),
             paired=self.selection.paired,
-            has_run=run is not None,
+            has_run=bool(run),
             finished=len(run.finished) if run else 0,
-            undoable=bool(run and run.last_edit),
+            retuned=bool(run and run.last_edit),
             leftovers=tuple((left.folder, left.done) for left in self.leftovers),
         )
         if state != self.state:

@@ -1,17 +1,7 @@
-"""The one state from which every button of the dock is enabled or disabled."""
+"""The one state from which every control of the dock is enabled or disabled."""
 
 from dataclasses import dataclass
-from enum import Enum, auto
 from pathlib import Path
-
-
-class Phase(Enum):
-    """What is being done to the result."""
-
-    IDLE = auto()
-    RUNNING = auto()
-    PAUSED = auto()
-    STOPPING = auto()
 
 
 @dataclass(frozen=True)
@@ -19,40 +9,46 @@ class DockState:
     """All that decides what a user may do.
 
     Attributes:
-        phase: Whether bands are being fused or retuned.
+        working: Whether bands are being fused or retuned. That work may be `paused` or `stopping`.
         task: Whether a long task that reads the result is under way, such as an export.
         paired: Whether a cube and a PAN are picked.
         has_run: Whether a run is shown.
         finished: How many of its bands are fused.
-        undoable: Whether any of them was retuned.
+        retuned: Whether any of them was fused again.
         leftovers: The folder of each unexported run among the working files, and how many bands it has.
     """
 
-    phase: Phase = Phase.IDLE
+    working: bool = False
+    paused: bool = False
+    stopping: bool = False
     task: bool = False
     paired: bool = False
     has_run: bool = False
     finished: int = 0
-    undoable: bool = False
+    retuned: bool = False
     leftovers: tuple[tuple[Path, int], ...] = ()
 
     @property
     def idle(self) -> bool:
-        return self.phase is Phase.IDLE and not self.task
-
-    @property
-    def can_pause(self) -> bool:
-        return self.phase in (Phase.RUNNING, Phase.PAUSED)
-
-    @property
-    def can_stop(self) -> bool:
-        return self.can_pause or self.task
+        return not (self.working or self.task)
 
     @property
     def bands_steady(self) -> bool:
         """Whether no band is changing and no task is under way."""
-        return self.phase in (Phase.IDLE, Phase.PAUSED) and not self.task
+        return (self.paused or not self.working) and not self.task
 
-    @property
-    def can_export(self) -> bool:
-        return self.bands_steady and self.finished > 0
+    def allows(self, action: str) -> bool:
+        """Return whether the controls of one kind are enabled."""
+        return {
+            "anything": True,
+            "start": self.idle,
+            "configure": not self.working,
+            "pause": self.working and not (self.stopping or self.task),
+            "stop": self.task or (self.working and not self.stopping),
+            "use pair": self.paired,
+            "try": self.paired and self.bands_steady,
+            "inspect": self.has_run,
+            "use bands": self.finished > 0 and self.bands_steady,
+            "undo": self.retuned and self.idle,
+            "recover": bool(self.leftovers) and self.idle,
+        }[action]

@@ -18,30 +18,21 @@ _TOGETHER_S, _STACK_MS = 2, 200
 
 
 class FileOpener:
-    """Opens files in a worker, and stacks the files of one image that napari opened one by one.
-
-    Attributes:
-        options: Those of `formats.read`, for `open`.
-    """
+    """Opens files in a worker, and stacks the files of one image that napari opened one by one."""
 
     def __init__(self, controller: Controller) -> None:
         self._controller, self._viewer = controller, controller.viewer
-        self.options: dict[str, Any] = {}
         self._dropped, self._last_arrival = set[object](), 0.0
         self._timer = controller.connections.timer(_STACK_MS, self._stack_dropped)
         controller.connections.add(self._viewer.layers.events.inserted, lambda event: self._arrived(event.value))
 
-    def open(self, paths: Iterable[str | Path]) -> None:
-        options = dict(self.options)
+    def open(self, paths: Iterable[str | Path], **options: Any) -> None:
+        """Add the layers of some files. The `options` are those of `formats.read`."""
         self._controller.start_task(as_work(lambda: file_layers(paths, **options)), self.add)
 
     def add(self, layers: list[LayerData]) -> None:
-        """Add layers, and fill the canvas with the pair that is then picked."""
-        controller = self._controller
         for data, options, _ in layers:
             self._viewer.add_image(data, **options)
-        if layers and controller.selection.paired and controller.state.idle and not controller.panels.shown:
-            controller.panels.show_inputs([controller.selection.cube, controller.selection.pan])
 
     def reopen(self, left: Leftover) -> None:
         """Show a run's bands, and fuse those that remain."""
@@ -63,7 +54,7 @@ class FileOpener:
         selection.pick_mask(None)  # The run has its own.
         # The device stays as it is now chosen, since the run may have ended for lack of memory on another.
         settings = replace(left.recipe.settings, device=controller.settings.values["device"])
-        controller.settings.type_wavelengths("")
+        controller.settings.set(wavelengths="")
         controller.settings.load(replace(left.recipe, settings=settings))
         controller.fuse(left.folder)
 

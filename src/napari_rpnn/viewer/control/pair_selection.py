@@ -31,7 +31,9 @@ class PairSelection(QObject):
         pan: The layer of the PAN, or of a sharp image of several bands.
         mask: The layer that marks ground to leave out.
         raster: The cube's shape and metadata, if it can be read.
+        sharp: The PAN's likewise.
         ratio: The resolution ratio, if the two fit.
+        aligned: Whether they fit, and the cube's layer is one of ours, which is then laid on the PAN's.
     """
 
     changed = Signal()
@@ -43,10 +45,12 @@ class PairSelection(QObject):
         self.pan: Any = None
         self.mask: Any = None
         self.raster: Raster | None = None
+        self.sharp: Raster | None = None
         self.ratio: int | None = None
-        connections.add(viewer.layers.events.inserted, lambda event: self._layers_changed(event.value))
-        connections.add(viewer.layers.events.removed, lambda event: self._unless_own(event.value))
-        connections.add(viewer.layers.events.renamed, lambda event: self._unless_own(viewer.layers[event.index]))
+        self.aligned = False
+        connections.add(viewer.layers.events.inserted, lambda event: self._layers_changed(event.value, added=True))
+        connections.add(viewer.layers.events.removed, lambda event: self._layers_changed(event.value))
+        connections.add(viewer.layers.events.renamed, lambda event: self._layers_changed(viewer.layers[event.index]))
         self._layers_changed()
 
     @property
@@ -79,27 +83,21 @@ class PairSelection(QObject):
     def pick(self, cube: Any, pan: Any) -> None:
         """Take these layers, either of which may be None."""
         self.cube, self.pan = cube, pan
-        self.raster, sensor = _locate(cube, _describe(pan, sharp=True))
+        self.sharp = _describe(pan, sharp=True)
+        self.raster, sensor = _locate(cube, self.sharp)
         self.ratio = sensor.whole_ratio if sensor else None
+        self.aligned = bool(sensor and RASTER_KEY in cube.metadata and cube.ndim <= 3)
         # Files that our reader opened one by one could not be aligned with each other then.
-        if sensor and self.raster and RASTER_KEY in cube.metadata and cube.ndim <= 3:
-            frame, bands_first = Frame.of_layer(pan), cube.data.shape[-2:] == self.raster.data.shape[1:]
-            for name, value in frame.cube_frame(sensor).layer_options(0 if cube.ndim == 3 else None).items():
-                if bands_first and not np.allclose(getattr(cube, name), value):
+        if sensor and self.aligned and (cube.rgb or cube.data.shape[-2:] == sensor.coarse):
+            for name, value in Frame.of_layer(pan).cube_options(sensor, cube.ndim).items():
+                if not np.allclose(getattr(cube, name), value):
                     setattr(cube, name, value)
-            affine = frame.cube_affine(sensor, cube.ndim)
-            if bands_first and not np.allclose(cube.affine.affine_matrix, affine):
-                cube.affine = affine
         self.changed.emit()
 
-    def _unless_own(self, layer: Any) -> None:
-        if ROLE_KEY not in layer.metadata:
-            self._layers_changed()
-
-    def _layers_changed(self, new: Any = None) -> None:
-        if new is not None and ROLE_KEY in new.metadata:
+    def _layers_changed(self, changed: Any = None, *, added: bool = False) -> None:
+        if changed is not None and ROLE_KEY in changed.metadata:
             return
-        new = new if new in self.candidates and not is_mask_name(new.name) else None
+        new = changed if added and changed in self.candidates and not is_mask_name(changed.name) else None
         self.mask = self.mask if self.mask in self.mask_candidates else None
         cube, pan = (layer if layer in self.candidates else None for layer in (self.cube, self.pan))
         if new is not None or cube is None or pan is None:

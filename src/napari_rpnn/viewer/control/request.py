@@ -1,6 +1,6 @@
 """A snapshot of the picked layers and the settings, and the run that a worker opens from it."""
 
-from contextlib import closing
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -8,19 +8,19 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.events import Band, Work
-from napari_rpnn.runs.inputs import as_wavelengths, path_of
+from napari_rpnn.events import Progress, Work
+from napari_rpnn.formats.atomic import file_stamp
+from napari_rpnn.runs.inputs import path_of
 from napari_rpnn.runs.provenance import fingerprint
-from napari_rpnn.runs.recipe import Recipe, sliders_of
 from napari_rpnn.runs.run import Run
 from napari_rpnn.scene.raster import Raster
-from napari_rpnn.settings import SLIDERS, Settings
+from napari_rpnn.settings import SLIDERS
 from napari_rpnn.viewer.canvas.frames import Frame
 from napari_rpnn.viewer.canvas.image_layers import TRUTH_KEY
 from napari_rpnn.viewer.canvas.layer_input import LayerInput
 from napari_rpnn.viewer.canvas.mask_layer import MaskInput
 from napari_rpnn.viewer.canvas.result_layers import DisplayedRun
-from napari_rpnn.viewer.canvas.source_file import file_stamps
+from napari_rpnn.viewer.control.settings_model import SettingsModel
 
 
 class LoadedPair(NamedTuple):
@@ -66,74 +66,67 @@ class LayerPair:
         return LoadedPair(cube, pan, cube_edited or pan_edited)
 
     def pixel_checksums(self) -> Work[object]:
+        """Read what the layers hold now. Arrays and files can change in place, without any event."""
         mask = self.mask and (yield from self.mask.checksum())
         return (yield from self.cube.pixel_checksum()), (yield from self.pan.pixel_checksum()), mask
 
 
-class RunSignature(NamedTuple):
-    """All that a run depends on beside the sliders and the per-band history, in a form that can be compared."""
-
-    pixels: object
-    others: object
-
-
-@dataclass(frozen=True, eq=False)
 class RunRequest:
     """The inputs and settings at the moment of a click.
 
     Attributes:
-        pair: The two layers.
+        pair: The layers.
         wavelengths: Those that were typed, or their file.
         recipe: The settings, with any history that was loaded.
         notes: What the run should say of where the settings came from.
+        parts: All that its results depend on beside the sliders and the pixels, by the name that a user knows.
+        start: All that matters only to a run that has not begun, in a form that can be compared.
     """
 
-    pair: LayerPair
-    wavelengths: np.ndarray | Path | None
-    recipe: Recipe
-    notes: tuple[str, ...] = ()
+    def __init__(self, pair: LayerPair, settings: SettingsModel) -> None:
+        recipe, typed = settings.recipe(), settings.typed_wavelengths()
+        self.pair, self.wavelengths, self.recipe, self.notes = pair, typed, recipe, settings.notes
+        self.start = (recipe.tuned, recipe.retuned, recipe.count, recipe.inputs, self.notes, pair.frame)
+        listed = typed.tolist() if isinstance(typed, np.ndarray) else typed and (typed, file_stamp(typed))
+        weights = path_of(recipe.settings.weights)
+        self.parts = {
+            "the layers": (pair.cube.metadata_key(), pair.pan.metadata_key(), pair.mask and pair.mask.name),
+            "the wavelengths": listed or (recipe.wavelengths and (recipe.wavelengths, recipe.inputs)),
+            **{name: value for name, value in vars(recipe.settings).items() if name not in SLIDERS},
+            "the weights": weights and file_stamp(weights),
+            "the mask": recipe.mask,
+        }
 
     def difference(self, other: "RunRequest") -> str | None:
-        """Name what has changed beside the sliders, as far as that shows without reading a pixel or a file."""
-        masks = [one.pair.mask and one.pair.mask.name for one in (self, other)]
-        if self.pair.layer_ids != other.pair.layer_ids or masks[0] != masks[1]:
-            return "the layers"
-        if not np.array_equal(self.wavelengths, other.wavelengths):  # type: ignore[arg-type]
-            return "the wavelengths"
-        ours, theirs = vars(self.recipe.settings), vars(other.recipe.settings)
-        return next((name for name in ours if name not in SLIDERS and ours[name] != theirs[name]), None)
+        """Name what has changed beside the sliders and the pixels."""
+        return next((name for name, value in self.parts.items() if value != other.parts[name]), None)
 
-    def signature(self) -> Work[RunSignature]:
-        """Read what the layers and files hold now. Arrays and files can change in place, without any event."""
-        pair, recipe, given = self.pair, self.recipe, as_wavelengths(self.wavelengths)
-        others = (
-            pair.cube.metadata_key(),
-            pair.pan.metadata_key(),
-            (recipe.wavelengths and (recipe.wavelengths, recipe.inputs)) if given is None else given.tolist(),
-            replace(recipe.settings, **sliders_of(Settings())),
-            file_stamps(filter(None, [path_of(recipe.settings.weights)])),
-            recipe.mask,
-        )
-        return RunSignature((yield from pair.pixel_checksums()), others)
+    def open(self, known: Iterable["PreparedRun"], folder: Path) -> Work["PreparedRun"]:
+        """Return the first `known` run of the same inputs, since a large pair takes seconds to open, or a new one."""
+        pixels = yield from self.pair.pixel_checksums()
+        for prepared in known:
+            if prepared.pixels == pixels and not self.difference(prepared.request):
+                return prepared
+        yield Progress("Checking the pair", 0)
+        cube, pan, _ = self.pair.load()
+        cube = replace(cube, notes=(*self.notes, *cube.notes))
+        mask = self.pair.mask and self.pair.mask.load(cube, pan)
+        # A run that is given its folder is not temporary, so its unexported bands outlive it.
+        run = Run(cube, pan, self.wavelengths, settings=self.recipe, folder=folder, mask=mask)
+        run.inputs = replace(run.inputs, sources=tuple(self.pair.sources))
+        yield Progress("Measuring the sensor model", 0)
+        return PreparedRun(run, self, pixels)
 
 
 class PreparedRun(DisplayedRun):
-    """A run that is ready to be shown, with the request that it was opened for and its signature at that time."""
+    """A run that is ready to be shown, with the request that it was opened for and the checksums of its `pixels`."""
 
-    def __init__(self, run: Run, request: RunRequest, signature: RunSignature) -> None:
+    def __init__(self, run: Run, request: RunRequest, pixels: object) -> None:
         super().__init__(run, request.pair.frame)
-        self.request, self.signature = request, signature
+        self.request, self.pixels = request, pixels
 
     def retune(self, bands: list[int], sliders: dict[str, object]) -> Work[None]:
         """Retune bands, unless they would then come from other pixels than the rest."""
-        if (yield from self.request.pair.pixel_checksums()) != self.signature.pixels:
+        if (yield from self.request.pair.pixel_checksums()) != self.pixels:
             raise InputError("A layer was edited since this result was made: press Run to fuse it again.")
-        yield from self.for_display(self.run.retune(bands, **sliders))
-
-    def for_display(self, work: Work[None]) -> Work[None]:
-        """Drop each new band's pixels, which could pile up in Qt's event queue."""
-        with closing(work):
-            for event in work:
-                if isinstance(event, Band):
-                    event = replace(event, image=np.empty((0, 0), np.float32))
-                yield event
+        yield from self.run.retune(bands, **sliders)

@@ -1,15 +1,14 @@
-"""Loading and saving settings, so that one run's history stays with its own pair. These run in workers."""
+"""Loading and saving settings, so that one run's history stays with its own pair."""
 
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from napari_rpnn.events import Work
 from napari_rpnn.runs.inputs import as_wavelengths, mask_name, recipe_for_pair
 from napari_rpnn.runs.recipe import Recipe, has_history
-from napari_rpnn.viewer.control.request import LayerPair, PreparedRun, RunRequest
+from napari_rpnn.viewer.control.controller import Controller
+from napari_rpnn.viewer.control.request import LayerPair
 
 
 class LoadedSettings(NamedTuple):
@@ -37,20 +36,26 @@ def read_settings(path: Path, pair: LayerPair | None) -> LoadedSettings:
     return LoadedSettings(recipe, message, notes=tuple(notes))
 
 
-def with_wavelengths(recipe: Recipe, typed: np.ndarray | Path | None) -> Recipe:
-    """Return the recipe with the wavelengths that were typed or named, if any."""
-    return recipe if (given := as_wavelengths(typed)) is None else replace(recipe, wavelengths=tuple(given.tolist()))
+def recipe_to_save(controller: Controller) -> Work[tuple[Recipe, bool]]:
+    """Return work that gives the recipe with its pair's fingerprint, and whether a layer differs from its file.
 
-
-def recipe_to_save(request: RunRequest, result: PreparedRun | None) -> Work[tuple[Recipe, bool]]:
-    """Return the recipe for a request, with its pair's fingerprint, and whether a layer differs from its file.
-
-    If the request still describes the `result`, the recipe has the sliders of each of its bands.
+    While the layers and settings still describe the result, the recipe has the sliders of each of its bands.
     """
-    pair = request.pair.load()
-    if result and result.run.finished and result.signature == (yield from request.signature()):
-        return replace(result.run.recipe, count=None), pair.edited or bool(result.run.inputs.unsaved_mask)
-    recipe, _ = recipe_for_pair(request.recipe, pair.fingerprint, None)
-    mask = request.pair.mask and request.pair.mask.load(pair.cube, pair.pan)
-    recipe = replace(recipe, mask=mask_name(mask)) if mask else recipe
-    return with_wavelengths(recipe, request.wavelengths), pair.edited or bool(mask and not recipe.mask)
+    recipe, typed = controller.settings.recipe(), controller.settings.typed_wavelengths()
+    request = controller.request() if controller.selection.paired else None
+    result = controller.current if controller.state.finished and controller.sliders_describe_run else None
+
+    def work(recipe: Recipe, edited: bool = False) -> Work[tuple[Recipe, bool]]:
+        if request:
+            pair, layers = request.pair.load(), request.pair
+            same = result and not request.difference(result.request)
+            if result and same and result.pixels == (yield from layers.pixel_checksums()):
+                return replace(result.run.recipe, count=None), pair.edited or bool(result.run.inputs.unsaved_mask)
+            recipe, _ = recipe_for_pair(recipe, pair.fingerprint, None)
+            mask = layers.mask and layers.mask.load(pair.cube, pair.pan)
+            recipe = replace(recipe, mask=mask_name(mask)) if mask else recipe
+            edited = pair.edited or bool(mask and not recipe.mask)
+        given = as_wavelengths(typed)
+        return recipe if given is None else replace(recipe, wavelengths=tuple(given.tolist())), edited
+
+    return work(recipe)

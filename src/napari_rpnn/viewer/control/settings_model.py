@@ -9,33 +9,31 @@ import numpy as np
 from qtpy.QtCore import QObject, Signal
 
 from napari_rpnn import formats
-from napari_rpnn.runs.recipe import Recipe, Sliders, changed_recipe, has_history
+from napari_rpnn.runs.recipe import Recipe, Sliders, changed_recipe, has_history, sliders_of
 from napari_rpnn.settings import DEFAULTS, SLIDERS, Settings
 
 SLIDER_SYMBOLS = {"alpha": "α", "sigma": "σ", "beta": "β"}
+_BLANK = {"wavelengths": "", **vars(DEFAULTS)}
 
 
 class SettingsModel(QObject):
     """The value of each setting, by name. Holding them apart from the controls keeps digits that a slider lacks.
 
     Attributes:
-        values: As they were set or typed, and not yet checked.
+        values: As they were set or typed, and not yet checked. Among them is the text of the box for `wavelengths`,
+            which shows those of `loaded`, if it has any, or nothing.
         loaded: The recipe that was loaded. Its history applies only to the pair whose fingerprint it has.
         notes: What a run should say of the loaded recipe.
-        wavelengths_text: What the wavelengths box shows. While `loaded` has wavelengths, it shows those or nothing.
     """
 
     values_set = Signal(list)  #: The names of the settings that changed, unless by their own control.
-    sliders_moved = Signal()
     edited = Signal(str)  #: The name of a setting that the user changed by its own control.
-    wavelengths_set = Signal()
 
     def __init__(self) -> None:
         super().__init__()
-        self.values: dict[str, Any] = dict(vars(DEFAULTS))
+        self.values: dict[str, Any] = dict(_BLANK)
         self.loaded = Recipe()
         self.notes: tuple[str, ...] = ()
-        self.wavelengths_text = ""
 
     @property
     def sliders(self) -> Sliders:
@@ -44,60 +42,45 @@ class SettingsModel(QObject):
     def recipe(self) -> Recipe:
         """Return the settings with any loaded history. A value that cannot be used raises `InputError`."""
         before = vars(self.loaded.settings)
-        changes = {name: value for name, value in self.values.items() if value != before[name]}
+        changes = {name: self.values[name] for name in before if self.values[name] != before[name]}
         return changed_recipe(self.loaded, changes)
 
     def set(self, **values: Any) -> None:
         """Change settings by name, and have their controls show them."""
         self.values |= values
         self.values_set.emit(list(values))
-        if values.keys() & SLIDERS:
-            self.sliders_moved.emit()
 
     def edit(self, name: str, value: Any) -> None:
         """Take a value from its control. Blank text means the default."""
         if isinstance(value, str):
-            value = value.strip() or getattr(DEFAULTS, name)
+            value = value.strip() or _BLANK[name]
         self.values[name] = round(value, 6) if isinstance(value, float) else value
-        if name in SLIDERS:
-            self.sliders_moved.emit()
+        if name == "wavelengths":
+            self._forget(wavelengths=None)
         self.edited.emit(name)
 
     def load(self, recipe: Recipe, *, show_wavelengths: bool = True, notes: tuple[str, ...] = ()) -> None:
         """Take a recipe's settings and history."""
         self.hide_loaded_wavelengths()
-        self.loaded, self.notes = recipe, notes
+        # Wavelengths that belong to no known pair count as typed.
+        self.loaded, self.notes = recipe if recipe.inputs else replace(recipe, wavelengths=None), notes
         if recipe.wavelengths:
-            self.wavelengths_text = as_text(recipe.wavelengths) if show_wavelengths else ""
-            if not recipe.inputs:  # They belong to no known pair, so they count as typed.
-                self.loaded = replace(recipe, wavelengths=None)
-        self.wavelengths_set.emit()
+            self.set(wavelengths=as_text(recipe.wavelengths) if show_wavelengths else "")
         self.set(**vars(recipe.settings))
 
     def reset_sliders(self) -> None:
         """Set the sliders to their defaults, for every band, and forget a loaded band count and mask."""
-        self.loaded = replace(self.loaded, tuned={}, retuned={}, count=None, mask=None)
-        if not self.wavelengths_text:
-            self.notes = ()
-        self.set(**{name: getattr(DEFAULTS, name) for name in SLIDERS})
-
-    def type_wavelengths(self, text: str) -> None:
-        """Take the text of the wavelengths box, in place of any wavelengths that were loaded."""
-        if text != self.wavelengths_text:
-            self.wavelengths_text, self.loaded = text, replace(self.loaded, wavelengths=None)
-            if not has_history(self.loaded):
-                self.notes = ()
-            self.wavelengths_set.emit()
+        self._forget(tuned={}, retuned={}, count=None, mask=None)
+        self.set(**sliders_of(DEFAULTS))
 
     def hide_loaded_wavelengths(self) -> None:
         """Empty the box if it shows loaded wavelengths. A run on their own pair still gets them."""
         if self.loaded.wavelengths:
-            self.wavelengths_text = ""
-            self.wavelengths_set.emit()
+            self.set(wavelengths="")
 
     def typed_wavelengths(self) -> np.ndarray | Path | None:
         """Return the wavelengths that were typed, in nm, or the file that was named."""
-        text = self.wavelengths_text.strip()
+        text = self.values["wavelengths"]
         if not text or self.loaded.wavelengths:
             return None
         # pathlib would raise for a long list of numbers, as a file name that is too long.
@@ -105,6 +88,12 @@ class SettingsModel(QObject):
         if is_file or any(mark in text for mark in "/\\") or text.lower().endswith((".txt", ".csv", ".hdr")):
             return Path(text).expanduser()
         return formats.parse_wavelengths(text)
+
+    def _forget(self, **history: Any) -> None:
+        """Blank some of the loaded history, and the notes on it once none is left."""
+        self.loaded = replace(self.loaded, **history)
+        if not (has_history(self.loaded) or self.values["wavelengths"]):
+            self.notes = ()
 
 
 def as_text(value: object) -> str:

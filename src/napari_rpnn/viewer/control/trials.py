@@ -17,7 +17,6 @@ from napari_rpnn.runs.run import Run
 from napari_rpnn.scene.bands import format_ranges, select_bands
 from napari_rpnn.settings import SLIDERS, with_changes
 from napari_rpnn.viewer.control.controller import Controller
-from napari_rpnn.viewer.control.dock_state import Phase
 from napari_rpnn.viewer.control.request import PreparedRun
 from napari_rpnn.viewer.control.settings_model import SLIDER_SYMBOLS
 from napari_rpnn.viewer.workers import LatestJobQueue, as_work
@@ -47,7 +46,7 @@ class Trials(QObject):
         # The sliders before the preview began, which stand in for Fused on a band that is not fused yet.
         self._earlier = controller.settings.sliders
         self._to_apply: list[int] = []
-        self._debounce = controller.connections.timer(_DEBOUNCE_MS, lambda: controller.workers.call_safely(self._start))
+        self._debounce = controller.connections.timer(_DEBOUNCE_MS, self._start)
         self._close_soon = controller.connections.timer(0, self.close)  # napari may be removing layers.
         controller.settings.edited.connect(lambda name: self.preview() if name in SLIDERS else self.close())
         controller.settings.values_set.connect(lambda: None if self.active else self.close())
@@ -60,10 +59,7 @@ class Trials(QObject):
 
     def preview(self) -> None:
         """Preview the sliders, unless each new band of a run is about to show them anyway."""
-        controller = self._controller
-        if controller.state.paired and not (
-            controller.state.phase is Phase.RUNNING and self._panels.slider.follow.value
-        ):
+        if self._controller.state.paired and not self._following_run:
             self.active = self._zoom = True
             self._close_soon.stop()
             self._debounce.start()
@@ -97,18 +93,22 @@ class Trials(QObject):
         if not (bands := [band for band in asked if band in run.records]):
             raise InputError(f"{run.scene.label(asked[0]).capitalize()} is not fused yet.")
         self._to_apply = bands
-        controller.jobs.stop()  # A paused worker still holds the model and the optimizer's state.
+        controller.stop()  # A paused worker still holds the model and the optimizer's state.
         self._apply_when_idle()
 
     def undo(self) -> None:
         work = as_work(self._controller.require_current().run.undo)
         self._controller.start_job(work, 0, lambda bands: self._report("Restored", bands))
 
+    @property
+    def _following_run(self) -> bool:
+        return self._controller.state.working and not self._controller.state.paused and self._panels.slider.follow
+
     def _apply_when_idle(self) -> None:
         controller = self._controller
         if self._to_apply and controller.state.idle:
             bands, self._to_apply = self._to_apply, []
-            self._panels.slider.follow.set(False)
+            self._panels.slider.follow = False
             work = controller.require_current().retune(bands, controller.settings.sliders)
             controller.start_job(work, len(bands), lambda _: self._report("Applied the sliders to", bands))
 
@@ -128,12 +128,12 @@ class Trials(QObject):
         """Take what a worker needs from the viewer, and return the work."""
         controller, grid = self._controller, self._panels.grid
         request, number, corners = controller.request(), controller.band_number, grid.visible_corners()
-        result = controller.current if controller.result_is_of_pair else None
+        result = controller.current if controller.state.finished and controller.run_is_of_pair else None
         side = max(round(_OVERSIZE * grid.panel_size(len(trials) if sweep else 3).min()), 32)
         self._region, earlier = corners, self._earlier
 
         def work() -> Work[_Tried]:
-            prepared = result or (yield from controller.open_for_preview(request))
+            prepared = result or (yield from controller.open_run(request))
             run, band, made = prepared.run, prepared.index_of(number), dict[str, Preview]()
             region = _region_to_show(prepared.frame.region(corners), run.fused.shape[1:], side)
             if not sweep and band not in run.records and earlier != trials["Preview"]:
@@ -169,7 +169,7 @@ class Trials(QObject):
         self.changed.emit()
 
     def _band_moved(self) -> None:
-        if self.active and self._controller.state.phase is Phase.RUNNING and self._panels.slider.follow.value:
+        if self.active and self._following_run:
             self.close()
         elif self.active:
             self._queue.cancel()

@@ -38,12 +38,6 @@ def ask_open(parent: QWidget, title: str, filters: str) -> Path | None:
     return Path(name) if name else None
 
 
-def ask_inputs(parent: QWidget, *, folder: bool) -> list[str]:
-    if folder:
-        return list(filter(None, [QFileDialog.getExistingDirectory(parent, "Open a product's folder")]))
-    return QFileDialog.getOpenFileNames(parent, "Open a product, or the files of a cube and its PAN")[0]
-
-
 def ask_save(
     parent: QWidget, controller: Controller, title: str, suggestion: str, filters: Mapping[str, str]
 ) -> SaveTarget | None:

@@ -1,44 +1,64 @@
-"""Giving the dock its place below the canvas, where the three panels are largest."""
+"""The dock's life in napari's window: its place below the canvas, and its closing, of which napari tells no plugin."""
 
+import atexit
 from collections.abc import Callable
 from typing import Any
 
 from napari.settings import get_settings
-from qtpy.QtCore import QEvent, QObject, QSize, Qt
-from qtpy.QtWidgets import QDockWidget, QMainWindow
+from qtpy.QtCore import QEvent, QObject, QSize, Qt, Signal
+from qtpy.QtWidgets import QApplication, QDockWidget, QMainWindow
 
 from napari_rpnn.viewer.control.controller import Controller
+from napari_rpnn.viewer.napari_internals import main_window
 
 # napari titles the dock in one way from its menu, and in another from a script.
 _TITLES = ("R-PNN (R-PNN pansharpening)", "R-PNN (napari-rpnn)")
 _HEIGHT, _MIN_WINDOW = 300, QSize(1366, 860)
 
 
-class Placement(QObject):
-    """Sizes the dock when it is first shown, and tells `set_wide` whether it lies along the top or the bottom."""
+class Docking(QObject):
+    """Sizes the dock when it is first shown. Calls `close(viewer_stays)` when it, its window or the program ends."""
 
-    def __init__(self, dock: Any, controller: Controller, set_wide: Callable[[bool], None]) -> None:
+    moved = Signal(bool)  #: Whether the dock now lies along the top or the bottom.
+
+    def __init__(self, dock: Any, controller: Controller, close: Callable[[bool], None]) -> None:
         super().__init__(dock)
-        self._dock, self._controller, self._set_wide, self._sized = dock, controller, set_wide, False
+        self._dock, self._on_close, self._sized, self._asked = dock, close, False, False
         self._resize = controller.connections.timer(0, self._make_room)
-        self._refit = controller.connections.timer(50, self._fill_canvas)
+        self._refit = controller.connections.timer(50, controller.panels.grid.fit)
         for title in _TITLES:  # napari remembers where the user moves it.
             get_settings().application.plugin_widget_positions.setdefault(title, "bottom")
-        dock.installEventFilter(self)
+        for watched in filter(None, (dock, main_window(controller.viewer))):
+            watched.installEventFilter(self)
+        application: Any = QApplication.instance()
+        application.aboutToQuit.connect(self._close)
+        atexit.register(self._close)  # A script may end with its window open.
 
-    def eventFilter(self, _: Any, event: QEvent | None) -> bool:
+    def eventFilter(self, watched: Any, event: QEvent | None) -> bool:
         # The garbage collector may have cleared this object's attributes while Qt still sends it events.
         if event is None or not hasattr(self, "_dock"):
             return False
-        if event.type() == QEvent.Type.ParentChange and isinstance(frame := self._dock.parent(), QDockWidget):
+        kind = event.type()
+        if watched is not self._dock:
+            if kind == QEvent.Type.Close and event.spontaneous():
+                self._asked = True  # The user may still cancel, in napari's confirmation dialog.
+            elif kind == QEvent.Type.Close or (kind == QEvent.Type.Hide and self._asked and not event.spontaneous()):
+                self._close()
+        elif kind == QEvent.Type.Close or (kind == QEvent.Type.ParentChange and not watched.parent()):
+            self._close(viewer_stays=True)
+        elif kind == QEvent.Type.ParentChange and isinstance(frame := watched.parent(), QDockWidget):
             frame.dockLocationChanged.connect(self._docked)
-        elif event.type() == QEvent.Type.Show and not self._sized:
+        elif kind == QEvent.Type.Show and not self._sized:
             self._sized = True
             self._resize.start()
         return False
 
+    def _close(self, viewer_stays: bool = False) -> None:
+        atexit.unregister(self._close)
+        self._on_close(viewer_stays)
+
     def _docked(self, area: Qt.DockWidgetArea) -> None:
-        self._set_wide(area in (Qt.DockWidgetArea.TopDockWidgetArea, Qt.DockWidgetArea.BottomDockWidgetArea))
+        self.moved.emit(area in (Qt.DockWidgetArea.TopDockWidgetArea, Qt.DockWidgetArea.BottomDockWidgetArea))
         if frame := self._dock.parentWidget():
             frame.setMinimumSize(0, 0)  # Otherwise it keeps the minimum size of the other layout.
         if area == Qt.DockWidgetArea.BottomDockWidgetArea and isinstance(window := self._dock.window(), QMainWindow):
@@ -56,10 +76,3 @@ class Placement(QObject):
                 window.move(room.topLeft())
             window.resizeDocks([frame], [_HEIGHT], Qt.Orientation.Vertical)
             self._refit.start()
-
-    def _fill_canvas(self) -> None:
-        panels, selection = self._controller.panels, self._controller.selection
-        if panels.shown:
-            panels.grid.look_at(panels.shown.extent)
-        elif selection.paired:
-            panels.grid.look_at_layers([selection.cube, selection.pan])

@@ -15,10 +15,9 @@ from napari_rpnn.runs.command import command_line, needs_file
 from napari_rpnn.runs.recipe import Recipe, portable
 from napari_rpnn.runs.run import Run
 from napari_rpnn.viewer.control.controller import Controller
-from napari_rpnn.viewer.control.dock_state import DockState
 from napari_rpnn.viewer.control.file_opener import FileOpener
 from napari_rpnn.viewer.control.request import RunRequest
-from napari_rpnn.viewer.control.settings_files import LoadedSettings, read_settings
+from napari_rpnn.viewer.control.settings_files import LoadedSettings, read_settings, recipe_to_save
 from napari_rpnn.viewer.dock import dialogs
 from napari_rpnn.viewer.dock.buttons import make_button
 from napari_rpnn.viewer.dock.layout import column, labelled, make_label, row, wrap_tooltip
@@ -29,43 +28,22 @@ class FilesControls:
     """Exports results, saves and loads settings, and recovers unexported runs."""
 
     def __init__(self, controller: Controller, opener: FileOpener) -> None:
-        self.controller, button = controller, partial(make_button, controller)
+        self.controller, self._opener, button = controller, opener, partial(make_button, controller)
         self.compress = CheckBox(text="Compress", tooltip="Compress a GeoTIFF, without loss.")
         self.overviews = CheckBox(text="Overviews", tooltip="Add the reduced copies that a GIS draws when zoomed out.")
         self.dtype = ComboBox(
             choices=DTYPES, tooltip=wrap_tooltip("16-bit integers are half the size, and carry a scale.")
         )
         self.save = button("Save settings…", "Write the settings to a file.", self._save_settings)
-        self.load = button(
-            "Load settings…",
-            "Read a settings file, or those in an earlier export.",
-            self._load,
-            lambda state: state.idle,
-        )
-        self.copy = button(
-            "Copy command",
-            "Copy the command line that does the same.",
-            self._copy,
-            lambda state: state.paired,
-        )
+        self.load = button("Load settings…", "Read a settings file, or an earlier export.", self._load, "start")
+        self.copy = button("Copy command", "Copy the command line that does the same.", self._copy, "use pair")
         self.leftover = ComboBox(
             choices=lambda _: [(_describe(run), run.folder) for run in controller.leftovers],
             tooltip=wrap_tooltip(f"Bands that were fused and never exported. They are kept in {cache_root()}."),
         )
-
-        def any_left(state: DockState) -> bool:
-            return state.idle and bool(state.leftovers)
-
-        self.reopen = button(
-            "Reopen", "Show these bands, and fuse the rest.", lambda: opener.reopen(self._selected_leftover), any_left
-        )
-        self.rescue = button(
-            "Save bands…",
-            "Write these bands without fusing the rest.",
-            lambda: self.export(self._selected_leftover),
-            any_left,
-        )
-        self.discard = button("Discard", "Remove these bands from the disk.", self._discard, any_left)
+        self.reopen = button("Reopen", "Show these bands, and fuse the rest.", self._reopen, "recover")
+        self.rescue = button("Save bands…", "Write these bands without fusing the rest.", self._rescue, "recover")
+        self.discard = button("Discard", "Remove these bands from the disk.", self._discard, "recover")
         self.command = make_label()
         self.box = column(
             labelled(
@@ -78,11 +56,12 @@ class FilesControls:
         self.command.hide()
         controller.state_changed.connect(lambda _: self.leftover.reset_choices())
 
-    def export(self, source: Run | Leftover) -> None:
-        """Ask for a file, and write the finished bands to it."""
-        done, total = (
-            (len(source.finished), len(source.fused)) if isinstance(source, Run) else (source.done, source.total)
-        )
+    def export(self) -> None:
+        """Ask for a file, and write the result's finished bands to it."""
+        run = self.controller.require_current().run
+        self._export(run, len(run.finished), len(run.fused))
+
+    def _export(self, source: Run | Leftover, done: int, total: int) -> None:
         bands = f"{done} bands" if done == total else f"only {done} of {total} bands"
         if target := self._ask_save(f"Export {bands}", "fused.tif", dialogs.CUBE_FILTERS):
             options = {"format": target.format, "overwrite": target.overwrite, **self._encoding}
@@ -101,7 +80,7 @@ class FilesControls:
         self.controller.refresh_leftovers()
 
     def _save_settings(self) -> None:
-        self.controller.workers.start(self.controller.recipe(), lambda found: self._write_settings(found[0]))
+        self.controller.workers.start(recipe_to_save(self.controller), lambda found: self._write_settings(found[0]))
 
     def _write_settings(self, recipe: Recipe) -> str | None:
         """Ask for a file and save the recipe. Return its path, or None if the user cancels."""
@@ -123,7 +102,9 @@ class FilesControls:
 
     def _copy(self) -> None:
         request = self.controller.request()
-        self.controller.workers.start(self.controller.recipe(), lambda found: self._copy_command(request, *found))
+        self.controller.workers.start(
+            recipe_to_save(self.controller), lambda found: self._copy_command(request, *found)
+        )
 
     def _copy_command(self, request: RunRequest, recipe: Recipe, edited: bool) -> None:
         listed = str(request.wavelengths.absolute()) if isinstance(request.wavelengths, Path) else None
@@ -143,6 +124,13 @@ class FilesControls:
     @property
     def _selected_leftover(self) -> Leftover:
         return next(run for run in self.controller.leftovers if run.folder == self.leftover.value)
+
+    def _reopen(self) -> None:
+        self._opener.reopen(self._selected_leftover)
+
+    def _rescue(self) -> None:
+        left = self._selected_leftover
+        self._export(left, left.done, left.total)
 
     def _discard(self) -> None:
         left = self._selected_leftover

@@ -9,6 +9,7 @@ from magicgui.widgets import CheckBox, ComboBox, FloatSlider, LineEdit, Slider
 from napari_rpnn.settings import DEFAULTS, SLIDERS, setting_rules
 from napari_rpnn.viewer.control.controller import Controller
 from napari_rpnn.viewer.control.settings_model import as_text
+from napari_rpnn.viewer.dock.buttons import enable_for
 from napari_rpnn.viewer.dock.layout import wrap_tooltip
 
 METHOD_TITLES = {
@@ -27,18 +28,23 @@ METHOD_TITLES = {
     "hspenet2": "HSpeNet2 (trains first)",
     "hypersharpening": "Hypersharpening",
 }
+_WAVELENGTHS = "One for each band, in nm or µm, or a file of them. Leave it empty to use the layer's own."
 
 
 class SettingsForm:
-    """Keeps `controls`, one for each setting by name, in step with the controller's settings."""
+    """Keeps `controls`, one for each setting by name and one for `wavelengths`, in step with the controller."""
 
     def __init__(self, controller: Controller) -> None:
         self._settings, self._selection = controller.settings, controller.selection
         self._devices: list[str] = []
-        self.controls: dict[str, Any] = {name: self._make_control(name) for name in self._settings.values}
+        self.controls: dict[str, Any] = {name: self._make_control(name) for name in vars(DEFAULTS)}
+        self.controls["wavelengths"] = LineEdit()
+        self.controls["wavelengths"].native.setMaxLength(2**20)
         self._show(list(self.controls))
         for name, control in self.controls.items():
-            control.name, control.tooltip = name, wrap_tooltip(setting_rules(name)["about"])
+            about = _WAVELENGTHS if name == "wavelengths" else setting_rules(name)["about"]
+            control.name, control.tooltip = name, wrap_tooltip(about)
+            enable_for(controller, control, "anything" if name in SLIDERS else "configure")
             control.changed.connect(partial(self._settings.edit, name))
         self._settings.values_set.connect(self._show)
         self._selection.changed.connect(lambda: self._show(["sigma"]))  # Its default is the pair's ratio.
@@ -82,3 +88,7 @@ class SettingsForm:
                 elif name == "device":
                     control.reset_choices()
                 control.value = value if name in SLIDERS or isinstance(value, bool) else as_text(value)
+        own = self._selection.raster.wavelengths if self._selection.raster else None
+        hint = "type them, or choose a file" if own is None else f"the layer's: {own.min():.0f}–{own.max():.0f} nm"
+        hint = "as loaded, if for this pair" if self._settings.loaded.wavelengths else hint
+        self.controls["wavelengths"].native.setPlaceholderText(hint)

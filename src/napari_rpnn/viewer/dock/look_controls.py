@@ -3,54 +3,66 @@
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import LineEdit
-from napari.layers import Labels, Shapes
-from qtpy.QtWidgets import QLabel
+from magicgui.widgets import CheckBox, LineEdit
+from napari.layers import Image, Labels, Shapes
 
+from napari_rpnn.scene.raster import Grid
 from napari_rpnn.viewer.canvas.comparisons import COMPARISONS, NOT_FUSED, STRETCHES
+from napari_rpnn.viewer.canvas.frames import Frame
 from napari_rpnn.viewer.control.controller import Controller
-from napari_rpnn.viewer.dock.buttons import make_check_box, make_choice
+from napari_rpnn.viewer.dock.buttons import make_choice
 from napari_rpnn.viewer.dock.layout import row
-from napari_rpnn.viewer.napari_internals import main_window, show_slice_numbers
+from napari_rpnn.viewer.napari_internals import show_slice_numbers
 
 _COLOURS = {"": "One band", "true": "True colour", "false": "False colour", "typed": "Three bands"}
 
 
 class LookControls:
-    """The row under the canvas, the caption on it, and the `place` of the cursor in the status bar."""
+    """The row under the canvas, the caption on it, and the cursor's place in the status bar."""
 
     def __init__(self, controller: Controller) -> None:
-        self._controller, self._panels, self.caption = controller, controller.panels, ""
-        self._overlay: Any = controller.viewer.canvas.overlays["text"]
+        self._controller, self._panels, viewer = controller, controller.panels, controller.viewer
         self.colours = make_choice(_COLOURS, "The band on the slider, or three in colour.")
         self.typed = LineEdit(visible=False, tooltip="Red, green and blue in nm, or without wavelengths by number.")
         self.compare = make_choice(COMPARISONS, "How to compare EXP with Fused. Choosing brings back deleted layers.")
         self.stretch = make_choice(STRETCHES, "A locked area keeps each band stretched to the same ground.")
-        self.follow = make_check_box(self._panels.slider.follow, "Follow", "Show each band as soon as it is finished.")
+        self.follow = CheckBox(value=True, text="Follow", tooltip="Show each band as soon as it is finished.")
         self.box = row(self.colours, self.typed, self.compare, self.stretch, self.follow, grow=[0, 1, 2, 3])
-        self.place = QLabel()
-        if window := main_window(controller.viewer):
-            window.statusBar().insertPermanentWidget(1, self.place)
         self.colours.changed.connect(lambda: controller.act(self._choose_colours))
         self.typed.native.editingFinished.connect(lambda: controller.act(self._choose_colours))
         self.compare.changed.connect(lambda how: controller.act(lambda: self._panels.set_look(compare=how)))
         self.compare.native.activated.connect(lambda: controller.act(self._panels.set_look))
         self.stretch.changed.connect(lambda how: controller.act(lambda: self._panels.set_look(stretch=how)))
+        self.follow.changed.connect(lambda follow: setattr(self._panels.slider, "follow", follow))
         for signal in (self._panels.drawn, self._panels.slider.moved, controller.selection.changed):
             signal.connect(self._describe)
-        controller.connections.add(controller.viewer.cursor.events.position, self._locate)
-        controller.connections.add(controller.viewer.dims.events.ndim, self._hide_slice_numbers)  # The slider is new.
-        # In the grid, a layer to draw on would get a cell of its own.
-        alone = controller.connections.timer(0, lambda: setattr(self.compare, "value", "alone"))
-        inserted = controller.viewer.layers.events.inserted
-        controller.connections.add(
-            inserted, lambda event: self._panels.shown and isinstance(event.value, Labels | Shapes) and alone.start()
-        )
+        controller.connections.add(viewer.events.status, self._reword_status)
+        controller.connections.add(viewer.dims.events.ndim, self._hide_slice_numbers)  # The slider is new.
+        stack = controller.connections.timer(0, self._stack)
+        inserted = viewer.layers.events.inserted
+        controller.connections.add(inserted, lambda event: isinstance(event.value, Labels | Shapes) and stack.start())
         self._describe()
 
-    def close(self) -> None:
-        self._set_caption("")
-        self.place.hide()
+    @property
+    def caption(self) -> str:
+        """Name the band or the bands that are shown."""
+        raster, number = self._controller.selection.raster, self._controller.band_number
+        if self._panels.shown:
+            run, bands = self._panels.shown.run, self._panels.bands
+            text = run.scene.label(bands[0])
+            if len(bands) > 1:
+                text = "RGB: bands " + ", ".join(str(run.scene.numbers[band]) for band in bands)
+            return text if run.records.keys() >= set(bands) else f"{text}, {NOT_FUSED}"
+        if not raster or number > len(raster.data) or self._controller.selection.cube.ndim < 3:
+            return ""
+        return f"band {number}" + ("" if raster.wavelengths is None else f", {raster.wavelengths[number - 1]:.0f} nm")
+
+    def _stack(self) -> None:
+        """Show one panel, since in the grid a layer to draw on would get a cell of its own."""
+        if self._panels.shown:
+            self.compare.value = "alone"
+        elif self._controller.selection.aligned:
+            self._controller.viewer.canvas.grid.enabled = False
 
     def _choose_colours(self) -> None:
         typing, run = self.colours.value == "typed", self._controller.run
@@ -62,38 +74,41 @@ class LookControls:
         self._panels.set_look(colours=self.typed.value if typing else self.colours.value)
 
     def _describe(self) -> None:
-        panels, raster, number = self._panels, self._controller.selection.raster, self._controller.band_number
+        sheet = self._panels.annotations
         with self.stretch.changed.blocked():  # napari's own contrast controls lock it.
-            self.stretch.value = panels.look.stretch
-        if panels.shown:
-            run, bands = panels.shown.run, panels.bands
-            text = run.scene.label(bands[0])
-            if len(bands) > 1:
-                text = "RGB: bands " + ", ".join(str(run.scene.numbers[band]) for band in bands)
-            self._set_caption(text if run.records.keys() >= set(bands) else f"{text}, {NOT_FUSED}")
-        elif raster and number <= len(raster.data):
-            known = raster.wavelengths
-            self._set_caption(f"band {number}" + ("" if known is None else f", {known[number - 1]:.0f} nm"))
-        else:
-            self._set_caption("")
-
-    def _set_caption(self, text: str) -> None:
-        if text != self.caption:
-            before, self.caption = self.caption, text
-            if not (text and before):
-                self._hide_slice_numbers()
-            self._overlay.update({"text": text, "visible": bool(text), "position": "bottom_left", "font_size": 8})
+            self.stretch.value, self.follow.value = self._panels.look.stretch, self._panels.slider.follow
+        before, sheet.caption = sheet.caption, self.caption
+        sheet.update()
+        if bool(before) != bool(sheet.caption):
+            self._hide_slice_numbers()
 
     def _hide_slice_numbers(self, _: object = None) -> None:
-        show_slice_numbers(self._controller.viewer, not self.caption)
+        show_slice_numbers(self._controller.viewer, not self._panels.annotations.caption)
 
-    def _locate(self, _: object) -> None:
-        shown, text = self._panels.shown, ""
-        if shown and (pixel := shown.pixel_at(self._controller.viewer.cursor.position)):
-            scene = shown.run.scene
-            text = "row {}, col {}".format(*np.add(scene.origin, pixel))
-            if scene.grid:
-                a, b, x, _, _, y = scene.grid.window(pixel[0] + 0.5, pixel[1] + 0.5).transform
-                digits = int(np.clip(1 - np.floor(np.log10(np.hypot(a, b) or 1)), 0, 8))  # A tenth of a pixel.
-                text = f"x {x:.{digits}f}, y {y:.{digits}f} ({text})"
-        self.place.setText(text)
+    def _reword_status(self, event: Any) -> None:
+        """Replace napari's line on the cursor, which counts bands from 0 and places from the image's corner."""
+        viewer, selection = self._controller.viewer, self._controller.selection
+        if not (self._panels.annotations.caption and viewer.mouse_over_canvas and event.value):
+            return
+        position, parts = viewer.cursor.position, [self.caption.partition(",")[0]] * (len(self._panels.bands) == 1)
+        if shown := self._panels.shown:
+            parts.append(_place(shown.frame.to_pixel(position), shown.run.scene.grid, shown.run.scene.origin))
+        elif selection.sharp:
+            parts.append(_place(Frame.of_layer(selection.pan).to_pixel(position), selection.sharp.grid, (0, 0)))
+        for layer in viewer.layers:
+            if layer.visible and isinstance(layer, Image | Labels):
+                value = layer.get_value(position, world=True)
+                value = value[1] if layer.multiscale and value else value
+                parts += [f"{layer.name}: {value:.5g}"] if isinstance(value, np.number) else []
+        viewer.status = "    ".join(parts)
+
+
+def _place(position: np.ndarray, grid: Grid | None, origin: tuple[int, int]) -> str:
+    """Describe a (row, col) of an image that starts at the PAN's pixel `origin`."""
+    pixel = np.rint(position).astype(int)
+    text = "row {}, col {}".format(*pixel + origin)
+    if not grid:
+        return text
+    a, b, x, _, _, y = grid.window(*pixel + 0.5).transform
+    digits = int(np.clip(1 - np.floor(np.log10(np.hypot(a, b) or 1)), 0, 8))  # A tenth of a pixel.
+    return f"x {x:.{digits}f}, y {y:.{digits}f} ({text})"

@@ -6,28 +6,26 @@ from typing import Any
 
 from magicgui.widgets import Container
 from napari.utils.notifications import show_warning
-from qtpy.QtWidgets import QFrame, QScrollArea, QSizePolicy, QTabWidget
+from qtpy.QtWidgets import QFileDialog, QFrame, QScrollArea, QSizePolicy, QTabWidget
 
+from napari_rpnn.runs.cache import Leftover
 from napari_rpnn.settings import SLIDERS
 from napari_rpnn.viewer.control.controller import Controller
-from napari_rpnn.viewer.control.dock_state import DockState, Phase
 from napari_rpnn.viewer.control.file_opener import FileOpener
 from napari_rpnn.viewer.control.trials import Trials
-from napari_rpnn.viewer.dock.buttons import enable_when, make_button
-from napari_rpnn.viewer.dock.close_watcher import CloseWatcher
-from napari_rpnn.viewer.dock.dialogs import ask_inputs
-from napari_rpnn.viewer.dock.docking import Placement
+from napari_rpnn.viewer.dock.buttons import enable_for, make_button
+from napari_rpnn.viewer.dock.docking import Docking
 from napari_rpnn.viewer.dock.form import SettingsForm
 from napari_rpnn.viewer.dock.layout import SPACING, column, fill, labelled, row, set_wide
 from napari_rpnn.viewer.dock.look_controls import LookControls
-from napari_rpnn.viewer.dock.pickers import InputPickers
+from napari_rpnn.viewer.dock.pickers import LayerPickers
 from napari_rpnn.viewer.dock.status import StatusArea
 from napari_rpnn.viewer.dock.tabs.adjust_tab import AdjustTab
 from napari_rpnn.viewer.dock.tabs.bands_tab import BandsTab
 from napari_rpnn.viewer.dock.tabs.scores_tab import ScoresTab
 from napari_rpnn.viewer.dock.tabs.setup_tab import SetupTab
 from napari_rpnn.viewer.dock.tabs.spectra_tab import SpectraTab
-from napari_rpnn.viewer.napari_internals import main_window
+from napari_rpnn.viewer.napari_internals import show_slice_numbers
 from napari_rpnn.viewer.plugin.sample import misaligned_sample_layers
 from napari_rpnn.viewer.workers import as_work
 
@@ -43,50 +41,37 @@ class Dock(Container):
         viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
         self.controller = controller = Controller(viewer)
         self.opener, self.trials = FileOpener(controller), Trials(controller)
-        self.form, self.pickers = SettingsForm(controller), InputPickers(controller)
+        self.form, self.pickers = SettingsForm(controller), LayerPickers(controller.selection)
         self.alpha, self.sigma, self.beta = (self.form.controls[name] for name in SLIDERS)
         self.status, self.look = StatusArea(controller), LookControls(controller)
         self.adjust, self.bands = AdjustTab(controller, self.form, self.trials), BandsTab(controller)
-        self.spectra, self.scores = SpectraTab(controller), ScoresTab(controller)
-        self.setup = SetupTab(controller, self.form, self.pickers, self.opener)
+        self.spectra, self.scores = SpectraTab(controller), ScoresTab(controller, self.pickers.truth)
+        self.setup = SetupTab(controller, self.form, self.pickers.mask, self.opener)
         self.pages, self.tabs = (self.adjust, self.bands, self.spectra, self.scores, self.setup), QTabWidget()
         fill(self, [self._run_controls(), self._tabbed()], grow=[1])
         self.margins = (SPACING, 0, SPACING, 0)
         self.native.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
-        self._announced = False
-        self._placement = Placement(self.native, controller, self._set_wide)
-        self._closing = CloseWatcher(self.native, main_window(viewer), self._close)
-        controller.state_changed.connect(self._relabel)
+        self._docking = Docking(self.native, controller, self._close)
+        self._docking.moved.connect(self._set_wide)
+        controller.state_changed.connect(lambda state: self.pause.native.setText("Resume" if state.paused else "Pause"))
         controller.workers.start(as_work(_devices), self._torch_loaded)
-        controller.refresh_leftovers()
+        controller.refresh_leftovers(self._announce)
 
     def reset_choices(self, *_: Any) -> None:
         """Ignore napari's call at each change of its layers, since the pickers follow the controller."""
 
     def _run_controls(self) -> Container:
-        controller, button, controls = self.controller, partial(make_button, self.controller), self.form.controls
-
-        def idle(state: DockState) -> bool:
-            return state.idle
-
-        self.open = button("Open…", "Open a product, or the files of a cube and its PAN.", self._open, idle)
-        self.folder = button("Folder…", "Open a product's folder.", partial(self._open, folder=True), idle)
-        self.sample = button("Sample", "Load Indian Pines, with a simulated PAN and misalignment.", self._sample, idle)
-        self.run = button("Run", "Sharpen the cube, band by band.", controller.fuse, idle)
-        self.pause = button(
-            "Pause", "Pause the work, or resume it.", controller.jobs.toggle_pause, lambda s: s.can_pause and not s.task
-        )
-        self.stop = button("Stop", "Stop, and keep the finished bands.", controller.jobs.stop, lambda s: s.can_stop)
-        self.export = button(
-            "Export",
-            "Write the finished bands with their wavelengths, georeferencing and settings.",
-            lambda: self.setup.files.export(controller.require_current().run),
-            lambda state: state.can_export,
-        )
-        pickers, status = self.pickers, self.status
-        fixed = [control for name, control in controls.items() if name not in SLIDERS]
-        for control in (pickers.cube, pickers.pan, pickers.mask, pickers.wavelengths, *fixed):
-            enable_when(controller, control, lambda state: state.phase is Phase.IDLE)
+        controller, controls, pickers, status = self.controller, self.form.controls, self.pickers, self.status
+        button = partial(make_button, controller)
+        self.open = button("Open…", "Open a product, or the files of a cube and its PAN.", self._open, "start")
+        self.folder = button("Folder…", "Open a product's folder.", self._open_folder, "start")
+        self.sample = button("Sample", "Load Indian Pines, with a simulated PAN and shifts.", self._sample, "start")
+        self.run = button("Run", "Sharpen the cube, band by band.", controller.fuse, "start")
+        self.pause = button("Pause", "Pause the work, or resume it.", controller.toggle_pause, "pause")
+        self.stop = button("Stop", "Stop, and keep the finished bands.", controller.stop, "stop")
+        self.export = button("Export", "Write the finished bands to a file.", self.setup.files.export, "use bands")
+        for control in (pickers.cube, pickers.pan, pickers.mask):
+            enable_for(controller, control, "configure")
         method = row(controls["method"], controls["device"], grow=[0])
         controls["device"].min_width = 115
         return column(
@@ -124,9 +109,13 @@ class Dock(Container):
         set_wide(self.adjust.page, wide, _SLIDERS_WIDTH)
         self[0].min_height = 0 if wide else _RUN_HEIGHT
 
-    def _open(self, folder: bool = False) -> None:
-        if paths := ask_inputs(self.native, folder=folder):
-            self.opener.open(paths)
+    def _open(self) -> None:
+        if paths := QFileDialog.getOpenFileNames(self.native, "Open a product, or the files of a cube and its PAN")[0]:
+            self.opener.open(paths, **self.setup.read_options)
+
+    def _open_folder(self) -> None:
+        if folder := QFileDialog.getExistingDirectory(self.native, "Open a product's folder"):
+            self.opener.open([folder], **self.setup.read_options)
 
     def _sample(self) -> None:
         self.opener.add(misaligned_sample_layers())
@@ -136,10 +125,8 @@ class Dock(Container):
         # napari collects garbage whenever a layer is removed, and going through torch's objects takes 0.3 s.
         gc.freeze()
 
-    def _relabel(self, state: DockState) -> None:
-        self.pause.text = "Resume" if state.phase is Phase.PAUSED else "Pause"
-        if state.leftovers and state.idle and not (state.has_run or self._announced):
-            self._announced = True
+    def _announce(self, leftovers: list[Leftover]) -> None:
+        if leftovers and self.controller.state.idle:
             self.status.say("Bands from earlier were never exported: Setup can reopen or save them.")
 
     def _close(self, viewer_stays: bool) -> None:
@@ -147,7 +134,7 @@ class Dock(Container):
             gc.unfreeze()
             messages = self.controller.close(viewer_stays)
             if viewer_stays:
-                self.look.close()
+                show_slice_numbers(self.controller.viewer, True)
                 self.controller.panels.annotations.hide()
                 for message in messages:
                     show_warning(message)

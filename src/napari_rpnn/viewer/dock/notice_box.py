@@ -1,16 +1,21 @@
 """The notices of the current run."""
 
-from collections.abc import Iterable
+from html import escape
 
-from qtpy.QtGui import QColor, QFont, QTextCharFormat, QTextCursor
-from qtpy.QtWidgets import QPlainTextEdit, QSizePolicy
+from qtpy.QtWidgets import QSizePolicy, QTextEdit
 
 from napari_rpnn.events import Notice
 from napari_rpnn.runs.run import Run
 from napari_rpnn.viewer.dock.plots import ORANGE
 
+# The readers' notes name the command line's flags.
+_CONTROLS = {
+    ": --calibrate ": ": opening it with Calibrate ticked, under Setup, ",
+    ": --image ": ": the box On opening, under Setup, ",
+}
 
-class NoticeBox(QPlainTextEdit):
+
+class NoticeBox(QTextEdit):
     """Lists each notice once. Those that put the result in doubt come first, in bold orange, so they stay in view."""
 
     def __init__(self) -> None:
@@ -26,20 +31,18 @@ class NoticeBox(QPlainTextEdit):
         records = [versions[-1] for versions in run.records.values()]
         of_bands = [Notice(text, text in record.doubts) for record in records for text in record.notices]
         self._notices = dict.fromkeys([*run.fusion.notices, *of_bands])
-        self._write(self._notices)
+        self._write()
 
     def add(self, notice: Notice) -> None:
         if notice not in self._notices:
             self._notices[notice] = None
-            self._write(self._notices)
+            self._write()
 
-    def _write(self, notices: Iterable[Notice]) -> None:
-        warning = QTextCharFormat()
-        warning.setForeground(QColor(ORANGE))
-        warning.setFontWeight(QFont.Weight.Bold)
-        self.clear()
-        cursor = QTextCursor(self.document())
-        for at, notice in enumerate(sorted(notices, key=lambda notice: not notice.doubt)):
-            text = f"Warning: {notice.text}" if notice.doubt else notice.text
-            cursor.insertText("\n" * bool(at) + text, warning if notice.doubt else QTextCharFormat())
-        self.moveCursor(QTextCursor.MoveOperation.Start)
+    def _write(self) -> None:
+        lines = []
+        for notice in sorted(self._notices, key=lambda notice: not notice.doubt):
+            text = escape(notice.text)
+            for flag, control in _CONTROLS.items():
+                text = text.replace(flag, control)
+            lines.append(f"<b style='color: {ORANGE}'>Warning: {text}</b>" if notice.doubt else text)
+        self.setHtml(f"<p style='white-space: pre-wrap'>{'<br>'.join(lines)}</p>")

@@ -19,12 +19,14 @@ class Plot(pg.PlotWidget):
 
     def __init__(self, controller: Controller, left: str = "", bottom: str = "") -> None:
         super().__init__(enableMenu=False)
-        self._viewer, self._labels = controller.viewer, {"left": left, "bottom": bottom}
+        self._controller, self._labels = controller, {"left": left, "bottom": bottom}
+        self.marker, font = self.addLine(x=0, pen=GREY), QFont(self.font().family(), 8)
+        self.marker.hide()
         self.setMinimumSize(100, 60)
         self.plotItem.layout.setContentsMargins(1, 2, 8, 1)
         for side in self._labels:
             self.getAxis(side).enableAutoSIPrefix(False)
-            self.getAxis(side).setTickFont(self._font())
+            self.getAxis(side).setTickFont(font)
         self.getAxis("left").setWidth(54)
         controller.connections.add(controller.viewer.events.theme, self._restyle)
         self._restyle()
@@ -60,13 +62,15 @@ class Plot(pg.PlotWidget):
         pen = pg.mkPen(colour, dash=[3, 3] if dashed else None)
         return self.plot(name=name, pen=pen, symbol="o", symbolSize=3, symbolPen=None, symbolBrush=colour)
 
-    def _font(self) -> QFont:
-        font = QFont(self.font())
-        font.setPointSize(8)
-        return font
+    def mark_band(self) -> None:
+        """Put the `marker` at the band on the slider, in a plot against `spectral_axis`."""
+        panels = self._controller.panels
+        self.marker.setVisible(bool(panels.shown))
+        if panels.shown:
+            self.marker.setPos(spectral_axis(self._controller)[0][panels.slider.index])
 
     def _restyle(self, _: object = None) -> None:
-        theme = get_theme(self._viewer.theme)
+        theme = get_theme(self._controller.viewer.theme)
         self.setBackground(theme.background.as_hex())
         if self.plotItem.legend:
             backing = pg.mkColor(theme.background.as_hex())
@@ -83,13 +87,6 @@ def spectral_axis(controller: Controller) -> tuple[np.ndarray, str]:
     """Return each band's wavelength in nm, or else its number, and the label for that axis."""
     scene = controller.require_current().run.scene
     return (scene.numbers, "band") if scene.wavelengths is None else (scene.wavelengths, "wavelength, nm")
-
-
-def mark_band(controller: Controller, marker: Any) -> None:
-    """Put a vertical line at the band on the slider."""
-    marker.setVisible(bool(controller.panels.shown))
-    if controller.panels.shown:
-        marker.setPos(spectral_axis(controller)[0][controller.panels.slider.index])
 
 
 def set_series(curve: Any, x: np.ndarray, y: np.ndarray) -> None:

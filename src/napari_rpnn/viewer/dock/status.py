@@ -5,9 +5,10 @@ import time
 from magicgui.widgets import ProgressBar
 from qtpy.QtCore import QObject, Signal
 
+from napari_rpnn.errors import InputError
 from napari_rpnn.events import Band, Event, Iteration, Notice, Progress
-from napari_rpnn.viewer.control.controller import Controller
-from napari_rpnn.viewer.control.dock_state import DockState, Phase
+from napari_rpnn.viewer.control.controller import Controller, band_count
+from napari_rpnn.viewer.control.dock_state import DockState
 from napari_rpnn.viewer.dock.layout import make_label
 from napari_rpnn.viewer.dock.notice_box import NoticeBox
 from napari_rpnn.viewer.dock.plots import RED
@@ -44,22 +45,15 @@ class StatusArea(QObject):
         controller.run_changed.connect(lambda: self.notices.show_run(controller.require_current().run))
         controller.state_changed.connect(self._state_changed)
         controller.message.connect(self.say)
-        controller.failed.connect(self.fail)
+        controller.failed.connect(lambda text: self.say(text, error=True))
         controller.user_acted.connect(self._user_acted)
-        controller.settings.values_set.connect(self._user_acted)
         self.say("")
         self._state_changed(controller.state)
 
-    def say(self, text: str) -> None:
-        self._write(text, None)
-
-    def fail(self, text: str) -> None:
-        self._write(text, text)
-
-    def _write(self, text: str, error: str | None) -> None:
-        if bool(error) != bool(self.error):
+    def say(self, text: str, *, error: bool = False) -> None:
+        if error != bool(self.error):
             self.line.setStyleSheet(f"color: {RED}; font-weight: bold" if error else "")
-        self.error, self._text = error, ""
+        self.error, self._text = text if error else None, ""
         self.line.setText(text)
         self.line.setVisible(bool(text))
 
@@ -69,7 +63,7 @@ class StatusArea(QObject):
         self._show_outlook()
 
     def _show_outlook(self) -> None:
-        self.outlook.setText(text := self._controller.outlook())
+        self.outlook.setText(text := _outlook(self._controller))
         self.outlook.setVisible(bool(text) and self._controller.state.bands_steady)
 
     def _begin(self, bands: int, before: int) -> None:
@@ -130,14 +124,32 @@ class StatusArea(QObject):
 
     def _state_changed(self, state: DockState) -> None:
         now, run = time.monotonic(), self._controller.run
-        if state.phase is Phase.PAUSED and self._paused_at is None:
+        if state.paused and self._paused_at is None:
             self._paused_at = now
             self.say("Paused.")
-        elif state.phase is not Phase.PAUSED and self._paused_at is not None:
+        elif not state.paused and self._paused_at is not None:
             self._times, self._paused_at = [mark + now - self._paused_at for mark in self._times], None
         if state.idle:
             self.bar.value = round(_BAR_STEPS * state.finished / len(run.fused)) if run else 0
         self._show_outlook()
+
+
+def _outlook(controller: Controller) -> str:
+    """Say what Run and Export would do now."""
+    current, run, paired = controller.current, controller.run, controller.selection.paired
+    if not (current and run and run.finished):
+        return "Press Run to sharpen the cube." if paired else "Open a cube and its PAN, or a sample."
+    export = f"Export writes only {band_count(run)}." if len(run.finished) < len(run.fused) else ""
+    if controller.state.working or not paired:
+        return export
+    try:
+        changed = controller.request().difference(current.request)
+    except InputError:
+        changed = "a setting"
+    changed = changed or (None if controller.sliders_describe_run else "a slider")
+    if run.remaining and not changed:
+        return f"Pressing Run continues from band {run.scene.numbers[run.remaining[0]]}. {export}"
+    return f"Pressing Run starts again{f', since {changed} changed' if changed else ''}. {export}".strip()
 
 
 def format_duration(seconds: float) -> str:

@@ -10,7 +10,6 @@ from qtpy.QtCore import Qt
 from napari_rpnn.events import Band, Event, Iteration
 from napari_rpnn.methods.registry import REGISTRY
 from napari_rpnn.viewer.control.controller import Controller
-from napari_rpnn.viewer.control.dock_state import DockState
 from napari_rpnn.viewer.control.settings_model import SLIDER_SYMBOLS, as_text
 from napari_rpnn.viewer.control.trials import Trials
 from napari_rpnn.viewer.dock.buttons import make_choice
@@ -32,7 +31,7 @@ _LOSSES = {
 
 
 class AdjustTab(Tab):
-    """Each loss has its own scale, so its caption gives the size of the change."""
+    """Each loss is plotted as a share of its first value, and its caption gives the last."""
 
     title = "Adjust"
 
@@ -41,28 +40,13 @@ class AdjustTab(Tab):
         self._trials, self._live, button = trials, dict[int, list[tuple[float, float]]](), self.add_button
         self.scope = make_choice({"band": "to this band", "range": "to a range", "all": "to all bands"}, "Which bands.")
         self.range = LineEdit(visible=False, tooltip="By number or by wavelength: 12-15 or 900-1000nm.")
-        self.apply = button(
-            "Apply", "Fuse finished bands again with these sliders.", self._apply, lambda state: state.can_export
-        )
-        self.undo = button(
-            "Undo", "Take back the last Apply.", trials.undo, lambda state: state.idle and state.undoable
-        )
-        self.preview = button(
-            "Preview",
-            "Fuse the band on the slider over the part in view, as moving α, σ or β does.",
-            lambda: trials.close() if trials.active else trials.preview(),
-            lambda state: state.paired,
-        )
+        self.apply = button("Apply", "Fuse finished bands again with these sliders.", self._apply, "use bands")
+        self.undo = button("Undo", "Take back the last Apply.", trials.undo, "undo")
+        self.preview = button("Preview", "Fuse the part in view, as moving α, σ or β does.", self._toggle, "use pair")
         self.reset = button("Reset", "Put α, σ and β back to the paper's values.", self._reset)
-        self.swept = make_choice(SLIDER_SYMBOLS, "The slider to sweep.")
-        self.values = LineEdit(tooltip="The values to try.")
-        self.sweep = button(
-            "Sweep",
-            "Preview each of these values, side by side.",
-            lambda: trials.sweep(self.swept.value, self.values.value),
-            _can_sweep,
-        )
-        self.plots = {name: Plot(controller, "", "iteration" * (name == "spatial")) for name in _LOSSES}
+        self.swept, self.values = make_choice(SLIDER_SYMBOLS, "The slider to sweep."), LineEdit(tooltip="Its values.")
+        self.sweep = button("Sweep", "Preview each of these values, side by side.", self._sweep, "try")
+        self.plots = {name: Plot(controller, "% of start", "iteration" * (name == "spatial")) for name in _LOSSES}
         self.curves = {name: self.plots[name].plot(pen=pg.mkPen(_LOSSES[name][0], width=2)) for name in _LOSSES}
         for name, plot in self.plots.items():
             plot.setToolTip(wrap_tooltip(_LOSSES[name][1]))
@@ -86,8 +70,10 @@ class AdjustTab(Tab):
         subject, losses = self._losses()
         for (name, plot), values in zip(self.plots.items(), np.reshape(losses, (-1, 2)).T, strict=True):
             self.curves[name].setData(np.arange(1, len(values) + 1), values)
-            change = f": {values[-1] / values[0] - 1:+z.0%}" if len(values) and values[0] > 0 else ""
-            plot.caption(f"{name} loss{subject}{change}")
+            first = values[0] if len(values) and values[0] > 0 else 0
+            plot.getAxis("left").setScale(100 / (first or 1))
+            plot.setLimits(minYRange=0.04 * first)  # Or a loss that hardly changes would seem to swing.
+            plot.caption(f"{name} loss{subject}" + (f": {values[-1]:.2g}" if first else ""))
 
     def _losses(self) -> tuple[str, list[tuple[float, float]]]:
         """Return the losses of the preview, of the band being tuned if the view follows, or of the band in view."""
@@ -99,7 +85,7 @@ class AdjustTab(Tab):
         if self._trials.active and self._trials.losses:
             return " of the preview", self._trials.losses
         # A band that has only begun would leave the plot empty for most of a quick run.
-        begun = [index for index, losses in self._live.items() if len(losses) > 2 and slider.follow.value]
+        begun = [index for index, losses in self._live.items() if len(losses) > 2 and slider.follow]
         band = begun[0] if begun else slider.index
         losses = self._live.get(band) or (run.records[band][-1].losses if band in run.records else [])
         return f" of band {run.scene.numbers[band]}", losses
@@ -113,14 +99,16 @@ class AdjustTab(Tab):
     def _apply(self) -> None:
         self._trials.apply({"band": None, "range": self.range.value.strip() or None, "all": ""}[self.scope.value])
 
+    def _toggle(self) -> None:
+        (self._trials.close if self._trials.active else self._trials.preview)()
+
+    def _sweep(self) -> None:
+        self._trials.sweep(self.swept.value, self.values.value)
+
     def _reset(self) -> None:
         self.controller.settings.reset_sliders()
         if self._trials.active:
             self._trials.preview()
-
-
-def _can_sweep(state: DockState) -> bool:
-    return state.paired and state.bands_steady
 
 
 def _with_ends(name: str, slider: Any) -> Any:

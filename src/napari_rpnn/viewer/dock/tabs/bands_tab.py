@@ -13,18 +13,7 @@ from napari_rpnn.viewer.canvas.pictures import DIVERGING
 from napari_rpnn.viewer.control.controller import Controller
 from napari_rpnn.viewer.dock.buttons import make_choice
 from napari_rpnn.viewer.dock.layout import ReadOnlyTable, column, row
-from napari_rpnn.viewer.dock.plots import (
-    BLUE,
-    GREEN,
-    GREY,
-    ORANGE,
-    PURPLE,
-    RED,
-    Plot,
-    mark_band,
-    set_series,
-    spectral_axis,
-)
+from napari_rpnn.viewer.dock.plots import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, Plot, set_series, spectral_axis
 from napari_rpnn.viewer.dock.tabs.tab import Tab
 from napari_rpnn.viewer.workers import LatestJobQueue, as_work
 
@@ -54,13 +43,12 @@ class BandsTab(Tab):
         super().__init__(controller)
         self._queue, self.doubtful = LatestJobQueue(controller.workers), list[BandQuality]()
         self._drawn: dict[str, object] = {}
-        self.plots, self.curves, self._markers = [Plot(controller) for _ in _SERIES], dict[str, Any](), list[Any]()
+        self.plots, self.curves = [Plot(controller) for _ in _SERIES], dict[str, Any]()
         for plot, (title, lines) in zip(self.plots, _SERIES.items(), strict=True):
             keys = [f"<span style='color: {colour}'>{name.split()[-1]}</span>" for name, colour in lines.items()]
             plot.caption(f"{title}: {' '.join(keys)}" if len(keys) > 1 else title)
             plot.scene().sigMouseClicked.connect(partial(self._clicked, plot))
             self.curves |= {name: plot.series(colour) for name, colour in lines.items()}
-            self._markers.append(plot.addLine(x=0, pen=GREY))
         spectral, spatial, shift, blur, error = self.plots
         for plot in (spectral, spatial, error):
             plot.use_log_scale()
@@ -88,8 +76,8 @@ class BandsTab(Tab):
         view, run = self.view.value, self.controller.run
         for name, part in self._parts.items():
             part.visible = name == view
-        for marker in self._markers:
-            mark_band(self.controller, marker)
+        for plot in self.plots:
+            plot.mark_band()
         # The field and the matrix are the pair's, and the other plots change with each band.
         if run and self._drawn.get(view) is not (now := run if view in ("field", "matrix") else run.records):
             self._drawn[view] = now

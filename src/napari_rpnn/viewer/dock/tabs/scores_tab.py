@@ -2,21 +2,18 @@
 
 import math
 
-from magicgui.widgets import CheckBox
+from magicgui.widgets import CheckBox, ComboBox
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QGridLayout, QMenu, QPushButton, QWidget, QWidgetAction
 
 from napari_rpnn.events import Work
 from napari_rpnn.methods.registry import COMPARED, METHODS
-from napari_rpnn.runs.run import Run
 from napari_rpnn.settings import Settings
 from napari_rpnn.viewer.canvas.layer_input import LayerInput
 from napari_rpnn.viewer.control.controller import Controller
-from napari_rpnn.viewer.control.request import RunRequest
 from napari_rpnn.viewer.dock.form import METHOD_TITLES
 from napari_rpnn.viewer.dock.layout import ReadOnlyTable, column, labelled, make_label, row
-from napari_rpnn.viewer.dock.pickers import make_layer_box
 from napari_rpnn.viewer.dock.plots import GREEN
 from napari_rpnn.viewer.dock.tabs.tab import Tab
 from napari_rpnn.viewer.workers import as_work
@@ -39,7 +36,7 @@ class ScoresTab(Tab):
 
     title = "Scores"
 
-    def __init__(self, controller: Controller) -> None:
+    def __init__(self, controller: Controller, truth: ComboBox) -> None:
         super().__init__(controller)
         self.rows: _ScoreRows = {}
         self.methods = {
@@ -56,50 +53,37 @@ class ScoresTab(Tab):
         menu.addAction(action)
         self._pick.setMenu(menu)
         self._pick.setToolTip("The methods to compare.")
-        self.truth = make_layer_box(
-            controller.selection,
-            "truth",
-            "A layer with the reference cube at the PAN's resolution. Leave it blank to use the file's own, if any.",
-        )
-        self.assess = self.add_button(
-            "Score",
-            "Compute the quality indexes of the finished bands.",
-            lambda: self._start([]),
-            lambda state: state.can_export,
-        )
-        self.compare = self.add_button(
-            "Compare",
-            "Fuse the pair by each ticked method, and score them beside the result, over the same bands.",
-            lambda: self._start([name for name, box in self.methods.items() if box.value]),
-            lambda state: state.paired and state.bands_steady,
-        )
-        self.save = self.add_button("Save CSV…", "Save the table.", self._save, lambda state: state.bands_steady)
+        self.truth, button = truth, self.add_button
+        self.assess = button("Score", "Compute the quality indexes of the finished bands.", self._start, "use bands")
+        self.compare = button("Compare", "Also fuse and score the same bands by each method.", self._compare, "try")
+        self.save = button("Save CSV…", "Save the table.", self._save)
         self.table = ReadOnlyTable()
         controls = row(self.assess, self.compare, self._pick, labelled(("Truth", self.truth)), self.save, grow=[3])
         self.page = column(controls, self.table, make_label(_GUIDE, small=True), grow=[1])
-        controller.selection.changed.connect(self.truth.reset_choices)
         controller.run_changed.connect(self._clear)
         controller.job_ended.connect(self._clear)
 
-    def _start(self, methods: list[str]) -> None:
+    def _compare(self) -> None:
+        self._start(*(name for name, box in self.methods.items() if box.value))
+
+    def _start(self, *methods: str) -> None:
         controller = self.controller
         scored = controller.current if controller.state.finished else None
         request = scored.request if scored else controller.request()
-        truth = None if self.truth.value is None else LayerInput.of(self.truth.value)
-        controller.start_task(self._scoring(request, scored.run if scored else None, methods, truth), self._show)
+        layer = None if self.truth.value is None else LayerInput.of(self.truth.value)
 
-    def _scoring(
-        self, request: RunRequest, result: Run | None, methods: list[str], layer: LayerInput | None
-    ) -> Work[_ScoreRows]:
-        from napari_rpnn.runs.scoring import assess_run, compare_methods
+        def scoring() -> Work[_ScoreRows]:
+            from napari_rpnn.runs.scoring import assess_run, compare_methods
 
-        run = result or (yield from self.controller.open_for_preview(request)).run
-        truth = layer.load(run.fused.shape[1:])[0] if layer else request.pair.truth
-        rows = {_RESULT: (yield from assess_run(run, truth))} if result else {}
-        if methods or not result:
-            bands = run.finished if result else None
-            rows |= yield from compare_methods(run.scene, run.settings, methods, truth, bands=bands)
-        return rows
+            run = (scored or (yield from controller.open_run(request))).run
+            truth = layer.load(run.fused.shape[1:])[0] if layer else request.pair.truth
+            rows = {_RESULT: (yield from assess_run(run, truth))} if scored else {}
+            if methods or not scored:
+                bands = run.finished if scored else None
+                rows |= yield from compare_methods(run.scene, run.settings, list(methods), truth, bands=bands)
+            return rows
+
+        controller.start_task(scoring(), self._show)
 
     def _show(self, rows: _ScoreRows) -> None:
         self._list(rows)
@@ -114,7 +98,8 @@ class ScoresTab(Tab):
             best = (min if "↓" in _HEADINGS[key] else max)(filter(math.isfinite, values), default=None)
             for line, value in zip(table, values, strict=True):
                 line.append(f"{value:.{_DECIMALS.get(key, 4)}f}" + "★" * (several and value == best))
-        self.table.show_rows(["", "Trades away" * several, *(_HEADINGS[key] for key in keys)], table)
+        self.table.show_rows(["", "Trades away", *(_HEADINGS[key] for key in keys)], table)
+        self.table.setColumnHidden(1, not several)
         for cell in self.table.findItems("★", Qt.MatchFlag.MatchEndsWith):
             cell.setForeground(QColor(GREEN))
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import CheckBox, LineEdit
+from magicgui.widgets import CheckBox, ComboBox, LineEdit
 from napari.layers import Shapes
 
 from napari_rpnn.runs.preview import window_of
@@ -11,12 +11,10 @@ from napari_rpnn.settings import SLIDERS
 from napari_rpnn.viewer.canvas.mask_layer import shape_outlines
 from napari_rpnn.viewer.control.controller import Controller
 from napari_rpnn.viewer.control.file_opener import FileOpener
-from napari_rpnn.viewer.dock.buttons import make_check_box
 from napari_rpnn.viewer.dock.dialogs import ask_open
 from napari_rpnn.viewer.dock.files_controls import FilesControls
 from napari_rpnn.viewer.dock.form import SettingsForm
 from napari_rpnn.viewer.dock.layout import column, labelled, row
-from napari_rpnn.viewer.dock.pickers import InputPickers
 from napari_rpnn.viewer.dock.tabs.tab import Tab
 
 _USUAL = ("wavelengths", "bands", "pan_bands", "region", "mask")
@@ -30,28 +28,24 @@ class SetupTab(Tab):
 
     title = "Setup"
 
-    def __init__(self, controller: Controller, form: SettingsForm, pickers: InputPickers, opener: FileOpener) -> None:
+    def __init__(self, controller: Controller, form: SettingsForm, mask: ComboBox, opener: FileOpener) -> None:
         super().__init__(controller)
-        self._opener, self.files = opener, FilesControls(controller, opener)
-        controls = {"wavelengths": pickers.wavelengths, "mask": pickers.mask, **form.controls}
+        self.files, self._wavelengths = FilesControls(controller, opener), form.controls["wavelengths"]
+        controls = {"mask": mask, **form.controls}
         actions = {
             "wavelengths": ("File…", "Read the wavelengths from a file.", self._choose_wavelengths),
-            "bands": (
-                "No absorption",
-                "Leave out the water vapour bands, which are mostly noise.",
-                self._no_absorption,
-            ),
+            "bands": ("No absorption", "Leave out the noisy bands of water vapour.", self._no_absorption),
             "region": ("As shown", "Fuse only the part in view, or that of the selected shapes.", self._take_region),
             "mask": ("Draw", "Outline the ground to leave out, on a new layer.", self._draw_mask),
             "weights": ("File…", "Choose weights that pretrain has made.", self._choose_weights),
         }
-        self.buttons = {name: self.add_button(*action, lambda state: state.idle) for name, action in actions.items()}
-        self.keep = make_check_box(controller.keep, "Keep this result beside the next", "Otherwise Run replaces it.")
+        self.buttons = {name: self.add_button(*action, "start") for name, action in actions.items()}
+        self.keep = CheckBox(text="Keep this result beside the next", tooltip="Otherwise Run replaces it.")
+        self.keep.changed.connect(lambda keep: setattr(controller, "keep", keep))
+        controller.run_changed.connect(lambda: self.keep.native.setChecked(controller.keep))
         self.image = LineEdit(tooltip="For Open: the number or name of one of a NetCDF or HDF5 file's images.")
         self.image.native.setPlaceholderText("the file's main image")
         self.calibrate = CheckBox(text="Calibrate", tooltip="Landsat's counts to reflectance, Hyperion's to radiance.")
-        for control in (self.image, self.calibrate):
-            control.changed.connect(self._set_options)
 
         def line(name: str) -> tuple[str, Any]:
             field = row(controls[name], self.buttons[name], grow=[0]) if name in actions else row(controls[name])
@@ -61,14 +55,15 @@ class SetupTab(Tab):
         rare.insert(0, ("On opening", row(self.image, self.calibrate, grow=[0])))
         self.page = column(labelled(*map(line, _USUAL)), self.files.box, self.keep, labelled(*rare))
 
-    def _set_options(self) -> None:
+    @property
+    def read_options(self) -> dict[str, Any]:
+        """The options of `formats.read` that Open and Folder use."""
         image = self.image.value.strip()
-        self._opener.options = {"image": int(image) if image.isdecimal() else image or None}
-        self._opener.options["calibrate"] = self.calibrate.value
+        return {"image": int(image) if image.isdecimal() else image or None, "calibrate": self.calibrate.value}
 
     def _choose_wavelengths(self) -> None:
         if path := ask_open(self.page.native, "Choose the wavelengths", "Wavelengths (*.txt *.csv *.hdr)"):
-            self.controller.settings.type_wavelengths(str(path))
+            self._wavelengths.value = str(path)
 
     def _choose_weights(self) -> None:
         if path := ask_open(self.page.native, "Choose starting weights", "Weights (*.npz)"):

@@ -8,18 +8,7 @@ from napari_rpnn.runs.inspection import spectrum
 from napari_rpnn.runs.run import Run
 from napari_rpnn.viewer.control.controller import Controller
 from napari_rpnn.viewer.dock.layout import column, make_label, row
-from napari_rpnn.viewer.dock.plots import (
-    BLUE,
-    GREEN,
-    GREY,
-    ORANGE,
-    PURPLE,
-    RED,
-    Plot,
-    mark_band,
-    set_series,
-    spectral_axis,
-)
+from napari_rpnn.viewer.dock.plots import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, Plot, set_series, spectral_axis
 from napari_rpnn.viewer.dock.tabs.tab import Tab
 from napari_rpnn.viewer.workers import LatestJobQueue, as_work
 
@@ -39,21 +28,15 @@ class SpectraTab(Tab):
         self.plot = Plot(controller, "value", "wavelength, nm")
         self.plot.legend()
         self.input, self.fused = self.plot.series(GREY, "input", dashed=True), self.plot.series(BLUE, "fused")
-        self.marker = self.plot.addLine(x=0, pen=GREY)
-        self.marker.hide()
         self.pins: dict[_Pixel, list[Any]] = {}
         self._pixel: _Pixel | None = None
         self._area: object = None
-        self._hovering, self._pinning = LatestJobQueue(controller.workers), LatestJobQueue(controller.workers)
-        self._drawn: object = None
+        self._queue = LatestJobQueue(controller.workers)
+        # The run's records when each pin was read. They are replaced whenever a band changes.
+        self._read_at: dict[_Pixel, object] = {}
         hint = make_label("Point at the result. A click pins a spectrum.")
-        self.clear = self.add_button("Clear", "Remove the pins.", self._clear, lambda state: state.has_run)
-        self.save = self.add_button(
-            "Save CSV…",
-            "Save the pinned spectra, or else the last one.",
-            self._save,
-            lambda state: state.has_run,
-        )
+        self.clear = self.add_button("Clear", "Remove the pins.", self._clear, "inspect")
+        self.save = self.add_button("Save CSV…", "Save the pinned spectra, or the last one.", self._save, "inspect")
         self.page = column(self.plot, row(hint, self.clear, self.save, grow=[0]), grow=[0])
         controller.connections.add(controller.viewer.cursor.events.position, self._cursor_moved)
         controller.panels.clicked.connect(self._clicked)
@@ -70,26 +53,22 @@ class SpectraTab(Tab):
             self.redraw()
 
     def redraw(self) -> None:
-        run = self.controller.run
-        mark_band(self.controller, self.marker)
-        if run and (now := (run.records, list(self.pins))) != self._drawn:
-            self._drawn = now
-            self._read(self._pinning, [*self.pins, *filter(None, [self._pixel])])
-
-    def _read(self, queue: LatestJobQueue, pixels: list[_Pixel]) -> None:
-        run = self.controller.require_current().run
-        queue.submit(as_work(_readings, run, pixels), lambda found: self._show(run, found, queue))
-
-    def _show(self, run: Run, readings: _Readings, queue: LatestJobQueue) -> None:
-        if run is not self.controller.run:
+        self.plot.mark_band()
+        if not (run := self.controller.run):
             return
-        x, name = spectral_axis(self.controller)
-        self.plot.label(bottom=name)
-        for pixel, spectra in readings.items():
-            pointed = queue is self._hovering or pixel == self._pixel
-            for curves in filter(None, ([self.input, self.fused] if pointed else None, self.pins.get(pixel))):
-                for curve, values in zip(curves, spectra, strict=True):
-                    set_series(curve, x, values)
+        records, pointed = run.records, self._pixel
+        pixels = [pixel for pixel in self.pins if self._read_at.get(pixel) is not records]
+
+        def show(readings: _Readings) -> None:
+            x, name = spectral_axis(self.controller)
+            self.plot.label(bottom=name)
+            for pixel, spectra in readings.items() if run is self.controller.run else ():
+                self._read_at |= {pixel: records} if pixel in self.pins else {}
+                for curves in filter(None, ([self.input, self.fused] * (pixel == pointed), self.pins.get(pixel))):
+                    for curve, values in zip(curves, spectra, strict=True):
+                        set_series(curve, x, values)
+
+        self._queue.submit(as_work(_readings, run, [*pixels, *filter(None, [pointed])]), show)
 
     def _pixel_at(self, position: Any) -> _Pixel | None:
         """Return the result's pixel at a position in world coordinates, if this tab is in front."""
@@ -99,7 +78,7 @@ class SpectraTab(Tab):
     def _cursor_moved(self, _: object) -> None:
         if (pixel := self._pixel_at(self.controller.viewer.cursor.position)) and pixel != self._pixel:
             self._pixel = pixel
-            self._read(self._hovering, [pixel])
+            self.redraw()
 
     def _clicked(self, position: Any) -> None:
         if pixel := self._pixel_at(position):
@@ -108,14 +87,14 @@ class SpectraTab(Tab):
     def _clear(self) -> None:
         self.controller.panels.annotations.pins.clear()
         self.controller.panels.annotations.update()
+        self._read_at.clear()
         while self.pins:
             for curve in self.pins.popitem()[1]:
                 self.plot.removeItem(curve)
 
     def _run_changed(self) -> None:
         prepared = self.controller.require_current()
-        area, self._drawn = (*prepared.extent.flat, *prepared.exp.shape[1:]), None
-        if area != self._area:
+        if (area := (*prepared.extent.flat, *prepared.exp.shape[1:])) != self._area:
             self._area, self._pixel = area, None
             self._clear()
 
