@@ -25,6 +25,7 @@ import torch
 from common import table
 from large_pairs import landsat, prisma, sentinel2
 from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
 
 import napari_rpnn
 from napari_rpnn import formats
@@ -33,6 +34,7 @@ from napari_rpnn.backend.devices import has_bfloat16
 from napari_rpnn.backend.threads import one_thread
 from napari_rpnn.methods.rpnn.network import PaperNetwork
 from napari_rpnn.scene.windows import tiles
+from tests.standin import OnDevice, stand_in
 
 RPNN = [sys.executable, "-m", "napari_rpnn"]
 # A child's peak memory starts from its parent's, so commands are started by a small process of their own.
@@ -71,34 +73,42 @@ def floor(side):
     return min(times)
 
 
-class TorchTime(TorchFunctionMode):
-    """Counts the calls of torch's operations, which are what a GPU takes over, and sums their processor time."""
+class DeviceTime(TorchFunctionMode):
+    """Sums the processor time of the torch operations that take or make a tensor on the stand-in device."""
 
     seconds, calls = 0.0, 0
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         began = time.thread_time()
         result = function(*args, **kwargs or {})
-        self.seconds, self.calls = self.seconds + time.thread_time() - began, self.calls + 1
+        if any(isinstance(leaf, OnDevice) for leaf in tree_leaves((args, result))):
+            self.seconds, self.calls = self.seconds + time.thread_time() - began, self.calls + 1
         return result
 
 
-def outside_torch(job):
-    """The seconds that a job spends outside torch's operations, and the `TorchTime` inside."""
-    with TorchTime() as inside:
+def outside_device(job):
+    """The seconds that a job spends outside the device's operations, and the number of those."""
+    with DeviceTime() as inside:
         began = time.thread_time()
         job()
-        return time.thread_time() - began - inside.seconds, inside
+        return time.thread_time() - began - inside.seconds, inside.calls
 
 
 def share_on_cpu(source):
-    """The share of one core's time, from opening a product to its last band, outside torch and this timing itself."""
-    value = torch.zeros(1)
-    overhead, idle = outside_torch(lambda: [value.dim() for _ in range(100_000)])
+    """The CPU's seconds beside a GPU, the calls to that GPU, and the seconds of the same run on one core."""
+
+    def run(device):
+        deque(napari_rpnn.pansharpen_stream(source, device=device), 0)
+
     with one_thread(), mock.patch.object(threads, "count", 1):
-        outside, inside = outside_torch(lambda: deque(napari_rpnn.pansharpen_stream(source, device="cpu"), 0))
-    outside -= inside.calls * overhead / idle.calls
-    return outside / (outside + inside.seconds - inside.calls * idle.seconds / idle.calls)
+        began = time.thread_time()
+        run("cpu")
+        whole = time.thread_time() - began
+        with stand_in():
+            value = torch.zeros(1, device="meta")
+            overhead, idle_calls = outside_device(lambda: [value.dim() for _ in range(100_000)])
+            left, calls = outside_device(lambda: run("auto"))
+    return left - calls * overhead / idle_calls, calls, whole
 
 
 def rows(folder, per_pixel, which):
@@ -142,7 +152,10 @@ def rows(folder, per_pixel, which):
         yield row("`rpnn` on Landsat", 15600, 2, *fuse(landsat(folder / "landsat", 15600), "--bands", "4-5"))
         yield row("`rpnn` on a Sentinel-2 tile", 10980, 2, *fuse(*sentinel2(folder, 10980, 12), "--bands", "4-5"))
     if "share" in which:
-        print(f"\nWork that stays on the CPU: {share_on_cpu(prisma(folder / 'share.he5', 2400, 200)):.1%}")
+        left, calls, whole = share_on_cpu(prisma(folder / "share.he5", 2400, 200))
+        print(
+            f"\nWork that stays on the CPU: {left:.1f} of {whole:.0f} s, {left / whole:.1%}; {calls:,} calls to the GPU"
+        )
 
 
 if __name__ == "__main__":

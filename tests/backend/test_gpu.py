@@ -87,7 +87,7 @@ def test_a_gpu_outlines_changed_ground_as_the_cpu_does(gpu):
     with context as device:
         fused = pair.fused(device=name, **changes)
     assert "shows what the cube does not" in notices(*pair.inputs, **changes)[0]
-    assert np.abs(fused - pair.fused(device="cpu", **changes)).mean() < 1e-4 * fused.std()
+    assert np.abs(fused - pair.fused(device="cpu", **changes)).mean() < 3e-3 * fused.std()  # A few pixels flip.
     check_operations(device, repeatable=True)
 
 

@@ -74,7 +74,7 @@ def _outline(
         gradient = upsample(error, sensor, linear=True).mul_(difference).mean(0).add_(_AREA)
         for axis, cost in enumerate(costs):
             slope = mask.diff(dim=axis)
-            pull = slope * cost * torch.rsqrt(slope.square() + 0.01)
+            pull = slope * cost * torch.rsqrt(slope.square() + 0.1)
             gradient.narrow(axis, 1, pull.shape[axis]).add_(pull)
             gradient.narrow(axis, 0, pull.shape[axis]).sub_(pull)
         mask.grad = gradient

@@ -40,10 +40,17 @@ def finite_sample(image: np.ndarray) -> np.ndarray:
     return values[np.isfinite(values)]
 
 
+def quantiles(values: np.ndarray, shares: float | tuple[float, ...]) -> np.ndarray:
+    """Do as `np.quantile` for n values, several times as fast, since numpy sorts faster than it selects."""
+    ordered, at = np.sort(values), np.multiply(shares, len(values) - 1)
+    below, above = ordered[np.floor(at).astype(int)], ordered[np.ceil(at).astype(int)]
+    return below + at % 1 * (above - below)
+
+
 def bulk(values: np.ndarray) -> tuple[float, float, float]:
     """Return the low end, the median and the high end of all but the extreme `values`."""
     values = values[values < values.max(initial=-np.inf)]  # A saturated area may be larger than the tail.
-    low, middle, high = np.quantile(values, _BULK).tolist() if values.size else (0, 0, 0)
+    low, middle, high = quantiles(values, _BULK).tolist() if values.size else (0, 0, 0)
     return low, middle, high
 
 
@@ -51,18 +58,22 @@ def find_suspects(image: np.ndarray) -> Suspects:
     """Search a band of (row, col), with NaN for nodata."""
     rows = image[:: 1 + image.size // _SAMPLE]
     steps = finite_sample(np.abs(np.diff(rows)))
-    step = float(np.median(steps[steps > 0])) if steps.any() else np.inf
+    step = float(quantiles(steps[steps > 0], 0.5)) if steps.any() else np.inf
     dead = _dead_columns(image, step) | _dead_columns(image.T, step).T
     low, middle, high = bulk(finite_sample(np.where(dead, np.nan, image) if dead.any() else image))
     dead |= _lone_zeros(image, max(middle / 2, 8 * step))
     reach = _EXTREME * (high - low) or np.inf
-    extreme = np.stack(np.nonzero(((image > high + reach) | (image < low - reach)) & ~dead))
-    wings, lost = _wings(image, extreme, middle), np.stack(np.nonzero(dead))
+    extreme = _places(((image > high + reach) | (image < low - reach)) & ~dead)
+    wings, lost = _wings(image, extreme, middle), _places(dead)
     heights = np.abs(image[*extreme] - middle) / (high - low or 1)
     suspect = (wings == 0) | ((wings < MOST_WINGS) & (heights > _SURE))
     extreme, heights, wings = extreme[:, suspect], heights[suspect], wings[suspect]
     count = lost.shape[1]
     return Suspects(np.hstack([extreme, lost]), np.r_[heights, np.full(count, np.inf)], np.r_[wings, np.zeros(count)])
+
+
+def _places(mask: np.ndarray) -> np.ndarray:
+    return np.stack(np.divmod(np.flatnonzero(mask), mask.shape[1]))
 
 
 def _dead_columns(image: np.ndarray, step: float) -> np.ndarray:
@@ -105,9 +116,9 @@ def _wings(image: np.ndarray, places: np.ndarray, middle: float) -> np.ndarray:
         at = np.where((at < 0) | (at > limits), places[:, None] - offsets[:, :, None], at).clip(0, limits)
         return np.ma.masked_invalid(image[*at])
 
-    values, ring = image[*places].astype(float), around(_RING)
-    if not values.size:
+    if not (values := image[*places].astype(float)).size:
         return values
+    ring = around(_RING)
     ground = np.ma.median(ring, axis=0)
     height = values - ground
     texture = 1.48 * np.ma.median(np.abs(ring - ground), axis=0) / np.abs(height)

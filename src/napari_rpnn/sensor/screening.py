@@ -12,7 +12,7 @@ from napari_rpnn.scene import nodata
 from napari_rpnn.scene.bands import format_ranges
 from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.lazy import LazyCube, Window
-from napari_rpnn.scene.outliers import bulk, find_suspects, finite_sample
+from napari_rpnn.scene.outliers import bulk, find_suspects, finite_sample, quantiles
 from napari_rpnn.scene.scene import Scene
 from napari_rpnn.scene.windows import add_margin, relative_window, union
 from napari_rpnn.sensor.observation import degraded, dilate
@@ -24,6 +24,7 @@ _OF_WINGS, _LEAST_WINGS = 0.6, 0.02
 # The sharp image shows an object if it stands out by this many ranges of its bulk, and this share of the band's height.
 _STANDS_OUT, _OF_HEIGHT = 0.6, 0.2
 _DARK = 0.05
+_HELD_BYTES = 2**26  # Of the latest bands that were searched, since a run is about to read them again.
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +55,7 @@ class Screening:
 
     def __init__(self, scene: Scene, sensor: Sensor | None = None) -> None:
         self._original, self._sensor = scene, sensor
+        self._held: dict[tuple[LazyCube, int], np.ndarray] = {}
         self._survey, self._standing_out = cache(self._search), cache(self._sharp_heights)
         cube, inside, beside = (self._without_outliers(cube) for cube in (scene.cube, *scene.reference))
         self.scene = self.repaired = replace(scene, cube=cube, reference=(inside, beside))
@@ -106,8 +108,9 @@ class Screening:
 
     def _without_outliers(self, cube: LazyCube) -> LazyCube:
         def read(band: int, rows: slice, cols: slice) -> np.ndarray:
-            image = cube.read_window(band, rows, cols)
-            if (places := self._survey(cube, band).outliers).size:
+            places, held = self._survey(cube, band).outliers, self._held.get((cube, band))
+            image = cube.read_window(band, rows, cols) if held is None else held[rows, cols]
+            if places.size:
                 starts, steps = np.array([[[span.start], [span.step or 1]] for span in (rows, cols)]).transpose(1, 0, 2)
                 at, between = np.divmod(places - starts, steps)
                 image = image.copy()
@@ -118,6 +121,8 @@ class Screening:
 
     def _search(self, cube: LazyCube, band: int) -> Survey:
         image = cube[band]
+        if room := _HELD_BYTES // image.nbytes:
+            self._held = dict([*self._held.items(), ((cube, band), image.copy())][-room:])
         if self._original.masked is not None:
             image[self._original.masked] = np.nan
         suspects = find_suspects(image)
@@ -132,7 +137,7 @@ class Screening:
             places = places[:, bad]
         image[*places] = np.nan
         lowest, values = float(np.fmin.reduce(image, axis=None)), finite_sample(image)
-        return Survey(places, lowest, float(np.quantile(values, _DARK)) - lowest if values.size else 0.0)
+        return Survey(places, lowest, float(quantiles(values, _DARK)) - lowest if values.size else 0.0)
 
     @cached_property
     def _sharp_bulk(self) -> np.ndarray:
