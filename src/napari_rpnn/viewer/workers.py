@@ -116,9 +116,7 @@ class WorkerPool:
                 self.call_safely(self._on_error, job.error)
             job.result = None
 
-        job.yielded.connect(
-            lambda event: self.call_safely(on_event, event) if event is not None and job.wanted else None
-        )
+        job.yielded.connect(lambda event: self.call_safely(on_event if event and job.wanted else None, event))
         job.finished.connect(finished)
         self.jobs.add(job)
         job.start()

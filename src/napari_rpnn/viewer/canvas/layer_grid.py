@@ -45,10 +45,7 @@ class LayerGrid:
         style = {"rgb": False, "contrast_limits": (0, 255), **style}
         layer = Image(data, name=name, metadata=metadata, visible=False, **style)
         later = next((other for other in self.layers if _rank(other) > _rank(layer)), None)
-        layers, selected = self.viewer.layers, self.viewer.layers.selection.active
-        layers.insert(len(layers) if later is None else layers.index(later), layer)
-        if role.startswith("picture") and selected is not None:  # A picture has no contrast of its own to control.
-            layers.selection.active = selected
+        self.viewer.layers.insert(len(self.viewer.layers) if later is None else self.viewer.layers.index(later), layer)
         return layer
 
     @contextmanager

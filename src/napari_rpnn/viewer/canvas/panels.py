@@ -227,6 +227,9 @@ class ResultPanels(QObject):
         self.grid.drop([one for one in own if one not in wanted and one.metadata[ROLE_KEY].startswith("picture")])
         wanted = [one for one in wanted if one.metadata[ROLE_KEY] != "kept" or one in self._kept]
         self.grid.show(wanted, stacked=len(roles) == 1)
+        selection = self._viewer.layers.selection
+        if selection.active is None or selection.active.metadata.get(ROLE_KEY):  # Its controls set the shared stretch.
+            selection.active = self.grid.get("fused") or self.grid.get("exp")
 
     def _band_moved(self) -> None:
         self.previews = {}

@@ -86,7 +86,7 @@ class Picture(LazyImage):
             return self[:][key]
         values = self.cube[self._bands, rows, cols]
         picture = np.empty((4, *values.shape[1:]), np.uint8)
-        picture[:3], picture[3] = np.nan_to_num(self._paint(values)) * 255 + 0.5, np.isfinite(values).all(0) * 255
+        picture[:3], picture[3] = np.fmax(self._paint(values), 0) * 255 + 0.5, np.isfinite(values).all(0) * 255
         return np.ascontiguousarray(np.moveaxis(picture, 0, 2))[..., channels]
 
 

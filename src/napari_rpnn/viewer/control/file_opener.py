@@ -6,6 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from napari.layers import Image
+
 from napari_rpnn.errors import InputError
 from napari_rpnn.runs.cache import Leftover
 from napari_rpnn.viewer.canvas.image_layers import SOURCE_KEY, LayerData, file_layers
@@ -28,7 +30,11 @@ class FileOpener:
 
     def open(self, paths: Iterable[str | Path], **options: Any) -> None:
         """Add the layers of some files. The `options` are those of `formats.read`."""
-        self._controller.start_task(as_work(lambda: file_layers(paths, **options)), self.add)
+
+        def read() -> list[Image]:
+            return [Image(data, **style) for data, style, _ in file_layers(paths, **options)]
+
+        self._controller.start_task(as_work(read), self._add_in_turns)
 
     def add(self, layers: list[LayerData]) -> None:
         for data, options, _ in layers:
@@ -39,6 +45,12 @@ class FileOpener:
         known = {path for layer in self._controller.selection.candidates for path in source_paths(layer)}
         missing = [path for path in left.sources if path not in known]
         self._controller.start_task(as_work(file_layers, missing), lambda layers: self._resume(left, layers))
+
+    def _add_in_turns(self, layers: list[Image]) -> None:
+        """Add one layer at a time, since each holds up the window for a few tenths of a second."""
+        if layers:
+            self._viewer.add_layer(layers[0])
+            self._controller.connections.timer(1, lambda: self._add_in_turns(layers[1:])).start()
 
     def _resume(self, left: Leftover, layers: list[LayerData]) -> None:
         controller, selection = self._controller, self._controller.selection

@@ -22,7 +22,7 @@ from napari_rpnn.viewer.control.settings_model import SLIDER_SYMBOLS
 from napari_rpnn.viewer.workers import LatestJobQueue, as_work
 
 _MAX_SWEEP_VALUES, _DEBOUNCE_MS = 8, 100
-# A preview's side may exceed its panel's by this factor, so that a scene that nearly fits is shown whole.
+# A view that exceeds its panel by up to this factor is still previewed whole.
 _OVERSIZE = 1.2
 _BEFORE = "Preview before"
 _Tried = tuple[PreparedRun, int, dict[str, Preview]]
@@ -129,7 +129,7 @@ class Trials(QObject):
         controller, grid = self._controller, self._panels.grid
         request, number, corners = controller.request(), controller.band_number, grid.visible_corners()
         result = controller.current if controller.state.finished and controller.run_is_of_pair else None
-        side = max(round(_OVERSIZE * grid.panel_size(len(trials) if sweep else 3).min()), 32)
+        side = max(round(grid.panel_size(len(trials) if sweep else 3).min()), 32)
         self._region, earlier = corners, self._earlier
 
         def work() -> Work[_Tried]:
@@ -191,7 +191,7 @@ class Trials(QObject):
 
 
 def _region_to_show(region: Region, shape: tuple[int, int], side: int) -> Region:
-    rows, cols = window_of(region, shape, side)
+    rows, cols = window_of(region, shape, side if max(region[2:]) > _OVERSIZE * side else None)
     return rows.start, cols.start, rows.stop - rows.start, cols.stop - cols.start
 
 
