@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtWidgets import QApplication, QWidget
 
 from napari_rpnn import Recipe, Run, Settings, pansharpen, preview, sweep
+from napari_rpnn.viewer.canvas.pictures import stretch_to
 from napari_rpnn.viewer.control import trials
 
 
@@ -143,10 +144,12 @@ def test_another_pair_takes_the_canvas_and_can_be_previewed(user):
     user.slide_to(40)
     assert user.dock.look.caption.startswith("band 41, ")
     assert cube.contrast_limits[0] <= np.median(cube.data[40]) <= cube.contrast_limits[1]
+    assert cube.contrast_limits == pytest.approx(stretch_to(cube.data[40])[:2])
     user.press(user.dock.adjust.preview)
     assert user.values("Preview").shape[1:] == user.layer("PAN").data.shape == (144, 144)
     assert [run.done for run in user.controller.leftovers] == [4]
     user.viewer.layers.clear()
+    user.settle()
     assert not user.viewer.layers
     user.viewer.open_sample("napari-rpnn", "indian-pines")
     counts = user.viewer.window._qt_window.findChildren(QWidget, "slice_label")

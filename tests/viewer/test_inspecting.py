@@ -54,7 +54,7 @@ def test_quality_flags_a_band_and_a_click_goes_there(newcomer, pair):
     assert_allclose(page.curves["spatial after"].yData, [record.losses[-1][1] for record in records])
     assert_allclose(page.curves["spectral before"].yData, [record.losses[0][0] for record in records])
     at = [row.index for row in page.doubtful].index(3)
-    page.table.cellClicked.emit(at, 0)
+    page.table.native.cellClicked.emit(at, 0)
     assert user.viewer.dims.point[0] == 3
     place = page.plots[0].getViewBox().mapViewToScene(QPointF(wavelengths[1], 0))
     page.plots[0].scene().sigMouseClicked.emit(SimpleNamespace(scenePos=lambda: place))
@@ -80,7 +80,7 @@ def test_scores_of_the_result_and_of_other_methods(user, files, tmp_path):
         box.value = name in ("exp", "gsa")
     user.press(page.compare)
     assert page.rows == compare(*files, methods=["exp", "gsa"])
-    exp, gsa = ([page.table.item(down, across).text() for across in range(5)] for down in range(2))
+    exp, gsa = ([page.table.native.item(down, across).text() for across in range(5)] for down in range(2))
     assert (exp[0], "★" in exp[4], "★" in gsa[3], "★" in gsa[4]) == ("EXP", False, True, True)
     assert ("detail" in exp[1], "detail" in gsa[1]) == (True, False)
     user.press(user.dock.run)

@@ -55,7 +55,8 @@ class LayerGrid:
             yield
             return
         camera, grid = self.viewer.scene.camera, self.viewer.canvas.grid
-        whole, place, extent, self._rearranging = self.all_in_view, (camera.center, camera.zoom), self.extent, True
+        place, extent, self._rearranging = (camera.center, camera.zoom), self.extent, True
+        zoomed = extent is not None and not np.allclose(self.visible_corners(), extent)
         try:
             with self.viewer.layers.batched_update():
                 self._gridded, grid.enabled = grid.enabled, False  # New cells do not exist until the rebuild.
@@ -64,7 +65,7 @@ class LayerGrid:
         finally:
             self._rearranging = False
         camera.center, camera.zoom = place
-        if self.extent is not None and (whole or extent is None or not np.allclose(extent, self.extent)):
+        if self.extent is not None and (extent is None or not zoomed or not np.allclose(extent, self.extent)):
             self.fit()
 
     def drop(self, layers: Sequence[Any]) -> None:
@@ -82,10 +83,6 @@ class LayerGrid:
                     layer.visible = not layer.visible
             grid.shape, grid.stride, grid.spacing = (self._rows(len(layers)), -1), 1, _SPACING
             self._gridded = not stacked
-
-    @property
-    def all_in_view(self) -> bool:
-        return self.extent is not None and np.allclose(self.visible_corners(), self.extent)
 
     def panel_size(self, panels: int) -> np.ndarray:
         """Return the height and width in screen pixels that each of this many panels would have."""

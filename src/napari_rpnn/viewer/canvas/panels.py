@@ -109,6 +109,7 @@ class ResultPanels(QObject):
             self.slider.go_to(min(self.slider.index, min(inputs[-1].level_shapes[0]) - 1))
         self.grid.show(inputs, stacked=any(one.visible and not isinstance(one, Image) for one in self._viewer.layers))
         self.grid.fit()
+        self._stretch.apply_to_inputs(self.slider.index)
         self.drawn.emit()
 
     def grow(self, newest: int | None = None) -> None:
@@ -156,8 +157,9 @@ class ResultPanels(QObject):
         panels = self._panels(shown)
         roles = [panel.role or f"picture {at}" for at, panel in enumerate(panels)]
         changed = roles != self._roles
+        may_add = changed and bool(self.grid.layers or self.previews)
         with self.slider.held(), self.grid.rearranging() if changed else nullcontext():
-            notes = [self._put(shown, *both, paint, changed) for both in zip(panels, roles, strict=True)]
+            notes = [self._put(shown, *both, paint, may_add) for both in zip(panels, roles, strict=True)]
             if changed:
                 self._arrange(roles)
         sheet, swiping = self.annotations, panels[0].name.startswith("Swipe")
@@ -234,6 +236,8 @@ class ResultPanels(QObject):
     def _band_moved(self) -> None:
         self.previews = {}
         self.draw()
+        if not self.shown and self.look.stretch != "values":
+            self._stretch.apply_to_inputs(self.slider.index)
 
     def _flip(self) -> None:
         self._flipped = not self._flipped

@@ -41,7 +41,7 @@ def stretch_to(values: np.ndarray) -> Stretch:
     low, median, high = np.percentile(values, [1, 50, 99]).tolist()
     if high <= low:
         return Stretch(low - (abs(low) or 1), low + (abs(low) or 1))
-    # Fusing adds detail beyond the range of EXP.
+    # A band that is not fused yet will gain detail beyond the range of EXP.
     low, high = low - 0.2 * (median - low), high + 0.15 * (high - median)
     high = min(high, median + max(10 * (median - low), 0.3 * (high - median)))
     gamma = math.log(0.35) / math.log(min(max((median - low) / (high - low), 0.01), 0.99))

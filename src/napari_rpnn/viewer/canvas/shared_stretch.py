@@ -3,10 +3,15 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from napari_rpnn.scene.lazy import Window
-from napari_rpnn.viewer.canvas.image_layers import ROLE_KEY
+from napari_rpnn.scene.windows import full_window
+from napari_rpnn.viewer.canvas.image_layers import RASTER_KEY, ROLE_KEY, SOURCE_KEY
 from napari_rpnn.viewer.canvas.layer_grid import LayerGrid, set_stretch
-from napari_rpnn.viewer.canvas.pictures import Stretch, sample_of, stretch_bands
+from napari_rpnn.viewer.canvas.layer_input import LayerInput
+from napari_rpnn.viewer.canvas.pictures import Stretch, sample_of, stretch_bands, stretch_to
+from napari_rpnn.viewer.canvas.pyramids import as_cube
 from napari_rpnn.viewer.canvas.result_layers import DisplayedRun
 
 _ROLES = ("exp", "fused", "kept")
@@ -33,7 +38,8 @@ class SharedStretch:
         if mode == "view":
             self.area = in_view
         if mode != "values" or len(bands) not in self._latest:
-            self._latest[len(bands)] = stretch_bands(sample_of(shown.exp.select(bands), self.area))
+            samples = [sample_of(cube.select(bands), self.area) for cube in (shown.exp, shown.fused)]
+            self._latest[len(bands)] = stretch_bands(np.hstack(samples))
         self._applying = True
         try:
             for layer in self._sharing if len(bands) == 1 else ():
@@ -41,6 +47,14 @@ class SharedStretch:
         finally:
             self._applying = False
         return self._latest[len(bands)]
+
+    def apply_to_inputs(self, band: int) -> None:
+        """Stretch a band of each stack of our reader's. napari's own stretch, from least to greatest, is often dark."""
+        for layer in self._grid.viewer.layers:
+            if layer.visible and SOURCE_KEY in layer.metadata and RASTER_KEY in layer.metadata and layer.ndim == 3:
+                cube, layer.auto_contrast = as_cube(LayerInput.of(layer).data), False
+                if band < len(cube):
+                    set_stretch(layer, stretch_to(sample_of(cube.select([band]), full_window(cube.shape))))
 
     def adopt(self, event: Any) -> bool:
         """Take up a change in napari's own controls of a layer, and return whether it was one of the stretch."""

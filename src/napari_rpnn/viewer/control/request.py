@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +10,6 @@ from napari_rpnn.errors import InputError
 from napari_rpnn.events import Progress, Work
 from napari_rpnn.formats.atomic import file_stamp
 from napari_rpnn.runs.inputs import path_of
-from napari_rpnn.runs.provenance import fingerprint
 from napari_rpnn.runs.run import Run
 from napari_rpnn.scene.raster import Raster
 from napari_rpnn.settings import SLIDERS
@@ -21,18 +19,6 @@ from napari_rpnn.viewer.canvas.layer_input import LayerInput
 from napari_rpnn.viewer.canvas.mask_layer import MaskInput
 from napari_rpnn.viewer.canvas.result_layers import DisplayedRun
 from napari_rpnn.viewer.control.settings_model import SettingsModel
-
-
-class LoadedPair(NamedTuple):
-    """The rasters of the two layers, and whether either differs from its file."""
-
-    cube: Raster
-    pan: Raster
-    edited: bool
-
-    @property
-    def fingerprint(self) -> str:
-        return fingerprint(self.cube, self.pan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +45,11 @@ class LayerPair:
         """The reference cube that came in the cube's file."""
         return truth if isinstance(truth := self.cube.metadata.get(TRUTH_KEY), Raster) else None
 
-    def load(self) -> LoadedPair:
-        """Turn the layers into rasters. It may read every pixel, so call it in a worker."""
+    def load(self) -> tuple[Raster, Raster, bool]:
+        """Return the cube, the PAN, and whether either differs from its file. It may read every pixel."""
         pan, pan_edited = self.pan.load()
         cube, cube_edited = self.cube.load(pan.data.shape[1:])
-        return LoadedPair(cube, pan, cube_edited or pan_edited)
+        return cube, pan, cube_edited or pan_edited
 
     def pixel_checksums(self) -> Work[object]:
         """Read what the layers hold now. Arrays and files can change in place, without any event."""

@@ -2,38 +2,40 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 from napari_rpnn.events import Work
 from napari_rpnn.runs.inputs import as_wavelengths, mask_name, recipe_for_pair
+from napari_rpnn.runs.provenance import fingerprint
 from napari_rpnn.runs.recipe import Recipe, has_history
 from napari_rpnn.viewer.control.controller import Controller
-from napari_rpnn.viewer.control.request import LayerPair
+from napari_rpnn.viewer.workers import as_work
 
 
-class LoadedSettings(NamedTuple):
-    """A recipe from a file, a sentence for the status line, and the notes for runs that use it."""
+def load_settings(controller: Controller, path: Path) -> None:
+    """Take the settings of a file or an export, and their history unless that belongs to another pair."""
+    selection = controller.selection
+    pair = selection.snapshot() if selection.paired and selection.cube is not selection.pan else None
 
-    recipe: Recipe
-    message: str
-    show_wavelengths: bool = True
-    notes: tuple[str, ...] = ()
+    def read() -> tuple[Recipe, list[str]]:
+        if not has_history(recipe := Recipe.load(path)) or (recipe.inputs and not pair):
+            return recipe, []
+        fitted, notes = recipe_for_pair(recipe, fingerprint(*pair.load()[:2]) if pair else "", path)
+        return Recipe(fitted.settings) if recipe.inputs and notes else recipe, notes
 
+    def take(found: tuple[Recipe, list[str]]) -> None:
+        (recipe, notes), text = found, "The settings are loaded."
+        if unchecked := bool(recipe.inputs and not pair):
+            text += " Some of them apply only to the pair they were made for."
+        elif not has_history(recipe):
+            text, notes = " ".join([text, *notes[:1]]), []
+        if own := len(recipe.tuned | recipe.retuned):
+            text += f" {own} bands have sliders of their own, until Reset."
+        if recipe.count:
+            text += f" The run ends after {recipe.count} bands, until Reset."
+        controller.settings.load(recipe, show_wavelengths=not unchecked, notes=tuple(notes))
+        controller.message.emit(text)
 
-def read_settings(path: Path, pair: LayerPair | None) -> LoadedSettings:
-    """Read a settings file or an export, and drop its history if that belongs to another pair than the picked one."""
-    recipe, message, notes = Recipe.load(path), "The settings are loaded.", list[str]()
-    if has_history(recipe) and recipe.inputs and not pair:
-        return LoadedSettings(recipe, f"{message} Some of them apply only to the pair they were made for.", False)
-    if has_history(recipe):
-        fitted, notes = recipe_for_pair(recipe, pair.load().fingerprint if pair else "", path)
-        if recipe.inputs and notes:
-            return LoadedSettings(Recipe(fitted.settings), f"{message} {notes[0]}")
-    if own := len(recipe.tuned | recipe.retuned):
-        message += f" {own} bands have sliders of their own, until Reset."
-    if recipe.count:
-        message += f" The run ends after {recipe.count} bands, until Reset."
-    return LoadedSettings(recipe, message, notes=tuple(notes))
+    controller.start_task(as_work(read), take)
 
 
 def recipe_to_save(controller: Controller) -> Work[tuple[Recipe, bool]]:
@@ -47,14 +49,14 @@ def recipe_to_save(controller: Controller) -> Work[tuple[Recipe, bool]]:
 
     def work(recipe: Recipe, edited: bool = False) -> Work[tuple[Recipe, bool]]:
         if request:
-            pair, layers = request.pair.load(), request.pair
+            (cube, pan, edited), layers = request.pair.load(), request.pair
             same = result and not request.difference(result.request)
             if result and same and result.pixels == (yield from layers.pixel_checksums()):
-                return replace(result.run.recipe, count=None), pair.edited or bool(result.run.inputs.unsaved_mask)
-            recipe, _ = recipe_for_pair(recipe, pair.fingerprint, None)
-            mask = layers.mask and layers.mask.load(pair.cube, pair.pan)
+                return replace(result.run.recipe, count=None), edited or bool(result.run.inputs.unsaved_mask)
+            recipe, _ = recipe_for_pair(recipe, fingerprint(cube, pan), None)
+            mask = layers.mask and layers.mask.load(cube, pan)
             recipe = replace(recipe, mask=mask_name(mask)) if mask else recipe
-            edited = pair.edited or bool(mask and not recipe.mask)
+            edited = edited or bool(mask and not recipe.mask)
         given = as_wavelengths(typed)
         return recipe if given is None else replace(recipe, wavelengths=tuple(given.tolist())), edited
 

@@ -6,14 +6,13 @@ from typing import Any
 from magicgui.widgets import ComboBox, PushButton
 
 from napari_rpnn.viewer.control.controller import Controller
-from napari_rpnn.viewer.dock.layout import wrap_tooltip
 
 
 def make_button(
     controller: Controller, text: str, tooltip: str, action: Callable[[], object], kind: str = "anything"
 ) -> PushButton:
     """Make a button of a `kind` that `DockState.allows`, whose failure is one sentence in the dock."""
-    button = PushButton(text=text, name=text.strip("…").lower().replace(" ", "_"), tooltip=wrap_tooltip(tooltip))
+    button = PushButton(text=text, name=text.strip("…").lower().replace(" ", "_"), tooltip=tooltip)
     button.clicked.connect(lambda: controller.act(action))
     enable_for(controller, button, kind)
     return button
@@ -27,4 +26,4 @@ def enable_for(controller: Controller, control: Any, kind: str) -> None:
 
 def make_choice(choices: Mapping[str, str], tooltip: str) -> ComboBox:
     """Make a list of texts, whose value is the key of the chosen one."""
-    return ComboBox(choices=[(text, key) for key, text in choices.items()], tooltip=wrap_tooltip(tooltip))
+    return ComboBox(choices=[(text, key) for key, text in choices.items()], tooltip=tooltip)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from qtpy.QtWidgets import QFileDialog, QWidget
+from qtpy.QtWidgets import QApplication, QFileDialog
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.atomic import atomic
@@ -33,19 +33,17 @@ class SaveTarget:
     format: str | None
 
 
-def ask_open(parent: QWidget, title: str, filters: str) -> Path | None:
-    name, _ = QFileDialog.getOpenFileName(parent, title, "", f"{filters};;All files (*)")
+def ask_open(title: str, filters: str) -> Path | None:
+    name, _ = QFileDialog.getOpenFileName(QApplication.activeWindow(), title, "", f"{filters};;All files (*)")
     return Path(name) if name else None
 
 
-def ask_save(
-    parent: QWidget, controller: Controller, title: str, suggestion: str, filters: Mapping[str, str]
-) -> SaveTarget | None:
+def ask_save(controller: Controller, title: str, suggestion: str, filters: Mapping[str, str]) -> SaveTarget | None:
     """Ask where to save, starting beside the cube's file and refusing the inputs."""
     own, run = raster.files if (raster := controller.selection.raster) else (), controller.run
     start = own[0].with_name(f"{own[0].stem}-{suggestion}") if own else suggestion
     inputs = [path for path in (*own, *(run.scene.files if run else ())) if path.suffix != ".json"]
-    name, chosen = QFileDialog.getSaveFileName(parent, title, str(start), ";;".join(filters))
+    name, chosen = QFileDialog.getSaveFileName(QApplication.activeWindow(), title, str(start), ";;".join(filters))
     if not name:
         return None
     path = Path(name)

@@ -17,10 +17,10 @@ from napari_rpnn.runs.run import Run
 from napari_rpnn.viewer.control.controller import Controller
 from napari_rpnn.viewer.control.file_opener import FileOpener
 from napari_rpnn.viewer.control.request import RunRequest
-from napari_rpnn.viewer.control.settings_files import LoadedSettings, read_settings, recipe_to_save
+from napari_rpnn.viewer.control.settings_files import load_settings, recipe_to_save
 from napari_rpnn.viewer.dock import dialogs
 from napari_rpnn.viewer.dock.buttons import make_button
-from napari_rpnn.viewer.dock.layout import column, labelled, make_label, row, wrap_tooltip
+from napari_rpnn.viewer.dock.layout import column, labelled, make_label, row
 from napari_rpnn.viewer.workers import as_work
 
 
@@ -31,15 +31,13 @@ class FilesControls:
         self.controller, self._opener, button = controller, opener, partial(make_button, controller)
         self.compress = CheckBox(text="Compress", tooltip="Compress a GeoTIFF, without loss.")
         self.overviews = CheckBox(text="Overviews", tooltip="Add the reduced copies that a GIS draws when zoomed out.")
-        self.dtype = ComboBox(
-            choices=DTYPES, tooltip=wrap_tooltip("16-bit integers are half the size, and carry a scale.")
-        )
+        self.dtype = ComboBox(choices=DTYPES, tooltip="16-bit integers are half the size, and carry a scale.")
         self.save = button("Save settings…", "Write the settings to a file.", self._save_settings)
         self.load = button("Load settings…", "Read a settings file, or an earlier export.", self._load, "start")
         self.copy = button("Copy command", "Copy the command line that does the same.", self._copy, "use pair")
         self.leftover = ComboBox(
             choices=lambda _: [(_describe(run), run.folder) for run in controller.leftovers],
-            tooltip=wrap_tooltip(f"Bands that were fused and never exported. They are kept in {cache_root()}."),
+            tooltip=f"Bands that were fused and never exported. They are kept in {cache_root()}.",
         )
         self.reopen = button("Reopen", "Show these bands, and fuse the rest.", self._reopen, "recover")
         self.rescue = button("Save bands…", "Write these bands without fusing the rest.", self._rescue, "recover")
@@ -63,7 +61,7 @@ class FilesControls:
 
     def _export(self, source: Run | Leftover, done: int, total: int) -> None:
         bands = f"{done} bands" if done == total else f"only {done} of {total} bands"
-        if target := self._ask_save(f"Export {bands}", "fused.tif", dialogs.CUBE_FILTERS):
+        if target := dialogs.ask_save(self.controller, f"Export {bands}", "fused.tif", dialogs.CUBE_FILTERS):
             options = {"format": target.format, "overwrite": target.overwrite, **self._encoding}
             work = source.export(target.path, **options)
             self.controller.start_task(work, lambda _: self._report(f"Exported {bands} to {target.path.name}."))
@@ -71,9 +69,6 @@ class FilesControls:
     @property
     def _encoding(self) -> dict[str, Any]:
         return {"dtype": self.dtype.value, "compress": self.compress.value, "overviews": self.overviews.value}
-
-    def _ask_save(self, title: str, suggestion: str, filters: dict[str, str]) -> dialogs.SaveTarget | None:
-        return dialogs.ask_save(self.box.native, self.controller, title, suggestion, filters)
 
     def _report(self, text: str) -> None:
         self.controller.message.emit(text)
@@ -84,21 +79,18 @@ class FilesControls:
 
     def _write_settings(self, recipe: Recipe) -> str | None:
         """Ask for a file and save the recipe. Return its path, or None if the user cancels."""
-        if not (target := self._ask_save("Save the settings", "settings.json", dialogs.SETTINGS_FILTERS)):
+        if not (
+            target := dialogs.ask_save(self.controller, "Save the settings", "settings.json", dialogs.SETTINGS_FILTERS)
+        ):
             return None
         portable(recipe).save(target.path, overwrite=target.overwrite)
         self.controller.message.emit(f"Saved {target.path.name}.")
         return str(target.path)
 
     def _load(self) -> None:
-        filters, selection = "Settings or an export (*.json *.tif *.tiff *.hdr *.img *.mat)", self.controller.selection
-        if path := dialogs.ask_open(self.box.native, "Load settings", filters):
-            pair = selection.snapshot() if selection.paired and selection.cube is not selection.pan else None
-            self.controller.start_task(as_work(read_settings, path, pair), self._loaded)
-
-    def _loaded(self, loaded: LoadedSettings) -> None:
-        self.controller.settings.load(loaded.recipe, show_wavelengths=loaded.show_wavelengths, notes=loaded.notes)
-        self.controller.message.emit(loaded.message)
+        filters = "Settings or an export (*.json *.tif *.tiff *.hdr *.img *.mat)"
+        if path := dialogs.ask_open("Load settings", filters):
+            load_settings(self.controller, path)
 
     def _copy(self) -> None:
         request = self.controller.request()

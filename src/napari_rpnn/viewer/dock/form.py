@@ -10,7 +10,6 @@ from napari_rpnn.settings import DEFAULTS, SLIDERS, setting_rules
 from napari_rpnn.viewer.control.controller import Controller
 from napari_rpnn.viewer.control.settings_model import as_text
 from napari_rpnn.viewer.dock.buttons import enable_for
-from napari_rpnn.viewer.dock.layout import wrap_tooltip
 
 METHOD_TITLES = {
     "rpnn": "R-PNN (default)",
@@ -43,7 +42,7 @@ class SettingsForm:
         self._show(list(self.controls))
         for name, control in self.controls.items():
             about = _WAVELENGTHS if name == "wavelengths" else setting_rules(name)["about"]
-            control.name, control.tooltip = name, wrap_tooltip(about)
+            control.name, control.tooltip = name, about
             enable_for(controller, control, "anything" if name in SLIDERS else "configure")
             control.changed.connect(partial(self._settings.edit, name))
         self._settings.values_set.connect(self._show)

@@ -1,29 +1,32 @@
 """Helpers for laying out the dock."""
 
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from magicgui.widgets import Container, Widget
+from magicgui.widgets import Container, Table, Widget
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import (
-    QAbstractItemView,
     QBoxLayout,
     QComboBox,
     QGridLayout,
     QHeaderView,
     QLabel,
     QSizePolicy,
-    QTableWidget,
-    QTableWidgetItem,
+    QStyledItemDelegate,
+    QWidget,
 )
 
 SPACING = 4
 
 
-def wrap_tooltip(text: str) -> str:
-    """Break a tooltip into lines, since Qt does not wrap plain ones."""
-    return textwrap.fill(text, 60)
+def keep_narrow(dock: QWidget) -> None:
+    """Wrap every tooltip, which Qt does not do for plain text, and let no list's longest entry set the width."""
+    for widget in dock.findChildren(QWidget):
+        widget.setToolTip(textwrap.fill(widget.toolTip(), 60))
+    for box in dock.findChildren(QComboBox):
+        box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+        box.setMinimumContentsLength(3)
 
 
 def make_label(text: str = "", *, small: bool = False) -> QLabel:
@@ -35,6 +38,28 @@ def make_label(text: str = "", *, small: bool = False) -> QLabel:
     label.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
     label.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
     return label
+
+
+def make_table() -> Table:
+    """Make a compact, read-only table whose rows can be clicked."""
+    table = Table()
+    table.read_only, view = True, table.native
+    view.setItemDelegate(QStyledItemDelegate(view))  # magicgui's own would drop trailing zeros.
+    view.setSelectionBehavior(view.SelectionBehavior.SelectRows)
+    view.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
+    view.setStyleSheet("* { font-size: 8pt } QHeaderView::section { padding: 1px 4px; min-width: 0 }")
+    view.verticalHeader().hide()
+    view.verticalHeader().setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
+    view.horizontalHeader().setStretchLastSection(True)
+    view.horizontalHeader().setDefaultAlignment(Qt.AlignmentFlag.AlignLeft)
+    return table
+
+
+def show_rows(table: Table, header: list[str], rows: list[list[str]]) -> None:
+    table.set_value((rows, [], header))
+    # Under napari's style, Qt's own widths clip the headings. The last column takes what is left.
+    for at, texts in enumerate([*zip(header[:-1], *rows, strict=False), header[-1:]]):
+        table.native.setColumnWidth(at, max(map(table.native.fontMetrics().horizontalAdvance, texts)) + 10)
 
 
 def row(*items: Any, grow: Sequence[int] | None = None) -> Container:
@@ -69,9 +94,6 @@ def fill(box: Container, items: Sequence[Any], grow: Sequence[int]) -> Container
     for at, item in enumerate(items):
         if not isinstance(item, Widget):
             layout.insertWidget(at, item)
-        elif isinstance(item.native, QComboBox):  # Otherwise the longest layer name would set the dock's width.
-            item.native.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
-            item.native.setMinimumContentsLength(3)
         layout.setStretch(at, int(at in grow))
     return box
 
@@ -80,34 +102,3 @@ def set_wide(box: Container, wide: bool, first_width: int) -> None:
     """Lay a container's parts side by side with the first this wide, or else one above the other."""
     box.native.layout().setDirection(QBoxLayout.Direction.LeftToRight if wide else QBoxLayout.Direction.TopToBottom)
     box[0].min_width, box[0].max_width = (first_width, first_width) if wide else (0, 2**24 - 1)
-
-
-class ReadOnlyTable(QTableWidget):
-    """A read-only table whose rows can be clicked."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
-        self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
-        self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
-        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
-        self.setStyleSheet("QHeaderView::section { padding: 1px 4px; min-width: 0 }")
-        side, top = self.verticalHeader(), self.horizontalHeader()
-        if side is not None and top is not None:
-            side.hide()
-            side.setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
-            top.setStretchLastSection(True)
-            top.setDefaultAlignment(Qt.AlignmentFlag.AlignLeft)
-
-    def show_rows(self, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-        rows = list(rows)
-        self.setColumnCount(len(header))
-        self.setRowCount(len(rows))
-        self.setHorizontalHeaderLabels(header)
-        for down, cells in enumerate(rows):
-            for across, cell in enumerate(cells):
-                self.setItem(down, across, QTableWidgetItem(str(cell)))
-        # Under napari's style, Qt's own widths clip the headings.
-        for across, texts in enumerate(zip(header, *rows, strict=True)):
-            measured = texts if across < len(header) - 1 else texts[:1]  # The last column takes what is left.
-            self.setColumnWidth(across, max(self.fontMetrics().horizontalAdvance(str(one)) for one in measured) + 10)

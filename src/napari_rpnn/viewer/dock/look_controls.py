@@ -1,5 +1,6 @@
 """Choosing what the canvas shows, and saying what it shows."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -28,11 +29,11 @@ class LookControls:
         self.stretch = make_choice(STRETCHES, "A locked area keeps each band stretched to the same ground.")
         self.follow = CheckBox(value=True, text="Follow", tooltip="Show each band as soon as it is finished.")
         self.box = row(self.colours, self.typed, self.compare, self.stretch, self.follow, grow=[0, 1, 2, 3])
-        self.colours.changed.connect(lambda: controller.act(self._choose_colours))
-        self.typed.native.editingFinished.connect(lambda: controller.act(self._choose_colours))
-        self.compare.changed.connect(lambda how: controller.act(lambda: self._panels.set_look(compare=how)))
-        self.compare.native.activated.connect(lambda: controller.act(self._panels.set_look))
-        self.stretch.changed.connect(lambda how: controller.act(lambda: self._panels.set_look(stretch=how)))
+        self.colours.changed.connect(self._choose_colours)
+        self.typed.native.editingFinished.connect(self._choose_colours)
+        self.compare.changed.connect(lambda how: self._choose(compare=how))
+        self.compare.native.activated.connect(lambda: self._choose())
+        self.stretch.changed.connect(lambda how: self._choose(stretch=how))
         self.follow.changed.connect(lambda follow: setattr(self._panels.slider, "follow", follow))
         for signal in (self._panels.drawn, self._panels.slider.moved, controller.selection.changed):
             signal.connect(self._describe)
@@ -53,8 +54,10 @@ class LookControls:
             if len(bands) > 1:
                 text = "RGB: bands " + ", ".join(str(run.scene.numbers[band]) for band in bands)
             return text if run.records.keys() >= set(bands) else f"{text}, {NOT_FUSED}"
-        if not raster or number > len(raster.data) or self._controller.selection.cube.ndim < 3:
+        if not raster or number > len(raster.data):
             return ""
+        if self._controller.selection.cube.rgb:
+            return "RGB: bands 1, 2, 3"
         return f"band {number}" + ("" if raster.wavelengths is None else f", {raster.wavelengths[number - 1]:.0f} nm")
 
     def _stack(self) -> None:
@@ -64,6 +67,11 @@ class LookControls:
         elif self._controller.selection.aligned:
             self._controller.viewer.canvas.grid.enabled = False
 
+    def _choose(self, **look: str) -> None:
+        self._controller.act(lambda: self._panels.set_look(**look))
+        if not self._panels.shown and self._controller.state.idle:
+            self._controller.message.emit("This view appears at Run or Preview.")
+
     def _choose_colours(self) -> None:
         typing, run = self.colours.value == "typed", self._controller.run
         self.typed.visible = typing
@@ -71,7 +79,7 @@ class LookControls:
             by_number = run and run.wavelengths is None
             numbers = np.percentile(run.scene.numbers, [75, 50, 25]) if run and by_number else (2200, 850, 560)
             self.typed.value = ", ".join(f"{number:.0f}" for number in numbers)
-        self._panels.set_look(colours=self.typed.value if typing else self.colours.value)
+        self._choose(colours=self.typed.value if typing else self.colours.value)
 
     def _describe(self) -> None:
         sheet = self._panels.annotations
@@ -90,7 +98,7 @@ class LookControls:
         viewer, selection = self._controller.viewer, self._controller.selection
         if not (self._panels.annotations.caption and viewer.mouse_over_canvas and event.value):
             return
-        position, parts = viewer.cursor.position, [self.caption.partition(",")[0]] * (len(self._panels.bands) == 1)
+        position, parts = viewer.cursor.position, re.findall(r"^band \d+", self.caption)
         if shown := self._panels.shown:
             parts.append(_place(shown.frame.to_pixel(position), shown.run.scene.grid, shown.run.scene.origin))
         elif selection.sharp:

@@ -16,7 +16,7 @@ from napari_rpnn.viewer.control.trials import Trials
 from napari_rpnn.viewer.dock.buttons import enable_for, make_button
 from napari_rpnn.viewer.dock.docking import Docking
 from napari_rpnn.viewer.dock.form import SettingsForm
-from napari_rpnn.viewer.dock.layout import SPACING, column, fill, labelled, row, set_wide
+from napari_rpnn.viewer.dock.layout import SPACING, column, fill, keep_narrow, labelled, row, set_wide
 from napari_rpnn.viewer.dock.look_controls import LookControls
 from napari_rpnn.viewer.dock.pickers import LayerPickers
 from napari_rpnn.viewer.dock.status import StatusArea
@@ -49,6 +49,7 @@ class Dock(Container):
         self.setup = SetupTab(controller, self.form, self.pickers.mask, self.opener)
         self.pages, self.tabs = (self.adjust, self.bands, self.spectra, self.scores, self.setup), QTabWidget()
         fill(self, [self._run_controls(), self._tabbed()], grow=[1])
+        keep_narrow(self.native)
         self.margins = (SPACING, 0, SPACING, 0)
         self.native.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
         self._docking = Docking(self.native, controller, self._close)

@@ -2,7 +2,8 @@
 
 from html import escape
 
-from qtpy.QtWidgets import QSizePolicy, QTextEdit
+from qtpy.QtGui import QTextCursor
+from qtpy.QtWidgets import QPlainTextEdit, QSizePolicy
 
 from napari_rpnn.events import Notice
 from napari_rpnn.runs.run import Run
@@ -15,7 +16,7 @@ _CONTROLS = {
 }
 
 
-class NoticeBox(QTextEdit):
+class NoticeBox(QPlainTextEdit):
     """Lists each notice once. Those that put the result in doubt come first, in bold orange, so they stay in view."""
 
     def __init__(self) -> None:
@@ -39,10 +40,11 @@ class NoticeBox(QTextEdit):
             self._write()
 
     def _write(self) -> None:
-        lines = []
+        self.clear()
         for notice in sorted(self._notices, key=lambda notice: not notice.doubt):
             text = escape(notice.text)
             for flag, control in _CONTROLS.items():
                 text = text.replace(flag, control)
-            lines.append(f"<b style='color: {ORANGE}'>Warning: {text}</b>" if notice.doubt else text)
-        self.setHtml(f"<p style='white-space: pre-wrap'>{'<br>'.join(lines)}</p>")
+            style = f"color: {ORANGE}; font-weight: bold" * notice.doubt
+            self.appendHtml(f"<span style='white-space: pre-wrap; {style}'>{'Warning: ' * notice.doubt}{text}</span>")
+        self.moveCursor(QTextCursor.MoveOperation.Start)

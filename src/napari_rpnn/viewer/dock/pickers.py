@@ -3,7 +3,6 @@
 from magicgui.widgets import ComboBox
 
 from napari_rpnn.viewer.control.pair_selection import PairSelection
-from napari_rpnn.viewer.dock.layout import wrap_tooltip
 
 
 class LayerPickers:
@@ -26,7 +25,7 @@ class LayerPickers:
             layers = self._selection.mask_candidates if name == "mask" else self._selection.candidates
             return [(layer.name, layer) for layer in layers]
 
-        return ComboBox(name=name, choices=choices, nullable=True, tooltip=wrap_tooltip(tooltip))
+        return ComboBox(name=name, choices=choices, nullable=True, tooltip=tooltip)
 
     def _show(self) -> None:
         self.truth.reset_choices()

@@ -60,7 +60,9 @@ class Plot(pg.PlotWidget):
     def series(self, colour: str, name: str | None = None, *, dashed: bool = False) -> Any:
         """Add an empty line of dots, for `set_series`."""
         pen = pg.mkPen(colour, dash=[3, 3] if dashed else None)
-        return self.plot(name=name, pen=pen, symbol="o", symbolSize=3, symbolPen=None, symbolBrush=colour)
+        curve = self.plot(name=name, pen=pen, symbol="o", symbolSize=3, symbolPen=None, symbolBrush=colour)
+        curve.scatter.setSize(0)  # Until it has data, the legend would show a dot of pyqtgraph's own.
+        return curve
 
     def mark_band(self) -> None:
         """Put the `marker` at the band on the slider, in a plot against `spectral_axis`."""

@@ -14,7 +14,7 @@ from napari_rpnn.viewer.control.settings_model import SLIDER_SYMBOLS, as_text
 from napari_rpnn.viewer.control.trials import Trials
 from napari_rpnn.viewer.dock.buttons import make_choice
 from napari_rpnn.viewer.dock.form import SettingsForm
-from napari_rpnn.viewer.dock.layout import column, labelled, make_label, row, wrap_tooltip
+from napari_rpnn.viewer.dock.layout import column, labelled, make_label, row
 from napari_rpnn.viewer.dock.plots import BLUE, ORANGE, Plot
 from napari_rpnn.viewer.dock.tabs.tab import Tab
 
@@ -49,7 +49,7 @@ class AdjustTab(Tab):
         self.plots = {name: Plot(controller, "% of start", "iteration" * (name == "spatial")) for name in _LOSSES}
         self.curves = {name: self.plots[name].plot(pen=pg.mkPen(_LOSSES[name][0], width=2)) for name in _LOSSES}
         for name, plot in self.plots.items():
-            plot.setToolTip(wrap_tooltip(_LOSSES[name][1]))
+            plot.setToolTip(_LOSSES[name][1])
         controls = column(
             *(_with_ends(name, form.controls[name]) for name in _ENDS),
             row(self.preview, self.reset),
@@ -72,6 +72,8 @@ class AdjustTab(Tab):
             self.curves[name].setData(np.arange(1, len(values) + 1), values)
             first = values[0] if len(values) and values[0] > 0 else 0
             plot.getAxis("left").setScale(100 / (first or 1))
+            for side in ("left", "bottom"):
+                plot.getAxis(side).setStyle(showValues=bool(first))
             plot.setLimits(minYRange=0.04 * first)  # Or a loss that hardly changes would seem to swing.
             plot.caption(f"{name} loss{subject}" + (f": {values[-1]:.2g}" if first else ""))
 

@@ -12,7 +12,7 @@ from napari_rpnn.runs.run import Run
 from napari_rpnn.viewer.canvas.pictures import DIVERGING
 from napari_rpnn.viewer.control.controller import Controller
 from napari_rpnn.viewer.dock.buttons import make_choice
-from napari_rpnn.viewer.dock.layout import ReadOnlyTable, column, row
+from napari_rpnn.viewer.dock.layout import column, make_table, row, show_rows
 from napari_rpnn.viewer.dock.plots import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, Plot, set_series, spectral_axis
 from napari_rpnn.viewer.dock.tabs.tab import Tab
 from napari_rpnn.viewer.workers import LatestJobQueue, as_work
@@ -53,8 +53,8 @@ class BandsTab(Tab):
         for plot in (spectral, spatial, error):
             plot.use_log_scale()
         self._flags = error.plot(pen=None, symbol="t", symbolSize=9, symbolPen=None, symbolBrush=RED)
-        self.table = ReadOnlyTable()
-        self.table.cellClicked.connect(lambda at: controller.panels.slider.choose(self.doubtful[at].index))
+        self.table = make_table()
+        self.table.native.cellClicked.connect(lambda at: controller.panels.slider.choose(self.doubtful[at].index))
         self._field, self._bands = Plot(controller, "PAN row", "PAN column"), Plot(controller)
         self.arrows, self._places = self._field.plot(pen=ORANGE, connect="pairs"), self._field.series(BLUE)
         self._places.setPen(None)
@@ -107,8 +107,8 @@ class BandsTab(Tab):
         self.plots[3].setYRange(0, max(0.5, np.nanmax([0, *values[6]])))
         self.doubtful = [one for one in rows if one.doubt]
         self._flags.setData([x[one.index] for one in self.doubtful], [one.error or 1 for one in self.doubtful])
-        listed = [[run.scene.numbers[one.index], one.doubt] for one in self.doubtful]
-        self.table.show_rows(["Band", f"{len(listed) or 'None'} in doubt"], listed)
+        listed = [[str(run.scene.numbers[one.index]), one.doubt] for one in self.doubtful]
+        show_rows(self.table, ["Band", f"{len(listed) or 'None'} in doubt"], listed)
 
     def _draw_field(self, run: Run) -> None:
         """Draw a line from each of some nominal places of the cube's pixels to where they were found to lie."""

@@ -13,7 +13,7 @@ from napari_rpnn.settings import Settings
 from napari_rpnn.viewer.canvas.layer_input import LayerInput
 from napari_rpnn.viewer.control.controller import Controller
 from napari_rpnn.viewer.dock.form import METHOD_TITLES
-from napari_rpnn.viewer.dock.layout import ReadOnlyTable, column, labelled, make_label, row
+from napari_rpnn.viewer.dock.layout import column, labelled, make_label, make_table, row, show_rows
 from napari_rpnn.viewer.dock.plots import GREEN
 from napari_rpnn.viewer.dock.tabs.tab import Tab
 from napari_rpnn.viewer.workers import as_work
@@ -57,11 +57,11 @@ class ScoresTab(Tab):
         self.assess = button("Score", "Compute the quality indexes of the finished bands.", self._start, "use bands")
         self.compare = button("Compare", "Also fuse and score the same bands by each method.", self._compare, "try")
         self.save = button("Save CSV…", "Save the table.", self._save)
-        self.table = ReadOnlyTable()
+        self.table = make_table()
         controls = row(self.assess, self.compare, self._pick, labelled(("Truth", self.truth)), self.save, grow=[3])
         self.page = column(controls, self.table, make_label(_GUIDE, small=True), grow=[1])
-        controller.run_changed.connect(self._clear)
-        controller.job_ended.connect(self._clear)
+        for signal in (controller.run_changed, controller.job_ended):
+            signal.connect(lambda: self._show({}))
 
     def _compare(self) -> None:
         self._start(*(name for name, box in self.methods.items() if box.value))
@@ -86,36 +86,30 @@ class ScoresTab(Tab):
         controller.start_task(scoring(), self._show)
 
     def _show(self, rows: _ScoreRows) -> None:
-        self._list(rows)
-        self.controller.message.emit("The scores are in the table.")
-
-    def _list(self, rows: _ScoreRows) -> None:
-        self.rows = rows
-        keys, several = self._lines()[0], len(rows) > 1
+        if rows:
+            self.controller.message.emit("The scores are in the table.")
+        self.rows, keys, several = rows, _indexes(rows), len(rows) > 1
         table = [[_short_title(name), _trades_away(own, rows)] for name, own in rows.items()]
         for key in keys:
             values = [own[key] for own in rows.values()]
             best = (min if "↓" in _HEADINGS[key] else max)(filter(math.isfinite, values), default=None)
             for line, value in zip(table, values, strict=True):
                 line.append(f"{value:.{_DECIMALS.get(key, 4)}f}" + "★" * (several and value == best))
-        self.table.show_rows(["", "Trades away", *(_HEADINGS[key] for key in keys)], table)
-        self.table.setColumnHidden(1, not several)
-        for cell in self.table.findItems("★", Qt.MatchFlag.MatchEndsWith):
+        show_rows(self.table, ["", "Trades away", *(_HEADINGS[key] for key in keys)], table)
+        self.table.native.setColumnHidden(1, not several)
+        for cell in self.table.native.findItems("★", Qt.MatchFlag.MatchEndsWith):
             cell.setForeground(QColor(GREEN))
 
-    def _lines(self) -> tuple[list[str], list[list[object]]]:
-        keys = [key for key in _HEADINGS if any(key in scores for scores in self.rows.values())]
-        return keys, [[name, *(float(scores[key]) for key in keys)] for name, scores in self.rows.items()]
-
-    def _clear(self) -> None:
-        self._list({})
-
     def _save(self) -> None:
-        keys, lines = self._lines()
-        if lines:
+        if keys := _indexes(self.rows):
+            lines = [[name, *(float(scores[key]) for key in keys)] for name, scores in self.rows.items()]
             self.save_table("scores", as_work(list, [["method", *keys], *lines]))
         else:
             self.controller.message.emit("Press Score or Compare first.")
+
+
+def _indexes(rows: _ScoreRows) -> list[str]:
+    return [key for key in _HEADINGS if any(key in scores for scores in rows.values())]
 
 
 def _short_title(method: str) -> str:

@@ -62,11 +62,11 @@ class SetupTab(Tab):
         return {"image": int(image) if image.isdecimal() else image or None, "calibrate": self.calibrate.value}
 
     def _choose_wavelengths(self) -> None:
-        if path := ask_open(self.page.native, "Choose the wavelengths", "Wavelengths (*.txt *.csv *.hdr)"):
+        if path := ask_open("Choose the wavelengths", "Wavelengths (*.txt *.csv *.hdr)"):
             self._wavelengths.value = str(path)
 
     def _choose_weights(self) -> None:
-        if path := ask_open(self.page.native, "Choose starting weights", "Weights (*.npz)"):
+        if path := ask_open("Choose starting weights", "Weights (*.npz)"):
             self.controller.settings.set(weights=str(path))
 
     def _no_absorption(self) -> None:

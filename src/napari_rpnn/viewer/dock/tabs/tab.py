@@ -34,6 +34,5 @@ class Tab:
             dialogs.write_table(target, (yield from rows))
             return f"Saved {target.path.name}."
 
-        filters = dialogs.TABLE_FILTERS
-        if target := dialogs.ask_save(self.page.native, self.controller, f"Save the {name}", f"{name}.csv", filters):
+        if target := dialogs.ask_save(self.controller, f"Save the {name}", f"{name}.csv", dialogs.TABLE_FILTERS):
             self.controller.workers.start(writing(target), self.controller.message.emit)
