@@ -1,5 +1,7 @@
 """A sharp image of several bands: picking it, stacking it, showing it in colour, and its sample."""
 
+import copy
+
 import numpy as np
 import pytest
 from napari.layers import Image
@@ -50,7 +52,7 @@ def test_an_rgb_file_opens_in_colour_beside_the_cube_and_is_fused_as_stored(newc
     path = builders.geotiff(tmp_path / "rgb.tif", rgb, pixel=5.0, photometric="RGB")
     cube, picture = newcomer.viewer.open([files[0], path], plugin="napari-rpnn")
     assert picture.rgb
-    assert bands_shown(np.asarray(picture.data), rgb) == [0, 1, 2]
+    assert_array_equal(picture.data, np.dstack(list(rgb)))
     assert newcomer.controller.panels.annotations.captions() == [((0, 0), cube.name, ""), ((0, 1), "rgb.tif", "")]
     newcomer.slide_to(0)
     newcomer.viewer.cursor.position = (0, *picture.data_to_world((8, 14)))
@@ -59,6 +61,14 @@ def test_an_rgb_file_opens_in_colour_beside_the_cube_and_is_fused_as_stored(newc
     newcomer.fuse(method="exp", bands="1")
     assert_array_equal(newcomer.controller.run.scene.sharp[:], rgb)
     assert "edited" not in newcomer.notices
+
+
+def test_an_rgb_file_of_16_bits_is_shown_stretched_and_keeps_its_values(sharp, tmp_path):
+    rgb = sharp[2::-1].astype(np.uint16)
+    ((data, options, _),) = read_layers(builders.geotiff(tmp_path / "rgb.tif", rgb, photometric="RGB"))
+    layer = copy.deepcopy(Image(data, **options).as_layer_data_tuple())  # As napari duplicates one.
+    assert bands_shown(np.asarray(layer[0]), rgb) == [0, 1, 2]
+    assert_array_equal(raster_of(Image.create(*layer)).data[:], rgb)
 
 
 @pytest.mark.parametrize("large", [False, True])

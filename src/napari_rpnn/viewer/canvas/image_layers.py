@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from rasterio.enums import ColorInterp
 
 from napari_rpnn import formats
@@ -96,12 +97,12 @@ def _layer(raster: Raster, name: str, source: str | None) -> LayerData:
     options = Frame.of_raster(raster).layer_options(None if flat else 0)
     options |= {"name": name, "rgb": rgb, "axis_labels": AXIS_LABELS[flat:]}
     options["metadata"] = layer_metadata(raster) | {SOURCE_KEY: (source,) if source else ()}
-    if rgb:
+    values = cube[:] if cube.size <= _MAX_IN_MEMORY and not is_large(cube.shape) else None
+    if rgb and values is not None and np.array_equal(values, values.clip(0, 255).round()):
+        return np.dstack(list(values)).astype(np.uint8), options, "image"
+    if rgb:  # napari shows only 8 bits in colour well, and has no nodata for them.
         return colour_picture(raster, whole), options, "image"
-    if cube.size <= _MAX_IN_MEMORY and not is_large(cube.shape):
-        data = cube[0] if flat else cube[:]
-    else:
-        data = lazy_layer_data(cube, flat=flat)
+    data = lazy_layer_data(cube, flat=flat) if values is None else values[0] if flat else values
     stretch = stretch_to(sample_of(cube.select([(len(cube) - 1) // 2]), whole))
     # Bands differ too much for one contrast.
     options |= {"auto_contrast": not flat, "contrast_limits": stretch[:2], "gamma": stretch.gamma}

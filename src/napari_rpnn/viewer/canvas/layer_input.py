@@ -134,7 +134,7 @@ class LayerInput:
         return Path(self.sources[0]) if self.sources and not self._own_raster else None
 
     def _differs_from(self, own: Raster) -> bool:
-        cube = as_cube(self.data)
+        cube = as_cube(self.data, bands_last=self.rgb)
         if isinstance(self.data, LazyCube):  # It can only be replaced whole, which a sample of the pixels shows.
             return fingerprint(own) != fingerprint(replace(own, data=cube))
         try:
