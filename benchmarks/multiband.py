@@ -7,7 +7,7 @@ import numpy as np
 from common import BORDER, SHARED, table
 
 import napari_rpnn
-from tests.misaligned import as_flown
+from tests.misaligned import as_flown, map_projected
 
 METHODS = ("rpnn", "inject", "hypersharpening", "gsa", "exp")
 
@@ -18,7 +18,7 @@ def psnr(fused, truth, where):
 
 
 def column(scene):
-    """The cells of one scene: each method, and then what misalignment and changed ground cost the default."""
+    """The cells of one scene: each method, and what misalignment, resampling and changed ground cost the default."""
     hs, sharp, truth = (napari_rpnn.read(scene / f"{part}.tif").cube for part in ("hs", "sharp", "truth"))
     scores = napari_rpnn.compare(hs, sharp, methods=METHODS, truth=truth, border=BORDER)
     cells = [f"{own['psnr']:.2f} / {own['sam']:.2f}" for own in scores.values()]
@@ -26,7 +26,9 @@ def column(scene):
     cube, image, truth, wavelengths = hs.data[:], sharp.data[:], truth.data[:], hs.wavelengths
     inner = np.pad(np.ones(np.subtract(image.shape[1:], 2 * BORDER), bool), BORDER)
     usual, exp = (napari_rpnn.pansharpen(cube, image, wavelengths, method=name) for name in ("rpnn", "exp"))
-    flown = napari_rpnn.pansharpen(as_flown(truth, wavelengths, image.shape[1] / cube.shape[1]), image, wavelengths)
+    ratio = image.shape[1] / cube.shape[1]
+    others = as_flown(truth, wavelengths, ratio), map_projected(truth, ratio, 1), map_projected(truth, ratio, 0)
+    others = [napari_rpnn.pansharpen(other, image, wavelengths) for other in others]
 
     (top, left), (height, width) = np.floor_divide(inner.shape, 3) + 1, np.multiply(inner.shape, 0.316).astype(int)
     tenth, near = np.zeros((2, *inner.shape), bool)
@@ -34,7 +36,7 @@ def column(scene):
     image[:, tenth] = image[:, :height, -width:][:, ::-1].reshape(len(image), -1)
     changed = napari_rpnn.pansharpen(cube, image, wavelengths)
     cases = (
-        (flown, usual, inner),
+        *((other, usual, inner) for other in others),
         (changed, exp, tenth),
         (changed, usual, inner & ~tenth),
         (changed, usual, inner & ~near),
@@ -48,6 +50,8 @@ if __name__ == "__main__":
     scenes = sorted(path.parent for path in options.parse_args().scenes.glob("*/sharp.tif"))
     names = [f"`{method}`" for method in METHODS] + [
         "misaligned, against aligned",
+        "resampled bilinearly",
+        "resampled by nearest neighbour",
         "a changed tenth, against EXP",
         "the rest, against unchanged",
         "the rest beyond 3 pixels of it",

@@ -47,3 +47,14 @@ def as_flown(truth, wavelengths, ratio, seed=0, field=0.6, jump=0.4, drift=0.0, 
         ]
     )
     return (cube + noise * cube.mean((1, 2), keepdims=True) * rng.standard_normal(cube.shape)).astype(np.float32)
+
+
+def map_projected(truth, ratio, order, angle=0.2):
+    """A cube that was taken along a slanted track, and resampled onto the map's grid by splines of some `order`."""
+    shape = np.floor_divide(truth.shape[1:], ratio).astype(int)
+    turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+    native, pad = np.indices(3 * shape), shape[:, None, None]
+    shifts = np.tensordot(turn, native - pad, 1) - native
+    places = np.tensordot(turn.T, np.indices(shape), 1) + pad
+    bands = (observe(band, ratio, 3 * shape, shifts) for band in truth)
+    return np.float32([ndimage.map_coordinates(band, places, order=order) for band in bands])

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from napari_rpnn.backend.transfer import combine, gram, upload
 from napari_rpnn.methods.cube_band import CubeBand, Statistics
+from napari_rpnn.methods.jitter import jitter_in
 from napari_rpnn.methods.pair import Pair
 from napari_rpnn.scene.lazy import Window
 from napari_rpnn.sensor.filters import gaussian, high_pass
@@ -39,6 +40,7 @@ class Guide:
         high: The high pass of that.
         detail: On the PAN's grid: the sharp band minus EXP of `low`.
         statistics: Its scene-wide numbers.
+        jitter: What resampling would have added to `low`, as it did to the cube, if anything.
         kept: A cache of derived values, common to all bands that share the guide.
     """
 
@@ -47,6 +49,7 @@ class Guide:
     high: Tensor
     detail: Tensor
     statistics: Statistics
+    jitter: Tensor | None
     kept: dict[str, Any] = field(default_factory=dict)
 
     def image(self, window: Window, part: int | None = None) -> Tensor:
@@ -63,7 +66,8 @@ def guide_for(pair: Pair, band: CubeBand) -> Guide:
     pair = weakref.proxy(pair)
     if len(pair.sharp) == 1:
         shared = pair.sample.remember(("guide", pair.model), Statistics)
-        return pair.remember("guide", lambda: Guide(pair, pair.pan_low, high_pass(pair.pan_low), pair.detail, shared))
+        low, jitter = pair.pan_low, None if (jitter := jitter_in(pair)) is None else jitter[0]
+        return pair.remember("guide", lambda: Guide(pair, low, high_pass(low), pair.detail, shared, jitter))
     regression, high = pair.remember("regression", partial(_Regression, pair)), high_pass(band.values)
     overall = band.statistics.get("mix", lambda: regression.overall(high, band.weight * pair.unchanged))
     weights = regression.local(high, band.weight * pair.unchanged, overall)
@@ -73,12 +77,13 @@ def guide_for(pair: Pair, band: CubeBand) -> Guide:
         detail = upsample(weights, pair.sensor, window).mul_(details[:local, ..., *window]).sum(0)
         return detail.add_(combine(overall[local:], details[local:, ..., *window])) if local < len(details) else detail
 
-    detail = pair.tiled(details[0], mixed)
-    own = (weights * regression.highs[:local]).sum(0)
-    if local < len(details):
-        own += combine(overall[local:], regression.highs[local:])
-    low = torch.tensordot(overall, regression.lows, 1)
-    return Guide(pair, low, own, detail, band.statistics.get("guide", Statistics))
+    def mixed_low(images: Tensor) -> Tensor:
+        own = (weights * images[:local]).sum(0)
+        return own.add_(combine(overall[local:], images[local:])) if local < len(details) else own
+
+    low, statistics = torch.tensordot(overall, regression.lows, 1), band.statistics.get("guide", Statistics)
+    jitter = None if regression.jitter is None else mixed_low(regression.jitter)
+    return Guide(pair, low, mixed_low(regression.highs), pair.tiled(details[0], mixed), statistics, jitter)
 
 
 class _Regression:
@@ -89,7 +94,10 @@ class _Regression:
         self._axes, self._signal = pair.sample.remember("sharp axes", partial(_components, pair.sample))
         self.lows = torch.tensordot(self._axes, pair.sharp_low, 1)
         self.highs = high_pass(self.lows)
-        own = self.highs[:_LOCAL_BANDS] * pair.shared * pair.unchanged
+        self.jitter = None if (jitter := jitter_in(pair)) is None else torch.tensordot(self._axes, jitter, 1)
+        # A band is regressed on what the cube would show, or its weights would come out too low.
+        self._seen = self.highs if self.jitter is None else self.highs + high_pass(self.jitter)
+        own = self._seen[:_LOCAL_BANDS] * pair.shared * pair.unchanged
         ridge = _PULL * torch.eye(len(own), device=own.device).reshape(len(own), len(own), *[1] * pair.covered.ndim)
         self._inverse = _inverses(gaussian(own[:, None] * own, _WINDOW) + ridge)
 
@@ -104,14 +112,14 @@ class _Regression:
 
     def overall(self, high: Tensor, weight: Tensor) -> Tensor:
         """Return the weight of each component for a band's `high` pass, over the whole part."""
-        products = gram(torch.cat([self.highs, high[None]]) * weight)
+        products = gram(torch.cat([self._seen, high[None]]) * weight)
         ridge = (1e-6 * products[:-1, :-1].trace() + 1e-12) * torch.eye(len(self.highs))
         return upload(torch.linalg.solve(products[:-1, :-1] + ridge, products[:-1, -1]), high.device)
 
     def local(self, high: Tensor, weight: Tensor, overall: Tensor) -> Tensor:
         """Return the weights of the first components at each pixel: (component, ..., h, w)."""
-        left = (high - torch.tensordot(overall, self.highs, 1)) * weight
-        moved = (self._inverse * gaussian(self.highs[:_LOCAL_BANDS] * left, _WINDOW)).sum(1)
+        left = (high - torch.tensordot(overall, self._seen, 1)) * weight
+        moved = (self._inverse * gaussian(self._seen[:_LOCAL_BANDS] * left, _WINDOW)).sum(1)
         return moved + overall[: len(moved)].reshape(-1, *[1] * high.ndim)
 
 

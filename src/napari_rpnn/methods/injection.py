@@ -6,7 +6,7 @@ The injection gain is a local regression at the cube's resolution. The update ba
 the band's noise and the fit of the sensor model allow.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,8 +19,8 @@ from napari_rpnn.methods.base import BandFit, BandState, Method
 from napari_rpnn.methods.cube_band import CubeBand, Statistics, weighted_mean
 from napari_rpnn.methods.exact import exact_mix
 from napari_rpnn.methods.guide import Guide, guide_for
+from napari_rpnn.methods.jitter import jitter_of
 from napari_rpnn.methods.pair import Pair
-from napari_rpnn.scene.geometry import blur_of
 from napari_rpnn.scene.lazy import Window
 from napari_rpnn.sensor.filters import gaussian, high_pass
 from napari_rpnn.sensor.observation import dilate
@@ -29,10 +29,10 @@ from napari_rpnn.settings import DEFAULTS, Settings
 
 _ROUNDS = 4
 _SHRINKAGE = 0.3
-_USUAL_BLUR = blur_of(0.3)
 NOISE_THROUGH_HIGH_PASS = 0.417  #: The standard deviation of unit white noise after `high_pass`.
 # How much of the update's power is attributed to each unit of the band's noise, and of beta times the misfit.
 _NOISE_WEIGHT, _MISFIT_WEIGHT = 1.5, 18.0
+_MISFIT_AFTER_JITTER = 0.4  # About the share of the misfit that is left once the cube's jitter is taken out.
 _MISFIT_OF_MIX = 0.1  # With several sharp bands, most of the misfit is of the spectra, and not of the sensor model.
 
 
@@ -43,7 +43,7 @@ class Injected:
     Attributes:
         pair: The part of the scene, under the band's model.
         guide: The sharp band whose detail is injected.
-        band: The band.
+        band: The band, without its jitter.
         injection_gain: The injection gain.
         added: The injected detail, which alone is on the PAN's grid.
         update: What the projection at full strength would add to the band.
@@ -104,19 +104,22 @@ def inject(pair: Pair, band: CubeBand, beta: float = DEFAULTS.beta) -> Injected:
     sensor, statistics = pair.sensor, band.statistics
     guide = guide_for(pair, band)
     if len(pair.sharp) == 1:
-        gain = local_injection_gain(guide, high_pass(band.values), band.weight * pair.unchanged, statistics)
+        seen = guide if guide.jitter is None else replace(guide, high=guide.high + high_pass(guide.jitter))
+        gain = local_injection_gain(seen, high_pass(band.values), band.weight * pair.unchanged, statistics)
         added = pair.tiled(guide.detail, lambda window: upsample(gain, sensor, window).mul_(guide.detail[..., *window]))
     else:  # The regression weights of the mix already include the injection gain.
         gain, added = torch.ones_like(band.values), guide.detail
+    if (jitter := jitter_of(pair.sample)) and guide.jitter is not None:
+        removed = statistics.get("jitter", lambda: jitter.removed(beta))
+        band = replace(band, values=band.values - removed * gain * guide.jitter)
     error = band.values - round_trip(band.values, sensor) - degrade(added, sensor)
     update = project(error, band.weight, sensor)
     noise = statistics.get("noise", lambda: _noise(pair, band))
 
     def strength() -> float:
         explained = weighted_mean((gain * guide.high).square(), band.weight) / NOISE_THROUGH_HIGH_PASS**2
-        # Under a wide blur the projection amplifies whatever the model misses, as in a cube that was resampled.
-        misfit = (pair.calibration.misfit or 0) * max(blur_of(pair.model.mtf_nyquist) / _USUAL_BLUR, 1) ** 4
-        misfit *= 1 if len(pair.sharp) == 1 else _MISFIT_OF_MIX
+        misfit = (pair.calibration.misfit or 0) * (1 if len(pair.sharp) == 1 else _MISFIT_OF_MIX)
+        misfit *= 1 if guide.jitter is None else _MISFIT_AFTER_JITTER
         unreal = _NOISE_WEIGHT * noise**2 + _MISFIT_WEIGHT * beta * misfit * explained
         return float((1 - unreal / (weighted_mean(update.square(), band.weight) + 1e-20)).clamp(min=0))
 

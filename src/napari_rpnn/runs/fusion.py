@@ -13,6 +13,7 @@ from napari_rpnn.backend.workspace import Workspace
 from napari_rpnn.events import Band, Event, Iteration, Notice, T, Work, notices_from, observe
 from napari_rpnn.methods.base import BandFit, BandState, Method
 from napari_rpnn.methods.interpolation import finish_image, footprint, interpolated_cube
+from napari_rpnn.methods.jitter import jitter_of
 from napari_rpnn.methods.pair import Pair
 from napari_rpnn.methods.registry import REGISTRY
 from napari_rpnn.methods.restraint import restrain
@@ -178,6 +179,11 @@ class Fusion:
             notes.append(
                 f"On about {pair.changed:.0%} of the area the sharp image shows what the cube does not, "
                 "and its detail is left out there."
+            )
+        if self.traits.restrained and (jitter := jitter_of(pair)):
+            notes.append(
+                f"Jitter, as from resampling, adds {jitter.share:.0%} to the power of the cube's finest detail, "
+                f"and {jitter.removed(self.settings.beta):.0%} of it is taken out."
             )
         return notices_from(notes) + notices_from([self.calibration.report])
 

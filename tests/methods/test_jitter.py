@@ -1,0 +1,33 @@
+"""A cube that was resampled onto a map's grid."""
+
+import re
+
+import numpy as np
+import pytest
+
+from napari_rpnn import pansharpen
+from tests.methods.test_multiband import CUBE, SHARP, TRUTH, WAVELENGTHS, score
+from tests.misaligned import map_projected
+from tests.pairs import notices, plain_degrade
+
+
+@pytest.mark.parametrize(("order", "limit"), [(0, 4), (1, 1.5)])
+def test_jitter_is_taken_out(order, limit):
+    assert score(cube=map_projected(TRUTH, 3, order)) > score() - limit
+
+
+def test_the_notice_gives_the_share_of_jitter_and_a_clean_or_noisy_cube_has_none():
+    cube, pan = map_projected(TRUTH, 3, 0), SHARP[:3].mean(0)
+    noisy = np.random.default_rng(0).normal(CUBE, 0.02 * CUBE.std((1, 2), keepdims=True))
+    said = [" ".join(notices(own, pan, WAVELENGTHS)) for own in (cube, CUBE, noisy)]
+    assert 30 < int(re.search(r"Jitter, as from resampling, adds (\d+)%", said[0])[1]) < 150
+    assert "Jitter" not in said[1] + said[2]
+
+
+def test_a_lower_beta_keeps_more_of_the_jitter():
+    cube, pan = map_projected(TRUTH, 3, 0), SHARP[:3].mean(0)
+    fused = (pansharpen(cube, pan, WAVELENGTHS, bands="2", alpha=0, beta=beta, gain=0.3) for beta in (0.05, 4))
+    kept, removed = (plain_degrade(own, 3)[0, 2:-2, 2:-2] for own in fused)
+    jittered, clean = cube[1, 2:-2, 2:-2], CUBE[1, 2:-2, 2:-2]
+    assert np.std(kept - jittered) < np.std(kept - clean)
+    assert np.std(removed - clean) < np.std(removed - jittered) / 2
