@@ -42,7 +42,7 @@ def main() -> None:
         wait(milliseconds=400)
         picture = Image.fromarray(viewer.window.screenshot(flash=False)).convert("RGB")
         if not running:
-            picture = picture.crop((dock.native.parent().x(), 20, picture.width, picture.height))
+            picture = picture.crop((dock.native.parent().x(), 20, picture.width, picture.height - 22))
         picture.quantize(255, Image.Quantize.MAXCOVERAGE, kmeans=20, dither=Image.Dither.NONE).save(
             IMAGES / f"{name}.png", optimize=True
         )

@@ -11,8 +11,6 @@ from napari.layers import Image
 from napari_rpnn.viewer.canvas.image_layers import ROLE_KEY
 from napari_rpnn.viewer.canvas.pictures import Stretch
 
-#: A picture's role is "picture" and its place among the panels. All but the first come after these roles.
-_ORDER = ("exp", "picture 0", "pan", "kept", "fused")
 _SPACING = 4
 
 
@@ -44,8 +42,15 @@ class LayerGrid:
             return layer
         style = {"rgb": False, "contrast_limits": (0, 255), **style}
         layer = Image(data, name=name, metadata=metadata, visible=False, **style)
-        later = next((other for other in self.layers if _rank(other) > _rank(layer)), None)
-        self.viewer.layers.insert(len(self.viewer.layers) if later is None else self.viewer.layers.index(later), layer)
+        layers, selected = self.viewer.layers, self.viewer.layers.selection.active
+        above = layers.index(self.layers[-1]) + 1 if self.layers else len(layers)
+        if role.startswith("picture") and selected is not None:
+            # A picture has no contrast of its own to control, and turning to a layer's controls is slow.
+            with layers.selection.events.blocker_all():
+                layers.insert(above, layer)
+                layers.selection.active = selected
+        else:
+            layers.insert(above, layer)
         return layer
 
     @contextmanager
@@ -124,8 +129,3 @@ def set_stretch(layer: Image, stretch: Stretch) -> None:
     if (*layer.contrast_limits, layer.gamma) != stretch:
         low, high = layer.contrast_limits = stretch[:2]
         layer.contrast_limits_range, layer.gamma = (2 * low - high, 2 * high - low), stretch.gamma
-
-
-def _rank(layer: Any) -> tuple[int, str]:
-    role = str(layer.metadata[ROLE_KEY])
-    return (*_ORDER, role).index(role), role

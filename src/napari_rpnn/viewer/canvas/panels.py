@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import nullcontext, suppress
 from dataclasses import replace
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -155,7 +156,8 @@ class ResultPanels(QObject):
         wide = add_margin(window, 4 * shown.run.scene.sensor.whole_ratio, shown.exp.shape)
         paint = stretched(self._stretch.apply(shown, self.bands, wide, self.look.stretch))
         panels = self._panels(shown)
-        roles = [panel.role or f"picture {at}" for at, panel in enumerate(panels)]
+        pictures = (f"picture {number}" for number in count())
+        roles = [panel.role or next(pictures) for panel in panels]
         changed = roles != self._roles
         may_add = changed and bool(self.grid.layers or self.previews)
         with self.slider.held(), self.grid.rearranging() if changed else nullcontext():
@@ -223,15 +225,14 @@ class ResultPanels(QObject):
         return note
 
     def _arrange(self, roles: list[str]) -> None:
-        """Show the layers of these roles alone, and remove the pictures that are no longer needed."""
+        """Show the layers of these roles alone and in this order, and remove the pictures that are no longer needed."""
         own, self._roles = self.grid.layers, roles
-        wanted = [one for one in own if one.metadata[ROLE_KEY] in roles]
+        by_role = {role: [one for one in own if one.metadata[ROLE_KEY] == role] for role in roles}
+        wanted = [one for role, layers in by_role.items() for one in layers if role != "kept" or one in self._kept]
         self.grid.drop([one for one in own if one not in wanted and one.metadata[ROLE_KEY].startswith("picture")])
-        wanted = [one for one in wanted if one.metadata[ROLE_KEY] != "kept" or one in self._kept]
+        if (places := [self._viewer.layers.index(one) for one in wanted]) != sorted(places):
+            self._viewer.layers.move_multiple(places, min(places))
         self.grid.show(wanted, stacked=len(roles) == 1)
-        selection = self._viewer.layers.selection
-        if selection.active is None or selection.active.metadata.get(ROLE_KEY):  # Its controls set the shared stretch.
-            selection.active = self.grid.get("fused") or self.grid.get("exp")
 
     def _band_moved(self) -> None:
         self.previews = {}
