@@ -25,7 +25,6 @@ import torch
 from common import table
 from large_pairs import landsat, prisma, sentinel2
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 import napari_rpnn
 from napari_rpnn import formats
@@ -34,7 +33,7 @@ from napari_rpnn.backend.devices import has_bfloat16
 from napari_rpnn.backend.threads import one_thread
 from napari_rpnn.methods.rpnn.network import PaperNetwork
 from napari_rpnn.scene.windows import tiles
-from tests.standin import OnDevice, stand_in
+from tests.standin import stand_in
 
 RPNN = [sys.executable, "-m", "napari_rpnn"]
 # A child's peak memory starts from its parent's, so commands are started by a small process of their own.
@@ -73,42 +72,41 @@ def floor(side):
     return min(times)
 
 
-class DeviceTime(TorchFunctionMode):
-    """Sums the processor time of the torch operations that take or make a tensor on the stand-in device."""
+class TorchTime(TorchFunctionMode):
+    """Counts the calls of torch's functions, and sums their processor time."""
 
     seconds, calls = 0.0, 0
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         began = time.thread_time()
         result = function(*args, **kwargs or {})
-        if any(isinstance(leaf, OnDevice) for leaf in tree_leaves((args, result))):
-            self.seconds, self.calls = self.seconds + time.thread_time() - began, self.calls + 1
+        self.seconds, self.calls = self.seconds + time.thread_time() - began, self.calls + 1
         return result
 
 
-def outside_device(job):
-    """The seconds that a job spends outside the device's operations, and the number of those."""
-    with DeviceTime() as inside:
+def outside_torch(job):
+    """The seconds that a job spends outside torch's functions, and the number of their calls."""
+    with TorchTime() as inside:
         began = time.thread_time()
         job()
         return time.thread_time() - began - inside.seconds, inside.calls
 
 
 def share_on_cpu(source):
-    """The CPU's seconds beside a GPU, the calls to that GPU, and the seconds of the same run on one core."""
+    """The CPU's seconds beside the stand-in GPU, the calls of torch, and the seconds of the same run on one core."""
 
     def run(device):
         deque(napari_rpnn.pansharpen_stream(source, device=device), 0)
 
+    value = torch.zeros(1)
+    overhead, idle_calls = outside_torch(lambda: [value.dim() for _ in range(100_000)])
     with one_thread(), mock.patch.object(threads, "count", 1):
         began = time.thread_time()
         run("cpu")
         whole = time.thread_time() - began
-        with stand_in():
-            value = torch.zeros(1, device="meta")
-            overhead, idle_calls = outside_device(lambda: [value.dim() for _ in range(100_000)])
-            left, calls = outside_device(lambda: run("auto"))
-    return left - calls * overhead / idle_calls, calls, whole
+        with stand_in() as device:
+            left, calls = outside_torch(lambda: run("auto"))
+    return left - calls * overhead / idle_calls + device.host_seconds, calls, whole
 
 
 def rows(folder, per_pixel, which):

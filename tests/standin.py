@@ -4,6 +4,7 @@ Like Apple's GPUs it has no float64, and like any it refuses to mix devices. It 
 autocast or a race.
 """
 
+import time
 from contextlib import contextmanager
 from unittest import mock
 
@@ -49,19 +50,23 @@ class StandIn(TorchDispatchMode):
         downloads: The shape of each that came down.
         waits: How often the CPU waited for the device, downloads included.
         operations: Every operation that ran on it.
+        host_seconds: The processor time of those that ran on the CPU.
         before: Is called with each operation and its tensors, and may raise.
     """
 
     def __init__(self, before=None):
         super().__init__()
         self.uploads, self.downloads, self.waits, self.operations, self.before = [], [], 0, set(), before
+        self.host_seconds = 0.0
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         name, kwargs = function.overloadpacket.__name__, dict(kwargs or {})
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
         there, target = [isinstance(tensor, OnDevice) for tensor in tensors], kwargs.get("device")
         if not any(there) and target != META:
-            return function(*args, **kwargs)
+            began, result = time.thread_time(), function(*args, **kwargs)
+            self.host_seconds += time.thread_time() - began
+            return result
         stays = there[0] if name == "copy_" else target != CPU
         if name in ("_to_copy", "copy_") and there[-1] != stays:
             (self.uploads if stays else self.downloads).append(tuple(tensors[-1].shape))

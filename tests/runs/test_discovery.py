@@ -22,11 +22,13 @@ def test_downloads_and_scenes_of_several_files_are_found(tmp_path):
         f"e/{hyperion}/{hyperion}_B008_L1T.TIF", "e/EO1A1990262002100110KZ_B01_L1T.TIF", "f/s.dim", "f/s.data/b.hdr",
         "g/IMG_MS_R1C1.JP2", "g/IMG_P_R1C1.JP2", "LC08_X.tar", "h/town_hs.tif", "h/T33UUB_20170527T102021_B02.jp2",
         "i/EO1H0010012003001/EO1H0010012003001_B008.TIF", "i/EO1A0010012003001/EO1A0010012003001_B01.TIF",
+        "j/milan_hs.tif.gz", "j/milan_pan.tif",
     )  # fmt: skip
     for name in names:
         (tmp_path / name).parent.mkdir(exist_ok=True, parents=True)
         (tmp_path / name).touch()
     assert found(tmp_path, tmp_path) == {
+        "milan": ["j/milan_hs.tif.gz", "j/milan_pan.tif"],
         "a": ["a/VNIR.tif", "a/PAN.tif", "a/SWIR.tif"],
         "P_HCO": ["b/P_HCO_FULL.hdr", "b/P_HCO_PAN.hdr"],
         "en": ["c/en", f"c/{safe}"],

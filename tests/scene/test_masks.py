@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import rasterio
 from rasterio import warp
 
 import napari_rpnn
@@ -56,6 +57,13 @@ def test_a_mask_on_any_grid_marks_the_sharp_pixels_under_it(pair, images):
             found = Run(*inputs, mask=mask).scene.masked_sharp
             assert (found[0] == (wanted > 0)).all()
             assert (found[0, 9::4, 3:40:5] == (wanted[9::4, 3:40:5] > 0)).all()
+
+
+def test_a_mask_of_classes_keeps_its_numbers_under_a_palette(tmp_path, images):
+    classes = np.where(ON_PAN, np.arange(54) % 5 + 1, 0).astype(np.uint8)
+    with rasterio.open(builders.geotiff(tmp_path / "classes.tif", classes[None], pixel=10.0), "r+") as file:
+        file.write_colormap(1, {value: (200, 30 * value, 9) for value in range(6)})
+    assert (Run(*images, mask=tmp_path / "classes.tif").scene.masked == (CLOUD > 0)).all()
 
 
 def test_a_mask_turns_with_its_cube(images):

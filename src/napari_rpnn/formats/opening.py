@@ -13,12 +13,12 @@ from napari_rpnn.formats.generic import is_remote_sensing
 from napari_rpnn.formats.guard import reading
 from napari_rpnn.formats.hdf5 import Hdf5File
 from napari_rpnn.formats.header import find_headers
-from napari_rpnn.formats.images import drop_empty_slots, open_image, with_listed_wavelengths
+from napari_rpnn.formats.images import drop_empty_slots, open_flags, open_image, with_listed_wavelengths
 from napari_rpnn.formats.kinds import VENDORS, find_inside, kind_of
 from napari_rpnn.formats.offline import driver_of
 from napari_rpnn.formats.several import merge_products, without_companions
 from napari_rpnn.formats.variables import hdf5_variables, netcdf3_variables
-from napari_rpnn.scene.raster import Product
+from napari_rpnn.scene.raster import Product, Raster
 
 _PACKED_PRODUCT = re.compile(
     r"\.he5$|\.SAFE/|_B(8A|02)(_\d0m)?\.(jp2|tif)$|_MTL[._]|EO1[AH]|ENMAP|SPECTRAL_IMAGE", re.I
@@ -64,6 +64,13 @@ def read(
             raise InputError(f"{given} is not an ordinary file.")
         options = _Options(None if pan_shape is None else tuple(pan_shape)[-2:], image, calibrate)
         return _read(path.resolve() if path.name in ("", "..") else path, options)
+
+
+def read_mask(path: _PathLike) -> Raster:
+    """Open a mask. A GIS gives its classes a palette, whose colours say nothing of which class is 0."""
+    raster = read(path).cube
+    file = next(iter(raster.files), None)
+    return open_flags(file) if file and file.suffix.lower() in (".tif", ".tiff", ".vrt", ".img") else raster
 
 
 def read_several(paths: Iterable[_PathLike], *, image: int | str | None = None, calibrate: bool = False) -> Product:

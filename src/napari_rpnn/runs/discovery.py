@@ -80,7 +80,7 @@ def _job(hs: Path, pan: Path | None = None, wavelengths: Path | None = None, mor
 
 def _role(path: Path) -> tuple[str, str]:
     """Return what a file's name says it is, and the rest of that name: ("pan", "milan") for milan_PAN.tif."""
-    stem = re.sub(r"\.(img|dat|raw|bsq|bil|bip|he5|tar)$|_MTL$|-METADATA$", "", path.stem)
+    stem = re.sub(r"\.(img|dat|raw|bsq|bil|bip|he5|tar|tiff?)$|_MTL$|-METADATA$", "", path.stem)
     stem = _DETECTOR.sub("", stem).strip("-_. ")
     for role, words in _ROLES:
         if match := re.search(rf"(?:^|[-_. ])(?:{words})(?=$|[-_. ])", stem, re.IGNORECASE):

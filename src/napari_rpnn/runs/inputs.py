@@ -163,7 +163,7 @@ def load_inputs(
     if recipe.mask == NO_MASK:
         cube, panchromatic = replace(cube, mask=None), replace(panchromatic, mask=None)
     elif mask is not None:
-        layer = sharp_bands_first(as_product(mask, "the mask").cube)
+        layer = sharp_bands_first(formats.read_mask(mask) if path_of(mask) else as_product(mask, "the mask").cube)
     scene, *others_read = _by_fit(make_scenes(cube, panchromatic, recipe.settings, listed, layer))
     others = (path_of(wavelengths), path_of(settings), path_of(recipe.settings.weights))
     files = (*scene.files, *(path for path in others if path and path.is_file()))

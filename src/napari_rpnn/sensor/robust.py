@@ -51,6 +51,6 @@ def robust_weight(left: Tensor, signal: Tensor, mask: Tensor) -> Tensor:
     step = 1 + error.numel() // 20_000
     # The weighted median is taken on the CPU, since CUDA's cumulative sum differs from run to run.
     errors, weights = download(torch.stack([error, torch.minimum(own, other).sqrt() * mask]).flatten(1)[:, ::step])
-    cumulative_weight = weights[order := errors.argsort(kind="stable")].cumsum()
+    cumulative_weight = weights[order := errors.argsort()].cumsum()
     usual = float(errors[order[(cumulative_weight < cumulative_weight[-1] / 2).sum()]])
     return 1 / (1 + error / (3 * usual + 1e-4 * (own * mask).mean() + 1e-20))

@@ -38,6 +38,7 @@ from napari_rpnn.settings import Settings
 _RATE = 0.03
 _PROJECTION_REACH = 6  # Cube pixels past the wanted window in which the correction still counts.
 _SKIPPED_BANDS = 8
+_SAME_PATCHES = 10  # So many bands in a row are tuned on the same patches, and share their sampling grids.
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +76,7 @@ class Rpnn(Method):
         if exact := exact_mix(sample, band):
             return BandFit(sample.model, state, exact=exact)
         # Seeded by the band's place among the usable ones, so that a bad band changes no other.
-        rng = np.random.default_rng([settings.seed, int(sample.scene.usable[:index].sum())])
+        rng = np.random.default_rng([settings.seed, int(sample.scene.usable[:index].sum()) // _SAME_PATCHES])
         if patches := choose_patches(sample, band.weight, rng) if settings.alpha else []:
             start, layers, state = yield from self._tune(index, settings, state, steps, patches)
         else:
