@@ -34,8 +34,9 @@ def test_a_benchmark_file(saved):
         {"a": HIGH, "b": PAN, "c": LOW, "kernel": np.ones((9, 9))},
         {"scene": {"hs": LOW, "pan": PAN}},
         {"I_MS_LR": CUBE, "I_PAN": PAN},
+        {"hs": LOW, "P": PAN, "rgb": HIGH[..., :3]},
     ],
-    ids=["older", "by shape", "in a struct", "bands first"],
+    ids=["older", "by shape", "in a struct", "bands first", "beside a picture"],
 )
 def test_other_names_and_shapes(saved, arrays):
     product = formats.read(saved(**arrays))

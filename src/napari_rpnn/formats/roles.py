@@ -17,6 +17,7 @@ _CUBES = (
 _PANS = ("ipan", "pcim", "pan", "panim", "panchromatic")
 _SHARP = (*_PANS, "hrmsi", "hrms", "msi", "rgb", "sharp")
 _TRUTHS = ("igt", "gt", "iref", "ref", "reference", "truth", "groundtruth", "hrhs", "hrhsi")
+_CLASSES = r"gt$|truth|label|class|mask"
 _COORDINATES = r"lat(itude)?|lon(gitude)?|glt_.|.*_(bnds|bounds)"
 _COLOURS = ("coastal", "blue", "green", "yellow", "red", "rededge", "nir", "swir")
 #: What tells one band's variable from another's: a colour, or numbers such as 443 and 8A.
@@ -111,11 +112,11 @@ def _sharp_image(name: str, images: list[StoredImage]) -> StoredImage | None:
     known = _named(images, _CUBES)
     # An RGB image of the cube's own size is a preview.
     larger = [i for i in images if known and i.differs_in_size(known) and max(i.shape) > known.shape[1]]
-    if sharp := _named(larger, _SHARP):
-        return sharp
     cubes = [known] if known else [image for image in images if not image.flat]
     unnamed = [image for image in images if image.flat and not any(image.parts[0].dims)]
     fitting = [image for image in unnamed if any(cube.is_coarser(image) for cube in cubes)]
+    if (sharp := _named(larger, _SHARP)) and all(re.search(_CLASSES, image.key) for image in fitting):
+        return sharp
     # Bands of one kind come in two sizes, as Sentinel-2's do.
     bands = [image for image in images if image.parts[1:]]
     fitting += [fine for fine in bands if any(cube.key == fine.key and cube.is_coarser(fine) for cube in bands)]
