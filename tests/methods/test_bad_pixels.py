@@ -168,7 +168,7 @@ def test_users_open_water_errs_about_as_exp_does(shared):
 
 
 def test_nothing_rings_below_zero_reflectance_beside_snow(shared):
-    stream = napari_rpnn.pansharpen_stream(shared / "real/montana", region=(560, 1050, 128, 128), bands="4-5")
+    stream = napari_rpnn.pansharpen_stream(shared / "real/montana", region=(600, 980, 280, 160), bands="4-5")
     red, infrared = (event for event in stream if isinstance(event, napari_rpnn.Band))
     assert 5000 < np.nanmin(red.image) < 7000
     assert infrared.mtf_nyquist == red.mtf_nyquist  # Red alone is too unlike it to tell another blur.

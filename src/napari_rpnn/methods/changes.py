@@ -24,6 +24,7 @@ _STEPS, _RATE = 24, 0.3
 _LENGTH, _AREA = 4.0, 1.3  # What a cube pixel's side of outline and its area cost, in mean squared residuals.
 _HIDDEN = 0.5  # The power of the detail that a change hides, over that of the ground's fine part.
 _EDGE = 8.0  # An outline costs half as much along a step of so many times that power.
+_SPECK = 0.4  # A change must fill this share of a cube pixel nearby.
 _ROUNDS, _DAMPING = 4, 0.1
 
 #: The outlines that are fitted already, as packed bits, by the corner and size of their tile.
@@ -47,7 +48,8 @@ def replace_changed(
         own, seen = own.lerp(plain, mask), degrade(mask, part)
         # The cube saw the hidden ground's share of each pixel that the outline cuts, so the ground beside stays exact.
         for _ in range(_ROUNDS):
-            own.addcmul_(upsample((low - degrade(own, part)) / (seen + _DAMPING), part, linear=True), mask)
+            more = upsample((low - degrade(own, part)) / (seen + _DAMPING), part, linear=True).add_(own)
+            own.lerp_(more.clamp_(min=prediction.darkest[:, None, None]), mask)
         made.append((window, own[:, *relative_window(window, fine)]))
 
     for_each(make, [tile for tile in tiles(sharp.shape, _TILE) if near[sensor.cube_window(tile)].any()], sharp.device)
@@ -80,4 +82,6 @@ def _outline(
         mask.grad = gradient
         optimiser.step(_RATE * (1 - step / _STEPS))
         mask.clamp_(least, most)
-    return mask > 0.5
+    # A speck would have to take up the whole residual of its cube pixel.
+    mask = (mask > 0.5).float()
+    return mask * upsample(dilate(degrade(mask, sensor), 1), sensor, linear=True) > _SPECK

@@ -41,6 +41,7 @@ class Prediction:
         axes: Shape (K, K): mixes of the sharp bands that have unit residuals in their fine parts.
         usual: The usual power of those mixes' whole residual, per mix.
         power: The usual power of their fine parts, per mix.
+        darkest: Shape (K,): nearly the least value of each degraded sharp band.
         misfit: The share of the sharp bands' variation that is left, under the weights.
         glare: Shape (N, h, w): where clouds or the like are, if the rest of the ground matches well without them.
     """
@@ -51,6 +52,7 @@ class Prediction:
     axes: Tensor
     usual: Tensor
     power: Tensor
+    darkest: Tensor
     misfit: float
     glare: Tensor | None = None
 
@@ -89,7 +91,8 @@ class Prediction:
         usual = 2.2 * masked_quantile(combine(axes, residual).square(), mask) + 1e-12
         power = masked_quantile(combine(axes, target).square(), mask) + 1e-12
         misfit = float((left.square() * weight).sum() / (target.square() * weight).sum().clamp(min=1e-20))
-        return cls(upload(slopes, low.device), level, good, axes, usual + _SLIGHT * power, power, misfit)
+        darkest = masked_quantile(low, mask, 0.002)
+        return cls(upload(slopes, low.device), level, good, axes, usual + _SLIGHT * power, power, darkest, misfit)
 
     def of(self, bands: Tensor) -> Tensor:
         """Predict the degraded sharp bands, (K, ..., h, w), from (G, ..., h, w)."""

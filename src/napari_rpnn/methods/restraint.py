@@ -20,7 +20,7 @@ _POOL = 2  # The cube pixels over which the two images are compared.
 # Ground is flat if the cube shares the first part of the sharp image's variation, and not at all from the second.
 _SHARED = (0.3, 0.5)
 # Beside a brightness of this many dark ranges, half of a fall below the band's least value is taken to be ringing.
-_GLARE = 12
+_BRIGHT = 12
 _OF_SHARP = 2  # Where the sharp image is darker than at any cube pixel, a band may be so many times as much darker.
 _DEEPEST = (4, 0.1)  # No value falls further below that than so many dark ranges, or standard deviations.
 
@@ -45,7 +45,7 @@ def _flatten(image: Tensor, block: Pair, band: CubeBand) -> None:
 
 def _damp(image: Tensor, block: Pair, band: CubeBand, survey: Survey) -> None:
     lowest, dark_range = (survey.lowest - band.mean) / band.scale, survey.dark_range / band.scale
-    real = 1 / (1 + ((dilate(band.values, 1) - lowest) / (_GLARE * dark_range)).square())
+    real = 1 / (1 + ((dilate(band.values, 1) - lowest) / (_BRIGHT * dark_range)).square())
     # A long dark tail means that the darkest ground, such as a river, is narrower than a cube pixel, and darker still.
     deepest = min(_DEEPEST[0] * dark_range, max(_DEEPEST[1], dark_range**2))
     darkest = block.sample.remember("darkest", lambda: _darkest(block.sample))
