@@ -56,12 +56,12 @@ def viewer(windows):
     for dock in list(viewer.window.dock_widgets.values()):
         viewer.window.remove_dock_widget(dock.native)
     gc.freeze()  # napari collects garbage at each removal, which is slow among all that torch and pytest hold.
+    viewer.canvas.grid.enabled = False
     viewer.layers.clear()
     window = viewer.window._qt_window
     if window.isVisible() or not window.testAttribute(Qt.WidgetAttribute.WA_DeleteOnClose):
         viewer.close()
     else:
-        viewer.canvas.grid.enabled = False
         windows.append(viewer)
     QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
 

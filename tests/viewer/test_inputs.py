@@ -75,9 +75,14 @@ def test_an_edit_after_stop_starts_again_and_bars_retuning(user, files):
     cube.data[0, 3:6] *= 2
     user.slide_to(0)
     user.press(user.dock.adjust.apply, fails="edited since")
+    pan = user.dock.pickers.pan.value.data
+    pan[:4] += 50
     user.fuse()
     raster = read(files[0]).cube
-    assert_array_equal(user.fused, pansharpen(replace(raster, data=raster.data.wrap(cube.data)), files[1], alpha=0.05))
+    sharp = replace(read(files[1]).cube, data=raster.data.wrap(pan[None]))
+    assert_array_equal(user.fused, pansharpen(replace(raster, data=raster.data.wrap(cube.data)), sharp, alpha=0.05))
+    assert_array_equal(user.layer("PAN").data, pan)
+    assert_array_equal(user.layer("EXP").data[0], user.controller.run.exp[0])
 
 
 @pytest.mark.parametrize("source", ["array", "file"])

@@ -44,8 +44,8 @@ class LayerGrid:
         layer = Image(data, name=name, metadata=metadata, visible=False, **style)
         layers, selected = self.viewer.layers, self.viewer.layers.selection.active
         above = layers.index(self.layers[-1]) + 1 if self.layers else len(layers)
-        if role.startswith("picture") and selected is not None:
-            # A picture has no contrast of its own to control, and turning to a layer's controls is slow.
+        if role not in ("exp", "fused") and selected is not None:
+            # Only those two have the controls of the shared stretch, and turning to a layer's controls is slow.
             with layers.selection.events.blocker_all():
                 layers.insert(above, layer)
                 layers.selection.active = selected

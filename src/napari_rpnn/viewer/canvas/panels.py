@@ -74,9 +74,13 @@ class ResultPanels(QObject):
         # A kept result can share the band slider only if it has the same bands.
         if not (before and np.array_equal(before.run.scene.numbers, shown.run.scene.numbers)):
             self._kept = []
+        # Giving a layer new data is much quicker than replacing it.
+        reused = ("exp", "pan") if before and before.layout == shown.layout else ()
+        staying = [one for one in map(self.grid.get, reused) if one is not None and one.visible]
         self.shown, self.slider.index = None, band
         with self.slider.held(), self.grid.rearranging():
-            self.grid.drop([layer for layer in self.grid.layers if layer.metadata[ROLE_KEY] != "kept"])
+            self.grid.drop([one for one in self.grid.layers if one.metadata[ROLE_KEY] != "kept" and one not in staying])
+            shown.put_exp(self.grid)
             self.restore(shown)
         self.slider.go_to(band)
         return kept

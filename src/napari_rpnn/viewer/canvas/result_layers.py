@@ -26,6 +26,7 @@ class DisplayedRun:
     Attributes:
         frame: Where the result lies in the viewer.
         extent: The result's corners in world coordinates: ((top, left), (bottom, right)).
+        layout: Equal for two runs whose EXP and PAN have the same shapes and place.
         exp: EXP, with its last few windows kept.
         fused: The result, for layers to read.
     """
@@ -37,6 +38,7 @@ class DisplayedRun:
         self.extent = self.frame.corners((0, 0, *scene.shape[1:]))
         sharp = with_cache(scene.sharp.select(window=scene.window))
         self._pan = Raster(sharp, "PAN", scene.files, scene.sharp_wavelengths, grid=scene.grid)
+        self.layout = (self.frame, self.exp.shape, sharp.shape)
         self._pan_window: Window | None = None
 
     def index_of(self, number: int) -> int:
@@ -59,9 +61,10 @@ class DisplayedRun:
         pan, layer = self._pan, grid.get("pan")
         if layer is not None and window == self._pan_window:
             return
-        self._pan_window, style, metadata = window, self.frame.layer_options(), layer_metadata(pan)
+        stale, self._pan_window = self._pan_window is None, window
+        style, metadata = self.frame.layer_options(), layer_metadata(pan)
         if len(pan.data) == 1:
-            if layer is None:
+            if layer is None or stale:
                 data = lazy_layer_data(pan.data, flat=True) if is_large(pan.data.shape) else pan.data[0]
                 layer = grid.put("pan", "PAN", data, metadata, **style)
             set_stretch(layer, stretch_to(sample_of(pan.data, window)))
