@@ -16,6 +16,13 @@ def test_jitter_is_taken_out(order, limit):
     assert score(cube=map_projected(TRUTH, 3, order)) > score() - limit
 
 
+def test_changed_ground_is_found_in_spite_of_jitter():
+    cube, changed, far = map_projected(TRUTH, 3, 0), SHARP.copy(), np.s_[6:-6, 72:-6]
+    changed[:, 30:62, 25:57] = SHARP[:, -32:, -32:]
+    assert "shows what the cube does not" in notices(cube, changed, WAVELENGTHS)[0]
+    assert score(changed, cube, far) > score(SHARP, cube, far) - 1
+
+
 def test_the_notice_gives_the_share_of_jitter_and_a_clean_or_noisy_cube_has_none():
     cube, pan = map_projected(TRUTH, 3, 0), SHARP[:3].mean(0)
     noisy = np.random.default_rng(0).normal(CUBE, 0.02 * CUBE.std((1, 2), keepdims=True))

@@ -23,7 +23,7 @@ _TILE, _MARGIN = 256, 5  # In PAN pixels, and in cube pixels.
 _STEPS, _RATE = 24, 0.3
 _LENGTH, _AREA = 4.0, 1.3  # What a cube pixel's side of outline and its area cost, in mean squared residuals.
 _HIDDEN = 0.5  # The power of the detail that a change hides, over that of the ground's fine part.
-_EDGE = 8.0  # An outline costs half as much along a step of so many times that power.
+_STEP = 8.0  # An outline costs half as much along a step of so many times that power.
 _SPECK = 0.4  # A change must fill this share of a cube pixel nearby.
 _ROUNDS, _DAMPING = 4, 0.1
 
@@ -47,7 +47,8 @@ def replace_changed(
         mask = upload(np.unpackbits(outlines[key], count=own[0].numel()).reshape(part.fine), own.device).float()
         own, seen = own.lerp(plain, mask), degrade(mask, part)
         # The cube saw the hidden ground's share of each pixel that the outline cuts, so the ground beside stays exact.
-        for _ in range(_ROUNDS):
+        # That needs a prediction that holds at the finest scale.
+        for _ in range(0 if prediction.smoothing else _ROUNDS):
             more = upsample((low - degrade(own, part)) / (seen + _DAMPING), part, linear=True).add_(own)
             own.lerp_(more.clamp_(min=prediction.darkest[:, None, None]), mask)
         made.append((window, own[:, *relative_window(window, fine)]))
@@ -61,13 +62,13 @@ def _outline(
     sharp: Tensor, plain: Tensor, predicted: Tensor, changed: Tensor, prediction: Prediction, sensor: Sensor
 ) -> Tensor:
     """Fit the mask, (H, W), near the outline of the `changed` cube pixels. `plain` is EXP of `predicted`."""
-    whiten = prediction.axes / prediction.usual.sqrt()[:, None]
-    power = (prediction.power / prediction.usual)[:, None, None]
+    whiten = prediction.axes / prediction.noise.sqrt()[:, None]
+    power = (prediction.power / prediction.noise)[:, None, None]
     difference, residual = combine(whiten, sharp - plain), combine(whiten, degrade(sharp, sensor) - predicted)
     bounds = torch.stack([1 - dilate(1 - changed, 2), changed, dilate(changed, 1)])
     least, mask, most = (upsample(bounds, sensor, linear=True) > 0.5).float()
     scaled = combine(whiten, sharp) / power.sqrt()
-    costs = [_LENGTH * sensor.ratio / (1 + scaled.diff(dim=axis).square().mean(0) / _EDGE) for axis in (1, 2)]
+    costs = [_LENGTH * sensor.ratio / (1 + scaled.diff(dim=axis).square().mean(0) / _STEP) for axis in (1, 2)]
     optimiser = Adam([mask])
     for step in range(_STEPS):
         seen = degrade(torch.cat([mask[None], mask * difference]), sensor)

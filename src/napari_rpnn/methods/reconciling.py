@@ -27,6 +27,8 @@ LEAST_PIXELS = 60  #: With fewer valid pixels, nothing is predicted.
 _DISAGREEMENT, _TIMES_USUAL = 0.35, 15
 _EDGE = 0.3  # A change ends where its residual falls to this share of that beside it.
 _SLIGHT = 0.003  # However good the fit, a residual of this share of the ground's power is usual.
+# With a larger misfit, as under jitter, the images are compared after smoothing by so many cube pixels.
+_ROUGH, _SMOOTHING = 0.15, 1.0
 _POOR = 0.1  # With more of its variance unexplained, a sharp band is not predicted well enough to rely on.
 
 
@@ -40,9 +42,11 @@ class Prediction:
         good: Shape (K,): whether a sharp band is explained well.
         axes: Shape (K, K): mixes of the sharp bands that have unit residuals in their fine parts.
         usual: The usual power of those mixes' whole residual, per mix.
+        noise: The same without the `smoothing`.
         power: The usual power of their fine parts, per mix.
         darkest: Shape (K,): nearly the least value of each degraded sharp band.
         misfit: The share of the sharp bands' variation that is left, under the weights.
+        smoothing: The standard deviation in cube pixels by which the images are smoothed for comparing, or 0.
         glare: Shape (N, h, w): where clouds or the like are, if the rest of the ground matches well without them.
     """
 
@@ -51,23 +55,28 @@ class Prediction:
     good: Tensor
     axes: Tensor
     usual: Tensor
+    noise: Tensor
     power: Tensor
     darkest: Tensor
     misfit: float
+    smoothing: float
     glare: Tensor | None = None
 
     @classmethod
     def fit(cls, low: Tensor, bands: Tensor, mask: Tensor) -> "Prediction":
         """Regress `low` (K, N, h, w) on `bands` (G, N, h, w) where `mask` is 1, with less weight on changed areas."""
-        whole, clear = cls._fit(low, bands, mask), without_glare(low, bands, mask)
+        whole, clear = cls._fit(low, bands, mask, 0), without_glare(low, bands, mask)
+        if whole.misfit > _ROUGH and (smooth := cls._fit(low, bands, mask, _SMOOTHING)).misfit < whole.misfit / 2:
+            whole = smooth
         if clear is None or clear.sum() < LEAST_PIXELS:
             return whole
-        rest = cls._fit(low, bands, clear)
+        rest = cls._fit(low, bands, clear, whole.smoothing)
         best = rest if rest.misfit < WITHOUT_GLARE * whole.misfit else whole
         return replace(best, glare=mask > clear) if best is rest or rest.misfit < _POOR else best
 
     @classmethod
-    def _fit(cls, low: Tensor, bands: Tensor, mask: Tensor) -> "Prediction":
+    def _fit(cls, low: Tensor, bands: Tensor, mask: Tensor, smoothing: float) -> "Prediction":
+        plain, (low, bands) = (low, bands), (_smoothed(x, mask, smoothing) for x in (low, bands))
         weight = cautious_weight(fine_part(low, mask), fine_part(bands, mask), mask)
         for _ in range(4):
             centre = [(x * weight).sum((1, 2, 3), keepdim=True) / weight.sum() for x in (low, bands)]
@@ -88,11 +97,15 @@ class Prediction:
         residual = residual - level[:, None, None, None]
         variance = ((low - (low * mask).sum((1, 2, 3), keepdim=True) / mask.sum()).square() * mask).sum((1, 2, 3))
         good = 2.2 * masked_quantile(residual.square(), mask) < _POOR * variance / mask.sum()
-        usual = 2.2 * masked_quantile(combine(axes, residual).square(), mask) + 1e-12
-        power = masked_quantile(combine(axes, target).square(), mask) + 1e-12
+        rough = plain[0] - combine(slopes, plain[1]) - level[:, None, None, None]
+        usual, noise, smooth, power = (
+            masked_quantile(combine(axes, x).square(), mask) + 1e-12
+            for x in (residual, rough, target, target + fine_part(plain[0] - low, mask))
+        )
+        usual, noise = 2.2 * usual + _SLIGHT * smooth, 2.2 * noise + _SLIGHT * power
         misfit = float((left.square() * weight).sum() / (target.square() * weight).sum().clamp(min=1e-20))
-        darkest = masked_quantile(low, mask, 0.002)
-        return cls(upload(slopes, low.device), level, good, axes, usual + _SLIGHT * power, power, darkest, misfit)
+        darkest = masked_quantile(plain[0], mask, 0.002)
+        return cls(upload(slopes, low.device), level, good, axes, usual, noise, power, darkest, misfit, smoothing)
 
     def of(self, bands: Tensor) -> Tensor:
         """Predict the degraded sharp bands, (K, ..., h, w), from (G, ..., h, w)."""
@@ -100,12 +113,12 @@ class Prediction:
 
     def changed(self, low: Tensor, predicted: Tensor, mask: Tensor) -> Tensor:
         """Return 1 for each cube pixel where the scene differs from the sharp image, else 0: (..., h, w)."""
-        own, other = (torch.tensordot(self.axes, x, 1) for x in (low, predicted))
+        own, other = (_smoothed(torch.tensordot(self.axes, x, 1), mask, self.smoothing) for x in (low, predicted))
         fine = [fine_part(x, mask) for x in (own, other)]
         error = local_mean((fine[0] - fine[1]).square().mean(0), mask, 1)
         signal = local_mean((fine[0].square() + fine[1].square()).mean(0), mask, 1)
         # Detect a change where the high frequencies disagree far more than is typical.
-        near = dilate(((error > _DISAGREEMENT * signal) & (error > _TIMES_USUAL)).float(), 1)
+        near = dilate(((error > _DISAGREEMENT * signal) & (error > _TIMES_USUAL / (1 + self.smoothing))).float(), 1)
         # Delineate it with the full residual, which falls steeply at the edge of the change.
         size = ((own - other).square() / self.usual.reshape(-1, *[1] * mask.ndim)).mean(0).sqrt() * mask
         strong = (size > 3) & (size > _EDGE * dilate(size, 1))
@@ -113,6 +126,10 @@ class Prediction:
         for _ in range(3):
             found = dilate(found, 1) * strong
         return 1 - dilate(1 - dilate(found, 1), 1)
+
+
+def _smoothed(images: Tensor, mask: Tensor, smoothing: float) -> Tensor:
+    return local_mean(images, mask, smoothing) if smoothing else images
 
 
 def predictors(scene: Scene) -> list[tuple[LazyCube, int]]:
