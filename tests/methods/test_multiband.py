@@ -137,8 +137,8 @@ def test_the_outline_of_a_change_is_found_on_the_sharp_pixels():
     errors = [np.square(own - pair.truth) for own in (other, exp, usual)]
     assert errors[0][:, where].mean() < errors[1][:, where].mean()
     assert errors[0][:, beside].mean() < errors[2][:, beside].mean() + 0.1 * errors[1][:, beside].mean()
-    part = pansharpen(pair.hs, changed, method="inject", region=(20, 100, 80, 110))
-    assert np.abs(part - other[:, 20:100, 100:210]).mean() < 1e-3 * other.std()
+    part = pansharpen(pair.hs, changed, method="inject", region=(20, 103, 80, 110))
+    assert np.abs(part - other[:, 20:100, 103:213]).mean() < 1e-5 * other.std()
 
 
 def test_bands_that_repeat_coarser_pixels_are_left_out_unless_chosen():

@@ -34,6 +34,7 @@ from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.scene import Scene
 from napari_rpnn.scene.windows import relative_window, tiles
 from napari_rpnn.sensor.calibration import Calibration
+from napari_rpnn.sensor.filters import gaussian
 from napari_rpnn.sensor.observation import centres_inside, dilate
 from napari_rpnn.sensor.resample import AnySensor, degrade, nearest, shift_cube, upsample
 
@@ -285,7 +286,9 @@ class Pair:
         if with_changes and (changed := prediction.changed(self.sharp_low, predicted, mask) * mask).any():
             self.changed, self.unchanged = float(changed.sum() / mask.sum()), 1 - dilate(changed, 1)
             mask = mask * self.unchanged
-            predicted = predicted + inpaint_each(self.sharp_low - predicted, mask * (1 - dilate(changed, 2)) > 0)
+            # Haze and the like are carried in from the ground around, by a filter that is the same in every block.
+            around = mask * (1 - dilate(changed, 2))
+            predicted = predicted + gaussian((self.sharp_low - predicted) * around, 2) / (gaussian(around, 2) + 0.01)
             outlines = self.sample.remember("outlines", Outlines)
             for at, sensor in enumerate(self.sensor.parts):
                 own = (..., at, slice(None), slice(None)) if self._stacked else ...
