@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from napari_rpnn.backend.transfer import download, upload
+from napari_rpnn.backend.transfer import download, masked_quantile, upload
 from napari_rpnn.methods.cube_band import weighted_mean
 from napari_rpnn.methods.guide import Guide
 from napari_rpnn.methods.injection import Injected
@@ -28,6 +28,7 @@ from napari_rpnn.settings import DEFAULTS, Settings
 Patch = tuple[int, Window]
 _PATCHES, _PATCH_SIDE = 4, 72
 _FLOOR = 0.03  # Of the PAN's mean local variance, under which the spatial loss takes the PAN to be flat.
+_MOST_MEDIANS = 4
 _HEAD_UNIT = 0.1  # A tuned value of 1 adds a feature at this share of the strength of the band's detail.
 _SPATIAL = 0.15
 
@@ -111,7 +112,10 @@ class Objective:
 def _floor(guide: Guide, sigma: int) -> float:
     sample = guide.pair
     pan = torch.stack([guide.image(full_window(sample.window_sensor.fine), part) for part in range(len(guide.low))])
-    return _FLOOR * float(weighted_mean(covariances(pan, pan, sigma)[0], sample.pan_valid))
+    variance, valid = covariances(pan, pan, sigma)[0], sample.pan_valid
+    # Snow and cloud would raise the mean until all other ground passed for flat.
+    usual = torch.minimum(weighted_mean(variance, valid), _MOST_MEDIANS * masked_quantile(variance[None], valid)[0])
+    return _FLOOR * float(usual)
 
 
 def _patches(
