@@ -11,12 +11,15 @@ share      how much of a long run is work that would stay on the CPU beside a GP
 """
 
 import argparse
+import ctypes
 import json
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
 import time
+import traceback
 from collections import deque
 from pathlib import Path
 from unittest import mock
@@ -24,7 +27,6 @@ from unittest import mock
 import torch
 from common import table
 from large_pairs import landsat, prisma, sentinel2
-from torch.overrides import TorchFunctionMode
 
 import napari_rpnn
 from napari_rpnn import formats
@@ -35,6 +37,7 @@ from napari_rpnn.methods.rpnn.network import PaperNetwork
 from napari_rpnn.scene.windows import tiles
 from tests.standin import stand_in
 
+M_TRIM_THRESHOLD, M_MMAP_MAX = -1, -4
 RPNN = [sys.executable, "-m", "napari_rpnn"]
 # A child's peak memory starts from its parent's, so commands are started by a small process of their own.
 MEASURE = """
@@ -72,41 +75,39 @@ def floor(side):
     return min(times)
 
 
-class TorchTime(TorchFunctionMode):
-    """Counts the calls of torch's functions, and sums their processor time."""
+def outside_stand_in(job):
+    """The processor time that a job spends outside the stand-in's operations, from a look at its stack every 2 ms."""
+    seconds, last = 0.0, time.thread_time()
 
-    seconds, calls = 0.0, 0
+    def look(_, frame):
+        nonlocal seconds, last
+        now = time.thread_time()
+        if all(own.f_code.co_name != "__torch_dispatch__" for own, _ in traceback.walk_stack(frame)):
+            seconds += now - last
+        last = time.thread_time()
 
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        began = time.thread_time()
-        result = function(*args, **kwargs or {})
-        self.seconds, self.calls = self.seconds + time.thread_time() - began, self.calls + 1
-        return result
-
-
-def outside_torch(job):
-    """The seconds that a job spends outside torch's functions, and the number of their calls."""
-    with TorchTime() as inside:
-        began = time.thread_time()
-        job()
-        return time.thread_time() - began - inside.seconds, inside.calls
+    signal.signal(signal.SIGPROF, look)
+    signal.setitimer(signal.ITIMER_PROF, 0.002, 0.002)
+    job()
+    signal.setitimer(signal.ITIMER_PROF, 0)
+    return seconds
 
 
 def share_on_cpu(source):
-    """The CPU's seconds beside the stand-in GPU, the calls of torch, and the seconds of the same run on one core."""
+    """The CPU's seconds beside the stand-in GPU, and the seconds of the same run on one core."""
 
     def run(device):
         deque(napari_rpnn.pansharpen_stream(source, device=device), 0)
 
-    value = torch.zeros(1)
-    overhead, idle_calls = outside_torch(lambda: [value.dim() for _ in range(100_000)])
     with one_thread(), mock.patch.object(threads, "count", 1):
         began = time.thread_time()
         run("cpu")
         whole = time.thread_time() - began
+        if sys.platform == "linux":  # A GPU's allocator keeps the memory that is freed. So must the stand-in's.
+            ctypes.CDLL(None).mallopt(M_MMAP_MAX, 0)
+            ctypes.CDLL(None).mallopt(M_TRIM_THRESHOLD, 2**31 - 1)
         with stand_in() as device:
-            left, calls = outside_torch(lambda: run("auto"))
-    return left - calls * overhead / idle_calls + device.host_seconds, calls, whole
+            return outside_stand_in(lambda: run("auto")) + device.host_seconds, whole
 
 
 def rows(folder, per_pixel, which):
@@ -150,10 +151,8 @@ def rows(folder, per_pixel, which):
         yield row("`rpnn` on Landsat", 15600, 2, *fuse(landsat(folder / "landsat", 15600), "--bands", "4-5"))
         yield row("`rpnn` on a Sentinel-2 tile", 10980, 2, *fuse(*sentinel2(folder, 10980, 12), "--bands", "4-5"))
     if "share" in which:
-        left, calls, whole = share_on_cpu(prisma(folder / "share.he5", 2400, 200))
-        print(
-            f"\nWork that stays on the CPU: {left:.1f} of {whole:.0f} s, {left / whole:.1%}; {calls:,} calls to the GPU"
-        )
+        left, whole = share_on_cpu(prisma(folder / "share.he5", 2400, 200))
+        print(f"\nWork that stays on the CPU: {left:.1f} of {whole:.0f} s, {left / whole:.1%}")
 
 
 if __name__ == "__main__":
