@@ -27,6 +27,7 @@ from unittest import mock
 import torch
 from common import table
 from large_pairs import landsat, prisma, sentinel2
+from torch.overrides import TorchFunctionMode
 
 import napari_rpnn
 from napari_rpnn import formats
@@ -75,20 +76,28 @@ def floor(side):
     return min(times)
 
 
-def outside_stand_in(job):
-    """The processor time that a job spends outside the stand-in's operations, from a look at its stack every 2 ms."""
+class Marked(TorchFunctionMode):
+    """Puts a frame on the stack during each call of torch, so that the stand-in's own slowness is not counted."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        return function(*args, **kwargs or {})
+
+
+def outside_torch(job):
+    """The processor time that a job spends outside torch's functions, from a look at its stack every 2 ms."""
     seconds, last = 0.0, time.thread_time()
 
     def look(_, frame):
         nonlocal seconds, last
         now = time.thread_time()
-        if all(own.f_code.co_name != "__torch_dispatch__" for own, _ in traceback.walk_stack(frame)):
+        if all(not own.f_code.co_name.startswith("__torch_") for own, _ in traceback.walk_stack(frame)):
             seconds += now - last
         last = time.thread_time()
 
     signal.signal(signal.SIGPROF, look)
     signal.setitimer(signal.ITIMER_PROF, 0.002, 0.002)
-    job()
+    with Marked():
+        job()
     signal.setitimer(signal.ITIMER_PROF, 0)
     return seconds
 
@@ -107,7 +116,7 @@ def share_on_cpu(source):
             ctypes.CDLL(None).mallopt(M_MMAP_MAX, 0)
             ctypes.CDLL(None).mallopt(M_TRIM_THRESHOLD, 2**31 - 1)
         with stand_in() as device:
-            return outside_stand_in(lambda: run("auto")) + device.host_seconds, whole
+            return outside_torch(lambda: run("auto")) + device.host_seconds, whole
 
 
 def rows(folder, per_pixel, which):
