@@ -21,6 +21,7 @@ from napari_rpnn.methods.exact import exact_mix
 from napari_rpnn.methods.guide import Guide, guide_for
 from napari_rpnn.methods.jitter import jitter_of
 from napari_rpnn.methods.pair import Pair
+from napari_rpnn.scene.geometry import blur_of
 from napari_rpnn.scene.lazy import Window
 from napari_rpnn.sensor.filters import gaussian, high_pass
 from napari_rpnn.sensor.observation import dilate
@@ -29,6 +30,7 @@ from napari_rpnn.settings import DEFAULTS, Settings
 
 _ROUNDS = 4
 _SHRINKAGE = 0.3
+_USUAL_BLUR = blur_of(0.3)
 NOISE_THROUGH_HIGH_PASS = 0.417  #: The standard deviation of unit white noise after `high_pass`.
 # How much of the update's power is attributed to each unit of the band's noise, and of beta times the misfit.
 _NOISE_WEIGHT, _MISFIT_WEIGHT = 1.5, 18.0
@@ -119,7 +121,9 @@ def inject(pair: Pair, band: CubeBand, beta: float = DEFAULTS.beta) -> Injected:
     def strength() -> float:
         explained = weighted_mean((gain * guide.high).square(), band.weight) / NOISE_THROUGH_HIGH_PASS**2
         misfit = (pair.calibration.misfit or 0) * (1 if len(pair.sharp) == 1 else _MISFIT_OF_MIX)
-        misfit *= 1 if guide.jitter is None else _MISFIT_AFTER_JITTER
+        # Under a wide blur the projection amplifies what the model misses, such as jitter that went unseen.
+        amplified = max(blur_of(pair.model.mtf_nyquist) / _USUAL_BLUR, 1) ** 4
+        misfit *= amplified if guide.jitter is None else _MISFIT_AFTER_JITTER
         unreal = _NOISE_WEIGHT * noise**2 + _MISFIT_WEIGHT * beta * misfit * explained
         return float((1 - unreal / (weighted_mean(update.square(), band.weight) + 1e-20)).clamp(min=0))
 
