@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+from napari_builtins.io import napari_write_image
+
 from napari_rpnn import formats
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import finish
@@ -12,12 +14,17 @@ from napari_rpnn.viewer.canvas.layer_input import LayerInput
 def write_image(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
     """Save an image layer as GeoTIFF, ENVI or MATLAB, with its wavelengths and geotransform.
 
-    A result also keeps its recipe and provenance, unless its pixels were edited.
+    A result also keeps its recipe and provenance, unless its pixels were edited. A plain picture is left to napari.
     """
+    path = str(path)
     data = data[0] if attributes.get("multiscale") or isinstance(data, list) else data
     name, metadata = attributes.get("name", "the layer"), attributes.get("metadata") or {}
     try:
         raster, _ = LayerInput(data, name, metadata, bool(attributes.get("rgb"))).load()
+        # Which plugin napari asks for a TIFF depends on the order in which it found them.
+        plain = raster.grid is None and raster.wavelengths is None and not raster.provenance
+        if plain and (attributes.get("rgb") or data.ndim == 2) and path.lower().endswith((".tif", ".tiff")):
+            return list(filter(None, [napari_write_image(path, data, attributes)]))
         if raster.provenance:  # These two describe the file that the layer was opened from, not the new one.
             kept = {key: value for key, value in raster.provenance.items() if key not in ("format", "dtype")}
             raster = replace(raster, provenance=kept)
