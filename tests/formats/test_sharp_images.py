@@ -47,7 +47,9 @@ def test_a_palette_gives_its_colours(tmp_path, name):
     indexed.save(path := tmp_path / name.replace(".vrt", ".png"))
     if name == "a.vrt":
         rasterio.shutil.copy(path, tmp_path / name, "VRT")
-    assert_values(formats.read(tmp_path / name).cube, np.moveaxis(np.array(indexed.convert("RGB")), -1, 0))
+    # A TIFF's palette has 16 bits, which older versions of GDAL round down.
+    colours = np.moveaxis(np.array(indexed.convert("RGB")), -1, 0)
+    assert_values(formats.read(tmp_path / name).cube, colours, tolerance=name == "a.tif")
 
 
 def test_a_palette_that_only_displays_numbers_is_not_applied(tmp_path):

@@ -171,9 +171,10 @@ def test_the_writer_keeps_grid_wavelengths_and_recipe(user, files, pair, tmp_pat
         user.layer("Fused").save(str(files[0]), plugin="napari-rpnn")
 
 
-def test_an_ordinary_picture_is_still_saved_by_napari(tmp_path):
+@pytest.mark.parametrize("plugin", [None, "napari-rpnn"])
+def test_an_ordinary_picture_is_still_saved_by_napari(tmp_path, plugin):
     picture = np.arange(192, dtype=np.uint8).reshape(8, 8, 3)
-    Image(picture, rgb=True).save(str(tmp_path / "photo.tif"))
+    Image(picture, rgb=True).save(str(tmp_path / "photo.tif"), plugin=plugin)
     assert_array_equal(tifffile.imread(tmp_path / "photo.tif"), picture, strict=True)
 
 
