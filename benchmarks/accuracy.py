@@ -1,23 +1,18 @@
 """Accuracy on real scenes.
 
 methods     every method on every scene, and on two that are made misaligned
-departures  what each of the default's departures from the paper is worth
-rolling     how many iterations rolling saves
+departures  what each part of the default is worth
 sliders     the effect of alpha, sigma and beta
 """
 
 import tempfile
 from functools import cache
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 from common import BORDER, misaligned, parser, scenes_in, score, table
 
 import napari_rpnn
-from napari_rpnn.methods import injection
-from napari_rpnn.methods.rpnn import default
-from napari_rpnn.methods.rpnn.registration import Registration
 
 scored = cache(score)
 
@@ -51,30 +46,16 @@ def methods(known, unknown, names):
 
 
 def departures(known, unknown, _):
-    def untrusted(scene):
-        with mock.patch.object(injection, "_NOISE_WEIGHT", 0), mock.patch.object(injection, "_MISFIT_WEIGHT", 0):
-            return score(scene, "inject")
-
-    def unprojected(scene):
-        with mock.patch.object(injection, "_NOISE_WEIGHT", 1e20), mock.patch.object(injection, "_MISFIT_WEIGHT", 1e20):
-            return score(scene, "inject")
-
-    def as_large(scene):
-        with mock.patch("napari_rpnn.backend.devices.LARGE_SCENE", 0):
-            return score(scene)
-
     def of(method="rpnn", **changes):
         return lambda scene: scored(scene, method, **changes)
 
     steps = {
-        "injection, against EXP": (unprojected, of("exp")),
-        "projection": (of("inject"), unprojected),
-        "its strength from noise and fit, against full strength": (of("inject"), untrusted),
-        "the measured sensor model, against the nominal": (of("inject"), of("inject", gain=0.3, shift=(0, 0))),
-        "the pretrained network, untuned, against `inject`": (of(alpha=0), of("inject")),
+        "the terms at fixed weights, against EXP": (of(weights="none", alpha=0), of("exp")),
+        "the arbiter": (of("inject"), of(weights="none", alpha=0)),
+        "the corrector": (of(alpha=0), of("inject")),
+        "the measured sensor model, against the nominal": (of(alpha=0), of(alpha=0, gain=0.3, shift=(0, 0))),
         "tuning": (of(), of(alpha=0)),
         "rolling, against tuning each band afresh": (of(), of(propagate=False)),
-        "key bands, and bfloat16 where the CPU has it, were they used on these small scenes": (as_large, of()),
     }
 
     def row(name):
@@ -98,20 +79,6 @@ def departures(known, unknown, _):
     table("Change in PSNR, dB", headings, map(row, steps))
 
 
-def rolling(known, unknown, _):
-    def moves(scene, propagate):
-        with mock.patch.object(
-            default, "Registration", side_effect=lambda *a: made.append(Registration(*a)) or made[-1]
-        ):
-            made = []
-            napari_rpnn.pansharpen(scene / "hs.tif", scene / "pan.tif", propagate=propagate, alpha=0.5)
-        return str(sum(registration.moves for registration in made))
-
-    scenes = [scene for scene in known if scene.name.endswith("flown")] + unknown
-    rows = ([name, *(moves(scene, on) for scene in scenes)] for name, on in (("rolled", True), ("afresh", False)))
-    table("Iterations in which a band's shift or blur still moves", ["bands", *(scene.name for scene in scenes)], rows)
-
-
 def sliders(known, unknown, _):
     known = [scene for scene in known if not scene.name.endswith("flown")]
 
@@ -131,13 +98,13 @@ def sliders(known, unknown, _):
         indexes = (f"{s[name]:.3f}" for name in ("d_lambda", "d_s", "q_star"))
         return ["{} = {}".format(*setting), f"{np.mean(gains):+z.2f}", f"{min(gains):+z.2f}", *indexes, f"{moved:.0%}"]
 
-    settings = [("alpha", 0), ("alpha", 5), ("sigma", 2), ("sigma", 12), ("sigma", 48), ("beta", 0.05), ("beta", 4)]
+    settings = [("alpha", 0), ("sigma", 2), ("sigma", 24), *(("beta", beta) for beta in (0, 0.05, 1, 4))]
     headings = ["setting", "mean dB", "worst dB", "D_lambda", "D_S", "Q*", "picture moves"]
     table(f"Against the defaults; the last four columns are for {real.name}", headings, map(row, settings))
 
 
 if __name__ == "__main__":
-    tables = {function.__name__: function for function in (methods, departures, rolling, sliders)}
+    tables = {function.__name__: function for function in (methods, departures, sliders)}
     options = parser(__doc__)
     options.add_argument("tables", nargs="*", help="by default all of them")
     options.add_argument("--methods", default=",".join(napari_rpnn.METHODS))

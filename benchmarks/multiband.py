@@ -2,7 +2,6 @@
 
 import argparse
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 from common import BORDER, SHARED, table
@@ -29,10 +28,7 @@ def column(scene):
     usual, exp = (napari_rpnn.pansharpen(cube, image, wavelengths, method=name) for name in ("rpnn", "exp"))
     ratio = image.shape[1] / cube.shape[1]
     others = [napari_rpnn.pansharpen(as_flown(truth, wavelengths, ratio), image, wavelengths)]
-    for resampled in (map_projected(truth, ratio, order) for order in (1, 0)):
-        others.append(napari_rpnn.pansharpen(resampled, image, wavelengths))
-        with mock.patch("napari_rpnn.methods.jitter._measure", return_value=None):
-            others.append(napari_rpnn.pansharpen(resampled, image, wavelengths))
+    others += [napari_rpnn.pansharpen(map_projected(truth, ratio, order), image, wavelengths) for order in (1, 0)]
 
     (top, left), (height, width) = np.floor_divide(inner.shape, 3) + 1, np.multiply(inner.shape, 0.316).astype(int)
     tenth, near = np.zeros((2, *inner.shape), bool)
@@ -55,9 +51,7 @@ if __name__ == "__main__":
     names = [f"`{method}`" for method in METHODS] + [
         "misaligned, against aligned",
         "resampled bilinearly",
-        "the same, were its jitter left in",
         "resampled by nearest neighbour",
-        "the same, were its jitter left in",
         "a changed tenth, against EXP",
         "the rest, against unchanged",
         "the rest beyond 3 pixels of it",

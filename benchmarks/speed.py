@@ -2,9 +2,9 @@
 
 The floor is the paper's network applied once to each band, in float32, with no tuning and no reading or writing.
 
-usual      rpnn, inject, rpnn-paper on a crop, gdal_pansharpen and assess at 2400 x 2400 x 24
-full       rpnn at 2400 x 2400 x 200
-multiband  rpnn with one sharp band and with four
+usual      rpnn, inject, rpnn-paper on a crop and assess at 2400 x 2400 x 24
+full       rpnn and gdal_pansharpen at 2400 x 2400 x 200
+multiband  rpnn with four sharp bands at ratio 3, at the same size
 first      the first band of a whole PRISMA scene
 large      two bands of a whole Landsat scene, and of a cube under a whole Sentinel-2 tile
 share      how much of a long run is work that would stay on the CPU beside a GPU
@@ -34,7 +34,7 @@ from napari_rpnn import formats
 from napari_rpnn.backend import threads
 from napari_rpnn.backend.devices import has_bfloat16
 from napari_rpnn.backend.threads import one_thread
-from napari_rpnn.methods.rpnn.network import PaperNetwork
+from napari_rpnn.methods.rpnn.paper import PaperNetwork
 from napari_rpnn.scene.windows import tiles
 from tests.standin import stand_in
 
@@ -140,19 +140,20 @@ def rows(folder, per_pixel, which):
         yield row("`inject`", 2400, 24, *fuse(source, "--method", "inject"))
         crop = ("--region", "0,0,240,240", "--bands", "1-4")
         yield row("`rpnn-paper`", 240, 4, *fuse(source, "--method", "rpnn-paper", *crop))
+    if "full" in which:
+        source = prisma(folder / "full.he5", 2400, 200)
+        yield row("`rpnn`", 2400, 200, *fuse(source))
         if gdal := shutil.which("gdal_pansharpen.py") or shutil.which("gdal_pansharpen"):
             opened = formats.read(source)
             for name, raster in (("hs.tif", opened.cube), ("pan.tif", opened.pan)):
                 list(formats.write(folder / name, raster))
             out.unlink()
             flags = ("-threads", "ALL_CPUS", "-co", "TILED=YES", "-nodata", "none")
-            yield row("`gdal_pansharpen`", 2400, 24, *measure(gdal, folder / "pan.tif", folder / "hs.tif", out, *flags))
-    if "full" in which:
-        yield row("`rpnn`", 2400, 200, *fuse(prisma(folder / "full.he5", 2400, 200)))
+            yield row(
+                "`gdal_pansharpen`", 2400, 200, *measure(gdal, folder / "pan.tif", folder / "hs.tif", out, *flags)
+            )
     if "multiband" in which:
-        cube, sharp = sentinel2(folder, 2400, 24)
-        yield row("`rpnn`, one sharp band at ratio 3", 2400, 24, *fuse(cube, sharp, "--pan-bands", "3"))
-        yield row("`rpnn`, four sharp bands", 2400, 24, *fuse(cube, sharp))
+        yield row("`rpnn`, four sharp bands at ratio 3", 2400, 200, *fuse(*sentinel2(folder, 2400, 200)))
     if "first" in which:
         source = prisma(folder / "whole.he5", 7200, 60)
         yield row("`rpnn`, until its first band", 7200, 1, *measure(sys.executable, "-c", FIRST, source))

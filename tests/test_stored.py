@@ -8,6 +8,8 @@ import pytest
 
 import napari_rpnn
 from napari_rpnn import Band, Recipe, Run, Settings
+from napari_rpnn.methods.rpnn.network import KeyNetwork
+from napari_rpnn.methods.rpnn.weights import load_weights
 from napari_rpnn.runs import cache
 
 STORED = Path(__file__).with_name("stored")
@@ -54,11 +56,19 @@ def test_a_run_of_version_2_resumes_under_its_sensor_model_and_sliders(inputs):
         np.testing.assert_array_equal(run.fused[0], np.load(STORED / "run-2/0000-1.npy"))
 
 
-@pytest.mark.parametrize(("method", "options"), [("rpnn", {}), ("rpnn-paper", {"widths": (3, 2)})])
-def test_weights_of_version_1_give_the_same_band(monkeypatch, inputs, method, options):
-    monkeypatch.setattr("napari_rpnn.runs.fusion.restrain", lambda *_: None)  # It acts on the network's result.
-    options |= {"weights": STORED / f"{method}-1.npz", "alpha": 0, "gain": 0.3, "shift": (0, 0)}
+def test_the_papers_weights_of_version_1_give_the_same_band(inputs):
+    options = {"weights": STORED / "rpnn-paper-1.npz", "widths": (3, 2), "alpha": 0, "gain": 0.3, "shift": (0, 0)}
     with np.load(STORED / "pair.npz") as stored:
-        np.testing.assert_allclose(
-            napari_rpnn.pansharpen(*inputs, method=method, **options)[2], stored[method], atol=1e-4
-        )
+        fused = napari_rpnn.pansharpen(*inputs, method="rpnn-paper", **options)
+        np.testing.assert_allclose(fused[2], stored["rpnn-paper"], atol=1e-4)
+
+
+@pytest.mark.parametrize(("version", "prefix"), [(1, "corrector."), (2, "")])
+def test_the_defaults_weights_of_each_version_load_whole_and_are_used(inputs, version, prefix):
+    path, network = STORED / f"rpnn-{version}.npz", KeyNetwork()
+    load_weights(network, "rpnn", str(path))
+    with np.load(path) as stored:
+        for name in set(stored) - {"version", "method"}:
+            np.testing.assert_array_equal(network.state_dict()[prefix + name], stored[name])
+    fused, usual = (napari_rpnn.pansharpen(*inputs, weights=weights) for weights in (path, None))
+    assert 1e-4 < np.std(fused - usual) / usual.std() < 0.1

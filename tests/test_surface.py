@@ -1,6 +1,7 @@
 """What is public stays for good, and the package's parts import one way."""
 
 import ast
+import graphlib
 import inspect
 import re
 import subprocess
@@ -12,6 +13,7 @@ import typer
 
 import napari_rpnn
 from napari_rpnn.cli import app
+from napari_rpnn.methods.registry import REGISTRY
 
 ROOT = Path(__file__).parents[1]
 PINNED = Path(__file__).with_name("surface.txt")
@@ -92,6 +94,20 @@ def test_imports_follow_the_map_of_the_code():
         for package, *rest in imports(path):
             assert package != "napari_rpnn" or not rest or rank(rest) <= rank(names), (path, rest)
             assert names[0] == "viewer" or package not in ("napari", "qtpy", "magicgui", "pyqtgraph", "superqt"), path
+
+
+def test_no_import_runs_in_a_circle():
+    names = {".".join(path.relative_to(SOURCE.parent).with_suffix("").parts): path for path in MODULES}
+    graph = {
+        name: {".".join(parts[:end]) for parts in imports(path) for end in (-1, None)} & names.keys()
+        for name, path in names.items()
+    }
+    assert graph["napari_rpnn.methods.base"] >= {"napari_rpnn.methods.block"}
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_the_settings_name_every_method_of_the_registry():
+    assert tuple(REGISTRY) == napari_rpnn.METHODS
 
 
 def public_names(path):

@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from napari_rpnn.errors import InputError, ResultWarning
     from napari_rpnn.events import Band, Iteration, Notice, Progress
     from napari_rpnn.formats import read
-    from napari_rpnn.methods.registry import METHODS
     from napari_rpnn.runs.inspection import (
         BandQuality,
         band_correlation,
@@ -34,7 +33,7 @@ if TYPE_CHECKING:
     from napari_rpnn.runs.recipe import Recipe
     from napari_rpnn.runs.run import Run
     from napari_rpnn.scene.raster import Product, Raster
-    from napari_rpnn.settings import Settings
+    from napari_rpnn.settings import METHODS, Settings
 
 __version__ = "0.2.0"
 __all__ = [

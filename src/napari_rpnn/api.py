@@ -175,7 +175,7 @@ def pretrain(
 
     Given a pair, it follows the paper's unsupervised recipe. Given none, it trains on synthetic scenes.
     """
-    from napari_rpnn.runs.training import train_to_file
+    from napari_rpnn.runs.pretraining import train_to_file
 
     _complete(train_to_file(hs, pan, wavelengths, Path(output), steps, overwrite, changes))
 

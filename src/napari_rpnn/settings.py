@@ -6,9 +6,13 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.methods.registry import METHODS
-from napari_rpnn.scene.presets import PRESETS
+from napari_rpnn.presets import PRESETS
 
+#: The names of the methods. `methods.registry` has the traits of each.
+METHODS = (
+    *("rpnn", "rpnn-paper", "inject", "exp", "gs", "gsa", "awlp", "mtf-glp", "mf"),
+    *("hyperpnn1", "hyperpnn2", "hspenet1", "hspenet2", "hypersharpening"),
+)
 #: The settings that may differ from band to band.
 SLIDERS = ("alpha", "sigma", "beta")
 #: Water vapour leaves mostly noise in these ranges. `bands="no-absorption"` leaves them out.
@@ -28,21 +32,21 @@ class Settings:
     alpha: float = _setting(
         1.5,
         float,
-        "How long each band is tuned, in iterations per nm from the band before. 0 turns tuning off.",
+        "The most that a band is tuned, in iterations per nm from the band before. 0 turns tuning off.",
         limits=(0, 100),
         slider=(0, 5),
     )
     sigma: int | None = _setting(
         None,
         int,
-        "The side, in PAN pixels, of the spatial loss's local windows. The resolution ratio by default.",
+        "The window, in PAN pixels, over which a band is tied to the sharp image. The resolution ratio by default.",
         limits=(2, 96),
         slider=(2, 48),
     )
     beta: float = _setting(
         0.5,
         float,
-        "The weight of the spatial loss (PAN detail) against the spectral loss. Halved outside the PAN's range.",
+        "The weight of the sharp image: 0 adds none of its detail, 0.5 is the most accurate, and more is sharper.",
         limits=(0, 100),
         slider=(0, 4),
     )

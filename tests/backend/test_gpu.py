@@ -119,7 +119,8 @@ def test_a_band_goes_up_once_and_comes_down_once_and_iterations_copy_nothing(met
     images = [shape for shape in device.uploads if shape[-2:] in (pair.hs.shape[1:], pair.pan.shape)]
     assert images == [(1, 90, 100)] * (method == "rpnn") + [pair.hs.shape[1:]]
     assert [shape for shape in device.downloads if shape[-2:] == pair.pan.shape] == [pair.pan.shape]
-    assert counts[5] == (counts[3][0], counts[3][1] + 2)  # The losses of 20 iterations come down together.
+    # The paper's losses of 20 iterations come down together. The default has settled, and takes no more.
+    assert counts[5] == (counts[3][0], counts[3][1] + 2 * (method == "rpnn-paper"))
     assert counts[5][1] < 40
 
 

@@ -13,7 +13,8 @@ from napari_rpnn.backend import devices
 from napari_rpnn.backend.memory import memory_limit
 from napari_rpnn.backend.workspace import Workspace
 from napari_rpnn.events import Progress, finish
-from napari_rpnn.methods.rpnn.network import Corrector, PaperNetwork
+from napari_rpnn.methods.rpnn.network import Corrector
+from napari_rpnn.methods.rpnn.paper import PaperNetwork
 from tests.pairs import make_pair, notices
 
 
@@ -68,10 +69,10 @@ def test_a_full_cpu_leads_to_smaller_tiles_and_then_to_a_message(monkeypatch, me
     changes = {"method": method, "alpha": 0, "device": "cpu"}
     usual = pair.fused(**changes)
 
-    def short_of_memory(self, first, detail, *others):
-        if detail.numel() > limit:
+    def short_of_memory(self, *inputs):
+        if max(image[0, 0].numel() for image in inputs if isinstance(image, torch.Tensor)) > limit:
             raise RuntimeError("DefaultCPUAllocator: can't allocate memory: you tried to allocate 2 GB.")
-        return forward(self, first, detail, *others)
+        return forward(self, *inputs)
 
     monkeypatch.setattr(network, "forward", short_of_memory)
     np.testing.assert_allclose(pair.fused(**changes), usual, atol=1e-5)

@@ -1,7 +1,5 @@
 """A cube that was resampled onto a map's grid."""
 
-import re
-
 import numpy as np
 import pytest
 
@@ -23,17 +21,16 @@ def test_changed_ground_is_found_in_spite_of_jitter():
     assert score(changed, cube, far) > score(SHARP, cube, far) - 1
 
 
-def test_the_notice_gives_the_share_of_jitter_and_a_clean_or_noisy_cube_has_none():
-    cube, pan = map_projected(TRUTH, 3, 0), SHARP[:3].mean(0)
-    noisy = np.random.default_rng(0).normal(CUBE, 0.02 * CUBE.std((1, 2), keepdims=True))
-    said = [" ".join(notices(own, pan, WAVELENGTHS)) for own in (cube, CUBE, noisy)]
-    assert 30 < int(re.search(r"Jitter, as from resampling, adds (\d+)%", said[0])[1]) < 150
-    assert "Jitter" not in said[1] + said[2]
+def test_jitter_on_an_island_is_not_taken_for_a_change():
+    land = np.zeros(TRUTH.shape[1:], bool)
+    land[30:66, 20:62] = True
+    truth, sharp = (np.where(land, x, 0.2 * x.min((1, 2), keepdims=True) + 0.01 * x) for x in (TRUTH, SHARP))
+    assert "shows what the cube does not" not in " ".join(notices(map_projected(truth, 3, 0), sharp, WAVELENGTHS))
 
 
-def test_a_lower_beta_keeps_more_of_the_jitter():
+def test_without_detail_from_the_sharp_image_the_jitter_stays():
     cube, pan = map_projected(TRUTH, 3, 0), SHARP[:3].mean(0)
-    fused = (pansharpen(cube, pan, WAVELENGTHS, bands="2", alpha=0, beta=beta, gain=0.3) for beta in (0.05, 4))
+    fused = (pansharpen(cube, pan, WAVELENGTHS, bands="2", alpha=0, beta=beta, gain=0.3) for beta in (0, 0.5))
     kept, removed = (plain_degrade(own, 3)[0, 2:-2, 2:-2] for own in fused)
     jittered, clean = cube[1, 2:-2, 2:-2], CUBE[1, 2:-2, 2:-2]
     assert np.std(kept - jittered) < np.std(kept - clean)

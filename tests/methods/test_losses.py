@@ -2,13 +2,15 @@ import numpy as np
 import pytest
 import torch
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
 
 from napari_rpnn.events import finish
-from napari_rpnn.methods.injection import project
 from napari_rpnn.methods.optimiser import Adam
 from napari_rpnn.methods.rpnn import schedule
-from napari_rpnn.methods.rpnn.losses import LocalPanRegression, local_correlation
-from napari_rpnn.methods.rpnn.network import PaperNetwork
+from napari_rpnn.methods.rpnn.losses import local_correlation
+from napari_rpnn.methods.rpnn.paper import PaperNetwork
+from napari_rpnn.methods.rpnn.remainder import projected
+from napari_rpnn.methods.rpnn.ties import local_gains
 from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.sensor.resample import degrade, upsample
 from tests.pairs import plain_degrade
@@ -33,14 +35,16 @@ def test_local_correlation_equals_corrcoef_in_each_window(side):
     np.testing.assert_allclose(rho, plain_correlation(X, X + Y, side), atol=1e-4)
 
 
-@pytest.mark.parametrize("side", [3, 4])
-def test_the_default_spatial_loss_is_what_a_fitted_line_leaves(side):
-    left = by_window(lambda a, b: np.var(a - np.polyval(np.polyfit(b, a, 1), b)), X, Y, side)
-    lines, image = LocalPanRegression(torch.tensor(Y), side, 0), torch.tensor(X, requires_grad=True)
-    weight = torch.rand(X.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    assert lines.unexplained_products(image[None], weight).item() == pytest.approx((left * weight.numpy()).sum(), 1e-4)
-    lines.unexplained_products(image[None], torch.ones_like(weight)).sum().backward()
-    torch.testing.assert_close(image.grad[4:-4, 4:-4], 2 * lines.residual(image)[4:-4, 4:-4])
+def test_local_gains_equal_a_ridge_regression_in_each_window():
+    rng = np.random.default_rng(1)
+    regressors, weight = rng.standard_normal((3, *X.shape)), rng.random(X.shape)
+    gains = local_gains(torch.tensor(X), torch.tensor(regressors), torch.tensor(weight), 1.5, 0.1)
+    for place in ((0, 0), (6, 8), (12, 3)):
+        impulse = np.zeros(X.shape)
+        impulse[place] = 1
+        weighted = (regressors * weight * ndimage.gaussian_filter(impulse, 1.5)).reshape(3, -1)
+        expected = np.linalg.solve(weighted @ regressors.reshape(3, -1).T + 0.1 * np.eye(3), weighted @ X.ravel())
+        np.testing.assert_allclose(gains[:, *place], expected, atol=1e-4)
 
 
 def test_the_papers_losses_equal_its_equations(pair):
@@ -64,7 +68,7 @@ def test_the_projection_equals_rounds_at_the_pans_scale():
     image = torch.zeros(sensor.fine, dtype=torch.float64)
     for _ in range(4):
         image += upsample(band - degrade(image, sensor), sensor)
-    torch.testing.assert_close(upsample(project(band, torch.ones_like(band), sensor), sensor), image)
+    torch.testing.assert_close(upsample(projected(band, torch.ones_like(band), sensor), sensor), image)
 
 
 def test_the_schedule_follows_the_gaps_between_usable_bands():

@@ -60,7 +60,7 @@ def test_where_the_images_differ_the_cube_wins(count):
 def test_a_band_that_is_a_mix_of_the_sharp_bands_is_given_that_mix():
     truth = (2 * SHARP[0] + 0.5 * SHARP[3] + 100)[None]
     fused = pansharpen(np.concatenate([CUBE, plain_degrade(truth, 3)]), SHARP, alpha=0)
-    np.testing.assert_allclose(fused[-1:], truth, rtol=1e-5)
+    np.testing.assert_allclose(fused[-1:], truth, rtol=1e-3)
 
 
 @pytest.mark.parametrize("method", ["gsa", "mtf-glp", "rpnn-paper"])

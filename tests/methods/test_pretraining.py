@@ -51,7 +51,7 @@ def test_loading_weights_runs_no_code(tmp_path, pair):
 @pytest.mark.parametrize(
     ("stored", "words"),
     [
-        ({"version": 2, "method": "rpnn"}, "needs a newer"),
+        ({"version": 3, "method": "rpnn"}, "needs a newer"),
         ({"version": 1, "method": "rpnn-paper"}, "holds weights for rpnn-paper"),
         ({"version": 1, "method": "rpnn", "head": np.zeros(3)}, "other widths"),
     ],

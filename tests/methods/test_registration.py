@@ -2,19 +2,19 @@
 
 import gc
 import weakref
+from collections import Counter
 
 import numpy as np
 import pytest
 
 import napari_rpnn
 from napari_rpnn import Band, Iteration, Run
-from napari_rpnn.methods.injection import inject
-from napari_rpnn.methods.rpnn.synthetic import generate
 from napari_rpnn.runs import blocks
-from napari_rpnn.scene.geometry import BandModel, Sensor
+from napari_rpnn.scene.geometry import BandModel
 from tests.misaligned import as_flown, observe, wavy_field
 from tests.pairs import psnr, real_scene
 from tests.runs.test_resume import work_until
+from tests.sensor.grounds import farmland
 
 SAMPLE = napari_rpnn.load_sample()
 BANDS = [2, 5, 8, 14, 20, 24, 30, 38, 48]
@@ -78,6 +78,57 @@ def test_both_losses_fall_where_the_detector_changes():
     assert last.spatial < 0.9 * first.spatial
 
 
+def test_tuning_beats_no_tuning_on_a_drifting_cube_and_costs_an_aligned_one_nothing(aligned):
+    drifting = as_flown(TRUTH, WAVELENGTHS, 6, field=0, jump=0, drift=0.8, mtfs=(0.3, 0.3))
+    assert score(drifting) > score(drifting, alpha=0) + 0.5
+    assert aligned > score(two_detectors((0, 0)), alpha=0) - 0.02
+
+
+def test_alpha_bounds_the_tuning_and_it_stops_once_it_has_settled():
+    def steps(alpha):
+        events = napari_rpnn.pansharpen_stream(two_detectors((0.5, 0)), PAN, WAVELENGTHS, alpha=alpha)
+        return Counter(event.index for event in events if isinstance(event, Iteration))
+
+    jump, free = int(SECOND.argmax()), steps(10)
+    assert steps(0.001)[jump] == 1 < free[jump] < 10
+    assert free.total() < 2 * len(BANDS)
+
+
+def found_shifts(truth, wavelengths, shifts, ratio):
+    """In cube pixels, for a cube whose bands lie at those `shifts`."""
+    cube = [
+        observe(band, ratio, (144 // ratio,) * 2, by[:, None, None]) for band, by in zip(truth, shifts, strict=True)
+    ]
+    events = napari_rpnn.pansharpen_stream(np.stack(cube), PAN, wavelengths)
+    return np.array([event.shift for event in events if isinstance(event, Band)]) / ratio
+
+
+def test_detectors_that_alternate_each_keep_their_own_shift():
+    truth, wavelengths = SAMPLE.truth.data[:26], SAMPLE.truth.wavelengths[:26]
+    second = (wavelengths > 1000) | ((wavelengths > 850) & (np.arange(26) % 2 == 1))
+    assert np.diff(second).sum() >= 3
+    shifts = second[:, None] * (0.5, -0.3)
+    np.testing.assert_allclose(found_shifts(truth, wavelengths, shifts, 6), shifts, atol=0.11)
+
+
+def test_a_lens_for_each_band_is_found():
+    shifts = np.array([(0.4, 0.3), (-0.5, 0.1), (0.1, -0.5), (-0.3, 0.4), (0.5, -0.2)])
+    np.testing.assert_allclose(found_shifts(TRUTH[:5], WAVELENGTHS[:5], shifts, 2), shifts, atol=0.15)
+
+
+@pytest.mark.parametrize("fault", ["noise", "stripes", "a shifted ghost"])
+def test_a_bad_band_invents_no_shift_for_those_after_it(fault):
+    cube, rng = two_detectors((0, 0)), np.random.default_rng(0)
+    cube[4] = {
+        "noise": rng.normal(cube[4], 5 * cube[4].std()),
+        "stripes": cube[4] + rng.normal(0, 3 * cube[4].std(), 24),
+        "a shifted ghost": np.roll(cube[4], 1, 0),
+    }[fault]
+    after = bands_of(cube)[5:]
+    np.testing.assert_allclose([band.shift for band in after], 0, atol=0.25)
+    np.testing.assert_allclose([band.mtf_nyquist for band in after], 0.3, atol=0.04)
+
+
 def test_previews_retuning_resuming_and_scores_take_the_runs_model(tmp_path):
     with Run(*FLOWN, folder=tmp_path / "run", **QUICK) as run:
         early = napari_rpnn.preview(run, 7, (30, 40, 60, 60)).image
@@ -100,7 +151,7 @@ def test_previews_retuning_resuming_and_scores_take_the_runs_model(tmp_path):
 
 
 def test_regions_and_blocks_leave_no_seams(monkeypatch):
-    truth = generate(np.random.default_rng(3), Sensor.nested((200, 200), 3, 0.3))[0][[0, 1, 5], :, :]
+    truth = farmland(600, 3)
     shifts = wavy_field((200, 200), 1, np.random.default_rng(0))
     cube = np.stack([observe(band, 3, (200, 200), shifts + 0.3 * (at == 2)) for at, band in enumerate(truth)])
     inputs, changes = (cube, truth[:2].mean(0), [500, 510, 1010]), {"alpha": 0.02}
@@ -121,13 +172,12 @@ def test_hyperions_two_detectors_are_told_apart(shared):
 @pytest.mark.parametrize("sharp_bands", [1, 3])
 def test_a_part_under_a_bands_model_is_freed_without_the_garbage_collector(pair, sharp_bands):
     pair.pan = pair.truth[:sharp_bands]
-    sample = pair.fusion(method="inject").preparation.pair()
+    sample = pair.fusion(method="inject").preparation.unprepared().sample
     moved = sample.under(BandModel((0.5, 0.0), (0.3, 0.3)))
-    inject(moved, moved.band(4))
+    moved.band(4)
     gc.disable()
     try:
         moved = weakref.ref(moved)
-        sample.under(BandModel((1.0, 0.0), (0.3, 0.3)))
         assert moved() is None
     finally:
         gc.enable()

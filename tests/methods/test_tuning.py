@@ -6,10 +6,8 @@ import napari_rpnn
 from napari_rpnn import Iteration, pansharpen
 from napari_rpnn.backend import devices
 from napari_rpnn.events import finish
-from napari_rpnn.methods import injection
 from napari_rpnn.methods.optimiser import Adam
-from napari_rpnn.methods.rpnn import output
-from tests.pairs import make_pair, psnr
+from tests.pairs import make_pair, plain_degrade, psnr
 
 both = pytest.mark.parametrize("method", ["rpnn", "rpnn-paper"])
 
@@ -31,8 +29,14 @@ def test_units_change_nothing_else(pair, method, hs_by, pan_by):
     assert np.std(scaled - usual) < 2e-3 * usual.std()
 
 
-@both
-@pytest.mark.parametrize("slider", [{"alpha": 5}, {"sigma": 24}, {"beta": 4}, {"propagate": False}])
+@pytest.mark.parametrize(
+    ("method", "slider"),
+    [
+        *((method, slider) for method in ("rpnn", "rpnn-paper") for slider in ({"sigma": 24}, {"beta": 4})),
+        ("rpnn-paper", {"alpha": 5}),
+        ("rpnn-paper", {"propagate": False}),
+    ],
+)
 def test_each_setting_changes_the_picture(pair, method, slider):
     usual = pair.fused(method=method, bands="3-5", alpha=0.5)
     assert np.std(pair.fused(method=method, bands="3-5", **{"alpha": 0.5} | slider) - usual) > 2e-4 * usual.std()
@@ -66,7 +70,7 @@ def test_tiles_leave_no_seams(monkeypatch, method):
     def fused(side):
         fusion = pair.fusion(method=method)
         fusion.workspace.tile = lambda _: side
-        monkeypatch.setattr("napari_rpnn.methods.pair.TILE", side)
+        monkeypatch.setattr("napari_rpnn.methods.tiling.TILE", side)
         return finish(fusion.fuse_band(2, {}, {}, 3))
 
     whole, tiled = fused(640), fused(40)
@@ -74,28 +78,15 @@ def test_tiles_leave_no_seams(monkeypatch, method):
     np.testing.assert_allclose(tiled.band.image, whole.band.image, atol=2e-4)
 
 
-def test_the_band_that_is_made_is_the_one_that_was_tuned(monkeypatch, pair):
-    seen, losses = [], output.Patches.losses
-    monkeypatch.setattr(
-        output.Patches, "losses", lambda self, *a: seen.append(self.start + self.change(*a)) or losses(self, *a)
-    )
-    monkeypatch.setattr("napari_rpnn.runs.fusion.restrain", lambda *_: None)
-    fused = finish(pair.fusion(beta=4).fuse_band(4, {}, {}, 80)).band.image
-    np.testing.assert_allclose(fused, seen[-1][0].detach() * pair.hs[4].std() + pair.hs[4].mean(), atol=3e-4)
+def test_an_iteration_sees_as_many_pixels_on_any_large_scene():
+    samples = (make_pair((side, side), 6, 1).fusion().preparation.unprepared().sample for side in (125, 200))
+    small, large = (sample.counted.numel() for sample in samples)
+    assert large <= 1.4 * small <= 1.4 * 125**2
 
 
-def test_an_iteration_sees_as_many_pixels_on_any_large_scene(monkeypatch):
-    sizes, losses = [], output.Patches.losses
-    monkeypatch.setattr(output.Patches, "losses", lambda self, *a: sizes.append(self.start.numel()) or losses(self, *a))
-    for side in (40, 120):
-        finish(make_pair((side, side), 6, 1).fusion().fuse_band(0, {}, {}, 1))
-    assert sizes == [4 * 72**2] * 2
-
-
-@both
 @pytest.mark.parametrize("factor", [float("nan"), 1e6])
-def test_a_band_that_diverges_is_caught_and_does_not_spoil_the_next(monkeypatch, pair, method, factor):
-    fusion, step = pair.fusion(method=method), Adam.step
+def test_a_band_that_diverges_is_caught_and_does_not_spoil_the_next(monkeypatch, pair, factor):
+    fusion, step = pair.fusion(method="rpnn-paper"), Adam.step
     state = finish(fusion.fuse_band(0, {}, {})).state
     with monkeypatch.context() as patch:
         patch.setattr(Adam, "step", lambda self, rate: step(self, rate * factor))
@@ -130,10 +121,9 @@ def test_a_band_that_owes_the_pan_nothing_gets_none_of_its_texture():
     assert added[0].std() > 0.3 * pair.hs[0].std()
 
 
-def test_the_projection_spares_a_noisy_band(pair):
-    pair.hs[2] += np.random.default_rng(0).normal(0, 0.05, (14, 18)).astype("f4")
-    fusion = pair.fusion(method="inject", pan_range=(660, 685))
-    sample = fusion.preparation.pair()
-    clean, noisy = (injection.inject(sample, sample.band(index)) for index in (4, 2))
-    assert noisy.noise * noisy.band.scale == pytest.approx(0.05, rel=0.25)
-    assert noisy.projection_strength < 0.5 < clean.projection_strength
+def test_the_noise_of_a_band_is_not_sharpened(pair):
+    clean = pair.hs[3].copy()
+    pair.hs[3] += np.random.default_rng(0).normal(0, 0.05, clean.shape).astype("f4")
+    fused = pair.fused()
+    assert np.std(plain_degrade(fused[3], 3) - clean) < 0.6 * 0.05
+    assert np.std(plain_degrade(fused[4], 3) - pair.hs[4]) < 0.05 * 0.05

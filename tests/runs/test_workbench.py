@@ -96,7 +96,7 @@ def test_a_sweep_scores_each_value(pair):
     low, high = napari_rpnn.sweep(run, 4, "beta", [0.05, 4])
     assert (low.sliders["beta"], high.sliders["beta"]) == (0.05, 4)
     np.testing.assert_array_equal(high.image, napari_rpnn.preview(run, 4, beta=4).image)
-    assert 0.8 < high.scores["correlation"] <= 1
+    assert low.scores["correlation"] + 0.2 < high.scores["correlation"] <= 1
     assert low.scores["d_lambda"] < high.scores["d_lambda"]
 
 

@@ -5,13 +5,12 @@ import pytest
 
 import napari_rpnn
 from napari_rpnn.errors import Doubt
-from napari_rpnn.methods.rpnn.synthetic import generate
 from napari_rpnn.runs.inputs import load_inputs
-from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.sensor.calibration import Calibration
 from napari_rpnn.sensor.estimation import calibrate
 from tests.misaligned import observe, wavy_field
 from tests.pairs import make_pair, notices, psnr, real_scene
+from tests.sensor.grounds import farmland
 
 SAMPLE = napari_rpnn.load_sample().truth.data[[1, 5, 9]]
 
@@ -36,7 +35,7 @@ def field_error(scene, found, shifts):
 
 @pytest.fixture(scope="module")
 def large():
-    return generate(np.random.default_rng(3), Sensor.nested((160, 160), 3, 0.3))[0][:3]
+    return farmland(480, seed=3)
 
 
 @pytest.mark.parametrize(

@@ -48,7 +48,7 @@ def regress(targets: Tensor, regressors: Tensor, rtol: float) -> Tensor:
 
 def masked_quantile(values: Tensor, mask: Tensor, share: float = 0.5) -> Tensor:
     """Return the value under which a `share` of those in a `mask` (...) lie, for (K, ...), without a wait: (K,)."""
-    step = 1 + mask.numel() // 100_003
+    step = 1 + mask.numel() // 30_011
     values, mask = values.flatten(1)[:, ::step], mask.flatten()[::step] > 0
     ordered = values.masked_fill(~mask, torch.inf).sort(1).values
     place = ((mask.sum() - 1).clamp(min=0) * share).reshape(1)

@@ -109,7 +109,7 @@ def pretrain(
     Given a pair, it follows the paper's unsupervised recipe. Given none, it trains on synthetic scenes.
     """
     from napari_rpnn.cli.terminal import show
-    from napari_rpnn.runs.training import train_to_file
+    from napari_rpnn.runs.pretraining import train_to_file
 
     show(train_to_file(hs, pan, wavelengths, output, steps, overwrite, changes))
     print(f"Wrote {output}.")

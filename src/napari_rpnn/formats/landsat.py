@@ -13,7 +13,7 @@ from napari_rpnn.formats.atomic import read_text
 from napari_rpnn.formats.header import find_beside
 from napari_rpnn.formats.images import open_flags, open_image, open_mask, stack_band_files
 from napari_rpnn.formats.pixels import LARGEST_INTEGER, Coding, drop_flagged
-from napari_rpnn.scene.presets import PRESETS
+from napari_rpnn.presets import PRESETS
 from napari_rpnn.scene.raster import Product, Raster
 
 _BAND = re.compile(r"(?:(?P<scene>[^.].*?)[_.-])??(?:SR_)?B(?:and)?_?(?P<band>\d{1,2})\.TIFF?", re.IGNORECASE)

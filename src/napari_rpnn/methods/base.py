@@ -1,16 +1,17 @@
 """The interface of a fusion method: fit one band, then apply that fit to each block of the scene."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from napari_rpnn.backend.shelf import Shelf
 from napari_rpnn.backend.workspace import Workspace
 from napari_rpnn.events import Work
-from napari_rpnn.methods.cube_band import CubeBand, Statistics
-from napari_rpnn.methods.exact import ExactMix
-from napari_rpnn.methods.pair import Pair
+from napari_rpnn.methods.block import Block
+from napari_rpnn.methods.cube_band import CubeBand
+from napari_rpnn.methods.model import SceneModel
 from napari_rpnn.scene.geometry import BandModel
 from napari_rpnn.scene.lazy import Window
 from napari_rpnn.sensor.resample import upsample
@@ -27,47 +28,62 @@ class BandFit:
     Attributes:
         model: The band's shift and blur.
         state: The tuned state that is propagated to the next band.
-        statistics: Its scene-wide numbers.
+        band: The band on the sample, whose units hold for every block.
         parameters: Whatever else the method needs to apply it.
-        exact: The linear combination of the sharp bands that equals the band, if any. It replaces the method.
     """
 
     model: BandModel
     state: BandState
-    statistics: Statistics = field(default_factory=Statistics)
+    band: CubeBand
     parameters: Any = None
-    exact: ExactMix | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Canvas:
+    """Where a band is made.
+
+    Attributes:
+        block: A block under the pair's own model.
+        moved: The same under the band's.
+        window: The part of it that will be kept.
+        shelf: What the method has put aside for this block, from one band to the next.
+    """
+
+    block: Block
+    moved: Block
+    window: Window
+    shelf: Shelf
 
 
 class Method:
     """The base of all methods, and by itself `exp`: plain interpolation.
 
-    `pair` is the scene's sample for a method whose traits say `blockwise`. For any other it is the whole region,
+    `sample` is the scene's sample for a method whose traits say `blockwise`. For any other it is the whole region,
     which is then the only block.
     """
 
-    def __init__(self, pair: Pair, settings: Settings, workspace: Workspace) -> None:
-        self.pair, self.settings, self.workspace, self.device = pair, settings, workspace, pair.device
+    def __init__(self, sample: Block, model: SceneModel, settings: Settings, workspace: Workspace) -> None:
+        self.sample, self.model, self.settings = sample, model, settings
+        self.workspace, self.device = workspace, sample.device
+
+    def notes(self) -> list[str]:
+        """Say what the method makes of the pair."""
+        return []
 
     def prepare(self) -> Work[None]:
-        """Do the work that all bands share."""
+        """Do the work that all bands share, and add to the `model` what the method needs and it lacks."""
         yield from ()
-
-    def skip(self, indices: list[int], state: BandState) -> Work[BandState]:
-        """Approximate the state that these bands would propagate, for a preview of the band after them."""
-        yield from ()
-        return state
 
     def fit(self, index: int, settings: Settings, state: BandState, steps: int) -> Work[BandFit]:
-        """Fit a band. A method that tunes takes `steps` iterations from `state`, under the sliders in `settings`."""
+        """Fit a band. A method that tunes takes up to `steps` iterations from `state`, under the `settings`."""
         yield from ()
-        return BandFit(self.pair.model, state)
+        return BandFit(self.sample.model, state, self.sample.band(index))
 
-    def apply(self, block: Pair, band: CubeBand, fit: BandFit, window: Window) -> Work[Tensor]:
-        """Return the band on a block's PAN grid, (H, W) in standardised units. Only `window` of it will be kept."""
+    def apply(self, canvas: Canvas, band: CubeBand, fit: BandFit) -> Work[Tensor]:
+        """Return the band on a block's PAN grid, (H, W) in standardised units."""
         yield from ()
-        return self.sharpen(block, band)
+        return upsample(band.values, canvas.moved.sensor)
 
-    def sharpen(self, block: Pair, band: CubeBand) -> Tensor:
-        """Return the fused band, (H, W) in standardised units. Fast methods override this in place of `apply`."""
-        return upsample(band.values, block.sensor)
+    def above(self, zero: float, image: Tensor, window: Window) -> Tensor:
+        """Return a window of a band (H, W) less the value that stands for `zero`, with nothing below 0."""
+        return (image[window] - zero).clamp_(min=0)

@@ -1,31 +1,11 @@
 """A band as the methods compute on it: standardised, with its nodata inpainted."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
-
-from napari_rpnn.events import T
-
-
-class Statistics:
-    """A cache of a band's scene-wide statistics, such as its global injection gain.
-
-    Each is computed on first use, which is on the scene's sample. Every block then takes the same numbers, so that
-    blocks, regions and previews agree where they meet.
-    """
-
-    def __init__(self) -> None:
-        self._values: dict[str, Any] = {}
-
-    def get(self, name: str, compute: Callable[[], T]) -> T:
-        if name not in self._values:
-            self._values[name] = compute()
-        return self._values[name]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +20,6 @@ class CubeBand:
         weight: 1 where the band and the PAN under it are valid, else 0.
         mean: Of the valid pixels.
         scale: Their standard deviation, or 1 for a constant band.
-        statistics: Its other scene-wide statistics.
     """
 
     index: int
@@ -50,7 +29,6 @@ class CubeBand:
     weight: Tensor
     mean: float
     scale: float
-    statistics: Statistics
 
 
 def weighted_mean(values: Tensor, weight: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""EXP, the interpolated cube, and turning any method's result back into the input's units."""
+"""EXP, the interpolated cube, and the ground that it covers."""
 
 import numpy as np
 import torch
@@ -35,13 +35,6 @@ def footprint(nominal: Sensor, measured: Sensor, window: Window, device: torch.d
     return None if all(covered(edge).all() for edge in edges) else covered(window)
 
 
-def finish_image(image: Tensor, lowest: float, valid: Tensor, covered: Tensor | None) -> Tensor:
-    """Set nodata to NaN, in place. If the input band is non-negative, as `lowest` tells, clip the output at 0."""
-    if lowest >= 0:
-        image.clamp_(min=0)
-    return image.masked_fill_(~(valid if covered is None else valid & covered), torch.nan)
-
-
 def interpolated_cube(scene: Scene, sensor: Sensor, *, linear: bool = False) -> LazyCube:
     """Return EXP in the result's shape, computed where it is indexed."""
     coarse = add_margin(sensor.cube_window(scene.window), 3, sensor.coarse)
@@ -63,6 +56,8 @@ def interpolated_cube(scene: Scene, sensor: Sensor, *, linear: bool = False) -> 
         known = torch.from_numpy(np.isfinite(scene.sharp[:, *on_pan]).all(0))
         known = known if valid.all() else known & nearest(valid, part, (rows, cols))
         covered = footprint(scene.sensor, sensor, on_pan, values.device)
-        return finish_image(upsample(values, part, (rows, cols), linear=linear), lowest, known, covered).numpy()
+        known = known if covered is None else known & covered
+        image = upsample(values, part, (rows, cols), linear=linear)
+        return (image.clamp_(min=0) if lowest >= 0 else image).masked_fill_(~known, torch.nan).numpy()
 
     return LazyCube((len(scene.cube), *window_shape(scene.window)), read)

@@ -25,11 +25,9 @@ class Adam:
         self._count = 0
 
     @torch.no_grad()
-    def step(self, rate: float, clip: float | None = None) -> None:
-        """Take one step, after clipping the gradient norm to `clip`, and clear the gradients."""
+    def step(self, rate: float) -> None:
+        """Take one step and clear the gradients."""
         gradient = torch.cat([(p * 0 if p.grad is None else p.grad).flatten() for p in self.parameters])
-        if clip is not None:
-            gradient *= (clip / (gradient.norm() + _EPSILON)).clamp(max=1)
         self._count += 1
         first, second = (
             moment.lerp_(value, 1 - decay) / (1 - decay**self._count)

@@ -9,16 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_rpnn.scene.geometry import Sensor, window_shape
+from napari_rpnn.scene.geometry import Sensor, SensorStack, window_shape
 from napari_rpnn.scene.lazy import Window
 from napari_rpnn.scene.scene import Scene
 from napari_rpnn.scene.windows import add_margin, full_window, intersection, union
-from napari_rpnn.sensor.stacks import WindowStack, spread_windows
+from napari_rpnn.sensor.stacks import WindowStack, detail_map, spread_windows
 
 # The sample's maximum number of windows, their target side in PAN pixels, and its limits in cube pixels.
 _SAMPLE_WINDOWS, _SAMPLE_SIDE, _SAMPLE_CUBE_SIDES = 16, 180, (20, 48)
-# The most bytes that a run keeps between bands, and what a kept block costs for a pixel of each kind.
-_KEPT_BYTES, _SHARP_BYTES, _CUBE_BYTES = 2200 * 2**20, 13, 160
 _SAMPLE_EDGE = 2  # The cube pixels at a window's edge whose filters take in its mirror image.
 
 
@@ -30,13 +28,22 @@ class Part:
     stacked: bool
     interior: np.ndarray
 
+    def sensor(self, whole: Sensor) -> Sensor | SensorStack:
+        """Crop the model of the whole pair to these windows."""
+        sensors = self.windows.sensors(whole)
+        return sensors if self.stacked else sensors.parts[0]
+
+    def unstacked(self, images: np.ndarray) -> np.ndarray:
+        """Drop the axis of the windows from (..., N, row, col), unless they are stacked."""
+        return images if self.stacked else images[..., 0, :, :]
+
 
 def sample_part(scene: Scene, sensor: Sensor, window: Window | None = None) -> Part:
     """Sample the whole pair, whatever its region. A small pair is its own sample, as is a `window` of the PAN."""
     area = sensor.cube_window(window or full_window(sensor.fine))
     side = int(np.clip(_SAMPLE_SIDE // sensor.ratio, *_SAMPLE_CUBE_SIDES))
     whole = window or math.prod(window_shape(area)) <= _SAMPLE_WINDOWS * side**2
-    coarse = [area] if whole else spread_windows(area, _sampled(scene, sensor), side, _SAMPLE_WINDOWS)
+    coarse = [area] if whole else _spread(scene, sensor, area, side)
     windows = WindowStack.over(coarse, sensor, sensor.whole_ratio)
     return Part(windows, True, windows.interior(area, _SAMPLE_EDGE))
 
@@ -50,12 +57,8 @@ def block_part(sensor: Sensor, window: Window, margin: int = 0) -> Part:
     return Part(windows, False, np.ones((1, *window_shape(coarse)), bool))
 
 
-def spare_bytes(scene: Scene, pixels: int, kept: int) -> float:
-    """Return the memory that is left for a result of some `pixels`, once the blocks under `kept` of them are kept.
-
-    Two whole bands are held besides: the one that is made, and the one that is being stored.
-    """
-    return _KEPT_BYTES - 8 * pixels - kept * (_SHARP_BYTES * len(scene.sharp) + _CUBE_BYTES / scene.sensor.ratio**2)
+def _spread(scene: Scene, sensor: Sensor, area: Window, side: int) -> list[Window]:
+    return spread_windows(area, _sampled(scene, sensor), side, _SAMPLE_WINDOWS, detail=detail_map(scene))
 
 
 def _sampled(scene: Scene, sensor: Sensor) -> np.ndarray:

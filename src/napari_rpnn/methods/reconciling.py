@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from napari_rpnn.backend.transfer import combine, gram, masked_quantile, regress, upload
+from napari_rpnn.backend.transfer import combine, masked_quantile, regress, upload
 from napari_rpnn.methods.cube_band import inpaint_nodata
 from napari_rpnn.scene.bands import evenly_spaced
 from napari_rpnn.scene.lazy import LazyCube
@@ -24,7 +24,8 @@ from napari_rpnn.sensor.robust import WITHOUT_GLARE, cautious_weight, robust_wei
 
 LEAST_PIXELS = 60  #: With fewer valid pixels, nothing is predicted.
 # Change thresholds: the unexplained fraction of the local high-pass power, and a multiple of the typical power.
-_DISAGREEMENT, _TIMES_USUAL = 0.35, 15
+_DISAGREEMENT, _TIMES_USUAL = 0.08, 15
+_OF_CONTRAST = 0.1  # A residual of this share of the power that both images have at a place is usual there.
 _EDGE = 0.3  # A change ends where its residual falls to this share of that beside it.
 _SLIGHT = 0.003  # However good the fit, a residual of this share of the ground's power is usual.
 # With a larger misfit, as under jitter, the images are compared after smoothing by so many cube pixels.
@@ -39,7 +40,7 @@ class Prediction:
     Attributes:
         slopes: Shape (K, G).
         level: Shape (K,): the usual residual, which stands for the intercept.
-        good: Shape (K,): whether a sharp band is explained well.
+        good: Shape (K,): 1 for a sharp band that is explained well, else 0.
         axes: Shape (K, K): mixes of the sharp bands that have unit residuals in their fine parts.
         usual: The usual power of those mixes' whole residual, per mix.
         noise: The same without the `smoothing`.
@@ -84,14 +85,11 @@ class Prediction:
             target, design = (
                 fine_part(x, mask) + 0.2 * (x - mean) * mask for x, mean in zip((low, bands), centre, strict=True)
             )
-            slopes = regress(target * weight.sqrt(), design * weight.sqrt(), 1e-8)
+            root = weight.sqrt()
+            slopes = regress(target * root, design * root, 1e-8)
             left = target - combine(slopes, design)
-            axes = (
-                upload(canonical_axes(left * weight.sqrt(), target * weight.sqrt()), low.device) * weight.sum().sqrt()
-            )
-            weight = (
-                mask * robust_weight(torch.tensordot(axes, left, 1), torch.tensordot(axes, target, 1), mask).square()
-            )
+            axes = upload(canonical_axes(left * root, target * root), low.device) * root.norm()
+            weight = mask * robust_weight(combine(axes, left), combine(axes, target), mask).square()
         residual = low - combine(slopes, bands)
         level = masked_quantile(residual, mask)
         residual = residual - level[:, None, None, None]
@@ -105,7 +103,9 @@ class Prediction:
         usual, noise = 2.2 * usual + _SLIGHT * smooth, 2.2 * noise + _SLIGHT * power
         misfit = float((left.square() * weight).sum() / (target.square() * weight).sum().clamp(min=1e-20))
         darkest = masked_quantile(plain[0], mask, 0.002)
-        return cls(upload(slopes, low.device), level, good, axes, usual, noise, power, darkest, misfit, smoothing)
+        return cls(
+            upload(slopes, low.device), level, good.float(), axes, usual, noise, power, darkest, misfit, smoothing
+        )
 
     def of(self, bands: Tensor) -> Tensor:
         """Predict the degraded sharp bands, (K, ..., h, w), from (G, ..., h, w)."""
@@ -113,19 +113,30 @@ class Prediction:
 
     def changed(self, low: Tensor, predicted: Tensor, mask: Tensor) -> Tensor:
         """Return 1 for each cube pixel where the scene differs from the sharp image, else 0: (..., h, w)."""
-        own, other = (_smoothed(torch.tensordot(self.axes, x, 1), mask, self.smoothing) for x in (low, predicted))
-        fine = [fine_part(x, mask) for x in (own, other)]
-        error = local_mean((fine[0] - fine[1]).square().mean(0), mask, 1)
-        signal = local_mean((fine[0].square() + fine[1].square()).mean(0), mask, 1)
-        # Detect a change where the high frequencies disagree far more than is typical.
-        near = dilate(((error > _DISAGREEMENT * signal) & (error > _TIMES_USUAL / (1 + self.smoothing))).float(), 1)
-        # Delineate it with the full residual, which falls steeply at the edge of the change.
-        size = ((own - other).square() / self.usual.reshape(-1, *[1] * mask.ndim)).mean(0).sqrt() * mask
+        images = [_smoothed(x, mask, self.smoothing) for x in (low, predicted)]
+        own, other = (fine_part(x, mask) for x in images)
+        # The fine parts must disagree, and by more than a pixel that is slightly out of place would.
+        apart = torch.minimum(_outside(own, other), _outside(other, own))
+        disagreement = (apart.square() - _DISAGREEMENT * (own.square() + other.square())).mean(0)
+        own, other = combine(self.axes, own), combine(self.axes, other)
+        unusual = local_mean((own - other).square().mean(0), mask, 1) > _TIMES_USUAL / (1 + self.smoothing)
+        near = dilate((unusual & (local_mean(disagreement, mask, 1) > 0)).float(), 1)
+        # The whole residual gives the outline, since it falls steeply there. What is usual grows with the contrast
+        # that both images show, or an island in a calm sea would be a change.
+        contrast = torch.minimum(local_mean(own.square(), mask, 1), local_mean(other.square(), mask, 1))
+        usual = self.usual.reshape(-1, *[1] * mask.ndim) + _OF_CONTRAST * contrast
+        size = (combine(self.axes, images[0] - images[1]).square() / usual).mean(0).sqrt() * mask
         strong = (size > 3) & (size > _EDGE * dilate(size, 1))
         found = strong * near
         for _ in range(3):
             found = dilate(found, 1) * strong
         return 1 - dilate(1 - dilate(found, 1), 1)
+
+
+def _outside(image: Tensor, other: Tensor) -> Tensor:
+    """Return how far each value lies from all that the `other` has within half a pixel (Birchfield, Tomasi, 1998)."""
+    highest, lowest = (other + dilate(other, 1)) / 2, (other - dilate(-other, 1)) / 2
+    return (image - image.clamp(lowest, highest)).abs()
 
 
 def _smoothed(images: Tensor, mask: Tensor, smoothing: float) -> Tensor:
@@ -154,19 +165,3 @@ def inpaint_sharp(sharp: Tensor, valid: Tensor, sensor: AnySensor) -> None:
     for window in tiles(sharp.shape, 1024):
         outside = upsample(low, sensor, window, linear=True)
         sharp[..., *window] = torch.where(valid[..., *window], sharp[..., *window], outside)
-
-
-def best_mix(sharp: Tensor, bands: Tensor, mask: Tensor) -> Tensor:
-    """Return the weights (K,) of the mix of `sharp` (K, ...) that explains most of `bands` (G, ...) in a `mask`.
-
-    The mix has unit variance, and rises with the mean of the sharp bands.
-    """
-    count, products = len(sharp), gram(torch.cat([sharp, bands, torch.ones_like(sharp[:1])]) * mask)
-    if (pixels := products[-1, -1]) < 2:
-        return torch.full((count,), 1 / count)
-    covariance = products / pixels - torch.outer(products[-1], products[-1]) / pixels**2
-    own, with_bands = covariance[:count, :count], covariance[:count, count:-1]
-    powers, axes = torch.linalg.eigh(own)
-    whiten = axes / (powers.clamp(min=0) + 1e-4 * powers[-1] + 1e-20).sqrt()
-    weights = whiten @ torch.linalg.svd(whiten.T @ with_bands)[0][:, 0]
-    return (weights if weights @ own.sum(1) >= 0 else -weights).float()

@@ -1,6 +1,7 @@
-"""The methods, each with its traits. A new method is a subclass of `Method` in a file of its own, and a line here.
+"""The methods, each with its traits.
 
-Classes are named by text and imported on first use, so that the settings and the dock can ask about a method
+A new method is a subclass of `Method` in a file of its own, a line here, and a name in `settings.METHODS`.
+Classes are named by text and imported on first use, so that the dock can ask about a method
 without loading torch.
 """
 
@@ -35,8 +36,6 @@ class Traits:
         trained: Whether it first trains on the whole scene, which is slow and rules out a preview.
         blockwise: Whether it takes its statistics from a sample of the whole pair, and so can make a band in blocks
             that agree where they meet. Any other holds its whole region at once.
-        restrained: Whether flat water is kept flat, and ringing below the darkest ground is damped. The published
-            methods are left as they were published.
         multiband: Whether it needs no single PAN. Any other takes the mix of the sharp bands that best fits the cube.
         on_device: Whether it can compute on a GPU. Any other is quick, and stays on the CPU.
         multithreaded: Whether its operations are large enough to gain from being split across cores.
@@ -49,7 +48,6 @@ class Traits:
     tuned: bool = False
     trained: bool = False
     blockwise: bool = False
-    restrained: bool = False
     multiband: bool = False
     on_device: bool = False
     multithreaded: bool = False
@@ -69,7 +67,6 @@ REGISTRY = {
         calibrated=True,
         tuned=True,
         blockwise=True,
-        restrained=True,
         multiband=True,
         on_device=True,
     ),
@@ -82,9 +79,7 @@ REGISTRY = {
         compared=False,
         preview=PreviewLimits(128, 3, 25),  # It tunes on every pixel.
     ),
-    "inject": Traits(
-        "injection:Inject", calibrated=True, blockwise=True, restrained=True, multiband=True, on_device=True
-    ),
+    "inject": Traits("rpnn.default:Inject", calibrated=True, blockwise=True, multiband=True, on_device=True),
     "exp": Traits("base:Method", multiband=True),
     "gs": Traits("baselines.substitution:GramSchmidt"),
     "gsa": Traits("baselines.substitution:AdaptiveGramSchmidt"),
@@ -97,8 +92,6 @@ REGISTRY = {
     "hspenet2": _LEARNED,
     "hypersharpening": Traits("baselines.hypersharpening:Hypersharpening", multiband=True, compared=False),
 }
-#: The names of the methods.
-METHODS = tuple(REGISTRY)
 #: What `compare` takes unless it is told: the quick methods, with this package's own last.
 COMPARED = tuple(
     sorted(

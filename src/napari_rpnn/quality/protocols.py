@@ -70,17 +70,15 @@ def reduce_resolution(scene: Scene, sensor: Sensor) -> tuple[Scene, LazyCube]:
     below = replace(Sensor.nested((int(h / ratio), int(w / ratio)), ratio, sensor.mtf[0]), mtf=sensor.mtf)
     window = full_window(below.fine)
     truth = scene.cube.select(window=coarse).select(window=window)
-    cube, *reference = (
-        LazyCube.wrap(degraded(bands.select(window=coarse).select(window=window), below)[:])
-        for bands in (scene.cube, *scene.reference)
+    reduced = scene.with_bands(
+        lambda bands: LazyCube.wrap(degraded(bands.select(window=coarse).select(window=window), below)[:])
     )
     sharp = degraded(scene.sharp, sensor).select(window=coarse)[:, *window]
-    valid = np.isfinite(cube[:]).any(axis=0)
-    changes = {"window": window, "sensor": below, "valid": valid, "reference": tuple(reference), "grid": None}
+    changes = {"window": window, "sensor": below, "valid": np.isfinite(reduced.cube[:]).any(axis=0), "grid": None}
     if scene.masked is not None:
         masked = scene.masked[coarse][window]
         changes |= {"masked": masked_below(masked, below), "masked_sharp": LazyCube.wrap(masked[None])}
-    return replace(scene, cube=cube, sharp=LazyCube.wrap(sharp), **changes), truth
+    return replace(reduced, sharp=LazyCube.wrap(sharp), **changes), truth
 
 
 def matching_bands(raster: Raster, scene: Scene) -> dict[int, int]:

@@ -23,6 +23,7 @@ class BandRecord:
         edit: 0 for the first version. The bands that were retuned together share a later number.
         doubts: Those of the notices that put the band in doubt.
         model: Its shift and blur. Format 1 recorded none.
+        clipped: How many of its values were raised to 0. Formats 1 and 2 did not count them.
     """
 
     sliders: Sliders
@@ -32,6 +33,7 @@ class BandRecord:
     edit: int = 0
     doubts: list[str] = field(default_factory=list)
     model: dict[str, Any] | None = None
+    clipped: int = 0
 
 
 #: The versions of each finished band, oldest first, by the band's index.

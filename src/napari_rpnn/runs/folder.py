@@ -6,6 +6,7 @@ run.json            the format's version, the recipe, the provenance, and the re
 0007.npz            the state that band 7 propagated
 run-result.part     for `fuse`, the growing output, which holds the images in place of .npy files
 run-checkpoint.npz  what restores that output to its last complete band
+run-model.npz       the scene model, so that a resumed run need not measure it again
 run-mask.tif        the user's mask, if it was given as an array
 exported            present while an export holds all that is here
 lock                empty; held by the process that works here
@@ -24,10 +25,11 @@ from napari_rpnn.errors import InputError
 RUN_FORMAT = "napari-rpnn run"
 HEADER_FILE = "run.json"
 MASK_FILE, RESULT_FILE, CHECKPOINT_FILE = "run-mask.tif", "run-result.part", "run-checkpoint.npz"
+MODEL_FILE = "run-model.npz"
 _BAND_FILE = re.compile(r"(\d{4})(\.json|\.npz|-\d+\.npy)")
 # What a killed write leaves, by the naming of `formats.atomic`.
 _TEMPORARY = re.compile(
-    r"\.(run(-mask|-checkpoint)?|\d{4}(-\d+)?)\.[0-9a-f]{8}\.\d+-[0-9a-f]{8}\.part\.(json|npz|npy|tif)"
+    r"\.(run(-mask|-model|-checkpoint)?|\d{4}(-\d+)?)\.[0-9a-f]{8}\.\d+-[0-9a-f]{8}\.part\.(json|npz|npy|tif)"
 )
 
 
@@ -92,6 +94,6 @@ class RunFolder:
 def _is_own(path: Path, bands: int | None) -> bool:
     if match := _BAND_FILE.fullmatch(path.name):
         return path.is_file() and (bands is None or int(match[1]) < bands)
-    return path.name in (HEADER_FILE, MASK_FILE, RESULT_FILE, CHECKPOINT_FILE, "exported") or bool(
+    return path.name in (HEADER_FILE, MODEL_FILE, MASK_FILE, RESULT_FILE, CHECKPOINT_FILE, "exported") or bool(
         _TEMPORARY.fullmatch(path.name)
     )

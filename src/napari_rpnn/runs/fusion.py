@@ -8,25 +8,26 @@ from functools import partial
 import numpy as np
 import torch
 
+from napari_rpnn.backend.threads import for_each
 from napari_rpnn.backend.transfer import download
 from napari_rpnn.backend.workspace import Workspace
 from napari_rpnn.events import Band, Event, Iteration, Notice, T, Work, notices_from, observe
 from napari_rpnn.methods.base import BandFit, BandState, Method
-from napari_rpnn.methods.interpolation import finish_image, footprint, interpolated_cube
-from napari_rpnn.methods.jitter import jitter_of
-from napari_rpnn.methods.pair import Pair
+from napari_rpnn.methods.interpolation import interpolated_cube
+from napari_rpnn.methods.model import SceneModel
 from napari_rpnn.methods.registry import REGISTRY
-from napari_rpnn.methods.restraint import restrain
 from napari_rpnn.methods.rpnn import schedule
-from napari_rpnn.runs.blocks import Blocks
+from napari_rpnn.methods.tiling import tile_side
+from napari_rpnn.runs.blocks import Blocks, OpenBlock
 from napari_rpnn.runs.preparation import Preparation
 from napari_rpnn.runs.recipe import Recipe, Sliders
+from napari_rpnn.runs.summary import FinishedBand, describe_clipping
 from napari_rpnn.scene.geometry import BandModel
 from napari_rpnn.scene.lazy import Window
 from napari_rpnn.scene.scene import Scene
+from napari_rpnn.scene.windows import relative_window, tiles_in
 from napari_rpnn.sensor.calibration import Calibration, describe_bands
 from napari_rpnn.sensor.estimation import calibrate
-from napari_rpnn.sensor.resample import degrade
 from napari_rpnn.sensor.screening import Screening
 from napari_rpnn.settings import Settings
 
@@ -44,6 +45,8 @@ class BandResult:
         state: The tuned parameters that are propagated to the next band.
         losses: The spectral and the spatial loss at each iteration.
         error: The RMS difference between the degraded result and the input, over the input's standard deviation.
+            Of a large scene it is measured on one part of each block.
+        clipped: How many values fell below 0 in a band that has none there, and were raised.
         notices: What went wrong on the way.
     """
 
@@ -53,17 +56,25 @@ class BandResult:
     state: BandState
     losses: list[tuple[float, float]]
     error: float
+    clipped: int
     notices: list[Notice]
 
 
 class Fusion:
     """Fuses the bands of a scene. Creating one measures the sensor model, unless it is given one.
 
+    The rest of the scene model is measured before the first band, unless a `stored` one is given.
+
     One that is part of a `whole`, as for a preview, shares its device and goes first on it.
     """
 
     def __init__(
-        self, scene: Scene, settings: Settings, calibration: Calibration | None = None, whole: "Fusion | None" = None
+        self,
+        scene: Scene,
+        settings: Settings,
+        calibration: Calibration | None = None,
+        whole: "Fusion | None" = None,
+        stored: SceneModel | None = None,
     ) -> None:
         self.settings, self.traits = settings, REGISTRY[settings.method]
         self.workspace: Workspace = (
@@ -87,13 +98,13 @@ class Fusion:
         self.preparation: Preparation = (
             whole.preparation
             if whole and self.traits.blockwise
-            else Preparation(scene, settings, self.calibration, self.workspace)
+            else Preparation(scene, settings, self.calibration, self.workspace, stored)
         )
         self._blocks: Blocks | None = None
         self._cropped: Fusion | None = None
         self._urgent = whole is not None
         #: What was assumed about the pair, and what was found of its sensor.
-        self.notices = self.workspace.call(lambda: self._notices(self.preparation.pair()), self._urgent)
+        self.notices = self.workspace.call(lambda: self._notices(self.preparation.unprepared()), self._urgent)
 
     def cropped(self, window: Window) -> "Fusion":
         """Return the fusion of a window of the result. The latest is kept, with its blocks."""
@@ -117,7 +128,7 @@ class Fusion:
         state: BandState | None = None,
         sliders: Callable[[], Sliders] = dict,
         keep: Callable[[list[BandResult]], object] = len,
-        models: dict[int, BandModel] | None = None,
+        finished: dict[int, FinishedBand] | None = None,
     ) -> Work[None]:
         """Fuse bands in turn, each from the state of the one before, and yield every event.
 
@@ -127,24 +138,25 @@ class Fusion:
             state: The state propagated by the band before the first.
             sliders: Gives the sliders for any other band, at its start.
             keep: Is given each band as it was tuned and, if so, as it was retuned, before its `Band` is yielded.
-            models: Those of the bands that are finished already, for the summary at the end.
+            finished: The bands that are finished already, for the summary at the end.
         """
         yield from self.prepare()  # Before any notice, so that an input error is the only message.
         yield from self.notices
         yield Notice(self.workspace.report)
-        models = dict(models or {})
+        finished = dict(finished or {})
         for index in indices:
             number, versions = int(self.scene.numbers[index]), []
             for own in (recipe.tuned.get(number, sliders()), recipe.retuned.get(number)):
                 if own is not None:
                     versions.append((yield from self.fuse_band(index, own, state or {})))
             keep(versions)
-            state, models[index] = versions[0].state, versions[-1].model
+            state, finished[index] = versions[0].state, FinishedBand(versions[-1].model, versions[-1].clipped)
             yield versions[-1].band
             del versions  # A band of a large scene takes much of the memory.
-        yield from notices_from(
-            [self.screening.report(list(models)), describe_bands(self.scene, self.calibration.model, models)]
-        )
+        models = {index: band.model for index, band in finished.items()}
+        registered = describe_bands(self.scene, self.calibration.model, models)
+        clipped = describe_clipping(self.scene, finished)
+        yield from notices_from([self.screening.report(list(finished)), registered, clipped])
 
     def fuse_band(self, index: int, sliders: Sliders, state: BandState, steps: int | None = None) -> Work[BandResult]:
         """Fuse one band from `state`. The `Band` is returned in the result, not yielded."""
@@ -152,54 +164,35 @@ class Fusion:
         result = yield from observe(self._attempt(partial(self._fuse, index, sliders, state, steps)), seen.append)
         return replace(result, notices=[event for event in seen if isinstance(event, Notice)])
 
-    def skip(self, indices: list[int], state: BandState) -> Work[BandState]:
-        """Approximate the state that some bands would propagate, for a preview of the band after them."""
-
-        def work() -> Work[BandState]:
-            method = yield from self.preparation.method()
-            return (yield from method.skip([index for index in indices if self.scene.usable[index]], state))
-
-        return self._attempt(work)
-
     def _attempt(self, work: Callable[[], Work[T]]) -> Work[T]:
         def release() -> None:
             self._blocks = self._cropped = None
 
         return self.workspace.attempt(work, release, self._urgent)
 
-    def _notices(self, pair: Pair) -> list[Notice]:
-        notes = [*self.scene.notes]
-        if len(pair.sharp) > 1 and not self.traits.multiband:
-            weights = ", ".join(f"{weight:.2f}" for weight in pair.mix.tolist())
+    def _notices(self, method: Method) -> list[Notice]:
+        notes = [*self.scene.notes, *method.notes()]
+        if (changed := method.sample.changed) >= _NOTABLE_CHANGE:
             notes.append(
-                f"{self.settings.method} needs one sharp band, and takes the mix of the standardised sharp bands "
-                f"that best fits the cube: {weights}."
-            )
-        if pair.changed >= _NOTABLE_CHANGE:
-            notes.append(
-                f"On about {pair.changed:.0%} of the area the sharp image shows what the cube does not, "
+                f"On about {changed:.0%} of the area the sharp image shows what the cube does not, "
                 "and its detail is left out there."
-            )
-        if self.traits.restrained and (jitter := jitter_of(pair)):
-            notes.append(
-                f"Jitter, as from resampling, adds {jitter.share:.0%} to the power of the cube's finest detail, "
-                f"and {jitter.removed(self.settings.beta):.0%} of it is taken out."
             )
         return notices_from(notes) + notices_from([self.calibration.report])
 
     def _fuse(self, index: int, sliders: Sliders, state: BandState, steps: int | None) -> Work[BandResult]:
         settings, scene, usable = replace(self.settings, **sliders), self.scene, bool(self.scene.usable[index])
         method = yield from self.preparation.method()
-        method = method if usable else Method(method.pair, settings, self.workspace)
+        method = method if usable else Method(method.sample, method.model, settings, self.workspace)
         steps = self.iterations(index, settings.alpha) if steps is None else steps
         seen: list[Event] = []
         fit = yield from observe(method.fit(index, settings, state, steps), seen.append)
-        if self._blocks is None or self._blocks.outdated:
-            self._blocks = Blocks(scene, method.pair, self.traits.blockwise, self.workspace)
-        image, sums = np.empty(scene.shape[1:], np.float32), torch.zeros(2, device=method.device)
-        for window, block in self._blocks:
-            sums += yield from self._fuse_block(method, block.under(fit.model), index, fit, window, image)
-        (squares, pixels), model = sums.tolist(), fit.model
+        if self._blocks is None or not self._blocks.suits(settings.sigma):
+            self._blocks = Blocks(scene, self.screening, self.preparation, settings.sigma)
+        image, sums = np.empty(scene.shape[1:], np.float32), np.zeros(3)
+        for block in self._blocks:
+            sums += yield from self._fuse_block(method, block, index, fit, image)
+            del block
+        (squares, pixels, clipped), model = sums.tolist(), fit.model
         return BandResult(
             Band(index, int(scene.numbers[index]), scene.wavelength(index), image, model.shift, model.mtf_nyquist),
             sliders,
@@ -207,29 +200,35 @@ class Fusion:
             fit.state if settings.propagate else {},
             [(event.spectral, event.spatial) for event in seen if isinstance(event, Iteration)],
             math.sqrt(squares / max(pixels, 1)),
+            round(clipped),
             [],
         )
 
     def _fuse_block(
-        self, method: Method, block: Pair, index: int, fit: BandFit, window: Window, image: np.ndarray
-    ) -> Work[torch.Tensor]:
-        """Fill a window of the result's `image`. Return its sum of squared errors against the cube, and their count."""
-        scene, on_pan = self.scene, self.scene.on_pan(window)
-        band, inside = block.band(index, fit.statistics, guided=type(method) is not Method), block.locate(on_pan)
-        made = fit.exact.image(block, band) if fit.exact else (yield from method.apply(block, band, fit, inside))
-        coarse, survey = block.window_sensor.cube_window(inside), self.screening.survey(index)
-        if self.traits.restrained and not fit.exact and type(method) is not Method:
-            restrain(made, block, band, survey)
-        errors = (degrade(made, block.sensor) - band.values).square() * band.weight
-        covered = block.reference.remember(
-            "footprint", partial(footprint, scene.sensor, self.sensor, on_pan, block.device)
-        )
-        values = made[inside].mul_(band.scale).add_(band.mean)
-        masked = block.reference.remember("masked", partial(self.screening.only_interpolated, on_pan))
-        # A cube pixel that is partly masked is inpainted, and the clear part of its ground is sharpened.
-        valid = block.valid(band, inside) if masked is None else block.pan_valid[inside]
-        image[window] = download(finish_image(values, survey.lowest, valid, covered))
-        if masked is not None:
-            plain = self.exp[index, *window]
-            np.copyto(image[window], plain, where=masked | np.isnan(plain))
-        return torch.stack([errors[coarse].sum(), band.weight[coarse].sum()])
+        self, method: Method, block: OpenBlock, index: int, fit: BandFit, image: np.ndarray
+    ) -> Work[np.ndarray]:
+        """Fill a block's window of the result's `image`.
+
+        Return its sum of squared errors against the cube, their count, and how many values were clipped.
+        """
+        canvas, lowest = block.canvas(fit.model), self.screening.survey(index).lowest
+        band = fit.band if canvas.moved is method.sample else canvas.moved.band(index, (fit.band.mean, fit.band.scale))
+        made = yield from method.apply(canvas, band, fit)
+        errors, weight = block.errors(made, band)
+        valid, zero, clipped = block.valid(band), -band.mean / band.scale, [0]
+
+        def finish(tile: Window) -> None:
+            place = relative_window(tile, canvas.window)
+            values = made[tile].mul(band.scale).add_(band.mean)
+            if lowest >= 0 and values.min() < 0:
+                below = values < 0 if valid is None else (values < 0) & valid[place]
+                clipped.append(int(below.count_nonzero()))
+                values = method.above(zero, made, tile).mul_(band.scale)
+            values = values if valid is None else values.masked_fill_(~valid[place], torch.nan)
+            image[block.window][place] = download(values)
+
+        for_each(finish, tiles_in(canvas.window, tile_side(method.device)), method.device)
+        if block.masked is not None:
+            plain = self.exp[index, *block.window]
+            np.copyto(image[block.window], plain, where=block.masked | np.isnan(plain))
+        return np.array([float(errors), float(weight), sum(clipped)])

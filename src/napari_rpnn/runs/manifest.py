@@ -15,7 +15,7 @@ from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Grid, Raster
 from napari_rpnn.scene.scene import Scene
 
-RUN_VERSION = 2
+RUN_VERSION = 3
 Manifest = dict[str, Any]
 
 

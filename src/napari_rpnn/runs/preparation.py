@@ -1,37 +1,68 @@
-"""What all bands and previews of a fusion share on its device: the sample, and the prepared method."""
+"""What all bands and previews of a fusion share on its device: the sample, the scene model and the method."""
 
 from napari_rpnn.backend.workspace import Workspace
 from napari_rpnn.events import Work
 from napari_rpnn.methods.base import Method
-from napari_rpnn.methods.pair import Pair
+from napari_rpnn.methods.block import measure_pair, read_block
+from napari_rpnn.methods.changes import Outlines
+from napari_rpnn.methods.model import SceneModel
 from napari_rpnn.methods.parts import block_part, sample_part
 from napari_rpnn.methods.registry import REGISTRY
+from napari_rpnn.runs.model_file import on_device
 from napari_rpnn.scene.scene import Scene
 from napari_rpnn.sensor.calibration import Calibration
 from napari_rpnn.settings import Settings
 
 
 class Preparation:
-    """Makes each part on first use, and again if the workspace has moved to another device."""
+    """Makes the method on first use, and again if the workspace has moved to another device.
 
-    def __init__(self, scene: Scene, settings: Settings, calibration: Calibration, workspace: Workspace) -> None:
-        self._scene, self._settings, self._calibration, self._workspace = scene, settings, calibration, workspace
-        self._traits = REGISTRY[settings.method]
-        self._pair: Pair | None = None
+    It measures the scene model, unless it is given a `stored` one.
+
+    Attributes:
+        workspace: Where it computes.
+        blockwise: Whether the method works from a sample, and in blocks.
+        outlines: Those of changed ground that are fitted so far.
+    """
+
+    def __init__(
+        self,
+        scene: Scene,
+        settings: Settings,
+        calibration: Calibration,
+        workspace: Workspace,
+        stored: SceneModel | None = None,
+    ) -> None:
+        self._scene, self._settings, self._calibration, self._stored = scene, settings, calibration, stored
+        self.workspace, self.blockwise = workspace, REGISTRY[settings.method].blockwise
+        self.outlines = Outlines()
         self._method: Method | None = None
+        self._prepared = False
 
-    def pair(self) -> Pair:
-        """Return the scene's sample, or its whole region for a method that is not blockwise."""
-        if self._pair is None or self._pair.device != self._workspace.device:
-            scene, sensor = self._scene, self._calibration.sensor(self._scene.sensor)
-            part = sample_part(scene, sensor) if self._traits.blockwise else block_part(sensor, scene.window)
-            self._pair, self._method = Pair(scene, self._calibration, part, self._workspace.device), None
-        return self._pair
+    def unprepared(self) -> Method:
+        """Return the method, with its sample, whether it is prepared or not."""
+        if self._method is None or self._method.device != self.workspace.device:
+            self._stored = self._method.model if self._method and self._prepared else self._stored
+            self._method, self._prepared = self._new_method(), False
+        return self._method
 
     def method(self) -> Work[Method]:
-        pair = self.pair()
-        if self._method is None:
-            method = self._traits.load()(pair, self._settings, self._workspace)
+        """Return the prepared method."""
+        first = self.unprepared()
+        if not self._prepared:
+            method = type(first)(first.sample, first.model, self._settings, self.workspace)
             yield from method.prepare()
-            self._method = self._method or method  # A preview may have got there first.
-        return self._method
+            if not self._prepared:  # A preview may have got there first.
+                self._method, self._prepared = method, True
+        return self.unprepared()
+
+    def _new_method(self) -> Method:
+        scene, device, sensor = self._scene, self.workspace.device, self._calibration.sensor(self._scene.sensor)
+        part = sample_part(scene, sensor) if self.blockwise else block_part(sensor, scene.window)
+        outlines = self.outlines if self.blockwise else None
+        if self._stored is None:
+            model, sample = measure_pair(scene, self._calibration, part, device, outlines)
+        else:
+            model = on_device(self._stored, device)
+            sample = read_block(scene, model, part, device, outlines)
+        return REGISTRY[self._settings.method].load()(sample, model, self._settings, self.workspace)

@@ -70,7 +70,7 @@ def previews(run: Run, band: int, region: Region | None, trials: list[dict[str, 
         raise InputError("The region to preview holds only nodata.")
     part = whole.cropped(wide)
     waiting = [i for i in whole.order[: whole.order.index(band)] if settings.propagate and i not in run.records]
-    state = yield from part.skip(waiting, run.state_before(band))
+    state = run.state_before(band)
     results = []
     for trial in trials:
         sliders = run.sliders(**trial)

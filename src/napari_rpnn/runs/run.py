@@ -12,12 +12,14 @@ from napari_rpnn.errors import InputError, UnfinishedRunError
 from napari_rpnn.events import Event, Notice, Progress, Work, observe
 from napari_rpnn.runs.band_files import BandRecord
 from napari_rpnn.runs.cache import new_folder
+from napari_rpnn.runs.folder import MODEL_FILE
 from napari_rpnn.runs.inputs import Image, Inputs, Wavelengths, load_inputs
 from napari_rpnn.runs.manifest import new_manifest
 from napari_rpnn.runs.recipe import PathLike, Recipe, Sliders, portable, sliders_of
 from napari_rpnn.runs.result_file import Layout
 from napari_rpnn.runs.resuming import check_resumable
 from napari_rpnn.runs.store import Store
+from napari_rpnn.runs.summary import FinishedBand
 from napari_rpnn.runs.target import Output
 from napari_rpnn.scene.geometry import BandModel
 from napari_rpnn.scene.lazy import LazyCube
@@ -53,9 +55,12 @@ class BaseRun:
     def fusion(self) -> "Fusion":
         """The method on the scene. Its first use loads torch and measures the sensor model."""
         from napari_rpnn.runs.fusion import Fusion
+        from napari_rpnn.runs.model_file import load_model
 
         with self._making:
-            self._fusion = self._fusion or Fusion(self.scene, self.inputs.recipe.settings, self._calibration)
+            if self._fusion is None:
+                stored = load_model(self.folder / MODEL_FILE, self._calibration) if self._calibration else None
+                self._fusion = Fusion(self.scene, self.inputs.recipe.settings, self._calibration, stored=stored)
             return self._fusion
 
     @property
@@ -155,9 +160,18 @@ class BaseRun:
                 notices.append(event)
 
         state = self.state_before(remaining[0]) if remaining else {}
-        work = self.fusion.fuse_bands(remaining, self.inputs.recipe, state, self.sliders, keep, self.models)
+        yield from self._store_model()
+        finished = {index: FinishedBand(model, self.records[index][-1].clipped) for index, model in self.models.items()}
+        work = self.fusion.fuse_bands(remaining, self.inputs.recipe, state, self.sliders, keep, finished)
         yield from observe(work, see)
         store.add_closing(notices)
+
+    def _store_model(self) -> Work[None]:
+        from napari_rpnn.runs.model_file import save_model
+
+        model = (yield from self.fusion.prepare()).model
+        if model.keys:
+            save_model(model, self.folder / MODEL_FILE)
 
     def _provenance(self) -> Work[tuple[list[str], dict[str, Any]]]:
         notices = self.fusion.notices
@@ -315,5 +329,5 @@ class Run(BaseRun):
 def _version(result: "BandResult", edit: int) -> tuple[BandRecord, np.ndarray]:
     notices, doubts = [n.text for n in result.notices], [n.text for n in result.notices if n.doubt]
     return BandRecord(
-        result.sliders, result.losses, result.error, notices, edit, doubts, model_to_dict(result.model)
+        result.sliders, result.losses, result.error, notices, edit, doubts, model_to_dict(result.model), result.clipped
     ), result.band.image

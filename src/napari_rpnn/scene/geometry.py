@@ -45,6 +45,11 @@ class BandModel:
         """The geometric mean of the two MTFs."""
         return math.sqrt(self.mtf[0] * self.mtf[1])
 
+    @property
+    def variance(self) -> np.ndarray:
+        """The variance of the blur down and across, in squared cube pixels."""
+        return np.square([blur_of(mtf) for mtf in self.mtf])
+
 
 @dataclass(frozen=True)
 class Sensor:

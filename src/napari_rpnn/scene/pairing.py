@@ -6,13 +6,13 @@ import numpy as np
 
 from napari_rpnn.backend.memory import memory_limit
 from napari_rpnn.errors import InputError, SceneTooLargeError
+from napari_rpnn.presets import FALLBACK, PRESETS
 from napari_rpnn.scene import bands, nodata
 from napari_rpnn.scene.axes import MAX_SHARP_BANDS, put_bands_first
 from napari_rpnn.scene.geometry import Sensor, window_shape
 from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.masks import on_grid_of, with_masks
 from napari_rpnn.scene.placement import MAX_OFFSET, overlap, placements, upright
-from napari_rpnn.scene.presets import FALLBACK, PRESETS
 from napari_rpnn.scene.raster import Grid, Raster, check_size
 from napari_rpnn.scene.scene import ASSUMED_SPACING_NM, Scene
 from napari_rpnn.scene.sharp import choose_bands, open_sharp
@@ -23,6 +23,7 @@ _WHOLE_SPECTRUM = (100.0, 20_000.0)
 _BYTES_PER_PIXEL = 3 * 4  # A run's minimum memory: three images of the result's size.
 # The most bands that are matched against the PAN, from inside its range and from beside it, up to a wavelength in nm.
 _REFERENCE_BANDS, _BESIDE_BANDS, _BESIDE_NM = 48, 8, 900
+_SPECTRUM_BANDS = 48
 
 
 def make_scenes(
@@ -93,6 +94,9 @@ def _scene(
         notes.append(f"Bands that are marked bad, all nodata or constant are interpolated, not sharpened: {numbers}.")
 
     grid = _result_grid(cube, pan, sensor)
+    centres = np.arange(1, len(data) + 1) * ASSUMED_SPACING_NM if wavelengths is None else wavelengths
+    order = np.argsort(centres, kind="stable")
+    spectrum = _spaced_bands(data, order[good[order]], _SPECTRUM_BANDS) or chosen[usable].tolist()
     scene = Scene(
         cube=data.select(chosen.tolist()),
         sharp=pan.data,
@@ -105,6 +109,8 @@ def _scene(
         fwhm=None if cube.fwhm is None else cube.fwhm[chosen],
         pan_range=pan_range,
         reference=_reference_bands(data, good, wavelengths, pan_range),
+        spectrum=data.select(spectrum),
+        spectrum_centres=centres[spectrum],
         grid=grid and grid.window(window[0].start, window[1].start),
         files=tuple(dict.fromkeys(cube.files + pan.files)),
         notes=tuple(notes),
@@ -136,13 +142,15 @@ def _reference_bands(
     if pan_range == _WHOLE_SPECTRUM:  # Most sharp bands are visible or near infrared, and so on the first detector.
         inside, beside = centres < _BESIDE_NM, centres >= _BESIDE_NM
 
-    def usable(indices: np.ndarray, count: int) -> list[int]:
-        spaced = bands.evenly_spaced(np.arange(len(indices)), count)
-        return [int(index) for index in indices[spaced] if bands.has_contrast(data, int(index))]
+    if within := _spaced_bands(data, order[inside], _REFERENCE_BANDS):
+        return data.select(within), data.select(_spaced_bands(data, order[beside], _BESIDE_BANDS))
+    return data.select(_spaced_bands(data, order, _REFERENCE_BANDS)), data.select([])
 
-    if within := usable(order[inside], _REFERENCE_BANDS):
-        return data.select(within), data.select(usable(order[beside], _BESIDE_BANDS))
-    return data.select(usable(order, _REFERENCE_BANDS)), data.select([])
+
+def _spaced_bands(data: LazyCube, indices: np.ndarray, count: int) -> list[int]:
+    """Pick at most `count` evenly spaced bands of some `indices`, without those that are empty or constant."""
+    spaced = bands.evenly_spaced(np.arange(len(indices)), count)
+    return [int(index) for index in indices[spaced] if bands.has_contrast(data, int(index))]
 
 
 def _result_grid(cube: Raster, pan: Raster, sensor: Sensor) -> Grid | None:

@@ -1,5 +1,6 @@
 """A cube and its PAN, checked against each other, with the window of the PAN that is to be fused."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -34,6 +35,8 @@ class Scene:
         pan_range: The wavelengths that the PAN covers, in nm.
         reference: The bands that are matched against the sharp image, whether selected or not: those inside its
             range, and those beside it. Each is (band, h, w) and unread. By default all usable bands are inside.
+        spectrum: Shape (band, h, w), unread: bands from across the whole spectrum, whether selected or not.
+        spectrum_centres: Their `centres`.
         grid: The geotransform and CRS of the result.
         files: The files that it is read from.
         notes: What was assumed or left out.
@@ -57,6 +60,8 @@ class Scene:
     fwhm: np.ndarray | None
     pan_range: tuple[float, float]
     reference: tuple[LazyCube, LazyCube]
+    spectrum: LazyCube
+    spectrum_centres: np.ndarray
     grid: Grid | None = None
     files: tuple[Path, ...] = ()
     notes: tuple[str, ...] = ()
@@ -91,10 +96,14 @@ class Scene:
 
     @property
     def inside(self) -> np.ndarray:
-        """Whether each band lies in the PAN's range. Without wavelengths all are taken to."""
+        """Whether each band lies in the PAN's range."""
+        return self.in_range(self.centres)
+
+    def in_range(self, centres: np.ndarray) -> np.ndarray:
+        """Return whether each of some `centres` lies in the PAN's range. Without wavelengths all are taken to."""
         if self.wavelengths is None:
-            return np.ones(len(self.cube), bool)
-        return (self.wavelengths >= self.pan_range[0]) & (self.wavelengths <= self.pan_range[1])
+            return np.ones(len(centres), bool)
+        return (centres >= self.pan_range[0]) & (centres <= self.pan_range[1])
 
     def order(self, direction: str) -> list[int]:
         """Return the bands as they are fused, "forward" or "backward"."""
@@ -112,6 +121,11 @@ class Scene:
         """Convert a window of the result to one of the input PAN."""
         rows, cols = (slice(at + span.start, at + span.stop) for at, span in zip(self.origin, window, strict=True))
         return rows, cols
+
+    def with_bands(self, change: Callable[[LazyCube], LazyCube]) -> "Scene":
+        """Apply a `change` to each of its selections of the cube's bands."""
+        reference = change(self.reference[0]), change(self.reference[1])
+        return replace(self, cube=change(self.cube), spectrum=change(self.spectrum), reference=reference)
 
     def crop(self, window: Window) -> "Scene":
         """Return the scene whose result is a window of this one's."""

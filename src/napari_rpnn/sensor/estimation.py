@@ -1,6 +1,7 @@
 """Measuring the cube's shift, its field of shifts and its blur against the PAN, from the pair alone."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -12,13 +13,12 @@ from napari_rpnn.scene.field import ShiftField
 from napari_rpnn.scene.geometry import BandModel, Sensor, Vector, blur_of, mtf_of
 from napari_rpnn.scene.placement import MAX_OFFSET
 from napari_rpnn.scene.scene import Scene
-from napari_rpnn.scene.windows import full_window
 from napari_rpnn.sensor.calibration import Calibration, rounded_model
-from napari_rpnn.sensor.matching import Match, Residual, band_groups
+from napari_rpnn.sensor.matching import Match
 from napari_rpnn.sensor.screening import Screening
 from napari_rpnn.sensor.search import search
-from napari_rpnn.sensor.smoothing import FieldFitter
-from napari_rpnn.sensor.stacks import spread_windows
+from napari_rpnn.sensor.smoothing import LEAST_GAIN, LocalCosts, best_stiffness, fit_field
+from napari_rpnn.sensor.stacks import detail_map
 
 #: The MTFs at Nyquist that are searched.
 MTF_RANGE = (0.02, 0.95)
@@ -26,7 +26,8 @@ _CELL, _MOST_CELLS = 4, 16  # Of the field, in cube pixels and along a side.
 _POOR = 0.4  # With more of the PAN unexplained, the fit still places the cube, but cannot tell its blur.
 _SETTLED = 0.002  # A step that moves less, in cube pixels or as a share of the blur, ends the fit.
 _LEAST_FIELD = 0.05  # A field with a smaller RMS, in cube pixels, is dropped as likely overfitting.
-_AXES_IMPROVEMENT = 0.15  # The share of the cost that a blur of its own along each axis must remove.
+_FIELD_GAIN, _AXES_GAIN = 0.08, 0.15  # The shares of the cost that a fitted field and a blur per axis must remove.
+_DECISIVE = 0.2  # The share of one shift's misfit that a field may leave, if held-out blocks did not ask for it.
 _ADVICE = "Check that both show the same area, their georeferencing, and the wavelengths and the PAN's range."
 
 
@@ -35,160 +36,125 @@ def calibrate(
     scene: Scene, mtf_nyquist: float | None = None, shift: Vector | None = None, device: torch.device = CPU
 ) -> Calibration:
     """Measure whichever of the MTF and the shift is not given, or fall back to the nominal model with a doubt."""
-    scene = Screening(scene).scene
     nominal = BandModel(shift or (0.0, 0.0), (mtf_nyquist, mtf_nyquist) if mtf_nyquist else scene.sensor.mtf)
-    fit = _Fit(scene, device, nominal, shift is None, mtf_nyquist is None)
+    start = partial(_Fit, Screening(scene).scene, device, nominal)
     if shift and mtf_nyquist:
-        return fit.result("Sensor model, as given")
-    fit.solve()
-    if not (shift or fit.matched):  # The search may have found a false match, as on a very small scene.
-        fit = _Fit(scene, device, nominal, True, mtf_nyquist is None, far=False)
-        fit.solve()
-    if not fit.possible:
-        fit = _Fit(scene, device, nominal, False, False)
-        return fit.result(Doubt("Too few valid pixels to measure the sensor model, so it is the nominal one"))
+        return start().result("Sensor model, as given")
+    fit = start(far=not shift).solve(not shift, not mtf_nyquist)
+    if not (shift or fit.residual.matched):  # The search may have found a false match, as on a very small scene.
+        fit = start().solve(True, not mtf_nyquist)
+    if not fit.residual.possible:
+        return start().result(Doubt("Too few valid pixels to measure the sensor model, so it is the nominal one"))
     explained = 1 - fit.residual.robust_misfit
-    if not fit.matched:
+    if not fit.residual.matched:
         cause = f"The cube could not be matched to the PAN within {MAX_OFFSET} cube pixels"
         cause = "The cube does not match the PAN under the given shift" if shift else cause
         how = f"{cause} (its bands explain {explained:.0%}), so the sensor model is the nominal one"
-        return _Fit(scene, device, nominal, False, False).result(Doubt(how), _ADVICE)
+        return start().result(Doubt(how), _ADVICE)
     if fit.residual.robust_misfit > _POOR:
         fit.mtf = nominal.mtf
         how = f"The bands explain only {explained:.0%} of the PAN's detail, so the sensor model is rough"
         return fit.result(Doubt(how), _ADVICE)
-    at_limit = not mtf_nyquist and not MTF_RANGE[0] + 1e-4 < min(fit.mtf) <= max(fit.mtf) < MTF_RANGE[1] - 1e-4
     how = f"Sensor model, measured with a fit of {1 - fit.residual.misfit:.1%}"
-    return (
-        fit.result(Doubt(how), "The blur is at the end of the range that is searched.") if at_limit else fit.result(how)
-    )
+    if mtf_nyquist or MTF_RANGE[0] + 1e-4 < min(fit.mtf) <= max(fit.mtf) < MTF_RANGE[1] - 1e-4:
+        return fit.result(how)
+    return fit.result(Doubt(how), "The blur is at the end of the range that is searched.")
 
 
 @one_thread()
 def rigid_misfit(scene: Scene) -> float | None:
     """Return the share of the PAN that one shift and one blur leave unexplained, or None where nothing matches."""
-    fit = _Fit(Screening(scene).scene, CPU, BandModel((0.0, 0.0), scene.sensor.mtf), True, True)
-    fit.descend(np.inf, 8)
-    return fit.residual.misfit if fit.matched else None
+    fit = _Fit(Screening(scene).scene, CPU, BandModel((0.0, 0.0), scene.sensor.mtf), far=True)
+    fit.descend(8, np.inf, blur=True)
+    return fit.residual.misfit if fit.residual.matched else None
 
 
 class _Fit:
-    """The state of one estimation: the whole shift as a field, the two MTFs, and the residual under them.
+    """The whole shift as a field, the two MTFs, and the residual under them. `far` starts from the coarse search."""
 
-    With `far`, a free shift starts from the coarse search.
-    """
-
-    def __init__(
-        self, scene: Scene, device: torch.device, start: BandModel, free_shift: bool, free_blur: bool, far: bool = True
-    ) -> None:
-        self._scene, self._device, self._free_shift, self._free_blur = scene, device, free_shift, free_blur
+    def __init__(self, scene: Scene, device: torch.device, start: BandModel, far: bool = False) -> None:
+        self._scene, self._nominal_mtf, self.mtf = scene, start.mtf, start.mtf
         zero = ShiftField.zero(scene.sensor.coarse, _CELL, _MOST_CELLS)
-        self.field, self.mtf = zero.with_points(zero.array + np.reshape(start.shift, (2, 1, 1))), start.mtf
-        if free_shift and far:
-            everywhere = full_window(scene.sensor.coarse)
-            windows = spread_windows(everywhere, scene.valid, min(max(min(scene.sensor.coarse) // 3, 24), 32), 144)
-            self.field = search(windows, band_groups(scene, windows, everywhere), scene.sharp, scene.sensor, zero)
-        self._match = Match(scene, self._sensor, device)
-        self.residual: Residual = self._match.residual(self._sensor)
-
-    @property
-    def possible(self) -> bool:
-        return self.residual.pixels >= self._match.least_pixels
-
-    @property
-    def matched(self) -> bool:
-        """Whether the bands explain more of the PAN than they would of an unrelated scene after such a search."""
-        chance = 0.15 + 20 * (self._match.groups + 3) / max(self.residual.pixels, 1)
-        return self.possible and 1 - self.residual.robust_misfit > min(chance, 0.75)
-
-    def solve(self) -> None:
-        """Descend from smooth images and a stiff field to sharp ones and the field that held-out pixels prefer."""
-        if not self._free_shift:
-            self.descend(np.inf, 12)
-            return
-        for stiffness, smoothing in ((0.3, 1.0), (0.03, 0.5), (0.01, 0)):
-            self.descend(stiffness, 2, smoothing)
-        if not self.possible:
-            return
-        stiffness = self._fitter().best_stiffness(4)
-        self._match = Match(self._scene, self._sensor, self._device)
-        self.descend(stiffness, 4)
-        if stiffness < np.inf and self.possible:
-            stiffness = self._fitter().best_stiffness(4)
-            if np.sqrt(np.square(self._variation()).sum(0).mean()) < _LEAST_FIELD * self._scene.sensor.ratio:
-                stiffness = np.inf
-        self.descend(stiffness, 8)
-
-    def descend(self, stiffness: float, steps: int, smoothing: float = 0) -> None:
-        """Take up to `steps` Gauss-Newton steps. The blur is updated only when `smoothing` is 0."""
-        self.residual = self._match.residual(self._sensor, smoothing)
-        for _ in range(steps):
-            if not self.possible:
-                return
-            moved = 0.0
-            if self._free_shift:
-                field = self._fitter().fit(stiffness)
-                moved = np.abs(field.array - self.field.array).mean() / self._scene.sensor.ratio
-                self.field = field
-            if self._free_blur and not smoothing:
-                moved = max(moved, self._step_blur())
-            self.residual = self._match.residual(self._sensor, smoothing)
-            if moved < _SETTLED:
-                return
-
-    def result(self, how: str, more: str = "") -> Calibration:
-        """Split the field into its mean and its variation, with a report that starts with `how`."""
-        variation = self._variation()
-        mean = self.field.at(self._places[:, :1])[:, 0] - variation[:, 0]
-        model, largest = rounded_model(mean, self.mtf), np.hypot(*variation).max()
-        field = self.field.with_points((self.field.array - np.reshape(model.shift, (2, 1, 1))).round(3))
-        mtf = " down and ".join(f"{value:.2f}" for value in dict.fromkeys(model.mtf)) + " across" * (
-            len({*model.mtf}) > 1
-        )
-        report = "{}: MTF {} at Nyquist, shift {:+z.2f} down and {:+z.2f} right in PAN pixels".format(
-            how, mtf, *model.shift
-        )
-        report += f", varying by up to {largest:.1f} over the scene. " if largest > 1e-6 else ". "
-        misfit = round(self.residual.misfit, 6) if self.possible else None
-        return Calibration(
-            model,
-            field if largest > 1e-6 else None,
-            misfit,
-            type(how)((report + more).strip()),
-            self.matched,
-        )
+        detail = detail_map(scene)
+        self.field = search(scene, detail, zero) if far else zero.with_points((zero.array.T + start.shift).T)
+        self._place_windows = partial(Match, scene, detail, device)
+        self._match = self._place_windows(self._sensor)
+        self.residual = self._match.first
 
     @property
     def _sensor(self) -> Sensor:
-        nominal = self._scene.sensor
-        return replace(nominal, fields=(*nominal.fields, self.field), mtf=self.mtf)
+        return replace(self._scene.sensor, fields=(*self._scene.sensor.fields, self.field), mtf=self.mtf)
 
-    @property
-    def _places(self) -> np.ndarray:
-        """A sample of the cube's valid pixels over the PAN: (2, n)."""
-        rows, cols = self._sensor.cube_window(full_window(self._sensor.fine))
-        step = 1 + max(rows.stop - rows.start, cols.stop - cols.start) // 64
-        places = np.mgrid[rows.start : rows.stop : step, cols.start : cols.stop : step].reshape(2, -1)
-        valid = self._scene.valid[places[0], places[1]]
-        return places[:, valid] if valid.any() else places
+    def solve(self, shift: bool, blur: bool) -> "_Fit":
+        """Fit what is free. The shift stays 0, and the same all over, unless held-out blocks prefer otherwise."""
+        stiffness = self._choose_stiffness(blur) if shift else None
+        self.descend(10, stiffness, blur)
+        shifts = self._shifts()
+        if stiffness == np.inf and not shifts.prefers(shifts.held_out(shifts.uniform), np.zeros(2)):
+            self.field = self.field.with_points(np.zeros_like(self.field.array))
+        return self
 
-    def _variation(self) -> np.ndarray:
-        shifts = self.field.at(self._places)
-        return shifts - shifts.mean(1, keepdims=True)
+    def _choose_stiffness(self, blur: bool) -> float:
+        """Descend from smooth images to sharp ones, with a field only if the search or held-out blocks ask for it."""
+        to_beat = np.inf
+        if not np.ptp(self.field.array, axis=(1, 2)).any():
+            for smoothing in (1.0, 0.5, 0):
+                self.descend(1, np.inf, smoothing=smoothing)
+            self.residual = self._match.align_bands(self._sensor, self.residual)
+            self.descend(2, np.inf, blur)
+            # Only here is the test fair. About a fitted field, the weights and slopes have seen the held-out pixels.
+            asked = self.residual.possible and best_stiffness(self.field, self._shifts()) < np.inf
+            # A field of over a pixel is out of the test's reach, but it removes nearly all of a large misfit.
+            if not asked and (to_beat := _DECISIVE * self.residual.robust_misfit) < 0.02:
+                return np.inf
+        self.mtf = self._nominal_mtf
+        for steps, stiffness, smoothing in ((2, 0.3, 1.0), (2, 0.03, 0.5), (1, 0.01, 0)):
+            self.descend(steps, stiffness, smoothing=smoothing)
+        self._match = self._place_windows(self._sensor)
+        self.residual = self._match.align_bands(self._sensor, self._match.first)
+        self.descend(3, 0.01, blur)
+        shifts, least = self._shifts(), _LEAST_FIELD * self._scene.sensor.ratio
+        varies = self.residual.possible and self.field.at(shifts.places).var(1).sum() > least**2
+        decisive = self.residual.robust_misfit < to_beat
+        return best_stiffness(self.field, shifts, _FIELD_GAIN) if varies and decisive else np.inf
 
-    def _fitter(self) -> FieldFitter:
-        return FieldFitter(self.field, self._match.local_shifts(self.residual, self.field.at))
+    def descend(self, steps: int, stiffness: float | None, blur: bool = False, smoothing: float = 0) -> None:
+        """Take up to `steps` Gauss-Newton steps: in the field, if it has a `stiffness`, and in the `blur`."""
+        moved = np.inf
+        for _ in range(steps):
+            if moved < _SETTLED or not self.residual.possible:
+                return
+            before = self.field.array
+            self.field = fit_field(self.field, self._shifts(), stiffness) if stiffness else self.field
+            moved = np.abs(self.field.array - before).mean() / self._scene.sensor.ratio
+            if blur and not self._match.offsets.any():  # Aligning softens the bands.
+                moved = max(moved, self._step_blur())
+            self.residual = self._match.residual(self._sensor, smoothing)
+
+    def result(self, how: str, more: str = "") -> Calibration:
+        """Split the field into its mean and its variation, with a report that starts with `how`."""
+        shifts = self.field.at(self._shifts().places if self.residual.slopes.any() else np.zeros((2, 1)))
+        model = rounded_model(shifts.mean(1), self.mtf)
+        largest = np.hypot(*(shifts - shifts.mean(1, keepdims=True))).max().round(6)
+        field = self.field.with_points((self.field.array - np.reshape(model.shift, (2, 1, 1))).round(3))
+        mtf = ("{:.2f}" if model.mtf[0] == model.mtf[1] else "{:.2f} down and {:.2f} across").format(*model.mtf)
+        shift = "{:+z.2f} down and {:+z.2f} right in PAN pixels".format(*model.shift)
+        varying = f", varying by up to {largest:.1f} over the scene" if largest else ""
+        report = type(how)(f"{how}: MTF {mtf} at Nyquist, shift {shift}{varying}. {more}".strip())
+        misfit = round(self.residual.misfit, 6) if self.residual.possible else None
+        return Calibration(model, field if largest else None, misfit, report, self.residual.matched)
+
+    def _shifts(self) -> LocalCosts:
+        return self._match.local_costs(self.residual, self.residual.slopes[:2], self.field.at)
 
     def _step_blur(self) -> float:
-        """Step to one blur for both axes, or to one for each if that explains clearly more. Return the step's size."""
-        matrix, vector = self.residual.blur_step()
+        """Step to the nominal blur, a measured one or one for each axis, as held-out blocks prefer. Return how far."""
         now = np.log([blur_of(mtf) for mtf in self.mtf])
-        apart = now + np.linalg.lstsq(matrix, vector, rcond=1e-9)[0]
-        same = np.full(2, (matrix @ apart).sum() / (matrix.sum() + 1e-30))
-        penalty, least = (same - apart) @ matrix @ (same - apart), 1 - vector @ (apart - now)
-        wanted = apart if penalty > _AXES_IMPROVEMENT * least and abs(apart[0] - apart[1]) > 0.03 else same
-        wanted = wanted - (wanted.mean() - now.mean()) + np.clip(wanted.mean() - now.mean(), -0.5, 0.3)
-        low, high = (np.log(blur_of(mtf)) for mtf in MTF_RANGE[::-1])
-        wanted = wanted.clip(wanted.mean() - 0.4, wanted.mean() + 0.4).clip(low, high)
+        blurs = self._match.local_costs(self.residual, self.residual.slopes[2:], lambda _: now)
+        wanted = best = np.log([blur_of(mtf) for mtf in self._nominal_mtf])
+        for equal, share in ((True, LEAST_GAIN), (False, _AXES_GAIN)):
+            if blurs.prefers(richer := blurs.held_out(partial(blurs.uniform, equal=equal)), best, share):
+                wanted, best = blurs.uniform(equal=equal), richer
+        wanted = (now + np.clip(wanted - now, -0.5, 0.3)).clip(*(np.log(blur_of(mtf)) for mtf in MTF_RANGE[::-1]))
         self.mtf = mtf_of(np.exp(wanted[0])), mtf_of(np.exp(wanted[1]))
         return float(np.abs(wanted - now).max())

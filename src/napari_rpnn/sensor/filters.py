@@ -20,8 +20,7 @@ from napari_rpnn.scene.lazy import Window
 # How many inputs a block takes: longer ones multiply more zeros, and shorter ones cost more calls.
 _CPU_BLOCK, _GPU_BLOCK = 36, 512
 _STRIP = 2**20  # The CPU takes more than two times this many values in strips, on all cores.
-# Where each kernel is cut, in widths.
-_REACH = {"gauss": 4, "long gauss": 5.5, "box": 0.5}
+_GAUSSIAN_REACH = 4  # In standard deviations.
 
 
 @dataclass(frozen=True)
@@ -35,6 +34,7 @@ class AxisFilter:
     step: float = 1.0
     offset: float = 0.0
     after: "AxisFilter | None" = None  #: A filter that makes the inputs.
+    spread: float = 0.0  #: The variance of a blur that Lanczos interpolation adds, or takes away if it is negative.
 
     @property
     def stride(self) -> float:
@@ -48,23 +48,29 @@ class AxisFilter:
             earlier, inputs = self.after.weights(range(between.start, between.stop))
             return matrix @ earlier, inputs
         centres = self.offset + self.step * np.asarray(outputs)
-        reach = math.ceil(_REACH.get(self.kernel, 1) * self.width)
+        reach = math.ceil(self.width * (_GAUSSIAN_REACH if self.kernel == "gauss" else 1))
         taps = np.floor(centres).astype(int)[:, None] + np.arange(-reach, reach + 2)
         distance = np.abs(taps - centres[:, None]) / self.width
-        if self.kernel in ("gauss", "long gauss"):
-            values = np.exp(-(distance**2) / 2) * (distance <= _REACH[self.kernel])
-        elif self.kernel == "box":
-            values = (distance < 0.5) * 1.0
+        if self.kernel == "gauss":
+            values = np.exp(-(distance**2) / 2) * (distance <= _GAUSSIAN_REACH)
         elif self.kernel == "linear":
             values = (1 - distance).clip(0)
         else:
-            values = np.sinc(distance * self.width) * np.sinc(distance) * (distance < 1)
+            values = _blurred_sinc(distance * self.width, self.spread) * np.sinc(distance) * (distance < 1)
         taps %= 2 * self.size
         taps = np.minimum(taps, 2 * self.size - 1 - taps)
         first, stop = int(taps.min()), int(taps.max()) + 1
         places = np.arange(len(centres))[:, None] * (stop - first) + taps - first
         matrix = np.bincount(places.ravel(), values.ravel(), len(centres) * (stop - first)).reshape(len(centres), -1)
         return matrix / matrix.sum(axis=1, keepdims=True), slice(first, stop)
+
+
+def _blurred_sinc(distance: np.ndarray, variance: float) -> np.ndarray:
+    """Return the kernel whose response is a Gaussian's up to the Nyquist frequency, and 0 beyond."""
+    if not variance:
+        return np.sinc(distance)
+    frequencies = (np.arange(32) + 0.5) * np.pi / 32
+    return np.cos(distance[..., None] * frequencies) @ np.exp(-variance * frequencies**2 / 2) / 32
 
 
 @cached
@@ -125,10 +131,11 @@ def filter_matrix(of: AxisFilter, device: torch.device, dtype: torch.dtype) -> t
     return upload(matrix, device, dtype), inputs
 
 
-def gaussian(image: Tensor, std: float) -> Tensor:
-    """Smooth (..., H, W) with a Gaussian whose standard deviation is `std` pixels."""
-    rows, cols = (AxisFilter("gauss", std, size, size) for size in image.shape[-2:])
-    return apply_filters(image, (rows, cols))
+def gaussian(image: Tensor, std: float | tuple[float, float]) -> Tensor:
+    """Smooth (..., H, W) with a Gaussian whose standard deviation is `std` pixels, or one such down and across."""
+    stds = std if isinstance(std, tuple) else (std, std)
+    filters = (AxisFilter("gauss", own or 0.1, size, size) for own, size in zip(stds, image.shape[-2:], strict=True))
+    return apply_filters(image, filters)
 
 
 def box(image: Tensor, side: int, reverse: bool = False) -> Tensor:
@@ -154,15 +161,6 @@ def _mirrored(image: Tensor, axis: int, before: int, after: int) -> Tensor:
         ends = image.narrow(axis, 0, first).flip(axis), image.narrow(axis, size - last, last).flip(axis)
         image, before, after = torch.cat([ends[0], image, ends[1]], axis), before - first, after - last
     return image
-
-
-def box_transposed(weight: Tensor, side: int) -> Tensor:
-    """Return each pixel's share in the sum of `box` under a `weight`, for small images (..., H, W)."""
-    down, across = (
-        filter_matrix(AxisFilter("box", side, size, size, 1, 0 if side % 2 else -0.5), weight.device, weight.dtype)[0]
-        for size in weight.shape[-2:]
-    )
-    return down.T @ weight @ across
 
 
 def high_pass(image: Tensor) -> Tensor:

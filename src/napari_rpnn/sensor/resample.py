@@ -7,6 +7,7 @@ smooth lattice, which is then sampled at scattered positions. Neither input imag
 import math
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -14,29 +15,36 @@ from torch import Tensor
 from torch.nn import functional
 
 from napari_rpnn.backend.caching import cached
+from napari_rpnn.backend.devices import CPU
 from napari_rpnn.backend.transfer import upload
 from napari_rpnn.scene.geometry import Sensor, SensorStack
 from napari_rpnn.scene.lazy import Window
-from napari_rpnn.scene.windows import full_window
 from napari_rpnn.sensor.filters import AxisFilter, apply_filters, filter_matrix
 
 AnySensor = Sensor | SensorStack
 _ALL = (slice(None), slice(None))
+_NONE = np.zeros(2)
 # A Gaussian that is narrower than this, in pixels, falls between its samples, so the image is interpolated first.
 _NARROW, _NARROW_OVERSAMPLING = 0.5, 4
 _NODES_PER_CELL = 12  # Of a field, between which the cube coordinates of PAN pixels are interpolated linearly.
 _FAR = 4  # Cube pixels past an image's edge. Positions beyond are moved in, since nothing there is used.
 
 
-def degrade(image: Tensor, sensor: AnySensor, *, precise: bool = False) -> Tensor:
+def degrade(image: Tensor, sensor: AnySensor) -> Tensor:
     """Blur (..., H, W) on the PAN's grid and sample it at the cube's pixels: (..., h, w).
 
-    The Gaussian is cut at 4 standard deviations, which errs by about 1e-4. `precise` cuts it further out.
+    The Gaussian is cut at 4 standard deviations, which errs by about 1e-4.
     """
     if sensor.separable:
-        kernel = "long gauss" if precise else "gauss"
-        return apply_filters(image, (replace(_down(sensor.parts[0], axis), kernel=kernel) for axis in (0, 1)))
-    return _sample_blurred(image, sensor, [(0, 0)])[0]
+        return apply_filters(image, (_down(sensor.parts[0], axis) for axis in (0, 1)))
+    filters, (grid, weights) = (
+        _lattice(sensor, image.device, image.dtype)[0],
+        _lookups(sensor, image.device, image.dtype),
+    )
+    lattice = apply_filters(image, filters)
+    lattice = lattice.reshape(-1, len(grid), *lattice.shape[-2:]).transpose(0, 1)
+    values = functional.grid_sample(lattice, grid, align_corners=True).mul_(weights).sum(2)
+    return values.transpose(0, 1).reshape(*image.shape[:-2], *sensor.parts[0].coarse)
 
 
 def degrade_with_derivatives(image: Tensor, sensor: AnySensor) -> Tensor:
@@ -69,23 +77,31 @@ def upsample(image: Tensor, sensor: AnySensor, window: Window | None = None, *, 
 
 def upsample_channels(image: Tensor, sensor: Sensor) -> Tensor:
     """Interpolate a small (N, C, h, w) linearly, into the channels-last layout that convolutions take."""
-    if not sensor.separable:
-        # Many channels are costly to warp, so they are warped onto a lattice of about two points a cube pixel.
-        step = max(round(sensor.ratio / 2), 1)
-        # The lattice is fixed on the input PAN, so that tiles agree where they meet.
-        top, left = (-(start % step) for start in sensor.origin)
-        around = slice(top, sensor.fine[0] + step - 1), slice(left, sensor.fine[1] + step - 1)
-        padded = sensor.crop(full_window(sensor.coarse), around)
-        # Positions need more than 16 bits.
+    if sensor.separable:
+        down, across = (filter_matrix(_up(sensor, axis, True), image.device, image.dtype) for axis in (0, 1))
+        wide = across[0] @ image[..., down[1], across[1]].permute(0, 2, 3, 1)
+        return (down[0] @ wide.flatten(2)).unflatten(2, wide.shape[2:]).permute(0, 3, 1, 2)
+    if image.device.type != "cpu":
         with nullcontext() if image.element_size() > 2 else torch.autocast(image.device.type, enabled=False):
-            lattice = upsample(image.float(), padded, (slice(None, None, step),) * 2, linear=True)
-        image = lattice.to(image.dtype, memory_format=torch.channels_last)
-        if step == 1:
-            return image
-        sensor = Sensor((image.shape[2], image.shape[3]), sensor.fine, ((step, 0), (0, step)), (top, left), sensor.mtf)
-    down, across = (filter_matrix(_up(sensor, axis, True), image.device, image.dtype) for axis in (0, 1))
-    wide = across[0] @ image[..., down[1], across[1]].permute(0, 2, 3, 1)
-    return (down[0] @ wide.flatten(2)).unflatten(2, wide.shape[2:]).permute(0, 3, 1, 2)
+            return upsample(image.float(), sensor, linear=True).to(image.dtype, memory_format=torch.channels_last)
+    # A CPU is several times as fast if it weighs all channels of a pixel at once.
+    rows = image.permute(2, 3, 0, 1).flatten(2).flatten(0, 1).float()
+    with torch.autocast("cpu", enabled=False):
+        places, weights = _corners(sensor)
+        fine = functional.embedding_bag(places, rows, mode="sum", per_sample_weights=weights)
+    return fine.to(image.dtype).reshape(*sensor.fine, *image.shape[:2]).permute(2, 3, 0, 1)
+
+
+@lru_cache(4)
+def _corners(sensor: Sensor) -> tuple[Tensor, Tensor]:
+    """Return the flat indices of the four cube pixels about each PAN pixel, and their bilinear weights: (H W, 4)."""
+    (rows, cols), (down, across) = sensor.coarse, cube_coordinates(sensor, None, CPU)
+    down, across = down.clamp_(0, rows - 1).flatten(), across.clamp_(0, cols - 1).flatten()
+    top, left = down.int(), across.int()
+    steps = torch.tensor([0, 1, cols, cols + 1], dtype=torch.int32)
+    below, right = down - top, across - left
+    weights = [(1 - below) * (1 - right), (1 - below) * right, below * (1 - right), below * right]
+    return ((top * cols + left)[:, None] + steps).clamp_(max=rows * cols - 1), torch.stack(weights, 1)
 
 
 def round_trip(image: Tensor, sensor: AnySensor) -> Tensor:
@@ -99,12 +115,15 @@ def round_trip(image: Tensor, sensor: AnySensor) -> Tensor:
     return apply_filters(image, (_down(own, axis, _up(own, axis)) for axis in (0, 1)))
 
 
-def shift_cube(image: Tensor, shift: np.ndarray) -> Tensor:
-    """Resample (..., h, w) at each pixel's position plus `shift`, in cube pixels."""
-    if not shift.any():
+def shift_cube(image: Tensor, shift: np.ndarray, spread: np.ndarray = _NONE) -> Tensor:
+    """Resample (..., h, w) at each pixel's position plus `shift`, and add `spread` to the variance of its blur.
+
+    Both have a value for each axis, in cube pixels.
+    """
+    if not (shift.any() or spread.any()):
         return image
-    filters = (_interpolator(size, size, 1, float(by), False) for size, by in zip(image.shape[-2:], shift, strict=True))
-    return apply_filters(image, filters)
+    axes = zip(image.shape[-2:], shift.tolist(), spread.tolist(), strict=True)
+    return apply_filters(image, (AxisFilter("lanczos", 3, size, size, 1, by, None, more) for size, by, more in axes))
 
 
 def cube_coordinates(sensor: AnySensor, window: Window | None, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -229,6 +248,23 @@ def _lattice(
         steps.append(step)
         places.append(at - start)
     return filters, steps, upload(np.stack(places), device, dtype)
+
+
+@cached
+def _lookups(sensor: AnySensor, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Return the cubic B-spline on the lattice as four bilinear lookups (Sigg and Hadwiger, 2005).
+
+    They are a grid of shape (N, 4, h w, 2), and its weights (N, 1, 4, h w).
+    """
+    filters, _, places = _lattice(sensor, device, dtype)
+    axes = []
+    for at, own in zip(places, filters, strict=True):
+        first, second = _spline_weights(at - at.floor(), 0).unflatten(0, (2, 2)).unbind(1)
+        starts = torch.stack([at.floor() - 1, at.floor() + 1])
+        axes.append(((starts + second / (first + second)) * (2 / (own.count - 1)) - 1, first + second))
+    (down, by_row), (across, by_col) = axes
+    grid = torch.stack(torch.broadcast_tensors(across[None], down[:, None]), -1).flatten(0, 1)
+    return grid.transpose(0, 1).contiguous(), (by_row[:, None] * by_col).flatten(0, 1).transpose(0, 1)[:, None]
 
 
 def _sample_blurred(image: Tensor, sensor: AnySensor, orders: list[tuple[int, int]]) -> Tensor:

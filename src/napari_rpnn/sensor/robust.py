@@ -15,6 +15,7 @@ WITHOUT_GLARE = 0.7
 _STRONG = 3  # Times the usual local power, from which a pixel counts less in a first regression.
 _CORE, _FRINGE = 3, 1  # How far glare and its fringe lie above the median, in ranges of the ordinary ground.
 _MOST_GLARE = 0.6
+_BLANK, _BLANK_EDGE = 1e-4, 4  # Under any sensor's noise, and the cube pixels across which an edge is blurred.
 
 
 def without_glare(own: Tensor, other: Tensor, mask: Tensor) -> Tensor | None:
@@ -30,6 +31,19 @@ def without_glare(own: Tensor, other: Tensor, mask: Tensor) -> Tensor | None:
         glare = dilate(glare, 1) * (height > _FRINGE)
     glare = dilate(glare, 1) * mask
     return mask - glare if 0 < float(glare.sum() / mask.sum().clamp(min=1)) < _MOST_GLARE else None
+
+
+def without_blank(own: Tensor, other: Tensor, mask: Tensor) -> Tensor | None:
+    """Return a `mask` without the areas where either standardised stack is constant, as in a collar, if it has any."""
+    spans = torch.stack([(dilate(x, 1) + dilate(-x, 1)).amax(0) for x in (own, other)])
+    blank = (spans.amin(0) < _BLANK) * mask
+    return mask * (1 - dilate(blank, _BLANK_EDGE)) if blank.any() else None
+
+
+def without_calm(own: Tensor, other: Tensor, mask: Tensor) -> Tensor:
+    """Return the part of a `mask` where both stacks vary far more than usual, as a town does in a sea of noise."""
+    spans = torch.stack([(dilate(x, 1) + dilate(-x, 1)).amax(0) for x in (own, other)])
+    return mask * dilate((spans > _STRONG * masked_quantile(spans, mask)[:, None, None, None]).all(0).float(), 2)
 
 
 def cautious_weight(own: Tensor, other: Tensor, mask: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from napari_rpnn.scene import nodata
 from napari_rpnn.scene.bands import format_ranges
 from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.lazy import LazyCube, Window
-from napari_rpnn.scene.outliers import bulk, find_suspects, finite_sample, quantiles
+from napari_rpnn.scene.outliers import bulk, find_suspects, finite_sample
 from napari_rpnn.scene.scene import Scene
 from napari_rpnn.scene.windows import add_margin, relative_window, union
 from napari_rpnn.sensor.observation import degraded, dilate
@@ -23,7 +23,6 @@ _TILE = 64
 _OF_WINGS, _LEAST_WINGS = 0.6, 0.02
 # The sharp image shows an object if it stands out by this many ranges of its bulk, and this share of the band's height.
 _STANDS_OUT, _OF_HEIGHT = 0.6, 0.2
-_DARK = 0.05
 _HELD_BYTES = 2**26  # Of the latest bands that were searched, since a run is about to read them again.
 
 
@@ -34,12 +33,10 @@ class Survey:
     Attributes:
         outliers: Shape (2, n): their rows and columns.
         lowest: The least of its other values.
-        dark_range: How far above that the darkest twentieth of them reaches.
     """
 
     outliers: np.ndarray
     lowest: float
-    dark_range: float
 
 
 class Screening:
@@ -57,16 +54,12 @@ class Screening:
         self._original, self._sensor = scene, sensor
         self._held: dict[tuple[LazyCube, int], np.ndarray] = {}
         self._survey, self._standing_out = cache(self._search), cache(self._sharp_heights)
-        cube, inside, beside = (self._without_outliers(cube) for cube in (scene.cube, *scene.reference))
-        self.scene = self.repaired = replace(scene, cube=cube, reference=(inside, beside))
-        if scene.masked is not None:
-            cube, inside, beside = (nodata.masked(own, scene.masked) for own in (cube, inside, beside))
+        self.scene = self.repaired = scene.with_bands(self._without_outliers)
+        if (masked := scene.masked) is not None:
             self.scene = replace(
-                scene,
-                cube=cube,
-                reference=(inside, beside),
+                self.repaired.with_bands(lambda bands: nodata.masked(bands, masked)),
                 sharp=LazyCube(scene.sharp.shape, self._clear_sharp),
-                valid=scene.valid & ~scene.masked,
+                valid=scene.valid & ~masked,
             )
 
     def survey(self, index: int) -> Survey:
@@ -136,8 +129,7 @@ class Screening:
                 bad[own] = shown < np.maximum(_STANDS_OUT, _OF_HEIGHT * heights[own])
             places = places[:, bad]
         image[*places] = np.nan
-        lowest, values = float(np.fmin.reduce(image, axis=None)), finite_sample(image)
-        return Survey(places, lowest, float(quantiles(values, _DARK)) - lowest if values.size else 0.0)
+        return Survey(places, float(np.fmin.reduce(image, axis=None)))
 
     @cached_property
     def _sharp_bulk(self) -> np.ndarray:

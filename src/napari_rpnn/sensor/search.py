@@ -6,19 +6,20 @@ from scipy import fft, ndimage
 from torch import Tensor
 
 from napari_rpnn.scene.field import ShiftField
-from napari_rpnn.scene.geometry import Sensor
-from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.placement import MAX_OFFSET
+from napari_rpnn.scene.scene import Scene
 from napari_rpnn.scene.windows import full_window
+from napari_rpnn.sensor.matching import band_groups
 from napari_rpnn.sensor.observation import degraded, fine_part
-from napari_rpnn.sensor.smoothing import FieldFitter, LocalShifts
+from napari_rpnn.sensor.smoothing import LocalCosts, fit_field
+from napari_rpnn.sensor.stacks import spread_windows
 
 RADIUS = MAX_OFFSET + 3
 _COMPONENTS = 3
 _LEAST_PIXELS = 30
-_LOCAL_RANGE = 6  # How many cube pixels a tie point may lie from the shift that most windows agree on.
+_MOST_WINDOWS = 85
 _LEAST_TIES, _LEAST_SCORE = 9, 60
-_NEAR = 0.6  # Tie points that agree to within this many cube pixels need no field to start from.
+_NEAR = 0.5  # Tie points that agree to within this many cube pixels need no field to start from.
 
 
 def match_scores(bands: Tensor, images: Tensor) -> np.ndarray:
@@ -39,41 +40,29 @@ def match_scores(bands: Tensor, images: Tensor) -> np.ndarray:
     return np.where(count > _LEAST_PIXELS - 0.5, -count * np.log1p(-explained), 0)
 
 
-def search(windows: list[Window], bands: Tensor, sharp: LazyCube, sensor: Sensor, template: ShiftField) -> ShiftField:
-    """Find the cube's shift to about half a pixel, from its `bands` (G, N, h, w) in N `windows`."""
-    wide = tuple(slice(-RADIUS, size + RADIUS) for size in sensor.coarse)
-    seen = degraded(sharp, sensor.crop((wide[0], wide[1]), full_window(sensor.fine)))
-    scores = np.stack(
-        [
-            match_scores(own, torch.from_numpy(seen[:, *(slice(at.start, at.stop + 2 * RADIUS) for at in window)]))
-            for window, own in zip(windows, bands.transpose(0, 1), strict=True)
-        ]
-    )
+def search(scene: Scene, detail: np.ndarray, template: ShiftField) -> ShiftField:
+    """Find the cube's shift to about half a pixel. It varies only if most windows lie far from any one shift."""
+    sensor, everywhere = scene.sensor, full_window(scene.sensor.coarse)
+    side = min(max(min(sensor.coarse) // 3, 24), 32)
+    windows = spread_windows(everywhere, scene.valid, side, _MOST_WINDOWS, detail=detail)
+    rows, cols = (slice(-RADIUS, size + RADIUS) for size in sensor.coarse)
+    seen = degraded(scene.sharp, sensor.crop((rows, cols), full_window(sensor.fine)))
+    around = (torch.from_numpy(seen[:, *(slice(at.start, at.stop + 2 * RADIUS) for at in own)]) for own in windows)
+    scores = np.stack(list(map(match_scores, band_groups(scene, windows, everywhere).transpose(0, 1), around)))
     overall = peak_of(scores.sum(0)) if scores.any() else np.zeros(2)
-    level = template.with_points(template.array + (np.array(sensor.matrix) @ overall)[:, None, None])
-    # A window votes for all shifts near its own, so that the windows of an unevenly shifted cube still agree.
-    votes = ndimage.maximum_filter(scores, (1, 5, 5))
-    agreed = peak_of(ndimage.gaussian_filter((votes / (votes.max((1, 2), keepdims=True) + _LEAST_SCORE)).sum(0), 1))
-    near = np.abs(np.indices(scores.shape[1:]) - RADIUS - agreed[:, None, None]).max(0) <= _LOCAL_RANGE
-    ties, places = [], []
-    for window, own in zip(windows, scores * near, strict=True):
-        if own.max() >= _LEAST_SCORE and own.max() >= 1.3 * _second_peak(own):
-            ties.append(peak_of(own))
-            places.append([(span.start + span.stop - 1) / 2 for span in window])
-    if len(ties) < _LEAST_TIES or np.quantile(np.abs(ties - overall).max(1), 0.9) < _NEAR:
-        return level
-    return _through_ties(np.array(places).T, np.array(ties), np.array(sensor.matrix), template)
-
-
-def _through_ties(places: np.ndarray, ties: np.ndarray, matrix: np.ndarray, template: ShiftField) -> ShiftField:
-    """Fit a field to M `ties` (M, 2) in cube pixels, ever less stiffly, with ever less weight on those that stray."""
-    shifts = ties @ matrix.T
+    # A tie needs one clear peak, which a straight road or rows of crops do not give.
+    clear = [own.max() >= _LEAST_SCORE and np.ptp(np.argwhere(1.3 * own > own.max()), 0).max() < 4 for own in scores]
+    ties = np.array([peak_of(own) for own in scores[clear]])
+    if len(ties) < _LEAST_TIES or np.median(np.abs(ties - overall).max(1)) < _NEAR:
+        return template.with_points(template.array + (sensor.matrix @ overall)[:, None, None])
+    places = np.array([[(span.start + span.stop - 1) / 2 for span in window] for window in windows])[clear].T
     missed = ties - np.median(ties, axis=0)
+    # Ever less stiff, with ever less weight on the ties that stray.
     for stiffness, tolerance in ((1e4, 4), (1e4, 2), (1, 2), (0.1, 2), (0.03, 1), (0.01, 1), (0.01, 0.5)):
-        weight = 1 / (1 + (missed**2).sum(1) / tolerance**2) ** 2
-        measured = LocalShifts(places, weight[:, None, None] * np.eye(2), weight[:, None] * shifts)
-        field = FieldFitter(template, measured).fit(stiffness)
-        missed = ties - np.linalg.solve(matrix, field.at(places)).T
+        weight = 1 / (1 + (missed**2).sum(1, keepdims=True) / tolerance**2) ** 2
+        shifts = LocalCosts(places, weight[:, None] * np.eye(2), weight * np.inner(ties, sensor.matrix))
+        field = fit_field(template, shifts, stiffness)
+        missed = ties - sensor.in_cube_pixels(field.at(places)).T
     return field
 
 
@@ -94,8 +83,3 @@ def peak_of(scores: np.ndarray) -> np.ndarray:
     top = np.array(np.unravel_index(scores.argmax(), scores.shape))
     around = np.pad(scores, 1)[top[0] : top[0] + 3, top[1] : top[1] + 3]
     return top - np.array(scores.shape) // 2 + np.array(ndimage.center_of_mass(around + 1e-12)) - 1
-
-
-def _second_peak(scores: np.ndarray) -> float:
-    distance = np.abs(np.indices(scores.shape).T - np.unravel_index(scores.argmax(), scores.shape)).max(-1).T
-    return float(scores[distance > 2].max())

@@ -1,13 +1,14 @@
 """Windows of one size across a scene, stacked so that they are processed as one batch."""
 
-import math
 from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
+from scipy import ndimage
 
 from napari_rpnn.scene.geometry import Sensor, SensorStack, window_shape
 from napari_rpnn.scene.lazy import LazyCube, Window
+from napari_rpnn.scene.scene import Scene
 from napari_rpnn.scene.windows import add_margin, relative_window, union
 
 
@@ -48,45 +49,56 @@ class WindowStack:
         return mask
 
 
-def spread_windows(area: Window, valid: np.ndarray, side: int, most: int, overlap: int = 0) -> list[Window]:
+def spread_windows(
+    area: Window, valid: np.ndarray, side: int, most: int, overlap: int = 0, detail: np.ndarray | None = None
+) -> list[Window]:
     """Spread at most `most` windows of up to `side` pixels evenly over the `valid` pixels in an `area` of the cube.
 
-    Where they suffice to cover it, neighbours share at least `overlap` pixels.
+    Where they suffice to cover it, neighbours share at least `overlap` pixels. Where they do not, a quarter or more
+    go to the ground with the most `detail` (h, w) that the others miss.
     """
     extent = np.array(window_shape(area))
     counts = np.ceil((extent - overlap).clip(1) / (side - overlap)).astype(int)
-    size, corner = np.ceil((extent + (counts - 1) * overlap) / counts).astype(int), (area[0].start, area[1].start)
-    while True:
-        # Along each axis, windows run from edge to edge.
-        starts = [
-            np.linspace(0, room, count).round().astype(int) for room, count in zip(extent - size, counts, strict=True)
-        ]
-        windows = [_window(np.add(corner, (top, left)), size) for top in starts[0] for left in starts[1]]
+    size = np.ceil((extent + (counts - 1) * overlap) / counts).astype(int).tolist()
+
+    def from_edge_to_edge(counts: np.ndarray) -> list[Window]:
+        starts = (np.linspace(0, room, n).round().astype(int) for room, n in zip(extent - size, counts, strict=True))
+        rows, cols = ((span.start + own).tolist() for span, own in zip(area, starts, strict=True))
+        windows = [(slice(top, top + size[0]), slice(left, left + size[1])) for top in rows for left in cols]
         shares = np.array([valid[window].mean() for window in windows])
-        windows = [window for window, share in zip(windows, shares, strict=True) if share >= 0.2 * shares.max()]
-        if len(windows) <= most:
-            return windows
-        counts = np.maximum(np.minimum(counts * math.sqrt(most / len(windows)) + 0.5, counts - 1), 1).astype(int)
+        return [windows[at] for at in np.flatnonzero(shares >= 0.2 * shares.max())]
+
+    windows = cover = from_edge_to_edge(counts)
+    even = most if detail is None or len(cover) <= most else most - most // 4
+    while len(windows) > even:
+        counts = np.maximum(np.minimum(counts * np.sqrt(even / len(windows)) + 0.5, counts - 1), 1).astype(int)
+        windows = from_edge_to_edge(counts)
+    if detail is None or windows is cover:
+        return windows
+    missed = detail * valid
+    for window in windows:
+        missed[window] = 0
+    return windows + sorted(cover, key=lambda window: -missed[window].sum())[: most - len(windows)]
+
+
+def detail_map(scene: Scene) -> np.ndarray:
+    """Return the size of the Laplacian in two reference bands, each over its mean: (h, w). It is 0 beside nodata."""
+    bands = scene.reference[0] or scene.reference[1]
+    sizes = (np.nan_to_num(np.abs(ndimage.laplace(bands[len(bands) * third // 3])), posinf=0) for third in (1, 2))
+    return np.sum([size / (size.mean() or 1) for size in sizes], axis=0)
 
 
 def fit_window(window: Window, size: np.ndarray, shape: tuple[int, int]) -> Window:
     """Enlarge a window to a (rows, cols) `size`, keeping it inside an image of `shape`."""
-    return _window(np.minimum((window[0].start, window[1].start), shape - size), size)
-
-
-def _window(start: np.ndarray, size: np.ndarray) -> Window:
-    (top, left), (bottom, right) = start.tolist(), (start + size).tolist()
-    return slice(top, bottom), slice(left, right)
+    top, left = np.minimum((window[0].start, window[1].start), shape - size).tolist()
+    return slice(top, top + int(size[0])), slice(left, left + int(size[1]))
 
 
 def _read(image: LazyCube, bands: int | slice | list[int], windows: tuple[Window, ...]) -> np.ndarray:
-    if len(windows) == 1:
-        return image[(bands, *windows[0])][..., None, :, :]
     around = reduce(union, windows)
-    if math.prod(window_shape(around)) <= 12 * len(windows) * math.prod(window_shape(windows[0])):
+    if windows[1:] and np.prod(window_shape(around)) <= 12 * len(windows) * np.prod(window_shape(windows[0])):
         # One read costs less than many, unless most of it would go unused.
-        parts = [relative_window(window, around) for window in windows]
         each = (image[(int(band), *around)] for band in np.atleast_1d(np.arange(len(image))[bands]))
-        stacked = np.array([[own[part] for part in parts] for own in each])
+        stacked = np.array([[own[relative_window(window, around)] for window in windows] for own in each])
         return stacked[0] if not isinstance(bands, slice | list) else stacked
     return np.stack([image[(bands, *window)] for window in windows], -3)

@@ -7,14 +7,13 @@ from torch import Tensor
 from napari_rpnn.backend.transfer import download
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Progress, Work
-from napari_rpnn.methods.base import BandFit, Method
+from napari_rpnn.methods.base import BandFit, Canvas
 from napari_rpnn.methods.baselines.architectures import REACH, HSpeNet, HyperPnn, angle_loss
 from napari_rpnn.methods.baselines.substitution import bands_of
 from napari_rpnn.methods.cube_band import CubeBand, weighted_mean
 from napari_rpnn.methods.optimiser import Adam, seeded
-from napari_rpnn.methods.pair import Pair
+from napari_rpnn.methods.panchromatic import PanMethod
 from napari_rpnn.scene.geometry import Sensor
-from napari_rpnn.scene.lazy import Window
 from napari_rpnn.scene.windows import add_margin, relative_window, sample_windows, tiles
 from napari_rpnn.sensor.resample import degrade, upsample
 
@@ -22,23 +21,25 @@ STEPS, _RATE, _BATCH, _PATCH = 600, 2e-3, 4, 24
 _HELD_BYTES = 2**29  # The networks give all bands at once, and this much of them is kept at a time.
 
 
-class Learned(Method):
+class Learned(PanMethod):
     """HyperPNN or HSpeNet, by the method's name."""
 
     def prepare(self) -> Work[None]:
-        pair, name = self.pair, self.settings.method
-        least = max(4 * pair.window_sensor.whole_ratio, 16)
-        if min(pair.window_sensor.coarse) < least:
+        region, name = self.sample, self.settings.method
+        least = max(4 * region.window_sensor.whole_ratio, 16)
+        if min(region.window_sensor.coarse) < least:
             raise InputError(
                 "The cube is too small to train {} on: it has {} x {} pixels, and needs {} a side.".format(
-                    name, *pair.window_sensor.coarse, least
+                    name, *region.window_sensor.coarse, least
                 )
             )
-        self._usable = np.flatnonzero(pair.scene.usable).tolist()
+        self._usable = np.flatnonzero(region.scene.usable).tolist()
         # Half precision, since a whole scene's cube is held for the training and for each tile.
-        self._cube = torch.empty(len(self._usable), *pair.window_sensor.coarse, dtype=torch.float16, device=self.device)
-        self._weight, units = torch.zeros_like(pair.pan_low), []
-        for row, (band, progress) in zip(self._cube, bands_of(pair, "Reading the bands"), strict=True):
+        self._cube = torch.empty(
+            len(self._usable), *region.window_sensor.coarse, dtype=torch.float16, device=self.device
+        )
+        self._weight, units = torch.zeros_like(self.pan_low), []
+        for row, (band, progress) in zip(self._cube, bands_of(self, "Reading the bands"), strict=True):
             row.copy_(band.values)
             self._weight = torch.maximum(self._weight, band.weight)
             units.append((band.scale, band.mean))
@@ -52,15 +53,15 @@ class Learned(Method):
 
     def _train(self, units: Tensor) -> Work[None]:
         """Train the network. `units` holds each band's scale and mean, since spectral angles need input units."""
-        rng, pair = np.random.default_rng(self.settings.seed), self.pair
-        ratio, stacks = pair.window_sensor.ratio, []
+        rng, region = np.random.default_rng(self.settings.seed), self.sample
+        ratio, stacks = region.window_sensor.ratio, []
         for window in sample_windows(download(self._weight > 0), round(16 * ratio), 8, rng):
             sizes = [int((span.stop - span.start) / ratio) for span in window]
-            below = Sensor.nested((sizes[0], sizes[1]), ratio, pair.model.mtf_nyquist)
+            below = Sensor.nested((sizes[0], sizes[1]), ratio, region.model.mtf_nyquist)
             rows, cols = (slice(span.start, span.start + size) for span, size in zip(window, below.fine, strict=True))
             truth = self._cube[:, rows, cols].float()
             exp = upsample(degrade(truth, below), below)
-            stacks.append(torch.cat([exp, truth, pair.pan_low[None, rows, cols], self._weight[None, rows, cols]]))
+            stacks.append(torch.cat([exp, truth, self.pan_low[None, rows, cols], self._weight[None, rows, cols]]))
         optimiser, count = Adam(self._network.parameters()), len(self._usable)
         scale, level = units.T[:, :, None, None].to(self.device)
         side = min(_PATCH, *(size for stack in stacks for size in stack.shape[1:]))
@@ -75,24 +76,24 @@ class Learned(Method):
             optimiser.step(_RATE * min((step + 1) / 20, 1 - step / STEPS))
             yield Progress(f"Training {self.settings.method}", step / STEPS)
 
-    def apply(self, block: Pair, band: CubeBand, fit: BandFit, window: Window) -> Work[Tensor]:
+    def apply(self, canvas: Canvas, band: CubeBand, fit: BandFit) -> Work[Tensor]:
         if band.index not in self._held:
             self._held.clear()
-            at, count = self._usable.index(band.index), max(_HELD_BYTES // (4 * self.pair.pan.numel()), 1)
+            at, count = self._usable.index(band.index), max(_HELD_BYTES // (4 * self.pan.numel()), 1)
             group = slice(at - at % count, at - at % count + count)
             images = yield from self._apply(group, self.workspace.tile(160))
             self._held = dict(zip(self._usable[group], images, strict=True))
         return self._held.pop(band.index).clone()
 
     def _apply(self, group: slice, side: int) -> Work[Tensor]:
-        sensor = self.pair.window_sensor
-        images, windows = self.pair.pan.new_empty(len(self._usable[group]), *sensor.fine), tiles(sensor.fine, side)
+        sensor = self.sample.window_sensor
+        images, windows = self.pan.new_empty(len(self._usable[group]), *sensor.fine), tiles(sensor.fine, side)
         for done, window in enumerate(windows):
             fine = add_margin(window, REACH, sensor.fine)
             coarse = add_margin(sensor.cube_window(fine), 4, sensor.coarse)
             with torch.no_grad():
                 exp = upsample(self._cube[:, *coarse].float(), sensor.crop(coarse, fine))
-                fused = self._network(exp[None], self.pair.pan[None, None, *fine])
+                fused = self._network(exp[None], self.pan[None, None, *fine])
                 images[:, *window] = fused[0, group, *relative_window(window, fine)]
             yield Progress("Applying the network", done / len(windows))
         return images

@@ -1,10 +1,8 @@
-"""`rpnn`: a pretrained network corrects injection. Each band's shift, blur and output layers are tuned and rolled.
+"""`rpnn`: a network fuses a few key bands, and each band in turn is tuned as a mix of those.
 
-Tuning sees the scene's sample, so an iteration costs the same on any scene. The band is then made in tiles.
+Tuning sees the scene's sample, so it costs the same on any scene. The band is then made in tiles.
 """
 
-import copy
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -12,158 +10,145 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from napari_rpnn.events import Progress, Work
-from napari_rpnn.methods.base import BandFit, BandState, Method
+from napari_rpnn.backend.transfer import combine
+from napari_rpnn.events import Iteration, Work
+from napari_rpnn.methods.base import BandFit, BandState, Canvas, Method
 from napari_rpnn.methods.cube_band import CubeBand
-from napari_rpnn.methods.exact import exact_mix
-from napari_rpnn.methods.injection import Injected, inject
-from napari_rpnn.methods.optimiser import Adam, seeded
-from napari_rpnn.methods.pair import Pair
-from napari_rpnn.methods.rpnn.anchors import history_from, history_to
-from napari_rpnn.methods.rpnn.context import Components, component_bands, context_maps
-from napari_rpnn.methods.rpnn.correction import network_correction, output_layers
-from napari_rpnn.methods.rpnn.keys import Key, key_count, keys_from, keys_to, mix_of_keys
-from napari_rpnn.methods.rpnn.network import Corrector
-from napari_rpnn.methods.rpnn.objective import Objective, OutputLayers, choose_patches
-from napari_rpnn.methods.rpnn.output import COEFFICIENT_COUNT
-from napari_rpnn.methods.rpnn.registration import Registration, register_bands
-from napari_rpnn.methods.rpnn.tuning import tune
+from napari_rpnn.methods.optimiser import seeded
+from napari_rpnn.methods.rpnn.calm import calmed_sharp
+from napari_rpnn.methods.rpnn.guidance import colours_of, guidance_of
+from napari_rpnn.methods.rpnn.key_fusion import fuse_key
+from napari_rpnn.methods.rpnn.keys import guided_key, keys_for, read_keys
+from napari_rpnn.methods.rpnn.mixing import Mix, agreement_of, fit_mix, remainder_of
+from napari_rpnn.methods.rpnn.modelling import anchor_of, measure_keys, overlapping
+from napari_rpnn.methods.rpnn.network import KeyNetwork
+from napari_rpnn.methods.rpnn.positivity import raised
+from napari_rpnn.methods.rpnn.registration import Anchor, Registration, Views, sigma_of
+from napari_rpnn.methods.rpnn.terms import terms_of
 from napari_rpnn.methods.rpnn.weights import load_weights
-from napari_rpnn.scene.bands import evenly_spaced
+from napari_rpnn.methods.tiling import tiled
 from napari_rpnn.scene.geometry import BandModel
 from napari_rpnn.scene.lazy import Window
-from napari_rpnn.scene.windows import add_margin
+from napari_rpnn.sensor.resample import upsample
 from napari_rpnn.settings import Settings
 
-_RATE = 0.03
-_PROJECTION_REACH = 6  # Cube pixels past the wanted window in which the correction still counts.
-_SKIPPED_BANDS = 8
-_SAME_PATCHES = 10  # So many bands in a row are tuned on the same patches, and share their sampling grids.
+
+@dataclass(frozen=True)
+class _Source:
+    """All that makes a fused key band again: its place among the keys, its model, and sigma in cube pixels."""
+
+    key: int
+    model: BandModel
+    window: float
 
 
 @dataclass(frozen=True, eq=False)
 class _Plan:
-    """A band's output `layers`, the `mix` of key bands that makes its correction, and the keys that are `held`."""
-
-    layers: OutputLayers
-    mix: dict[Key, float]
-    held: list[Key]
+    sources: list[_Source]
+    mix: Mix
 
 
 class Rpnn(Method):
     """The default method. Fitting a band changes nothing in it, so previews can share it with a run."""
 
-    #: The learning rate for the whole network, which only pretraining on a pair moves.
-    rate = 1e-4
+    #: Whether bands are tuned, and the corrector is used.
+    whole = True
 
     def prepare(self) -> Work[None]:
         with seeded(self.settings.seed):
-            self.network = Corrector()
-        load_weights(self.network, "rpnn", self.settings.weights, multiband=len(self.pair.sharp) > 1)
-        self._untuned = OutputLayers(tuple(self.network.head.tolist()), (0, 0, 0), 0, 0)
+            self.network = KeyNetwork()
+        load_weights(self.network, "rpnn", self.settings.weights if self.whole else None)
         self.network.requires_grad_(False).to(self.device)
-        models = yield from register_bands(self.pair, component_bands(self.pair.scene), {}, self.settings)
-        self._components, self._key_count = Components(self.pair, models), key_count(self.pair.scene)
-        self._key_start = lru_cache(2 * self._key_count + 2)(lambda key: self._start(key.index, key.model, key.beta)[0])
-
-    def skip(self, indices: list[int], state: BandState) -> Work[BandState]:
-        some = evenly_spaced(np.arange(len(indices)), _SKIPPED_BANDS)
-        history = yield from register_bands(self.pair, [indices[at] for at in some], history_from(state), self.settings)
-        return {**state, **history_to(history)}
+        sample, prediction = self.sample, self.model.prediction
+        ordinary = sample.covered * sample.unchanged > 0
+        glare = prediction.glare if prediction else None
+        self._views = Views(sample, ordinary if glare is None else ordinary & ~glare)
+        if not self.model.keys:
+            self.model = yield from measure_keys(self._views, self.model, self.settings if self.whole else None)
+        self._keys = read_keys(sample, self.model.keys)
+        self._agreement = agreement_of(sample)
+        self._under, self._anchor = lru_cache(8)(sample.under), lru_cache(32)(self._split)
 
     def fit(self, index: int, settings: Settings, state: BandState, steps: int) -> Work[BandFit]:
-        sample, band = self.pair, self.pair.band(index, guided=False)
-        if exact := exact_mix(sample, band):
-            return BandFit(sample.model, state, exact=exact)
-        # Seeded by the band's place among the usable ones, so that a bad band changes no other.
-        rng = np.random.default_rng([settings.seed, int(sample.scene.usable[:index].sum()) // _SAME_PATCHES])
-        if patches := choose_patches(sample, band.weight, rng) if settings.alpha else []:
-            start, layers, state = yield from self._tune(index, settings, state, steps, patches)
-        else:
-            start, layers = self._start(index, sample.model, settings.beta)[0], self._untuned
-        held, own = keys_from(state), Key(index, start.pair.model, settings.beta, layers.head)
-        mix = mix_of_keys(start, held, self._key_start) if self._key_count else None
-        mix = {own: 1.0} if mix is None else mix
-        held = [*(key for key in held if key not in mix), *mix][-max(self._key_count, 1) :]
-        state = {**state, **keys_to(held)} if self._key_count else state
-        return BandFit(own.model, state, start.band.statistics, _Plan(layers, mix, held if self._key_count else []))
+        sample, keys, band = self.sample, self.model.keys, self.sample.band(index)
+        tuned, window = self.whole and settings.alpha > 0, sigma_of(sample, settings)
+        sources = [
+            _Source(at, keys[at].model if tuned else sample.model, window) for at in keys_for(sample.scene, keys, index)
+        ]
+        usable = overlapping(band, [self._anchor(source) for source in sources])
+        sources = [source for source, kept in zip(sources, usable, strict=True) if kept]
+        anchors = [self._anchor(source) for source in sources]
 
-    def apply(self, block: Pair, band: CubeBand, fit: BandFit, window: Window) -> Work[Tensor]:
-        plan: _Plan = fit.parameters
-        area = add_margin(window, _PROJECTION_REACH * block.window_sensor.whole_ratio, block.window_sensor.fine)
-        start, terms = inject(block, band), []
-        yield Progress("Injecting", 1)
-        corrections = block.reference.remember("key bands", dict[Key, Tensor])
-        for key in [key for key in corrections if key not in plan.held]:
-            del corrections[key]
-        for key, weight in plan.mix.items():
-            if (correction := corrections.get(key)) is None:
-                source = start
-                if key.index != band.index:  # As after resuming, or in a preview.
-                    other = block.under(key.model)
-                    source = inject(other, other.band(key.index, self._key_start(key).band.statistics))
-                correction = yield from network_correction(
-                    self.network, self._components, source, key.head, area, self.workspace, self.settings.precision
-                )
-                if key in plan.held:
-                    correction = corrections[key] = correction.half()
-            terms.append((weight, correction))
-        return (yield from output_layers(start, terms, plan.layers, area, self.workspace))
-
-    def patch_loss(self, index: int, settings: Settings) -> Work[Callable[[Window], Tensor]]:
-        """Return the loss on a window of the cube, with gradients for every layer, for pretraining."""
-        start, maps = self._start(index, self.pair.model, settings.beta)
-        frozen, anchors = copy.deepcopy(self.network), dict[str, Tensor]()
-        yield from ()
-
-        def loss(window: Window) -> Tensor:
-            if str(window) not in anchors:
-                anchors[str(window)] = Objective(frozen, start, maps, [(0, window)], settings).pretrained
-            return Objective(self.network, start, maps, [(0, window)], settings, anchors[str(window)]).loss()
-
-        return loss
-
-    def _start(self, index: int, model: BandModel, beta: float) -> tuple[Injected, Tensor]:
-        """Inject a band on the sample and make its maps, which measures all of its scene-wide statistics."""
-        pair = self.pair.under(model)
-        start = inject(pair, pair.band(index), beta)
-        return start, context_maps(start, self._components)
-
-    def _tune(
-        self, index: int, settings: Settings, state: BandState, steps: int, patches: list[tuple[int, Window]]
-    ) -> Work[tuple[Injected, OutputLayers, BandState]]:
-        """Tune a band's model and output layers. Return it injected under that model, the layers and the state."""
-
-        def objective_under(model: BandModel) -> Objective:
-            return Objective(self.network, *self._start(index, model, settings.beta), patches, settings)
-
-        history = history_from(state)
-        registration = Registration(self.pair, index, history, settings)
-        yield Progress("Sampling patches", 0)
-        objective = first = objective_under(registration.model)
-        # How far tuning has moved the head, and then the coefficients.
-        moved = torch.zeros(Corrector.FEATURES + COEFFICIENT_COUNT, device=self.device, requires_grad=True)
-        optimiser = Adam([moved])
-        if "weights" in state:
-            optimiser.restore(state)
-
-        def backward() -> Work[Tensor]:
-            nonlocal objective
-            if registration.model != objective.start.pair.model:
-                yield Progress("Sampling patches", 0)
-                objective = objective_under(registration.model)
-            losses = objective.backward(moved)
-            losses[0] += registration.loss
+        start = _last_model(state) if tuned and "models" in state else sample.model
+        registration = Registration(self._views, band, anchors, start, settings)
+        for step in range(max(steps, 1) if tuned else 0):
+            yield Iteration(index, step, max(steps, 1), *registration.trial.losses)
             registration.step()
-            return losses
+            if registration.settled:
+                break
+        model = registration.trial.model
 
-        scene = self.pair.scene
-        tuned = yield from tune(
-            optimiser, backward, lambda step: _RATE * (1 - step / steps), scene, index, settings, steps
+        on_sharp = sample.sharp.new_empty(len(sources), len(sample.sharp))
+        for row, source in zip(on_sharp, sources, strict=True):
+            row.copy_(keys[source.key].on_sharp)
+        mix = fit_mix(self._under(model), band, anchors, on_sharp, self._agreement, settings.beta)
+        state = {"models": np.array([(index, *model.shift, *model.mtf)])} if tuned else state
+        return BandFit(model, state, band, _Plan(sources, mix))
+
+    def apply(self, canvas: Canvas, band: CubeBand, fit: BandFit) -> Work[Tensor]:
+        plan: _Plan = fit.parameters
+        block, shelf, sensor = canvas.moved, canvas.shelf, canvas.moved.sensor
+        shelf.keep(
+            ["colours", "sharp", "calming", *((name, source) for source in plan.sources for name in ("fused", "rest"))]
         )
-        if tuned is None:
-            return first.start, first.layers(moved), state
-        if registration.model != objective.start.pair.model:
-            objective = objective_under(registration.model)
-        after = {**state, **tuned, **history_to({**history, index: registration.unrounded})}
-        return objective.start, objective.layers(moved), after
+        if "sharp" not in shelf:
+            assert self.model.components is not None
+            shelf["sharp"], shelf["calming"] = calmed_sharp(canvas.block, self.model.components.calmest)
+        for source in plan.sources:
+            if ("fused", source) not in shelf:
+                yield from self._fuse_key(canvas, source)
+        anchors = [Anchor(shelf["rest", source], band.valid, source.model) for source in plan.sources]
+        remainder = remainder_of(block, band, anchors, plan.mix, shelf["calming"])
+        sharp = shelf["sharp"]
+        fused_keys = [shelf["fused", source] for source in plan.sources]
+
+        def make(tile: Window) -> Tensor:
+            image = upsample(remainder, sensor, tile).add_(combine(plan.mix.of_sharp, sharp[:, *tile]))
+            for weight, fused in zip(plan.mix.of_keys, fused_keys, strict=True):
+                image.add_(fused[tile], alpha=weight)
+            return image
+
+        return tiled(block.sharp[0], make)
+
+    def above(self, zero: float, image: Tensor, window: Window) -> Tensor:
+        return raised(image, zero, window, self.sample.scene.sensor.ratio)
+
+    def _split(self, source: _Source) -> Anchor:
+        return anchor_of(self._under(source.model), self.model.keys[source.key], self._keys[source.key])
+
+    def _fuse_key(self, canvas: Canvas, source: _Source) -> Work[None]:
+        """Put a key band on the shelf, fused and as the sensor saw it, each without its share of the sharp bands."""
+        keys, components, shelf = self.model.keys, self.model.components, canvas.shelf
+        assert components is not None
+        if "colours" not in shelf:
+            shelf["colours"] = colours_of(canvas.block, components, keys, read_keys(canvas.block, keys))
+        key, ties = keys[source.key], self.model.ties[source.key]
+        block = canvas.moved if canvas.moved.model == source.model else canvas.block.under(source.model)
+        band = guided_key(block, key, read_keys(block, [key])[0])
+        terms = terms_of(guidance_of(block, components, shelf["colours"]), band, ties, source.window)
+        fused = yield from fuse_key(
+            self.network, block, terms, ties.summary, self.workspace, self.settings.precision, self.whole
+        )
+        shelf["rest", source] = anchor_of(block, key, band).rest
+        shelf["fused", source] = fused.sub_(combine(key.on_sharp, shelf["sharp"])).to(torch.float16)
+
+
+class Inject(Rpnn):
+    """`inject`: the default's linear terms alone, with no correction and no tuning."""
+
+    whole = False
+
+
+def _last_model(state: BandState) -> BandModel:
+    _, down, right, along, across = state["models"][-1].tolist()
+    return BandModel((down, right), (along, across))

@@ -1,91 +1,126 @@
-"""Key bands: on a large scene, the network runs only on a band that the last few key bands do not explain.
+"""Key bands: a cube has few independent bands, so the network fuses only those, and every band is a mix of them."""
 
-A cube has few independent bands. What injection leaves of a band's high pass is regressed on what it leaves of the key
-bands', and the band takes the same mix of the network's corrections to those. The key bands roll with the tuned state.
-"""
-
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from napari_rpnn.backend import devices
-from napari_rpnn.backend.transfer import gram
-from napari_rpnn.methods.base import BandState
-from napari_rpnn.methods.injection import NOISE_THROUGH_HIGH_PASS, Injected
-from napari_rpnn.methods.parts import spare_bytes
-from napari_rpnn.scene.geometry import BandModel, window_shape
+from napari_rpnn.backend.transfer import combine, gram, upload
+from napari_rpnn.methods.block import Block
+from napari_rpnn.methods.cube_band import CubeBand
+from napari_rpnn.methods.model import Key
+from napari_rpnn.methods.rpnn.remainder import checkerboard, denoised, measure_noise
 from napari_rpnn.scene.scene import Scene
-from napari_rpnn.scene.windows import full_window
-from napari_rpnn.sensor.observation import erode
-from napari_rpnn.sensor.resample import shift_cube
+from napari_rpnn.sensor.observation import erode, fine_part
 
-_MOST_KEYS = 6
-_FEW_BANDS = 8  # So few bands, as Landsat's, are mostly independent, and each gets the network.
-_UNEXPLAINED = 0.1  # A band with more of its residual left, noise apart, becomes a key.
-# Just after a key band, so much more is allowed. That fades over such a share of the cube's bands, which bounds the
-# number of keys where every band has noise or detail of its own.
-_JUST_AFTER, _FADING = 0.5, 0.1
-_RIDGE = 0.01
-_NEGLIGIBLE = 0.01  # A key band that explains less of a band is left out of its mix.
-
-
-@dataclass(frozen=True)
-class Key:
-    """All that makes the network's correction to a band again."""
-
-    index: int
-    model: BandModel
-    beta: float
-    head: tuple[float, ...]
+_MOST_KEYS, _MOST_WITH_A_PAN = 12, 8
+#: A band is a mix of at most so many key bands: those before it in wavelength, and the next ones.
+KEYS_BEFORE, KEYS_AHEAD = 4, 2
+_NEIGHBOURS = 6
+_PIXELS_PER_NEIGHBOUR = 20
+_UNSEEN = 0.003  # So small a share of a band gains nothing from the network.
+_LEAST_GAIN = 0.01  # A further key must lower the logarithm of what is left by so much, on average over the bands.
+_NOISE_IN_FINE_PART = 0.89  # The share of the power of white noise that `fine_part` passes.
+_MOSTLY_VALID = 0.9
 
 
-def keys_from(state: BandState) -> list[Key]:
-    """Return the key bands in a state, the most recently used last."""
-    rows = state["keys"].tolist() if "keys" in state else []
-    return [Key(int(i), BandModel((a, b), (c, d)), beta, tuple(head)) for i, a, b, c, d, beta, *head in rows]
+def choose_keys(sample: Block) -> list[Key]:
+    """Choose the key bands from the scene's spectrum, by ascending wavelength, all under the pair's own model."""
+    spectrum = sample.scene.spectrum
+    bands = [sample.band(index, cube=spectrum) for index in range(len(spectrum))]
+    pixels = torch.stack([band.weight.sum() for band in bands]).cpu()
+    bands = [band for band, count in zip(bands, pixels, strict=True) if count >= _MOSTLY_VALID * pixels.median()]
+    weight = torch.stack([band.weight for band in bands]).amin(0)
+    values = torch.stack([band.values for band in bands])
+    count = max(float(weight.sum()), 1)
+    products = gram(fine_part(values, weight)).numpy() / count
+    neighbours = [_neighbours(at, len(bands), count) for at in range(len(bands))]
+    noise = _noise_powers(values, weight, neighbours)
+    keys, most = [], _MOST_KEYS if len(sample.sharp) > 1 else _MOST_WITH_A_PAN
+    for at in _most_telling(products, _NOISE_IN_FINE_PART * noise, most):
+        near = neighbours[at]
+        slopes = _regression(products, at, near)
+        own = [bands[other] for other in (at, *near)]
+        left = combine(torch.from_numpy(np.append(1, -slopes)), torch.stack([band.values for band in own]))
+        keys.append(
+            Key(
+                bands=tuple(band.index for band in own),
+                units=tuple((band.mean, band.scale) for band in own),
+                slopes=upload(slopes, sample.device),
+                noise=measure_noise(left, weight),
+                own_noise=float(noise[at] / (noise[at] + slopes**2 @ noise[near])) if near else 0.0,
+                model=sample.model,
+                on_sharp=sample.sharp.new_zeros(len(sample.sharp)),
+            )
+        )
+    return keys
 
 
-def keys_to(keys: list[Key]) -> BandState:
-    return {"keys": np.array([(key.index, *key.model.shift, *key.model.mtf, key.beta, *key.head) for key in keys])}
+def read_keys(block: Block, keys: tuple[Key, ...] | list[Key]) -> list[CubeBand]:
+    """Read the key bands in a block, each without the noise that its neighbours reveal."""
+    bands: dict[int, CubeBand] = {}
+    made = []
+    for key in keys:
+        bands = {
+            index: bands.get(index) or block.band(index, units, block.scene.spectrum)
+            for index, units in zip(key.bands, key.units, strict=True)
+        }
+        own, *near = bands.values()
+        if near:
+            left = own.values - combine(key.slopes, torch.stack([band.values for band in near]))
+            known = torch.stack([band.valid for band in bands.values()]).all(0)
+            own = replace(own, values=own.values - key.own_noise * (left - denoised(left, key.noise)) * known)
+        made.append(own)
+    return made
 
 
-def key_count(scene: Scene) -> int:
-    """Return how many key bands' corrections are held, at 2 bytes a pixel, whatever the region. 0 is to use none."""
-    pixels = math.prod(window_shape(scene.sensor.sharp_window(full_window(scene.sensor.coarse))))
-    count = min(int(spare_bytes(scene, pixels, pixels) / (2 * pixels)), _MOST_KEYS)
-    return count if pixels >= devices.LARGE_SCENE and count > 1 and len(scene.cube) > _FEW_BANDS else 0
+def guided_key(block: Block, key: Key, band: CubeBand) -> CubeBand:
+    """Let the inpainting of a key band follow its share of the sharp bands."""
+    return block.guided(band, combine(key.on_sharp, block.sharp_low))
 
 
-def _allowed(start: Injected, keys: list[Key]) -> float:
-    """Return the share of a band that the key bands may leave unexplained."""
-    apart = min(abs(start.band.index - key.index) for key in keys) / len(start.pair.scene.cube)
-    return _UNEXPLAINED + _JUST_AFTER * max(1 - apart / _FADING, 0)
+def keys_for(scene: Scene, keys: tuple[Key, ...], index: int) -> range:
+    """Return the key bands that a band of the result is a mix of. The first bands take one, and so come soon."""
+    centres = scene.spectrum_centres[[key.bands[0] for key in keys]]
+    following = int(np.searchsorted(centres, scene.centres[index]))
+    ahead = min(KEYS_AHEAD, following + 1)
+    return range(max(following - KEYS_BEFORE, 0), min(following + ahead, len(keys)))
 
 
-def mix_of_keys(start: Injected, keys: list[Key], start_of: Callable[[Key], Injected]) -> dict[Key, float] | None:
-    """Return the weights of the key bands that explain a band on the sample, or None if they leave too much."""
-    if not keys:
-        return None
-    pair, others = start.pair, [start_of(key) for key in keys]
-    images = [shift_cube(other.residual, pair.offset - other.pair.offset) for other in others]
-    kept = erode(start.band.weight * pair.unchanged > 0)
-    products = gram(torch.stack([*images, start.residual, torch.ones_like(start.residual)]) * kept).numpy()
-    power, noise = products[-2, -2], products[-1, -1] * (start.noise * NOISE_THROUGH_HIGH_PASS) ** 2
+def _neighbours(at: int, count: int, pixels: float) -> list[int]:
+    others = sorted((other for other in range(count) if other != at), key=lambda other: abs(other - at))
+    return others[: min(_NEIGHBOURS, int(pixels // _PIXELS_PER_NEIGHBOUR))]
 
-    def fit(chosen: list[int]) -> tuple[float, np.ndarray]:
-        own, target = products[np.ix_(chosen, chosen)], products[chosen, -2]
-        weights = np.linalg.solve(own + np.diag(_RIDGE * own.diagonal() + 1e-20), target)
-        return power - 2 * weights @ target + weights @ own @ weights, weights
 
-    chosen, left = list[int](), power
-    while rest := [at for at in range(len(keys)) if at not in chosen]:
-        least, best = min((fit([*chosen, at])[0], at) for at in rest)
-        if left - least <= _NEGLIGIBLE * power:
+def _regression(products: np.ndarray, target: int, on: list[int]) -> np.ndarray:
+    own = products[np.ix_(on, on)]
+    return np.linalg.solve(own + np.diag(1e-7 * own.diagonal() + 1e-20), products[on, target])
+
+
+def _noise_powers(values: Tensor, weight: Tensor, neighbours: list[list[int]]) -> np.ndarray:
+    """Return the power of each band's noise: what its neighbours leave of its highest frequency."""
+    inside = erode(weight > 0)[..., 1:-1, 1:-1]
+    if not inside.any():
+        return np.full(len(values), 1e-12)
+    products = gram(checkerboard(values) * inside).numpy() / float(inside.sum())
+    explained = [products[at, near] @ _regression(products, at, near) for at, near in enumerate(neighbours)]
+    return (products.diagonal() - explained).clip(1e-12)
+
+
+def _most_telling(products: np.ndarray, noise: np.ndarray, most: int) -> list[int]:
+    """Choose bands one by one, each time the one that explains most of what is left of all (forward selection)."""
+    floor = noise + _UNSEEN * products.diagonal()
+    left, chosen = products.copy(), list[int]()
+    while len(chosen) < min(most, len(products)):
+        now = left.diagonal().clip(0)
+        after = (now - left**2 / (now[:, None] + 1e-20)).clip(0)
+        # A band's own noise is no gain.
+        gains = np.log(np.maximum(now, floor) / np.maximum(after, floor)).mean(1)
+        gains[chosen] = -1
+        best = int(gains.argmax())
+        if chosen and gains[best] < _LEAST_GAIN:
             break
-        chosen, left = [*chosen, best], least
-    if left - noise > _allowed(start, keys) * power:
-        return None
-    return {keys[at]: float(weight) for at, weight in zip(chosen, fit(chosen)[1], strict=True)}
+        chosen.append(best)
+        left -= np.outer(left[best], left[best]) / (now[best] + 1e-20)
+    return sorted(chosen)

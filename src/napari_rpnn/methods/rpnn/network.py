@@ -1,119 +1,176 @@
-"""The two networks: the paper's, and the default's."""
+"""The default's network. Linear algebra proposes terms for a key band, and the network weighs them.
+
+    start = EXP(band + repairs) + gains * the sharp image's detail + fine terms + correction
+    fused = start + EXP(rounds of back-projection)
+
+The `Arbiter` gives every weight, for each cube pixel. The `Corrector` makes the correction, on the sharp image's grid.
+"""
 
 import math
-from contextlib import nullcontext
-from itertools import pairwise
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor, nn
 
-from napari_rpnn.methods.rpnn.context import CHANNELS, SHARP_MAPS
+from napari_rpnn.methods.rpnn.terms import CALM, CORRECTOR_MAPS, FEATURES, GAINS, REPAIRS, SUMMARY, Terms
 from napari_rpnn.scene.geometry import Sensor
-from napari_rpnn.scene.lazy import Window
-from napari_rpnn.scene.windows import add_margin, relative_window
-from napari_rpnn.sensor.resample import upsample, upsample_channels
+from napari_rpnn.sensor.filters import gaussian
+from napari_rpnn.sensor.resample import degrade, round_trip, upsample, upsample_channels
+
+_SHARP_MAPS = 9  # The first maps are also brought to the sharp image's grid.
+_FINE_TERMS, _ROUNDS = 3, 4
+_WEIGHTS = [GAINS, REPAIRS, _FINE_TERMS, _ROUNDS, 2]
+_WIDTH, _FINE_WIDTH = 32, 16
+_MOST_CORRECTION = 3  # In units of what the sharp image leaves unexplained. It bounds the harm on unfamiliar ground.
+#: How many cube pixels away a feature or a map still counts for the layers at the cube's scale.
+COARSE_REACH = 5
 
 
-class PaperNetwork(nn.Module):
-    """2-48-32-1 with kernels 7, 5 and 3, and a skip from EXP. Further layers have kernels of 3."""
-
-    def __init__(self, widths: tuple[int, ...] = (48, 32), residual: bool = True) -> None:
-        super().__init__()
-        kernels = [7, 5, *[3] * len(widths)]
-        self.layers = nn.ModuleList(
-            nn.Conv2d(before, after, kernel, padding=kernel // 2)
-            for (before, after), kernel in zip(pairwise((2, *widths, 1)), kernels, strict=False)
-        )
-        self.residual = residual
-        #: How many pixels away an input still counts.
-        self.reach = sum(kernel // 2 for kernel in kernels[: len(self.layers)])
-        if residual:
-            for parameter in self.layers[-1].parameters():
-                nn.init.zeros_(parameter)
-
-    def hidden(self, exp: Tensor, detail: Tensor) -> Tensor:
-        x = torch.cat([exp, detail], 1).contiguous(memory_format=torch.channels_last)
-        for layer in list(self.layers)[:-1]:
-            x = layer(x).relu_()
-        return x
-
-    def forward(self, exp: Tensor, detail: Tensor) -> Tensor:
-        """Return the fused band from EXP and the PAN's detail, all (N, 1, H, W) and standardised."""
-        x = self.layers[-1](self.hidden(exp, detail))
-        return x + exp if self.residual else x
-
-
-class Corrector(nn.Module):
-    """The default's network, which corrects injection.
-
-    Three layers at the cube's scale condition four at the PAN's. They give `FEATURES` candidate corrections, and
-    the last layer, `head`, weighs them.
-    """
-
-    WIDTH = 16
-    FEATURES = WIDTH + 8
-    #: How many cube pixels away a map still counts: 3 for the layers, 3 for interpolation, and 1 to spare.
-    COARSE_REACH = 7
+class Arbiter(nn.Module):
+    """Weighs the terms at each cube pixel, by their local features and by their summary over the scene."""
 
     def __init__(self) -> None:
         super().__init__()
-        width = self.WIDTH
-        self.coarse = nn.ModuleList(nn.Conv2d(count, 32, 3, padding=1) for count in (CHANNELS - 2, 32, 32))
-        self.steer = nn.Conv2d(32, 2 * width, 1)
+        # Untrained, it takes the scene's gains, some of the local ones, and two rounds of projection.
+        usual = torch.tensor([0, 0, 0, 0.3, 0.2, 0.3, 0, 0, 0.5, *[0] * REPAIRS, 0.2, 0, 0, 1, 0.5, 0, 0, 0, -0.3])
+        self.scene = nn.Sequential(nn.Linear(SUMMARY, 64), nn.SiLU(), nn.Linear(64, 2 * _WIDTH + len(usual)))
+        self.first = nn.Conv2d(FEATURES, _WIDTH, 1)
+        self.layers = nn.ModuleList(
+            nn.Conv2d(_WIDTH, _WIDTH, 3, padding=dilation, dilation=dilation) for dilation in (1, 2)
+        )
+        self.mixing = nn.Conv2d(_WIDTH, _WIDTH, 1)
+        self.last = nn.Conv2d(_WIDTH, len(usual), 1)
+        with torch.no_grad():
+            self.last.weight.mul_(0.05)
+            self.last.get_parameter("bias").copy_(usual)
+            for parameter in self.scene[-1].parameters():
+                parameter.mul_(0.05)
+
+    def forward(self, features: Tensor, summary: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the weights and the last hidden layer, for `features` (N, FEATURES, h, w) and `summary` (N, S)."""
+        with _in_float32(summary):
+            bias, gate, overall = self.scene(summary)[..., None, None].tensor_split([_WIDTH, 2 * _WIDTH], 1)
+        x = nn.functional.silu(self.first(features.contiguous(memory_format=torch.channels_last)).add_(bias))
+        for layer in self.layers:
+            x = x + layer(x).relu_()
+        x = nn.functional.silu(self.mixing(x * (1 + gate).to(x.dtype)))
+        with _in_float32(x):
+            return self.last(x.float()) + overall, x
+
+
+class Corrector(nn.Module):
+    """Makes what no linear term holds. Three layers at the cube's scale steer four at the sharp image's."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        width = _FINE_WIDTH
+        self.coarse = nn.ModuleList(
+            nn.Conv2d(count, _WIDTH, 3, padding=1) for count in (CORRECTOR_MAPS - 2, _WIDTH, _WIDTH)
+        )
+        self.steer = nn.Conv2d(_WIDTH, 2 * width, 1)
         self.fine = nn.ModuleList(nn.Conv2d(count, width, 3, padding=1) for count in (8, width, width, width))
         self.head = nn.Parameter(torch.cat([torch.full((width,), 0.02), torch.zeros(8)]))
-        for parameter in self.parameters():
-            if parameter.ndim == 4:
-                parameter.data = parameter.data.contiguous(memory_format=torch.channels_last)
+        # What the arbiter has decided enters through these. At 0, the rest works alone.
+        self.from_arbiter = nn.Parameter(torch.zeros(_WIDTH, _WIDTH, 1, 1))
+        self.from_terms = nn.Parameter(torch.zeros(width, 2, 3, 3))
 
     @staticmethod
     def dilations(ratio: int) -> tuple[int, ...]:
         """Return dilations that grow with the ratio, so the receptive field spans about a cube pixel each way."""
         return 1, math.ceil(ratio / 4), math.ceil(ratio / 2.01), 1
 
-    def features(self, maps: Tensor, detail: Tensor, sensor: Sensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the learned and the plain candidates, (N, 16 and 8, H, W), and their scale (N, 1, H, W).
+    def steering(self, maps: Tensor, hidden: Tensor) -> Tensor:
+        """Return the biases and gates of the fine layers, from the `maps` and the arbiter's last layer."""
+        first, second, third = self.coarse
+        z = first(maps[:, 2:].contiguous(memory_format=torch.channels_last)).relu_()
+        z = z + second(z).relu_() + torch.conv2d(hidden, self.from_arbiter)
+        return self.steer(z + third(z).relu_())
 
-        `maps` is (N, CHANNELS, h, w) and `detail` is (N, 1, H, W).
+    def forward(self, steering: Tensor, maps: Tensor, detail: Tensor, terms: Tensor, sensor: Sensor) -> Tensor:
+        """Return the correction (N, 1, H, W) from the guide's `detail` (N, 1, H, W) and two `terms` (N, 2, H, W).
+
+        It is scaled by what the sharp image leaves unexplained, so a band that is explained is left nearly as it is.
         """
-        z = self.coarse[0](maps[:, 2:].contiguous(memory_format=torch.channels_last)).relu_()
-        for layer in list(self.coarse)[1:]:
-            z = z + layer(z).relu_()
-        bias, gate = (upsample_channels(half, sensor) for half in self.steer(z).chunk(2, 1))
-        # These maps carry the band's own values, which 16 bits would coarsen.
-        with nullcontext() if bias.dtype == maps.dtype else torch.autocast(maps.device.type, enabled=False):
-            sharp = upsample(maps[:, : len(SHARP_MAPS)], sensor)
-            d = detail * sharp[:, :1].neg().exp_()
-            plain = torch.cat([d, sharp[:, 2:6], sharp[:, 6:] * d], 1)
-            plain[:, 6:7] *= d.clamp(-2, 2)
-        plain = plain.to(bias.dtype, memory_format=torch.channels_last)
+        with _in_float32(maps):
+            sharp = upsample(maps[:, :_SHARP_MAPS], sensor)
+            scale, d = sharp[:, 1:2].exp(), detail * sharp[:, :1].neg().exp()
+            curved = sharp[:, 7:8] * d * d.clamp(-2, 2)
+            inputs = [d, sharp[:, 2:6], sharp[:, 6:7] * d, curved, sharp[:, 8:] * d, (terms / scale).clamp(-4, 4)]
+        plain = torch.cat(inputs, 1).contiguous(memory_format=torch.channels_last)
+        bias, gate = (upsample_channels(half, sensor) for half in steering.chunk(2, 1))
         dilations = self.dilations(sensor.whole_ratio)
 
         def convolved(x: Tensor, at: int) -> Tensor:
             weight, offset = self.fine[at].parameters()
-            return torch.conv2d(x, weight, offset, padding=dilations[at], dilation=dilations[at])
+            kernel = weight if at else torch.cat([weight, self.from_terms], 1)
+            return torch.conv2d(x, kernel, offset, padding=dilations[at], dilation=dilations[at])
 
         x = convolved(plain, 0).add_(bias).relu_()
         for at in (1, 2):
             x = x + convolved(x, at).relu_()
-        return convolved(x, 3) * gate, plain, sharp[:, 1:2].exp()
-
-    def forward(self, maps: Tensor, detail: Tensor, sensor: Sensor, head: Tensor | None = None) -> Tensor:
-        """Return the correction (N, 1, H, W) in the band's standardised units, under its own or a given `head`."""
-        *features, scale = self.features(maps, detail, sensor)
-        parts = (self.head if head is None else head).split(self.WIDTH)
-        learned, plain = (x.permute(0, 2, 3, 1) @ part for x, part in zip(features, parts, strict=True))
-        return (learned + plain)[:, None] * scale
+        learned = (convolved(x, 3) * gate).permute(0, 2, 3, 1) @ self.head[:_FINE_WIDTH]
+        linear = plain.permute(0, 2, 3, 1) @ nn.functional.pad(self.head[_FINE_WIDTH:], (0, 2))
+        return torch.tanh((learned + linear)[:, None].float() / _MOST_CORRECTION) * (_MOST_CORRECTION * scale)
 
 
-def corrector_inputs(
-    maps: Tensor, detail: Tensor, sensor: Sensor, window: Window
-) -> tuple[tuple[Tensor, Tensor, Sensor], Window]:
-    """Crop the `Corrector`'s inputs for a window from `maps` (C, h, w) and `detail` (H, W), with its receptive field.
+class KeyNetwork(nn.Module):
+    """Fuses key bands in three stages, each of which can be done in tiles. `Terms` have a batch axis here."""
 
-    Also return where the window lies in them.
-    """
-    fine = add_margin(window, sum(Corrector.dilations(sensor.whole_ratio)), sensor.fine)
-    coarse = add_margin(sensor.cube_window(fine), Corrector.COARSE_REACH, sensor.coarse)
-    inputs = maps[None, :, *coarse], detail[None, None, *fine]
-    return (*inputs, sensor.crop(coarse, fine)), relative_window(window, fine)
+    def __init__(self) -> None:
+        super().__init__()
+        self.arbiter, self.corrector = Arbiter(), Corrector()
+
+    def forward(self, terms: Terms, summary: Tensor, sensor: Sensor) -> Tensor:
+        """Return the fused bands, (N, 1, H, W), with each stage done at once."""
+        decisions, steering = self.decide(terms, summary)
+        start, seen = self.inject(terms, decisions, sensor)
+        start = start + self.correct(terms, steering, seen, sensor)
+        return start + upsample(self.project(start, decisions, terms.band[:, 1:], sensor), sensor)
+
+    def decide(self, terms: Terms, summary: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the decisions and the corrector's steering, both (N, C, h, w).
+
+        The decisions are the repaired band, the weights of the rounds and of the fine terms, and the K gains.
+        """
+        weights, hidden = self.arbiter(terms.features, summary)
+        of_gains, of_repairs, of_fine, of_rounds, gates = weights.split(_WEIGHTS, 1)
+        # Most terms vanish where the scene's gains explain the band, and one gate can shut the others exactly.
+        # A second can keep all of the sharp image's noise off calm ground.
+        gate, mute = (4 * gates).sigmoid().chunk(2, 1)
+        kept = 1 - mute * terms.features[:, CALM, None]
+        of_gains = torch.cat([1 + gate * of_gains[:, :1], of_gains[:, 1:-2], gate * of_gains[:, -2:]], 1)
+        of_fine = torch.cat([kept * of_fine[:, :1], gate * of_fine[:, 1:]], 1)
+        band = terms.band[:, :1] + (of_repairs * terms.repairs).sum(1, keepdim=True)
+        gains = kept * (of_gains[:, :, None] * terms.gains.unflatten(1, (GAINS, -1))).sum(1)
+        return torch.cat([band, of_rounds, of_fine, gains], 1), self.corrector.steering(terms.maps, hidden)
+
+    @staticmethod
+    def inject(terms: Terms, decisions: Tensor, sensor: Sensor) -> tuple[Tensor, Tensor]:
+        """Return the start without the correction, (N, 1, H, W), and the terms that the corrector sees."""
+        with _in_float32(decisions):
+            weights = upsample_channels(decisions[:, 1 + _ROUNDS :], sensor).contiguous()
+            detail = (weights[:, _FINE_TERMS:] * terms.details).sum(1, keepdim=True)
+            scene_wide = (terms.gains[:, : terms.details.shape[1], :1, :1] * terms.details).sum(1, keepdim=True)
+            smooth, smoother = gaussian(detail, 0.7), gaussian(detail, 1.3)
+            fine = torch.cat([terms.fine[:, 1:], detail - smooth, smooth - smoother], 1)
+            start = upsample(decisions[:, :1], sensor) + detail + (weights[:, :_FINE_TERMS] * fine).sum(1, keepdim=True)
+        return start, torch.cat([detail - scene_wide, terms.fine[:, 1:]], 1)
+
+    def correct(self, terms: Terms, steering: Tensor, seen: Tensor, sensor: Sensor) -> Tensor:
+        """Return the correction, (N, 1, H, W), from the terms that `inject` leaves to be `seen`."""
+        return self.corrector(steering, terms.maps, terms.fine[:, :1], seen, sensor)
+
+    @staticmethod
+    def project(start: Tensor, decisions: Tensor, weight: Tensor, sensor: Sensor) -> Tensor:
+        """Return the update (N, 1, h, w) whose EXP draws the `start` to the repaired band, where it has `weight`."""
+        errors = [(decisions[:, :1] - degrade(start, sensor)) * weight]
+        for _ in range(_ROUNDS - 1):
+            errors.append((errors[-1] - round_trip(errors[-1], sensor)) * weight)
+        return (decisions[:, 1 : 1 + _ROUNDS] * torch.cat(errors, 1)).sum(1, keepdim=True)
+
+
+def _in_float32(like: Tensor) -> AbstractContextManager[object]:
+    """Leave 16 bits, if they are on, for images that carry a band's own values."""
+    device = like.device.type
+    is_on = device in ("cpu", "cuda") and torch.is_autocast_enabled(device)
+    return torch.autocast(device, enabled=False) if is_on else nullcontext()

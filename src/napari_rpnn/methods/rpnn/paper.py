@@ -8,24 +8,24 @@ Every iteration sees the whole image. A large one is taken in tiles whose gradie
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from napari_rpnn.backend.devices import fast_precision
 from napari_rpnn.events import Notice, Progress, Work
-from napari_rpnn.methods.base import BandFit, BandState, Method
+from napari_rpnn.methods.base import BandFit, BandState, Canvas
 from napari_rpnn.methods.cube_band import CubeBand
 from napari_rpnn.methods.optimiser import Adam, seeded
-from napari_rpnn.methods.pair import Pair
+from napari_rpnn.methods.panchromatic import PanMethod
 from napari_rpnn.methods.rpnn import weights
 from napari_rpnn.methods.rpnn.losses import BOUND_WINDOWS, correlation_gap, local_correlation
-from napari_rpnn.methods.rpnn.network import PaperNetwork
 from napari_rpnn.methods.rpnn.tuning import band_beta, tune
 from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.lazy import Window
 from napari_rpnn.scene.windows import add_margin, relative_window, tiles, union
-from napari_rpnn.sensor.resample import degrade, upsample
+from napari_rpnn.sensor.resample import degrade, nearest, upsample
 from napari_rpnn.settings import DEFAULTS, Settings
 
 # The paper's learning rate, and one at which a network without pretraining still learns within a few bands.
@@ -50,7 +50,36 @@ class LossTargets:
         return torch.stack([self.band.weight.sum(), self.valid.sum().float()]).clamp(min=1)
 
 
-class PaperRpnn(Method):
+class PaperNetwork(nn.Module):
+    """2-48-32-1 with kernels 7, 5 and 3, and a skip from EXP. Further layers have kernels of 3."""
+
+    def __init__(self, widths: tuple[int, ...] = (48, 32), residual: bool = True) -> None:
+        super().__init__()
+        kernels = [7, 5, *[3] * len(widths)]
+        self.layers = nn.ModuleList(
+            nn.Conv2d(before, after, kernel, padding=kernel // 2)
+            for (before, after), kernel in zip(pairwise((2, *widths, 1)), kernels, strict=False)
+        )
+        self.residual = residual
+        #: How many pixels away an input still counts.
+        self.reach = sum(kernel // 2 for kernel in kernels[: len(self.layers)])
+        if residual:
+            for parameter in self.layers[-1].parameters():
+                nn.init.zeros_(parameter)
+
+    def hidden(self, exp: Tensor, detail: Tensor) -> Tensor:
+        x = torch.cat([exp, detail], 1).contiguous(memory_format=torch.channels_last)
+        for layer in list(self.layers)[:-1]:
+            x = layer(x).relu_()
+        return x
+
+    def forward(self, exp: Tensor, detail: Tensor) -> Tensor:
+        """Return the fused band from EXP and the PAN's detail, all (N, 1, H, W) and standardised."""
+        x = self.layers[-1](self.hidden(exp, detail))
+        return x + exp if self.residual else x
+
+
+class PaperRpnn(PanMethod):
     def prepare(self) -> Work[None]:
         settings = self.settings
         with seeded(settings.seed):
@@ -68,33 +97,34 @@ class PaperRpnn(Method):
 
     def fit(self, index: int, settings: Settings, state: BandState, steps: int) -> Work[BandFit]:
         self.optimiser.restore(state or self._initial)
-        target = yield from self._target(self.pair.band(index), settings)
+        target = yield from self._target(self.band(index), settings)
         if steps and not self._alive(target):
             self.optimiser.restore(self._initial)
-            yield Notice(f"All ReLUs were dead before {self.pair.scene.label(index)}, so the network is reset.")
+            yield Notice(f"All ReLUs were dead before {self.sample.scene.label(index)}, so the network is reset.")
         tuned = yield from tune(
             self.optimiser,
             lambda: self._backward(target),
             lambda _: self.rate,
-            self.pair.scene,
+            self.sample.scene,
             index,
             settings,
             steps,
         )
-        return BandFit(self.pair.model, tuned or state, parameters=target)
+        return BandFit(self.sample.model, tuned or state, target.band, target)
 
-    def apply(self, block: Pair, band: CubeBand, fit: BandFit, window: Window) -> Work[Tensor]:
+    def apply(self, canvas: Canvas, band: CubeBand, fit: BandFit) -> Work[Tensor]:
         target: LossTargets = fit.parameters
         fused, windows = target.exp.clone(), tiles(target.exp.shape, self.workspace.tile(_TILE))
+        with_data = self.sample.with_data()
         for done, tile in enumerate(windows):
-            if block.has_data(tile):
+            if with_data[self.sample.window_sensor.cube_window(tile)].any():
                 with torch.no_grad(), fast_precision(self.device, self.settings.precision, fused.numel()):
                     fused[tile] = self._fused(target, tile)
             yield Progress("Applying the network", done / len(windows))
         return fused
 
     def _target(self, band: CubeBand, settings: Settings) -> Work[LossTargets]:
-        pair, sensor = self.pair, self.pair.window_sensor
+        region, sensor = self.sample, self.sample.window_sensor
         exp, sigma = upsample(band.values, sensor), settings.sigma or sensor.whole_ratio
         if settings.rho_max is not None:
             rho_max = exp.new_full((), settings.rho_max).expand(sensor.fine)
@@ -102,16 +132,18 @@ class PaperRpnn(Method):
             rho_max = torch.empty_like(exp)
             for window in tiles(sensor.fine, 1024):
                 wide = add_margin(window, BOUND_WINDOWS * sigma // 2, sensor.fine)
-                smooth_pan = upsample(pair.pan_low, sensor, wide)
+                smooth_pan = upsample(self.pan_low, sensor, wide)
                 rho_max[window] = local_correlation(exp[wide], smooth_pan, BOUND_WINDOWS * sigma)[
                     relative_window(window, wide)
                 ]
                 yield Progress("Estimating rho_max", window[0].start / sensor.fine[0])
-        return LossTargets(band, exp, rho_max, pair.valid(band), sigma, band_beta(pair.scene, band.index, settings))
+        valid = nearest(band.valid, sensor)
+        valid = valid if region.sharp_valid is None else valid & region.sharp_valid
+        return LossTargets(band, exp, rho_max, valid, sigma, band_beta(region.scene, band.index, settings))
 
     def _sums(self, target: LossTargets, coarse: Window) -> Tensor:
         """Return the spectral and the spatial loss, each summed over a window of the cube and not yet a mean."""
-        sensor = self.pair.window_sensor
+        sensor = self.sample.window_sensor
         # The same share of the PAN as the window is of the cube, so that tiles of the one also tile the other.
         core = _scaled(coarse, sensor)
         fine = add_margin(
@@ -119,19 +151,19 @@ class PaperRpnn(Method):
         )
         fused = self._fused(target, fine)
         error = degrade(fused, sensor.crop(coarse, fine)) - target.band.values[coarse]
-        gap = correlation_gap(fused, self.pair.pan[fine], target.rho_max[fine], target.sigma)
+        gap = correlation_gap(fused, self.pan[fine], target.rho_max[fine], target.sigma)
         spectral = (error.abs() * target.band.weight[coarse]).sum()
         return torch.stack([spectral, (gap[relative_window(core, fine)] * target.valid[core]).sum()])
 
     def patch_loss(self, index: int, settings: Settings) -> Work[Callable[[Window], Tensor]]:
         """Return the loss on a window of the cube, for pretraining."""
-        target = yield from self._target(band := self.pair.band(index), settings)
-        factors = torch.tensor([1, target.beta / self.pair.window_sensor.ratio**2], device=self.device)
+        target = yield from self._target(band := self.band(index), settings)
+        factors = torch.tensor([1, target.beta / self.sample.window_sensor.ratio**2], device=self.device)
         return lambda window: self._sums(target, window) @ factors / band.values[window].numel()
 
     def _backward(self, target: LossTargets) -> Work[Tensor]:
         self.network.zero_grad()
-        sensor, total = self.pair.window_sensor, target.exp.new_zeros(2)
+        sensor, total = self.sample.window_sensor, target.exp.new_zeros(2)
         windows = tiles(sensor.coarse, max(self.workspace.tile(_TILE) // sensor.whole_ratio, 1))
         for done, coarse in enumerate(windows):
             if done:
@@ -143,15 +175,15 @@ class PaperRpnn(Method):
         return total
 
     def _fused(self, target: LossTargets, window: Window) -> Tensor:
-        wide = add_margin(window, self.network.reach, self.pair.window_sensor.fine)
-        exp, detail = (image[None, None, *wide] for image in (target.exp, self.pair.detail))
+        wide = add_margin(window, self.network.reach, self.sample.window_sensor.fine)
+        exp, detail = (image[None, None, *wide] for image in (target.exp, self.detail))
         return self.network(exp, detail)[0, 0, *relative_window(window, wide)]
 
     def _alive(self, target: LossTargets) -> bool:
         """Check whether any ReLU of the last hidden layer is active. If none is, no gradient reaches them."""
         step = 1 + max(target.exp.shape) // 64
         with torch.no_grad():
-            exp, detail = (x[None, None, ::step, ::step] for x in (target.exp, self.pair.detail))
+            exp, detail = (x[None, None, ::step, ::step] for x in (target.exp, self.detail))
             return bool(self.network.hidden(exp, detail).any())
 
 

@@ -1,25 +1,30 @@
-"""Tuning one band's own shift and blur, from those of the band before.
+"""Tuning one band's own shift and blur without a truth, by Gauss-Newton steps from those of the band before.
 
-The loss is the band's high-pass residual variance after a regression. The regressors are the PAN and a few
-earlier bands, each as the sensor would see it under the band's model. An earlier band is split, as in injection, into
-a share of the PAN, which is degraded afresh, and a rest, which is moved at the cube's scale.
+    loss = log(spectral loss) + beta * log(spatial loss)
+
+The spectral loss is what the band's fine part differs from the fused band as the sensor would see it: a mix of the
+sharp bands and of key bands, the anchors. The spatial loss is what a regression on the sharp image alone leaves, in
+windows of sigma. A change is taken only if pixels that were held out of its fit prefer it.
 """
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from napari_rpnn.backend.transfer import combine, download, gram, regress, upload
-from napari_rpnn.events import Progress, Work
-from napari_rpnn.methods.agreement import ordinary_ground
-from napari_rpnn.methods.pair import Pair
-from napari_rpnn.methods.rpnn.anchors import History, anchors_for, model_of, parameters_of
-from napari_rpnn.scene.geometry import BandModel, blur_of
+from napari_rpnn.backend.transfer import combine, download, regress, upload
+from napari_rpnn.methods.block import Block
+from napari_rpnn.methods.cube_band import CubeBand
+from napari_rpnn.scene.geometry import BandModel, blur_of, mtf_of
 from napari_rpnn.sensor.calibration import rounded_model
 from napari_rpnn.sensor.cosine import move_with_derivatives
+from napari_rpnn.sensor.estimation import MTF_RANGE
+from napari_rpnn.sensor.filters import gaussian
 from napari_rpnn.sensor.matching import robust_weight, unexplained
 from napari_rpnn.sensor.observation import centres_inside, erode, fine_part
 from napari_rpnn.sensor.resample import degrade_with_derivatives
@@ -28,147 +33,205 @@ from napari_rpnn.settings import Settings
 
 _LEAST_PIXELS = 36
 _SEARCHED = 4  # The cube pixels from the start within which the first step looks for a jump.
-_LONGEST_STEP, _SETTLED = np.array([0.5, 0.5, 0.2]), 0.003
-# A change from the band before must remove a share a + b / pixels of the loss, or chance could explain it. Noise in
-# the regressors looks like blur, so a blur needs more than a shift.
-_NEEDED = ((0.002, 15), (0.06, 25))
-_UNLIKE = 0.4  # With more of a band unexplained, as for the NIR beside red alone, its blur cannot be told.
-# Bands are fused under models in such steps, and under the pair's own if that is this near. Similar bands then share
-# the PAN's work, at a cost of under 0.01 dB.
-_RESOLUTION, _NEAR = 0.02, 0.035
+_NEAR = 0.1  # A model that is no further is left to the descent.
+_LONGEST_STEP = np.array([0.5, 0.5, 0.2])
+# Models come in such steps of a cube pixel, and of the blur. Similar bands then share their work, for under 0.01 dB.
+_RESOLUTION = 0.02
+_FOLDS, _FOLD_SIDE = 8, 4
+_BY_CHANCE = 0.8  # The share of an unrelated band that a regression in small windows leaves.
+_STANDARD_ERRORS = 2  # By which the pixels held out must prefer a change.
+# Ground that differs between two bands can pass for a shift or a blur, however many pixels there are. For a share s
+# that is unexplained, that error has a variance of this times s in a shift, and of this + (s / (1 - s))^2 / 2 in the
+# logarithm of the blur.
+_SYSTEMATIC = 0.02
+# The logarithm of how much a band's blur may differ from the pair's. Past that, it is likelier that the band has
+# less fine contrast than the sharp image, and undoing a blur that is not there would ring.
+_MOST_BLUR = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Anchor:
+    """A key band on the sample: the `rest` that the sharp bands leave of it, where it is `valid`, and its `model`."""
+
+    rest: Tensor
+    valid: Tensor
+    model: BandModel
+
+
+class Views:
+    """Shows the sample's sharp bands and anchors as the sensor would see them under any model."""
+
+    def __init__(self, sample: Block, ordinary: Tensor) -> None:
+        self.sample, self._ordinary = sample, ordinary
+        self._sharp, self._anchor = lru_cache(8)(self._degraded), lru_cache(32)(self._moved)
+        cells = np.indices(ordinary.shape) // np.array([1, _FOLD_SIDE, _FOLD_SIDE])[:, None, None, None]
+        folds = np.tensordot([5, 3, 1], cells, 1).ravel() % _FOLDS == np.arange(_FOLDS)[:, None]
+        #: Shape (folds, pixels): 1 where a pixel is held out. Neighbours go together, since their errors are alike.
+        self.folds = upload(folds.astype(np.float32), sample.device)
+
+    def parameters_of(self, model: BandModel) -> np.ndarray:
+        """Return how a model departs from the pair's: two shifts in cube pixels, and the logarithm of its blur."""
+        factors = [blur_of(own) / blur_of(usual) for own, usual in zip(model.mtf, self.sample.model.mtf, strict=True)]
+        return np.append(-self.sample.offset_from(model), np.log(factors).mean())
+
+    def model_of(self, parameters: np.ndarray) -> BandModel:
+        """Invert `parameters_of`, to the nearest model that bands may share."""
+        usual, parameters = self.sample.model, (parameters / _RESOLUTION).round() * _RESOLUTION
+        shift = usual.shift + np.array(self.sample.scene.sensor.matrix) @ parameters[:2]
+        mtf = np.clip([mtf_of(blur_of(mtf) * math.exp(parameters[2])) for mtf in usual.mtf], *MTF_RANGE)
+        return rounded_model(shift, mtf) if parameters.any() else usual
+
+    def view(self, model: BandModel, anchors: Sequence[Anchor]) -> tuple[Tensor, Tensor]:
+        """Return the K sharp bands and the anchors with their derivatives, (G, 4, N, h, w), and where all are valid."""
+        images, masks = zip(self._sharp(model), *(self._anchor(anchor, model) for anchor in anchors), strict=True)
+        return torch.cat(images), torch.stack(masks).all(0)
+
+    def _degraded(self, model: BandModel) -> tuple[Tensor, Tensor]:
+        sample, sensors = self.sample, self.sample.sensors_under(model)
+        seen = degrade_with_derivatives(sample.sharp, sensors)
+        by_shift = combine(torch.tensor(sample.scene.sensor.matrix).float().T, seen[1:3])
+        kept = centres_inside(sensors, 0, seen.device) & _moved_mask(self._ordinary, -sample.offset_from(model))
+        return torch.cat([seen[:1], by_shift, seen[3:4] + seen[4:]]).transpose(0, 1), kept
+
+    def _moved(self, anchor: Anchor, model: BandModel) -> tuple[Tensor, Tensor]:
+        offset = self.sample.offset_from(anchor.model) - self.sample.offset_from(model)
+        moved = move_with_derivatives(anchor.rest, offset, model.variance - anchor.model.variance, model.variance)
+        return moved[None], _moved_mask(anchor.valid, offset)
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A band under one model.
+
+    Attributes:
+        model: That model.
+        losses: The spectral and the spatial loss: mean squares in the band's standardised units.
+        share: The share of the band's fine part that is unexplained, by the better of the two.
+        pixels: How many took part.
+        products: Shape (folds, 4, 4): of the residual and its three slopes in each fold, as shares of the loss.
+    """
+
+    model: BandModel
+    losses: tuple[float, float]
+    share: float
+    pixels: int
+    products: np.ndarray
 
 
 class Registration:
-    """Gauss-Newton steps on a band's `parameters_of`, from those of the last band in `history`.
+    """Tunes a band from the model `start`, against some `anchors`.
 
     Attributes:
-        loss: The mean square that the regression leaves, in the band's standardised units.
-        moves: How many steps have moved the model.
+        trial: The best model so far.
+        settled: Whether a further step would change nothing.
     """
 
-    def __init__(self, sample: Pair, index: int, history: History, settings: Settings) -> None:
-        self._sample, self._band = sample, sample.band(index, guided=False)
-        self._free = [sample.calibration.matched and given is None for given in (settings.shift, settings.gain)]
-        self._start = self._parameters = parameters_of(sample, [sample.model, *history.values()][-1])
-        valid = ~np.isnan(sample.read(sample.scene.cube, index)[0])
-        anchors = anchors_for(sample, index, history)
-        self._anchors = [anchor for anchor in anchors if (anchor.valid_on_cpu & valid).sum() >= 0.7 * valid.sum()]
-        self.moves, self._searched, self._settled = 0, not self._free[0], not any(self._free)
-        self._evaluate()
-
-    @property
-    def unrounded(self) -> BandModel:
-        """The model that is reached, which the next band starts from."""
-        return model_of(self._sample, self._parameters)
-
-    @property
-    def model(self) -> BandModel:
-        """The model to fuse the band under."""
-        apart = np.array([*[np.hypot(*self._parameters[:2])] * 2, abs(self._parameters[2])]) >= _NEAR
-        if not apart.any():
-            return self._sample.model
-        model = model_of(self._sample, (self._parameters * apart / _RESOLUTION).round() * _RESOLUTION)
-        return rounded_model(model.shift, model.mtf)
+    def __init__(
+        self, views: Views, band: CubeBand, anchors: Sequence[Anchor], start: BandModel, settings: Settings
+    ) -> None:
+        self._views, self._band, self._anchors, self._beta = views, band, anchors, settings.beta
+        self._window = sigma_of(views.sample, settings)
+        matched = views.sample.calibration.matched
+        self._free = [part for part, given in (([0, 1], settings.shift), ([2], settings.gain)) if matched and not given]
+        self.trial = self._try(start)
+        self._start, self._tried = views.parameters_of(start), {start}
+        self.settled = not self._free
 
     def step(self) -> None:
-        """Move toward the best model. Once it is reached, further steps cost nothing."""
-        if self._settled or self._pixels < _LEAST_PIXELS:
+        """Move toward the best model. The first step also tries the anchors' own, and a jump."""
+        if self.settled:
             return
-        jumped = not self._searched and self._search()
-        move = self._wanted() - self._parameters
-        self._searched, self._settled = True, np.abs(move).max() < _SETTLED
-        self.moves += jumped or not self._settled
-        if np.abs(move).max() > 1e-4:
-            self._parameters = self._parameters + move / max((np.abs(move) / _LONGEST_STEP).max(), 1)
-            self._evaluate()
+        if len(self._tried) == 1 and self._leap():
+            return
+        now = self._views.parameters_of(self.trial.model)
+        move = self._wanted(now) - now
+        model = self._views.model_of(now + move / max((np.abs(move) / _LONGEST_STEP).max(), 1))
+        self.settled = model in self._tried or np.abs(move).max() < _RESOLUTION or self.trial.pixels < _LEAST_PIXELS
+        if not self.settled:
+            self._tried.add(model)
+            self.trial = self._try(model)
 
-    def _wanted(self) -> np.ndarray:
-        """Return the least-squares parameters, drawn back toward the start as far as chance could explain them."""
-        wanted = self._start.copy()
-        frees = self._free[0], self._free[1] and self._share < _UNLIKE
-        for free, part, (share, count) in zip(frees, (slice(0, 2), slice(2, 3)), _NEEDED, strict=True):
-            if free:
-                matrix = self._matrix[part, part]
-                step = np.linalg.lstsq(matrix, self._vector[part], rcond=1e-6)[0]
-                change = (self._parameters - self._start)[part] + step
-                improvement = change @ matrix @ change / max(1 - step @ matrix @ step, 0.05)
-                wanted[part] += change * max(1 - (share + count / self._pixels) / (improvement + 1e-30), 0)
-        return wanted
-
-    def _search(self) -> bool:
-        """Jump to a whole shift that matches clearly better, as at a change of detector, which descent would miss."""
-        if self._share < 0.1:
+    def _leap(self) -> bool:
+        """Start afresh from a model that fits clearly better, as at a change of detector, which descent may miss."""
+        first = self.trial
+        if first.share < 0.003:
             return False
-        images = torch.cat([self._band.values.masked_fill(~self._band.valid, torch.nan)[None], self._regressors])
-        parts = download(images[1].isnan().sum((1, 2))).argsort(kind="stable")[:4]
+        models = dict.fromkeys([*(anchor.model for anchor in self._anchors), *self._jump()])
+        far = (own for own in models if np.abs(self._views.parameters_of(own) - self._start).max() > _NEAR)
+        trials = [self._try(model) for model in far]
+        best = min([first, *(own for own in trials if own.pixels >= _LEAST_PIXELS)], key=lambda own: own.share)
+        if best.share >= first.share * (0.9 - _LEAST_PIXELS / 2 / max(best.pixels, 1)):
+            return False
+        self.trial, self._start = best, self._views.parameters_of(best.model)
+        self._tried.add(best.model)
+        return True
+
+    def _jump(self) -> list[BandModel]:
+        """Return the model at a whole shift that matches clearly better, if there is one."""
+        if self.trial.share < 0.1 or [0, 1] not in self._free:
+            return []
+        regressors, kept = self._views.view(self.trial.model, self._anchors)
+        band = self._band.values.masked_fill(~self._band.valid, torch.nan)
+        images = torch.cat([band[None], regressors[:, 0].masked_fill(~kept, torch.nan)])
+        parts = download((~kept).sum((1, 2))).argsort(kind="stable")[:4]
         chosen = images.index_select(1, upload(parts, images.device)).cpu().transpose(0, 1)
-        scores = np.sum(
-            [match_scores(own[:1], functional.pad(own[1:], (_SEARCHED,) * 4, value=torch.nan)) for own in chosen],
-            axis=0,
-        )
+        padded = functional.pad(chosen[:, 1:], (_SEARCHED,) * 4, value=torch.nan)
+        scores = np.sum([match_scores(own[:1], others) for own, others in zip(chosen, padded, strict=True)], axis=0)
         found = peak_of(scores)
         if np.abs(found).max() < 0.6 or scores.max() < 1.5 * scores[_SEARCHED, _SEARCHED] + 60:
-            return False
-        before, share = self._parameters, self._share
-        self._parameters = before + np.append(found, 0)
-        self._evaluate()
-        if not (better := self._share < 0.9 * share and self._pixels >= _LEAST_PIXELS):
-            self._parameters = before
-            self._evaluate()
-        return better
+            return []
+        return [self._views.model_of(self._views.parameters_of(self.trial.model) + np.append(found, 0))]
 
-    def _observe(self) -> tuple[Tensor, Tensor]:
-        """Return each regressor with its three derivatives, (G, 4, N, h, w), and where all are valid."""
-        sample = self._sample
-        sensors = sample.sensors_under(model := self.unrounded)
-        seen = sample.remember(
-            ("derivatives", model), lambda: degrade_with_derivatives(sample.sharp, sensors), last=True
-        )
-        by_shift = combine(torch.tensor(sample.window_sensor.matrix).float().T, seen[1:3])
-        columns = list(torch.cat([seen[:1], by_shift, seen[3:4] + seen[4:]]).unbind(1))
-        kept = (
-            self._band.valid
-            & centres_inside(sensors, 0, seen.device)
-            & _moved_mask(ordinary_ground(sample), self._parameters[:2])
-        )
-        usual = np.square([blur_of(mtf) for mtf in sample.model.mtf])
-        for anchor in self._anchors:
-            offset = (self._parameters - anchor.parameters)[:2]
-            own, other = (usual * math.exp(2 * parameters[2]) for parameters in (self._parameters, anchor.parameters))
-            columns.append(move_with_derivatives(anchor.rest, offset, own - other, own))
-            kept &= _moved_mask(anchor.valid, offset)
-        return torch.stack(columns), kept
+    def _wanted(self, now: np.ndarray) -> np.ndarray:
+        """Return the least-squares parameters, drawn back toward the start as far as they are in doubt."""
+        wanted, products = self._start.copy(), self.trial.products
+        share = self.trial.share
+        doubts = np.array([_SYSTEMATIC * share] * 2 + [_SYSTEMATIC + (share / max(1 - share, 1e-3)) ** 2 / 2])
+        for part in self._free:
+            matrices = products[:, 1:, 1:][:, part][:, :, part]
+            vectors = products[:, 1:, 0][:, part] + matrices @ (now - self._start)[part]
+            ridge = 1e-9 * np.eye(len(part))
+            change = np.linalg.solve(matrices.sum(0) + ridge, vectors.sum(0))
+            others = np.linalg.solve(matrices.sum(0) - matrices + ridge, (vectors.sum(0) - vectors)[..., None])
+            gains = (others.mT @ (2 * vectors[..., None] - matrices @ others)).ravel()
+            if gains.mean() > _STANDARD_ERRORS * gains.std(ddof=1) / math.sqrt(_FOLDS):
+                wanted[part] += change * max(1 - (doubts[part].sum() / (change @ change)) ** 3, 0)
+        return np.append(wanted[:2], wanted[2].clip(-_MOST_BLUR, _MOST_BLUR))
 
-    def _evaluate(self) -> None:
-        """Regress under the current parameters, and keep the loss and the normal equations as shares of it."""
-        columns, kept = self._observe()
-        self._regressors, mask = columns[:, 0].masked_fill(~kept, torch.nan), erode(kept).float()
+    def _try(self, model: BandModel) -> Trial:
+        columns, kept = self._views.view(model, self._anchors)
+        mask = erode(kept & self._band.valid).float()
         band, columns = fine_part(self._band.values[None], mask), fine_part(columns, mask)
         left = unexplained(band, columns[:, 0])
-        pixels, left_power, power = torch.stack([mask.sum(), left.square().sum(), band.square().sum()]).tolist()
-        self._pixels, self.loss, self._share = int(pixels), left_power / max(pixels, 1), left_power / max(power, 1e-20)
-        root = robust_weight(left, band, mask).sqrt()
-        columns, band = columns * root, band * root
-        weights = regress(band, columns[:, 0], 1e-7)[0]
-        # The products of the residual and the three slopes, once the regressors are taken out of each.
-        predicted = combine(weights, columns)
-        products = gram(torch.cat([band - predicted[0], predicted[1:], band, columns[:, 0]]))
-        inverse = torch.linalg.pinv(products[5:, 5:], rtol=1e-7, hermitian=True)
-        own = (products[:4, :4] - products[:4, 5:] @ inverse @ products[5:, :4]).numpy()
-        cost = own[0, 0] + 1e-4 * float(products[4, 4]) + 1e-30  # No fit is taken to be more exact than that.
-        self._matrix, self._vector = own[1:, 1:] / cost, own[1:, 0] / cost
+        root = robust_weight(left, band, mask).sqrt() * mask
+        weighted, columns = band * root, columns * root
+
+        fused = combine(regress(weighted, columns[:, 0], 1e-7)[0], columns)
+        spectral = unexplained(torch.cat([weighted, fused[1:]]), columns[:, 0])
+
+        sharp = columns[: len(self._views.sample.sharp)]
+        guide = combine(regress(weighted, sharp[:, 0], 1e-7)[0], sharp)
+        pull = 0.05 * guide[0].square().mean() + 1e-20
+        cross, power = gaussian(torch.cat([weighted, guide[:1]]) * guide[0], self._window) + pull
+        tied = guide * cross / power
+        spatial = torch.cat([weighted - tied[0], tied[1:3], torch.zeros_like(band)])  # It cannot tell the blur.
+
+        both = torch.stack([spectral, spatial]).flatten(2)
+        products = download((both[:, :, None] * both[:, None]) @ self._views.folds.T).transpose(0, 3, 1, 2)
+        # The losses are shown without the weights, which differ from one model to the next.
+        images = torch.cat([mask[None], weighted, band, left, spatial[:1] / root.clamp(min=1e-6)])
+        pixels, weighted_power, whole_power, spectral_sum, spatial_sum = images.square().sum((1, 2, 3)).tolist()
+        costs = products[:, :, 0, 0].sum(1).astype(float)
+        # No fit is taken to be more exact than 1% of the band.
+        weights = np.array([1, self._beta]) / (costs + 1e-4 * weighted_power + 1e-30)
+        losses = (spectral_sum / max(pixels, 1), spatial_sum / max(pixels, 1))
+        share = min(spectral_sum / max(whole_power, 1e-20), costs[1] / max(_BY_CHANCE * weighted_power, 1e-20))
+        return Trial(model, losses, share, int(pixels), np.tensordot(weights, products, 1))
 
 
-def register_bands(sample: Pair, indices: list[int], history: History, settings: Settings) -> Work[History]:
-    """Tune the models of some bands in turn, after those in `history`, and return them all."""
-    history = dict(history)
-    for done, index in enumerate(indices):
-        registration = Registration(sample, index, history, settings)
-        for _ in range(6):
-            registration.step()
-        history[index] = registration.unrounded
-        yield Progress("Registering the bands", done / len(indices))
-    return history
+def sigma_of(block: Block, settings: Settings) -> float:
+    """Return sigma in cube pixels: 1 by default."""
+    return settings.sigma / block.scene.sensor.whole_ratio if settings.sigma else 1.0
 
 
 def _moved_mask(mask: Tensor, offset: np.ndarray) -> Tensor:

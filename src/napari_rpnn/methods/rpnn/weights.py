@@ -4,32 +4,41 @@ import zipfile
 import zlib
 from importlib import resources
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.formats.atomic import atomic
 
-WEIGHTS_VERSION = 1
+WEIGHTS_VERSION = 2
 _MOST_BYTES = 2**28
 
 
-def save_weights(network: nn.Module, method: str, path: Path, overwrite: bool) -> None:
+def write_weights(network: nn.Module, method: str, file: IO[bytes]) -> None:
     arrays = {name: value.cpu().contiguous().numpy() for name, value in network.state_dict().items()}
-    with atomic(path, overwrite) as temporary, temporary.open("wb") as file:
-        np.savez(file, allow_pickle=False, version=WEIGHTS_VERSION, method=method, **arrays)
+    np.savez(file, allow_pickle=False, version=WEIGHTS_VERSION, method=method, **arrays)
 
 
-def load_weights(network: nn.Module, method: str, weights: str | None, multiband: bool = False) -> None:
-    """Fill the network from the file `weights`, from the shipped file if that is None, or not at all for "none".
-
-    A sharp image of several bands has shipped weights of its own.
-    """
+def load_weights(network: nn.Module, method: str, weights: str | None) -> None:
+    """Fill the network from the file `weights`, from the shipped file if that is None, or not at all for "none"."""
     if weights == "none":
         return
-    path = Path(weights or str(resources.files("napari_rpnn") / "data" / f"{method}{'-multiband' * multiband}.npz"))
+    path = Path(weights) if weights else _shipped(method)
+    arrays = _read_weights(path, method)
+    if {name: a.shape for name, a in arrays.items()} != {name: p.shape for name, p in network.state_dict().items()}:
+        raise InputError(f"{path.name} holds weights for a network of other widths.")
+    if not all(array.isfinite().all() for array in arrays.values()):
+        raise InputError(f"{path.name} holds weights that are not finite numbers.")
+    network.load_state_dict(arrays)
+
+
+def _shipped(method: str) -> Path:
+    return Path(str(resources.files("napari_rpnn") / "data" / f"{method}.npz"))
+
+
+def _read_weights(path: Path, method: str) -> dict[str, Tensor]:
     if not path.is_file():
         raise InputError(f"The weights {path} do not exist.")
     try:
@@ -45,8 +54,12 @@ def load_weights(network: nn.Module, method: str, weights: str | None, multiband
         raise InputError(f"{path.name} has format {version}, and needs a newer napari-rpnn.")
     if made_for != method:
         raise InputError(f"{path.name} holds weights for {made_for}, and the method is {method}.")
-    if {name: a.shape for name, a in arrays.items()} != {name: p.shape for name, p in network.state_dict().items()}:
-        raise InputError(f"{path.name} holds weights for a network of other widths.")
-    if not all(array.isfinite().all() for array in arrays.values()):
-        raise InputError(f"{path.name} holds weights that are not finite numbers.")
-    network.load_state_dict(arrays)
+    return _with_arbiter(arrays) if version == 1 and method == "rpnn" else arrays
+
+
+def _with_arbiter(corrector: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Complete format 1, which holds a corrector alone: it gets the shipped arbiter, and no input from that."""
+    shipped = _read_weights(_shipped("rpnn"), "rpnn")
+    arrays = {name: values for name, values in shipped.items() if name.startswith("arbiter.")}
+    arrays |= {name: 0 * values for name, values in shipped.items() if name.startswith("corrector.from_")}
+    return arrays | {f"corrector.{name}": values for name, values in corrector.items()}

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from napari_rpnn.errors import InputError
+from napari_rpnn.presets import FALLBACK
 from napari_rpnn.runs.preview import Region
 from napari_rpnn.scene.axes import MAX_SHARP_BANDS
 from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.placement import placements
-from napari_rpnn.scene.presets import FALLBACK
 from napari_rpnn.scene.raster import Raster
 
 

@@ -8,8 +8,8 @@ from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QGridLayout, QMenu, QPushButton, QWidget, QWidgetAction
 
 from napari_rpnn.events import Work
-from napari_rpnn.methods.registry import COMPARED, METHODS
-from napari_rpnn.settings import Settings
+from napari_rpnn.methods.registry import COMPARED
+from napari_rpnn.settings import METHODS, Settings
 from napari_rpnn.viewer.canvas.layer_input import LayerInput
 from napari_rpnn.viewer.control.controller import Controller
 from napari_rpnn.viewer.dock.form import METHOD_TITLES

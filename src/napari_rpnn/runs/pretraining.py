@@ -7,11 +7,13 @@ from typing import Any
 from napari_rpnn.backend.workspace import Workspace
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Notice, Work
-from napari_rpnn.formats.atomic import check_target
+from napari_rpnn.formats.atomic import atomic, check_target
 from napari_rpnn.methods.registry import REGISTRY
-from napari_rpnn.methods.rpnn import pretraining, weights
+from napari_rpnn.methods.rpnn.weights import write_weights
 from napari_rpnn.runs.inputs import Image, Wavelengths, load_inputs
 from napari_rpnn.settings import with_changes
+from napari_rpnn.training.on_pair import train_on_pair
+from napari_rpnn.training.supervised import train_supervised
 
 
 def train_to_file(
@@ -33,12 +35,13 @@ def train_to_file(
     check_target(output, overwrite)
     workspace = Workspace(settings.device, multithreaded=True)
     if hs is None:
-        train = partial(pretraining.train_on_synthetic, settings, steps, workspace)
+        train = partial(train_supervised, settings, steps, workspace)
     else:
         scene = load_inputs(hs, pan, wavelengths, settings, {}).scene
         if output.exists() and any(output.samefile(file) for file in scene.files):
             raise InputError(f"{output} is an input, and is never overwritten: choose another name.")
-        train = partial(pretraining.train_on_pair, scene, settings, steps, workspace)
+        train = partial(train_on_pair, scene, settings, steps, workspace)
     yield Notice(workspace.report)
     network = yield from workspace.attempt(train)
-    weights.save_weights(network, settings.method, output, overwrite)
+    with atomic(output, overwrite) as temporary, temporary.open("wb") as file:
+        write_weights(network, settings.method, file)

@@ -1,0 +1,68 @@
+"""Running the network on a key band of a block, tile by tile."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from napari_rpnn.backend.devices import fast_precision
+from napari_rpnn.backend.threads import map_tiles
+from napari_rpnn.backend.workspace import Workspace
+from napari_rpnn.events import Work
+from napari_rpnn.methods.block import Block
+from napari_rpnn.methods.rpnn.network import COARSE_REACH, Corrector, KeyNetwork
+from napari_rpnn.methods.rpnn.terms import Terms
+from napari_rpnn.methods.tiling import TILE
+from napari_rpnn.scene.lazy import Window
+from napari_rpnn.scene.windows import add_margin, full_window, relative_window, tiles
+from napari_rpnn.sensor.resample import upsample
+
+_COARSE_TILE, _FINE_TILE = 160, 256
+_SMOOTHING_REACH = 5  # Of the fine terms, in PAN pixels.
+_INTERPOLATION_REACH = 4
+
+
+def fuse_key(
+    network: KeyNetwork,
+    block: Block,
+    terms: Terms,
+    summary: Tensor,
+    workspace: Workspace,
+    precision: str,
+    corrected: bool,
+) -> Work[Tensor]:
+    """Return a key band on a block's PAN grid, (H, W). Unless it is `corrected`, it holds the linear terms alone."""
+    sensor, device, pixels = block.window_sensor, block.device, math.prod(block.scene.sensor.fine)
+    first = network.decide(terms.crop(full_window((1, 1)), full_window((1, 1))), summary[None])
+    decisions = first[0].new_empty(*first[0].shape[:2], *sensor.coarse)
+    steering = first[1].new_empty(1, *sensor.coarse, first[1].shape[1]).permute(0, 3, 1, 2)
+    fused, with_data = torch.zeros_like(block.sharp[0]), block.with_data()
+    reach = sum(Corrector.dilations(sensor.whole_ratio)) + 1
+
+    def decide(tile: Window) -> None:
+        wide = add_margin(tile, COARSE_REACH, sensor.coarse)
+        with fast_precision(device, precision, pixels):
+            made = network.decide(terms.crop(wide, tile), summary[None])
+        for whole, part in zip((decisions, steering), made, strict=True):
+            whole[..., *tile] = part[..., *relative_window(tile, wide)]
+
+    def make(tile: Window) -> None:
+        fine = add_margin(tile, max(reach, _SMOOTHING_REACH), sensor.fine)
+        coarse = add_margin(sensor.cube_window(fine), _INTERPOLATION_REACH, sensor.coarse)
+        own, part = terms.crop(coarse, fine), sensor.crop(coarse, fine)
+        start, seen = network.inject(own, decisions[..., *coarse], part)
+        if corrected:
+            with fast_precision(device, precision, pixels):
+                start += network.correct(own, steering[..., *coarse], seen, part)
+        fused[tile] = start[0, 0, *relative_window(tile, fine)]
+
+    def near_data(side: int) -> list[Window]:
+        return [tile for tile in tiles(sensor.fine, workspace.tile(side)) if with_data[sensor.cube_window(tile)].any()]
+
+    yield from map_tiles("Weighing the terms", decide, tiles(sensor.coarse, workspace.tile(_COARSE_TILE)), device)
+    yield from map_tiles("Applying the network", make, near_data(_FINE_TILE), device)
+    update = network.project(fused[None, None], decisions, terms.band[1], sensor)[0, 0]
+    yield from map_tiles(
+        "Projecting", lambda tile: fused[tile].add_(upsample(update, sensor, tile)), near_data(TILE), device
+    )
+    return fused

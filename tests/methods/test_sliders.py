@@ -1,0 +1,39 @@
+"""What sigma and beta mean for the default."""
+
+import numpy as np
+import pytest
+
+import napari_rpnn
+from napari_rpnn import pansharpen
+from tests.pairs import psnr, real_scene
+
+SAMPLE = napari_rpnn.load_sample()
+BANDS = [4, 9, 19, 39]
+
+
+def fused(pan=SAMPLE.pan, **changes):
+    return pansharpen(SAMPLE.cube, pan, bands=",".join(str(band + 1) for band in BANDS), **changes)
+
+
+def sharpness(cube):
+    return np.abs(np.diff(cube, axis=2)).mean((1, 2))
+
+
+def test_a_beta_of_0_takes_nothing_from_the_sharp_image():
+    given = {"beta": 0, "gain": 0.3, "shift": (0, 0)}
+    usual, other = (fused(pan, **given) for pan in (SAMPLE.pan.data[0], SAMPLE.pan.data[0][::-1]))
+    assert np.std(usual - other) < 0.1 * np.std(fused() - usual)
+
+
+def test_beta_sharpens_and_the_default_is_the_most_accurate():
+    cubes = [fused(beta=beta) for beta in (0, 0.05, 0.5, 4)]
+    assert (np.diff([sharpness(cube) for cube in cubes], axis=0) > 0).all()
+    assert (sharpness(cubes[3]) > 1.2 * sharpness(cubes[2])).all()
+    assert np.argmax([psnr(cube, SAMPLE.truth.data[BANDS]) for cube in cubes]) == 2
+
+
+@pytest.mark.parametrize("scene", ["the sample", "paris"])
+def test_sigma_moves_a_tenth_of_the_detail(request, scene):
+    inputs = real_scene(request.getfixturevalue("shared"), scene)[:2] if scene == "paris" else (SAMPLE.cube, SAMPLE.pan)
+    narrow, wide, exp = (pansharpen(*inputs, **own) for own in ({"sigma": 3}, {"sigma": 24}, {"method": "exp"}))
+    assert np.median((narrow - wide).std((1, 2)) / (narrow - exp).std((1, 2))) > 0.1
