@@ -174,13 +174,18 @@ def test_nothing_rings_below_zero_reflectance_beside_snow(shared):
     assert infrared.mtf_nyquist == red.mtf_nyquist  # Red alone is too unlike it to tell another blur.
 
 
-@pytest.mark.parametrize("count", [1, 4])
+@pytest.mark.parametrize(
+    ("count", "faulty"), [(1, np.s_[:]), (4, np.s_[:]), (4, 1)], ids=["PAN", "all bands", "a band"]
+)
 @pytest.mark.parametrize("fault", ["hot pixels", "dead pixels", "a stripe"])
-def test_a_fault_in_the_sharp_image_harms_only_its_neighbours(count, fault):
+def test_a_fault_in_the_sharp_image_harms_only_its_neighbours(count, faulty, fault):
     hs, pan, wavelengths, truth = sample()
     sharp = pan[None] if count == 1 else shipped_truth()[0][[2, 5, 9, 15]]
     bad = np.zeros(pan.shape, bool)
     bad[np.s_[:, 77] if fault == "a stripe" else ([20, 71, 120], [100, 33, 64])] = True
-    spoiled = np.where(bad, {"hot pixels": 65535, "dead pixels": 1, "a stripe": 1.5 * sharp}[fault], sharp)
+    spoiled = sharp.copy()
+    spoiled[faulty] = np.where(bad, {"hot pixels": 65535, "dead pixels": 1, "a stripe": 1.5 * sharp}[fault], sharp)[
+        faulty
+    ]
     fused, usual = (fuse(hs, own, wavelengths, method="rpnn") for own in (spoiled, sharp))
     assert loss_beside(bad, fused, usual, truth, margin=4 * RATIO) < 0.3

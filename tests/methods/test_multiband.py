@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 from scipy import ndimage
 
 import napari_rpnn
 from napari_rpnn import InputError, pansharpen
+from napari_rpnn.methods.grain import measure_grain
 from tests.formats import builders
 from tests.misaligned import as_flown
 from tests.pairs import loss_beside, make_pair, notices, plain_degrade, psnr
@@ -55,6 +57,21 @@ def test_where_the_images_differ_the_cube_wins(count):
     assert score(sharp, where=rest) > score(usual, where=rest) - 0.5
     assert "shows what the cube does not" in " ".join(notices(CUBE, sharp, WAVELENGTHS))
     assert "shows what the cube does not" not in " ".join(notices(CUBE, usual, WAVELENGTHS))
+
+
+def test_a_maze_in_the_colours_of_a_picture_stays_out_of_the_infrared():
+    rng, picture = np.random.default_rng(0), SHARP[:3].copy()
+    maze = ndimage.gaussian_filter(rng.standard_normal(picture.shape[1:]), 2) * (-1) ** np.arange(picture.shape[2])
+    maze *= 0.2 * picture[1].std() / maze.std()
+    fused, usual = (pansharpen(CUBE, own, WAVELENGTHS) for own in (picture + [[[0]], [[1]], [[0]]] * maze, picture))
+    printed = ((fused - usual) * maze).mean((1, 2)) / maze.std()
+    assert (np.abs(printed) < 0.03 * TRUTH.std((1, 2))).all()
+
+
+def test_a_few_hot_pixels_in_one_band_do_not_pass_for_grain():
+    sharp = torch.from_numpy(ndimage.gaussian_filter(SHARP / SHARP.std((1, 2), keepdims=True), (0, 0.6, 0.6)))[:, None]
+    sharp[1, 0, [20, 71, 90], [100, 33, 64]] += 5
+    assert measure_grain(sharp) is None
 
 
 def test_a_band_that_is_a_mix_of_the_sharp_bands_is_given_that_mix():

@@ -59,6 +59,10 @@ def test_a_second_detector_is_found(jump, direction):
     np.testing.assert_allclose(shifts, SECOND[:, None] * jump, atol=0.11)
 
 
+def test_a_second_detector_half_a_pixel_off_costs_next_to_nothing(aligned):
+    assert score(two_detectors((0, 0.5))) > aligned - 0.1
+
+
 def test_a_second_detectors_blur_is_found_unless_one_is_given():
     cube = two_detectors((0.3, 0), 0.12)
     np.testing.assert_allclose([band.mtf_nyquist for band in bands_of(cube)], np.where(SECOND, 0.12, 0.3), atol=0.05)

@@ -9,6 +9,7 @@ from torch import Tensor
 from napari_rpnn.backend.transfer import combine, download, upload
 from napari_rpnn.methods.changes import Outlines, replace_changed
 from napari_rpnn.methods.cube_band import CubeBand, half_resolution, inpaint_nodata, moments, weighted_mean
+from napari_rpnn.methods.grain import measure_grain, without_grain
 from napari_rpnn.methods.model import SceneModel, Units
 from napari_rpnn.methods.parts import Part
 from napari_rpnn.methods.reconciling import LEAST_PIXELS, Prediction, inpaint_each, inpaint_sharp, predictors
@@ -31,7 +32,7 @@ class Block:
         calibration: Its sensor model.
         part: Where the block lies.
         model: The shift and blur under which the sharp image is degraded here.
-        sharp: The K bands of the sharp image, standardised, with nodata inpainted and changed ground replaced.
+        sharp: The K bands of the sharp image, standardised, without nodata, grain or changed ground.
         sharp_valid: False where the sharp image is nodata, or None if that is nowhere.
         sharp_low: The sharp bands degraded to the cube's resolution.
         predicted: Those as the cube predicts them, or themselves where it cannot.
@@ -92,7 +93,9 @@ class Block:
         if model == self.model:
             return self
         moved = _observed(replace(self, model=model))
-        return replace(moved, predicted=shift_cube(self.predicted, moved.offset_from(self.model)))
+        # The prediction itself is aliased, so moving it would make a misfit where the two images agree.
+        misfit = shift_cube(self.sharp_low - self.predicted, moved.offset_from(self.model))
+        return replace(moved, predicted=moved.sharp_low - misfit)
 
     def read(self, cube: LazyCube, index: int) -> np.ndarray:
         """Read this part of a band, in its own units."""
@@ -148,7 +151,11 @@ class Block:
 def read_block(
     scene: Scene, model: SceneModel, part: Part, device: torch.device, outlines: Outlines | None = None
 ) -> Block:
-    """Read part of a scene under its model. With `outlines`, changed ground is replaced, and those are filled in."""
+    """Read part of a scene under its model.
+
+    With `outlines`, changed ground is replaced, and those are filled in. The published methods give none, and take the
+    sharp image as it is.
+    """
     return _reconciled(_read(scene, model, part, device), model, outlines)
 
 
@@ -159,6 +166,9 @@ def measure_pair(
     sharp = part.windows.read_sharp(scene.sharp, slice(None))
     model = SceneModel(calibration, tuple(moments(image) for image in sharp))
     block = _read(scene, model, part, device, sharp)
+    if outlines is not None and (grain := measure_grain(block.sharp)) is not None:
+        model = replace(model, grain=grain)
+        block = _read(scene, model, part, device)
     model = replace(model, predictor_units=tuple(block.units_of(cube, at) for cube, at in predictors(scene)))
     bands, valid = _predictors(block, model)
     mask = block.shared & valid
@@ -177,6 +187,8 @@ def _read(scene: Scene, model: SceneModel, part: Part, device: torch.device, ima
     valid = sharp.isfinite().all(0) if sharp.sum().isnan() else None
     if valid is not None:
         inpaint_sharp(sharp, valid, part.sensor(model.calibration.sensor(scene.sensor)))
+    if model.grain is not None:
+        sharp = without_grain(sharp, model.grain)
     counted = np.stack([scene.valid[window] for window in part.windows.coarse]) & part.interior
     mask = upload(part.unstacked(counted), device)
     ones = torch.ones_like(mask, dtype=torch.float32)

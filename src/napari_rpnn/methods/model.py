@@ -109,6 +109,7 @@ class SceneModel:
         sharp_units: Those of each sharp band.
         predictor_units: Those of each band that the sharp image is predicted from.
         prediction: The regression of the degraded sharp bands on those, unless too few pixels are valid.
+        grain: Shape (K, K): takes the finest detail of the sharp bands to its grain, if they have any.
         keys: The key bands, by ascending wavelength.
         components: What their terms are made of.
         ties: Those of each key band.
@@ -118,6 +119,7 @@ class SceneModel:
     sharp_units: tuple[Units, ...]
     predictor_units: tuple[Units, ...] = ()
     prediction: Prediction | None = None
+    grain: Tensor | None = None
     keys: tuple[Key, ...] = ()
     components: Components | None = None
     ties: tuple[Ties, ...] = ()
