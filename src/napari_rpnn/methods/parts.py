@@ -16,7 +16,7 @@ from napari_rpnn.scene.windows import add_margin, full_window, intersection, uni
 from napari_rpnn.sensor.stacks import WindowStack, detail_map, spread_windows
 
 # The sample's maximum number of windows, their target side in PAN pixels, and its limits in cube pixels.
-_SAMPLE_WINDOWS, _SAMPLE_SIDE, _SAMPLE_CUBE_SIDES = 16, 180, (20, 48)
+_SAMPLE_WINDOWS, _SAMPLE_SIDE, _SAMPLE_CUBE_SIDES = 16, 180, (20, 36)
 _SAMPLE_EDGE = 2  # The cube pixels at a window's edge whose filters take in its mirror image.
 
 

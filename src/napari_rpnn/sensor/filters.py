@@ -18,7 +18,7 @@ from napari_rpnn.backend.transfer import upload
 from napari_rpnn.scene.lazy import Window
 
 # How many inputs a block takes: longer ones multiply more zeros, and shorter ones cost more calls.
-_CPU_BLOCK, _GPU_BLOCK = 36, 512
+_CPU_BLOCK, _GPU_BLOCK = 24, 512
 _STRIP = 2**20  # The CPU takes more than two times this many values in strips, on all cores.
 _GAUSSIAN_REACH = 4  # In standard deviations.
 
@@ -80,7 +80,7 @@ def _blocks(
     """Return the matrices that make some outputs, and the span of the input that they count from."""
     stride, inputs = of.stride * outputs.step, _CPU_BLOCK if device.type == "cpu" else _GPU_BLOCK
     length = max(int(min(9 * inputs - 4, inputs / stride)), 16)
-    small = len(outputs) * stride <= 4 * inputs
+    small = len(outputs) * stride <= 6 * inputs
     length = len(outputs) if small else math.ceil(len(outputs) / max(round(len(outputs) / length), 1))
     blocks = [of.weights(outputs[at : at + length]) for at in range(0, len(outputs), length)]
     first, stop = min(taken.start for _, taken in blocks), max(taken.stop for _, taken in blocks)

@@ -85,11 +85,11 @@ def upsample_channels(image: Tensor, sensor: Sensor) -> Tensor:
         with nullcontext() if image.element_size() > 2 else torch.autocast(image.device.type, enabled=False):
             return upsample(image.float(), sensor, linear=True).to(image.dtype, memory_format=torch.channels_last)
     # A CPU is several times as fast if it weighs all channels of a pixel at once.
-    rows = image.permute(2, 3, 0, 1).flatten(2).flatten(0, 1).float()
+    rows = image.permute(2, 3, 0, 1).flatten(2).flatten(0, 1)
     with torch.autocast("cpu", enabled=False):
         places, weights = _corners(sensor)
-        fine = functional.embedding_bag(places, rows, mode="sum", per_sample_weights=weights)
-    return fine.to(image.dtype).reshape(*sensor.fine, *image.shape[:2]).permute(2, 3, 0, 1)
+        fine = functional.embedding_bag(places, rows, mode="sum", per_sample_weights=weights.to(rows.dtype))
+    return fine.reshape(*sensor.fine, *image.shape[:2]).permute(2, 3, 0, 1)
 
 
 @lru_cache(4)

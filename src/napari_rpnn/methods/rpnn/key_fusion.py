@@ -17,7 +17,7 @@ from napari_rpnn.scene.lazy import Window
 from napari_rpnn.scene.windows import add_margin, full_window, relative_window, tiles
 from napari_rpnn.sensor.resample import upsample
 
-_COARSE_TILE, _FINE_TILE = 160, 256
+_COARSE_TILE, _FINE_TILE = 160, 320
 _SMOOTHING_REACH = 5  # Of the fine terms, in PAN pixels.
 _INTERPOLATION_REACH = 4
 
@@ -33,7 +33,8 @@ def fuse_key(
 ) -> Work[Tensor]:
     """Return a key band on a block's PAN grid, (H, W). Unless it is `corrected`, it holds the linear terms alone."""
     sensor, device, pixels = block.window_sensor, block.device, math.prod(block.scene.sensor.fine)
-    first = network.decide(terms.crop(full_window((1, 1)), full_window((1, 1))), summary[None])
+    with fast_precision(device, precision, pixels):  # One pixel tells the types and the numbers of the channels.
+        first = network.decide(terms.crop(full_window((1, 1)), full_window((1, 1))), summary[None])
     decisions = first[0].new_empty(*first[0].shape[:2], *sensor.coarse)
     steering = first[1].new_empty(1, *sensor.coarse, first[1].shape[1]).permute(0, 3, 1, 2)
     fused, with_data = torch.zeros_like(block.sharp[0]), block.with_data()
@@ -57,7 +58,8 @@ def fuse_key(
         fused[tile] = start[0, 0, *relative_window(tile, fine)]
 
     def near_data(side: int) -> list[Window]:
-        return [tile for tile in tiles(sensor.fine, workspace.tile(side)) if with_data[sensor.cube_window(tile)].any()]
+        every = tiles(sensor.fine, workspace.tile(side))
+        return every if with_data.all() else [tile for tile in every if with_data[sensor.cube_window(tile)].any()]
 
     yield from map_tiles("Weighing the terms", decide, tiles(sensor.coarse, workspace.tile(_COARSE_TILE)), device)
     yield from map_tiles("Applying the network", make, near_data(_FINE_TILE), device)

@@ -12,6 +12,7 @@ from contextlib import AbstractContextManager, nullcontext
 import torch
 from torch import Tensor, nn
 
+from napari_rpnn.backend.transfer import combine
 from napari_rpnn.methods.rpnn.terms import CALM, CORRECTOR_MAPS, FEATURES, GAINS, REPAIRS, SUMMARY, Terms
 from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.sensor.filters import gaussian
@@ -95,8 +96,10 @@ class Corrector(nn.Module):
             sharp = upsample(maps[:, :_SHARP_MAPS], sensor)
             scale, d = sharp[:, 1:2].exp(), detail * sharp[:, :1].neg().exp()
             curved = sharp[:, 7:8] * d * d.clamp(-2, 2)
-            inputs = [d, sharp[:, 2:6], sharp[:, 6:7] * d, curved, sharp[:, 8:] * d, (terms / scale).clamp(-4, 4)]
-        plain = torch.cat(inputs, 1).contiguous(memory_format=torch.channels_last)
+            seen = (terms / scale).clamp(-4, 4)
+            inputs = torch.cat([d, sharp[:, 2:6], sharp[:, 6:7] * d, curved, sharp[:, 8:] * d, seen], 1)
+            linear = combine(self.head[_FINE_WIDTH:], inputs[:, : -seen.shape[1]].transpose(0, 1))
+        plain = inputs.to(steering.dtype).contiguous(memory_format=torch.channels_last)
         bias, gate = (upsample_channels(half, sensor) for half in steering.chunk(2, 1))
         dilations = self.dilations(sensor.whole_ratio)
 
@@ -109,8 +112,7 @@ class Corrector(nn.Module):
         for at in (1, 2):
             x = x + convolved(x, at).relu_()
         learned = (convolved(x, 3) * gate).permute(0, 2, 3, 1) @ self.head[:_FINE_WIDTH]
-        linear = plain.permute(0, 2, 3, 1) @ nn.functional.pad(self.head[_FINE_WIDTH:], (0, 2))
-        return torch.tanh((learned + linear)[:, None].float() / _MOST_CORRECTION) * (_MOST_CORRECTION * scale)
+        return torch.tanh((linear + learned)[:, None] / _MOST_CORRECTION) * (_MOST_CORRECTION * scale)
 
 
 class KeyNetwork(nn.Module):
@@ -148,7 +150,7 @@ class KeyNetwork(nn.Module):
     def inject(terms: Terms, decisions: Tensor, sensor: Sensor) -> tuple[Tensor, Tensor]:
         """Return the start without the correction, (N, 1, H, W), and the terms that the corrector sees."""
         with _in_float32(decisions):
-            weights = upsample_channels(decisions[:, 1 + _ROUNDS :], sensor).contiguous()
+            weights = upsample(decisions[:, 1 + _ROUNDS :], sensor, linear=True)
             detail = (weights[:, _FINE_TERMS:] * terms.details).sum(1, keepdim=True)
             scene_wide = (terms.gains[:, : terms.details.shape[1], :1, :1] * terms.details).sum(1, keepdim=True)
             smooth, smoother = gaussian(detail, 0.7), gaussian(detail, 1.3)

@@ -5,12 +5,14 @@ count, look alike to the network, and what it has learned carries over between s
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from napari_rpnn.backend.threads import for_each
 from napari_rpnn.backend.transfer import combine, upload
 from napari_rpnn.methods.cube_band import CubeBand, weighted_mean
 from napari_rpnn.methods.model import Ties
@@ -163,26 +165,39 @@ class _Fits:
         features = self._high.new_empty(FEATURES, *self._high.shape)
         near = gaussian(self._high.square(), 1.2) + 0.1 * _FLAT * ties.powers[0]
         near_guide = gaussian(self._guide_high.square(), 1.2) + 0.1 * _FLAT
-        lefts = [self._left - (gain * self._highs).sum(0) for gain in (*gains[3:6], gains[7])]
-        lefts += [self._left_by_cube, self._left_by_cube - (gains[6] * self._predicted).sum(0)]
-        of_band = [self._high, self._left, *lefts, self._left - self._curve_high, *repairs]
         misfit = high_pass(combine(ties.guide, guidance.lows - guidance.predicted))
-        finest = self.fine[0] - gaussian(self.fine[0], 0.7)
+        near_detail = near * _DETAIL_PER_HIGH_PASS**2
 
-        def ratios() -> Iterator[Tensor]:  # One at a time, since a block's maps are large.
-            yield near / ties.powers[0]
-            yield near_guide
-            yield from (gaussian(image.square(), 0.7) / near for image in of_band)
-            yield gaussian(misfit.square(), 0.7) / near_guide
-            yield gaussian(self._guide_high.square(), 0.7) / near_guide
-            yield self._detail_power / near_guide / _DETAIL_PER_HIGH_PASS**2
-            yield self._pooled_power(finest) / (self._detail_power + 1e-10)
-            yield self._pooled_power(self.fine[1]) / near / _DETAIL_PER_HIGH_PASS**2
-            yield self._pooled_power(combine(self._noisy_gains, guidance.details)) / near / _DETAIL_PER_HIGH_PASS**2
-            yield ties.noise**2 / near
+        def over_near(image: Tensor) -> Tensor:
+            return gaussian(image.square(), 0.7) / near
 
-        for at, ratio in enumerate(ratios()):
-            features[at] = ratio.clamp(min=0).add_(1e-4).log_().div_(3)
+        def left_by(gain: Tensor) -> Tensor:
+            return over_near(self._left - (gain * self._highs).sum(0))
+
+        # Each is made only when it is written, since a block's maps are large.
+        ratios: list[Callable[[], Tensor]] = [
+            lambda: near / ties.powers[0],
+            lambda: near_guide,
+            lambda: over_near(self._high),
+            lambda: over_near(self._left),
+            *(partial(left_by, gain) for gain in (*gains[3:6], gains[7])),
+            lambda: over_near(self._left_by_cube),
+            lambda: over_near(self._left_by_cube - (gains[6] * self._predicted).sum(0)),
+            lambda: over_near(self._left - self._curve_high),
+            *(partial(over_near, repair) for repair in repairs),
+            lambda: gaussian(misfit.square(), 0.7) / near_guide,
+            lambda: gaussian(self._guide_high.square(), 0.7) / near_guide,
+            lambda: self._detail_power / near_guide / _DETAIL_PER_HIGH_PASS**2,
+            lambda: self._pooled_power(self.fine[0] - gaussian(self.fine[0], 0.7)) / (self._detail_power + 1e-10),
+            lambda: self._pooled_power(self.fine[1]) / near_detail,
+            lambda: self._pooled_power(combine(self._noisy_gains, guidance.details)) / near_detail,
+            lambda: ties.noise**2 / near,
+        ]
+
+        def write(at: int) -> None:
+            features[at] = ratios[at]().clamp(min=0).add_(1e-4).log_().div_(3)
+
+        for_each(write, range(len(ratios)), features.device)
         explained = self._high - self._left
         features[CALM] = calm_share(self._detail_power, ties.calmest)
         features[-4] = (gaussian(self._high * explained, 1) / near).tanh()
