@@ -16,7 +16,7 @@ from napari_rpnn.training.supervised import train_supervised
 options = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 options.add_argument("truths", nargs="+", help="cubes of at least 100 x 100 pixels, with wavelengths and no nodata")
 options.add_argument("-o", "--output", type=Path, required=True)
-options.add_argument("--steps", type=int, default=80_000)
+options.add_argument("--steps", type=int, default=50_000)
 arguments = options.parse_args()
 
 cubes = (napari_rpnn.read(path).cube for path in arguments.truths)
