@@ -272,6 +272,14 @@ def _unequal_bands(pair: Capture) -> None:
         pair.sharp = np.stack([ndimage.gaussian_filter(band, pair.rng.uniform(0.2, 0.5)) for band in moved])
 
 
+@_condition("sharp", 0.15)
+def _interpolated(pair: Capture) -> None:
+    """A sharp image that was resampled onto its grid, and so lacks the finest detail of the ground."""
+    shift, order = pair.rng.uniform(0.2, 0.5, 2), int(pair.rng.choice([1, 3, 3]))
+    for by in (shift, -shift):
+        pair.sharp = np.stack([ndimage.shift(band, by, order=order, mode="nearest") for band in pair.sharp])
+
+
 @_condition("sharp", 0.16)
 def _grainy(pair: Capture) -> None:
     pair.sharp = pair.noisy(pair.sharp, pair.between(10, 70))

@@ -15,6 +15,8 @@ from napari_rpnn.sensor.resample import degrade, upsample
 
 _BY_CHANCE = 1.5  # The local power of noise varies by about this factor.
 _WINDOW = 2.0  # In which the two images are compared, in cube pixels.
+# The share of the sharp image's fine part that the cube shows: by chance for noise, and at least for real ground.
+_BY_NOISE, _CONFIRMED = 0.25, 0.6
 
 
 def least_power(detail_power: Tensor, weight: Tensor) -> float:
@@ -46,7 +48,7 @@ def calmed_sharp(block: Block, least: float) -> tuple[Tensor, Tensor]:
     # Without this weight, a shore would outweigh all the water near it.
     own, predicted = (calm * high_pass(images) for images in (block.sharp_low, block.predicted))
     shared, whole = gaussian(torch.stack([own * predicted, own.square()]).sum(1), _WINDOW)
-    noise = calm * (1 - shared / (whole + 1e-20)).clamp(0, 1)
+    noise = calm * ((_CONFIRMED - shared / (whole + 1e-20)) / (_CONFIRMED - _BY_NOISE)).clamp(0, 1)
     coarse = torch.cat([noise[None], _smooth(block)])
 
     def blend(tile: Window) -> Tensor:

@@ -17,7 +17,7 @@ from napari_rpnn.scene.lazy import Window
 from napari_rpnn.scene.windows import add_margin, full_window, relative_window, tiles
 from napari_rpnn.sensor.resample import upsample
 
-_COARSE_TILE, _FINE_TILE = 160, 320
+_COARSE_TILE, _FINE_TILE = 160, 256
 _SMOOTHING_REACH = 5  # Of the fine terms, in PAN pixels.
 _INTERPOLATION_REACH = 4
 

@@ -12,6 +12,7 @@ from napari_rpnn.methods.cube_band import CubeBand
 from napari_rpnn.methods.model import Key
 from napari_rpnn.methods.rpnn.remainder import checkerboard, denoised, measure_noise
 from napari_rpnn.scene.scene import Scene
+from napari_rpnn.sensor.filters import gaussian, high_pass
 from napari_rpnn.sensor.observation import erode, fine_part
 
 _MOST_KEYS, _MOST_WITH_A_PAN = 12, 8
@@ -70,7 +71,10 @@ def read_keys(block: Block, keys: tuple[Key, ...] | list[Key]) -> list[CubeBand]
         if near:
             left = own.values - combine(key.slopes, torch.stack([band.values for band in near]))
             known = torch.stack([band.valid for band in bands.values()]).all(0)
-            own = replace(own, values=own.values - key.own_noise * (left - denoised(left, key.noise)) * known)
+            # Where the band is calmer than what is left of it, as on water, that noise is the neighbours'.
+            powers = gaussian(high_pass(torch.stack([own.values, left])).square(), 1.5)
+            share = (powers[0] / (powers[1] + 1e-20)).clamp(max=key.own_noise)
+            own = replace(own, values=own.values - share * (left - denoised(left, key.noise)) * known)
         made.append(own)
     return made
 
