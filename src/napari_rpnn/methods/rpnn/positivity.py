@@ -8,21 +8,25 @@ from napari_rpnn.scene.lazy import Window
 from napari_rpnn.scene.windows import add_margin, relative_window
 from napari_rpnn.sensor.filters import gaussian
 
-_LEAST_KEPT = 0.1
+_LEAST_SLOPE = 0.25
 
 
 def raised(image: Tensor, zero: float, window: Window, ratio: float) -> Tensor:
     """Return a window of (H, W) less `zero`, with no value below 0.
 
-    Values below 0 show how large the error is there. So with k a quarter of their local mean, the band is bent smoothly:
-    (x + sqrt(x^2 + k^2)) / 2. It is then dimmed by what that has added to its mean over about a cube pixel.
-    Further than two cube pixels from a value below 0, nothing changes.
+    Values below 0 show how large the error is there. So with k their local mean, the band is bent smoothly toward 0:
+    (x + sqrt(x^2 + k^2)) / 2. It is first lowered by as much as keeps its mean over about a cube pixel, which is one
+    Newton step toward the nearest such image. Further than four cube pixels from a value below 0, nothing changes.
     """
     width = ratio / 2
     around = add_margin(window, 2 * math.ceil(4 * width), image.shape)
     values = image[around] - zero
-    knee = gaussian(values.clamp(max=0), width) / 4
-    bent = values.hypot(knee).add_(values).div_(2)
-    added, level = gaussian(bent - values, width), gaussian(bent, width)
-    kept = (1 - added / (level + 1e-20)).clamp_(min=_LEAST_KEPT)
-    return bent.mul_(kept)[relative_window(window, around)]
+    knee = gaussian(values.clamp(max=0), width)
+    bent = _bent(values, knee)
+    slope = bent / values.hypot(knee).clamp(min=1e-20)
+    lowered = values - gaussian(bent - values, width) / gaussian(slope, width).clamp(min=_LEAST_SLOPE)
+    return _bent(lowered, knee)[relative_window(window, around)]
+
+
+def _bent(values: Tensor, knee: Tensor) -> Tensor:
+    return (values + values.hypot(knee)) / 2
