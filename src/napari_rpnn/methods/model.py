@@ -84,6 +84,7 @@ class Ties:
         curve: Its slopes on the components and on their nonlinear terms.
         powers: The mean squares of its high pass, of what the gains leave of that, and of the guide's detail.
         darkest: Nearly the least value of the band, and of the degraded guide.
+        spread: The standard deviation of the band where the sharp image is trusted, and so without clouds.
         calmest: Nearly the least local power of the guide's detail, which bounds that of the guide's noise.
         noise: The standard deviation of its noise.
         summary: Shape (S,): its features, pooled over the scene.
@@ -95,6 +96,7 @@ class Ties:
     curve: Tensor
     powers: tuple[float, float, float]
     darkest: tuple[float, float]
+    spread: float
     calmest: float
     noise: float
     summary: Tensor

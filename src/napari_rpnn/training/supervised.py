@@ -29,7 +29,7 @@ _CROPS = {2: 24, 3: 20, 4: 16, 6: 12, 9: 8}  # Cube pixels a side, by ratio.
 _RELATIVE = 0.7  # The weight of the absolute error over the brightness, which minds the spectral angle.
 _LOCAL, _CELL = 0.5, 8  # The weight of the error in dB of cells of so many pixels, which minds flat ground, as water.
 _UNCORRECTED = 0.1  # The weight of the result without the correction, which is `inject`.
-_SUMMARY_NOISE = 0.05  # Or the network could know a scene by its summary.
+_SUMMARY_NOISE = 0.15  # Or the network could know a scene by its summary.
 _DECAY = 0.03
 
 

@@ -25,6 +25,8 @@ _NOISY = 1.2
 # least this share of its power in the cube's high pass, over the square of the ratio.
 _NOISE_SEEN = 0.02
 _TIMES_USUAL = 30  # A misfit of so many times the usual power, and above the cube's own detail, halves the trust.
+_SLIGHT = 0.01  # A misfit of this share of the cube's own detail is never unusual.
+_FEATURE_REACH = 6  # The cube pixels within which a flaw shows in the features.
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +83,15 @@ def measure_components(sample: Block, keys: tuple[Key, ...], bands: list[CubeBan
     axes, noisy, units, colours = (upload(x, sample.device) for x in (axes, noisy, units, colours))
     calmest = least_power(sharp_detail_power(sample), trust)
     return Components(axes, noisy, units, _usual_misfit(sample, lows, predicted), colours, calmest)
+
+
+def ordinary_ground(guidance: Guidance) -> Tensor:
+    """Weigh each cube pixel from 0 to 1, by how far it lies from any change or unusual misfit."""
+    misfit = _local_power(guidance.lows - guidance.predicted)
+    least = _SLIGHT * _local_power(guidance.predicted)
+    excess = misfit / (_TIMES_USUAL * guidance.components.misfit + least + 1e-12)
+    far = 1 - dilate(1 - guidance.block.unchanged, _FEATURE_REACH)
+    return (far + 0.01) / (1 + dilate(excess, _FEATURE_REACH).square())
 
 
 def _registered(block: Block, keys: tuple[Key, ...], bands: list[CubeBand]) -> Tensor:

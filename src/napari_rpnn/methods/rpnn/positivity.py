@@ -8,23 +8,25 @@ from napari_rpnn.scene.lazy import Window
 from napari_rpnn.scene.windows import add_margin, relative_window
 from napari_rpnn.sensor.filters import gaussian
 
-_LEAST_SLOPE = 0.25
+_STEPS, _LEAST_SLOPE = 2, 0.25
 
 
 def raised(image: Tensor, zero: float, window: Window, ratio: float) -> Tensor:
     """Return a window of (H, W) less `zero`, with no value below 0.
 
     Values below 0 show how large the error is there. So with k their local mean, the band is bent smoothly toward 0:
-    (x + sqrt(x^2 + k^2)) / 2. It is first lowered by as much as keeps its mean over about a cube pixel, which is one
-    Newton step toward the nearest such image. Further than four cube pixels from a value below 0, nothing changes.
+    (x + sqrt(x^2 + k^2)) / 2. It is first lowered by as much as keeps its mean over about a cube pixel, which Newton
+    steps find. Further than a few cube pixels from a value below 0, nothing changes.
     """
     width = ratio / 2
-    around = add_margin(window, 2 * math.ceil(4 * width), image.shape)
+    around = add_margin(window, (1 + _STEPS) * math.ceil(4 * width), image.shape)
     values = image[around] - zero
     knee = gaussian(values.clamp(max=0), width)
-    bent = _bent(values, knee)
-    slope = bent / values.hypot(knee).clamp(min=1e-20)
-    lowered = values - gaussian(bent - values, width) / gaussian(slope, width).clamp(min=_LEAST_SLOPE)
+    lowered = values
+    for _ in range(_STEPS):
+        bent = _bent(lowered, knee)
+        slope = gaussian(bent / lowered.hypot(knee).clamp(min=1e-20), width)
+        lowered = lowered - gaussian(bent - values, width) / slope.clamp(min=_LEAST_SLOPE)
     return _bent(lowered, knee)[relative_window(window, around)]
 
 

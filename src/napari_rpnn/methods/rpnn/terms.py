@@ -14,10 +14,10 @@ from torch import Tensor
 
 from napari_rpnn.backend.threads import for_each
 from napari_rpnn.backend.transfer import combine, upload
-from napari_rpnn.methods.cube_band import CubeBand, weighted_mean
+from napari_rpnn.methods.cube_band import CubeBand
 from napari_rpnn.methods.model import Ties
 from napari_rpnn.methods.rpnn.calm import calm_share
-from napari_rpnn.methods.rpnn.guidance import LOCAL_COMPONENTS, Guidance
+from napari_rpnn.methods.rpnn.guidance import LOCAL_COMPONENTS, Guidance, ordinary_ground
 from napari_rpnn.methods.rpnn.remainder import projected, stripes_of
 from napari_rpnn.methods.rpnn.ties import local_gains, middle_pass, nonlinear_terms
 from napari_rpnn.methods.tiling import tiled
@@ -80,10 +80,13 @@ def terms_of(guidance: Guidance, band: CubeBand, ties: Ties, window: float = 1.0
 
 
 def summary_of(guidance: Guidance, terms: Terms, ties: Ties) -> Tensor:
-    """Pool the features of a key band over the sample: over all ground alike, and over its detail."""
-    weight = guidance.trust * terms.band[1]
+    """Pool the features of a key band over the sample: over all ground alike, and over its detail.
+
+    The ground about a flaw is left out, or the network would treat the whole scene for a cloud or a stripe.
+    """
+    weight = guidance.trust * terms.band[1] * ordinary_ground(guidance)
     detailed = weight * (3 * terms.features[0]).exp()
-    pooled = [weighted_mean(feature, own) for own in (weight, detailed) for feature in terms.features]
+    pooled = [(terms.features * own).flatten(1).sum(1) / (own.sum() + 1e-20) for own in (weight, detailed)]
     block = guidance.block
     facts = (
         math.log(block.scene.sensor.ratio / 4),
@@ -91,7 +94,7 @@ def summary_of(guidance: Guidance, terms: Terms, ties: Ties) -> Tensor:
         min(len(block.sharp) - 1, 3) / 3,
         math.log(ties.noise**2 / ties.powers[0] + 1e-4) / 3,
     )
-    return torch.cat([torch.stack(pooled), upload(torch.tensor(facts), block.device)])
+    return torch.cat([*pooled, upload(torch.tensor(facts), block.device)])
 
 
 class _Fits:
@@ -116,7 +119,7 @@ class _Fits:
         self._by_cube = local_gains(self._left_by_cube, predicted, self._weight, 1.2 * window, 0.05)
         self._noisy_gains = -ties.gains[0] * guidance.components.noisy
         # The gain on the guide if all detail were shading (dark-object subtraction).
-        self._height = (band.values - ties.darkest[0]).clamp(min=0) + 0.3
+        self._height = (band.values - ties.darkest[0]).clamp(min=0) + 0.3 * ties.spread
         guide_std = (ties.guide * guidance.components.sharp_units[1]).norm()
         shading = self._height / ((self._guide - ties.darkest[1]).clamp(min=0) + 0.3 * guide_std)
         # It must not call for far more contrast than the band has there.

@@ -46,6 +46,7 @@ def measure_ties(guidance: Guidance, band: CubeBand) -> Ties:
         curve=curve,
         powers=(own, rest, fine),
         darkest=(dark, dark_guide),
+        spread=float(weighted_mean((band.values - weighted_mean(band.values, weight)).square(), weight)) ** 0.5 + 1e-6,
         calmest=least_power(detail, weight),
         noise=measure_noise(band.values - combine(finest, guidance.lows), weight).white,
         summary=guide[:0],
