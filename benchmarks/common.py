@@ -1,6 +1,7 @@
 """What the benchmarks share: the real scenes, and tables in Markdown."""
 
 import argparse
+import importlib
 import shutil
 import sys
 from dataclasses import replace
@@ -14,6 +15,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.misaligned import as_flown
 
 ORDER = ("pines", "pines-shifted", "potsdam", "paris-reduced", "pamplona-reduced")
+HELD_OUT = ("pines", "potsdam")  # The truths that no weights were trained on.
 BORDER = 6
 SHARED = Path(__file__).parents[2] / "shared/data"
 
@@ -58,6 +60,12 @@ def score(scene, method="rpnn", **changes):
         for _ in run.work():
             pass
         return napari_rpnn.assess(run, truth=truth, border=BORDER)
+
+
+def trials_tool(data):
+    """The module `trials`, which lies in the folder `tools` beside the data."""
+    sys.path.append(str(data.parent / "tools"))
+    return importlib.import_module("trials")
 
 
 def table(title, headings, rows):

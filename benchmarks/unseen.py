@@ -1,5 +1,6 @@
 """Accuracy where training cannot have helped: under conditions, and on scenes, that were kept out of it.
 
+trials      the tool `trials.py`, seeds 0 to 3: on all its scenes, and on pines and potsdam alone
 conditions  pines and potsdam under faults that the training never shows
 scenes      real pairs that nothing was trained or chosen on, by Wald's protocol
 """
@@ -8,7 +9,7 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-from common import BORDER, SHARED, table
+from common import BORDER, HELD_OUT, SHARED, table, trials_tool
 from scipy import ndimage
 
 import napari_rpnn
@@ -74,7 +75,7 @@ def margin(truth, wavelengths, kind, condition):
 
 
 def conditions(data):
-    cubes = {name: napari_rpnn.read(data / f"scenes/{name}/truth.tif").cube for name in ("pines", "potsdam")}
+    cubes = {name: napari_rpnn.read(data / f"scenes/{name}/truth.tif").cube for name in HELD_OUT}
     columns = [(name, kind) for name in cubes for kind in SHARP_BANDS]
 
     def row(condition):
@@ -83,6 +84,22 @@ def conditions(data):
 
     rows = map(row, (smeared, sharpened, ghosted, speckled, quantised, relit, mosaicked))
     table("dB over the better of EXP and the rival", ["condition", *map(", ".join, columns)], rows)
+
+
+def trials(data):
+    tool = trials_tool(data)
+    truths = tool.truths(data / "truths")
+
+    def row(name, scenes):
+        pairs = (pair for seed in range(4) for _, pair in tool.pairs({own: truths[own] for own in scenes}, seed))
+        found = [tool.judge(pair, tool.product(pair)[0]) for pair in pairs]
+        figures = {key: np.array([own[key] for own in found]) for key in ("margin", "worst")}
+        margins = figures["margin"]
+        return [name, f"{margins.mean():+.2f}", f"{margins.min():+.2f}", f"{tool.lost(figures).sum()} of {len(found)}"]
+
+    sets = {"pines and potsdam": HELD_OUT, "those and the six that were trained on": truths}
+    headings = ["scenes", "mean", "least", "lost"]
+    table("dB over the better of EXP and the rival", headings, (row(*own) for own in sets.items()))
 
 
 def scenes(data):
@@ -97,9 +114,9 @@ def scenes(data):
 
 
 if __name__ == "__main__":
-    tables = {function.__name__: function for function in (conditions, scenes)}
+    tables = {function.__name__: function for function in (trials, conditions, scenes)}
     options = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    options.add_argument("tables", nargs="*", help="by default both")
+    options.add_argument("tables", nargs="*", help="by default all")
     options.add_argument("--data", type=Path, default=SHARED)
     arguments = options.parse_args()
     for name in arguments.tables or tables:

@@ -9,7 +9,7 @@ import napari_rpnn
 from napari_rpnn.events import finish
 from napari_rpnn.methods.rpnn.keys import keys_for
 
-BAND = 20
+BAND = 38
 
 sample = napari_rpnn.load_sample()
 with napari_rpnn.Run(sample.cube, sample.pan) as run:

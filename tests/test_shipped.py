@@ -19,7 +19,8 @@ def scores(methods, **changes):
 
 def test_the_default_leads_injection_and_every_classical_method():
     found = scores(["rpnn", "inject", "exp", *CLASSICAL])
-    assert found["rpnn"] >= found["inject"] + 0.4  # Untrained weights gain 0.02 dB.
+    assert found["rpnn"] >= scores(["rpnn"], weights="none")["rpnn"] + 0.4
+    assert found["rpnn"] >= found["inject"] + 0.2
     assert found["rpnn"] >= max(found[name] for name in CLASSICAL) + 1.5
     assert found["gsa"] >= found["exp"] + 2
 

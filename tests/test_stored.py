@@ -8,6 +8,7 @@ import pytest
 
 import napari_rpnn
 from napari_rpnn import Band, Recipe, Run, Settings
+from napari_rpnn.methods.rpnn import default
 from napari_rpnn.methods.rpnn.network import KeyNetwork
 from napari_rpnn.methods.rpnn.weights import load_weights
 from napari_rpnn.runs import cache
@@ -72,3 +73,13 @@ def test_the_defaults_weights_of_each_version_load_whole_and_are_used(inputs, ve
             np.testing.assert_array_equal(network.state_dict()[prefix + name], stored[name])
     fused, usual = (napari_rpnn.pansharpen(*inputs, weights=weights) for weights in (path, None))
     assert 1e-4 < np.std(fused - usual) / usual.std() < 0.1
+
+
+def test_a_run_of_version_3_resumes_under_its_stored_scene_model(monkeypatch, inputs):
+    shutil.copytree(STORED / "run-3", cache.cache_root() / "old")
+    (left,) = cache.leftovers()
+    monkeypatch.setattr(default, "measure_keys", lambda *_: pytest.fail("the model was measured again"))
+    with Run(*inputs, settings=left.recipe, folder=left.folder) as run:
+        assert [event.index for event in run.work(resume=True) if isinstance(event, Band)] == [2]
+        np.testing.assert_array_equal(run.fused[0], np.load(STORED / "run-3/0000-1.npy"))
+        assert np.std(run.fused[2] - napari_rpnn.pansharpen(*inputs)[2]) < 0.05 * run.fused[2].std()

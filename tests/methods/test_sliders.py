@@ -5,7 +5,7 @@ import pytest
 
 import napari_rpnn
 from napari_rpnn import pansharpen
-from tests.pairs import psnr, real_scene
+from tests.pairs import plain_degrade, psnr, real_scene
 
 SAMPLE = napari_rpnn.load_sample()
 BANDS = [4, 9, 19, 39]
@@ -34,6 +34,8 @@ def test_beta_sharpens_and_the_default_is_the_most_accurate():
 
 @pytest.mark.parametrize("scene", ["the sample", "paris"])
 def test_sigma_moves_a_tenth_of_the_detail(request, scene):
-    inputs = real_scene(request.getfixturevalue("shared"), scene)[:2] if scene == "paris" else (SAMPLE.cube, SAMPLE.pan)
+    inputs = plain_degrade(SAMPLE.truth.data[::4], 3), SAMPLE.pan, SAMPLE.truth.wavelengths[::4]  # At Paris's ratio.
+    if scene == "paris":
+        inputs = real_scene(request.getfixturevalue("shared"), scene)[:2]
     narrow, wide, exp = (pansharpen(*inputs, **own) for own in ({"sigma": 3}, {"sigma": 24}, {"method": "exp"}))
     assert np.median((narrow - wide).std((1, 2)) / (narrow - exp).std((1, 2))) > 0.1

@@ -88,7 +88,7 @@ def remainder_of(block: Block, band: CubeBand, anchors: list[Anchor], mix: Mix, 
     if band.nodata is not None:
         left = inpaint_nodata(left, band.valid)
     # More rounds would sharpen what is left of the noise, since the key bands hold nearly all else.
-    return projected(denoised(left, mix.noise), band.valid & block.covered, block.sensor, rounds=1)
+    return projected(denoised(left, mix.noise), band.valid & block.covered, block.sensor, rounds=2)
 
 
 def _moved(anchor: Anchor, block: Block) -> Tensor:
