@@ -72,8 +72,7 @@ class Prediction:
         if clear is None or clear.sum() < LEAST_PIXELS:
             return whole
         rest = cls._fit(low, bands, clear, whole.smoothing)
-        best = rest if rest.misfit < WITHOUT_GLARE * whole.misfit else whole
-        return replace(best, glare=mask > clear) if best is rest or rest.misfit < _POOR else best
+        return replace(rest, glare=mask > clear) if rest.misfit < WITHOUT_GLARE * whole.misfit else whole
 
     @classmethod
     def _fit(cls, low: Tensor, bands: Tensor, mask: Tensor, smoothing: float) -> "Prediction":

@@ -25,7 +25,7 @@ _NOISY = 1.2
 # least this share of its power in the cube's high pass, over the square of the ratio.
 _NOISE_SEEN = 0.02
 _TIMES_USUAL = 30  # A misfit of so many times the usual power, and above the cube's own detail, halves the trust.
-_SLIGHT = 0.01  # A misfit of this share of the cube's own detail is never unusual.
+_SLIGHT = 0.5  # A misfit of this share of the cube's own detail is not unusual, as on a resampled island.
 _FEATURE_REACH = 6  # The cube pixels within which a flaw shows in the features.
 
 

@@ -44,9 +44,9 @@ _STANDARD_ERRORS = 2  # By which the pixels held out must prefer a change.
 # that is unexplained, that error has a variance of this times s in a shift, and of this + (s / (1 - s))^2 / 2 in the
 # logarithm of the blur.
 _SYSTEMATIC = 0.02
-# The logarithm of how much a band's blur may differ from the pair's. Past that, it is likelier that the band has
-# less fine contrast than the sharp image, and undoing a blur that is not there would ring.
-_MOST_BLUR = 0.3
+# The logarithm of how much a band's blur may differ from the pair's. A fit that asks for more is smoothing away noise
+# or detail that the band lacks, and undoing a blur that is not there would ring.
+_MOST_BLUR = 0.35
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,6 +150,8 @@ class Registration:
         if not self.settled:
             self._tried.add(model)
             self.trial = self._try(model)
+        elif self._views.parameters_of(model)[2] == self._start[2] != now[2]:  # The blur was given up.
+            self.trial = self._try(model)
 
     def _leap(self) -> bool:
         """Start afresh from a model that fits clearly better, as at a change of detector, which descent may miss."""
@@ -196,7 +198,7 @@ class Registration:
             gains = (others.mT @ (2 * vectors[..., None] - matrices @ others)).ravel()
             if gains.mean() > _STANDARD_ERRORS * gains.std(ddof=1) / math.sqrt(_FOLDS):
                 wanted[part] += change * max(1 - (doubts[part].sum() / (change @ change)) ** 3, 0)
-        return np.append(wanted[:2], wanted[2].clip(-_MOST_BLUR, _MOST_BLUR))
+        return np.append(wanted[:2], wanted[2] if abs(wanted[2]) < _MOST_BLUR else self._start[2])
 
     def _try(self, model: BandModel) -> Trial:
         columns, kept = self._views.view(model, self._anchors)
