@@ -10,6 +10,7 @@ nav:
   - Clouds, bad pixels and water: bad-pixels.md
   - The workbench: workbench.md
   - Choosing settings: settings.md
+  - How far to trust a result: trust.md
   - Judging a result: quality.md
   - Large scenes and clusters: large-scenes.md
   - The method: method.md

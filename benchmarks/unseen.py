@@ -64,11 +64,19 @@ def mosaicked(truth, sharp, ratio, rng):
     return plain_degrade(truth, ratio), sharp * rng.uniform(0.9, 1.1, (20, 20))[rows, cols]
 
 
+CONDITIONS = (smeared, sharpened, ghosted, speckled, quantised, relit, mosaicked)
+
+
+def pair_under(condition, truth, wavelengths, kind):
+    """A cube and a sharp image of some `kind`, with ordinary noise."""
+    rng = np.random.default_rng(0)
+    sharp = np.stack([truth[(wavelengths >= low) & (wavelengths <= high)].mean(0) for low, high in SHARP_BANDS[kind]])
+    return [rng.normal(x, x.mean((1, 2), keepdims=True) / 200) for x in condition(truth, sharp, RATIOS[kind], rng)]
+
+
 def margin(truth, wavelengths, kind, condition):
     """The default's dB over the better of EXP and the classical rival."""
-    rng, inside = np.random.default_rng(0), np.s_[:, BORDER:-BORDER, BORDER:-BORDER]
-    sharp = np.stack([truth[(wavelengths >= low) & (wavelengths <= high)].mean(0) for low, high in SHARP_BANDS[kind]])
-    pair = [rng.normal(x, x.mean((1, 2), keepdims=True) / 200) for x in condition(truth, sharp, RATIOS[kind], rng)]
+    pair, inside = pair_under(condition, truth, wavelengths, kind), np.s_[:, BORDER:-BORDER, BORDER:-BORDER]
     methods = ("rpnn", "exp", "gsa" if kind == "a PAN" else "hypersharpening")
     ours, *others = (psnr(napari_rpnn.pansharpen(*pair, wavelengths, method=m)[inside], truth[inside]) for m in methods)
     return ours - max(others)
@@ -82,7 +90,7 @@ def conditions(data):
         margins = (margin(cubes[name].data[:], cubes[name].wavelengths, kind, condition) for name, kind in columns)
         return [condition.__doc__, *(f"{own:+.2f}" for own in margins)]
 
-    rows = map(row, (smeared, sharpened, ghosted, speckled, quantised, relit, mosaicked))
+    rows = map(row, CONDITIONS)
     table("dB over the better of EXP and the rival", ["condition", *map(", ".join, columns)], rows)
 
 

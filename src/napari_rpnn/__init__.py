@@ -10,17 +10,21 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from napari_rpnn.api import (
         assess,
+        check,
         compare,
         fuse,
         overall_accuracy,
         pansharpen,
         pansharpen_stream,
         pretrain,
+        report,
     )
     from napari_rpnn.data.samples import load_sample
     from napari_rpnn.errors import InputError, ResultWarning
-    from napari_rpnn.events import Band, Iteration, Notice, Progress
+    from napari_rpnn.events import Band, Iteration, Progress
     from napari_rpnn.formats import read
+    from napari_rpnn.notices import Notice
+    from napari_rpnn.quality.verdict import Verdict
     from napari_rpnn.runs.inspection import (
         BandQuality,
         band_correlation,
@@ -35,12 +39,12 @@ if TYPE_CHECKING:
     from napari_rpnn.scene.raster import Product, Raster
     from napari_rpnn.settings import METHODS, Settings
 
-__version__ = "0.2.0"
+__version__ = "0.3.0.dev0"
 __all__ = [
     "METHODS", "Band", "BandQuality", "InputError", "Iteration", "Notice", "Preview", "Product", "Progress", "Raster",
-    "Recipe", "ResultWarning", "Run", "Settings", "assess", "band_correlation", "band_map", "band_quality", "compare",
-    "composite", "fuse", "load_sample", "overall_accuracy", "pansharpen", "pansharpen_stream", "pretrain",
-    "preview", "read", "spectrum", "sweep",
+    "Recipe", "ResultWarning", "Run", "Settings", "Verdict", "assess", "band_correlation", "band_map", "band_quality",
+    "check", "compare", "composite", "fuse", "load_sample", "overall_accuracy", "pansharpen", "pansharpen_stream",
+    "pretrain", "preview", "read", "report", "spectrum", "sweep",
 ]  # fmt: skip
 _HOMES = (
     "errors", "settings", "events", "scene.raster", "data.samples", "formats", "runs.recipe", "runs.run", "api",

@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 
 from napari_rpnn.errors import ResultWarning
-from napari_rpnn.events import Band, Event, Notice, T, Work, finish, observe
+from napari_rpnn.events import Band, Event, T, Work, finish, observe
 from napari_rpnn.methods.registry import COMPARED
-from napari_rpnn.runs.inputs import Image, Inputs, Wavelengths, load_inputs
+from napari_rpnn.notices import Notice
+from napari_rpnn.quality.verdict import Verdict
+from napari_rpnn.runs.inputs import Image, Inputs, Wavelengths, load_inputs, path_of
 from napari_rpnn.runs.recipe import PathLike, Recipe
 from napari_rpnn.runs.run import Run
-from napari_rpnn.runs.target import Output
+from napari_rpnn.runs.target import Extras, Output
 from napari_rpnn.runs.to_file import fuse_to_file
-from napari_rpnn.settings import Settings
+from napari_rpnn.settings import Settings, with_changes
 
 AnySettings = Settings | Recipe | PathLike | None
 _log = logging.getLogger("napari_rpnn")
@@ -84,6 +86,8 @@ def fuse(
     resume: bool = False,
     compress: bool = False,
     overviews: bool = False,
+    error: PathLike | None = None,
+    report: PathLike | None = None,
     settings: AnySettings = None,
     mask: Image = None,
     **changes: Any,
@@ -98,9 +102,57 @@ def fuse(
         resume: Whether to go on from an unfinished run.
         compress: Whether to compress a GeoTIFF, without loss.
         overviews: Whether to add to a GeoTIFF the reduced copies that a GIS draws when zoomed out.
+        error: A further file, for the predicted standard error of each pixel as float32.
+        report: A further file, for the page that `report` writes.
     """
     inputs = load_inputs(hs, pan, wavelengths, settings, changes, mask)
-    _complete(fuse_to_file(inputs, Output(Path(output), format, dtype, overwrite, compress, overviews), resume))
+    target = Output(Path(output), format, dtype, overwrite, compress, overviews)
+    _complete(fuse_to_file(inputs, target, resume, Extras(path_of(error), path_of(report))))
+
+
+def check(
+    hs: Image | Run,
+    pan: Image = None,
+    wavelengths: Wavelengths = None,
+    *,
+    settings: AnySettings = None,
+    mask: Image = None,
+    **changes: Any,
+) -> Verdict:
+    """Say how well a pair can be sharpened, by Wald's protocol on a sample of it. The arguments are `pansharpen`'s.
+
+    `hs` may also be a `Run`, which need not have started.
+    """
+    from napari_rpnn.runs.checking import check_fusion, check_inputs
+
+    if isinstance(hs, Run):
+        return _complete(check_fusion(hs.fusion, with_changes(hs.settings, changes)))
+    return _complete(check_inputs(load_inputs(hs, pan, wavelengths, settings, changes, mask)))
+
+
+def report(
+    result: Image | Run,
+    hs: Image = None,
+    pan: Image = None,
+    wavelengths: Wavelengths = None,
+    *,
+    output: PathLike,
+    overwrite: bool = False,
+) -> None:
+    """Write one HTML page on a result: pictures, its error, a verdict, all notices and a methods paragraph.
+
+    Args:
+        result: An export, or a `Run` with some finished bands.
+        hs: With `pan`, the pair of an export that was made from arrays, or whose files have moved.
+        output: The page to write.
+        overwrite: Whether to replace an earlier page.
+    """
+    from napari_rpnn.runs.reporting import report_of_export, report_of_run
+
+    if isinstance(result, Run):
+        _complete(report_of_run(result, Path(output), overwrite))
+    else:
+        _complete(report_of_export(result, hs, pan, wavelengths, Path(output), overwrite))
 
 
 def assess(

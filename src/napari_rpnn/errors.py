@@ -37,12 +37,6 @@ class ResultWarning(UserWarning):
     """A guess or a fall-back that puts the result in doubt."""
 
 
-class Doubt(str):
-    """A note, among those of a raster or a scene, that puts the result in doubt. Users get it as a warning."""
-
-    __slots__ = ()
-
-
 def describe_error(error: BaseException) -> str:
     """Describe any failure on one line, for the terminal or the dock."""
     text = " ".join(str(error).split())

@@ -1,21 +1,14 @@
 """The stream that a run yields, and that the dock, the command line and the API consume."""
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
+from functools import cache
 from typing import TypeVar
 
 import numpy as np
 
-from napari_rpnn.errors import Doubt
-
-
-@dataclass(frozen=True)
-class Notice:
-    """Something that was assumed, measured or left out. `doubt` marks a guess that may spoil the result."""
-
-    text: str
-    doubt: bool = False
+from napari_rpnn.notices import Notice
 
 
 @dataclass(frozen=True)
@@ -56,6 +49,23 @@ class Band:
     image: np.ndarray
     shift: tuple[float, float] | None = None
     mtf_nyquist: float | None = None
+    # Not a field, so that a band can still be pickled and turned into a dict.
+    _predict: InitVar[Callable[[], np.ndarray] | None] = None
+
+    def __post_init__(self, _predict: Callable[[], np.ndarray] | None) -> None:
+        vars(self)["_predict"] = _predict and cache(_predict)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_predict": None}
+
+    @property
+    def error(self) -> np.ndarray | None:
+        """The predicted standard error of each pixel of `image`, in its units. None for a method that has none.
+
+        It is computed when it is first read, from `image` and the inputs. A copy that was pickled has none.
+        """
+        predict = vars(self)["_predict"]
+        return predict() if predict else None
 
 
 Event = Notice | Progress | Iteration | Band
@@ -63,13 +73,6 @@ Event = Notice | Progress | Iteration | Band
 T = TypeVar("T")
 #: Work that yields events, so that it can be shown, paused and stopped, and then returns a result.
 Work = Generator[Event, None, T]
-
-
-def notices_from(notes: Sequence[str]) -> list[Notice]:
-    """Join notes into at most two notices: the plain ones, and the doubts."""
-    notes = [note for note in notes if note]
-    groups = ((" ".join(note for note in notes if isinstance(note, Doubt) == doubt), doubt) for doubt in (False, True))
-    return [Notice(text, doubt) for text, doubt in groups if text]
 
 
 def finish(work: Generator[object, None, T]) -> T:

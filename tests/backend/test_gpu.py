@@ -86,7 +86,7 @@ def test_a_gpu_outlines_changed_ground_as_the_cpu_does(gpu):
     changes = {"method": "inject", "gain": 0.3, "shift": (0, 0)}
     with context as device:
         fused = pair.fused(device=name, **changes)
-    assert "shows what the cube does not" in notices(*pair.inputs, **changes)[0]
+    assert "shows what the cube does not" in " ".join(notices(*pair.inputs, **changes))
     assert np.abs(fused - pair.fused(device="cpu", **changes)).mean() < 3e-3 * fused.std()  # A few pixels flip.
     check_operations(device, repeatable=True)
 

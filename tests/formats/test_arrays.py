@@ -152,7 +152,9 @@ def test_emit_is_put_on_the_map(tmp_path):
 def test_pancollection_with_a_choice_of_image(tmp_path):
     ms, pan, gt = (builders.pattern(shape) for shape in ((3, 4, 8, 6), (3, 1, 32, 24), (3, 4, 32, 24)))
     path = hdf5(tmp_path / "a.h5", ms=ms, pan=pan, gt=gt, lms=gt + 1)
-    assert formats.read(path).cube.notes == ("a.h5 holds 3 images, and the first is read: --image chooses another.",)
+    assert formats.read(path).cube.notes == (
+        "a.h5 holds 3 images, and the first is read. The option image chooses another.",
+    )
     product = formats.read(path, image=3)
     for raster, expected in ((product.cube, ms), (product.pan, pan), (product.truth, gt)):
         assert_values(raster, expected[2])

@@ -9,7 +9,6 @@ import psutil
 import pytest
 
 from napari_rpnn import formats
-from napari_rpnn.errors import Doubt
 from tests.formats import builders, products
 from tests.formats.checks import CUBE, PAN, WAVELENGTHS, assert_grid, assert_refused, assert_values, sample, save
 
@@ -141,7 +140,9 @@ def test_a_wvl_table_beside_its_cube(tmp_path, name):
     (tmp_path / "a.wvl").write_text("\n".join(lines))
     assert formats.read(path).cube.wavelengths.tolist() == WAVELENGTHS
     (tmp_path / "a.wvl").write_text("\n".join(lines[:-1]))
-    assert formats.read(path).cube.notes == (Doubt("a.wvl lists 4 wavelengths for 5 bands, so it is ignored."),)
+    (said,) = formats.read(path).cube.notes
+    assert said.doubt
+    assert said.startswith("a.wvl lists 4 wavelengths for 5 bands, so it is ignored. Correct")
 
 
 @pytest.mark.parametrize("source", ["header", "tags", "wvl"])

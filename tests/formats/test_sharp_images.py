@@ -8,7 +8,7 @@ from PIL import ExifTags, Image, ImageOps
 from rasterio.transform import Affine
 
 from napari_rpnn import formats
-from napari_rpnn.errors import Doubt, InputError
+from napari_rpnn.errors import InputError
 from napari_rpnn.runs.inputs import load_inputs
 from tests.formats import builders, products
 from tests.formats.checks import CUBE, PAN, WAVELENGTHS, assert_grid, assert_refused, assert_values, cut
@@ -169,7 +169,7 @@ def test_several_files_are_sorted_by_pixel_size_and_wavelength(tmp_path):
     assert formats.read_several([swir, vnir]).pan is None
     plain = formats.read_several([swir, builders.geotiff(tmp_path / "plain.tif", CUBE[:1])]).cube
     assert_values(plain, CUBE[[3, 4, 0]])
-    assert isinstance(plain.notes[0], Doubt)
+    assert plain.notes[0].doubt
 
 
 def test_a_product_among_several_files_gives_the_part_that_is_needed(tmp_path):

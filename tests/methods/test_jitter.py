@@ -17,7 +17,7 @@ def test_jitter_is_taken_out(order, limit):
 def test_changed_ground_is_found_in_spite_of_jitter():
     cube, changed, far = map_projected(TRUTH, 3, 0), SHARP.copy(), np.s_[6:-6, 72:-6]
     changed[:, 30:62, 25:57] = SHARP[:, -32:, -32:]
-    assert "shows what the cube does not" in notices(cube, changed, WAVELENGTHS)[0]
+    assert "shows what the cube does not" in " ".join(notices(cube, changed, WAVELENGTHS))
     assert score(changed, cube, far) > score(SHARP, cube, far) - 1
 
 

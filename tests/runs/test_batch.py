@@ -51,7 +51,12 @@ def test_a_batch_shows_doubts_in_its_table(tmp_path, cli, pair, scheduler):
     pair.pan = np.random.default_rng(0).random(pair.pan.shape, np.float32)
     pair.files(tmp_path / "in/odd")
     code, table, _ = cli("batch", tmp_path / "in", "-o", tmp_path / "out", "--method", "inject", *scheduler)
-    assert (code, "warnings" in table, "nominal" in table, "Computing" in table) == (0, True, True, False)
+    assert (code, "warnings" in table, "alignment" in table or "aligned" in table, "Computing" in table) == (
+        0,
+        True,
+        True,
+        False,
+    )
 
 
 @pytest.mark.parametrize(("allowed", "workers", "used"), [("", 4, 16), ("3", 1, 3)])

@@ -28,11 +28,11 @@ def unrelated(pair):
 
 
 def test_a_fall_back_is_a_warning_at_the_callers_line_and_is_recorded(tmp_path, unrelated):
-    with pytest.warns(ResultWarning, match="nominal") as caught:
+    with pytest.warns(ResultWarning, match="not aligned|taken as it is") as caught:
         unrelated.fused(method="inject")
     assert caught[0].filename.endswith("pairs.py")
     files = unrelated.files(tmp_path)
-    with pytest.warns(ResultWarning, match="nominal"):
+    with pytest.warns(ResultWarning, match="not aligned|taken as it is"):
         napari_rpnn.fuse(*files, output=tmp_path / "out.tif", method="inject")
     provenance = napari_rpnn.read(tmp_path / "out.tif").cube.provenance
     assert provenance["inputs"] == list(map(str, files))

@@ -1,4 +1,3 @@
-from napari_rpnn.errors import Doubt
 from napari_rpnn.runs.inputs import load_inputs
 
 
@@ -7,4 +6,4 @@ def scene_of(hs, pan, wavelengths=None, **settings):
 
 
 def doubts(scene_or_raster):
-    return [note for note in scene_or_raster.notes if isinstance(note, Doubt)]
+    return [note for note in scene_or_raster.notes if note.doubt]

@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from napari_rpnn import InputError
-from napari_rpnn.errors import Doubt
 from napari_rpnn.scene.axes import BandAxis, find_band_axis
 from tests.formats import builders
 from tests.pairs import make_pair
@@ -78,4 +77,4 @@ def test_the_ratio_need_not_be_whole():
 @given(st.tuples(*[st.integers(1, 60)] * 3), st.integers(2, 12), st.integers(-1, 1), st.integers(-1, 1))
 def test_an_ordinary_shape_is_kept_or_else_doubted(shape, ratio, extra_rows, extra_cols):
     axis = find_band_axis("a", shape, pan_shape=(ratio * shape[1] + extra_rows, ratio * shape[2] + extra_cols))
-    assert not axis.last or (isinstance(axis.doubt, Doubt) and (extra_rows or extra_cols))
+    assert not axis.last or (axis.doubt and axis.doubt.level == "warning" and (extra_rows or extra_cols))

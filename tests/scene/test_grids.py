@@ -123,5 +123,5 @@ def test_without_grids_the_fit_settles_the_reading(aligned, shape, ratio, size, 
     cube = np.stack([observe(band, ratio, shape) for band in TRUTH])
     result = napari_rpnn.pansharpen(cube, PAN, WAVELENGTHS, alpha=0)
     assert result.shape == (5, size, size)
-    assert words in notices(cube, PAN, WAVELENGTHS)[0]
+    assert words in " ".join(notices(cube, PAN, WAVELENGTHS))
     assert psnr(result[:, 24:120, 24:120], TRUTH[INNER]) > aligned - 1.2

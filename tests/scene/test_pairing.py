@@ -85,7 +85,7 @@ def test_a_pan_too_large_for_the_machine_is_refused_unread(monkeypatch):
 def test_a_swapped_pair_and_a_band_last_cube_are_put_right(tmp_path, pair):
     hs, pan = pair.files(tmp_path)
     np.testing.assert_array_equal(pansharpen(pan, hs), pansharpen(hs, pan))
-    assert "swapped" in notices(pan, hs)[0]
+    assert "swapped" in " ".join(notices(pan, hs))
     np.testing.assert_array_equal(pansharpen(np.moveaxis(pair.hs, 0, 2), pair.pan, pair.wavelengths), pair.fused())
 
 
@@ -137,7 +137,7 @@ def test_an_empty_or_constant_band_changes_no_other(pair, method, value):
     fused = pansharpen(*inputs, method=method, alpha=0.3)
     np.testing.assert_array_equal(np.delete(fused, 2, axis=0), pair.fused(method=method, alpha=0.3))
     np.testing.assert_allclose(fused[2], value)
-    assert "not sharpened: 3." in notices(*inputs)[0]
+    assert "not sharpened: 3." in " ".join(notices(*inputs))
 
 
 def test_a_band_marked_bad_changes_no_other_and_stays_marked(tmp_path, pair):
@@ -157,13 +157,13 @@ def test_the_order_and_unit_of_wavelengths_change_nothing(tmp_path, pair, order)
     result = fused_file(tmp_path, *inputs)
     np.testing.assert_allclose(result.wavelengths, pair.wavelengths)
     np.testing.assert_allclose(result.data[:], pair.fused(), atol=1e-6)
-    assert "ascending" in notices(*inputs)[0]
+    assert "ascending" in " ".join(notices(*inputs))
 
 
 @pytest.mark.parametrize("wavelengths", [None, [670, 680, 680, 680, 710]])
 def test_absent_or_repeated_wavelengths_do_as_well(pair, wavelengths):
     assert psnr(pansharpen(pair.hs, pair.pan, wavelengths), pair.truth) > psnr(pair.fused(), pair.truth) - 0.5
-    assert ("10 nm apart" in notices(pair.hs, pair.pan, wavelengths)[0]) == (wavelengths is None)
+    assert ("10 nm apart" in " ".join(notices(pair.hs, pair.pan, wavelengths))) == (wavelengths is None)
 
 
 @pytest.mark.parametrize("method", ["rpnn", "rpnn-paper", "inject", *CLASSICAL])

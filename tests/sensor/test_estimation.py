@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import napari_rpnn
-from napari_rpnn.errors import Doubt
 from napari_rpnn.runs.inputs import load_inputs
 from napari_rpnn.sensor.calibration import Calibration
 from napari_rpnn.sensor.estimation import calibrate
@@ -55,7 +54,7 @@ def test_any_blur_is_found_along_with_the_shift(mtf):
     _, found = measured(SAMPLE, 6, np.reshape([0.3, -0.2], (2, 1, 1)), mtf)
     assert found.model.mtf_nyquist == pytest.approx(mtf, abs=0.01 + 0.03 * mtf)
     assert found.model.shift == pytest.approx((1.8, -1.2), abs=0.1)
-    assert not isinstance(found.report, Doubt)
+    assert not found.report.doubt
 
 
 @pytest.mark.parametrize("offset", [(15, 0), (-9.5, 14.3), (0.5, -4.5)])
@@ -92,8 +91,8 @@ def test_a_pan_of_other_ground_falls_back_and_says_what_to_check(pair, seed):
     pair.pan = make_pair(seed=seed).pan
     found = pair.fusion().calibration
     assert (found.model.mtf, found.model.shift, found.field) == ((0.3, 0.3), (0, 0), None)
-    assert isinstance(found.report, Doubt)
-    assert all(words in notices(*pair.inputs)[-1] for words in ("could not be matched", "Check that"))
+    assert found.report.doubt
+    assert any("could not be matched" in text and "Check that" in text for text in notices(*pair.inputs))
 
 
 def test_what_is_given_is_not_measured():

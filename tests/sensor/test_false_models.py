@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from napari_rpnn.errors import Doubt
 from napari_rpnn.sensor.estimation import calibrate
 from tests.misaligned import map_projected, observe, wavy_field
 from tests.sensor.grounds import calibrated, cube_of, farmland, island, parcels, scene_of
@@ -70,7 +69,7 @@ def test_a_collar_is_left_out(value):
     assert found.model.shift == pytest.approx((0.9, -0.6), abs=0.03)
     assert found.model.mtf == pytest.approx((0.4, 0.4), abs=0.02)
     assert found.misfit < 0.01
-    assert not isinstance(found.report, Doubt)
+    assert not found.report.doubt
 
 
 @pytest.mark.parametrize("common", [(0, 0), (0.8, -1.4)])

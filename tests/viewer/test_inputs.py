@@ -136,9 +136,9 @@ def test_doubts_come_first_in_bold_and_reach_a_saved_layer(newcomer, pair, tmp_p
     for button in (user.dock.adjust.preview, user.dock.run):
         user.press(button)
         first, *others = user.notices.splitlines()
-        assert first.startswith("Warning: old.json does not say which inputs")
+        assert first.startswith("Warning: old.json may be for another scene")
         assert "top left corner" in others[0]
-        assert any("Sensor model" in line for line in others)
+        assert any("The images match" in line for line in others)
     cursor = QTextCursor(user.dock.status.notices.document())
     assert cursor.charFormat().fontWeight() == QFont.Weight.Bold
     cursor.movePosition(QTextCursor.MoveOperation.End)
@@ -160,7 +160,7 @@ def test_a_notice_names_the_docks_own_control(newcomer, pair, tmp_path, monkeypa
     monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(folder))
     newcomer.press(newcomer.dock.folder)
     newcomer.fuse(method="exp", bands="1")
-    assert "<b> stays in counts, as released: opening it with Calibrate ticked" in newcomer.notices
+    assert "<b> stays in counts, as released. Open it with the option calibrate" in newcomer.notices
 
 
 def test_an_unexpected_error_logs_its_traceback(user, monkeypatch, caplog):

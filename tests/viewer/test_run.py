@@ -29,7 +29,11 @@ def test_run_shows_three_panels_and_exports_what_the_api_gives(user, files, pair
     assert user.enabled == ["Run", "Export"]
     assert user.viewer.dims.point[0] == 5
     assert user.controller.panels.annotations.caption == f"band 6, {pair[2][5]:.0f} nm"
-    assert "Sensor model" in user.dock.status.notices.toPlainText()
+    box = user.dock.status.notices
+    assert "The images match" in box.toPlainText()
+    assert "Sensor model" not in box.toPlainText()
+    box.details.click()
+    assert "Sensor model" in box.toPlainText()
     assert user.dock.pickers.cube.value.name == files[0].name
 
     user.slide_to(1)

@@ -9,7 +9,8 @@ import torch
 
 from napari_rpnn.backend import caching, devices, threads
 from napari_rpnn.errors import InputError
-from napari_rpnn.events import Event, Notice, T, Work, finish, observe
+from napari_rpnn.events import Event, T, Work, finish, observe
+from napari_rpnn.notices import Notice, note
 
 _MOST_HALVINGS = 3
 _OUT_OF_MEMORY = re.compile("out of memory|can't allocate memory|not enough memory|ALLOC_FAILED|Invalid buffer size")
@@ -31,9 +32,9 @@ class Workspace:
         self.halvings, self._multithreaded, self._turns = 0, multithreaded, threads.turns_on(self.device)
 
     @property
-    def report(self) -> str:
+    def report(self) -> Notice:
         """Name the device, after whatever the user should know of its choice."""
-        return " ".join([*self._notes, f"Computing on {devices.describe(self.device)}."])
+        return note("device", " ".join([*self._notes, f"Computing on {devices.describe(self.device)}."]))
 
     def call(self, function: Callable[[], T], urgent: bool = False) -> T:
         """Do as `attempt`, for work that yields no events. What befell it joins the `report`."""
@@ -42,11 +43,11 @@ class Workspace:
             yield from ()
             return function()
 
-        def note(event: Event) -> None:
+        def keep(event: Event) -> None:
             if isinstance(event, Notice):
                 self._notes.append(event.text)
 
-        return finish(observe(self.attempt(work, urgent=urgent), note))
+        return finish(observe(self.attempt(work, urgent=urgent), keep))
 
     def tile(self, on_cpu: int) -> int:
         """Return the side of a tile. A CPU is fastest on tiles that stay in its cache, and a GPU on larger ones."""
@@ -95,7 +96,8 @@ class Workspace:
         where = "This machine" if on_cpu or isinstance(error, MemoryError) else f"The GPU {self.device}"
         if full and self.halvings < _MOST_HALVINGS:
             self.halvings += 1
-            return Notice(f"{where} ran out of memory, so the work goes on in parts of 1/{4**self.halvings} the size.")
+            text = f"{where} ran out of memory, so the work goes on in parts of 1/{4**self.halvings} the size."
+            return note("smaller-parts", text)
         if full and on_cpu:
             raise InputError(
                 "This machine is out of memory even for the smallest parts: close other programs or fuse a region."
@@ -104,4 +106,4 @@ class Workspace:
             raise error
         cause = "is out of memory even for the smallest parts" if full else f"failed ({devices.first_sentence(error)})"
         self.device, self.halvings = devices.CPU, 0
-        return Notice(f"{where} {cause}, so the work goes on on the CPU.")
+        return note("moved-to-cpu", f"{where} {cause}, so the work goes on on the CPU.")

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import napari_rpnn
-from napari_rpnn.cli import assessing, fusing, leftovers, viewing
+from napari_rpnn.cli import assessing, checks, fusing, leftovers, viewing
 from napari_rpnn.cli.failures import explain
 from napari_rpnn.errors import InputError
 
@@ -17,6 +17,8 @@ for command in (
     viewing.view,
     viewing.demo,
     fusing.fuse,
+    checks.check,
+    checks.report,
     assessing.assess,
     assessing.compare,
     fusing.batch,

@@ -27,20 +27,18 @@ def assess(
     fused: Annotated[Path, typer.Argument(metavar="FUSED", help="The result to score.")],
     *,
     hs: Annotated[Path, typer.Option("--hs", metavar="FILE", help="The cube that it was made from.")],
-    pan: Annotated[
-        list[Path] | None,
-        typer.Option("--pan", metavar="FILE", help="The sharp image, unless HS holds it. Repeat it for more files."),
-    ] = None,
+    pan: options.PanFiles = None,
     wavelengths: options.WavelengthsFile = None,
     truth: options.Truth = None,
     border: options.Border = 0,
     as_json: options.Json = False,
+    details: options.Details = False,
 ) -> None:
     """Score a fused cube against its inputs, and against a truth if there is one."""
     from napari_rpnn.cli.terminal import show
     from napari_rpnn.runs.scoring import assess_file
 
-    scores = show(assess_file(fused, hs, pan[0] if pan and len(pan) == 1 else pan or None, wavelengths, truth, border))
+    scores = show(assess_file(fused, hs, options.one_or_all(pan), wavelengths, truth, border), details=details)
     if as_json:
         print(json.dumps(_finite(scores)))
     else:
@@ -61,6 +59,7 @@ def compare(
     wald: Annotated[bool, typer.Option("--wald", help="Also score at reduced resolution (Wald's protocol).")] = False,
     border: options.Border = 0,
     as_json: options.Json = False,
+    details: options.Details = False,
     changes: dict[str, Any],
 ) -> None:
     """Fuse a pair by several methods, and score each."""
@@ -70,7 +69,7 @@ def compare(
     from napari_rpnn.runs.scoring import compare_methods
 
     inputs = load_inputs(*pair_of_files(hs, pan, more), wavelengths, settings, changes, mask)
-    results = show(compare_methods(inputs.scene, inputs.recipe.settings, methods, truth, border, wald))
+    results = show(compare_methods(inputs.scene, inputs.recipe.settings, methods, truth, border, wald), details=details)
     if wald:
         for scores in results.values():
             scores["oa"] = overall_accuracy(scores, {"q_star": scores["q_star"]})

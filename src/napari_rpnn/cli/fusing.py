@@ -26,6 +26,9 @@ def fuse(
     overviews: options.Overviews = False,
     overwrite: options.Overwrite = False,
     resume: Annotated[bool, typer.Option("--resume", help="Continue an interrupted run.")] = False,
+    error: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write each pixel's standard error.")] = None,
+    report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Also write a report.")] = None,
+    details: options.Details = False,
     changes: dict[str, Any],
 ) -> None:
     """Fuse a cube with its PAN into a file.
@@ -35,18 +38,21 @@ def fuse(
     from napari_rpnn.cli.terminal import print_status, show
     from napari_rpnn.runs.cache import folder_for
     from napari_rpnn.runs.inputs import load_inputs, pair_of_files
-    from napari_rpnn.runs.target import Output
+    from napari_rpnn.runs.target import Extras, Output
     from napari_rpnn.runs.to_file import fuse_to_file
 
     inputs = load_inputs(*pair_of_files(hs, pan, more), wavelengths, settings, changes, mask)
     scene, order = inputs.scene, inputs.order
+    target = Output(output, format, dtype, overwrite, compress, overviews)
     try:
-        show(fuse_to_file(inputs, Output(output, format, dtype, overwrite, compress, overviews), resume), scene, order)
+        show(fuse_to_file(inputs, target, resume, Extras(error, report)), scene, order, details)
     except KeyboardInterrupt:
         kept = folder_for(output).exists()
         print_status("Interrupted: run the same command with --resume to go on." if kept else "Interrupted.")
         raise typer.Exit(130) from None
     print("Wrote {}: {} bands of {} x {} pixels.".format(output, len(order), *scene.shape[1:]))
+    for extra in filter(None, (error, report)):
+        print(f"Wrote {extra}.")
 
 
 @with_settings()

@@ -36,7 +36,17 @@ Overviews = Annotated[
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")]
 Truth = Annotated[Path | None, typer.Option(metavar="FILE", help="The cube that a perfect method would give.")]
 Border = Annotated[int, typer.Option(metavar="N", help="PAN pixels to leave out at each edge.")]
+Details = Annotated[bool, typer.Option("--details", help="Also print what was measured.")]
+PanFiles = Annotated[
+    list[Path] | None,
+    typer.Option("--pan", metavar="FILE", help="The sharp image, unless HS holds it. Repeat it for more files."),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON and not a table.")]
+
+
+def one_or_all(files: list[Path] | None) -> Path | list[Path] | None:
+    """Return the files of a repeated flag as the API takes them."""
+    return files[0] if files and len(files) == 1 else files or None
 
 
 def with_settings(*left_out: str) -> Callable[[Callable[..., None]], Callable[..., None]]:

@@ -11,23 +11,34 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from napari_rpnn.events import Band, Event, Iteration, Notice, Progress, T, Work, finish, observe
+from napari_rpnn.events import Band, Event, Iteration, Progress, T, Work, finish, observe
+from napari_rpnn.notices import Notice
 
 if TYPE_CHECKING:
     from napari_rpnn.scene.scene import Scene
 
 _LOG_SECONDS = 10
+# The flag for the remedy that a notice names, by its code.
+_FLAGS = {
+    "counts": "--calibrate",
+    "first-image": "--image",
+    "image-guessed": "--image",
+    "no-wavelengths": "--wavelengths",
+    "pan-range-assumed": "--pan-range",
+    "sharp-bands-maybe-coarse": "--pan-bands",
+}
 
 
 def print_status(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
 
-def show(work: Work[T], scene: "Scene | None" = None, order: Sequence[int] = ()) -> T:
+def show(work: Work[T], scene: "Scene | None" = None, order: Sequence[int] = (), details: bool = False) -> T:
     """Run the work under a progress bar, or with a periodic status line if standard error is not a terminal.
 
     With a `scene`, the bar counts the bands in `order` and notices appear at once. Otherwise it follows each stage,
-    and notices wait for the end, so that an input error is the only message printed.
+    and notices wait for the end, so that an input error is the only message printed. Measurements are printed only
+    with `details`.
     """
     console, held, logged = Console(stderr=True), list[str](), time.monotonic()
     columns = (
@@ -43,7 +54,8 @@ def show(work: Work[T], scene: "Scene | None" = None, order: Sequence[int] = ())
         def see(event: Event) -> None:
             nonlocal logged, stage, fusing
             if isinstance(event, Notice):
-                (print_status if scene else held.append)(f"Warning: {event.text}" if event.doubt else event.text)
+                if details or not event.detail:
+                    (print_status if scene else held.append)(_worded(event))
                 return
             if scene and isinstance(event, Band | Iteration):
                 place = order.index(event.index)
@@ -54,7 +66,7 @@ def show(work: Work[T], scene: "Scene | None" = None, order: Sequence[int] = ())
                     done / len(order),
                 )
                 fusing = True
-            elif isinstance(event, Progress) and (event.stage == "Writing" or not fusing):
+            elif isinstance(event, Progress) and (event.stage.startswith(("Writing", "Checking")) or not fusing):
                 now, text, fraction = event.stage, event.stage, event.fraction
             else:
                 return
@@ -71,6 +83,11 @@ def show(work: Work[T], scene: "Scene | None" = None, order: Sequence[int] = ())
     for text in held:
         print_status(text)
     return result
+
+
+def _worded(notice: Notice) -> str:
+    flag = f" ({_FLAGS[notice.code]})" if notice.code in _FLAGS else ""
+    return f"{'Warning: ' * notice.doubt}{notice.text}{flag}"
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], numeric: bool) -> None:

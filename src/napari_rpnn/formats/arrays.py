@@ -17,6 +17,7 @@ from napari_rpnn.formats.pixels import turned
 from napari_rpnn.formats.roles import StoredImage, find_roles, numbers_in
 from napari_rpnn.formats.units import parse_bands, with_bands
 from napari_rpnn.formats.variables import Variable, find_list, npy_variable
+from napari_rpnn.notices import note
 from napari_rpnn.scene.axes import find_band_axis
 from napari_rpnn.scene.raster import Grid, Product, Raster
 
@@ -52,7 +53,8 @@ def read_variables(path: Path, found: Iterable[Variable], image: int | str | Non
     if not 1 <= number <= count:
         raise InputError(f"{name} has no image {number}: its images are numbered from 1 to {count}.")
     if count > 1 and not isinstance(image, int):
-        notes.append(f"{name} holds {count} images, and the first is read: --image chooses another.")
+        text = f"{name} holds {count} images, and the first is read. The option image chooses another."
+        notes.append(note("first-image", text))
     sharp = reference = axes = None
     if pan:  # A sharp image has few bands. In a collection of images, the cube has them on the same axis.
         stored, order = pan.parts[0].shape, "ibyx" if pan.shape[0] < pan.shape[2] else "iyxb"
@@ -119,8 +121,9 @@ def _axes(
     count = next((n for n in (shape[-3], shape[-1]) if _centres(variables, [variable], n)[0] is not None), None)
     default: Literal["first", "last"] | None = "last" if matlab else "first" if len(shape) == 4 else None
     axis = find_band_axis(name, shape[-3:], pan_shape=pan_shape, band_count=count, default=default)
-    note = axis.doubt or (matlab and not axis.last and f"In {name}, {variable.path} is read with its bands first.")
-    return ("iyxb" if axis.last else "ibyx")[-len(shape) :], (note,) if note else ()
+    bands_first = note("axes-order", f"In {name}, {variable.path} is read with its bands first.")
+    said = axis.doubt or (matlab and not axis.last and bands_first)
+    return ("iyxb" if axis.last else "ibyx")[-len(shape) :], (said,) if said else ()
 
 
 def _images_and_bands(variable: Variable) -> str:

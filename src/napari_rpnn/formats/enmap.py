@@ -6,11 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
 
-from napari_rpnn.errors import Doubt, InputError
+from napari_rpnn.errors import InputError
 from napari_rpnn.formats.header import find_beside
 from napari_rpnn.formats.images import open_flags, open_image, open_mask
 from napari_rpnn.formats.pixels import LARGEST_INTEGER, Coding, drop_flagged
 from napari_rpnn.formats.units import parse_bands, with_bands
+from napari_rpnn.notices import warning
 from napari_rpnn.scene.raster import Product, Raster
 
 _FILE = re.compile(
@@ -77,7 +78,8 @@ def _with_metadata(image: Path, metadata: Path | None, detector: str, derived: b
         if (metadata is None or derived) and plain.wavelengths is not None:  # Converted by other software.
             return plain
         cause = f"{metadata.name} is damaged or lists other bands" if metadata else f"{image.name} has no METADATA.XML"
-        return replace(plain, notes=(*plain.notes, Doubt(f"{cause}, so EnMAP's gains and wavelengths are ignored.")))
+        text = f"{cause}, so EnMAP's gains and wavelengths are ignored. Keep all the files of a download together."
+        return replace(plain, notes=(*plain.notes, warning("metadata-missing", text)))
     try:
         terms = [(float(entry.get("gainofband") or 1), float(entry.get("offsetofband") or 0)) for entry in entries]
         background = tuple(float(field.text or "nan") for field in root.findall(".//backgroundValue"))

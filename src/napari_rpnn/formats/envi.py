@@ -12,12 +12,13 @@ from xml.etree import ElementTree
 import numpy as np
 from rasterio.io import MemoryFile
 
-from napari_rpnn.errors import Doubt, InputError
+from napari_rpnn.errors import InputError
 from napari_rpnn.formats import gdal, record
 from napari_rpnn.formats.header import Header, find_beside, find_headers, header_bands, list_items, read_header
 from napari_rpnn.formats.pixels import Coding, StoredBands
 from napari_rpnn.formats.storage import Bytes, InflatedBytes, RawArray, check_unpacked
 from napari_rpnn.formats.units import BandMetadata, parse_bands, with_bands
+from napari_rpnn.notices import warning
 from napari_rpnn.scene.raster import Grid, Raster, check_size
 
 TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
@@ -79,11 +80,14 @@ def read_envi(path: Path, header_path: Path, vendor: Sequence[Coding] = ()) -> R
     array = RawArray(source, offset, dtype, [shape["byx".index(axis)] for axis in axes])
     notes: list[str] = []
     if source.size >= needed + (needed - offset) // shape[0]:
-        notes.append(Doubt(f"{name} has {source.size:,} bytes, and its header describes only the first {needed:,}."))
+        text = f"{name} has {source.size:,} bytes, and its header describes only the first {needed:,}."
+        notes.append(warning("header-too-small", f"{text} Check that the header is this file's."))
     if "interleave" not in header and shape[0] > 1:
-        notes.append(Doubt(f"{header_path.name} states no interleave, so BSQ is assumed."))
+        text = f"{header_path.name} states no interleave, so BSQ is assumed."
+        notes.append(warning("interleave-assumed", f"{text} If the bands look scrambled, add it to the header."))
     if "byte order" not in header and dtype.itemsize > 1:
-        notes.append(Doubt(f"{header_path.name} states no byte order, so little-endian is assumed."))
+        text = f"{header_path.name} states no byte order, so little-endian is assumed."
+        notes.append(warning("byte-order-assumed", f"{text} If the bands look like noise, add it to the header."))
 
     bands, extra = header_bands(header, header_path.name, shape[0]), find_beside(path, f"{name}.aux.xml")
     if extra and not ours:

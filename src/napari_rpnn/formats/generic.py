@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from rasterio.enums import ColorInterp, MaskFlags
 
-from napari_rpnn.errors import Doubt, InputError
+from napari_rpnn.errors import InputError
 from napari_rpnn.formats import gdal, record
 from napari_rpnn.formats.envi import header_codings, header_grid
 from napari_rpnn.formats.header import Header, find_headers, header_bands, read_header
@@ -18,6 +18,7 @@ from napari_rpnn.formats.offline import open_local
 from napari_rpnn.formats.pages import TiffPages
 from napari_rpnn.formats.pixels import Coding, StoredBands, drop_flagged, guarded_cube, turned
 from napari_rpnn.formats.units import BandMetadata, from_labels, parse_bands, with_bands
+from napari_rpnn.notices import note, warning
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Raster
 
@@ -65,7 +66,8 @@ def read_with_gdal(
         grid = gdal.grid_of(source) or header_grid(header, name)
         points = () if grid else gdal.control_points_of(source)
         if grid is None and not ours and (source.gcps[0] or source.rpcs):
-            notes.append(Doubt(f"{name} has control points and no geotransform, so it is placed by its pixels alone."))
+            text = f"{name} has control points and no geotransform, so it is placed by its pixels alone."
+            notes.append(warning("no-map", f"{text} Unless both images show the same view, put it on a map first."))
 
     bands = bands.otherwise(header_bands(header, name, count))
     if isinstance(labels, list) and len(labels) == count:
@@ -151,10 +153,10 @@ def _upright(raster: Raster, orientation: str) -> Raster:
     if orientation not in _ORIENTATIONS:
         return raster
     if raster.grid or raster.control_points:
-        note = f"The EXIF orientation of {raster.name} is not applied, since its georeferencing places its pixels."
-        return replace(raster, notes=(*raster.notes, note))
-    note = f"{raster.name} is turned upright, as its EXIF orientation says."
-    return replace(raster, data=turned(raster.data, _ORIENTATIONS[orientation]), notes=(*raster.notes, note))
+        text = f"The EXIF orientation of {raster.name} is not applied, since its georeferencing places its pixels."
+        return replace(raster, notes=(*raster.notes, note("orientation-ignored", text)))
+    said = note("turned-upright", f"{raster.name} is turned upright, as its EXIF orientation says.")
+    return replace(raster, data=turned(raster.data, _ORIENTATIONS[orientation]), notes=(*raster.notes, said))
 
 
 def _colours(source: Any, stored: StoredBands) -> LazyCube:

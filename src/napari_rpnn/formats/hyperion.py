@@ -13,6 +13,7 @@ from napari_rpnn.formats.atomic import read_text
 from napari_rpnn.formats.images import open_image, stack_band_files
 from napari_rpnn.formats.landsat import acquisition_time
 from napari_rpnn.formats.pixels import LARGEST_INTEGER, Coding
+from napari_rpnn.notices import note
 from napari_rpnn.scene.raster import Product
 
 _FILE = re.compile(r"(?P<scene>EO1H\w+?)_(?:B(?P<band>\d{3})\w*\.TIFF?|MTL\w*\.(?:TXT|L1\w+))", re.IGNORECASE)
@@ -65,7 +66,8 @@ def read_hyperion(path: Path, calibrate: bool, only: Sequence[Path] = ()) -> Pro
     scales = {band: 1 / (40 if band <= _LAST_VNIR_BAND else 80) if calibrate else 1 for band in files}
     codings = {band: Coding(scale, invalid=(LARGEST_INTEGER,)) for band, scale in scales.items()}
     cube = stack_band_files(path.name, [partial(open_image, files[band], [codings[band]]) for band in files])
-    notes = () if calibrate else (f"{path.name} stays in counts, as released: --calibrate scales it to radiance.",)
+    text = f"{path.name} stays in counts, as released. Open it with the option calibrate for radiance."
+    notes = () if calibrate else (note("counts", text),)
     centres = np.interp(list(files), _NUMBERS, _CENTRES).round(2)
     pan = find_ali_pan(scene := scenes.pop(), folder)
     acquired = acquisition_time("".join(read_text(file) for file in folder.glob(f"{scene}_MTL*") if is_hyperion(file)))

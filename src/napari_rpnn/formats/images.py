@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_rpnn.errors import Doubt, InputError
+from napari_rpnn.errors import InputError
 from napari_rpnn.formats import envi, gdal
 from napari_rpnn.formats.archives import is_compressed_file
 from napari_rpnn.formats.generic import read_with_gdal
@@ -16,6 +16,7 @@ from napari_rpnn.formats.header import NON_DATA_SUFFIXES, find_beside, find_head
 from napari_rpnn.formats.offline import UnknownFormatError, driver_of
 from napari_rpnn.formats.pixels import Coding
 from napari_rpnn.formats.wavelengths import read_wavelengths
+from napari_rpnn.notices import note, warning
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Raster, check_size
 
@@ -116,7 +117,8 @@ def stack_rasters(name: str, parts: Sequence[Raster]) -> Raster:
     notes = [note for part in parts for note in part.notes]
     unknown = [part.name for part in parts if part.wavelengths is None]
     if 0 < len(unknown) < len(parts):
-        notes.append(Doubt(f"{unknown[0]} has no wavelengths, so those of the files stacked with it are ignored."))
+        text = f"{unknown[0]} has no wavelengths, so those of the files stacked with it are ignored."
+        notes.append(warning("wavelengths-partial", f"{text} Leave that file out, or give the wavelengths yourself."))
 
     def joined(lists: list[np.ndarray | None]) -> np.ndarray | None:
         known = [values for values in lists if values is not None]
@@ -154,7 +156,8 @@ def with_listed_wavelengths(raster: Raster, path: Path) -> Raster:
         if len(listed) != len(raster.data):
             raise InputError(f"{tables[0].name} lists {len(listed)} wavelengths for {len(raster.data)} bands.")
     except InputError as error:
-        return replace(raster, notes=(*raster.notes, Doubt(f"{str(error).rstrip('.')}, so it is ignored.")))
+        text = f"{str(error).rstrip('.')}, so it is ignored. Correct that list, or give the wavelengths yourself."
+        return replace(raster, notes=(*raster.notes, warning("wavelengths-faulty", text)))
     return replace(raster, wavelengths=listed, files=(*raster.files, tables[0]))
 
 
@@ -163,5 +166,5 @@ def drop_empty_slots(raster: Raster) -> Raster:
     if raster.wavelengths is None or raster.wavelengths.all():
         return raster
     count = np.sum(raster.wavelengths == 0)
-    note = f"The {count} bands of wavelength 0 in {raster.name} are empty slots, and left out."
-    return replace(take_bands(raster, np.flatnonzero(raster.wavelengths)), notes=(*raster.notes, note))
+    said = note("empty-slots", f"The {count} bands of wavelength 0 in {raster.name} are empty slots, and left out.")
+    return replace(take_bands(raster, np.flatnonzero(raster.wavelengths)), notes=(*raster.notes, said))

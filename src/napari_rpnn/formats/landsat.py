@@ -8,11 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_rpnn.errors import Doubt, InputError
+from napari_rpnn.errors import InputError
 from napari_rpnn.formats.atomic import read_text
 from napari_rpnn.formats.header import find_beside
 from napari_rpnn.formats.images import open_flags, open_image, open_mask, stack_band_files
 from napari_rpnn.formats.pixels import LARGEST_INTEGER, Coding, drop_flagged
+from napari_rpnn.notices import note, warning
 from napari_rpnn.presets import PRESETS
 from napari_rpnn.scene.raster import Product, Raster
 
@@ -104,15 +105,17 @@ def read_landsat(path: Path, calibrate: bool, only: Sequence[Path] = ()) -> Prod
         raise InputError(f"{name} cannot be scaled to reflectance: it has no MTL file with the scale of B{unknown[0]}.")
     openers = {band: partial(open_image, file, [scaled[band] or _COUNTS]) for band, file in files.items()}
     cube = stack_band_files(name, [openers[band] for band in present])
-    counts = () if calibrate else (f"{name} stays in counts, as released: --calibrate scales it to reflectance.",)
+    advice = "Open it with the option calibrate for reflectance."
+    counts = () if calibrate else (note("counts", f"{name} stays in counts, as released. {advice}"),)
     cube, notes = _with_quality(replace(cube, notes=cube.notes + counts), scene, present), []
     if missing := ", ".join(f"B{band}" for band in centres if band not in files and not only):
-        notes.append(f"{name} lacks {missing}.")
+        notes.append(note("bands-missing", f"{name} lacks {missing}."))
     if only and (others := ", ".join(f"B{band}" for band in sorted(files.keys() - {*centres, _PAN}))):
-        notes.append(f"Cirrus and thermal bands are left out: {others}.")
+        notes.append(note("bands-left-out", f"Cirrus and thermal bands are left out: {others}."))
     pan = replace(stack_band_files(files[_PAN].name, [openers[_PAN]]), sensor=sensor) if _PAN in files else None
     if pan and _acquisition(scene) and _acquisition(pan.name) not in ([], _acquisition(scene)):
-        notes.append(Doubt(f"{pan.name} is from another date or place than the other bands of {name}."))
+        cause = f"{pan.name} is from another date or place than the other bands of {name}."
+        notes.append(warning("pan-of-other-scene", f"{cause} Take the PAN from the same scene's Level 1 product."))
     cube = replace(cube, wavelengths=np.array([centres[band] for band in present], float), sensor=sensor)
     cube = replace(cube, files=(*cube.files, *metadata), acquired=acquisition_time(text))
     return Product(replace(cube, notes=(*cube.notes, *notes)), pan)
@@ -129,8 +132,8 @@ def _with_quality(cube: Raster, scene: str, numbers: list[int]) -> Raster:
         flags = open_flags(layer).data
         sample = _bits(flags[0, :: max(flags.shape[1] // 8, 1)])
         if (sample & (_CLOUD | _CLEAR) == _CLOUD | _CLEAR).any():  # As after resampling, which mixes the bits.
-            note = f"{layer.name} marks pixels as both cloud and clear, and is not used."
-            return replace(cube, notes=(*cube.notes, note))
+            text = f"{layer.name} marks pixels as both cloud and clear, and is not used."
+            return replace(cube, notes=(*cube.notes, note("product-mask-unused", text)))
         # The PAN is taken at the same time and shows the same shadows, so only clouds are masked.
         return replace(cube, mask=open_mask([(layer, partial(np.bitwise_and, _CLOUD))]))
     layers = find_beside(cube.files[0], f"{scene}_BQA.TIF".lstrip("_"))

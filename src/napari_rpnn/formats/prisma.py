@@ -11,10 +11,11 @@ import h5py
 import numpy as np
 from rasterio.crs import CRS
 
-from napari_rpnn.errors import Doubt, InputError
+from napari_rpnn.errors import InputError
 from napari_rpnn.formats import gdal, hdf5
 from napari_rpnn.formats.images import stack_rasters, take_bands
 from napari_rpnn.formats.pixels import Coding, StoredBands, drop_flagged, split_by_block
+from napari_rpnn.notices import note, warning
 from napari_rpnn.scene.lazy import LazyCube, Reader
 from napari_rpnn.scene.raster import Grid, Product, Raster
 
@@ -57,7 +58,8 @@ def read_prisma(path: Path, file: hdf5.Hdf5File) -> Product:
     centres, first = np.asarray(cube.wavelengths), len(detectors[0].data)
     kept = np.flatnonzero((np.arange(len(centres)) < first) | (centres > centres[:first].max()))
     if len(kept) < len(centres):
-        notes.append(f"The {len(centres) - len(kept)} SWIR bands of {name} that overlap the VNIR are left out.")
+        text = f"The {len(centres) - len(kept)} SWIR bands of {name} that overlap the VNIR are left out."
+        notes.append(note("bands-left-out", text))
     cube = take_bands(cube, kept[np.argsort(centres[kept], kind="stable")])
     size = cube.data.shape[1:]
 
@@ -145,9 +147,8 @@ def _coding(file: hdf5.Hdf5File, level: str, detector: str, notes: list[str]) ->
     if factor <= 0:
         raise InputError(f"{file.name} is damaged: its ScaleFactor_{detector} is {factor:g}.")
     if offset:
-        notes.append(
-            Doubt(f"The {detector.upper()} offset of {file.name}, {offset:g}, is subtracted; some readers add it.")
-        )
+        text = f"The {detector.upper()} offset of {file.name}, {offset:g}, is subtracted; some readers add it."
+        notes.append(warning("offset-sign", f"{text} Compare a spectrum with one that you trust."))
     return Coding(1 / factor, -offset)
 
 
@@ -159,7 +160,8 @@ def _grid(file: hdf5.Hdf5File, notes: list[str]) -> Grid | None:
         with gdal.session():
             crs = CRS.from_epsg(int(code)).to_wkt()
     except ValueError:
-        notes.append(Doubt(f"{file.name} has no usable EPSG code and corner, so it is read without a geotransform."))
+        text = f"{file.name} has no usable EPSG code and corner, so it is read without a geotransform."
+        notes.append(warning("no-map", f"{text} Download it again, or place the result in your GIS."))
         return None
     half = PIXEL_METRES / 2
     return Grid((PIXEL_METRES, 0.0, east - half, 0.0, -PIXEL_METRES, north + half), crs)

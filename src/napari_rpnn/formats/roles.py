@@ -5,8 +5,9 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from napari_rpnn.errors import Doubt, InputError
+from napari_rpnn.errors import InputError
 from napari_rpnn.formats.variables import Variable
+from napari_rpnn.notices import note, warning
 from napari_rpnn.scene.axes import size_mismatch
 
 # Each role's names in lower case without underscores, the likeliest first.
@@ -75,11 +76,12 @@ def find_roles(
     layered = len(cube.parts) > 1 and any(cube.parts[0].dims)
     rivals = [image for image in images if image not in (cube, pan, truth) and not (layered and image.flat)]
     named = wanted is not None or cube.key in (*_CUBES, *_PANS)
+    advice = "It holds other images too, and the option image chooses one by name."
     if pan and not (named and pan.key in _SHARP):
-        note = f"In {name}, {cube.title} is taken as the cube and {pan.title} as the PAN."
-        notes.append(Doubt(note) if rivals else note)
+        text = f"In {name}, {cube.title} is taken as the cube and {pan.title} as the PAN."
+        notes.append(warning("image-guessed", f"{text} {advice}") if rivals else note("image-chosen", text))
     elif (rivals or truth) and not named:
-        notes.append(Doubt(f"In {name}, {cube.title} is taken as the image."))
+        notes.append(warning("image-guessed", f"In {name}, {cube.title} is taken as the image. {advice}"))
     return cube, pan, truth
 
 

@@ -14,6 +14,7 @@ from napari_rpnn.formats.guard import reading
 from napari_rpnn.formats.images import open_image, open_mask
 from napari_rpnn.formats.pixels import Coding
 from napari_rpnn.formats.several import sort_by_pixel_size
+from napari_rpnn.notices import note
 from napari_rpnn.scene.raster import Product, Raster
 
 #: Sentinel-2A's centres and widths in nm, in the order of the metadata's band_id.
@@ -75,8 +76,8 @@ def read_sentinel2(path: Path, named: bool = False) -> Product:
     metadata = _find_metadata(folder)
     product = sort_by_pixel_size([_band(files[band], band, metadata) for band in wanted if band in files])
     missing = ", ".join(f"B{band}" for band in wanted if band not in files)
-    notes = [f"{folder.name} lacks {missing}."] if missing and product.pan else []
-    notes += ["Sentinel-2's 60 m bands are left out."] * named
+    notes = [note("bands-missing", f"{folder.name} lacks {missing}.")] if missing and product.pan else []
+    notes += [note("bands-left-out", "Sentinel-2's 60 m bands are left out.")] * named
     mask = _clouds(found[-1][0], "")
     cube = replace(product.cube, name=folder.name, notes=(*product.cube.notes, *notes), mask=mask)
     return Product(cube, product.pan and replace(product.pan, name=f"the 10 m bands of {folder.name}", mask=mask))
@@ -109,7 +110,12 @@ def _find_metadata(folder: Path) -> Path | None:
 
 def _band(path: Path, band: str, metadata: Path | None) -> Raster:
     index, (centre, width), coding = str(list(_BANDS).index(band)), _BANDS[band], Coding(invalid=(_NODATA, _SATURATED))
-    notes: tuple[str, ...] = ("Sentinel-2 bands without their MTD_MSIL file keep their values, offset included.",)
+    notes: tuple[str, ...] = (
+        note(
+            "counts-without-metadata",
+            "Sentinel-2 bands without their MTD_MSIL file keep their values, offset included.",
+        ),
+    )
     acquired = None
     if metadata:
         with reading(metadata.name):

@@ -12,6 +12,7 @@ from rasterio.crs import CRS
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.header import SIDECAR_SUFFIXES
 from napari_rpnn.formats.images import on_one_grid, stack_rasters, take_bands
+from napari_rpnn.notices import note
 from napari_rpnn.scene.raster import Product, Raster
 
 _EARTH_RADIUS = 6_371_000.0
@@ -39,7 +40,8 @@ def without_companions(paths: Sequence[Path]) -> tuple[list[Path], list[str]]:
     if not (images and layers):
         return images or list(paths), []
     more = f" and {len(layers) - 1} more" * (len(layers) > 1)
-    return images, [f"Quality and other ancillary layers are not taken as bands: {layers[0].name}{more}."]
+    text = f"Quality and other ancillary layers are not taken as bands: {layers[0].name}{more}."
+    return images, [note("layers-left-out", text)]
 
 
 def are_one_scene(paths: Sequence[Path]) -> bool:
@@ -102,8 +104,8 @@ def _stacked(parts: list[Raster]) -> Raster:
         spelt = [str(number)[0] for number in numbers]  # A wildcard goes by spelling, and puts 10 before 2.
         if len(numbers) < max(5, len(stack.data)) or spelt != sorted(spelt) or numbers == sorted(numbers):
             return stack
-        note = f"The files of {stack.name} are stacked in the order of their numbers."
-        return replace(take_bands(stack, np.argsort(numbers)), notes=(*stack.notes, note))
+        said = note("files-sorted", f"The files of {stack.name} are stacked in the order of their numbers.")
+        return replace(take_bands(stack, np.argsort(numbers)), notes=(*stack.notes, said))
     for part in parts:
         if np.isin(part.wavelengths, np.concatenate([p.wavelengths for p in parts if p is not part])).all():  # type: ignore[arg-type]
             raise InputError(f"The wavelengths of {part.name} are all in the other files too: leave it out.")

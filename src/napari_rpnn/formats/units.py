@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from napari_rpnn.errors import Doubt, InputError
+from napari_rpnn.errors import InputError
+from napari_rpnn.notices import warning
 from napari_rpnn.scene.raster import Raster
 
 #: A unit of wavelength, as it follows a number.
 UNIT = r"(?i:nanomet(?:er|re)s?|micromet(?:er|re)s?|microns?|nm|[uµμ]m)\b"
 _FACTORS = {"angstrom": 0.1, "å": 0.1, "millimet": 1e6, "mm": 1e6, "centimet": 1e7}
+_GIVE_THEM = "Check the file's header, or give the wavelengths yourself."
+_CHOOSE_THEM = "Check the file's header, or choose the good bands yourself."
 
 
 def to_nm(
@@ -100,9 +103,9 @@ def parse_bands(
         factors = np.divide(wavelengths, stored, out=np.zeros(count), where=stored != 0)
         widths = (widths * factors).round(9) if (widths < stored)[stored != 0].all() else widths
     bad = marks == 0 if marks.size == count else None
-    return BandMetadata(
-        wavelengths, widths if usable else None, bad, tuple(map(Doubt, notes)), tuple(map(Doubt, flag_notes))
-    )
+    on_wavelengths = tuple(warning("wavelengths-faulty", f"{text} {_GIVE_THEM}") for text in notes)
+    on_flags = tuple(warning("bad-band-list-faulty", f"{text} {_CHOOSE_THEM}") for text in flag_notes)
+    return BandMetadata(wavelengths, widths if usable else None, bad, on_wavelengths, on_flags)
 
 
 def _unit_conflict(name: str, units: str | None, stored: np.ndarray) -> list[str]:

@@ -11,6 +11,7 @@ from napari_rpnn.events import Work
 from napari_rpnn.methods.base import BandFit, Canvas, Method
 from napari_rpnn.methods.cube_band import CubeBand
 from napari_rpnn.methods.tiling import tiled
+from napari_rpnn.notices import detail, note
 from napari_rpnn.scene.bands import evenly_spaced
 from napari_rpnn.sensor.resample import upsample
 
@@ -24,10 +25,8 @@ class PanMethod(Method):
         if len(self.sample.sharp) == 1:
             return []
         weights = ", ".join(f"{weight:.2f}" for weight in self.mix.tolist())
-        return [
-            f"{self.settings.method} needs one sharp band, and takes the mix of the standardised sharp bands "
-            f"that best fits the cube: {weights}."
-        ]
+        text = f"{self.settings.method} needs one sharp band, and takes the mix of them that best fits the cube."
+        return [note("one-sharp-band", text), detail("sharp-mix", f"The standardised sharp bands weigh {weights}.")]
 
     @cached_property
     def mix(self) -> Tensor:

@@ -39,6 +39,7 @@ class Traits:
         multiband: Whether it needs no single PAN. Any other takes the mix of the sharp bands that best fits the cube.
         on_device: Whether it can compute on a GPU. Any other is quick, and stays on the CPU.
         multithreaded: Whether its operations are large enough to gain from being split across cores.
+        predicts_error: Whether it can say how far each pixel may be off.
         compared: Whether `compare` takes it by default.
         preview: The limits of its previews.
     """
@@ -51,6 +52,7 @@ class Traits:
     multiband: bool = False
     on_device: bool = False
     multithreaded: bool = False
+    predicts_error: bool = False
     compared: bool = True
     preview: PreviewLimits = PreviewLimits()
 
@@ -69,6 +71,7 @@ REGISTRY = {
         blockwise=True,
         multiband=True,
         on_device=True,
+        predicts_error=True,
     ),
     "rpnn-paper": Traits(
         "rpnn.paper:PaperRpnn",

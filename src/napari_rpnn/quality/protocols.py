@@ -59,26 +59,34 @@ def without_border(shape: tuple[int, int], border: int) -> Window:
     return slice(border, shape[0] - border), slice(border, shape[1] - border)
 
 
-def reduce_resolution(scene: Scene, sensor: Sensor) -> tuple[Scene, LazyCube]:
-    """Apply Wald's protocol: return the pair degraded by its ratio, and the original cube as the truth for it."""
-    coarse, ratio = sensor.cube_window(scene.window), sensor.ratio
-    (h, w), least = window_shape(coarse), math.ceil(2 * ratio)
+def reduce_resolution(
+    scene: Scene, sensor: Sensor, windows: Sequence[Window] = (), ratio: int | None = None
+) -> tuple[Scene, LazyCube]:
+    """Apply Wald's protocol: return the pair degraded by its ratio or another, and the cube as the truth for it.
+
+    Given `windows` of the cube, all of one size, the pair holds those side by side in place of its region.
+    """
+    windows, by = windows or [sensor.cube_window(scene.window)], ratio or sensor.ratio
+    (h, w), least = window_shape(windows[0]), math.ceil(2 * by)
     if min(h, w) < least:
         raise InputError(
             f"The cube is too small for Wald's protocol: it has {h} x {w} pixels, and needs {least} a side."
         )
-    below = replace(Sensor.nested((int(h / ratio), int(w / ratio)), ratio, sensor.mtf[0]), mtf=sensor.mtf)
+    one = Sensor.nested((int(h / by), int(w / by)), by, sensor.mtf[0])
+    below = replace(Sensor.nested((one.coarse[0], len(windows) * one.coarse[1]), by, sensor.mtf[0]), mtf=sensor.mtf)
+
+    def joined(cube: LazyCube) -> LazyCube:
+        parts = [cube.select(window=window).select(window=full_window(one.fine)) for window in windows]
+        return parts[0] if len(parts) == 1 else LazyCube.wrap(np.concatenate([part[:] for part in parts], 2))
+
+    reduced = scene.with_bands(lambda bands: LazyCube.wrap(degraded(joined(bands), below)[:]))
+    sharp = LazyCube.wrap(joined(degraded(scene.sharp, sensor))[:])
     window = full_window(below.fine)
-    truth = scene.cube.select(window=coarse).select(window=window)
-    reduced = scene.with_bands(
-        lambda bands: LazyCube.wrap(degraded(bands.select(window=coarse).select(window=window), below)[:])
-    )
-    sharp = degraded(scene.sharp, sensor).select(window=coarse)[:, *window]
     changes = {"window": window, "sensor": below, "valid": np.isfinite(reduced.cube[:]).any(axis=0), "grid": None}
     if scene.masked is not None:
-        masked = scene.masked[coarse][window]
+        masked = joined(LazyCube.wrap(scene.masked[None]))[0] > 0
         changes |= {"masked": masked_below(masked, below), "masked_sharp": LazyCube.wrap(masked[None])}
-    return replace(reduced, sharp=LazyCube.wrap(sharp), **changes), truth
+    return replace(reduced, sharp=sharp, **changes), joined(scene.cube)
 
 
 def matching_bands(raster: Raster, scene: Scene) -> dict[int, int]:

@@ -7,6 +7,7 @@ import numpy as np
 from napari_rpnn import formats
 from napari_rpnn.errors import OutputExistsError
 from napari_rpnn.events import Work
+from napari_rpnn.notices import warning
 from napari_rpnn.runs.inputs import Inputs
 from napari_rpnn.runs.recipe import Recipe, from_json, sliders_of
 from napari_rpnn.runs.target import Output
@@ -33,7 +34,8 @@ def check_existing(target: Output, inputs: Inputs) -> Work[list[str]]:
     if "sensor_model" not in provenance:  # Exports of format 1 record no inputs.
         if any(file.stat().st_mtime > output.stat().st_mtime for file in scene.files):
             raise refuse("made before its inputs last changed")
-        return [f"{output.name} does not record its inputs or dtype, so only its settings, size and age were checked."]
+        text = f"{output.name} does not record its inputs or dtype, so only its settings, size and age were checked."
+        return [warning("export-unchecked", f"{text} Overwrite it to be sure.")]
     if (provenance.get("format") == "stack") != (format == "stack"):  # The suffix tells all other formats.
         raise refuse("written in another format")
     if provenance.get("dtype", dtype) != dtype:

@@ -11,22 +11,25 @@ import torch
 from napari_rpnn.backend.threads import for_each
 from napari_rpnn.backend.transfer import download
 from napari_rpnn.backend.workspace import Workspace
-from napari_rpnn.events import Band, Event, Iteration, Notice, T, Work, notices_from, observe
+from napari_rpnn.events import Band, Event, Iteration, T, Work, observe
 from napari_rpnn.methods.base import BandFit, BandState, Method
 from napari_rpnn.methods.interpolation import interpolated_cube
 from napari_rpnn.methods.model import SceneModel
 from napari_rpnn.methods.registry import REGISTRY
 from napari_rpnn.methods.rpnn import schedule
 from napari_rpnn.methods.tiling import tile_side
+from napari_rpnn.notices import Notice, note, notices_from
 from napari_rpnn.runs.blocks import Blocks, OpenBlock
+from napari_rpnn.runs.error_maps import ErrorMaps
 from napari_rpnn.runs.preparation import Preparation
 from napari_rpnn.runs.recipe import Recipe, Sliders
 from napari_rpnn.runs.summary import FinishedBand, describe_clipping
 from napari_rpnn.scene.geometry import BandModel
-from napari_rpnn.scene.lazy import Window
+from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.scene import Scene
 from napari_rpnn.scene.windows import relative_window, tiles_in
-from napari_rpnn.sensor.calibration import Calibration, describe_bands
+from napari_rpnn.sensor.calibration import Calibration
+from napari_rpnn.sensor.describing import band_notices, calibration_notices
 from napari_rpnn.sensor.estimation import calibrate
 from napari_rpnn.sensor.screening import Screening
 from napari_rpnn.settings import Settings
@@ -100,6 +103,7 @@ class Fusion:
             if whole and self.traits.blockwise
             else Preparation(scene, settings, self.calibration, self.workspace, stored)
         )
+        self._errors = ErrorMaps(self.screening, self.preparation) if self.traits.predicts_error else None
         self._blocks: Blocks | None = None
         self._cropped: Fusion | None = None
         self._urgent = whole is not None
@@ -116,6 +120,10 @@ class Fusion:
     def prepare(self) -> Work[Method]:
         """Do the work that all bands share, once."""
         return self._attempt(self.preparation.method)
+
+    def error(self, index: int, model: BandModel, beta: float, fused: LazyCube) -> LazyCube | None:
+        """Return the standard error of a band's `fused` image, both (1, row, col), unread. Not every method has one."""
+        return self._errors and self._errors.of_band(index, model, beta, fused, self.scene.window)
 
     def iterations(self, index: int, alpha: float) -> int:
         """Return the number of iterations that a band is tuned for."""
@@ -142,7 +150,7 @@ class Fusion:
         """
         yield from self.prepare()  # Before any notice, so that an input error is the only message.
         yield from self.notices
-        yield Notice(self.workspace.report)
+        yield self.workspace.report
         finished = dict(finished or {})
         for index in indices:
             number, versions = int(self.scene.numbers[index]), []
@@ -154,9 +162,9 @@ class Fusion:
             yield versions[-1].band
             del versions  # A band of a large scene takes much of the memory.
         models = {index: band.model for index, band in finished.items()}
-        registered = describe_bands(self.scene, self.calibration.model, models)
+        registered = band_notices(self.scene, self.calibration.model, models)
         clipped = describe_clipping(self.scene, finished)
-        yield from notices_from([self.screening.report(list(finished)), registered, clipped])
+        yield from notices_from([self.screening.report(list(finished)), *registered, clipped])
 
     def fuse_band(self, index: int, sliders: Sliders, state: BandState, steps: int | None = None) -> Work[BandResult]:
         """Fuse one band from `state`. The `Band` is returned in the result, not yielded."""
@@ -164,20 +172,22 @@ class Fusion:
         result = yield from observe(self._attempt(partial(self._fuse, index, sliders, state, steps)), seen.append)
         return replace(result, notices=[event for event in seen if isinstance(event, Notice)])
 
-    def _attempt(self, work: Callable[[], Work[T]]) -> Work[T]:
-        def release() -> None:
-            self._blocks = self._cropped = None
+    def release(self) -> None:
+        """Drop the blocks that are kept between bands. They are made again if they are needed."""
+        self._blocks = self._cropped = None
 
-        return self.workspace.attempt(work, release, self._urgent)
+    def _attempt(self, work: Callable[[], Work[T]]) -> Work[T]:
+        return self.workspace.attempt(work, self.release, self._urgent)
 
     def _notices(self, method: Method) -> list[Notice]:
         notes = [*self.scene.notes, *method.notes()]
         if (changed := method.sample.changed) >= _NOTABLE_CHANGE:
-            notes.append(
-                f"On about {changed:.0%} of the area the sharp image shows what the cube does not, "
-                "and its detail is left out there."
+            text = (
+                f"On about {changed:.0%} of the area the sharp image shows what the cube does not, such as clouds or "
+                "changed fields. Its detail is left out there."
             )
-        return notices_from(notes) + notices_from([self.calibration.report])
+            notes.append(note("changed-ground", text))
+        return notices_from(notes) + calibration_notices(self.scene, self.calibration)
 
     def _fuse(self, index: int, sliders: Sliders, state: BandState, steps: int | None) -> Work[BandResult]:
         settings, scene, usable = replace(self.settings, **sliders), self.scene, bool(self.scene.usable[index])
@@ -193,8 +203,11 @@ class Fusion:
             sums += yield from self._fuse_block(method, block, index, fit, image)
             del block
         (squares, pixels, clipped), model = sums.tolist(), fit.model
+        error = self.error(index, model, settings.beta, LazyCube.wrap(image[None]))
+        predict = None if error is None else lambda: error[0]
+        number, wavelength = int(scene.numbers[index]), scene.wavelength(index)
         return BandResult(
-            Band(index, int(scene.numbers[index]), scene.wavelength(index), image, model.shift, model.mtf_nyquist),
+            Band(index, number, wavelength, image, model.shift, model.mtf_nyquist, predict),
             sliders,
             model,
             fit.state if settings.propagate else {},

@@ -10,10 +10,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from napari_rpnn import formats
-from napari_rpnn.errors import Doubt, InputError
+from napari_rpnn.errors import InputError
 from napari_rpnn.events import Work
 from napari_rpnn.formats.kinds import kind_of
 from napari_rpnn.formats.several import pixel_sizes
+from napari_rpnn.notices import note, warning
 from napari_rpnn.runs.provenance import fingerprint, scene_digest
 from napari_rpnn.runs.recipe import PathLike, Recipe, as_recipe, has_history
 from napari_rpnn.scene.axes import put_bands_first, sharp_bands_first
@@ -148,9 +149,11 @@ def load_inputs(
     cube, panchromatic = open_pair(hs, pan, recipe.settings)
     recipe, notes = recipe_for_pair(recipe, fingerprint(cube, panchromatic), path_of(settings))
     if recipe.settings.image and not any(kind_of(file) in _CONTAINERS for file in cube.files if file.is_file()):
-        notes.append(Doubt(f"The choice of an image is ignored, since {cube.name} is no NetCDF or HDF5 file."))
+        text = f"The choice of an image is ignored, since {cube.name} is no NetCDF or HDF5 file."
+        notes.append(warning("option-ignored", f"{text} Check that it is the file that you meant."))
     if recipe.settings.calibrate and not {_family(cube), _family(panchromatic)} & _PAN_SOURCES.keys():
-        notes.append(Doubt(f"{cube.name} is not calibrated, since it is no Landsat or Hyperion product."))
+        text = f"{cube.name} is not calibrated, since it is no Landsat or Hyperion product."
+        notes.append(warning("option-ignored", f"{text} The result keeps its units: check that they suit you."))
     listed = as_wavelengths(recipe.wavelengths if wavelengths is None else wavelengths)
     if listed is not None and wavelengths is not None:
         recipe = replace(recipe, wavelengths=tuple(listed.tolist()))
@@ -209,22 +212,23 @@ def _by_fit(readings: list[Scene]) -> list[Scene]:
     whole, same_view = (rigid_misfit(scene) for scene in readings)
     if same_view is not None and (whole is None or same_view < 0.9 * whole):
         return readings[::-1]
-    doubts = [Doubt("The cube could not be matched to the PAN, so how their sizes relate is a guess.")] * (
-        whole is None
-    )
+    text = "The cube could not be matched to the PAN, so how their sizes relate is a guess."
+    doubts = [warning("sizes-guessed", f"{text} Crop both to the same view, or put them on a map.")] * (whole is None)
     return [replace(readings[0], notes=(*readings[0].notes, *doubts)), readings[1]]
 
 
 def recipe_for_pair(recipe: Recipe, pair: str, file: Path | None) -> tuple[Recipe, list[str]]:
     """Drop a history that belongs to another pair. Return the recipe for this one, and what to tell the user."""
-    history = f"its {'mask, ' if recipe.mask else ''}band count, wavelengths or sliders for single bands"
+    history = f"{'mask, ' if recipe.mask else ''}band count, wavelengths and settings for single bands"
     if not has_history(recipe) or recipe.inputs == pair:
         return replace(recipe, inputs=pair), []
     if recipe.inputs:
-        note = f"The settings come from a run on other inputs, so {history} are not used."
-        return Recipe(recipe.settings, inputs=pair), [note]
-    doubts = [Doubt(f"{file.name} does not say which inputs it is for, and {history} are used.")] if file else []
-    return replace(recipe, inputs=pair), list(doubts)
+        text = f"The settings come from a run on other inputs, so its {history} are not used."
+        return Recipe(recipe.settings, inputs=pair), [note("settings-of-other-scene", text)]
+    if not file:
+        return replace(recipe, inputs=pair), []
+    text = f"{file.name} may be for another scene. Its {history} were applied anyway: check that they suit this one."
+    return replace(recipe, inputs=pair), [warning("settings-unchecked", text)]
 
 
 def path_of(source: object) -> Path | None:

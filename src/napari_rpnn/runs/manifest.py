@@ -3,11 +3,14 @@
 import json
 from collections.abc import Callable
 from dataclasses import asdict, replace
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+import napari_rpnn
+from napari_rpnn.notices import notices_to_dict, stored_notices
 from napari_rpnn.runs.band_files import Records
 from napari_rpnn.runs.folder import HEADER_FILE, RUN_FORMAT
 from napari_rpnn.runs.recipe import Recipe, Sliders, from_json, portable, sliders_of, to_json
@@ -79,11 +82,17 @@ def models_of_bands(header: Manifest, records: Records) -> list[dict[str, Any]]:
 
 
 def provenance_of(header: Manifest, records: Records) -> dict[str, Any]:
-    """Return the inputs, the sensor model, and the notices of the pair, of each band and of the run's end."""
+    """Return the inputs, the software, the date, each band's sigma, the sensor model, and all notices."""
     provenance = {"inputs": header["files"], "digest": header["digest"], **header.get("provenance", {})}
-    for key in ("notices", "doubts"):
-        of_bands = (text for index in sorted(records) for text in getattr(records[index][-1], key))
-        provenance[key] = [*provenance.get(key, ()), *of_bands, *header.get("closing", {}).get(key, ())]
+    parts = (provenance, *(vars(records[index][-1]) for index in sorted(records)), header.get("closing", {}))
+    provenance |= notices_to_dict([notice for part in parts for notice in stored_notices(part)])
+    provenance |= {
+        "sources": header.get("sources", []),
+        "software": f"napari-rpnn {napari_rpnn.__version__}",
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+    }
+    usual = provenance.pop("default_sigma", None)
+    provenance["sigma"] = [made[-1].sliders["sigma"] or usual for _, made in sorted(records.items())]
     if "sensor_model" in provenance:
         provenance["sensor_model"] = {**provenance["sensor_model"], "bands": models_of_bands(header, records)}
     return provenance

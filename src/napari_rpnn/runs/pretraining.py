@@ -6,7 +6,7 @@ from typing import Any
 
 from napari_rpnn.backend.workspace import Workspace
 from napari_rpnn.errors import InputError
-from napari_rpnn.events import Notice, Work
+from napari_rpnn.events import Work
 from napari_rpnn.formats.atomic import atomic, check_target
 from napari_rpnn.methods.registry import REGISTRY
 from napari_rpnn.methods.rpnn.weights import write_weights
@@ -41,7 +41,7 @@ def train_to_file(
         if output.exists() and any(output.samefile(file) for file in scene.files):
             raise InputError(f"{output} is an input, and is never overwritten: choose another name.")
         train = partial(train_on_pair, scene, settings, steps, workspace)
-    yield Notice(workspace.report)
+    yield workspace.report
     network = yield from workspace.attempt(train)
     with atomic(output, overwrite) as temporary, temporary.open("wb") as file:
         write_weights(network, settings.method, file)

@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from napari_rpnn.errors import InputError, UnfinishedRunError
-from napari_rpnn.events import Event, Notice, Progress, Work, observe
+from napari_rpnn.events import Event, Progress, Work, observe
+from napari_rpnn.methods.registry import REGISTRY
+from napari_rpnn.notices import Notice, note, notices_to_dict
 from napari_rpnn.runs.band_files import BandRecord
 from napari_rpnn.runs.cache import new_folder
 from napari_rpnn.runs.folder import MODEL_FILE
@@ -144,7 +146,7 @@ class BaseRun:
         remaining, notices = self.remaining, []
         store.check_space(len(remaining))
         if resume and store.records:
-            yield Notice(f"Resuming after {len(store.records)} finished bands, with {len(remaining)} to go.")
+            yield note("resumed", f"Resuming after {len(store.records)} finished bands, with {len(remaining)} to go.")
 
         def keep(versions: list["BandResult"]) -> None:
             stored = [_version(result, edit) for result, edit in zip(versions, (0, self.last_edit + 1), strict=False)]
@@ -174,12 +176,12 @@ class BaseRun:
             save_model(model, self.folder / MODEL_FILE)
 
     def _provenance(self) -> Work[tuple[list[str], dict[str, Any]]]:
-        notices = self.fusion.notices
+        notices = notices_to_dict(self.fusion.notices)
         return list(self.inputs.sources), {
             "inputs": [str(path) for path in self.scene.files],
             "digest": (yield from self.inputs.digest()),
-            "notices": [notice.text for notice in notices],
-            "doubts": [notice.text for notice in notices if notice.doubt],
+            **notices,
+            "default_sigma": self.scene.sensor.whole_ratio,
             "sensor_model": self.fusion.calibration.to_dict(),
             "masked_pixels": 0 if self.scene.masked is None else int(self.scene.masked.sum()),
         }
@@ -248,6 +250,23 @@ class Run(BaseRun):
             )
 
         return LazyCube(self.scene.shape, read)
+
+    @property
+    def error(self) -> LazyCube | None:
+        """The predicted standard error of `fused`, computed where it is indexed. None for a method that has none."""
+        if not REGISTRY[self.settings.method].predicts_error:
+            return None
+        fused = self.fused
+
+        def read(index: int, rows: slice, cols: slice) -> np.ndarray:
+            if not (made := self.records.get(index)):
+                return fused.read_window(index, rows, cols)
+            model = model_from_dict(made[-1].model) if made[-1].model else self.fusion.calibration.model
+            error = self.fusion.error(index, model, made[-1].sliders["beta"], fused.select([index]))
+            assert error is not None
+            return error.read_window(0, rows, cols)
+
+        return LazyCube(fused.shape, read)
 
     @property
     def exp(self) -> LazyCube:

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from pathlib import Path
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.events import Progress, Work, notices_from
+from napari_rpnn.events import Progress, Work
 from napari_rpnn.methods.registry import COMPARED, REGISTRY
+from napari_rpnn.notices import notices_from
 from napari_rpnn.quality.indexes import Scores, against_truth
 from napari_rpnn.quality.protocols import (
     in_scene_layout,
@@ -15,14 +15,15 @@ from napari_rpnn.quality.protocols import (
     reduce_resolution,
     without_border,
 )
-from napari_rpnn.runs.inputs import NO_MASK, Image, Inputs, Wavelengths, as_companion, as_product, load_inputs
-from napari_rpnn.runs.recipe import Recipe, from_json
+from napari_rpnn.runs.finished import Finished, inputs_of
+from napari_rpnn.runs.inputs import Image, Inputs, Wavelengths, as_companion, as_product
+from napari_rpnn.runs.recipe import Recipe
 from napari_rpnn.runs.run import Run
 from napari_rpnn.scene.geometry import BandModel, Sensor
 from napari_rpnn.scene.lazy import LazyCube
-from napari_rpnn.scene.raster import Raster
 from napari_rpnn.scene.scene import Scene
-from napari_rpnn.sensor.calibration import Calibration, model_from_dict
+from napari_rpnn.sensor.calibration import Calibration
+from napari_rpnn.sensor.describing import calibration_notices
 from napari_rpnn.sensor.estimation import calibrate
 from napari_rpnn.settings import Settings
 
@@ -32,39 +33,15 @@ def assess_file(
 ) -> Work[Scores]:
     """Score a fused cube. An export is scored as its run would be: on its bands and region, under its sensor model."""
     raster = as_product(fused, "the fused cube").cube
-    made = from_json(raster.recipe, raster.name) if raster.recipe else Recipe()
-    # The history holds even for other inputs, such as a copy of the pair in other units: it describes the export.
-    mask = made.mask if made.mask == NO_MASK or (made.mask and Path(made.mask).is_file()) else None
-    inputs = load_inputs(hs, pan, wavelengths, replace(made, inputs=None, mask=mask), {})
-    scene = inputs.scene
-    if raster.recipe and len(raster.data) == len(inputs.order):
-        bands = {index: at for at, index in enumerate(sorted(inputs.order))}
-    else:
-        bands = matching_bands(raster, scene)
-    calibration, models = _recorded_model(raster, scene, made.inputs == inputs.recipe.inputs)
-    return (
-        yield from _assess(
-            in_scene_layout(raster, scene, bands), inputs, sorted(bands), truth, border, calibration, models
-        )
-    )
+    result = Finished.of(raster, inputs_of(raster, hs, pan, wavelengths))
+    bands = sorted(result.bands)
+    return (yield from _assess(result.fused, result.inputs, bands, truth, border, result.calibration, result.models))
 
 
 def assess_run(run: Run, truth: Image = None, border: int = 0) -> Work[Scores]:
     """Score the bands that a run has finished."""
     run.require()
     return (yield from _assess(run.fused, run.inputs, run.finished, truth, border, run.fusion.calibration, run.models))
-
-
-def _recorded_model(export: Raster, scene: Scene, own_inputs: bool) -> tuple[Calibration | None, dict[int, BandModel]]:
-    """Return the sensor model of an export of these very inputs: the pair's, and each band's by its index."""
-    if not (own_inputs and (stored := (export.provenance or {}).get("sensor_model"))):
-        return None, {}
-    try:
-        by_number = {band["number"]: model_from_dict(band) for band in stored["bands"]}
-        models = {index: by_number[n] for index, n in enumerate(scene.numbers.tolist()) if n in by_number}
-        return Calibration.from_dict(stored), models
-    except (ValueError, TypeError, LookupError) as error:
-        raise InputError(f"{export.name} is damaged: its sensor model cannot be read.") from error
 
 
 def _assess(
@@ -81,7 +58,7 @@ def _assess(
     reference = _truth(truth, scene, settings, bands)
     if not (calibration and REGISTRY[settings.method].calibrated):
         calibration, models = calibrate(scene, settings.gain, settings.shift), {}
-    yield from notices_from([calibration.report])
+    yield from calibration_notices(scene, calibration)
     return (yield from quality_indexes(fused, scene, _sensors(scene, calibration, models), reference, border, bands))
 
 
@@ -115,7 +92,7 @@ def compare_methods(
     reference = _truth(truth, scene, settings, bands or list(range(len(scene.cube))))
     yield from notices_from(scene.notes)
     calibration = calibrate(scene, settings.gain, settings.shift)
-    yield from notices_from([calibration.report])
+    yield from calibration_notices(scene, calibration)
     below = reduce_resolution(scene, calibration.sensor(scene.sensor)) if wald else None
     results = {}
     for method, plan in plans.items():

@@ -22,7 +22,8 @@ import numpy as np
 
 from napari_rpnn import formats
 from napari_rpnn.errors import CannotResumeError, InputError
-from napari_rpnn.events import Notice, Progress, Work, finish
+from napari_rpnn.events import Progress, Work, finish
+from napari_rpnn.notices import Notice, notices_to_dict
 from napari_rpnn.runs import manifest
 from napari_rpnn.runs.background import Background
 from napari_rpnn.runs.band_files import BandFiles, BandRecord, Records, write_json
@@ -157,8 +158,7 @@ class Store:
         self.flush()
         known = manifest.provenance_of({**self.header, "closing": {}}, self.records)["notices"]
         if new := [notice for notice in notices if notice.text not in known]:
-            closing = {"notices": [one.text for one in new], "doubts": [one.text for one in new if one.doubt]}
-            self._write_header({**self.header, "closing": closing})
+            self._write_header({**self.header, "closing": notices_to_dict(new)})
 
     def drop_newest(self, index: int) -> None:
         self.flush()

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from napari_rpnn.notices import Notice, note
 from napari_rpnn.scene.bands import format_ranges
 from napari_rpnn.scene.geometry import BandModel
 from napari_rpnn.scene.scene import Scene
@@ -15,15 +16,16 @@ class FinishedBand:
     clipped: int
 
 
-def describe_clipping(scene: Scene, bands: dict[int, FinishedBand]) -> str:
+def describe_clipping(scene: Scene, bands: dict[int, FinishedBand]) -> Notice | None:
     """Count the clipped values of some bands in a sentence, or nothing if they have none."""
     counts = {index: band.clipped for index, band in bands.items() if band.clipped}
     if not counts:
-        return ""
+        return None
     total, worst = sum(counts.values()), max(counts, key=counts.__getitem__)
     numbers = format_ranges(scene.numbers[list(counts)].tolist())
     share = counts[worst] / (scene.shape[1] * scene.shape[2])
-    return (
+    return note(
+        "clipped",
         f"Clipped: {total:,} value{'s' * (total > 1)} in band{'s' * (len(counts) > 1)} {numbers} had to be raised "
-        f"from below 0, where the cube has none. That is at most {100 * share:.2g}% of a band ({scene.label(worst)})."
+        f"from below 0, where the cube has none. That is at most {100 * share:.2g}% of a band ({scene.label(worst)}).",
     )

@@ -1,9 +1,12 @@
 """Where a result goes, and in what form."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from napari_rpnn.errors import InputError
+from napari_rpnn.formats.atomic import check_target
 from napari_rpnn.formats.export import format_of
 
 
@@ -32,3 +35,28 @@ class Output:
     def resolved_format(self) -> str:
         """The format as it is given, or else as the suffix tells it."""
         return format_of(self.path, self.format)
+
+
+@dataclass(frozen=True)
+class Extras:
+    """The files that may be written beside a result: its predicted `error`, and its `report`."""
+
+    error: Path | None = None
+    report: Path | None = None
+
+    def error_output(self, result: Output) -> Output | None:
+        """Return the error's file. It is float32, and a GeoTIFF is compressed as the `result` is."""
+        if self.error is None:
+            return None
+        alike = format_of(self.error, None) == "geotiff"
+        compress, overviews = alike and result.compress, alike and result.overviews
+        return Output(self.error, overwrite=result.overwrite, compress=compress, overviews=overviews)
+
+
+def check_page(path: Path, overwrite: bool, inputs: Iterable[Path]) -> None:
+    """Refuse a report that cannot be written, or that would replace another file or one of the `inputs`."""
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"The report {path.name} is a web page, so its name must end in .html.")
+    check_target(path, overwrite)
+    if path.exists() and any(file.exists() and path.samefile(file) for file in inputs):
+        raise InputError(f"{path} is an input, and is never overwritten: choose another name.")

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from napari_rpnn.errors import Doubt
+from napari_rpnn.notices import Notice, note, warning
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.nodata import mask_markers
 from napari_rpnn.scene.raster import Raster
@@ -23,7 +23,7 @@ class BandAxis:
     """Whether the bands are on the last axis, and a note for the user if the other order is possible too."""
 
     last: bool
-    doubt: Doubt | None = None
+    doubt: Notice | None = None
 
 
 def find_band_axis(
@@ -63,9 +63,11 @@ def find_band_axis(
     if fits:
         # A PAN may be a few pixels off, so only an exact match outweighs the convention.
         last, unsure = usual != (other_mismatch == 0 < mismatch), not mismatch == 0 < other_mismatch
-    doubt = Doubt(
+    doubt = warning(
+        "axes-guessed",
         f"{name} does not name its axes, and is read with its bands {'last' if last else 'first'}: "
-        f"{counts[last]} bands of {sizes[last][0]} x {sizes[last][1]} pixels."
+        f"{counts[last]} bands of {sizes[last][0]} x {sizes[last][1]} pixels. "
+        "If that is wrong, give its wavelengths, or save it as a GeoTIFF.",
     )
     return BandAxis(last, doubt if unsure else None)
 
@@ -97,8 +99,9 @@ def put_bands_first(cube: Raster, pan: Raster, band_count: int | None = None) ->
         if max(first, last) >= _MIN_CORRELATION and abs(first - last) >= _MIN_LEAD:
             axis = BandAxis(last > first)
     if axis.last:
-        note = axis.doubt or f"{cube.name} fits the PAN only with its bands on the last axis, and is read so."
-        return replace(cube, data=LazyCube.wrap(np.moveaxis(cube.data[:], 2, 0)), notes=(*cube.notes, note))
+        text = f"{cube.name} fits the PAN only with its bands on the last axis, and is read so."
+        said = axis.doubt or note("axes-order", text)
+        return replace(cube, data=LazyCube.wrap(np.moveaxis(cube.data[:], 2, 0)), notes=(*cube.notes, said))
     # A file's reader has raised its own doubt, if the format leaves any.
     return replace(cube, notes=(*cube.notes, axis.doubt)) if axis.doubt and not cube.files else cube
 

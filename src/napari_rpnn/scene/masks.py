@@ -8,6 +8,7 @@ import numpy as np
 from rasterio import warp
 
 from napari_rpnn.errors import InputError
+from napari_rpnn.notices import note
 from napari_rpnn.scene.geometry import Sensor, window_shape
 from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.placement import pixel_transform, same_crs
@@ -53,19 +54,22 @@ def with_masks(scene: Scene, shared: Window, cube: Raster, sharp: Raster, coarse
         if layer is mask and nothing_left:
             raise InputError(f"{mask.name} covers the whole scene: it must be 0 on the ground that is to be sharpened.")
         if nothing_left:
-            notes.append(f"The product's layer {layer.name} would leave no clear ground, and is not used.")
+            text = f"The product's layer {layer.name} would leave no clear ground, and is not used."
+            notes.append(note("product-mask-unused", text))
         elif (touched & ground).any():
             masked |= touched
             used.append((layer.data, _mapping(layer, of_sharp)))
             names.append(layer.name if layer is mask else f"the product's layer {layer.name}")
         elif layer is mask:
-            notes.append(f"Nothing is left out by {mask.name}, which is 0 all over the scene.")
+            notes.append(note("mask-empty", f"Nothing is left out by {mask.name}, which is 0 all over the scene."))
     if names:
         count = np.count_nonzero(masked & ground)
-        notes.append(
+        text = (
             f"{count:,} pixels of the cube ({100 * count / np.count_nonzero(ground):.3g}%) are masked by "
-            f"{' and '.join(dict.fromkeys(names))}: they take no part in any estimate, and are only interpolated."
+            f"{' and '.join(dict.fromkeys(names))}: they take no part in any estimate, and the masked ground is only "
+            "interpolated."
         )
+        notes.append(note("masked", text))
         scene = replace(scene, masked=masked, masked_sharp=LazyCube((1, *scene.sensor.fine), partial(_under, used)))
     return replace(scene, files=tuple(dict.fromkeys(files)), notes=(*scene.notes, *notes))
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from napari_rpnn.backend.memory import memory_limit
 from napari_rpnn.errors import InputError, SceneTooLargeError
+from napari_rpnn.notices import note
 from napari_rpnn.presets import FALLBACK, PRESETS
 from napari_rpnn.scene import bands, nodata
 from napari_rpnn.scene.axes import MAX_SHARP_BANDS, put_bands_first
@@ -48,7 +49,9 @@ def make_scenes(
         reach = max(60 if pan.fwhm is None else float(pan.fwhm[0]) / 2, 30)
         pan_range = max(float(pan.wavelengths[0]) - reach, 100), min(float(pan.wavelengths[0]) + reach, 20_000)
     elif not pan_range and preset is FALLBACK and wavelengths is not None and not (settings.sensor or cube.sensor):
-        notes.append("No sensor is named, so the PAN is taken to cover {:g}-{:g} nm.".format(*preset.pan_range))
+        covered = "{:g}-{:g} nm".format(*preset.pan_range)
+        text = f"No sensor is named, so the PAN is taken to cover {covered}. If it does not, set the PAN's range."
+        notes.append(note("pan-range-assumed", text))
     settings = replace(settings, pan_range=pan_range or preset.pan_range)
     mask, cube = on_grid_of(mask, cube), replace(cube, mask=on_grid_of(cube.mask, cube))
     cube = upright(replace(cube, wavelengths=wavelengths), placements(cube, pan, preset.mtf_nyquist)[0])
@@ -58,7 +61,7 @@ def make_scenes(
     _check_memory(_clip_to_region(windows[0], settings.region), pan.name)
     sharp, zeros = open_sharp(pan.data, sensors[0].whole_ratio ** 2)
     if zeros:
-        notes.append(f"{zeros:,} pixels at the PAN's edge are 0, and are taken as nodata.")
+        notes.append(note("pan-collar", f"{zeros:,} pixels at the PAN's edge are 0, and are taken as nodata."))
     pan = replace(pan, data=sharp)
     return [_scene(cube, pan, mask, *reading, settings, [*notes]) for reading in zip(sensors, windows, strict=True)]
 
@@ -68,11 +71,10 @@ def _scene(
 ) -> Scene:
     """Make the scene for one nominal `sensor`, under which the two images overlap in the `shared` window of the PAN."""
     if shared != full_window(sensor.fine) or sensor.cube_window(shared) != full_window(sensor.coarse):
-        notes.append(
-            "The cube and the PAN cover different areas; their overlap is {} x {} pixels.".format(*window_shape(shared))
-        )
-    if note := _paired_by_size(cube, pan, sensor):
-        notes.append(note)
+        size = "{} x {} pixels".format(*window_shape(shared))
+        notes.append(note("overlap", f"The cube and the PAN cover different areas; their overlap is {size}."))
+    if text := _paired_by_size(cube, pan, sensor):
+        notes.append(note("paired-by-size", text))
     window = _clip_to_region(shared, settings.region)
     coarse = add_margin(sensor.cube_window(shared), MAX_OFFSET + 3, sensor.coarse)
     wavelengths, pan_range = cube.wavelengths, settings.pan_range or FALLBACK.pan_range
@@ -80,18 +82,20 @@ def _scene(
     chosen = np.flatnonzero(bands.select_bands(settings.bands, len(cube.data), wavelengths))
     if wavelengths is not None and (np.diff(wavelengths[chosen]) < 0).any():
         chosen = chosen[np.argsort(wavelengths[chosen], kind="stable")]
-        notes.append("The bands are put in order of ascending wavelength.")
+        notes.append(note("bands-sorted", "The bands are put in order of ascending wavelength."))
     data = nodata.masked(cube.data.select(window=coarse))
     good = np.ones(len(cube.data), bool) if cube.bad is None else ~cube.bad
     usable = _usable_bands(cube, data.select(chosen.tolist()), good[chosen])
     zeros = nodata.zeros_in_all_bands(data, chosen[usable], np.setdiff1d(np.flatnonzero(good), chosen))
     if zeros is not None:
-        notes.append(f"{zeros.sum():,} pixels of the cube are 0 in every band, and are taken as nodata.")
+        text = f"{zeros.sum():,} pixels of the cube are 0 in every band, and are taken as nodata."
+        notes.append(note("cube-collar", text))
         data = nodata.masked(data, zeros)
         usable = _usable_bands(cube, data.select(chosen.tolist()), usable)
     if not usable.all():
         numbers = bands.format_ranges((chosen[~usable] + 1).tolist())
-        notes.append(f"Bands that are marked bad, all nodata or constant are interpolated, not sharpened: {numbers}.")
+        text = f"Bands that are marked bad, all nodata or constant are interpolated, not sharpened: {numbers}."
+        notes.append(note("bad-bands", text))
 
     grid = _result_grid(cube, pan, sensor)
     centres = np.arange(1, len(data) + 1) * ASSUMED_SPACING_NM if wavelengths is None else wavelengths
@@ -173,7 +177,8 @@ def _order_inputs(cube: Raster, pan: Raster) -> tuple[Raster, Raster]:
             placements(pan, cube, FALLBACK.mtf_nyquist)
         except InputError:
             return cube, pan
-        return pan, replace(cube, notes=(*cube.notes, f"The inputs were swapped: {cube.name} is taken as the PAN."))
+        swapped = note("inputs-swapped", f"The inputs were swapped: {cube.name} is taken as the PAN.")
+        return pan, replace(cube, notes=(*cube.notes, swapped))
     return cube, pan
 
 
@@ -201,12 +206,14 @@ def _choose_wavelengths(
             raise InputError(f"There are {len(known)} wavelengths for the {count} bands of {cube.name}.")
         return np.asarray(known, float)
     if len(centres) == count:
-        notes.append(f"{cube.name} has no wavelengths, so those of the sensor's preset are assumed.")
+        text = f"{cube.name} has no wavelengths, so the usual ones of its sensor are assumed."
+        notes.append(note("wavelengths-of-sensor", text))
         return np.array(centres, float)
-    notes.append(
+    text = (
         f"{cube.name} has no wavelengths, so its bands are assumed to be in order, "
-        f"{ASSUMED_SPACING_NM:g} nm apart and inside the PAN's range."
+        f"{ASSUMED_SPACING_NM:g} nm apart and inside the PAN's range. Give its wavelengths if you have them."
     )
+    notes.append(note("no-wavelengths", text))
     return None
 
 

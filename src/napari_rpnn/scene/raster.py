@@ -45,8 +45,7 @@ class Raster:
         sensor: The name of a sensor preset, where the file gives it.
         toolbox_phase: Whether pixel i is centred on PAN pixel R i + R // 2, as in the .mat files of the
             pansharpening toolboxes, and not on R i + (R - 1) / 2.
-        notes: What was assumed or left out in reading it, each a sentence. One that puts a result in doubt is
-            a `Doubt`.
+        notes: What was assumed or left out in reading it, each a `Notice`.
         recipe: The settings of the run that made it, as JSON.
         provenance: How an export was made: its `inputs`, the `notices` and `doubts` of its run, and the
             `sensor_model` that was used.

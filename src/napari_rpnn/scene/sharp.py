@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_rpnn.errors import InputError
+from napari_rpnn.notices import note
 from napari_rpnn.scene import bands, nodata
 from napari_rpnn.scene.axes import MAX_SHARP_BANDS
 from napari_rpnn.scene.lazy import LazyCube
@@ -38,16 +39,19 @@ def choose_bands(pan: Raster, spec: str | None) -> Raster:
     ]
     kept, notes = varying or [int(chosen.argmax())], []
     if flat := sorted({*np.flatnonzero(chosen).tolist()} - {*kept}):
-        notes.append(f"Bands of {pan.name} that are all nodata or constant are left out: {_numbers(flat)}.")
+        text = f"Bands of {pan.name} that are all nodata or constant are left out: {_numbers(flat)}."
+        notes.append(note("sharp-bands-empty", text))
     if len(kept) > 1 and not spec and (coarse := [index for index in kept if _repeats_pixels(data, index)]) != kept:
         if coarse:
-            notes.append(f"Bands of {pan.name} that repeat coarser pixels are left out: {_numbers(coarse)}.")
+            text = f"Bands of {pan.name} that repeat coarser pixels are left out: {_numbers(coarse)}."
+            notes.append(note("sharp-bands-coarse", text))
         kept = [index for index in kept if index not in coarse]
         if len(kept) in _SENTINEL2_STACKS:
-            notes.append(
+            text = (
                 f"If bands of {pan.name} were interpolated from coarser pixels, as Sentinel-2's of 20 m often are, "
                 "they blur the result: choose the others as the sharp bands."
             )
+            notes.append(note("sharp-bands-maybe-coarse", text))
     wavelengths, fwhm = (None if values is None else values[kept] for values in (pan.wavelengths, pan.fwhm))
     return replace(pan, data=pan.data.select(kept), wavelengths=wavelengths, fwhm=fwhm, notes=(*pan.notes, *notes))
 

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from napari_rpnn.errors import Doubt
+from napari_rpnn.notices import Notice
 from napari_rpnn.scene.field import ShiftField
 from napari_rpnn.scene.geometry import BandModel, Sensor
-from napari_rpnn.scene.scene import Scene
 
-_NOTABLE_STEP = 0.1  # Cube pixels between neighbouring bands, which suggests a change of detector.
+NO_REPORT = Notice("")
 
 
 @dataclass(frozen=True)
@@ -21,14 +20,14 @@ class Calibration:
         model: The mean shift and the blur of the bands in the PAN's range.
         field: How the shift varies over the scene about that mean, if it does.
         misfit: The share of the degraded PAN's fine variance that the bands leave unexplained, if it is known.
-        report: A sentence that says all this. It is a `Doubt` where the measurement failed.
+        report: Tells the user how that went. It is a warning where the measurement failed.
         matched: Whether the bands explain enough of the PAN for single bands to be registered to it.
     """
 
     model: BandModel
     field: ShiftField | None = None
     misfit: float | None = None
-    report: str = ""
+    report: Notice = NO_REPORT
     matched: bool = False
 
     def sensor(self, nominal: Sensor, model: BandModel | None = None) -> Sensor:
@@ -39,13 +38,13 @@ class Calibration:
     def to_dict(self) -> dict[str, Any]:
         field = self.field and {"spacing": list(self.field.spacing), "points": self.field.array.tolist()}
         fit = None if self.misfit is None else 1 - self.misfit
-        doubt = isinstance(self.report, Doubt)
         return {
             **model_to_dict(self.model),
             "field": field,
             "fit": fit,
-            "report": str(self.report),
-            "doubt": doubt,
+            "report": self.report.text,
+            "doubt": self.report.doubt,
+            "code": self.report.code,
             "matched": self.matched,
         }
 
@@ -59,27 +58,9 @@ class Calibration:
             model_from_dict(stored),
             field,
             misfit,
-            (Doubt if stored["doubt"] else str)(stored["report"]),
+            Notice(stored["report"], stored["doubt"], stored.get("code", "")),
             stored["matched"],
         )
-
-
-def describe_bands(scene: Scene, usual: BandModel, models: dict[int, BandModel]) -> str:
-    """Describe in a sentence how the bands' own `models` depart from the pair's, or nothing if none does."""
-    indices = [index for index in sorted(models) if scene.usable[index]]
-    if all(models[index] == usual for index in indices):
-        return ""
-    shifts = scene.sensor.in_cube_pixels(np.subtract([models[index].shift for index in indices], usual.shift).T)
-    low, high = (f"{pick(models[index].mtf_nyquist for index in indices):.2f}" for pick in (min, max))
-    found = [f"lie up to {np.hypot(*shifts).max():.2f} cube pixels from that"] * bool(shifts.any())
-    found += [f"have an MTF of {low}" + f" to {high}" * (low != high)] * any(
-        models[i].mtf != usual.mtf for i in indices
-    )
-    text = f"Single bands {', and '.join(found)}"
-    if (steps := np.hypot(*np.diff(shifts))).size and steps.max() >= _NOTABLE_STEP:
-        before, after = (scene.label(indices[steps.argmax() + at]) for at in (0, 1))
-        text += f"; the largest step, {steps.max():.2f}, is from {before} to {after}"
-    return f"{text}."
 
 
 def model_to_dict(model: BandModel) -> dict[str, Any]:

@@ -8,12 +8,12 @@ import torch
 
 from napari_rpnn.backend.devices import CPU
 from napari_rpnn.backend.threads import one_thread
-from napari_rpnn.errors import Doubt
+from napari_rpnn.notices import Notice, note
 from napari_rpnn.scene.field import ShiftField
 from napari_rpnn.scene.geometry import BandModel, Sensor, Vector, blur_of, mtf_of
-from napari_rpnn.scene.placement import MAX_OFFSET
 from napari_rpnn.scene.scene import Scene
-from napari_rpnn.sensor.calibration import Calibration, rounded_model
+from napari_rpnn.sensor import describing
+from napari_rpnn.sensor.calibration import NO_REPORT, Calibration, rounded_model
 from napari_rpnn.sensor.matching import Match
 from napari_rpnn.sensor.screening import Screening
 from napari_rpnn.sensor.search import search
@@ -28,7 +28,6 @@ _SETTLED = 0.002  # A step that moves less, in cube pixels or as a share of the 
 _LEAST_FIELD = 0.05  # A field with a smaller RMS, in cube pixels, is dropped as likely overfitting.
 _FIELD_GAIN, _AXES_GAIN = 0.08, 0.15  # The shares of the cost that a fitted field and a blur per axis must remove.
 _DECISIVE = 0.2  # The share of one shift's misfit that a field may leave, if held-out blocks did not ask for it.
-_ADVICE = "Check that both show the same area, their georeferencing, and the wavelengths and the PAN's range."
 
 
 @one_thread()
@@ -39,26 +38,21 @@ def calibrate(
     nominal = BandModel(shift or (0.0, 0.0), (mtf_nyquist, mtf_nyquist) if mtf_nyquist else scene.sensor.mtf)
     start = partial(_Fit, Screening(scene).scene, device, nominal)
     if shift and mtf_nyquist:
-        return start().result("Sensor model, as given")
+        return start().result(note("alignment-given", "The cube's shift and blur are taken as given."))
     fit = start(far=not shift).solve(not shift, not mtf_nyquist)
     if not (shift or fit.residual.matched):  # The search may have found a false match, as on a very small scene.
         fit = start().solve(True, not mtf_nyquist)
     if not fit.residual.possible:
-        return start().result(Doubt("Too few valid pixels to measure the sensor model, so it is the nominal one"))
-    explained = 1 - fit.residual.robust_misfit
+        return start().result(describing.TOO_SMALL)
     if not fit.residual.matched:
-        cause = f"The cube could not be matched to the PAN within {MAX_OFFSET} cube pixels"
-        cause = "The cube does not match the PAN under the given shift" if shift else cause
-        how = f"{cause} (its bands explain {explained:.0%}), so the sensor model is the nominal one"
-        return start().result(Doubt(how), _ADVICE)
+        return start().result(describing.unmatched(scene, given=bool(shift)))
     if fit.residual.robust_misfit > _POOR:
         fit.mtf = nominal.mtf
-        how = f"The bands explain only {explained:.0%} of the PAN's detail, so the sensor model is rough"
-        return fit.result(Doubt(how), _ADVICE)
-    how = f"Sensor model, measured with a fit of {1 - fit.residual.misfit:.1%}"
-    if mtf_nyquist or MTF_RANGE[0] + 1e-4 < min(fit.mtf) <= max(fit.mtf) < MTF_RANGE[1] - 1e-4:
-        return fit.result(how)
-    return fit.result(Doubt(how), "The blur is at the end of the range that is searched.")
+        return fit.result(describing.poorly_matched(1 - fit.residual.robust_misfit))
+    if not (mtf_nyquist or MTF_RANGE[0] + 1e-4 < min(fit.mtf) <= max(fit.mtf) < MTF_RANGE[1] - 1e-4):
+        return fit.result(describing.blur_at_limit(soft=min(fit.mtf) < nominal.mtf[0]))
+    measured = fit.result(NO_REPORT)
+    return replace(measured, report=describing.matched(scene, measured))
 
 
 @one_thread()
@@ -131,16 +125,12 @@ class _Fit:
                 moved = max(moved, self._step_blur())
             self.residual = self._match.residual(self._sensor, smoothing)
 
-    def result(self, how: str, more: str = "") -> Calibration:
-        """Split the field into its mean and its variation, with a report that starts with `how`."""
+    def result(self, report: Notice) -> Calibration:
+        """Split the field into its mean and its variation."""
         shifts = self.field.at(self._shifts().places if self.residual.slopes.any() else np.zeros((2, 1)))
         model = rounded_model(shifts.mean(1), self.mtf)
         largest = np.hypot(*(shifts - shifts.mean(1, keepdims=True))).max().round(6)
         field = self.field.with_points((self.field.array - np.reshape(model.shift, (2, 1, 1))).round(3))
-        mtf = ("{:.2f}" if model.mtf[0] == model.mtf[1] else "{:.2f} down and {:.2f} across").format(*model.mtf)
-        shift = "{:+z.2f} down and {:+z.2f} right in PAN pixels".format(*model.shift)
-        varying = f", varying by up to {largest:.1f} over the scene" if largest else ""
-        report = type(how)(f"{how}: MTF {mtf} at Nyquist, shift {shift}{varying}. {more}".strip())
         misfit = round(self.residual.misfit, 6) if self.residual.possible else None
         return Calibration(model, field if largest else None, misfit, report, self.residual.matched)
 

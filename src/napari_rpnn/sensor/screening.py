@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from napari_rpnn.backend.threads import one_thread
+from napari_rpnn.notices import Notice, note
 from napari_rpnn.scene import nodata
 from napari_rpnn.scene.bands import format_ranges
 from napari_rpnn.scene.geometry import Sensor
@@ -65,17 +66,18 @@ class Screening:
     def survey(self, index: int) -> Survey:
         return self._survey(self._original.cube, index)
 
-    def report(self, indices: list[int]) -> str:
+    def report(self, indices: list[int]) -> Notice | None:
         """Count the outliers of some bands in a sentence, or nothing if they have none."""
         found = {index: own for index in sorted(indices) if (own := self.survey(index).outliers).size}
         if not found:
-            return ""
+            return None
         places = np.hstack(list(found.values()))
         numbers = format_ranges(sorted(self._original.numbers[list(found)].tolist()))
         values, pixels = places.shape[1], np.unique(places, axis=1).shape[1]
-        return (
+        return note(
+            "outliers",
             f"Taken as nodata for being spikes, saturated or dead: {values:,} value{'s' * (values > 1)} "
-            f"at {pixels:,} pixel{'s' * (pixels > 1)} of the cube, in band{'s' * (len(found) > 1)} {numbers}."
+            f"at {pixels:,} pixel{'s' * (pixels > 1)} of the cube, in band{'s' * (len(found) > 1)} {numbers}.",
         )
 
     def only_interpolated(self, window: Window) -> np.ndarray | None:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from napari_rpnn.backend.transfer import combine
 from napari_rpnn.backend.workspace import Workspace
 from napari_rpnn.errors import InputError
-from napari_rpnn.events import Notice, Progress, Work, notices_from
+from napari_rpnn.events import Progress, Work
 from napari_rpnn.methods.block import Block, measure_pair
 from napari_rpnn.methods.cube_band import weighted_mean
 from napari_rpnn.methods.optimiser import Adam
@@ -22,9 +22,11 @@ from napari_rpnn.methods.rpnn.keys import guided_key, read_keys
 from napari_rpnn.methods.rpnn.losses import covariances
 from napari_rpnn.methods.rpnn.paper import PaperRpnn
 from napari_rpnn.methods.rpnn.terms import terms_of
+from napari_rpnn.notices import note
 from napari_rpnn.scene.lazy import Window
 from napari_rpnn.scene.scene import Scene
 from napari_rpnn.scene.windows import tiles
+from napari_rpnn.sensor.describing import calibration_notices
 from napari_rpnn.sensor.estimation import calibrate
 from napari_rpnn.sensor.resample import degrade
 from napari_rpnn.sensor.screening import Screening
@@ -44,7 +46,7 @@ def train_on_pair(scene: Scene, settings: Settings, steps: int | None, workspace
     It starts from `settings.weights`, and keeps the weights of the epoch that does best on the patches held out.
     """
     calibration = calibrate(scene, settings.gain, settings.shift, workspace.device)
-    yield from notices_from([calibration.report])
+    yield from calibration_notices(scene, calibration)
     rng, sensor = np.random.default_rng(settings.seed), calibration.sensor(scene.sensor)
     scene = Screening(scene, sensor).scene
     model, region = measure_pair(scene, calibration, block_part(sensor, scene.window), workspace.device)
@@ -85,7 +87,7 @@ def train_on_pair(scene: Scene, settings: Settings, steps: int | None, workspace
             best, kept = score, optimiser.state()
         yield Progress("Training", step / steps)
     optimiser.restore(kept)
-    yield Notice(f"The loss on the patches held out went from {first:.4g} to {best:.4g}.")
+    yield note("trained", f"The loss on the patches held out went from {first:.4g} to {best:.4g}.")
     return network
 
 

@@ -7,6 +7,7 @@ The `Arbiter` gives every weight, for each cube pixel. The `Corrector` makes the
 """
 
 import math
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 
 import torch
@@ -21,6 +22,8 @@ from napari_rpnn.sensor.resample import degrade, round_trip, upsample, upsample_
 _SHARP_MAPS = 9  # The first maps are also brought to the sharp image's grid.
 _FINE_TERMS, _ROUNDS = 3, 4
 _WEIGHTS = [GAINS, REPAIRS, _FINE_TERMS, _ROUNDS, 2]
+# The scene's gains, some of the local ones, and two rounds of projection.
+_UNTRAINED = [0, 0, 0, 0.3, 0.2, 0.3, 0, 0, 0.5, *[0] * REPAIRS, 0.2, 0, 0, 1, 0.5, 0, 0, 0, -0.3]
 _WIDTH, _FINE_WIDTH = 32, 16
 _MOST_CORRECTION = 3  # In units of what the sharp image leaves unexplained. It bounds the harm on unfamiliar ground.
 #: How many cube pixels away a feature or a map still counts for the layers at the cube's scale.
@@ -28,14 +31,15 @@ COARSE_REACH = 5
 
 
 class Arbiter(nn.Module):
-    """Weighs the terms at each cube pixel, by their local features and by their summary over the scene."""
+    """Weighs the terms at each cube pixel, by their local features and by their summary over the scene.
 
-    def __init__(self) -> None:
+    It takes so many `features` and numbers of a `summary`, and gives the `usual` weights until it is trained.
+    """
+
+    def __init__(self, features: int, summary: int, usual: Sequence[float]) -> None:
         super().__init__()
-        # Untrained, it takes the scene's gains, some of the local ones, and two rounds of projection.
-        usual = torch.tensor([0, 0, 0, 0.3, 0.2, 0.3, 0, 0, 0.5, *[0] * REPAIRS, 0.2, 0, 0, 1, 0.5, 0, 0, 0, -0.3])
-        self.scene = nn.Sequential(nn.Linear(SUMMARY, 64), nn.SiLU(), nn.Linear(64, 2 * _WIDTH + len(usual)))
-        self.first = nn.Conv2d(FEATURES, _WIDTH, 1)
+        self.scene = nn.Sequential(nn.Linear(summary, 64), nn.SiLU(), nn.Linear(64, 2 * _WIDTH + len(usual)))
+        self.first = nn.Conv2d(features, _WIDTH, 1)
         self.layers = nn.ModuleList(
             nn.Conv2d(_WIDTH, _WIDTH, 3, padding=dilation, dilation=dilation) for dilation in (1, 2)
         )
@@ -43,12 +47,12 @@ class Arbiter(nn.Module):
         self.last = nn.Conv2d(_WIDTH, len(usual), 1)
         with torch.no_grad():
             self.last.weight.mul_(0.05)
-            self.last.get_parameter("bias").copy_(usual)
+            self.last.get_parameter("bias").copy_(torch.tensor(usual))
             for parameter in self.scene[-1].parameters():
                 parameter.mul_(0.05)
 
     def forward(self, features: Tensor, summary: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the weights and the last hidden layer, for `features` (N, FEATURES, h, w) and `summary` (N, S)."""
+        """Return the weights and the last hidden layer, for `features` (N, F, h, w) and `summary` (N, S)."""
         with _in_float32(summary):
             bias, gate, overall = self.scene(summary)[..., None, None].tensor_split([_WIDTH, 2 * _WIDTH], 1)
         x = nn.functional.silu(self.first(features.contiguous(memory_format=torch.channels_last)).add_(bias))
@@ -120,7 +124,7 @@ class KeyNetwork(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.arbiter, self.corrector = Arbiter(), Corrector()
+        self.arbiter, self.corrector = Arbiter(FEATURES, SUMMARY, _UNTRAINED), Corrector()
 
     def forward(self, terms: Terms, summary: Tensor, sensor: Sensor) -> Tensor:
         """Return the fused bands, (N, 1, H, W), with each stage done at once."""

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from napari_rpnn.backend.devices import fast_precision
-from napari_rpnn.events import Notice, Progress, Work
+from napari_rpnn.events import Progress, Work
 from napari_rpnn.methods.base import BandFit, BandState, Canvas
 from napari_rpnn.methods.cube_band import CubeBand
 from napari_rpnn.methods.optimiser import Adam, seeded
@@ -22,6 +22,7 @@ from napari_rpnn.methods.panchromatic import PanMethod
 from napari_rpnn.methods.rpnn import weights
 from napari_rpnn.methods.rpnn.losses import BOUND_WINDOWS, correlation_gap, local_correlation
 from napari_rpnn.methods.rpnn.tuning import band_beta, tune
+from napari_rpnn.notices import note
 from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.lazy import Window
 from napari_rpnn.scene.windows import add_margin, relative_window, tiles, union
@@ -100,7 +101,8 @@ class PaperRpnn(PanMethod):
         target = yield from self._target(self.band(index), settings)
         if steps and not self._alive(target):
             self.optimiser.restore(self._initial)
-            yield Notice(f"All ReLUs were dead before {self.sample.scene.label(index)}, so the network is reset.")
+            label = self.sample.scene.label(index)
+            yield note("network-reset", f"The network had gone dead before {label}, so it starts afresh.")
         tuned = yield from tune(
             self.optimiser,
             lambda: self._backward(target),

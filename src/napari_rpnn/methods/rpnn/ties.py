@@ -19,9 +19,9 @@ def measure_ties(guidance: Guidance, band: CubeBand) -> Ties:
     """Regress a key band on the sample's components. The `summary` is left empty, since it is made from the rest."""
     block, weight = guidance.block, guidance.trust * band.weight
     high, highs = high_pass(band.values), high_pass(guidance.lows)
-    finest = _ridge(high, highs, weight)
-    next_scale = _ridge(middle_pass(band.values), middle_pass(guidance.lows), weight)
-    on_predicted = _ridge(high, high_pass(guidance.predicted), weight, 1e-3)
+    finest = ridge_slopes(high, highs, weight)
+    next_scale = ridge_slopes(middle_pass(band.values), middle_pass(guidance.lows), weight)
+    on_predicted = ridge_slopes(high, high_pass(guidance.predicted), weight, 1e-3)
     guide = _guide(finest, guidance.components)
     left = high - combine(finest, highs)
 
@@ -30,10 +30,12 @@ def measure_ties(guidance: Guidance, band: CubeBand) -> Ties:
     pull = 0.01 + _PRIOR_PIXELS / max(float(weight.sum()), 1)
     local = highs[:LOCAL_COMPONENTS]
     colours = torch.cat([torch.ones_like(high)[None], guidance.colours])
-    by_colour = _ridge(left, (colours[:, None] * local).flatten(0, 1), even, 0.3 * pull).unflatten(0, (-1, len(local)))
+    by_colour = ridge_slopes(left, (colours[:, None] * local).flatten(0, 1), even, 0.3 * pull).unflatten(
+        0, (-1, len(local))
+    )
 
     curves = degrade(nonlinear_terms(block.sharp, guidance.components), block.sensor)
-    curve = _ridge(left, torch.cat([highs, high_pass(curves)]), even, 0.1 * pull)
+    curve = ridge_slopes(left, torch.cat([highs, high_pass(curves)]), even, 0.1 * pull)
 
     detail = degrade(combine(guide, guidance.details).square(), block.sensor)
     own, rest, fine = (float(weighted_mean(power, weight)) + 1e-12 for power in (high.square(), left.square(), detail))
@@ -85,7 +87,7 @@ def local_gains(target: Tensor, highs: Tensor, weight: Tensor, window: float, pu
     return torch.stack(slopes)
 
 
-def _ridge(target: Tensor, regressors: Tensor, weight: Tensor, pull: float = 1e-6) -> Tensor:
+def ridge_slopes(target: Tensor, regressors: Tensor, weight: Tensor, pull: float = 1e-6) -> Tensor:
     """Return the weighted least-squares slopes (G,), under a ridge of `pull` times each regressor's power."""
     products = gram(torch.cat([regressors, target[None]]) * weight.sqrt())
     own = products[:-1, :-1]

@@ -6,9 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from napari_rpnn.events import Iteration, Notice, Work
+from napari_rpnn.events import Iteration, Work
 from napari_rpnn.methods.base import BandState
 from napari_rpnn.methods.optimiser import Adam
+from napari_rpnn.notices import warning
 from napari_rpnn.scene.scene import Scene
 from napari_rpnn.settings import Settings
 
@@ -51,7 +52,6 @@ def tune(
     if totals[-1] <= _DIVERGED * next(filter(None, totals), 0) + 0.1 and math.isfinite(after["weights"].sum()):
         return after
     optimiser.restore(before)
-    yield Notice(
-        f"The loss diverged on {scene.label(index)}, so it is fused untuned and its tuning is discarded.", True
-    )
+    text = f"Tuning diverged on {scene.label(index)}, so that band is fused untuned."
+    yield warning("diverged", f"{text} It may hold extreme values: look at it, and try a lower beta.")
     return None

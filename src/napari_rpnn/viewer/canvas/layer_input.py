@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from napari_rpnn import formats
-from napari_rpnn.errors import Doubt, InputError
+from napari_rpnn.errors import InputError
 from napari_rpnn.events import Progress, Work
+from napari_rpnn.notices import note, notices_from
 from napari_rpnn.runs.provenance import fingerprint
 from napari_rpnn.scene.axes import MAX_SHARP_BANDS, BandAxis, find_band_axis
 from napari_rpnn.scene.lazy import LazyCube
@@ -79,7 +80,8 @@ class LayerInput:
         if self.rgb and axis.last and not four_bands and _has_alpha(cube, self.data.dtype):
             cube = _masked_by_alpha(cube)
         if wavelengths is not None and (count := len(wavelengths)) != len(cube):
-            wavelengths, notes = None, (f"The {count} wavelengths of {self.name} do not match its {len(cube)} bands.",)
+            text = f"The {count} wavelengths of {self.name} do not match its {len(cube)} bands."
+            wavelengths, notes = None, (note("layer-wavelengths-ignored", text),)
         if not (known and known.data.shape == cube.shape):
             notes += (axis.doubt,) if axis.doubt else ()
             return Raster(cube, self.name, known.files if known else (), wavelengths, notes=notes)
@@ -98,9 +100,11 @@ class LayerInput:
             return match_with_file(self.data, self.describe(pan_shape), path, pan_shape, self.name)
         raster, own = self.describe(pan_shape if has_wavelengths else None), self._own_raster
         if own and self._differs_from(own):
-            note = f"The layer {self.name} was edited since it was opened, and is used as it is now."
-            return replace(raster, notes=(*raster.notes, note), recipe=None, provenance=None), True
-        in_doubt = not has_wavelengths and any(isinstance(note, Doubt) for note in raster.notes)
+            text = f"The layer {self.name} was edited since it was opened, and is used as it is now."
+            return replace(
+                raster, notes=(*raster.notes, note("layer-edited", text)), recipe=None, provenance=None
+            ), True
+        in_doubt = not has_wavelengths and any(own.doubt for own in notices_from(raster.notes))
         if len(self.sources) == 1 and pan_shape and in_doubt:
             with suppress(InputError):  # Our reader may have had to guess the band axis without the PAN.
                 return formats.read(self.sources[0], pan_shape=pan_shape).cube, False

@@ -11,12 +11,14 @@ import numpy as np
 import tifffile
 
 from napari_rpnn import formats
-from napari_rpnn.errors import Doubt, InputError
+from napari_rpnn.errors import InputError
 from napari_rpnn.formats.atomic import file_stamp
+from napari_rpnn.notices import note, warning
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Raster
 from napari_rpnn.viewer.canvas.pyramids import as_cube
 
+_REOPEN = "To keep them, open the file with this plugin."
 _TIFF_SUFFIXES = (".tif", ".tiff")
 
 
@@ -68,22 +70,25 @@ def match_with_file(
     if not (file and file.data.shape == shown.data.shape):
         if path.suffix.lower() not in _TIFF_SUFFIXES:
             return shown, False  # It may be a picture, or one of several arrays in the file.
-        note: str = Doubt(
+        said = warning(
+            "layer-unlike-file",
             f"The layer {name} cannot be matched with {path.name}, so any scale, nodata value, geotransform or "
-            "wavelengths in that file are not used."
+            f"wavelengths in that file are not used. {_REOPEN}",
         )
-        return replace(shown, notes=(*shown.notes, note)), True
+        return replace(shown, notes=(*shown.notes, said)), True
 
-    note = f"The layer {name} differs from {path.name}, and is used as it is now"
+    text = f"The layer {name} differs from {path.name}, and is used as it is now"
     original = as_cube(stored, bands_last=as_cube(data).shape != file.data.shape) if comparable else None
     if original is not None and same_pixels(original, file.data):  # The file has no scale and no nodata to lose.
-        note += "."
+        said = note("layer-edited", f"{text}.")
     elif original is not None:
-        note = Doubt(f"{note}: the file's scale and offset are not applied, and its nodata only to unedited pixels.")
+        lost = "the file's scale and offset are not applied, and its nodata only to unedited pixels"
+        said = warning("layer-unlike-file", f"{text}: {lost}. {_REOPEN}")
         shown = replace(shown, data=_mask_unedited_nodata(shown.data, original, file.data))
     else:
-        note = Doubt(f"{note}: any scale, offset or nodata value in that file is not applied.")
-    return replace(shown, notes=(*shown.notes, note), recipe=None, provenance=None), True
+        lost = "any scale, offset or nodata value in that file is not applied"
+        said = warning("layer-unlike-file", f"{text}: {lost}. {_REOPEN}")
+    return replace(shown, notes=(*shown.notes, said), recipe=None, provenance=None), True
 
 
 def _read(path: Path, pan_shape: tuple[int, int] | None) -> Raster | None:

@@ -6,7 +6,8 @@ from magicgui.widgets import ProgressBar
 from qtpy.QtCore import QObject, Signal
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.events import Band, Event, Iteration, Notice, Progress
+from napari_rpnn.events import Band, Event, Iteration, Progress
+from napari_rpnn.notices import Notice
 from napari_rpnn.viewer.control.controller import Controller, band_count
 from napari_rpnn.viewer.control.dock_state import DockState
 from napari_rpnn.viewer.dock.layout import make_label

@@ -1,0 +1,80 @@
+"""The methods paragraph of a report: how a result was made, in words for a paper."""
+
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from napari_rpnn.settings import DEFAULTS, SLIDERS, Settings
+
+CITATION = (
+    'G. Guarino, M. Ciotola, G. Vivone and G. Scarpa, "Band-wise Hyperspectral Image Pansharpening using CNN Model '
+    'Propagation", IEEE Transactions on Geoscience and Remote Sensing, doi:10.1109/TGRS.2023.3339337.'
+)
+_KEY_BANDS = (
+    "a network, trained with supervision on simulated pairs, weighed linear detail-injection terms for a few key "
+    "bands, and each band was made as a least-squares mix of those and of the sharp image, plus its own remainder"
+)
+_METHODS = {
+    "rpnn": (
+        "a variant of R-PNN (Guarino et al.). As published, the bands were fused in order of wavelength, each tuned "
+        "without a reference under a spectral and a spatial loss from the state of the band before. Unlike the "
+        f"published method, the network's weights were not tuned on the scene. Instead, {_KEY_BANDS}. Tuning "
+        "adjusted each band's shift and blur, and β also set the strength of the detail"
+    ),
+    "rpnn-paper": (
+        "R-PNN as published (Guarino et al.), in an independent implementation with its own pretrained weights: a "
+        "three-layer network was tuned on each band in turn, without a reference, under a spectral and a spatial loss"
+    ),
+    "inject": f"the linear part of its variant of R-PNN (Guarino et al.), without tuning: {_KEY_BANDS}",
+    "exp": "Lanczos-3 interpolation alone",
+}
+_EARLIER_DEFAULT = (
+    "a variant of R-PNN (Guarino et al.). Unlike the published method, each band began from detail injection, a "
+    "network that was trained on synthetic scenes corrected it, and only a few of its weights were tuned on the scene"
+)
+_SLIDERS_OF = {"rpnn": SLIDERS, "rpnn-paper": SLIDERS, "inject": ("sigma", "beta")}
+_SYMBOLS = {"alpha": "α", "sigma": "σ", "beta": "β"}
+
+
+def methods_paragraph(settings: Settings, sliders: list[dict[str, Any]], provenance: dict[str, Any]) -> str:
+    """Describe a result. `sliders` are all that any of its bands was made under."""
+    software, method = provenance.get("software"), settings.method
+    how = _METHODS.get(method, f"its implementation of the method {method}")
+    if not software and method in ("rpnn", "inject"):  # Releases that recorded no version had another default.
+        how = _EARLIER_DEFAULT if method == "rpnn" else "local detail injection and back-projection"
+    sentences = [f"The cube was sharpened with {software or 'napari-rpnn (version 0.2.0 or earlier)'}, using {how}."]
+    if method == "rpnn" and not any(own["alpha"] for own in sliders):
+        sentences.append("Here tuning was turned off.")
+    if (model := provenance.get("sensor_model")) and model["report"]:
+        sentences.append(_alignment(model, settings))
+    values = {name: {own[name] for own in sliders} for name in _SLIDERS_OF.get(method, ())}
+    if "sigma" in values and all(provenance.get("sigma") or [None]):
+        values["sigma"] = set(provenance["sigma"])
+    named = [f"{_SYMBOLS[name]} = {_span(own)}" + " pixels" * (name == "sigma") for name, own in values.items()]
+    if named := [*named, *_changed(settings)]:
+        sentences.append(f"The settings were {', '.join(named)}, and otherwise the defaults.")
+    return " ".join(sentences)
+
+
+def _alignment(model: dict[str, Any], settings: Settings) -> str:
+    blur = f"a Gaussian blur with an MTF of {model['mtf_nyquist']:.2f} at Nyquist"
+    shift = "a shift of {:z.2f} pixels down and {:z.2f} right".format(*model["shift"])
+    if not model["matched"]:
+        return f"The images could not be matched, so {blur} and {shift} were assumed."
+    blur += " (given)" * bool(settings.gain)
+    shift += " (given)" if settings.shift else " on average, varying over the scene" * bool(model["field"])
+    return f"The cube was related to the sharp image by {blur} and {shift}, measured from the pair unless given."
+
+
+def _span(values: set[Any]) -> str:
+    if None in values:
+        return "the resolution ratio in"
+    return f"{min(values):g}" if len(values) == 1 else f"{min(values):g} to {max(values):g} (by band)"
+
+
+def _changed(settings: Settings) -> list[str]:
+    """Name the other settings that differ from their defaults and bear on the pixels."""
+    names = (spec.name for spec in fields(Settings) if spec.name not in (*SLIDERS, "method", "device"))
+    values = {name: getattr(settings, name) for name in names}
+    values["weights"] = settings.weights and Path(settings.weights).name
+    return [f"{name} = {value}" for name, value in values.items() if value != getattr(DEFAULTS, name)]

@@ -1,0 +1,104 @@
+"""Wald's protocol on a sample of the user's own scene."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from napari_rpnn.errors import InputError
+from napari_rpnn.events import Progress, Work, finish
+from napari_rpnn.methods.cube_band import inpaint_nodata
+from napari_rpnn.methods.registry import REGISTRY
+from napari_rpnn.quality.protocols import reduce_resolution
+from napari_rpnn.quality.verdict import Verdict
+from napari_rpnn.runs.fusion import Fusion
+from napari_rpnn.runs.inputs import Inputs
+from napari_rpnn.runs.recipe import sliders_of
+from napari_rpnn.scene.bands import evenly_spaced
+from napari_rpnn.scene.geometry import BandModel, window_shape
+from napari_rpnn.scene.scene import Scene
+from napari_rpnn.sensor.calibration import Calibration
+from napari_rpnn.sensor.resample import shift_cube
+from napari_rpnn.sensor.stacks import detail_map, spread_windows
+from napari_rpnn.settings import Settings
+
+_MOST_BANDS, _WINDOWS, _SIDE = 40, 4, 108  # The side is in cube pixels.
+# The pixels of the degraded cube: as many as a smaller ratio is taken for, and the fewest that can be checked.
+_ENOUGH_PIXELS, _FEWEST_PIXELS = 144, 30
+
+
+def check_inputs(inputs: Inputs) -> Work[Verdict]:
+    """Measure a pair and check it, yielding its notices and the verdict's warnings."""
+    fusion = Fusion(inputs.scene, inputs.recipe.settings)
+    yield from fusion.notices
+    return (yield from check_fusion(fusion, inputs.recipe.settings))
+
+
+def check_fusion(fusion: Fusion, settings: Settings) -> Work[Verdict]:
+    """Check the `settings` on some bands and windows of a fusion's region, under its sensor model."""
+    scene = fusion.scene
+    area = fusion.sensor.cube_window(scene.window)
+    windows = [area]
+    if math.prod(window_shape(area)) > _WINDOWS * _SIDE**2:
+        windows = spread_windows(area, scene.valid, _SIDE, _WINDOWS, detail=detail_map(scene))
+    rows, cols = window_shape(windows[0])
+    ratios = range(2, max(scene.sensor.whole_ratio, 2) + 1)
+    pixels = {ratio: len(windows) * (rows // ratio) * (cols // ratio) for ratio in ratios}
+    if pixels[2] < _FEWEST_PIXELS or min(rows, cols) < 6 or not scene.usable.any():
+        raise InputError(
+            f"The cube is too small to be checked: it has {rows} x {cols} pixels, and needs about 12 x 12."
+        )
+    ratio = max((own for own in ratios if pixels[own] >= _ENOUGH_PIXELS and min(rows, cols) >= 3 * own), default=2)
+
+    yield Progress("Checking", 0)
+    chosen = _with_bands(scene, evenly_spaced(np.flatnonzero(scene.usable), _MOST_BANDS))
+    below, truth = reduce_resolution(chosen, fusion.sensor, windows, ratio)
+    rival = "gsa" if len(scene.sharp) == 1 else "hypersharpening"
+    # Sigma keeps its size in cube pixels.
+    sigma = settings.sigma and max(round(settings.sigma * ratio / scene.sensor.whole_ratio), 2)
+    plan = replace(settings, shift=None, sigma=sigma)
+    plans = {name: replace(plan, method=name, weights=None) for name in ("exp", rival)} | {settings.method: plan}
+    matched = fusion.calibration.matched
+    results = {}
+    for done, (name, own) in enumerate(plans.items()):
+        results[name] = yield from _fused(below, own, matched, done / len(plans), 1 / len(plans))
+
+    misses = np.stack(list(results.values())) - truth[:]
+    known = np.isfinite(misses).all(0) & _clear_of_edges(below, len(windows))
+    counts = known.sum((1, 2))
+    if not (kept := counts >= _FEWEST_PIXELS).any():
+        raise InputError("Too few pixels are valid in both images for the scene to be checked.")
+    errors = np.sqrt(np.where(known, misses.astype(float) ** 2, 0).sum((2, 3))[:, kept] / counts[kept])
+    wavelengths = None if chosen.wavelengths is None else chosen.wavelengths[kept]
+    verdict = Verdict(chosen.numbers[kept], wavelengths, dict(zip(plans, errors, strict=True)), settings.method, ratio)
+    yield from verdict.warnings
+    return verdict
+
+
+def _fused(scene: Scene, settings: Settings, matched: bool, start: float, share: float) -> Work[np.ndarray]:
+    """Fuse a degraded pair, and return its bands on the grid of the truth. The `share` of all progress is its own."""
+    calibration = Calibration(BandModel((0.0, 0.0), scene.sensor.mtf), matched=matched)
+    fusion = Fusion(scene, settings, calibration if REGISTRY[settings.method].calibrated else None)
+    cube, state = np.empty(scene.shape, np.float32), dict[str, np.ndarray]()
+    for done, index in enumerate(fusion.order):
+        made = finish(fusion.fuse_band(index, sliders_of(settings), state))
+        image, state = torch.from_numpy(made.band.image), made.state
+        # A band of a second detector was moved onto the sharp image, and its truth lies where it was.
+        moved = shift_cube(inpaint_nodata(image, image.isfinite()), np.array(made.model.shift))
+        cube[index] = moved.masked_fill(image.isnan(), torch.nan).numpy()
+        yield Progress("Checking", start + share * done / len(cube))
+    return cube
+
+
+def _with_bands(scene: Scene, indices: np.ndarray) -> Scene:
+    lists = {name: getattr(scene, name) for name in ("numbers", "usable", "wavelengths", "fwhm")}
+    chosen = {name: None if values is None else values[indices] for name, values in lists.items()}
+    return replace(scene, cube=scene.cube.select(indices.tolist()), **chosen)  # type: ignore[arg-type]
+
+
+def _clear_of_edges(scene: Scene, windows: int) -> np.ndarray:
+    """Return which pixels lie clear of the edges of so many windows side by side."""
+    rows, cols = scene.shape[1], scene.shape[2] // windows
+    edge = min(scene.sensor.whole_ratio, min(rows, cols) // 6)
+    return np.tile(np.pad(np.ones((rows - 2 * edge, cols - 2 * edge), bool), edge), (1, windows))

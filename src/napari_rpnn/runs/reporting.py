@@ -1,0 +1,177 @@
+"""The files that say how far a result can be trusted: its predicted error, and its report."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from napari_rpnn import formats
+from napari_rpnn.errors import InputError
+from napari_rpnn.events import Progress, Work
+from napari_rpnn.formats.atomic import atomic
+from napari_rpnn.notices import Notice, stored_notices, warning
+from napari_rpnn.quality.page import Contents, render_page
+from napari_rpnn.quality.paragraph import methods_paragraph
+from napari_rpnn.quality.quicklooks import Quicklook, error_look, overview, shown_bands, views, with_limits_of
+from napari_rpnn.quality.verdict import Verdict
+from napari_rpnn.runs.checking import check_fusion
+from napari_rpnn.runs.finished import Finished, inputs_of, recipe_of
+from napari_rpnn.runs.fusion import Fusion
+from napari_rpnn.runs.inputs import Image, Wavelengths, as_product, pair_of_files
+from napari_rpnn.runs.recipe import Recipe, Sliders, sliders_of
+from napari_rpnn.runs.run import Run
+from napari_rpnn.runs.target import Output, check_page
+from napari_rpnn.scene.distances import describe_length, describe_shift
+from napari_rpnn.scene.lazy import LazyCube
+from napari_rpnn.scene.raster import Raster
+from napari_rpnn.sensor.describing import largest_departure
+
+
+def write_error(result: Finished, fusion: Fusion, target: Output) -> Work[None]:
+    """Write the predicted standard error as a cube on the result's grid."""
+    indices = sorted(result.bands, key=result.bands.__getitem__)
+
+    def read(at: int, rows: slice, cols: slice) -> np.ndarray:
+        error = result.error(fusion, indices[at])
+        assert error is not None
+        return error.read_window(0, rows, cols)
+
+    provenance = {**(result.raster.provenance or {}), **target.encoding, "quantity": "standard error"}
+    raster = replace(result.raster, data=LazyCube(result.raster.data.shape, read), provenance=provenance, scale=None)
+    for done in formats.write(target.path, raster, **target.options, inputs=result.inputs.scene.files):
+        yield Progress("Writing the error", done)
+
+
+def report_of_export(
+    export: Image, hs: Image, pan: Image, wavelengths: Wavelengths, output: Path, overwrite: bool
+) -> Work[None]:
+    """Write the report of an export. Without `hs`, its pair is taken from where it was, if it is still there."""
+    raster = as_product(export, "the result").cube
+    if not raster.recipe:
+        raise InputError(f"{raster.name} holds no settings: it was not exported by napari-rpnn.")
+    check_page(output, overwrite, raster.files)
+    try:
+        result = _with_pair(raster, hs, pan, wavelengths)
+    except InputError as error:
+        if hs is not None:
+            raise
+        advice = "Name the pair to add the error map and the check."
+        yield (missing := warning("report-without-inputs", f"The report shows the result alone. {error} {advice}"))
+        _write(_contents(raster, [missing]), output, overwrite)
+        return
+    check_page(output, overwrite, result.inputs.scene.files)
+    fusion = Fusion(result.inputs.scene, result.inputs.recipe.settings, result.calibration)
+    yield from write_report(result, fusion, output, overwrite)
+
+
+def report_of_run(run: Run, output: Path, overwrite: bool) -> Work[None]:
+    """Write the report of the bands that a run has finished."""
+    check_page(output, overwrite, run.scene.files)
+    yield from write_report(Finished.of(run.require().raster(), run.inputs), run.fusion, output, overwrite)
+
+
+def write_report(result: Finished, fusion: Fusion, output: Path, overwrite: bool) -> Work[None]:
+    """Check the scene, and write one page that needs no network."""
+    verdict: Verdict | None = None
+    try:
+        verdict = yield from check_fusion(fusion, recipe_of(result.raster).settings)
+        notices = verdict.warnings
+    except InputError as error:
+        notices = [warning("not-checked", f"{error} Judge the result by its pictures.")]
+        yield from notices
+    yield Progress("Writing the report", 0)
+    contents = _contents(result.raster, notices)
+    measured = _measured(result, fusion) + contents.measured
+    _write(replace(contents, verdict=verdict, looks=_looks(result, fusion), measured=measured), output, overwrite)
+
+
+def _with_pair(raster: Raster, hs: Image, pan: Image, wavelengths: Wavelengths) -> Finished:
+    if hs is None:
+        sources = (raster.provenance or {}).get("sources")
+        if not (isinstance(sources, list) and sources and all(isinstance(own, str) for own in sources)):
+            raise InputError(f"{raster.name} does not record where its pair is.")
+        first, *others = map(Path, sources)
+        hs, pan = pair_of_files(first, others[0] if others else None, others[1:])
+    inputs = inputs_of(raster, hs, pan, wavelengths)
+    if recipe_of(raster).inputs not in (None, inputs.recipe.inputs):
+        raise InputError(f"{raster.name} was made from other inputs, or they have changed since.")
+    return Finished.of(raster, inputs)
+
+
+def _contents(raster: Raster, more: list[Notice]) -> Contents:
+    """Return what an export tells by itself."""
+    provenance, bands = raster.provenance or {}, shown_bands(raster.wavelengths, _good_bands(raster))
+    recipe = recipe_of(raster)
+    try:
+        notices = [*more, *stored_notices(provenance)]
+        names = [Path(path).name for path in provenance.get("sources") or provenance.get("inputs", ())]
+        paragraph = methods_paragraph(recipe.settings, _sliders(recipe, len(raster.data)), provenance)
+    except (ValueError, TypeError, LookupError, AttributeError) as error:
+        raise InputError(f"{raster.name} is damaged: its provenance cannot be read.") from error
+    facts = {
+        "Result": "{} bands of {} x {} pixels".format(*raster.data.shape),
+        "Inputs": ", ".join(names) or "arrays",
+        "Made": f"{provenance.get('created', 'at an unknown time')} by {provenance.get('software', 'napari-rpnn')}",
+    }
+    looks = [[with_limits_of(image := overview(raster.data.select(bands)), image, "The result")]]
+    return Contents(raster.name, list(facts.items()), looks, None, notices, paragraph)
+
+
+def _sliders(recipe: Recipe, count: int) -> list[Sliders]:
+    """Return all the sliders that some of a result's `count` bands have."""
+    own = list((recipe.tuned | recipe.retuned).values())
+    return own + [sliders_of(recipe.settings)] * (len(own) < count)
+
+
+def _good_bands(raster: Raster) -> np.ndarray:
+    good = np.arange(len(raster.data)) if raster.bad is None else np.flatnonzero(~raster.bad)
+    return good if good.size else np.arange(len(raster.data))
+
+
+def _measured(result: Finished, fusion: Fusion) -> list[tuple[str, str]]:
+    scene, calibration = result.inputs.scene, result.calibration or fusion.calibration
+    grid, ratio = scene.grid, scene.sensor.ratio
+    facts = {"Pixels": f"{describe_length(ratio, grid)} in the cube, at a ratio of {ratio:.3g}"}
+    if not calibration.report:
+        return [*facts.items(), ("Alignment", "not measured: this method takes the images as they lie")]
+    facts["The cube was moved"] = (
+        describe_shift(calibration.model.shift, grid) if any(calibration.model.shift) else "no"
+    )
+    if calibration.field:
+        facts["That varies by up to"] = describe_length(largest_departure(scene, calibration), grid)
+    if own := [np.hypot(*np.subtract(model.shift, calibration.model.shift)) for model in result.models.values()]:
+        facts["Single bands lie off by up to"] = describe_length(max(own), grid)
+    width = describe_length(2.355 * float(np.mean(calibration.sensor(scene.sensor).blur)), grid)
+    facts["The cube's blur"] = (
+        f"{width} wide at half its height, an MTF of {calibration.model.mtf_nyquist:.2f} at Nyquist"
+    )
+    return list(facts.items())
+
+
+def _looks(result: Finished, fusion: Fusion) -> list[list[Quicklook]]:
+    """Return a row of pictures of the whole result, and of its centre pixel for pixel if it is large."""
+    scene = result.inputs.scene
+    indices = np.array(sorted(result.bands))
+    usable = indices[scene.usable[indices]]
+    bands = shown_bands(scene.wavelengths, usable if usable.size else indices)
+    colours = "; ".join(scene.label(index) for index in bands)
+    shown = bands[0]
+    error, rows = result.error(fusion, shown), []
+    for name, window in views(scene.shape[1:]).items():
+        after = overview(result.fused.select(bands, window))
+        before = overview(fusion.exp.select(bands, window))
+        sharp = overview(scene.sharp.select([0], scene.window).select(window=window))
+        row = [
+            with_limits_of(before, after, f"Before{name}: the cube, interpolated"),
+            with_limits_of(sharp, sharp, f"The sharp image{name}"),
+            with_limits_of(after, after, f"After{name} ({colours})"),
+        ]
+        if error is not None:
+            row.append(error_look(overview(error.select(window=window))[0], f"{scene.label(shown)}{name}"))
+        rows.append(row)
+    return rows
+
+
+def _write(contents: Contents, output: Path, overwrite: bool) -> None:
+    with atomic(output, overwrite) as temporary:
+        temporary.write_text(render_page(contents), encoding="utf-8", errors="replace")
