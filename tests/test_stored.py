@@ -78,8 +78,9 @@ def test_the_defaults_weights_of_each_version_load_whole_and_are_used(inputs, ve
 def test_a_run_of_version_3_resumes_under_its_stored_scene_model(monkeypatch, inputs):
     shutil.copytree(STORED / "run-3", cache.cache_root() / "old")
     (left,) = cache.leftovers()
+    afresh = napari_rpnn.pansharpen(*inputs)[2]
     monkeypatch.setattr(default, "measure_keys", lambda *_: pytest.fail("the model was measured again"))
     with Run(*inputs, settings=left.recipe, folder=left.folder) as run:
         assert [event.index for event in run.work(resume=True) if isinstance(event, Band)] == [2]
         np.testing.assert_array_equal(run.fused[0], np.load(STORED / "run-3/0000-1.npy"))
-        assert np.std(run.fused[2] - napari_rpnn.pansharpen(*inputs)[2]) < 0.05 * run.fused[2].std()
+        assert np.std(run.fused[2] - afresh) < 0.05 * run.fused[2].std()

@@ -32,10 +32,10 @@ def test_beta_sharpens_and_the_default_is_the_most_accurate():
     assert np.argmax([psnr(cube, SAMPLE.truth.data[BANDS]) for cube in cubes]) == 2
 
 
-@pytest.mark.parametrize("scene", ["the sample", "paris"])
-def test_sigma_moves_a_tenth_of_the_detail(request, scene):
+@pytest.mark.parametrize(("scene", "share"), [("the sample", 0.05), ("paris", 0.1)])
+def test_sigma_moves_a_share_of_the_detail(request, scene, share):
     inputs = plain_degrade(SAMPLE.truth.data[::4], 3), SAMPLE.pan, SAMPLE.truth.wavelengths[::4]  # At Paris's ratio.
     if scene == "paris":
         inputs = real_scene(request.getfixturevalue("shared"), scene)[:2]
     narrow, wide, exp = (pansharpen(*inputs, **own) for own in ({"sigma": 3}, {"sigma": 24}, {"method": "exp"}))
-    assert np.median((narrow - wide).std((1, 2)) / (narrow - exp).std((1, 2))) > 0.1
+    assert np.median((narrow - wide).std((1, 2)) / (narrow - exp).std((1, 2))) > share

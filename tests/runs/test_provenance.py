@@ -28,11 +28,11 @@ def unrelated(pair):
 
 
 def test_a_fall_back_is_a_warning_at_the_callers_line_and_is_recorded(tmp_path, unrelated):
-    with pytest.warns(ResultWarning, match="not aligned|taken as it is") as caught:
+    with pytest.warns(ResultWarning, match="not aligned") as caught:
         unrelated.fused(method="inject")
     assert caught[0].filename.endswith("pairs.py")
     files = unrelated.files(tmp_path)
-    with pytest.warns(ResultWarning, match="not aligned|taken as it is"):
+    with pytest.warns(ResultWarning, match="not aligned") as caught:
         napari_rpnn.fuse(*files, output=tmp_path / "out.tif", method="inject")
     provenance = napari_rpnn.read(tmp_path / "out.tif").cube.provenance
     assert provenance["inputs"] == list(map(str, files))
@@ -64,7 +64,7 @@ def test_a_runs_history_applies_to_its_own_inputs_alone(tmp_path, pair):
 
 
 def test_a_history_that_names_no_inputs_is_applied_with_a_warning():
-    with np.load(STORED / "pair.npz") as stored, pytest.warns(ResultWarning, match="which inputs"):
+    with np.load(STORED / "pair.npz") as stored, pytest.warns(ResultWarning, match="may be for another scene"):
         fused = napari_rpnn.pansharpen(stored["hs"], stored["pan"], settings=STORED / "settings-1.json", method="exp")
     assert len(fused) == 2
 

@@ -2,7 +2,7 @@
 
 import base64
 import io
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -81,7 +81,7 @@ def test_an_export_records_the_version_the_date_and_each_bands_sigma(tmp_path):
         napari_rpnn.report(run, output=tmp_path / "page.html")
     provenance = napari_rpnn.read(tmp_path / "out.img").cube.provenance
     assert (provenance["software"], provenance["sigma"]) == (f"napari-rpnn {napari_rpnn.__version__}", [3, 7, 3])
-    assert (datetime.now(UTC) - datetime.fromisoformat(provenance["created"])).days == 0
+    assert (datetime.now(UTC).date() - date.fromisoformat(provenance["created"])).days in (0, 1)
     assert "σ = 3 to 7 (by band) pixels" in Page(tmp_path / "page.html").text
     assert len(Page(tmp_path / "page.html").pictures) == 3
 

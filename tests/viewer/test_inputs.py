@@ -137,7 +137,7 @@ def test_doubts_come_first_in_bold_and_reach_a_saved_layer(newcomer, pair, tmp_p
         user.press(button)
         first, *others = user.notices.splitlines()
         assert first.startswith("Warning: old.json may be for another scene")
-        assert "top left corner" in others[0]
+        assert any("top left corner" in line for line in others)
         assert any("The images match" in line for line in others)
     cursor = QTextCursor(user.dock.status.notices.document())
     assert cursor.charFormat().fontWeight() == QFont.Weight.Bold

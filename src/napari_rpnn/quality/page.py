@@ -86,7 +86,8 @@ def _figure(look: Quicklook) -> str:
 def _verdict(verdict: Verdict) -> str:
     how = (
         f"A sample of the pair was made {verdict.ratio} times as coarse and fused again, with the cube as the truth "
-        "(Wald's protocol). The plot gives the RMS error at that scale, in the data's units."
+        "(Wald's protocol). The plot gives the RMS error at that scale, in the data's units. "
+        "At the sharp image's own scale the gain is often smaller."
     )
     return f'<h2>Verdict</h2><p class="verdict">{escape(verdict.summary)}</p>{_plot(verdict)}<p>{escape(how)}</p>'
 

@@ -58,7 +58,7 @@ class Verdict:
         if self.method == "exp" or not failed.size:
             return []
         runs = np.split(failed, np.flatnonzero(np.diff(failed) > 1) + 1)
-        places = ", ".join(self._where(run[0], run[-1]).lower() for run in runs)
+        places = ", ".join(self._where(int(run[0]), int(run[-1])).lower() for run in runs)
         text = (
             f"The result is no better than interpolation {places}. The cube may be noisy there, or show what the "
             "sharp image does not. Do not rely on the fine detail of those bands."

@@ -89,7 +89,7 @@ def provenance_of(header: Manifest, records: Records) -> dict[str, Any]:
     provenance |= {
         "sources": header.get("sources", []),
         "software": f"napari-rpnn {napari_rpnn.__version__}",
-        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "created": datetime.now(UTC).date().isoformat(),  # Without the time, a resumed run gives the same file.
     }
     usual = provenance.pop("default_sigma", None)
     provenance["sigma"] = [made[-1].sliders["sigma"] or usual for _, made in sorted(records.items())]

@@ -111,7 +111,7 @@ def _contents(raster: Raster, more: list[Notice]) -> Contents:
     facts = {
         "Result": "{} bands of {} x {} pixels".format(*raster.data.shape),
         "Inputs": ", ".join(names) or "arrays",
-        "Made": f"{provenance.get('created', 'at an unknown time')} by {provenance.get('software', 'napari-rpnn')}",
+        "Made": f"{provenance.get('created', 'On an unknown date')} by {provenance.get('software', 'napari-rpnn')}",
     }
     looks = [[with_limits_of(image := overview(raster.data.select(bands)), image, "The result")]]
     return Contents(raster.name, list(facts.items()), looks, None, notices, paragraph)
