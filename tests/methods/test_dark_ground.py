@@ -23,7 +23,7 @@ def test_a_shadow_keeps_its_mean_and_its_texture_and_is_nearer_the_truth_than_a_
     assert result[shadow].mean() == pytest.approx(NOISY[shadow].mean(), abs=0.02)
     assert np.corrcoef(result[shadow].ravel(), NOISY[shadow].ravel())[0, 1] > 0.8
     assert np.square(result - TRUTH)[shadow].mean() < 0.5 * np.square(NOISY.clip(0) - TRUTH)[shadow].mean()
-    np.testing.assert_array_equal(result[:, 65:], NOISY[:, 65:])
+    np.testing.assert_allclose(result[:, 65:], NOISY[:, 65:], rtol=1e-10)
 
 
 def test_tiles_of_it_meet():

@@ -148,7 +148,7 @@ def test_doubts_come_first_in_bold_and_reach_a_saved_layer(newcomer, pair, tmp_p
     fused.save(str(tmp_path / "saved.tif"), plugin="napari-rpnn")
     provenance = read(tmp_path / "saved.tif").cube.provenance
     assert provenance == user.controller.run.store.raster().provenance
-    assert "which inputs" in provenance["doubts"][0]
+    assert "may be for another scene" in provenance["doubts"][0]
     fused.data = user.fused * 2
     fused.save(str(tmp_path / "edited.tif"), plugin="napari-rpnn")
     edited = read(tmp_path / "edited.tif").cube

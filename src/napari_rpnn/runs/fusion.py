@@ -123,7 +123,9 @@ class Fusion:
 
     def error(self, index: int, model: BandModel, beta: float, fused: LazyCube) -> LazyCube | None:
         """Return the standard error of a band's `fused` image, both (1, row, col), unread. Not every method has one."""
-        return self._errors and self._errors.of_band(index, model, beta, fused, self.scene.window)
+        if self._errors is None:
+            return None
+        return self._errors.of_band(index, model, beta, fused, self.scene.window)
 
     def iterations(self, index: int, alpha: float) -> int:
         """Return the number of iterations that a band is tuned for."""

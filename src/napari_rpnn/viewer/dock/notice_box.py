@@ -29,8 +29,8 @@ class NoticeBox(QPlainTextEdit):
         self.details.setToolTip("Also show what was measured.")
         self.details.setCheckable(True)
         self.details.toggled.connect(self._write)
-        corner = QHBoxLayout(self.viewport())
-        corner.setContentsMargins(0, 0, 0, 0)
+        corner = QHBoxLayout(self)  # Not of the viewport, whose children scroll away.
+        corner.setContentsMargins(0, 0, self.verticalScrollBar().sizeHint().width(), 0)
         corner.addWidget(self.details, alignment=Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignBottom)
 
     def show_run(self, run: Run) -> None:

@@ -21,7 +21,7 @@ from napari_rpnn.viewer.dock.tabs.tab import Tab
 _ENDS = {
     "alpha": ("no tuning, quick", "long tuning"),
     "sigma": ("follow the PAN locally", "over wide areas"),
-    "beta": ("keep the spectra", "follow the PAN"),
+    "beta": ("softer", "sharper"),
 }
 _SUGGESTED = {"alpha": (0, 1.5, 5), "sigma": (2, 12, 48), "beta": (0.05, 0.5, 4)}
 _LOSSES = {
@@ -47,7 +47,7 @@ class AdjustTab(Tab):
         self.swept, self.values = make_choice(SLIDER_SYMBOLS, "The slider to sweep."), LineEdit(tooltip="Its values.")
         self.sweep = button("Sweep", "Preview each of these values, side by side.", self._sweep, "try")
         self.plots = {name: Plot(controller, "% of start", "iteration" * (name == "spatial")) for name in _LOSSES}
-        self.curves = {name: self.plots[name].plot(pen=pg.mkPen(_LOSSES[name][0], width=2)) for name in _LOSSES}
+        self.curves = {name: _curve(plot, _LOSSES[name][0]) for name, plot in self.plots.items()}
         for name, plot in self.plots.items():
             plot.setToolTip(_LOSSES[name][1])
         controls = column(
@@ -75,6 +75,7 @@ class AdjustTab(Tab):
             for side in ("left", "bottom"):
                 plot.getAxis(side).setStyle(showValues=bool(first))
             plot.setLimits(minYRange=0.04 * first)  # Or a loss that hardly changes would seem to swing.
+            plot.setLimits(yMin=0, yMax=1.5 * values.max() if first else None)
             plot.caption(f"{name} loss{subject}" + (f": {values[-1]:.2g}" if first else ""))
 
     def _losses(self) -> tuple[str, list[tuple[float, float]]]:
@@ -120,3 +121,8 @@ def _with_ends(name: str, slider: Any) -> Any:
     box = column(labelled((SLIDER_SYMBOLS[name], slider)), row(low, high))
     box.native.layout().setSpacing(0)
     return box
+
+
+def _curve(plot: Plot, colour: str) -> pg.PlotDataItem:
+    """Add a line with dots, since a band that has settled at once has a single value."""
+    return plot.plot(pen=pg.mkPen(colour, width=2), symbol="o", symbolSize=5, symbolPen=None, symbolBrush=colour)
