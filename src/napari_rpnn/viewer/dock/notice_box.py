@@ -4,7 +4,7 @@ from html import escape
 
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QTextCursor
-from qtpy.QtWidgets import QHBoxLayout, QPlainTextEdit, QSizePolicy, QToolButton
+from qtpy.QtWidgets import QHBoxLayout, QPlainTextEdit, QScrollBar, QSizePolicy, QToolButton
 
 from napari_rpnn.notices import Notice, stored_notices
 from napari_rpnn.runs.run import Run
@@ -30,7 +30,7 @@ class NoticeBox(QPlainTextEdit):
         self.details.setCheckable(True)
         self.details.toggled.connect(self._write)
         corner = QHBoxLayout(self)  # Not of the viewport, whose children scroll away.
-        corner.setContentsMargins(0, 0, self.verticalScrollBar().sizeHint().width(), 0)
+        corner.setContentsMargins(0, 0, QScrollBar().sizeHint().width(), 0)
         corner.addWidget(self.details, alignment=Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignBottom)
 
     def show_run(self, run: Run) -> None:
