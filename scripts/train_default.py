@@ -9,7 +9,7 @@ from pathlib import Path
 import napari_rpnn
 from napari_rpnn.backend.workspace import Workspace
 from napari_rpnn.events import finish
-from napari_rpnn.formats.atomic import atomic
+from napari_rpnn.formats.io.atomic import atomic
 from napari_rpnn.methods.rpnn.weights import write_weights
 from napari_rpnn.training.supervised import train_supervised
 

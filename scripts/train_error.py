@@ -14,7 +14,7 @@ from scipy import ndimage
 import napari_rpnn
 from napari_rpnn.backend.threads import one_thread
 from napari_rpnn.events import finish
-from napari_rpnn.formats.atomic import atomic
+from napari_rpnn.formats.io.atomic import atomic
 from napari_rpnn.methods.block import read_block
 from napari_rpnn.methods.optimiser import seeded
 from napari_rpnn.methods.parts import block_part

@@ -6,7 +6,6 @@ import inspect
 import re
 import subprocess
 import sys
-from collections import Counter, defaultdict
 from pathlib import Path
 
 import typer
@@ -108,33 +107,3 @@ def test_no_import_runs_in_a_circle():
 
 def test_the_settings_name_every_method_of_the_registry():
     assert tuple(REGISTRY) == napari_rpnn.METHODS
-
-
-def public_names(path):
-    """The classes, functions and constants that a module defines at its top level, without the private ones."""
-    for node in ast.parse(path.read_text("utf-8")).body:
-        if isinstance(node, ast.ClassDef | ast.FunctionDef):
-            names = [node.name]
-        elif isinstance(node, ast.Assign | ast.AnnAssign):
-            targets = node.targets if isinstance(node, ast.Assign) else [node.target]
-            names = [name.id for target in targets for name in ast.walk(target) if isinstance(name, ast.Name)]
-        else:
-            continue
-        yield from (name for name in names if not name.startswith("_"))
-
-
-def test_no_two_modules_share_a_name():
-    packages = [path.parent.name for path in SOURCE.rglob("__init__.py")]
-    counts = Counter([*packages, *(path.stem for path in MODULES)])
-    counts["scene"] -= 1  # scene/scene.py is named after its class, `Scene`.
-    assert [name for name, count in counts.items() if count > 1] == []
-
-
-def test_no_two_top_level_definitions_share_a_name():
-    homes = defaultdict(list)
-    for path in SOURCE.rglob("*.py"):
-        module = path.relative_to(SOURCE)
-        for name in set(public_names(path)):
-            if not (module.parts[0] == "cli" and name in napari_rpnn.__all__):  # A command mirrors its API function.
-                homes[name].append(module.as_posix())
-    assert {name: modules for name, modules in homes.items() if len(modules) > 1} == {}

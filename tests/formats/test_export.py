@@ -14,7 +14,8 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from rasterio.crs import CRS
 
 from napari_rpnn import formats
-from napari_rpnn.formats import encoding, mat_export, record, tiff_export
+from napari_rpnn.formats.metadata import record
+from napari_rpnn.formats.writers import encoding, mat, tiff
 from napari_rpnn.scene.raster import Grid
 from tests.formats.builders import pattern
 from tests.formats.checks import RECIPE, TRANSFORM, assert_grid, assert_refused, assert_values, sample, save
@@ -122,8 +123,8 @@ def test_a_small_mat_file_is_what_toolboxes_load(tmp_path):
 @every_format
 def test_the_ways_of_large_files(tmp_path, monkeypatch, format):
     monkeypatch.setattr(encoding, "STRIP_BYTES", 1)
-    monkeypatch.setattr(tiff_export, "CLASSIC_BYTES", 1)
-    monkeypatch.setattr(mat_export, "SMALL_BYTES", 1)
+    monkeypatch.setattr(tiff, "CLASSIC_BYTES", 1)
+    monkeypatch.setattr(mat, "SMALL_BYTES", 1)
     original, path = sample(pattern((3, 530, 140))), tmp_path / NAMES[format]
     fractions = list(formats.write(path, original, format=format))
     assert len(fractions) > 9

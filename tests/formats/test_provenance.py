@@ -8,7 +8,7 @@ import scipy.io
 
 from napari_rpnn import formats
 from napari_rpnn.errors import InputError
-from napari_rpnn.formats import mat_export
+from napari_rpnn.formats.writers import mat
 from tests.formats.checks import RECIPE, TRANSFORM, assert_grid, assert_values, sample, save
 
 PROVENANCE = {
@@ -22,7 +22,7 @@ NAMES = ["geotiff.tif", "stack.tif", "envi.img", "version5.mat", "version73.mat"
 
 def export(folder, name, monkeypatch, provenance):
     if name == "version73.mat":
-        monkeypatch.setattr(mat_export, "SMALL_BYTES", 1)
+        monkeypatch.setattr(mat, "SMALL_BYTES", 1)
     return save(folder / name, sample(provenance=provenance), format="stack" if name == "stack.tif" else None)
 
 

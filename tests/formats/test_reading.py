@@ -21,7 +21,7 @@ from rasterio.env import get_gdal_config, set_gdal_config
 
 from napari_rpnn import formats
 from napari_rpnn.errors import InputError
-from napari_rpnn.formats import pixels, storage
+from napari_rpnn.formats.io import pixels, storage
 from tests.formats import builders, products
 from tests.formats.checks import CUBE, PAN, WAVELENGTHS, assert_refused, assert_values, cut, sample, save
 

@@ -11,8 +11,8 @@ import pytest
 
 from napari_rpnn import formats
 from napari_rpnn.errors import InputError
-from napari_rpnn.formats import mat_export
-from napari_rpnn.formats.atomic import atomic
+from napari_rpnn.formats.io.atomic import atomic
+from napari_rpnn.formats.writers import mat
 from tests.formats import builders
 from tests.formats.checks import CUBE, PAN, assert_values, sample, save
 
@@ -44,7 +44,7 @@ def test_a_full_disk_keeps_the_older_file(tmp_path, monkeypatch, name, format, r
     save(tmp_path / name, sample(), format=format)
     before, limits = contents(tmp_path), resource.getrlimit(resource.RLIMIT_FSIZE)
     if large:
-        monkeypatch.setattr(mat_export, "SMALL_BYTES", 1)
+        monkeypatch.setattr(mat, "SMALL_BYTES", 1)
     resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
     try:
         with pytest.raises(OSError, match="too large") as caught:
@@ -71,7 +71,7 @@ def test_a_failed_rename_restores_both_envi_files(tmp_path, monkeypatch):
 
 
 def test_what_a_kill_left_is_removed_by_the_next_write(tmp_path):
-    code = "import os, sys\nfrom napari_rpnn.formats.atomic import atomic\nwith atomic(sys.argv[1]): os._exit(0)"
+    code = "import os, sys\nfrom napari_rpnn.formats.io.atomic import atomic\nwith atomic(sys.argv[1]): os._exit(0)"
     subprocess.run([sys.executable, "-c", code, tmp_path / "a.tif"], check=True)
     assert [name[0] for name in contents(tmp_path)] == ["."]
     save(tmp_path / "a.tif", sample())

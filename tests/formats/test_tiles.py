@@ -4,7 +4,7 @@ import rasterio
 import tifffile
 
 from napari_rpnn import formats
-from napari_rpnn.formats import gdal
+from napari_rpnn.formats.io import gdal
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Raster
 from tests.formats.builders import pattern

@@ -15,7 +15,7 @@ import rasterio.shutil
 from rasterio.errors import RasterioIOError
 
 from napari_rpnn import formats
-from napari_rpnn.formats import archives, gdal
+from napari_rpnn.formats.io import archives, gdal
 from tests.formats import builders, products
 from tests.formats.checks import CUBE, PAN, WAVELENGTHS, assert_grid, assert_refused, assert_values, cut
 

@@ -11,7 +11,7 @@ import napari_rpnn
 from napari_rpnn import ResultWarning, Run
 from napari_rpnn.backend.threads import one_thread
 from napari_rpnn.cli.failures import explain
-from napari_rpnn.formats.atomic import file_stamp
+from napari_rpnn.formats.io.atomic import file_stamp
 from napari_rpnn.runs import batch
 from napari_rpnn.runs.discovery import BatchScene
 from napari_rpnn.runs.recipe import as_recipe

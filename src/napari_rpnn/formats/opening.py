@@ -7,17 +7,19 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.formats import archives, emit, hyperion, landsat, mat, prisma, sentinel2
-from napari_rpnn.formats.arrays import read_npy, read_npz, read_variables
-from napari_rpnn.formats.generic import is_remote_sensing
-from napari_rpnn.formats.guard import reading
-from napari_rpnn.formats.hdf5 import Hdf5File
-from napari_rpnn.formats.header import find_headers
-from napari_rpnn.formats.images import drop_empty_slots, open_flags, open_image, with_listed_wavelengths
-from napari_rpnn.formats.kinds import VENDORS, find_inside, kind_of
-from napari_rpnn.formats.offline import driver_of
-from napari_rpnn.formats.several import merge_products, without_companions
-from napari_rpnn.formats.variables import hdf5_variables, netcdf3_variables
+from napari_rpnn.formats.detect import VENDORS, find_inside, kind_of
+from napari_rpnn.formats.io import archives
+from napari_rpnn.formats.io.guard import reading
+from napari_rpnn.formats.io.hdf5 import Hdf5File
+from napari_rpnn.formats.io.offline import driver_of
+from napari_rpnn.formats.metadata.header import find_headers
+from napari_rpnn.formats.products import emit, hyperion, landsat, prisma, sentinel2
+from napari_rpnn.formats.readers import mat
+from napari_rpnn.formats.readers.arrays import read_npy, read_npz, read_variables
+from napari_rpnn.formats.readers.generic import is_remote_sensing
+from napari_rpnn.formats.readers.images import drop_empty_slots, open_flags, open_image, with_listed_wavelengths
+from napari_rpnn.formats.readers.variables import hdf5_variables, netcdf3_variables
+from napari_rpnn.formats.stacking import merge_products, without_companions
 from napari_rpnn.scene.raster import Product, Raster
 
 _PACKED_PRODUCT = re.compile(

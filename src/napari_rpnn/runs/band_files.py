@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_rpnn.formats.atomic import atomic
+from napari_rpnn.formats.io.atomic import atomic
 from napari_rpnn.runs.recipe import Sliders
 
 

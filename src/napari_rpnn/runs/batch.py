@@ -13,7 +13,7 @@ from threading import Lock
 from napari_rpnn import formats
 from napari_rpnn.errors import CannotResumeError, InputError
 from napari_rpnn.events import finish
-from napari_rpnn.formats.atomic import file_stamp
+from napari_rpnn.formats.io.atomic import file_stamp
 from napari_rpnn.runs.cache import folder_for
 from napari_rpnn.runs.cluster import connected, cores, thread_limit
 from napari_rpnn.runs.discovery import BatchScene, find_scenes

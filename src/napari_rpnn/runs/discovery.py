@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.formats.atomic import read_text
-from napari_rpnn.formats.hyperion import find_ali_pan
-from napari_rpnn.formats.kinds import kind_of, list_images
-from napari_rpnn.formats.landsat import landsat_scenes
+from napari_rpnn.formats.detect import kind_of, list_images
+from napari_rpnn.formats.io.text import read_text
+from napari_rpnn.formats.products.hyperion import find_ali_pan
+from napari_rpnn.formats.products.landsat import landsat_scenes
 
 _LISTS = (".txt", ".csv", ".tsv", ".lst", ".list")
 _PICTURES = (".png", ".jpg", ".jpeg")

@@ -12,8 +12,8 @@ import numpy as np
 from napari_rpnn import formats
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Work
-from napari_rpnn.formats.kinds import kind_of
-from napari_rpnn.formats.several import pixel_sizes
+from napari_rpnn.formats.detect import kind_of
+from napari_rpnn.formats.stacking import pixel_sizes
 from napari_rpnn.notices import note, warning
 from napari_rpnn.runs.provenance import fingerprint, scene_digest
 from napari_rpnn.runs.recipe import PathLike, Recipe, as_recipe, has_history

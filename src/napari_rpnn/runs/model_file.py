@@ -16,7 +16,7 @@ from torch import Tensor
 
 from napari_rpnn.backend.devices import CPU
 from napari_rpnn.backend.transfer import download, upload
-from napari_rpnn.formats.atomic import atomic
+from napari_rpnn.formats.io.atomic import atomic
 from napari_rpnn.methods.model import SceneModel
 from napari_rpnn.sensor.calibration import Calibration
 

@@ -7,7 +7,7 @@ from typing import Any
 from napari_rpnn.backend.workspace import Workspace
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Work
-from napari_rpnn.formats.atomic import atomic, check_target
+from napari_rpnn.formats.io.atomic import atomic, check_target
 from napari_rpnn.methods.registry import REGISTRY
 from napari_rpnn.methods.rpnn.weights import write_weights
 from napari_rpnn.runs.inputs import Image, Wavelengths, load_inputs

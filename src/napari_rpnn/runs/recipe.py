@@ -9,7 +9,8 @@ from typing import Any
 
 from napari_rpnn import formats
 from napari_rpnn.errors import InputError
-from napari_rpnn.formats.atomic import atomic, read_text
+from napari_rpnn.formats.io.atomic import atomic
+from napari_rpnn.formats.io.text import read_text
 from napari_rpnn.settings import DEFAULTS, SLIDERS, Settings, with_changes
 
 SETTINGS_FORMAT, SETTINGS_VERSION = "napari-rpnn settings", 2

@@ -8,7 +8,7 @@ import numpy as np
 from napari_rpnn import formats
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Progress, Work
-from napari_rpnn.formats.atomic import atomic
+from napari_rpnn.formats.io.atomic import atomic
 from napari_rpnn.notices import Notice, stored_notices, warning
 from napari_rpnn.quality.page import Contents, render_page
 from napari_rpnn.quality.paragraph import methods_paragraph

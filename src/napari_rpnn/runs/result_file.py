@@ -11,10 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_rpnn.formats import envi_export, export, gdal, tiff_export
-from napari_rpnn.formats.atomic import atomic, sync_to_disk
-from napari_rpnn.formats.encoding import Encoded, nodata_of
-from napari_rpnn.formats.pixels import Coding
+from napari_rpnn.formats.io import gdal
+from napari_rpnn.formats.io.atomic import atomic, sync_to_disk
+from napari_rpnn.formats.io.pixels import Coding
+from napari_rpnn.formats.writers import envi, export, tiff
+from napari_rpnn.formats.writers.encoding import Encoded, nodata_of
 from napari_rpnn.runs.folder import CHECKPOINT_FILE, RESULT_FILE
 from napari_rpnn.runs.target import Output
 from napari_rpnn.scene.lazy import LazyCube
@@ -54,7 +55,7 @@ class ResultFile:
     def create(self) -> None:
         self.path.write_bytes(b"")
         if self.layout.format == "geotiff":
-            tiff_export.create_geotiff(self.path, self._shape, self._dtype, self.layout.compress, self.layout.overviews)
+            tiff.create_geotiff(self.path, self._shape, self._dtype, self.layout.compress, self.layout.overviews)
         self._commit(self.path.stat().st_size, self.versions)
 
     def load(self) -> None:
@@ -71,7 +72,7 @@ class ResultFile:
         if self._dtype.kind != "f" and not encoded.holds(np.fmin.reduce(image, None), np.fmax.reduce(image, None)):
             return False
         self._roll_back()
-        write = tiff_export.write_tiles if self.layout.format == "geotiff" else envi_export.write_data
+        write = tiff.write_tiles if self.layout.format == "geotiff" else envi.write_data
         for _ in write(self.path, encoded, index):
             pass
         self._commit(len(self._start), np.where(np.arange(len(self.versions)) == index, version, self.versions))
@@ -90,7 +91,7 @@ class ResultFile:
         yield 0.0
         try:
             if self.layout.format == "geotiff":
-                tiff_export.finish_geotiff(self.path, raster, encoded, self.layout.overviews)
+                tiff.finish_geotiff(self.path, raster, encoded, self.layout.overviews)
             export.publish(self.path, output.path, raster, encoded, self.layout.format, output.overwrite, raster.files)
         finally:
             if self.path.exists():

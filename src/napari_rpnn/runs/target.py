@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.formats.atomic import check_target
-from napari_rpnn.formats.export import format_of
+from napari_rpnn.formats.io.atomic import check_target
+from napari_rpnn.formats.writers.export import format_of
 
 
 @dataclass(frozen=True)

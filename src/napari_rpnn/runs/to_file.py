@@ -9,8 +9,8 @@ import numpy as np
 from napari_rpnn import formats
 from napari_rpnn.errors import CannotResumeError, InputError, OutputExistsError
 from napari_rpnn.events import Work, finish
-from napari_rpnn.formats.atomic import check_target
-from napari_rpnn.formats.encoding import encode
+from napari_rpnn.formats.io.atomic import check_target
+from napari_rpnn.formats.writers.encoding import encode
 from napari_rpnn.methods.registry import REGISTRY
 from napari_rpnn.notices import note
 from napari_rpnn.runs.cache import folder_for

@@ -12,8 +12,8 @@ from rasterio.enums import ColorInterp
 
 from napari_rpnn import formats
 from napari_rpnn.errors import InputError
-from napari_rpnn.formats import gdal
-from napari_rpnn.formats.offline import open_local
+from napari_rpnn.formats.io import gdal
+from napari_rpnn.formats.io.offline import open_local
 from napari_rpnn.scene.axes import MAX_SHARP_BANDS
 from napari_rpnn.scene.raster import Product, Raster
 from napari_rpnn.scene.windows import full_window

@@ -12,7 +12,7 @@ import tifffile
 
 from napari_rpnn import formats
 from napari_rpnn.errors import InputError
-from napari_rpnn.formats.atomic import file_stamp
+from napari_rpnn.formats.io.atomic import file_stamp
 from napari_rpnn.notices import note, warning
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Raster

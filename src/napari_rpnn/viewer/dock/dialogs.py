@@ -9,7 +9,7 @@ from pathlib import Path
 from qtpy.QtWidgets import QApplication, QFileDialog
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.formats.atomic import atomic
+from napari_rpnn.formats.io.atomic import atomic
 from napari_rpnn.viewer.control.controller import Controller
 
 _STACK = "TIFF stack for Fiji (*.tif)"

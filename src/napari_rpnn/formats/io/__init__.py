@@ -1,0 +1,1 @@
+"""Bytes, text, archives, GDAL and HDF5: getting at what is stored, and failing in one sentence."""

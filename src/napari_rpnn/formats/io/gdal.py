@@ -1,0 +1,154 @@
+"""Calling GDAL from one thread at a time, without the network, and with a small block cache."""
+
+import contextlib
+import math
+import re
+import threading
+import warnings
+import weakref
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+from rasterio.crs import CRS
+from rasterio.enums import Interleaving
+from rasterio.env import get_gdal_config, set_gdal_config
+from rasterio.errors import CRSError, NotGeoreferencedWarning
+from rasterio.io import DatasetReader
+from rasterio.transform import Affine
+
+from napari_rpnn.errors import InputError
+from napari_rpnn.formats.io.pixels import StoredBands, split_by_block
+from napari_rpnn.formats.io.storage import PIECE_BYTES
+from napari_rpnn.scene.raster import Grid
+
+CACHE_BYTES = 16 << 20
+#: A file may name others in ways that `offline` cannot see, so curl also gets a proxy that it cannot parse.
+_OPTIONS = {
+    "GDAL_CACHEMAX": CACHE_BYTES,
+    "GDAL_DISABLE_READDIR_ON_OPEN": "FALSE",
+    "GDAL_VRT_ENABLE_PYTHON": "NO",
+    "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",  # Or a truncated JPEG ends in grey.
+    "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",  # It does not notice a truncated PNG.
+    **dict.fromkeys(("CPL_VSIL_CURL_ALLOWED_FILENAME", "GDAL_HTTP_PROXY", "GDAL_HTTPS_PROXY"), "offline://"),
+}
+#: GDAL's cache size and Python's warning filters belong to the whole process.
+_lock = threading.RLock()
+
+
+@contextlib.contextmanager
+def session() -> Iterator[None]:
+    """Apply our GDAL settings inside the block, for one thread at a time, and restore the earlier ones after it."""
+    with _lock:
+        before = {key: get_gdal_config(key, normalize=False) for key in _OPTIONS}
+        try:
+            with rasterio.Env(**_OPTIONS):
+                yield
+        finally:
+            # Inside a caller's own Env, as while it has a dataset open, rasterio does not restore these.
+            for key, value in before.items():
+                if value is not None and get_gdal_config(key, normalize=False) != value:
+                    set_gdal_config(key, value, normalize=False)
+
+
+def dataset(path: Path | str, mode: str = "r", driver: str = "GTiff", **profile: Any) -> Any:
+    """Open a file inside a `session`, without warning if it has no geotransform."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        return rasterio.open(path, mode, driver=driver, **profile)
+
+
+def grid_of(source: Any) -> Grid | None:
+    """Return an open dataset's geotransform and CRS, or None if the transform is the identity or is invalid."""
+    a, b, c, d, e, f = terms = tuple(float(term) + 0.0 for term in source.transform[:6])
+    crs = source.crs.to_wkt() if source.crs else None
+    if crs and crs.startswith(('LOCAL_CS["Arbitrary"', 'LOCAL_CS["unnamed"')):
+        crs = None
+    identity = terms == (1, 0, 0, 0, 1, 0) or (crs is None and (a, b, c, d, abs(e), f) == (1, 0, 0, 0, 1, 0))
+    if identity or not np.isfinite(terms).all() or a * e == b * d:
+        return None
+    return Grid((a, b, c, d, e, f), crs)
+
+
+def control_points_of(source: Any) -> tuple[tuple[float, float, float, float], ...]:
+    """Return an open dataset's control points as (row, col, longitude, latitude), if they are in WGS 84."""
+    points, crs = source.gcps
+    return tuple((p.row, p.col, p.x, p.y) for p in points) if crs and crs.to_epsg() == 4326 else ()
+
+
+def parse_crs(*texts: str) -> str | None:
+    """Return as WKT the first text that is WKT or an EPSG code. GDAL would take any other for a file or a URL."""
+    for text in texts:
+        code = re.fullmatch(r"(?:EPSG:)?(\d{4,6})", text, re.IGNORECASE)
+        with session(), contextlib.suppress(CRSError):
+            return str((CRS.from_epsg(int(code[1])) if code else CRS.from_wkt(text)).to_wkt())
+    return None
+
+
+def georeferencing_profile(grid: Grid | None) -> dict[str, Any]:
+    """Return rasterio's `transform` and `crs` arguments for a new dataset."""
+    if grid is None:
+        return {}
+    return {"transform": Affine(*grid.transform), "crs": CRS.from_user_input(grid.crs) if grid.crs else None}
+
+
+def same_grid(one: Grid | None, other: Grid | None, size: Sequence[int] | None = None) -> bool:
+    """Check whether two grids are equal: to rounding error, or to 0.01 pixels over an image of `size` (rows, cols)."""
+    if one is None or other is None:
+        return one is other
+    pixel = max(abs(one.transform[0]), abs(one.transform[1]))
+    tolerance = 0.01 / np.array([size[1], size[0], 1] * 2) if size else 1e-9
+    if not np.allclose(one.transform, other.transform, rtol=1e-12, atol=tolerance * pixel):
+        return False
+    if one.crs and other.crs:
+        return bool(CRS.from_user_input(one.crs) == CRS.from_user_input(other.crs))
+    return one.crs == other.crs
+
+
+class GdalArray:
+    """The dataset `source`, opened with one of some drivers, as an array of shape (band, row, col)."""
+
+    def __init__(self, path: Path | str, drivers: Sequence[str] = ("GTiff",)) -> None:
+        with session(), warnings.catch_warnings():
+            warnings.simplefilter("ignore", NotGeoreferencedWarning)
+            self.source = DatasetReader(str(path), driver=list(drivers))
+        weakref.finalize(self, self.source.close)
+        if not self.source.count:
+            raise InputError(f"{Path(path).name} holds no image or several: save the one that you want as GeoTIFF.")
+        self.files = [Path(name) for name in self.source.files]
+        self.shape = (self.source.count, *self.source.shape)
+        self.dtype = np.result_type(*{kind.replace("complex_int16", "complex64") for kind in self.source.dtypes})
+        self._block = self.source.block_shapes[0]
+
+    def bands(self, name: str) -> StoredBands:
+        """Open the stored values, through a cache where decoding is slow or takes in other bands."""
+        planar = self.shape[0] == 1 or self.source.interleaving not in (None, Interleaving.pixel)
+        small = math.prod(self._block) * self.dtype.itemsize <= CACHE_BYTES // 2
+        if planar and small and self.source.driver not in ("JP2OpenJPEG", "PNG", "JPEG"):
+            return StoredBands(name, self)
+        return StoredBands(name, self, block=(1 if planar else self.shape[0], *self._block))
+
+    def __getitem__(self, key: tuple[slice, slice, slice]) -> np.ndarray:
+        return self.read(key)
+
+    def read(self, key: tuple[slice, slice, slice], masks: bool = False) -> np.ndarray:
+        """Read the values in three slices, or their masks, which are 0 for nodata."""
+        read = self.source.read_masks if masks else self.source.read
+        bands, rows, cols = (range(size)[part] for size, part in zip(self.shape, key, strict=True))
+        out = np.empty((len(bands), len(rows), len(cols)), self.dtype)
+        indexes, across = [band + 1 for band in bands], (cols[0], cols[-1] + 1)
+        high = self._block[0]
+        # GDAL's own decimation picks other pixels than a slice does. So read whole rows of blocks, or
+        # single rows where that skips blocks.
+        line = len(bands) * (across[1] - across[0]) * self.dtype.itemsize
+        side = 1 if rows.step > high and rows.step * line > 1 << 17 else max(1, PIECE_BYTES // line // high) * high
+        with session():
+            for top, share, inner in split_by_block(rows, side):
+                window = ((top + inner.start, top + inner.stop), across)
+                # rasterio reads several bands at once only if they have one type.
+                groups = [indexes] if len(set(self.source.dtypes)) == 1 else [[index] for index in indexes]
+                for at, group in enumerate(groups):
+                    out[at : at + len(group), share] = read(group, window=window)[:, :: rows.step, :: cols.step]
+        return out

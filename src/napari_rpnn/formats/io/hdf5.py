@@ -1,0 +1,76 @@
+"""Reading HDF5, the container of PRISMA products, NetCDF 4 and MATLAB 7.3."""
+
+import contextlib
+import math
+import re
+import weakref
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from napari_rpnn.errors import InputError
+from napari_rpnn.formats.io.guard import check_length
+from napari_rpnn.formats.io.pixels import StoredBands
+from napari_rpnn.formats.io.storage import Bytes, RawArray
+
+HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
+MAX_CHUNK_BYTES = 1 << 30
+
+
+class Hdf5File:
+    """An HDF5 file, which stays open while it is needed."""
+
+    def __init__(self, path: Path) -> None:
+        self.name, self._source = path.name, Bytes.open(path)
+        with contextlib.ExitStack() as stack:
+            try:  # Given a path, HDF5 would lock the file, which fails on some network drives.
+                self.root = stack.enter_context(h5py.File(stack.enter_context(path.open("rb")), "r", rdcc_nbytes=0))
+            except OSError as error:
+                if match := re.search(r"truncated file.*stored_eof = (\d+)", str(error)):
+                    check_length(self.name, self._source.size, int(match[1]))
+                raise
+            weakref.finalize(self, stack.pop_all().close)
+
+    def find(self, path: str) -> Any:
+        """Return a group or dataset, or None. Links to other files are not followed."""
+        node = self.root
+        for part in path.strip("/").split("/"):
+            if not isinstance(node, h5py.Group) or not isinstance(node.get(part, getlink=True), h5py.HardLink):
+                return None
+            node = node[part]
+        if isinstance(node, h5py.Dataset) and (node.is_virtual or node.external):
+            raise InputError(f"{self.name} keeps {path} in other files, which are not read.")
+        return node
+
+    def stored(self, dataset: h5py.Dataset, axes: str, index: int = 0) -> StoredBands:
+        """Open a dataset, with the `axes` and `index` of `StoredBands`."""
+        # HDF5 reads 64 kB around every row of a band, where we read the row alone.
+        if dataset.chunks is None and dataset.id.get_storage_size() and (start := dataset.id.get_offset()):
+            return StoredBands(
+                self.name, RawArray(self._source, start, dataset.dtype, dataset.shape), axes, index=index
+            )
+        chunk_bytes = math.prod(dataset.chunks or ()) * dataset.dtype.itemsize
+        planar = not axes.endswith("b") and dict(zip(axes, dataset.chunks or (), strict=False)).get("b", 1) == 1
+        block = None if planar and chunk_bytes <= 1 << 20 else dataset.chunks
+        stored = StoredBands(self.name, _Dataset(self, dataset), axes, block, index)
+        if chunk_bytes > MAX_CHUNK_BYTES:
+            raise InputError(f"{self.name} is compressed in pieces of over 1 GB: save it in smaller chunks.")
+        return stored
+
+
+class _Dataset:
+    """A dataset that keeps its file open."""
+
+    def __init__(self, file: Hdf5File, dataset: h5py.Dataset) -> None:
+        self._file, self._dataset, self.shape, self.dtype = file, dataset, dataset.shape, dataset.dtype
+
+    def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
+        return self._dataset[key]
+
+
+def attribute_text(value: Any) -> str:
+    """Decode an attribute that is bytes or str, alone or in an array of length 1."""
+    value = np.ravel(value)[0] if np.size(value) else ""
+    return (value.decode("latin-1") if isinstance(value, bytes) else str(value)).strip("\0 ")

@@ -1,0 +1,1 @@
+"""Wavelengths, band names, ENVI headers, and the record that our exports carry."""

@@ -1,0 +1,1 @@
+"""Vendors' downloads: one module each, listed in `registry`."""

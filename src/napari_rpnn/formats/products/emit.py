@@ -1,0 +1,67 @@
+"""EMIT: a NetCDF cube in sensor geometry, with a lookup table that puts it on the map."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from napari_rpnn.errors import InputError
+from napari_rpnn.formats.io.folders import find_beside
+from napari_rpnn.formats.io.gdal import parse_crs
+from napari_rpnn.formats.io.guard import DamagedFileError, reading
+from napari_rpnn.formats.io.hdf5 import Hdf5File, attribute_text
+from napari_rpnn.formats.io.pixels import guarded_cube
+from napari_rpnn.formats.readers.arrays import open_variables
+from napari_rpnn.formats.readers.roles import StoredImage
+from napari_rpnn.formats.readers.variables import hdf5_variables
+from napari_rpnn.scene.lazy import LazyCube
+from napari_rpnn.scene.raster import Grid, Raster
+
+_TABLES = ("location/glt_y", "location/glt_x")
+
+
+def is_emit(file: Hdf5File) -> bool:
+    return all(file.find(table) is not None for table in _TABLES)
+
+
+def read_emit(path: Path, file: Hdf5File) -> Raster:
+    """Open the reflectance or radiance on the map, with the clouds of the L2A_MASK file beside it."""
+    cube = _on_the_map(path, file, ("reflectance", "radiance"))
+    for other in find_beside(path, path.name.replace("_RFL_", "_MASK_")) if "_RFL_" in path.name else ():
+        with reading(other.name):
+            flags = _on_the_map(other, Hdf5File(other), ("mask",))
+        cube = replace(cube, files=(path, other), mask=Raster(flags.data.select([0]), other.name, grid=flags.grid))
+    return cube
+
+
+def _on_the_map(path: Path, file: Hdf5File, keys: tuple[str, ...]) -> Raster:
+    variables = list(hdf5_variables(file))
+    cubes = [replace(v, dims=("y", "x", "band")) for v in variables if v.path in keys and len(v.shape) == 3]
+    if not cubes:
+        raise InputError(f"{path.name} is an EMIT file without {' or '.join(keys)}: open the RFL or RAD file.")
+    swath = open_variables(path, path.name, StoredImage(cubes[:1]), variables, None)
+    shapes = {getattr(file.find(table), "shape", ()) for table in _TABLES}
+    if len(shapes) > 1 or len(shapes.pop()) != 2:
+        raise DamagedFileError("its lookup tables are not two images of one size")
+    tables = [file.stored(file.find(table), "yx") for table in _TABLES]
+
+    def values(band: int, rows: slice, cols: slice) -> np.ndarray:
+        return _look_up(swath.data, band, *(np.nan_to_num(table.read(0, rows, cols)).astype(int) for table in tables))
+
+    attrs, grid = file.root.attrs, None
+    if (terms := np.ravel(attrs.get("geotransform", ()))).size == 6 and terms.dtype.kind in "if":
+        c, a, b, f, d, e = map(float, terms)
+        grid = Grid((a, b, c, d, e, f), parse_crs(attribute_text(attrs.get("spatial_ref", "")), "EPSG:4326"))
+    data = guarded_cube(path.name, (len(swath.data), *tables[0].shape[1:]), values)
+    return replace(swath, data=data, grid=grid)
+
+
+def _look_up(swath: LazyCube, band: int, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    """Return a band's values at rows and columns that count from 1. The tables have 0 outside the swath."""
+    out = np.full(rows.shape, np.nan, np.float32)
+    inside = (rows > 0) & (rows <= swath.shape[1]) & (cols > 0) & (cols <= swath.shape[2])
+    if inside.any():
+        rows, cols = rows[inside] - 1, cols[inside] - 1
+        window = swath[band, rows.min() : rows.max() + 1, cols.min() : cols.max() + 1]
+        out[inside] = window[rows - rows.min(), cols - cols.min()]
+    return out

@@ -1,0 +1,167 @@
+"""Reading PRISMA products at levels 1, 2B, 2C and 2D."""
+
+import functools
+import itertools
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from rasterio.crs import CRS
+
+from napari_rpnn.errors import InputError
+from napari_rpnn.formats.io import gdal, hdf5
+from napari_rpnn.formats.io.pixels import Coding, StoredBands, drop_flagged, split_by_block
+from napari_rpnn.formats.readers.images import stack_rasters, take_bands
+from napari_rpnn.notices import note, warning
+from napari_rpnn.scene.lazy import LazyCube, Reader
+from napari_rpnn.scene.raster import Grid, Product, Raster
+
+PIXEL_METRES = 30.0
+_STRIP_ROWS = 128
+_SWATHS = "HDFEOS/SWATHS"
+
+
+def prisma_level(file: hdf5.Hdf5File) -> str | None:
+    """Return the processing level (L1, L2B, L2C or L2D) from the names of the swaths, or None."""
+    swaths = file.find(_SWATHS)
+    names = map(str, swaths) if isinstance(swaths, h5py.Group) else ()
+    return next((match[1] for name in names if (match := re.fullmatch(r"PRS_(L1|L2[BCD])_HCO", name))), None)
+
+
+def read_prisma(path: Path, file: hdf5.Hdf5File) -> Product:
+    """Open the merged VNIR and SWIR cube and the PAN, without reading their pixels."""
+    name, level, notes = path.name, prisma_level(file) or "", list[str]()
+    grid = _grid(file, notes) if level == "L2D" else None
+    detectors, counts = [], []
+    for detector in ("Vnir", "Swir"):
+        key = f"PRS_{level}_HCO/Data Fields/{detector.upper()}_Cube"
+        dataset = file.find(f"{_SWATHS}/{key}")
+        if not isinstance(dataset, h5py.Dataset) or dataset.ndim != 3:
+            raise InputError(f"{name} is not a complete PRISMA product: it lacks the cube {key}.")
+        stored, count = file.stored(dataset, "ybx"), dataset.shape[1]
+        centres, widths = (
+            _numbers(file, f"List_Cw_{detector}", count),
+            _numbers(file, f"List_Fwhm_{detector}", count, 0),
+        )
+        present = np.flatnonzero((_numbers(file, f"List_Cw_{detector}_Flags", count, 1) == 1) & (centres > 0))
+        if present.size:
+            raster = stored.raster(_coding(file, level, detector, notes), wavelengths=centres)
+            raster = replace(raster, fwhm=widths if widths.any() else None)
+            detectors.append(take_bands(_without_errors(raster, file, level, dataset, f"{detector.upper()}_"), present))
+            counts += [(stored, band) for band in present.tolist()]
+    if len({raster.data.shape[1:] for raster in detectors}) != 1:
+        raise InputError(f"{name} is damaged: its VNIR and SWIR cubes are empty or differ in size.")
+    cube = drop_flagged(stack_rasters(name, detectors), _outside_footprint(counts))
+    centres, first = np.asarray(cube.wavelengths), len(detectors[0].data)
+    kept = np.flatnonzero((np.arange(len(centres)) < first) | (centres > centres[:first].max()))
+    if len(kept) < len(centres):
+        text = f"The {len(centres) - len(kept)} SWIR bands of {name} that overlap the VNIR are left out."
+        notes.append(note("bands-left-out", text))
+    cube = take_bands(cube, kept[np.argsort(centres[kept], kind="stable")])
+    size = cube.data.shape[1:]
+
+    def placed(raster: Raster, swath: str) -> Raster:
+        own = raster.data.shape[1:]
+        points = () if grid else _control_points(file, f"PRS_{level}_{swath}", own)
+        fine = grid and grid.window(0, 0, 1 / max(1, round(max(own) / max(size))))
+        return replace(raster, files=(path,), sensor="prisma", grid=fine, control_points=points)
+
+    pan, dataset = None, file.find(f"{_SWATHS}/PRS_{level}_PCO/Data Fields/Cube")
+    if isinstance(dataset, h5py.Dataset) and dataset.ndim == 2:
+        pan = file.stored(dataset, "yx").raster(replace(_coding(file, level, "Pan", notes), nodata=0))
+        pan = replace(placed(_without_errors(pan, file, level, dataset, ""), "PCO"), name=f"the PAN of {name}")
+    # Only level 1 has a cloud mask. Its other values than 1 are clear or unclassified ground.
+    if getattr(clouds := file.find(f"{_SWATHS}/PRS_L1_HCO/Data Fields/Cloud_Mask"), "shape", None) == size:
+        cube = replace(cube, mask=Raster(LazyCube.wrap(clouds[()][None] == 1), "Cloud_Mask"))
+    acquired = hdf5.attribute_text(file.root.attrs.get("Product_StartTime", "")) or None
+    return Product(replace(placed(cube, "HCO"), notes=tuple(notes), acquired=acquired), pan)
+
+
+def _without_errors(raster: Raster, file: hdf5.Hdf5File, level: str, image: h5py.Dataset, prefix: str) -> Raster:
+    """Make nodata of the pixels that an image's error matrix flags as invalid or saturated."""
+    matrix = file.find(f"{image.parent.name}/{prefix}PIXEL_{'SAT' if level == 'L1' else 'L2'}_ERR_MATRIX")
+    if not isinstance(matrix, h5py.Dataset) or matrix.shape != image.shape:
+        return raster
+    # What is kept is a lower confidence at level 1, and a negative value, such as dark water, at level 2.
+    flags, kept = file.stored(matrix, "ybx" if prefix else "yx"), 3 if level == "L1" else 2
+    return drop_flagged(raster, lambda *key: ((part := flags.read(*key)) != 0) & (part != kept))
+
+
+def _outside_footprint(bands: list[tuple[StoredBands, int]]) -> Reader:
+    """Return the function that says which pixels are 0 in every band. It finds them strip by strip."""
+    _, height, width = bands[0][0].shape
+
+    @functools.cache
+    def strip(top: int) -> np.ndarray:
+        zero = np.ones((min(_STRIP_ROWS, height - top), width), bool)
+        for stored, band in bands:
+            if zero.any():
+                zero &= stored.read(band, slice(top, top + len(zero)), slice(0, width)) == 0
+        return zero
+
+    return lambda _, rows, cols: np.concatenate(
+        [strip(top)[inner, cols] for top, _, inner in split_by_block(range(height)[rows], _STRIP_ROWS)]
+    )
+
+
+def _control_points(file: hdf5.Hdf5File, swath: str, size: tuple[int, ...]) -> tuple[Any, ...]:
+    """Sample a swath's longitudes and latitudes at 11 x 11 pixel centres."""
+    folder = f"{_SWATHS}/{swath}/Geolocation Fields"
+    layers = [file.find(f"{folder}/{key}") or file.find(f"{folder}/{key}_VNIR") for key in ("Longitude", "Latitude")]
+    if any(getattr(layer, "shape", None) != size for layer in layers):
+        return ()
+    rows, cols = (np.unique(np.linspace(0, side - 1, 11).astype(int)).tolist() for side in size)
+    east, north = (np.array([layer[row][cols] for row in rows], float).ravel().tolist() for layer in layers)
+    points = zip(itertools.product(rows, cols), east, north, strict=True)
+    return tuple(
+        (row + 0.5, col + 0.5, x, y) for (row, col), x, y in points if abs(x) <= 360 and abs(y) <= 90 and (x or y)
+    )
+
+
+def _numbers(file: hdf5.Hdf5File, key: str, count: int = 1, default: float | None = None) -> np.ndarray:
+    """Read a root attribute, as float64 of shape (count,)."""
+    if key not in file.root.attrs:
+        if default is None:
+            raise InputError(f"{file.name} is not a complete PRISMA product: it lacks the attribute {key}.")
+        return np.full(count, default, float)
+    try:
+        values = np.ravel(file.root.attrs[key]).astype(float)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.size != count or not np.isfinite(values).all():
+        raise InputError(f"{file.name} is damaged: its attribute {key} is not {count} finite number(s).")
+    return values
+
+
+def _coding(file: hdf5.Hdf5File, level: str, detector: str, notes: list[str]) -> Coding:
+    if level != "L1":
+        low, high = (float(_numbers(file, f"L2Scale{detector}{end}")[0]) for end in ("Min", "Max"))
+        if high <= low:
+            raise InputError(f"{file.name} is damaged: its {detector.upper()} scale runs from {low:g} to {high:g}.")
+        return Coding((high - low) / 65535, low)
+    factor = float(_numbers(file, f"ScaleFactor_{detector}")[0])
+    offset = float(_numbers(file, f"Offset_{detector}", default=0)[0])
+    if factor <= 0:
+        raise InputError(f"{file.name} is damaged: its ScaleFactor_{detector} is {factor:g}.")
+    if offset:
+        text = f"The {detector.upper()} offset of {file.name}, {offset:g}, is subtracted; some readers add it."
+        notes.append(warning("offset-sign", f"{text} Compare a spectrum with one that you trust."))
+    return Coding(1 / factor, -offset)
+
+
+def _grid(file: hdf5.Hdf5File, notes: list[str]) -> Grid | None:
+    """Return the geotransform and CRS of an L2D product. Its corner attributes give the centre of the first pixel."""
+    try:
+        keys = ("Epsg_Code", "Product_ULcorner_easting", "Product_ULcorner_northing")
+        code, east, north = (float(_numbers(file, key)[0]) for key in keys)
+        with gdal.session():
+            crs = CRS.from_epsg(int(code)).to_wkt()
+    except ValueError:
+        text = f"{file.name} has no usable EPSG code and corner, so it is read without a geotransform."
+        notes.append(warning("no-map", f"{text} Download it again, or place the result in your GIS."))
+        return None
+    half = PIXEL_METRES / 2
+    return Grid((PIXEL_METRES, 0.0, east - half, 0.0, -PIXEL_METRES, north + half), crs)

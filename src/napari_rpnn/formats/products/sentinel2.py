@@ -1,0 +1,140 @@
+"""Sentinel-2: a .SAFE folder at level 1C or 2A, or a folder of band files."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+
+from napari_rpnn.errors import InputError
+from napari_rpnn.formats.io.guard import reading
+from napari_rpnn.formats.io.pixels import Coding
+from napari_rpnn.formats.readers.images import open_image, open_mask
+from napari_rpnn.formats.stacking import sort_by_pixel_size
+from napari_rpnn.notices import note
+from napari_rpnn.scene.raster import Product, Raster
+
+#: Sentinel-2A's centres and widths in nm, in the order of the metadata's band_id.
+_BANDS = {
+    "01": (442.7, 21), "02": (492.4, 66), "03": (559.8, 36), "04": (664.6, 31), "05": (704.1, 15), "06": (740.5, 15),
+    "07": (782.8, 20), "08": (832.8, 106), "8A": (864.7, 21), "09": (945.1, 20), "10": (1373.5, 31),
+    "11": (1613.7, 91), "12": (2202.4, 175),
+}  # fmt: skip
+_AT_60_METRES = ("01", "09", "10")
+_FILE = re.compile(
+    r"(?!MSK_|EO1|L[COETM]0?\d|HLS\.L30|\.)(?P<scene>.*?)(?<![A-Z\d])B(?P<band>0?[1-9]|1[0-2]|8A)"
+    r"(?:_(?P<metres>[126]0)m)?(?:_\(Raw\))?\.(?:jp2|tiff?)",
+    re.IGNORECASE,
+)
+_NAMED = re.compile(r"T\d\d[A-Z]{3}_\d{8}T|(?<![A-Z\d])S2[A-D]?_|Sentinel.?2", re.IGNORECASE)
+_METADATA = "MTD_MSIL[12][AC].xml"
+_NODATA, _SATURATED = 0, 65535
+#: In level 2A's scene classification: saturated or defective, cloud shadow, and cloud of medium and high probability.
+_MASKED_CLASSES = (1, 3, 8, 9)
+
+
+def is_sentinel2(path: Path) -> bool:
+    """Check for a product's folder or metadata, or for one band's file under its delivered name."""
+    if not path.is_dir():
+        described = path.match(_METADATA) or path.match("*.SAFE/manifest.safe")
+        return described or bool(_FILE.fullmatch(path.name) and _NAMED.search(path.name))
+    files = _band_files(path)
+    named = any(_NAMED.search(file.name) or match["band"].upper() == "8A" for file, match in files)
+    sharp = {"02", "03", "04", "08"} <= (bands := {match["band"] for _, match in files}) and len(bands) < 10
+    return named or sharp or path.suffix.upper() == ".SAFE" or bool(files and _NAMED.search(path.name))
+
+
+def sentinel2_bands_among(paths: Sequence[Path]) -> list[Path]:
+    """Pick a folder's band files and its true-colour picture, if a wildcard has named all its bands of three sizes."""
+    for folder in dict.fromkeys(path.parent for path in paths if _FILE.fullmatch(path.name) and path.exists()):
+        files = {file: int(match["band"].strip("Aa")) for file, match in _band_files(folder)}
+        if files.keys() <= set(paths) and {1, 2, 11} <= set(files.values()) and is_sentinel2(folder):
+            others = re.compile(r"(.*_)?(TCI|SCL|AOT|WVP)(_\d0m)?\.\w+")
+            return [*files, *(path for path in paths if path.parent == folder and others.fullmatch(path.name))]
+    return []
+
+
+def read_sentinel2(path: Path, named: bool = False) -> Product:
+    """Open the 20 m bands as the cube and the 10 m bands as the sharp image, or else the bands that there are.
+
+    If the user has `named` all the files, a note says that some are left out.
+    """
+    if match := None if path.is_dir() else _FILE.fullmatch(path.name):
+        lone = _band(path, match["band"].upper().zfill(2), _find_metadata(path.parent))
+        return Product(replace(lone, mask=_clouds(path, match["scene"])))
+    folder = path if path.is_dir() else path.parent
+    found = sorted(_band_files(folder), key=lambda entry: -int(entry[1]["metres"] or 0))
+    if len(scenes := {match["scene"] for _, match in found}) > 1:
+        raise InputError(f"{folder.name} holds {len(scenes)} Sentinel-2 scenes: move them to separate folders.")
+    files = {match["band"].upper().zfill(2): file for file, match in found}  # Level 2A repeats bands; the finest wins.
+    wanted = [band for band in _BANDS if band not in _AT_60_METRES]
+    if not files.keys() & wanted:
+        raise InputError(f"{folder.name} holds none of Sentinel-2's bands of 10 or 20 m, such as *_B02.jp2.")
+    metadata = _find_metadata(folder)
+    product = sort_by_pixel_size([_band(files[band], band, metadata) for band in wanted if band in files])
+    missing = ", ".join(f"B{band}" for band in wanted if band not in files)
+    notes = [note("bands-missing", f"{folder.name} lacks {missing}.")] if missing and product.pan else []
+    notes += [note("bands-left-out", "Sentinel-2's 60 m bands are left out.")] * named
+    mask = _clouds(found[-1][0], "")
+    cube = replace(product.cube, name=folder.name, notes=(*product.cube.notes, *notes), mask=mask)
+    return Product(cube, product.pan and replace(product.pan, name=f"the 10 m bands of {folder.name}", mask=mask))
+
+
+def _clouds(band: Path, scene: str) -> Raster | None:
+    """Open the scene classification of level 2A, or else the opaque clouds of level 1C, given a band's file."""
+    folder = band.parent.parent if band.parent.match("R[126]0m") else band.parent
+    classes = re.compile(re.escape(scene) + r"(.*_)?SCL(_20m)?\.(jp2|tiff?)")
+    layers = [(file, _MASKED_CLASSES) for file in _files(folder) if classes.fullmatch(file.name)]
+    opaque = folder.parent.glob("QI_DATA/MSK_CLASSI_B00.jp2") if folder.name == "IMG_DATA" else ()
+    found = [*layers, *((file, (1,)) for file in opaque)]
+    return open_mask([(file, partial(np.isin, test_elements=values)) for file, values in found[:1]])
+
+
+def _files(folder: Path) -> list[Path]:
+    places = ("*", "R[126]0m/*", "IMG_DATA/**/*", "GRANULE/*/IMG_DATA/**/*")
+    return sorted(file for place in places for file in folder.glob(place))
+
+
+def _band_files(folder: Path) -> list[tuple[Path, re.Match[str]]]:
+    return [(file, match) for file in _files(folder) if (match := _FILE.fullmatch(file.name))]
+
+
+def _find_metadata(folder: Path) -> Path | None:
+    """Find the product's metadata in a folder of bands, or at the top of the product that the folder lies in."""
+    tops = [place.parent for place in (folder, *folder.parents[:3]) if place.name == "GRANULE"]
+    return next((file for place in (folder, *tops) for file in sorted(place.glob(_METADATA))), None)
+
+
+def _band(path: Path, band: str, metadata: Path | None) -> Raster:
+    index, (centre, width), coding = str(list(_BANDS).index(band)), _BANDS[band], Coding(invalid=(_NODATA, _SATURATED))
+    notes: tuple[str, ...] = (
+        note(
+            "counts-without-metadata",
+            "Sentinel-2 bands without their MTD_MSIL file keep their values, offset included.",
+        ),
+    )
+    acquired = None
+    if metadata:
+        with reading(metadata.name):
+            root = ElementTree.parse(metadata).getroot()
+
+        def number(default: float, *places: str) -> float:
+            text = next((text for place in places if (text := root.findtext(f".//{place}"))), str(default))
+            if not re.fullmatch(r"\s*-?\d+(\.\d*)?\s*", text):
+                raise InputError(f"{metadata.name} has {text[:30]!r} where a number is needed.")
+            return float(text)
+
+        divisor = number(1, "QUANTIFICATION_VALUE", "BOA_QUANTIFICATION_VALUE", "L2A_BOA_QUANTIFICATION_VALUE") or 1
+        offset = number(0, f"RADIO_ADD_OFFSET[@band_id='{index}']", f"BOA_ADD_OFFSET[@band_id='{index}']")
+        centre = number(centre, f"Spectral_Information[@bandId='{index}']/Wavelength/CENTRAL")
+        coding, notes = replace(coding, scale=1 / divisor, offset=offset / divisor), ()
+        acquired = root.findtext(".//PRODUCT_START_TIME")
+    raster = open_image(path, [coding])
+    if len(raster.data) != 1:
+        return raster
+    files = (*raster.files, *filter(None, [metadata]))
+    raster = replace(raster, wavelengths=np.array([centre]), fwhm=np.array([width], float), acquired=acquired)
+    return replace(raster, files=files, notes=raster.notes + notes)

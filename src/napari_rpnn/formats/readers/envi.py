@@ -1,0 +1,172 @@
+"""Reading ENVI: raw pixels, described by a header beside them."""
+
+import contextlib
+import math
+import uuid
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from urllib.parse import unquote
+from xml.etree import ElementTree
+
+import numpy as np
+from rasterio.io import MemoryFile
+
+from napari_rpnn.errors import InputError
+from napari_rpnn.formats.io import gdal
+from napari_rpnn.formats.io.folders import find_beside
+from napari_rpnn.formats.io.pixels import Coding, StoredBands
+from napari_rpnn.formats.io.storage import Bytes, InflatedBytes, RawArray, check_unpacked
+from napari_rpnn.formats.metadata import record
+from napari_rpnn.formats.metadata.header import Header, find_headers, header_bands, list_items, read_header
+from napari_rpnn.formats.metadata.units import BandMetadata, parse_bands, with_bands
+from napari_rpnn.notices import warning
+from napari_rpnn.scene.raster import Grid, Raster, check_size
+
+TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
+GRID_KEYS = ("map info", "projection info", "coordinate system string")
+RECORD_KEY = record.RECORD_NAME.replace("_", " ")
+_AXES = {"bsq": "byx", "bil": "ybx", "bip": "yxb"}
+DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".envi", ".cube", ".tif", ".tiff")
+
+
+def find_data_file(header_path: Path) -> Path:
+    """Find the data file that a header describes."""
+    header, stem = read_header(header_path), header_path.stem
+    ours = header_record(header, header_path.name)
+    likely = [ours["suffix"]] if "suffix" in ours else []
+    if "tif" in header.get("file type", "").lower():
+        likely += [".tif", ".tiff"]
+    found = find_beside(header_path, *(stem + suffix for suffix in (*likely, *DATA_SUFFIXES)))
+    # In a folder with x.hdr, x.img and x.img.hdr, the first header belongs to another file.
+    found.sort(key=lambda data: find_headers(data)[:1] != [header_path])
+    if not found:
+        raise InputError(f"{header_path.name} is a header without its data: no {stem}.img or the like is beside it.")
+    return found[0]
+
+
+def read_envi(path: Path, header_path: Path, vendor: Sequence[Coding] = ()) -> Raster:
+    """Open an ENVI data file with its header, without reading the pixels."""
+    name, header = path.name, read_header(header_path)
+    ours = header_record(header, header_path.name)
+
+    def integer(key: str, default: int | None = None) -> int:
+        if key not in header and default is None:
+            raise InputError(f"{header_path.name} lacks the field '{key}'.")
+        value = _numbers(header, key, header_path.name, 1, default or 0)[0]
+        if value < 0 or not value.is_integer():
+            raise InputError(f"{header_path.name} has {value:g} as '{key}', where a whole number is needed.")
+        return int(value)
+
+    if "spectral library" in header.get("file type", "").lower():
+        raise InputError(f"{name} holds no image: it is a spectral library.")
+    shape = (integer("bands"), integer("lines"), integer("samples"))
+    check_size(name, shape)
+    kind, order = integer("data type"), integer("byte order", 0)
+    interleave = header.get("interleave", "bsq").strip("\"'").lower()
+    supported = {"data type": kind in TYPES, "byte order": order < 2, "interleave": interleave in _AXES}
+    for key, known in supported.items():
+        if not known:
+            raise InputError(f"{header_path.name} has {header[key][:30]!r} as '{key}', which cannot be read.")
+    for key in ("major frame offsets", "minor frame offsets"):
+        if set(list_items(header.get(key, ""))) - {"0"}:
+            raise InputError(f"{header_path.name} has '{key}', which cannot be read: save it again without them.")
+
+    axes, dtype = _AXES[interleave], np.dtype("<>"[order] + TYPES[kind])
+    offset, source = integer("header offset", 0), Bytes.open(path)
+    needed = offset + math.prod(shape) * dtype.itemsize
+    if integer("file compression", 0) and source.size != needed:  # It may have been unpacked since.
+        check_unpacked(name, source.size, needed)
+        source = InflatedBytes(source, 0, source.size, needed)
+        source.verify_checksum = True
+    array = RawArray(source, offset, dtype, [shape["byx".index(axis)] for axis in axes])
+    notes: list[str] = []
+    if source.size >= needed + (needed - offset) // shape[0]:
+        text = f"{name} has {source.size:,} bytes, and its header describes only the first {needed:,}."
+        notes.append(warning("header-too-small", f"{text} Check that the header is this file's."))
+    if "interleave" not in header and shape[0] > 1:
+        text = f"{header_path.name} states no interleave, so BSQ is assumed."
+        notes.append(warning("interleave-assumed", f"{text} If the bands look scrambled, add it to the header."))
+    if "byte order" not in header and dtype.itemsize > 1:
+        text = f"{header_path.name} states no byte order, so little-endian is assumed."
+        notes.append(warning("byte-order-assumed", f"{text} If the bands look like noise, add it to the header."))
+
+    bands, extra = header_bands(header, header_path.name, shape[0]), find_beside(path, f"{name}.aux.xml")
+    if extra and not ours:
+        aux = _auxiliary(extra[0], shape[0])
+        bands = bands.otherwise(aux) if "wavelength" in header else aux.otherwise(bands)
+    codings = Coding.combine(header_codings(header, header_path.name, shape[0]), vendor, name)
+    raster = StoredBands(name, array, axes).raster(codings, files=(path, header_path, *extra), notes=tuple(notes))
+    raster = replace(raster, grid=header_grid(header, header_path.name), acquired=header.get("acquisition time"))
+    return record.apply_record(ours, with_bands(raster, bands))
+
+
+def header_codings(header: Header, name: str, count: int) -> list[Coding]:
+    """Return the scale, offset and nodata of each of `count` bands."""
+    gains = _numbers(header, "data gain values", name, count, 1)
+    offsets = _numbers(header, "data offset values", name, count, 0)
+    divisor = _numbers(header, "reflectance scale factor", name, 1, 1)[0] or 1
+    if np.allclose(np.multiply(gains, divisor), 1):  # The same scale, stated in both ways.
+        divisor = 1
+    if not np.isfinite([*gains, *offsets, divisor]).all():
+        raise InputError(f"{name} has a gain, an offset or a scale factor that is not a finite number.")
+    nodata = _numbers(header, "data ignore value", name, count, math.nan)
+    return [Coding(g / divisor, o / divisor, value) for g, o, value in zip(gains, offsets, nodata, strict=True)]
+
+
+def header_grid(header: Header, name: str) -> Grid | None:
+    """Return a header's geotransform and CRS. GDAL parses them, since it knows ENVI's projections and datums."""
+    if "map info" not in header:
+        return None
+    parts = [part.strip() for part in header["map info"].split(",") if part.strip()]
+    try:
+        usable = np.isfinite([float(part) for part in parts[1:7]]).sum() == 6
+    except ValueError:
+        usable = False
+    if not usable:
+        raise InputError(f"{name} has a 'map info' without the six numbers of a geotransform.")
+    parts = [part.replace(" ", "").lower() if part.lower().startswith("rotation") else part for part in parts]
+    fields = header | {"map info": ", ".join(parts)}
+    text = "ENVI\nsamples = 1\nlines = 1\nbands = 1\ndata type = 1\ninterleave = bsq\nbyte order = 0\n"
+    text += "".join(f"{key} = {{{' '.join(fields[key].split())}}}\n" for key in GRID_KEYS if key in fields)
+    folder = uuid.uuid4().hex
+    with (
+        gdal.session(),
+        MemoryFile(text.encode(), dirname=folder, filename="grid.hdr"),
+        MemoryFile(bytes(8), dirname=folder, filename="grid.img") as data,
+        gdal.dataset(data.name, driver="ENVI") as source,
+    ):
+        return gdal.grid_of(source)
+
+
+def _numbers(header: Header, key: str, name: str, count: int, default: float) -> list[float]:
+    """Parse a field as `count` numbers. A single number applies to all."""
+    texts = [text for text in list_items(header.get(key, "")) if text.lower() != "none"]
+    try:
+        values = [float(text) for text in texts] or [float(default)]
+    except ValueError as error:
+        raise InputError(f"{name} has {header[key][:30]!r} as '{key}', where a number is needed.") from error
+    if len(values) not in (1, count):
+        raise InputError(f"{name} has {len(values)} numbers as '{key}', and should have {count}.")
+    return values * (count // len(values))
+
+
+def _auxiliary(path: Path, count: int) -> BandMetadata:
+    """Read the band metadata that some versions of GDAL put in .aux.xml and leave out of the header."""
+
+    def fields(parent: ElementTree.Element) -> Header:
+        entries = parent.findall("Metadata/MDI")
+        return {e.get("key", "").lower().replace("_", " "): (e.text or "").strip("{} \n") for e in entries}
+
+    with contextlib.suppress(ElementTree.ParseError):
+        root = ElementTree.parse(path).getroot()
+        tags = [fields(band) for band in root.findall("PAMRasterBand")]
+        centres, fwhm, good = ([band.get(key) for band in tags] for key in ("wavelength", "fwhm", "bbl"))
+        each = parse_bands(path.name, count, centres, tags[0].get("wavelength units") if tags else None, fwhm, good)
+        return header_bands(fields(root), path.name, count).otherwise(each)
+    return BandMetadata()
+
+
+def header_record(header: Header, name: str) -> record.ExportRecord:
+    """Return the export record in a header, which is empty if other software wrote it."""
+    return record.parse_record(unquote("".join(header.get(RECORD_KEY, "").split())), name)

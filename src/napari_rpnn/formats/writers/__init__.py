@@ -1,0 +1,1 @@
+"""Exports, which appear whole or not at all."""

@@ -1,0 +1,111 @@
+"""Converting a lazy cube to the numbers that a file stores: float32, or 16-bit integers with a scale."""
+
+import math
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_rpnn.formats.io.pixels import Coding
+from napari_rpnn.scene.lazy import LazyCube
+from napari_rpnn.scene.raster import Raster
+
+STRIP_BYTES = 32 << 20
+#: Strips are a multiple of this many rows, so that they hold whole tiles.
+TIFF_TILE_SIDE = 256
+#: The part of an export to integers that goes into finding the range of the values.
+RANGING_SHARE = 0.3
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """A cube to be written, with the little-endian data type and the scale, offset and nodata."""
+
+    cube: LazyCube
+    dtype: np.dtype
+    coding: Coding
+
+    @property
+    def nbytes(self) -> int:
+        return self.cube.size * self.dtype.itemsize
+
+    def holds(self, low: float, high: float) -> bool:
+        """Check whether a range fits the integers. An unsigned 0 is nodata, so a 0 is stored one step higher."""
+        limits = np.iinfo(self.dtype)
+        first, last = np.rint(np.subtract([low, high], self.coding.offset) / self.coding.scale)
+        return self.coding.scale > 0 and not (first < min(limits.min + 1, 0) or last > limits.max)
+
+    def strips(self) -> Iterator[tuple[int, int, np.ndarray, float]]:
+        """Yield for each strip its band, its first row, its stored values (row, col), and the fraction done."""
+        for band, top, values, done in _strips(self.cube):
+            yield band, top, self._encode(values, self.coding), done
+
+    def _encode(self, values: np.ndarray, coding: Coding) -> np.ndarray:
+        if self.dtype.kind == "f":
+            return np.ascontiguousarray(values, self.dtype)
+        limits, out = np.iinfo(self.dtype), np.empty(values.shape, self.dtype)
+        for top in range(0, len(values), 32):  # Small pieces keep the float64 values in the CPU's cache.
+            part = values[top : top + 32]
+            steps = (part.astype(np.float64) - coding.offset) / coding.scale
+            steps = np.clip(np.rint(steps, out=steps), limits.min + 1, limits.max, out=steps)
+            steps[~np.isfinite(part)] = limits.min
+            out[top : top + 32] = steps
+        return out
+
+
+def nodata_of(dtype: np.dtype) -> float:
+    return math.nan if dtype.kind == "f" else np.iinfo(dtype).min
+
+
+def encode(raster: Raster, dtype: str, headroom: float = 1) -> Generator[float, None, Encoded]:
+    """Choose one scale and offset for all bands. Integer types need a pass over them, which yields its progress.
+
+    The lowest integer is nodata. Unless the raster's own scale fits, there is room for `headroom` times its values.
+    """
+    cube, stored = raster.data, np.dtype(dtype).newbyteorder("<")
+    if stored.kind == "f":
+        return Encoded(cube, stored, Coding(nodata=math.nan))
+    low, high, integral = math.inf, -math.inf, headroom == 1
+    for _, _, values, done in _strips(cube):
+        finite = np.isfinite(values)
+        valid = values if finite.all() else values[finite]
+        if valid.size:
+            low, high = min(low, float(valid.min())), max(high, float(valid.max()))
+            integral = integral and bool((valid == np.rint(valid)).all())
+        yield RANGING_SHARE * done
+    limits = np.iinfo(stored)
+    if raster.scale and (own := Encoded(cube, stored, Coding(*raster.scale, limits.min))).holds(low, high):
+        return own
+    low, high = min(low, low * headroom), max(high, high * headroom)
+    return Encoded(cube, stored, Coding(*_scale(low, high, integral, limits), limits.min))
+
+
+def _scale(low: float, high: float, integral: bool, limits: np.iinfo) -> tuple[float, float]:
+    """Prefer a scale without an offset, so that the stored bands keep their ratios."""
+    first, last = limits.min + 1, limits.max
+    if low > high or (integral and first <= low and high <= last):
+        return 1.0, 0.0
+    if (first < 0 or low >= 0) and (largest := max(-low, high)):
+        return largest / last, 0.0
+    scale = (high - low) / (last - first) or min(1.0, abs(low)) or 1.0
+    return scale, low - first * scale
+
+
+def true_colour_bands(raster: Raster) -> list[int]:
+    """Return the indices of the good bands nearest to red, green and blue, or none if the cube lacks a colour."""
+    if raster.wavelengths is None:
+        return []
+    centres = np.asarray(raster.wavelengths) + (0 if raster.bad is None else np.where(raster.bad, np.inf, 0))
+    distances = np.abs(centres - np.array([[640], [550], [470]]))
+    bands = distances.argmin(1).tolist()
+    return bands if len(set(bands)) == 3 and distances.min(1).max() < 70 else []
+
+
+def _strips(cube: LazyCube) -> Iterator[tuple[int, int, np.ndarray, float]]:
+    bands, rows, cols = cube.shape
+    height = max(1, STRIP_BYTES // (4 * cols * TIFF_TILE_SIDE)) * TIFF_TILE_SIDE
+    for band in range(bands):
+        for top in range(0, rows, height):
+            bottom = min(rows, top + height)
+            values = cube.read_window(band, slice(top, bottom, 1), slice(0, cols, 1))
+            yield band, top, values, (band * rows + bottom) / (bands * rows)
