@@ -19,9 +19,9 @@ from napari_rpnn.methods.block import read_block
 from napari_rpnn.methods.optimiser import seeded
 from napari_rpnn.methods.parts import block_part
 from napari_rpnn.methods.rpnn.weights import write_weights
-from napari_rpnn.quality.uncertainty import ErrorModel, ErrorNetwork, Evidence
-from napari_rpnn.runs.fusion import Fusion
-from napari_rpnn.runs.inputs import load_inputs
+from napari_rpnn.methods.uncertainty import ErrorModel, ErrorNetwork, Evidence
+from napari_rpnn.runs.engine.fusion import Fusion
+from napari_rpnn.runs.inputs.loading import load_inputs
 from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.training.examples import random_pair
 from napari_rpnn.training.soap import Soap

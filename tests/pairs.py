@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 import napari_rpnn
-from napari_rpnn.runs.fusion import Fusion
-from napari_rpnn.runs.inputs import load_inputs
+from napari_rpnn.runs.engine.fusion import Fusion
+from napari_rpnn.runs.inputs.loading import load_inputs
 from tests.formats import builders
 
 CLASSICAL = ("gs", "gsa", "awlp", "mtf-glp", "mf")

@@ -11,7 +11,7 @@ from napari_rpnn import Band, Recipe, Run, Settings
 from napari_rpnn.methods.rpnn import default
 from napari_rpnn.methods.rpnn.network import KeyNetwork
 from napari_rpnn.methods.rpnn.weights import load_weights
-from napari_rpnn.runs import cache
+from napari_rpnn.runs.store import cache
 
 STORED = Path(__file__).with_name("stored")
 

@@ -24,8 +24,7 @@ if TYPE_CHECKING:
     from napari_rpnn.events import Band, Iteration, Progress
     from napari_rpnn.formats import read
     from napari_rpnn.notices import Notice
-    from napari_rpnn.quality.verdict import Verdict
-    from napari_rpnn.runs.inspection import (
+    from napari_rpnn.quality.inspection import (
         BandQuality,
         band_correlation,
         band_map,
@@ -33,8 +32,9 @@ if TYPE_CHECKING:
         composite,
         spectrum,
     )
-    from napari_rpnn.runs.preview import Preview, preview, sweep
-    from napari_rpnn.runs.recipe import Recipe
+    from napari_rpnn.quality.preview import Preview, preview, sweep
+    from napari_rpnn.quality.verdict import Verdict
+    from napari_rpnn.runs.inputs.recipe import Recipe
     from napari_rpnn.runs.run import Run
     from napari_rpnn.scene.raster import Product, Raster
     from napari_rpnn.settings import METHODS, Settings
@@ -47,8 +47,8 @@ __all__ = [
     "pretrain", "preview", "read", "report", "spectrum", "sweep",
 ]  # fmt: skip
 _HOMES = (
-    "errors", "settings", "events", "scene.raster", "data.samples", "formats", "runs.recipe", "runs.run", "api",
-    "runs.preview", "runs.inspection",
+    "errors", "settings", "events", "scene.raster", "data.samples", "formats", "runs.inputs.recipe", "runs.run", "api",
+    "quality.preview", "quality.inspection",
 )  # fmt: skip
 
 

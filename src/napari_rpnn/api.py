@@ -12,11 +12,12 @@ from napari_rpnn.errors import ResultWarning
 from napari_rpnn.events import Band, Event, T, Work, finish, observe
 from napari_rpnn.methods.registry import COMPARED
 from napari_rpnn.notices import Notice
+from napari_rpnn.quality.extras import Extras
 from napari_rpnn.quality.verdict import Verdict
-from napari_rpnn.runs.inputs import Image, Inputs, Wavelengths, load_inputs, path_of
-from napari_rpnn.runs.recipe import PathLike, Recipe
+from napari_rpnn.runs.inputs.loading import Image, Inputs, Wavelengths, load_inputs, path_of
+from napari_rpnn.runs.inputs.recipe import PathLike, Recipe
 from napari_rpnn.runs.run import Run
-from napari_rpnn.runs.target import Extras, Output
+from napari_rpnn.runs.store.output import Output
 from napari_rpnn.runs.to_file import fuse_to_file
 from napari_rpnn.settings import Settings, with_changes
 
@@ -123,7 +124,7 @@ def check(
 
     `hs` may also be a `Run`, which need not have started.
     """
-    from napari_rpnn.runs.checking import check_fusion, check_inputs
+    from napari_rpnn.quality.checking import check_fusion, check_inputs
 
     if isinstance(hs, Run):
         return _complete(check_fusion(hs.fusion, with_changes(hs.settings, changes)))
@@ -147,7 +148,7 @@ def report(
         output: The page to write.
         overwrite: Whether to replace an earlier page.
     """
-    from napari_rpnn.runs.reporting import report_of_export, report_of_run
+    from napari_rpnn.quality.reporting import report_of_export, report_of_run
 
     if isinstance(result, Run):
         _complete(report_of_run(result, Path(output), overwrite))
@@ -174,7 +175,7 @@ def assess(
     Returns:
         `d_lambda`, `d_s` and `q_star`, and given a truth `q2n`, `sam`, `ergas` and `psnr`.
     """
-    from napari_rpnn.runs.scoring import assess_file, assess_run
+    from napari_rpnn.quality.scoring import assess_file, assess_run
 
     if isinstance(fused, Run):
         return _complete(assess_run(fused, truth, border))
@@ -199,7 +200,7 @@ def compare(
     With `wald`, the indexes that need a truth come from Wald's protocol: the pair is degraded by its ratio and
     fused, and the original cube is the truth.
     """
-    from napari_rpnn.runs.scoring import compare_methods
+    from napari_rpnn.quality.scoring import compare_methods
 
     inputs = load_inputs(hs, pan, wavelengths, settings, changes, mask)
     return _complete(compare_methods(inputs.scene, inputs.recipe.settings, methods, truth, border, wald))
@@ -233,7 +234,7 @@ def pretrain(
 
 
 def _fuse_in_memory(inputs: Inputs) -> Work[None]:
-    from napari_rpnn.runs.fusion import Fusion
+    from napari_rpnn.runs.engine.fusion import Fusion
 
     return Fusion(inputs.scene, inputs.recipe.settings).fuse_bands(inputs.order, inputs.recipe)
 

@@ -9,7 +9,7 @@ import pytest
 import rasterio
 
 from napari_rpnn import Run, formats, pansharpen
-from napari_rpnn.runs.discovery import find_scenes
+from napari_rpnn.runs.batch.discovery import find_scenes
 from tests.formats.rebuilt_cases import rebuild
 from tests.pairs import plain_degrade, psnr
 

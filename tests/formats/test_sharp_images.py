@@ -9,7 +9,7 @@ from rasterio.transform import Affine
 
 from napari_rpnn import formats
 from napari_rpnn.errors import InputError
-from napari_rpnn.runs.inputs import load_inputs
+from napari_rpnn.runs.inputs.loading import load_inputs
 from tests.formats import builders, products
 from tests.formats.checks import CUBE, PAN, WAVELENGTHS, assert_grid, assert_refused, assert_values, cut
 

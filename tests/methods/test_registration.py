@@ -9,7 +9,7 @@ import pytest
 
 import napari_rpnn
 from napari_rpnn import Band, Iteration, Run
-from napari_rpnn.runs import blocks
+from napari_rpnn.runs.engine import blocks
 from napari_rpnn.scene.geometry import BandModel
 from tests.misaligned import as_flown, observe, wavy_field
 from tests.pairs import psnr, real_scene

@@ -7,7 +7,7 @@ import pytest
 
 import napari_rpnn
 from napari_rpnn import InputError, ResultWarning, Verdict
-from napari_rpnn.runs import checking
+from napari_rpnn.quality import checking
 from tests.pairs import make_pair, plain_degrade, shipped_truth
 
 TRUTH, WAVELENGTHS = (values[1::5] for values in shipped_truth())

@@ -11,8 +11,8 @@ from distributed import Client, LocalCluster
 
 from napari_rpnn import InputError
 from napari_rpnn.backend import threads
-from napari_rpnn.runs.cluster import worker_environments
-from napari_rpnn.runs.discovery import find_scenes
+from napari_rpnn.runs.batch.cluster import worker_environments
+from napari_rpnn.runs.batch.discovery import find_scenes
 from tests.pairs import make_pair
 from tests.runs.test_resume import cube_in, wait_for
 

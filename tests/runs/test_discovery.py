@@ -3,7 +3,7 @@
 import pytest
 
 from napari_rpnn import InputError
-from napari_rpnn.runs.discovery import find_scenes
+from napari_rpnn.runs.batch.discovery import find_scenes
 
 
 def found(source, root):

@@ -13,8 +13,8 @@ import rasterio
 
 import napari_rpnn
 from napari_rpnn import Band, InputError, Run
-from napari_rpnn.runs.band_files import BandFiles
-from napari_rpnn.runs.result_file import Layout, ResultFile
+from napari_rpnn.runs.store.band_files import BandFiles
+from napari_rpnn.runs.store.result_file import Layout, ResultFile
 from tests.pairs import make_pair
 from tests.runs.test_resume import cube_in
 

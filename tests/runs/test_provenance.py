@@ -12,9 +12,9 @@ from napari_rpnn import ResultWarning, Run
 from napari_rpnn.backend.threads import one_thread
 from napari_rpnn.cli.failures import explain
 from napari_rpnn.formats.io.atomic import file_stamp
-from napari_rpnn.runs import batch
-from napari_rpnn.runs.discovery import BatchScene
-from napari_rpnn.runs.recipe import as_recipe
+from napari_rpnn.runs.batch import plan as batch
+from napari_rpnn.runs.batch.discovery import BatchScene
+from napari_rpnn.runs.inputs.recipe import as_recipe
 from tests.pairs import make_pair
 from tests.runs.test_resume import cube_in, work_until
 from tests.test_stored import STORED
@@ -120,7 +120,7 @@ def test_overwriting_after_a_workers_death_redoes_nothing(tmp_path, pair):
 
 
 def test_a_bug_is_named_and_its_traceback_can_be_seen(tmp_path, cli, pair, monkeypatch):
-    monkeypatch.setattr("napari_rpnn.runs.inputs.make_scenes", None)
+    monkeypatch.setattr("napari_rpnn.runs.inputs.loading.make_scenes", None)
     command = ("fuse", *pair.files(tmp_path), "-o", tmp_path / "out.tif")
     code, _, said = cli(*command)
     assert (code, said.count("\n"), "Unexpected TypeError" in said, "--debug" in said) == (1, 1, True, True)

@@ -12,7 +12,7 @@ from PIL import Image
 
 import napari_rpnn
 from napari_rpnn import Band, InputError, ResultWarning, Run, formats
-from napari_rpnn.runs import reporting
+from napari_rpnn.quality import reporting
 from napari_rpnn.scene.lazy import LazyCube
 from tests.pairs import make_pair
 

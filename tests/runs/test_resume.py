@@ -14,7 +14,7 @@ import pytest
 
 import napari_rpnn
 from napari_rpnn import Band, InputError, Run
-from napari_rpnn.runs import cache
+from napari_rpnn.runs.store import cache
 from tests.pairs import make_pair
 
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import napari_rpnn
 from napari_rpnn import Band, InputError, Recipe, Run, Settings
-from napari_rpnn.runs import recipe
 from napari_rpnn.runs.command import command_line
+from napari_rpnn.runs.inputs import recipe
 from tests.pairs import make_pair, plain_degrade
 from tests.runs.test_resume import cube_in, work_until
 

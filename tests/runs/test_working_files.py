@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from napari_rpnn import InputError, Run
-from napari_rpnn.runs import cache
+from napari_rpnn.runs.store import cache
 from tests.pairs import make_pair
 from tests.runs.test_resume import cube_in, work_until
 

@@ -1,4 +1,4 @@
-from napari_rpnn.runs.inputs import load_inputs
+from napari_rpnn.runs.inputs.loading import load_inputs
 
 
 def scene_of(hs, pan, wavelengths=None, **settings):

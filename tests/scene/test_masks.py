@@ -10,7 +10,7 @@ from rasterio import warp
 
 import napari_rpnn
 from napari_rpnn import InputError, Raster, Run
-from napari_rpnn.runs.cache import leftovers, new_folder
+from napari_rpnn.runs.store.cache import leftovers, new_folder
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Grid
 from tests.formats import builders

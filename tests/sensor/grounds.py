@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from napari_rpnn.runs.inputs import load_inputs
+from napari_rpnn.runs.inputs.loading import load_inputs
 from napari_rpnn.sensor.estimation import calibrate
 from tests.misaligned import observe
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import napari_rpnn
-from napari_rpnn.runs.inputs import load_inputs
+from napari_rpnn.runs.inputs.loading import load_inputs
 from napari_rpnn.sensor.calibration import Calibration
 from napari_rpnn.sensor.estimation import calibrate
 from tests.misaligned import observe, wavy_field

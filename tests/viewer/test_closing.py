@@ -3,7 +3,7 @@ from numpy.testing import assert_array_equal
 from qtpy.QtWidgets import QMessageBox
 
 from napari_rpnn import pansharpen, read
-from napari_rpnn.runs.cache import cache_root, leftovers
+from napari_rpnn.runs.store.cache import cache_root, leftovers
 
 
 def test_deleting_every_layer_during_a_run_loses_nothing(user, files):

@@ -12,7 +12,7 @@ from qtpy.QtGui import QFont, QTextCursor
 from qtpy.QtWidgets import QFileDialog
 
 from napari_rpnn import Recipe, Run, pansharpen, preview, read
-from napari_rpnn.runs.fusion import Fusion
+from napari_rpnn.runs.engine.fusion import Fusion
 from tests.formats import builders
 
 

@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from napari_rpnn import read
-from napari_rpnn.runs.cache import leftovers
-from napari_rpnn.runs.fusion import Fusion
+from napari_rpnn.runs.engine.fusion import Fusion
+from napari_rpnn.runs.store.cache import leftovers
 from napari_rpnn.viewer.control import trials
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 from qtpy.QtWidgets import QApplication
 
 from napari_rpnn import read
-from napari_rpnn.runs.cache import leftovers
+from napari_rpnn.runs.store.cache import leftovers
 
 SEEDS = range(int(os.environ.get("NAPARI_RPNN_SEEDS", "2")))
 STEPS = 50

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from napari_rpnn import Recipe, Run, Settings, pansharpen, read
 from napari_rpnn.backend import devices
-from napari_rpnn.runs.fusion import Fusion
+from napari_rpnn.runs.engine.fusion import Fusion
 from napari_rpnn.viewer.dock.status import format_duration
 
 

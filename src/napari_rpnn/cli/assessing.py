@@ -36,7 +36,7 @@ def assess(
 ) -> None:
     """Score a fused cube against its inputs, and against a truth if there is one."""
     from napari_rpnn.cli.terminal import show
-    from napari_rpnn.runs.scoring import assess_file
+    from napari_rpnn.quality.scoring import assess_file
 
     scores = show(assess_file(fused, hs, options.one_or_all(pan), wavelengths, truth, border), details=details)
     if as_json:
@@ -65,8 +65,8 @@ def compare(
     """Fuse a pair by several methods, and score each."""
     from napari_rpnn.api import overall_accuracy
     from napari_rpnn.cli.terminal import show
-    from napari_rpnn.runs.inputs import load_inputs, pair_of_files
-    from napari_rpnn.runs.scoring import compare_methods
+    from napari_rpnn.quality.scoring import compare_methods
+    from napari_rpnn.runs.inputs.loading import load_inputs, pair_of_files
 
     inputs = load_inputs(*pair_of_files(hs, pan, more), wavelengths, settings, changes, mask)
     results = show(compare_methods(inputs.scene, inputs.recipe.settings, methods, truth, border, wald), details=details)

@@ -25,8 +25,8 @@ def check(
 ) -> None:
     """Say how well a pair can be sharpened, by Wald's protocol on a sample of it."""
     from napari_rpnn.cli.terminal import print_table, show
-    from napari_rpnn.runs.checking import check_inputs
-    from napari_rpnn.runs.inputs import load_inputs, pair_of_files
+    from napari_rpnn.quality.checking import check_inputs
+    from napari_rpnn.runs.inputs.loading import load_inputs, pair_of_files
 
     inputs = load_inputs(*pair_of_files(hs, pan, more), wavelengths, settings, changes, mask)
     verdict = show(check_inputs(inputs), details=details)
@@ -57,7 +57,7 @@ def report(
 ) -> None:
     """Write one page on a result: pictures, its error, a verdict, all notices and a methods paragraph."""
     from napari_rpnn.cli.terminal import show
-    from napari_rpnn.runs.reporting import report_of_export
+    from napari_rpnn.quality.reporting import report_of_export
 
     show(report_of_export(result, hs, options.one_or_all(pan), wavelengths, output, overwrite))
     print(f"Wrote {output}.")

@@ -36,9 +36,10 @@ def fuse(
     Until the file is complete, the finished bands are kept beside it in the folder OUT.rpnn-run.
     """
     from napari_rpnn.cli.terminal import print_status, show
-    from napari_rpnn.runs.cache import folder_for
-    from napari_rpnn.runs.inputs import load_inputs, pair_of_files
-    from napari_rpnn.runs.target import Extras, Output
+    from napari_rpnn.quality.extras import Extras
+    from napari_rpnn.runs.inputs.loading import load_inputs, pair_of_files
+    from napari_rpnn.runs.store.cache import folder_for
+    from napari_rpnn.runs.store.output import Output
     from napari_rpnn.runs.to_file import fuse_to_file
 
     inputs = load_inputs(*pair_of_files(hs, pan, more), wavelengths, settings, changes, mask)
@@ -87,8 +88,8 @@ def batch(
     It exits with 1 if any scene failed.
     """
     from napari_rpnn.cli.terminal import print_status, print_table
-    from napari_rpnn.runs.batch import BatchPlan, run_batch
-    from napari_rpnn.runs.recipe import as_recipe
+    from napari_rpnn.runs.batch.plan import BatchPlan, run_batch
+    from napari_rpnn.runs.inputs.recipe import as_recipe
 
     plan = BatchPlan(
         output, as_recipe(settings, changes), wavelengths, format, dtype, overwrite, explain, mask, compress, overviews

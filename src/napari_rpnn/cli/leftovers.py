@@ -21,7 +21,7 @@ def runs(
 ) -> None:
     """List the runs whose bands were never exported, or export or discard one."""
     from napari_rpnn.cli.terminal import print_table, show
-    from napari_rpnn.runs.cache import cache_root, leftovers
+    from napari_rpnn.runs.store.cache import cache_root, leftovers
 
     found = {run.folder.name: run for run in leftovers()}
     if name is None and not (output or discard):

@@ -5,7 +5,7 @@ from pathlib import Path
 from PIL import Image, ImageDraw
 
 from napari_rpnn.formats.io.atomic import atomic
-from napari_rpnn.runs.inspection import composite, stretch, to_bytes
+from napari_rpnn.quality.inspection import composite, stretch, to_bytes
 from napari_rpnn.runs.run import Run
 from napari_rpnn.scene.lazy import LazyCube
 

@@ -6,7 +6,7 @@ import subprocess
 from collections.abc import Sequence
 
 from napari_rpnn.formats import DTYPES
-from napari_rpnn.runs.recipe import Recipe
+from napari_rpnn.runs.inputs.recipe import Recipe
 from napari_rpnn.settings import DEFAULTS
 
 

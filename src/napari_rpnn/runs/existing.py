@@ -8,9 +8,9 @@ from napari_rpnn import formats
 from napari_rpnn.errors import OutputExistsError
 from napari_rpnn.events import Work
 from napari_rpnn.notices import warning
-from napari_rpnn.runs.inputs import Inputs
-from napari_rpnn.runs.recipe import Recipe, from_json, sliders_of
-from napari_rpnn.runs.target import Output
+from napari_rpnn.runs.inputs.loading import Inputs
+from napari_rpnn.runs.inputs.recipe import Recipe, from_json, sliders_of
+from napari_rpnn.runs.store.output import Output
 from napari_rpnn.scene.raster import Raster
 
 

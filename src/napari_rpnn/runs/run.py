@@ -12,17 +12,17 @@ from napari_rpnn.errors import InputError, UnfinishedRunError
 from napari_rpnn.events import Event, Progress, Work, observe
 from napari_rpnn.methods.registry import REGISTRY
 from napari_rpnn.notices import Notice, note, notices_to_dict
-from napari_rpnn.runs.band_files import BandRecord
-from napari_rpnn.runs.cache import new_folder
-from napari_rpnn.runs.folder import MODEL_FILE
-from napari_rpnn.runs.inputs import Image, Inputs, Wavelengths, load_inputs
-from napari_rpnn.runs.manifest import new_manifest
-from napari_rpnn.runs.recipe import PathLike, Recipe, Sliders, portable, sliders_of
-from napari_rpnn.runs.result_file import Layout
-from napari_rpnn.runs.resuming import check_resumable
-from napari_rpnn.runs.store import Store
-from napari_rpnn.runs.summary import FinishedBand
-from napari_rpnn.runs.target import Output
+from napari_rpnn.runs.engine.summary import FinishedBand
+from napari_rpnn.runs.inputs.loading import Image, Inputs, Wavelengths, load_inputs
+from napari_rpnn.runs.inputs.recipe import PathLike, Recipe, Sliders, portable, sliders_of
+from napari_rpnn.runs.store.band_files import BandRecord
+from napari_rpnn.runs.store.cache import new_folder
+from napari_rpnn.runs.store.folder import MODEL_FILE
+from napari_rpnn.runs.store.manifest import new_manifest
+from napari_rpnn.runs.store.output import Output
+from napari_rpnn.runs.store.result_file import Layout
+from napari_rpnn.runs.store.resuming import check_resumable
+from napari_rpnn.runs.store.store import Store
 from napari_rpnn.scene.geometry import BandModel
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.scene import Scene
@@ -30,7 +30,7 @@ from napari_rpnn.sensor.calibration import Calibration, model_from_dict, model_t
 from napari_rpnn.settings import SLIDERS, Settings, with_changes
 
 if TYPE_CHECKING:
-    from napari_rpnn.runs.fusion import BandResult, Fusion
+    from napari_rpnn.runs.engine.fusion import BandResult, Fusion
 
 _COPIED_BYTES = 256 << 20
 
@@ -56,8 +56,8 @@ class BaseRun:
     @property
     def fusion(self) -> "Fusion":
         """The method on the scene. Its first use loads torch and measures the sensor model."""
-        from napari_rpnn.runs.fusion import Fusion
-        from napari_rpnn.runs.model_file import load_model
+        from napari_rpnn.runs.engine.fusion import Fusion
+        from napari_rpnn.runs.engine.model_file import load_model
 
         with self._making:
             if self._fusion is None:
@@ -169,7 +169,7 @@ class BaseRun:
         store.add_closing(notices)
 
     def _store_model(self) -> Work[None]:
-        from napari_rpnn.runs.model_file import save_model
+        from napari_rpnn.runs.engine.model_file import save_model
 
         model = (yield from self.fusion.prepare()).model
         if model.keys:

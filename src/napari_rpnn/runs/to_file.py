@@ -3,32 +3,37 @@
 import math
 from dataclasses import replace
 from pathlib import Path
-
-import numpy as np
+from typing import Protocol
 
 from napari_rpnn import formats
 from napari_rpnn.errors import CannotResumeError, InputError, OutputExistsError
 from napari_rpnn.events import Work, finish
 from napari_rpnn.formats.io.atomic import check_target
 from napari_rpnn.formats.writers.encoding import encode
-from napari_rpnn.methods.registry import REGISTRY
 from napari_rpnn.notices import note
-from napari_rpnn.runs.cache import folder_for
 from napari_rpnn.runs.existing import check_existing
-from napari_rpnn.runs.folder import HEADER_FILE, RESULT_FILE
-from napari_rpnn.runs.inputs import Inputs
-from napari_rpnn.runs.result_file import GROWING_FORMATS, Layout
+from napari_rpnn.runs.inputs.loading import Inputs
 from napari_rpnn.runs.run import Run
-from napari_rpnn.runs.store import Store
-from napari_rpnn.runs.target import Extras, Output, check_page
+from napari_rpnn.runs.store.cache import folder_for
+from napari_rpnn.runs.store.folder import HEADER_FILE, RESULT_FILE
+from napari_rpnn.runs.store.output import Output
+from napari_rpnn.runs.store.result_file import GROWING_FORMATS, Layout
+from napari_rpnn.runs.store.store import Store
 from napari_rpnn.scene.raster import Raster
 
 # The scale of integers is chosen before any band is fused, and sharpening takes values past the cube's extremes.
 _HEADROOM = 2
-NO_EXTRAS = Extras()
 
 
-def fuse_to_file(inputs: Inputs, target: Output, resume: bool, extras: Extras = NO_EXTRAS) -> Work[None]:
+class Companions(Protocol):
+    """Further files that are made from a finished export."""
+
+    def check(self, inputs: Inputs, target: Output) -> None: ...
+
+    def write(self, run: Run, target: Output) -> Work[None]: ...
+
+
+def fuse_to_file(inputs: Inputs, target: Output, resume: bool, extras: Companions | None = None) -> Work[None]:
     """Fuse and export. If it ends early, the finished bands stay in the working folder for `resume`."""
     folder = folder_for(target.path)
     # A kill can fall between the moves of an ENVI header and its data, or before the removal of the working folder.
@@ -38,7 +43,8 @@ def fuse_to_file(inputs: Inputs, target: Output, resume: bool, extras: Extras = 
     grows = _check_output(
         inputs, replace(target, overwrite=target.overwrite or exported or bool(stray)), folder, resume
     )
-    _check_extras(inputs, replace(target, overwrite=target.overwrite or exported), extras)
+    if extras:
+        extras.check(inputs, replace(target, overwrite=target.overwrite or exported))
     with Run(inputs, folder=folder) as run:
         layout = _layout(inputs, target) if grows else None
         store = yield from run.begin(resume=resume, restart=target.overwrite, layout=layout)
@@ -49,7 +55,7 @@ def fuse_to_file(inputs: Inputs, target: Output, resume: bool, extras: Extras = 
                 raise OutputExistsError(f"{target.path} exists already") from None
             store.mark_exported()
             yield note("finished-already", f"{target.path.name} was finished already.")
-            yield from _write_extras(run, target, extras)
+            yield from extras.write(run, target) if extras else ()
             return
         for file in stray:
             if store.header["digest"].encode() not in b"".join(file.read_bytes().split()):
@@ -58,43 +64,7 @@ def fuse_to_file(inputs: Inputs, target: Output, resume: bool, extras: Extras = 
         _check_result(store, target)
         yield from run.fuse_remaining(resume, shared=False)
         yield from store.export(target, move=True)
-        yield from _write_extras(run, target, extras)
-
-
-def _check_extras(inputs: Inputs, target: Output, extras: Extras) -> None:
-    """Refuse extra files that could not be written, before any work."""
-    scene, method = inputs.scene, inputs.recipe.settings.method
-    if extras.report:
-        check_page(extras.report, target.overwrite, scene.files)
-    if not (error := extras.error_output(target)):
-        return
-    if not REGISTRY[method].predicts_error:
-        raise InputError(f"The method {method} predicts no error: only rpnn does.")
-    own, others = ({file.resolve() for file in formats.output_files(one.path, one.format)} for one in (error, target))
-    if own & others:
-        raise InputError(f"The error and the result cannot both be written to {min(own & others).name}.")
-    shape = (len(inputs.order), *scene.shape[1:])
-    beside = math.prod(shape) * np.dtype(target.dtype).itemsize * (not target.path.exists())
-    formats.check_output(error.path, shape, **error.options, inputs=scene.files, extra_bytes=beside)
-
-
-def _write_extras(run: Run, target: Output, extras: Extras) -> Work[None]:
-    """Write the error and the report of an export. If that ends early, the run stays, so `resume` can finish it."""
-    if extras == NO_EXTRAS:
-        return
-    from napari_rpnn.runs.finished import Finished
-    from napari_rpnn.runs.reporting import write_error, write_report
-
-    try:
-        result = Finished.of(formats.read(target.path).cube, run.inputs)
-        run.fusion.release()
-        if (error := extras.error_output(target)) and (target.overwrite or not error.path.exists()):
-            yield from write_error(result, run.fusion, error)
-        if extras.report and (target.overwrite or not extras.report.exists()):
-            yield from write_report(result, run.fusion, extras.report, target.overwrite)
-    except BaseException:
-        run.close(keep=True)
-        raise
+        yield from extras.write(run, target) if extras else ()
 
 
 def _check_output(inputs: Inputs, target: Output, folder: Path, resume: bool) -> bool:

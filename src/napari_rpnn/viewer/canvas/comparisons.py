@@ -9,8 +9,8 @@ import numpy as np
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats import to_nm
-from napari_rpnn.runs.inspection import COLOURS, colour_bands
-from napari_rpnn.runs.preview import Preview
+from napari_rpnn.quality.inspection import COLOURS, colour_bands
+from napari_rpnn.quality.preview import Preview
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.viewer.canvas.result_layers import DisplayedRun
 

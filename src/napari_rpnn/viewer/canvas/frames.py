@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.presets import FALLBACK
-from napari_rpnn.runs.preview import Region
+from napari_rpnn.quality.preview import Region
 from napari_rpnn.scene.axes import MAX_SHARP_BANDS
 from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.placement import placements

@@ -14,7 +14,7 @@ from napari_rpnn import formats
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Progress, Work
 from napari_rpnn.notices import note, notices_from
-from napari_rpnn.runs.provenance import fingerprint
+from napari_rpnn.runs.inputs.identity import fingerprint
 from napari_rpnn.scene.axes import MAX_SHARP_BANDS, BandAxis, find_band_axis
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Raster

@@ -11,8 +11,8 @@ from napari.layers import Image
 from qtpy.QtCore import QObject, Signal
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.runs.inspection import MAPS, band_map
-from napari_rpnn.runs.preview import Preview, window_of
+from napari_rpnn.quality.inspection import MAPS, band_map
+from napari_rpnn.quality.preview import Preview, window_of
 from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.raster import Raster
 from napari_rpnn.scene.windows import add_margin, full_window

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_rpnn.runs.inspection import COLOURS
+from napari_rpnn.quality.inspection import COLOURS
 from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.raster import Raster
 from napari_rpnn.viewer.canvas.pyramids import LazyImage, pyramid_of

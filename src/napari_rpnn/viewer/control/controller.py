@@ -8,9 +8,9 @@ from qtpy.QtCore import QObject, Signal
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Band, Work
-from napari_rpnn.runs.cache import Leftover, new_folder
-from napari_rpnn.runs.recipe import sliders_of
+from napari_rpnn.runs.inputs.recipe import sliders_of
 from napari_rpnn.runs.run import Run
+from napari_rpnn.runs.store.cache import Leftover, new_folder
 from napari_rpnn.viewer.canvas.panels import ResultPanels
 from napari_rpnn.viewer.connections import EventConnections
 from napari_rpnn.viewer.control.dock_state import DockState

@@ -9,7 +9,7 @@ from typing import Any
 from napari.layers import Image
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.runs.cache import Leftover
+from napari_rpnn.runs.store.cache import Leftover
 from napari_rpnn.viewer.canvas.image_layers import SOURCE_KEY, LayerData, file_layers
 from napari_rpnn.viewer.canvas.layer_input import source_paths
 from napari_rpnn.viewer.control.controller import Controller

@@ -9,7 +9,7 @@ import numpy as np
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Progress, Work
 from napari_rpnn.formats.io.atomic import file_stamp
-from napari_rpnn.runs.inputs import path_of
+from napari_rpnn.runs.inputs.loading import path_of
 from napari_rpnn.runs.run import Run
 from napari_rpnn.scene.raster import Raster
 from napari_rpnn.settings import SLIDERS

@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from napari_rpnn.runs.cache import Leftover, discard_replaced, leftovers
 from napari_rpnn.runs.run import Run
+from napari_rpnn.runs.store.cache import Leftover, discard_replaced, leftovers
 
 _log = logging.getLogger("napari_rpnn")
 

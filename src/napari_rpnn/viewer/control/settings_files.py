@@ -4,9 +4,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from napari_rpnn.events import Work
-from napari_rpnn.runs.inputs import as_wavelengths, mask_name, recipe_for_pair
-from napari_rpnn.runs.provenance import fingerprint
-from napari_rpnn.runs.recipe import Recipe, has_history
+from napari_rpnn.runs.inputs.identity import fingerprint
+from napari_rpnn.runs.inputs.loading import as_wavelengths, mask_name, recipe_for_pair
+from napari_rpnn.runs.inputs.recipe import Recipe, has_history
 from napari_rpnn.viewer.control.controller import Controller
 from napari_rpnn.viewer.workers import as_work
 

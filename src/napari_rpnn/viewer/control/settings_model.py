@@ -9,7 +9,7 @@ import numpy as np
 from qtpy.QtCore import QObject, Signal
 
 from napari_rpnn import formats
-from napari_rpnn.runs.recipe import Recipe, Sliders, changed_recipe, has_history, sliders_of
+from napari_rpnn.runs.inputs.recipe import Recipe, Sliders, changed_recipe, has_history, sliders_of
 from napari_rpnn.settings import DEFAULTS, SLIDERS, Settings
 
 SLIDER_SYMBOLS = {"alpha": "α", "sigma": "σ", "beta": "β"}

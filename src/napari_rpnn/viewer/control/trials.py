@@ -11,8 +11,8 @@ from qtpy.QtCore import QObject, Signal
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Iteration, Progress, T, Work
 from napari_rpnn.methods.registry import REGISTRY
-from napari_rpnn.runs.preview import Preview, Region, previews, window_of
-from napari_rpnn.runs.recipe import Sliders
+from napari_rpnn.quality.preview import Preview, Region, previews, window_of
+from napari_rpnn.runs.inputs.recipe import Sliders
 from napari_rpnn.runs.run import Run
 from napari_rpnn.scene.bands import format_ranges, select_bands
 from napari_rpnn.settings import SLIDERS, with_changes

@@ -10,10 +10,10 @@ from qtpy.QtWidgets import QApplication, QMessageBox
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats import DTYPES
-from napari_rpnn.runs.cache import Leftover, cache_root
 from napari_rpnn.runs.command import command_line, needs_file
-from napari_rpnn.runs.recipe import Recipe, portable
+from napari_rpnn.runs.inputs.recipe import Recipe, portable
 from napari_rpnn.runs.run import Run
+from napari_rpnn.runs.store.cache import Leftover, cache_root
 from napari_rpnn.viewer.control.controller import Controller
 from napari_rpnn.viewer.control.file_opener import FileOpener
 from napari_rpnn.viewer.control.request import RunRequest

@@ -8,7 +8,7 @@ from magicgui.widgets import Container
 from napari.utils.notifications import show_warning
 from qtpy.QtWidgets import QFileDialog, QFrame, QScrollArea, QSizePolicy, QTabWidget
 
-from napari_rpnn.runs.cache import Leftover
+from napari_rpnn.runs.store.cache import Leftover
 from napari_rpnn.settings import SLIDERS
 from napari_rpnn.viewer.control.controller import Controller
 from napari_rpnn.viewer.control.file_opener import FileOpener

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyqtgraph as pg
 
-from napari_rpnn.runs.inspection import BandQuality, band_correlation, band_quality
+from napari_rpnn.quality.inspection import BandQuality, band_correlation, band_quality
 from napari_rpnn.runs.run import Run
 from napari_rpnn.viewer.canvas.pictures import DIVERGING
 from napari_rpnn.viewer.control.controller import Controller

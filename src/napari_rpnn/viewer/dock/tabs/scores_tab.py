@@ -73,7 +73,7 @@ class ScoresTab(Tab):
         layer = None if self.truth.value is None else LayerInput.of(self.truth.value)
 
         def scoring() -> Work[_ScoreRows]:
-            from napari_rpnn.runs.scoring import assess_run, compare_methods
+            from napari_rpnn.quality.scoring import assess_run, compare_methods
 
             run = (scored or (yield from controller.open_run(request))).run
             truth = layer.load(run.fused.shape[1:])[0] if layer else request.pair.truth

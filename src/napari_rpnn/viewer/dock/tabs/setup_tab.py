@@ -6,7 +6,7 @@ import numpy as np
 from magicgui.widgets import CheckBox, ComboBox, LineEdit
 from napari.layers import Shapes
 
-from napari_rpnn.runs.preview import window_of
+from napari_rpnn.quality.preview import window_of
 from napari_rpnn.settings import SLIDERS
 from napari_rpnn.viewer.canvas.mask_layer import shape_outlines
 from napari_rpnn.viewer.control.controller import Controller

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_rpnn.runs.inspection import spectrum
+from napari_rpnn.quality.inspection import spectrum
 from napari_rpnn.runs.run import Run
 from napari_rpnn.viewer.control.controller import Controller
 from napari_rpnn.viewer.dock.layout import column, make_label, row

@@ -12,9 +12,9 @@ from napari_rpnn.methods.cube_band import inpaint_nodata
 from napari_rpnn.methods.registry import REGISTRY
 from napari_rpnn.quality.protocols import reduce_resolution
 from napari_rpnn.quality.verdict import Verdict
-from napari_rpnn.runs.fusion import Fusion
-from napari_rpnn.runs.inputs import Inputs
-from napari_rpnn.runs.recipe import sliders_of
+from napari_rpnn.runs.engine.fusion import Fusion
+from napari_rpnn.runs.inputs.loading import Inputs
+from napari_rpnn.runs.inputs.recipe import sliders_of
 from napari_rpnn.scene.bands import evenly_spaced
 from napari_rpnn.scene.geometry import BandModel, window_shape
 from napari_rpnn.scene.scene import Scene

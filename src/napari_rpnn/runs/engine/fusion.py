@@ -19,11 +19,11 @@ from napari_rpnn.methods.registry import REGISTRY
 from napari_rpnn.methods.rpnn import schedule
 from napari_rpnn.methods.tiling import tile_side
 from napari_rpnn.notices import Notice, note, notices_from
-from napari_rpnn.runs.blocks import Blocks, OpenBlock
-from napari_rpnn.runs.error_maps import ErrorMaps
-from napari_rpnn.runs.preparation import Preparation
-from napari_rpnn.runs.recipe import Recipe, Sliders
-from napari_rpnn.runs.summary import FinishedBand, describe_clipping
+from napari_rpnn.runs.engine.blocks import Blocks, OpenBlock
+from napari_rpnn.runs.engine.error_maps import ErrorMaps
+from napari_rpnn.runs.engine.preparation import Preparation
+from napari_rpnn.runs.engine.summary import FinishedBand, describe_clipping
+from napari_rpnn.runs.inputs.recipe import Recipe, Sliders
 from napari_rpnn.scene.geometry import BandModel
 from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.scene import Scene

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 from napari_rpnn.errors import CannotResumeError
 from napari_rpnn.events import Work
-from napari_rpnn.runs.inputs import Inputs
-from napari_rpnn.runs.recipe import Sliders, sliders_of
-from napari_rpnn.runs.released import digests_of_format_1
-from napari_rpnn.runs.store import Store
+from napari_rpnn.runs.inputs.loading import Inputs
+from napari_rpnn.runs.inputs.recipe import Sliders, sliders_of
+from napari_rpnn.runs.inputs.released import digests_of_format_1
+from napari_rpnn.runs.store.store import Store
 from napari_rpnn.settings import SLIDERS
 
 

@@ -7,6 +7,7 @@ from napari_rpnn.errors import InputError
 from napari_rpnn.events import Progress, Work
 from napari_rpnn.methods.registry import COMPARED, REGISTRY
 from napari_rpnn.notices import notices_from
+from napari_rpnn.quality.finished import Finished, inputs_of
 from napari_rpnn.quality.indexes import Scores, against_truth
 from napari_rpnn.quality.protocols import (
     in_scene_layout,
@@ -15,9 +16,8 @@ from napari_rpnn.quality.protocols import (
     reduce_resolution,
     without_border,
 )
-from napari_rpnn.runs.finished import Finished, inputs_of
-from napari_rpnn.runs.inputs import Image, Inputs, Wavelengths, as_companion, as_product
-from napari_rpnn.runs.recipe import Recipe
+from napari_rpnn.runs.inputs.loading import Image, Inputs, Wavelengths, as_companion, as_product
+from napari_rpnn.runs.inputs.recipe import Recipe
 from napari_rpnn.runs.run import Run
 from napari_rpnn.scene.geometry import BandModel, Sensor
 from napari_rpnn.scene.lazy import LazyCube

@@ -10,17 +10,17 @@ from napari_rpnn.errors import InputError
 from napari_rpnn.events import Progress, Work
 from napari_rpnn.formats.io.atomic import atomic
 from napari_rpnn.notices import Notice, stored_notices, warning
+from napari_rpnn.quality.checking import check_fusion
+from napari_rpnn.quality.finished import Finished, inputs_of, recipe_of
 from napari_rpnn.quality.page import Contents, render_page
 from napari_rpnn.quality.paragraph import methods_paragraph
 from napari_rpnn.quality.quicklooks import Quicklook, error_look, overview, shown_bands, views, with_limits_of
 from napari_rpnn.quality.verdict import Verdict
-from napari_rpnn.runs.checking import check_fusion
-from napari_rpnn.runs.finished import Finished, inputs_of, recipe_of
-from napari_rpnn.runs.fusion import Fusion
-from napari_rpnn.runs.inputs import Image, Wavelengths, as_product, pair_of_files
-from napari_rpnn.runs.recipe import Recipe, Sliders, sliders_of
+from napari_rpnn.runs.engine.fusion import Fusion
+from napari_rpnn.runs.inputs.loading import Image, Wavelengths, as_product, pair_of_files
+from napari_rpnn.runs.inputs.recipe import Recipe, Sliders, sliders_of
 from napari_rpnn.runs.run import Run
-from napari_rpnn.runs.target import Output, check_page
+from napari_rpnn.runs.store.output import Output, check_page
 from napari_rpnn.scene.distances import describe_length, describe_shift
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Raster

@@ -16,8 +16,8 @@ from napari_rpnn.formats.io.atomic import atomic, sync_to_disk
 from napari_rpnn.formats.io.pixels import Coding
 from napari_rpnn.formats.writers import envi, export, tiff
 from napari_rpnn.formats.writers.encoding import Encoded, nodata_of
-from napari_rpnn.runs.folder import CHECKPOINT_FILE, RESULT_FILE
-from napari_rpnn.runs.target import Output
+from napari_rpnn.runs.store.folder import CHECKPOINT_FILE, RESULT_FILE
+from napari_rpnn.runs.store.output import Output
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Raster
 

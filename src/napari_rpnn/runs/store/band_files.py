@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_rpnn.formats.io.atomic import atomic
-from napari_rpnn.runs.recipe import Sliders
+from napari_rpnn.runs.inputs.recipe import Sliders
 
 
 @dataclass(frozen=True)

@@ -14,14 +14,14 @@ from napari_rpnn import formats
 from napari_rpnn.errors import CannotResumeError, InputError
 from napari_rpnn.events import finish
 from napari_rpnn.formats.io.atomic import file_stamp
-from napari_rpnn.runs.cache import folder_for
-from napari_rpnn.runs.cluster import connected, cores, thread_limit
-from napari_rpnn.runs.discovery import BatchScene, find_scenes
+from napari_rpnn.runs.batch.cluster import connected, cores, thread_limit
+from napari_rpnn.runs.batch.discovery import BatchScene, find_scenes
 from napari_rpnn.runs.existing import check_existing
-from napari_rpnn.runs.inputs import Inputs, load_inputs, mask_name, pair_of_files
-from napari_rpnn.runs.recipe import Recipe, portable
-from napari_rpnn.runs.store import Store
-from napari_rpnn.runs.target import Output
+from napari_rpnn.runs.inputs.loading import Inputs, load_inputs, mask_name, pair_of_files
+from napari_rpnn.runs.inputs.recipe import Recipe, portable
+from napari_rpnn.runs.store.cache import folder_for
+from napari_rpnn.runs.store.output import Output
+from napari_rpnn.runs.store.store import Store
 from napari_rpnn.runs.to_file import fuse_to_file
 
 _SUFFIXES = {"geotiff": ".tif", "stack": ".tif", "envi": ".img", "mat": ".mat"}

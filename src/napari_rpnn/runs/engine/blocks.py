@@ -14,7 +14,7 @@ from napari_rpnn.methods.cube_band import CubeBand
 from napari_rpnn.methods.interpolation import footprint
 from napari_rpnn.methods.parts import block_part
 from napari_rpnn.methods.tiling import TILE, tiled
-from napari_rpnn.runs.preparation import Preparation
+from napari_rpnn.runs.engine.preparation import Preparation
 from napari_rpnn.scene.geometry import BandModel, window_shape
 from napari_rpnn.scene.lazy import Window
 from napari_rpnn.scene.scene import Scene

@@ -11,9 +11,9 @@ import numpy as np
 
 import napari_rpnn
 from napari_rpnn.notices import notices_to_dict, stored_notices
-from napari_rpnn.runs.band_files import Records
-from napari_rpnn.runs.folder import HEADER_FILE, RUN_FORMAT
-from napari_rpnn.runs.recipe import Recipe, Sliders, from_json, portable, sliders_of, to_json
+from napari_rpnn.runs.inputs.recipe import Recipe, Sliders, from_json, portable, sliders_of, to_json
+from napari_rpnn.runs.store.band_files import Records
+from napari_rpnn.runs.store.folder import HEADER_FILE, RUN_FORMAT
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Grid, Raster
 from napari_rpnn.scene.scene import Scene

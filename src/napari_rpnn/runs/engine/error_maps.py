@@ -11,8 +11,8 @@ from napari_rpnn.events import finish
 from napari_rpnn.methods.base import Method
 from napari_rpnn.methods.block import Block, read_block
 from napari_rpnn.methods.parts import block_part
-from napari_rpnn.quality.uncertainty import ErrorModel
-from napari_rpnn.runs.preparation import Preparation
+from napari_rpnn.methods.uncertainty import ErrorModel
+from napari_rpnn.runs.engine.preparation import Preparation
 from napari_rpnn.scene.geometry import BandModel, window_shape
 from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.windows import intersection, relative_window, tiles_in

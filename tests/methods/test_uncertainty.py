@@ -8,8 +8,8 @@ import pytest
 
 import napari_rpnn
 from napari_rpnn import Band, Run
-from napari_rpnn.quality import uncertainty
-from napari_rpnn.runs import error_maps
+from napari_rpnn.methods import uncertainty
+from napari_rpnn.runs.engine import error_maps
 from tests.misaligned import as_flown
 from tests.pairs import make_pair, plain_degrade, shipped_truth
 

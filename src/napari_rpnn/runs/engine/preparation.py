@@ -8,7 +8,7 @@ from napari_rpnn.methods.changes import Outlines
 from napari_rpnn.methods.model import SceneModel
 from napari_rpnn.methods.parts import block_part, sample_part
 from napari_rpnn.methods.registry import REGISTRY
-from napari_rpnn.runs.model_file import on_device
+from napari_rpnn.runs.engine.model_file import on_device
 from napari_rpnn.scene.scene import Scene
 from napari_rpnn.sensor.calibration import Calibration
 from napari_rpnn.settings import Settings

@@ -37,22 +37,6 @@ class Output:
         return format_of(self.path, self.format)
 
 
-@dataclass(frozen=True)
-class Extras:
-    """The files that may be written beside a result: its predicted `error`, and its `report`."""
-
-    error: Path | None = None
-    report: Path | None = None
-
-    def error_output(self, result: Output) -> Output | None:
-        """Return the error's file. It is float32, and a GeoTIFF is compressed as the `result` is."""
-        if self.error is None:
-            return None
-        alike = format_of(self.error, None) == "geotiff"
-        compress, overviews = alike and result.compress, alike and result.overviews
-        return Output(self.error, overwrite=result.overwrite, compress=compress, overviews=overviews)
-
-
 def check_page(path: Path, overwrite: bool, inputs: Iterable[Path]) -> None:
     """Refuse a report that cannot be written, or that would replace another file or one of the `inputs`."""
     if path.suffix.lower() not in (".html", ".htm"):

@@ -24,13 +24,13 @@ from napari_rpnn import formats
 from napari_rpnn.errors import CannotResumeError, InputError
 from napari_rpnn.events import Progress, Work, finish
 from napari_rpnn.notices import Notice, notices_to_dict
-from napari_rpnn.runs import manifest
-from napari_rpnn.runs.background import Background
-from napari_rpnn.runs.band_files import BandFiles, BandRecord, Records, write_json
-from napari_rpnn.runs.folder import HEADER_FILE, MASK_FILE, RUN_FORMAT, RunFolder
-from napari_rpnn.runs.recipe import Recipe, Sliders
-from napari_rpnn.runs.result_file import Layout, ResultFile
-from napari_rpnn.runs.target import Output
+from napari_rpnn.runs.inputs.recipe import Recipe, Sliders
+from napari_rpnn.runs.store import manifest
+from napari_rpnn.runs.store.background import Background
+from napari_rpnn.runs.store.band_files import BandFiles, BandRecord, Records, write_json
+from napari_rpnn.runs.store.folder import HEADER_FILE, MASK_FILE, RUN_FORMAT, RunFolder
+from napari_rpnn.runs.store.output import Output
+from napari_rpnn.runs.store.result_file import Layout, ResultFile
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Raster
 

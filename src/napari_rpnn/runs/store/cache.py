@@ -12,11 +12,11 @@ import platformdirs
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Work
-from napari_rpnn.runs.folder import HEADER_FILE, MASK_FILE
-from napari_rpnn.runs.inputs import Image
-from napari_rpnn.runs.recipe import PathLike, Recipe
-from napari_rpnn.runs.store import Store
-from napari_rpnn.runs.target import Output
+from napari_rpnn.runs.inputs.loading import Image
+from napari_rpnn.runs.inputs.recipe import PathLike, Recipe
+from napari_rpnn.runs.store.folder import HEADER_FILE, MASK_FILE
+from napari_rpnn.runs.store.output import Output
+from napari_rpnn.runs.store.store import Store
 
 # A folder with no header yet may belong to a run that has made it and is about to lock it.
 _ABANDONED_SECONDS = 24 * 3600

@@ -15,8 +15,8 @@ from napari_rpnn.events import Work
 from napari_rpnn.formats.detect import kind_of
 from napari_rpnn.formats.stacking import pixel_sizes
 from napari_rpnn.notices import note, warning
-from napari_rpnn.runs.provenance import fingerprint, scene_digest
-from napari_rpnn.runs.recipe import PathLike, Recipe, as_recipe, has_history
+from napari_rpnn.runs.inputs.identity import fingerprint, scene_digest
+from napari_rpnn.runs.inputs.recipe import PathLike, Recipe, as_recipe, has_history
 from napari_rpnn.scene.axes import put_bands_first, sharp_bands_first
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.pairing import make_scenes

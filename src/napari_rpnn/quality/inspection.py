@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.runs.preview import Region, window_of
+from napari_rpnn.quality.preview import Region, window_of
 from napari_rpnn.runs.run import Run
 from napari_rpnn.scene.lazy import LazyCube
 

@@ -1,0 +1,69 @@
+"""The files that `fuse` may write beside a result: its predicted error and its report."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from napari_rpnn import formats
+from napari_rpnn.errors import InputError
+from napari_rpnn.events import Work
+from napari_rpnn.formats.writers.export import format_of
+from napari_rpnn.methods.registry import REGISTRY
+from napari_rpnn.runs.inputs.loading import Inputs
+from napari_rpnn.runs.run import Run
+from napari_rpnn.runs.store.output import Output, check_page
+
+
+@dataclass(frozen=True)
+class Extras:
+    """The files that may be written beside a result: its predicted `error`, and its `report`."""
+
+    error: Path | None = None
+    report: Path | None = None
+
+    def error_output(self, result: Output) -> Output | None:
+        """Return the error's file. It is float32, and a GeoTIFF is compressed as the `result` is."""
+        if self.error is None:
+            return None
+        alike = format_of(self.error, None) == "geotiff"
+        compress, overviews = alike and result.compress, alike and result.overviews
+        return Output(self.error, overwrite=result.overwrite, compress=compress, overviews=overviews)
+
+    def check(self, inputs: Inputs, target: Output) -> None:
+        """Refuse files that could not be written, before any work."""
+        scene = inputs.scene
+        method = inputs.recipe.settings.method
+        if self.report:
+            check_page(self.report, target.overwrite, scene.files)
+        if not (error := self.error_output(target)):
+            return
+        if not REGISTRY[method].predicts_error:
+            raise InputError(f"The method {method} predicts no error: only rpnn does.")
+        own, others = (
+            {file.resolve() for file in formats.output_files(one.path, one.format)} for one in (error, target)
+        )
+        if own & others:
+            raise InputError(f"The error and the result cannot both be written to {min(own & others).name}.")
+        shape = (len(inputs.order), *scene.shape[1:])
+        beside = math.prod(shape) * np.dtype(target.dtype).itemsize * (not target.path.exists())
+        formats.check_output(error.path, shape, **error.options, inputs=scene.files, extra_bytes=beside)
+
+    def write(self, run: Run, target: Output) -> Work[None]:
+        """Write them for a finished export. If that ends early, the run stays, so that resuming can finish them."""
+        if not (self.error or self.report):
+            return
+        from napari_rpnn.quality.finished import Finished
+        from napari_rpnn.quality.reporting import write_error, write_report
+
+        try:
+            result = Finished.of(formats.read(target.path).cube, run.inputs)
+            run.fusion.release()
+            if (error := self.error_output(target)) and (target.overwrite or not error.path.exists()):
+                yield from write_error(result, run.fusion, error)
+            if self.report and (target.overwrite or not self.report.exists()):
+                yield from write_report(result, run.fusion, self.report, target.overwrite)
+        except BaseException:
+            run.close(keep=True)
+            raise

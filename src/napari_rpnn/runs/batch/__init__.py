@@ -1,0 +1,1 @@
+"""Many scenes, on this machine or on a cluster."""

@@ -1,0 +1,1 @@
+"""The band loop, with nothing stored."""

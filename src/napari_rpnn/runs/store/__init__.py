@@ -1,0 +1,1 @@
+"""A run's folder: its bands, its manifest, and its growing output."""
