@@ -14,7 +14,7 @@ from PIL import Image
 
 import napari_rpnn
 from napari_rpnn.cli import main
-from napari_rpnn.formats.readers.images import take_bands
+from napari_rpnn.scene.raster import take_bands
 from tests.formats import builders
 from tests.pairs import make_pair
 

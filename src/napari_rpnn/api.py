@@ -14,7 +14,8 @@ from napari_rpnn.methods.registry import COMPARED
 from napari_rpnn.notices import Notice
 from napari_rpnn.quality.extras import Extras
 from napari_rpnn.quality.verdict import Verdict
-from napari_rpnn.runs.inputs.loading import Image, Inputs, Wavelengths, load_inputs, path_of
+from napari_rpnn.runs.inputs.images import Image, path_of
+from napari_rpnn.runs.inputs.loading import Inputs, Wavelengths, load_inputs
 from napari_rpnn.runs.inputs.recipe import PathLike, Recipe
 from napari_rpnn.runs.run import Run
 from napari_rpnn.runs.store.output import Output

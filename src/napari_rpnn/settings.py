@@ -99,13 +99,13 @@ class Settings:
     )
     residual: bool = _setting(True, bool, "rpnn-paper: whether EXP is added to the network's output.")
     pan_bands: str | None = _setting(
-        None, str, "The bands of the sharp image to use, by number from 1 or by wavelength: 1-3. All by default."
+        None, str, "The sharp image's bands to use, by number from 1, wavelength or name: 1-3 or B02,B11."
     )
     image: str | None = _setting(
         None, str, "The image to take from a NetCDF or HDF5 file of several: its number from 1, or its variable's name."
     )
     calibrate: bool = _setting(
-        False, bool, "Whether Landsat's counts are scaled to reflectance by its MTL file, and Hyperion's to radiance."
+        False, bool, "Whether the counts of Landsat, Hyperion, WorldView or Pleiades are scaled by their metadata."
     )
 
     def __post_init__(self) -> None:

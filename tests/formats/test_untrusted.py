@@ -96,7 +96,7 @@ def test_the_description_of_a_web_service_is_not_opened(tmp_path, url):
 @pytest.mark.parametrize("form", ["{}", "/vsicurl/{}", "/vsicurl_streaming/{}"])
 def test_gdal_itself_has_no_network_in_a_session(url, form):
     with gdal.session(), pytest.raises(RasterioIOError):
-        gdal.GdalArray(form.format(url), ["GTiff", "HTTP"])
+        gdal.GdalArray.open(form.format(url), ["GTiff", "HTTP"])
 
 
 def test_a_python_function_in_a_vrt_is_not_run(tmp_path, monkeypatch):

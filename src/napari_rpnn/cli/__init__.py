@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import napari_rpnn
-from napari_rpnn.cli import assessing, checks, fusing, leftovers, viewing
+from napari_rpnn.cli import assessing, checks, fusing, info, leftovers, viewing
 from napari_rpnn.cli.failures import explain
 from napari_rpnn.errors import InputError
 
@@ -16,6 +16,7 @@ app = typer.Typer(add_completion=False, rich_markup_mode=None, context_settings=
 for command in (
     viewing.view,
     viewing.demo,
+    info.info,
     fusing.fuse,
     checks.check,
     checks.report,

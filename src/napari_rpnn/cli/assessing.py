@@ -66,7 +66,8 @@ def compare(
     from napari_rpnn.api import overall_accuracy
     from napari_rpnn.cli.terminal import show
     from napari_rpnn.quality.scoring import compare_methods
-    from napari_rpnn.runs.inputs.loading import load_inputs, pair_of_files
+    from napari_rpnn.runs.inputs.images import pair_of_files
+    from napari_rpnn.runs.inputs.loading import load_inputs
 
     inputs = load_inputs(*pair_of_files(hs, pan, more), wavelengths, settings, changes, mask)
     results = show(compare_methods(inputs.scene, inputs.recipe.settings, methods, truth, border, wald), details=details)

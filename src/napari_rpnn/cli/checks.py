@@ -26,7 +26,8 @@ def check(
     """Say how well a pair can be sharpened, by Wald's protocol on a sample of it."""
     from napari_rpnn.cli.terminal import print_table, show
     from napari_rpnn.quality.checking import check_inputs
-    from napari_rpnn.runs.inputs.loading import load_inputs, pair_of_files
+    from napari_rpnn.runs.inputs.images import pair_of_files
+    from napari_rpnn.runs.inputs.loading import load_inputs
 
     inputs = load_inputs(*pair_of_files(hs, pan, more), wavelengths, settings, changes, mask)
     verdict = show(check_inputs(inputs), details=details)

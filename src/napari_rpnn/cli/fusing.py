@@ -37,7 +37,8 @@ def fuse(
     """
     from napari_rpnn.cli.terminal import print_status, show
     from napari_rpnn.quality.extras import Extras
-    from napari_rpnn.runs.inputs.loading import load_inputs, pair_of_files
+    from napari_rpnn.runs.inputs.images import pair_of_files
+    from napari_rpnn.runs.inputs.loading import load_inputs
     from napari_rpnn.runs.store.cache import folder_for
     from napari_rpnn.runs.store.output import Output
     from napari_rpnn.runs.to_file import fuse_to_file

@@ -55,7 +55,7 @@ def show(work: Work[T], scene: "Scene | None" = None, order: Sequence[int] = (),
             nonlocal logged, stage, fusing
             if isinstance(event, Notice):
                 if details or not event.detail:
-                    (print_status if scene else held.append)(_worded(event))
+                    (print_status if scene else held.append)(worded(event))
                 return
             if scene and isinstance(event, Band | Iteration):
                 place = order.index(event.index)
@@ -85,7 +85,7 @@ def show(work: Work[T], scene: "Scene | None" = None, order: Sequence[int] = (),
     return result
 
 
-def _worded(notice: Notice) -> str:
+def worded(notice: Notice) -> str:
     flag = f" ({_FLAGS[notice.code]})" if notice.code in _FLAGS else ""
     return f"{'Warning: ' * notice.doubt}{notice.text}{flag}"
 

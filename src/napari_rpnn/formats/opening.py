@@ -1,36 +1,32 @@
-"""Choosing the reader for a path: by its name for a vendor's product, and otherwise by its first bytes."""
+"""Opening a path, or several: choosing the reader by what `detect` says, and putting the parts together."""
 
 import os
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.formats.detect import VENDORS, find_inside, kind_of
+from napari_rpnn.formats import detect
 from napari_rpnn.formats.io import archives
 from napari_rpnn.formats.io.guard import reading
 from napari_rpnn.formats.io.hdf5 import Hdf5File
 from napari_rpnn.formats.io.offline import driver_of
 from napari_rpnn.formats.metadata.header import find_headers
-from napari_rpnn.formats.products import emit, hyperion, landsat, prisma, sentinel2
+from napari_rpnn.formats.products.registry import VENDORS
+from napari_rpnn.formats.products.snap import SNAP
+from napari_rpnn.formats.products.vendor import Reading
 from napari_rpnn.formats.readers import mat
 from napari_rpnn.formats.readers.arrays import read_npy, read_npz, read_variables
 from napari_rpnn.formats.readers.generic import is_remote_sensing
 from napari_rpnn.formats.readers.images import drop_empty_slots, open_flags, open_image, with_listed_wavelengths
+from napari_rpnn.formats.readers.objects import read_object
 from napari_rpnn.formats.readers.variables import hdf5_variables, netcdf3_variables
-from napari_rpnn.formats.stacking import merge_products, without_companions
-from napari_rpnn.scene.raster import Product, Raster
+from napari_rpnn.formats.stacking import are_alike, merge_products, show_same_ground
+from napari_rpnn.scene.raster import Product, Raster, with_notes
 
-_PACKED_PRODUCT = re.compile(
-    r"\.he5$|\.SAFE/|_B(8A|02)(_\d0m)?\.(jp2|tif)$|_MTL[._]|EO1[AH]|ENMAP|SPECTRAL_IMAGE", re.I
-)
-_DOWNLOAD = re.compile(r"(PRS_L[12]|S2[A-D]_|ENMAP|EMIT|L[CE]0).*\.(he5|zip|nc|tar)|.*\.vrt", re.IGNORECASE)
-_BAND_FILE_READERS: tuple[tuple[Callable[..., list[Path]], Callable[..., Product]], ...] = (
-    (landsat.landsat_bands_among, landsat.read_landsat),
-    (hyperion.hyperion_bands_among, hyperion.read_hyperion),
-    (sentinel2.sentinel2_bands_among, lambda folder, *_: sentinel2.read_sentinel2(folder, named=True)),
-)
+#: The most paths that one image or pair may be given as.
+MAX_FILES = 2_500
 _PathLike = str | os.PathLike[str]
 
 
@@ -39,6 +35,7 @@ class _Options:
     pan_shape: Sequence[int] | None
     image: int | str | None
     calibrate: bool
+    crs: str | None = None
     archives_left: int = 2  # EnMAP comes as a zip in a tar.
 
 
@@ -52,20 +49,31 @@ def read(
         pan_shape: The (rows, cols) of the PAN that goes with it, if known. It settles whether the bands
             come first or last in an array that does not say.
         image: In a NetCDF, HDF5 or .npz file of several images, the number of one, from 1, or its variable's name.
-        calibrate: Whether to scale Landsat's counts to reflectance, and Hyperion's to radiance.
+        calibrate: Whether to scale counts to reflectance or radiance, in the products that keep counts by default.
 
     Raises:
         InputError: If it cannot be used. A later read of its pixels raises the same.
     """
-    given = Path(path)
+    return _read_given(Path(path), _Options(None if pan_shape is None else tuple(pan_shape)[-2:], image, calibrate))
+
+
+def _read_given(given: Path, options: _Options) -> Product:
     with reading(given.name or str(given)):
-        path = Path(os.path.expanduser(given)).absolute()  # noqa: PTH111 - pathlib raises for an unknown ~user.
+        path = _absolute(given)
         if not path.exists():
             raise InputError(f"{given} does not exist.")
         if not (path.is_dir() or path.is_file()):
             raise InputError(f"{given} is not an ordinary file.")
-        options = _Options(None if pan_shape is None else tuple(pan_shape)[-2:], image, calibrate)
         return _read(path.resolve() if path.name in ("", "..") else path, options)
+
+
+def _absolute(path: _PathLike) -> Path:
+    return Path(os.path.expanduser(path)).absolute()  # noqa: PTH111 - pathlib raises for an unknown ~user.
+
+
+def read_foreign(image: object, name: str) -> Product | None:
+    """Take an image that xarray, rasterio or Spectral Python has opened, or return None for anything else."""
+    return read_object(image, name, read)
 
 
 def read_mask(path: _PathLike) -> Raster:
@@ -75,56 +83,75 @@ def read_mask(path: _PathLike) -> Raster:
     return open_flags(file) if file and file.suffix.lower() in (".tif", ".tiff", ".vrt", ".img") else raster
 
 
-def read_several(paths: Iterable[_PathLike], *, image: int | str | None = None, calibrate: bool = False) -> Product:
-    """Open several files of one scene, and stack those that share a grid: by wavelength, or else in the order given.
+def read_several(
+    paths: Iterable[_PathLike], *, image: int | str | None = None, calibrate: bool = False, crs: str | None = None
+) -> Product:
+    """Open several files of one scene. Tiles are joined, and files on one grid stacked by wavelength or else in order.
 
-    The coarser stack is the `cube`, and the finer one the `pan`, which is None if all files share a grid. Sidecars
-    and ancillary layers among the files are passed over. The keywords are those of `read`.
+    The coarser image is the `cube`, and any finer one the `pan`. Sidecars and ancillary layers among the files are
+    passed over. Tiles that differ in their CRS are joined in this `crs`, if one has it. Other keywords are `read`'s.
     """
-    given = [Path(os.path.expanduser(path)).absolute() for path in paths]  # noqa: PTH111
+    given = list(map(_absolute, paths))
     if not given:
         raise InputError("No file is given.")
-    files, notes = without_companions(given)
-    products = {}
-    for find_bands, read_bands in _BAND_FILE_READERS:
-        with reading(given[0].parent.name):
-            if bands := find_bands(files):
-                products[bands[0]] = read_bands(bands[0].parent, calibrate, bands)
-        files = [file for file in files if file not in bands]
-    products |= {file: read(file, image=image, calibrate=calibrate) for file in files}
-    sharpest = max(((p.pan or p.cube).data.shape[1:] for p in products.values()), key=lambda size: size[0] * size[1])
-    distinct = {}
-    for path, product in products.items():
-        if path in files and not (product.cube.grid or product.pan) and product.cube.data.shape[1:] != sharpest:
-            product = read(path, pan_shape=sharpest, image=image, calibrate=calibrate)
-        distinct[product.cube.files[0].resolve()] = product  # A header and its data are one image.
-    merged = merge_products(list(distinct.values()))
-    return replace(merged, cube=replace(merged.cube, notes=(*merged.cube.notes, *notes)))
+    return _read_several(given, "The list of files", _Options(None, image, calibrate, crs))
+
+
+def _read_several(given: list[Path], where: str, options: _Options) -> Product:
+    if len(given) > MAX_FILES:
+        raise InputError(f"{where} holds {len(given):,} files, and the limit for one scene is {MAX_FILES:,}.")
+    with reading(given[0].parent.name):
+        files, notes = detect.without_companions(list(dict.fromkeys(given)))
+        products = []
+        for vendor in VENDORS:
+            while bands := vendor.bands_among(files):
+                products.append(vendor.open(bands[0].parent, Reading(options.calibrate, tuple(bands))))
+                files = [file for file in files if file not in bands]
+    opened = {file: _read_given(file, options) for file in files}
+    sizes = [(product.pan or product.cube).data.shape[1:] for product in (*products, *opened.values())]
+    sharpest = max(sizes, key=lambda size: size[0] * size[1])
+    for file, product in opened.items():
+        if not (product.cube.grid or product.pan) and product.cube.data.shape[1:] != sharpest:
+            product = _read_given(file, replace(options, pan_shape=sharpest))
+        products.append(product)
+    merged = merge_products(_distinct(products), where, options.crs)
+    return replace(merged, cube=with_notes(merged.cube, *notes))
+
+
+def _distinct(products: list[Product]) -> list[Product]:
+    """Drop what is opened twice: by its header and its data, or as a tile and by the index of all tiles."""
+    kept: dict[int, Product] = {}
+    for at, product in sorted(enumerate(products), key=lambda entry: -len(entry[1].cube.files)):
+        own = product.cube.files[0].resolve()
+        # A VRT lists its sources too, and is another image than they are.
+        known = (other.cube.files[: None if other.cube.product else 1] for other in kept.values())
+        if not any(own == file.resolve() for files in known for file in files):
+            kept[at] = product
+    return [kept[at] for at in sorted(kept)]
 
 
 def _read(path: Path, options: _Options) -> Product:
     if path.is_file() and not path.stat().st_size:
         raise InputError(f"{path.name} is empty.")
-    product = _read_kind(path, kind_of(path), options)
+    product = _read_kind(path, options)
     return replace(product, cube=drop_empty_slots(with_listed_wavelengths(product.cube, path)))
 
 
-def _read_kind(path: Path, kind: str, options: _Options) -> Product:
-    name, pan_shape = path.name, options.pan_shape
-    match kind:
-        case _ if kind in VENDORS:
-            return VENDORS[kind][1](path, options.calibrate)
+def _read_kind(path: Path, options: _Options) -> Product:
+    pan_shape = options.pan_shape
+    if vendor := detect.vendor_of(path):
+        first, *others = vendor.scenes(path)
+        if others:
+            return _read_several([first, *others], path.name, options)
+        return vendor.open(first, Reading(options.calibrate))
+    match detect.kind_of(path):
         case "folder":
-            first, *others = find_inside(path, packed=options.archives_left < 2)
-            if others:
-                return read_several([first, *others], image=options.image, calibrate=options.calibrate)
-            with reading(first.name):
-                return _read(first, options)
+            return _read_folder(path, options)
         case "archive" if path.suffix.lower() == ".npz":
             return archives.read_archive(path, lambda folder: read_npz(folder, options.image, pan_shape))
         case "archive":
             if not options.archives_left:
-                raise InputError(f"{name} lies inside two other archives: unpack them first.")
+                raise InputError(f"{path.name} lies inside two other archives: unpack them first.")
             inner = replace(options, archives_left=options.archives_left - 1)
             inside = path.stem if archives.is_compressed_file(path) else ""
             return archives.read_archive(path, lambda folder: _read(folder / inside, inner))
@@ -136,12 +163,30 @@ def _read_kind(path: Path, kind: str, options: _Options) -> Product:
             return mat.read_mat(path, pan_shape)
         case "hdf5":
             file = Hdf5File(path)
-            if prisma.prisma_level(file):
-                return prisma.read_prisma(path, file)
-            if emit.is_emit(file):
-                return Product(emit.read_emit(path, file))
+            if vendor := next((vendor for vendor in VENDORS if vendor.holds and vendor.holds(file)), None):
+                return vendor.open(path, Reading(options.calibrate))
             return read_variables(path, hdf5_variables(file), options.image, pan_shape)
     return Product(open_image(path, pan_shape=pan_shape))
+
+
+def _read_folder(folder: Path, options: _Options) -> Product:
+    packed = options.archives_left < 2
+    found = detect.find_inside(folder, packed)
+    if len(found) == 1:
+        return _read_given(found[0], options)
+    if detect.are_one_scene(found, packed) or _are_tiles(found):
+        return _read_several(found, folder.name, options)
+    names = ", ".join(entry.name for entry in found[:3]) + ", ..." * (len(found) > 3)
+    way = "unpack it, and name those that you want" if packed else "name those that you want"
+    raise InputError(f"{folder.name} holds {len(found)} images ({names}) that are not one known product: {way}.")
+
+
+def _are_tiles(files: list[Path]) -> bool:
+    """Check for images of the same bands that lie side by side, and whose names differ only in their numbers."""
+    if len({re.sub(r"\d+", "", file.name) for file in files}) > 1 or detect.kind_of(files[0]) not in ("image", "envi"):
+        return False
+    first, *others = map(open_image, files)
+    return all(are_alike(first, other) and not show_same_ground(first, other) for other in others)
 
 
 def claims(path: _PathLike) -> bool:
@@ -150,21 +195,25 @@ def claims(path: _PathLike) -> bool:
         path = Path(path).expanduser().absolute()
         if not (path.is_dir() or path.is_file()):
             return False
-        match kind_of(path):
+        match detect.kind_of(path):
             case "image":
                 return is_remote_sensing(path, driver_of(path))
             case "envi":  # Radiance pictures and Analyze volumes have headers with this suffix too.
                 return path.suffix.lower() != ".hdr" or path in find_headers(path.with_suffix(""))
             case "archive":
-                names = archives.member_names(path)
-                return bool(_DOWNLOAD.fullmatch(path.name)) or any(map(_PACKED_PRODUCT.search, names))
+                parts = {part for name in archives.member_sizes(path) for part in name.split("/")}
+                return any(map(detect.vendor_by_download, (path.name, *parts)))
             case "hdf5" if path.suffix.lower() not in (".nc", ".he5"):
                 product = read(path)
                 return bool(product.pan or product.cube.grid or product.cube.wavelengths is not None)
             case "folder":
-                return kind_of(find_inside(path, depth=1)[0]) in VENDORS.keys() - {"snap"}
+                found = detect.without_companions(detect.find_inside(path, depth=4))[0]
+                vendors = [detect.vendor_of(entry) or detect.vendor_by_download(entry.name) for entry in found]
+                return all(vendors) and SNAP not in vendors
             case kind:
                 return kind != "npy"
     except Exception:
         # Accept a broken download or VRT, so that `read` can say what is wrong with it.
-        return bool(_DOWNLOAD.fullmatch(Path(path).name))
+        return Path(path).is_file() and bool(
+            detect.vendor_by_download(Path(path).name) or Path(path).match("*.[vV][rR][tT]")
+        )

@@ -1,106 +1,151 @@
-"""Sorting the images of one scene into a cube and a sharp image, by the size of their pixels."""
+"""Sorting the images of one scene into a cube and a sharp image: tiles are joined, and bands are stacked."""
 
+import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 from rasterio.crs import CRS
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.formats.io.folders import SIDECAR_SUFFIXES
-from napari_rpnn.formats.readers.images import on_one_grid, stack_rasters, take_bands
+from napari_rpnn.formats.mosaic import join_tiles, shared_part
+from napari_rpnn.formats.readers.images import on_one_grid, stack_rasters
 from napari_rpnn.notices import note
-from napari_rpnn.scene.raster import Product, Raster
+from napari_rpnn.scene.collars import without_collar
+from napari_rpnn.scene.raster import Product, Raster, take_bands
 
 _EARTH_RADIUS = 6_371_000.0
-#: An ENVI header stands for its image.
-_COMPANIONS = (*{*SIDECAR_SUFFIXES} - {".hdr"}, ".ovr", ".sta", ".imd", ".rpb", "_ang.txt", "_stac.json")
-_ANCILLARY = re.compile(
-    r"L[COETM]0?\d.*_(B?QA|ST|[SV][AZ]A|VCID|thumb)[_.].*|ENMAP.*-(QL_|HISTORY).*|T\d\d.*_(SCL|AOT|WVP)_\d0m\..*"
-    r"|PRS_.*_(LATLON|ANG|CLD|LC|GLINT|ERR)\.\w+|EMIT_.*_(RFLUNCERT|MASK|OBS)_.*\.nc",
-    re.IGNORECASE,
-)
-_DETECTOR = re.compile(r"(?<![A-Z])(VNIR|SWIR)(?![A-Z])", re.IGNORECASE)
-_PAN = re.compile(r"(?<![A-Z])PAN(CHROMATIC)?(?![A-Z])", re.IGNORECASE)
+_Item = TypeVar("_Item")
+_SAME_SIZE = 1.02  # Pixels whose sizes differ by a smaller factor are of one size.
 _BAND_NUMBER = re.compile(r"(?<![A-Z])B(?:AND)?_?(\d+)", re.IGNORECASE)
 
 
-def without_companions(paths: Sequence[Path]) -> tuple[list[Path], list[str]]:
-    """Leave out what `scene/*` takes in needlessly: sidecars, ancillary layers, and the parts of a `FULL` cube.
-
-    Return the rest, and any note.
-    """
-    layers = [path for path in paths if _ANCILLARY.fullmatch(path.name) and path.exists()]
-    sidecars = [path for path in paths if path.name.lower().endswith(_COMPANIONS) and path.exists()]
-    images = [path for path in paths if path not in layers + sidecars]
-    images = [path for path in images if _whole_of(path) not in {*images} - {path}]
-    if not (images and layers):
-        return images or list(paths), []
-    more = f" and {len(layers) - 1} more" * (len(layers) > 1)
-    text = f"Quality and other ancillary layers are not taken as bands: {layers[0].name}{more}."
-    return images, [note("layers-left-out", text)]
-
-
-def are_one_scene(paths: Sequence[Path]) -> bool:
-    """Tell by their names whether files are the numbered bands of an image, or a PAN and the parts of one cube."""
-    images = without_companions(paths)[0]
-    cubes = [path for path in images if not _PAN.search(path.stem)]
-    if len({path.parent for path in images}) > 1:
-        return False
-    whole = len(set(map(_whole_of, cubes))) == 1 and len(images) - len(cubes) < 2
-    return whole or bool(_band_numbers([path.name for path in images]))
-
-
-def _whole_of(path: Path) -> Path:
-    """Return the name that prismaread gives to the cube of both detectors, if this is the file of one."""
-    return path.with_name(_DETECTOR.sub("FULL", path.name)) if path.name else path
-
-
-def _band_numbers(names: Sequence[str]) -> list[int]:
+def band_numbers(names: Sequence[str]) -> list[int]:
     """Return the numbers in names such as band1.tif and band2.tif, or none if the names differ otherwise."""
     found = [int(match[1]) for name in names if (match := _BAND_NUMBER.search(name))]
     return found if len(found) == len(names) and len({_BAND_NUMBER.sub("", name) for name in names}) == 1 else []
 
 
-def merge_products(products: Sequence[Product]) -> Product:
-    """Pair up what several files hold. A product with a sharp image of its own gives only the part that is needed."""
+def merge_products(products: Sequence[Product], where: str, crs: str | None = None) -> Product:
+    """Pair up what several files hold. A product with a sharp image of its own gives only the part that is needed.
+
+    Args:
+        products: What each file holds.
+        where: What messages call the files.
+        crs: The CRS for a mosaic whose tiles differ in theirs. By default it is that of the coarsest image.
+    """
+    coarsest = products[int(np.argmax(pixel_sizes([product.cube for product in products])))]
+    crs = crs or (coarsest.cube.grid.crs if coarsest.cube.grid else None)
+    products = join_products(products, where, crs)
     coarsest = products[int(np.argmax(pixel_sizes([product.cube for product in products])))]
     rasters = [product.cube if product is coarsest else product.pan or product.cube for product in products]
-    merged = sort_by_pixel_size(rasters)
+    merged = sort_by_pixel_size(rasters, crs)
     return Product(merged.cube, merged.pan or coarsest.pan, coarsest.truth if merged.cube is coarsest.cube else None)
 
 
-def sort_by_pixel_size(rasters: Sequence[Raster]) -> Product:
-    """Stack the rasters of each grid. The coarser stack is the cube, and any finer one the sharp image."""
-    groups: list[list[Raster]] = []
-    for raster in rasters:
-        if group := next((group for group in groups if on_one_grid(group[0], raster)), None):
-            group.append(raster)
-        else:
-            groups.append([raster])
-    ranked = sorted(zip(pixel_sizes([group[0] for group in groups]), groups, strict=True), key=lambda pair: -pair[0])
-    for (coarse, one), (fine, other) in zip(ranked, ranked[1:], strict=False):  # noqa: RUF007
-        if coarse < 1.02 * fine:
+def join_products(products: Sequence[Product], where: str, crs: str | None = None) -> list[Product]:
+    """Join those that are scenes of one vendor's product, side by side. The others stay as they are."""
+    joined = []
+    for group in _grouped(products, lambda one, other: bool(one.cube.product) and are_alike(one.cube, other.cube)):
+        cubes = [product.cube for product in group]
+        if len(group) == 1:
+            joined += group
+            continue
+        if twins := next((pair for pair in itertools.combinations(cubes, 2) if show_same_ground(*pair)), None):
             raise InputError(
-                f"{one[0].name} and {other[0].name} have pixels of one size on different grids: "
-                "put them on one grid to stack them, or mosaic them if they are tiles."
+                f"{where} holds {len(group)} {cubes[0].product} scenes, of which {twins[0].name} and {twins[1].name} "
+                "show the same ground: name one of them."
+            )
+        pans = [product.pan for product in group if product.pan]
+        sharp = join_tiles(_name_of(pans), pans, crs) if len(pans) == len(group) else None
+        joined.append(Product(join_tiles(_name_of(cubes), cubes, crs), sharp))
+    return joined
+
+
+def one_product(products: Sequence[Product], where: str, vendor: str) -> Product:
+    """Join the scenes that share a folder, or refuse them if they are not tiles of one image."""
+    labelled = [replace(product, cube=replace(product.cube, product=vendor)) for product in products]
+    first, *others = join_products(labelled, where)
+    if others:
+        raise InputError(f"{where} holds {len(products)} {vendor} scenes that differ: move them to separate folders.")
+    return first
+
+
+def are_alike(one: Raster, other: Raster) -> bool:
+    """Check whether two georeferenced rasters could be tiles of one: by their product, bands and pixel size."""
+    if not (one.grid and other.grid) or (one.product, len(one.data)) != (other.product, len(other.data)):
+        return False
+    sizes = pixel_sizes([one, other])
+    if max(sizes) > _SAME_SIZE * min(sizes):
+        return False
+    if one.wavelengths is None or other.wavelengths is None:
+        return one.wavelengths is other.wavelengths
+    # The satellites of one mission differ a little, but by less than neighbouring bands do.
+    gap = np.diff(np.sort(one.wavelengths)).min(initial=np.inf)
+    return bool((np.abs(one.wavelengths - other.wavelengths) <= np.minimum(0.01 * one.wavelengths, max(gap, 1))).all())
+
+
+def show_same_ground(one: Raster, other: Raster) -> bool:
+    """Check whether two alike rasters are versions of one scene, such as two dates, and not tiles."""
+    if shared_part(one, other) < 0.5:
+        return False
+    if one.acquired and other.acquired and one.acquired[:10] != other.acquired[:10]:
+        return True
+    if not on_one_grid(one, other):
+        return not one.product and shared_part(one, other) > 0.9
+    # Scenes that were cut to one area share a grid, and each fills a part of it.
+    step = 1 + max(one.data.shape[1:]) // 256
+    here, there = (np.isnan(raster.data[len(raster.data) // 4, ::step, ::step]) for raster in (one, other))
+    return bool((here != there).mean() < 0.01)
+
+
+def sort_by_pixel_size(rasters: Sequence[Raster], crs: str | None = None) -> Product:
+    """Stack the rasters of each grid, and join the tiles. The coarser image is the cube, and any finer one is sharp."""
+    stacks = [_stacked(group) for group in _grouped(rasters, on_one_grid)]
+    images = []
+    for tiles in _grouped(stacks, lambda one, other: are_alike(one, other) and not show_same_ground(one, other)):
+        # A collar that stayed would cover the neighbour's ground.
+        tiles = [without_collar(tile) for tile in tiles] if len(tiles) > 1 else tiles
+        images.append(join_tiles(_name_of(tiles), tiles, crs))
+    ranked = sorted(zip(pixel_sizes(images), images, strict=True), key=lambda pair: -pair[0])
+    for (coarse, one), (fine, other) in itertools.pairwise(ranked):
+        if coarse < _SAME_SIZE * fine:
+            raise InputError(
+                f"{one.name} and {other.name} have pixels of one size on different grids, and are not tiles of one "
+                "image: put them on one grid to stack them, or leave one out."
             )
     if len(ranked) > 2:
-        names = ", ".join(group[0].name for _, group in ranked)
+        names = ", ".join(image.name for _, image in ranked)
         raise InputError(f"The files have {len(ranked)} pixel sizes ({names}), and a pair has two: leave some out.")
-    return Product(*(_stacked(group) for _, group in ranked))
+    return Product(*(image for _, image in ranked))
+
+
+def _grouped(items: Sequence[_Item], belong: Callable[[_Item, _Item], bool]) -> list[list[_Item]]:
+    """Put each item in the first group whose first item it belongs with."""
+    groups: list[list[_Item]] = []
+    for item in items:
+        if group := next((group for group in groups if belong(group[0], item)), None):
+            group.append(item)
+        else:
+            groups.append([item])
+    return groups
+
+
+def _name_of(parts: Sequence[Raster]) -> str:
+    if len(parts) > 2:
+        return f"{parts[0].name} + {len(parts) - 1} more files"
+    return " + ".join(part.name for part in parts)
 
 
 def _stacked(parts: list[Raster]) -> Raster:
     if len(parts) == 1:
         return parts[0]
-    more = parts[1].name if len(parts) == 2 else f"{len(parts) - 1} more files"
-    stack = stack_rasters(f"{parts[0].name} + {more}", parts)
+    stack = stack_rasters(_name_of(parts), parts)
     if stack.wavelengths is None:
-        numbers = _band_numbers([part.name for part in parts])
+        numbers = band_numbers([part.name for part in parts])
         spelt = [str(number)[0] for number in numbers]  # A wildcard goes by spelling, and puts 10 before 2.
         if len(numbers) < max(5, len(stack.data)) or spelt != sorted(spelt) or numbers == sorted(numbers):
             return stack

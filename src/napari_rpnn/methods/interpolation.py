@@ -53,7 +53,10 @@ def interpolated_cube(scene: Scene, sensor: Sensor, *, linear: bool = False) -> 
         recent = dict([*recent.items(), (index, band)][-4:])  # Enough for a colour composite.
         spans = scene.on_pan((rows, cols))
         on_pan = slice(spans[0].start, spans[0].stop, rows.step), slice(spans[1].start, spans[1].stop, cols.step)
-        known = torch.from_numpy(np.isfinite(scene.sharp[:, *on_pan]).all(0))
+        seen = np.isfinite(scene.sharp[:, *on_pan]).all(0)
+        if scene.flagged is not None and not seen.all():
+            seen |= scene.flagged[0, *on_pan] > 0
+        known = torch.from_numpy(seen)
         known = known if valid.all() else known & nearest(valid, part, (rows, cols))
         covered = footprint(scene.sensor, sensor, on_pan, values.device)
         known = known if covered is None else known & covered

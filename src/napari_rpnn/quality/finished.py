@@ -6,7 +6,8 @@ from pathlib import Path
 from napari_rpnn.errors import InputError
 from napari_rpnn.quality.protocols import in_scene_layout, matching_bands
 from napari_rpnn.runs.engine.fusion import Fusion
-from napari_rpnn.runs.inputs.loading import NO_MASK, Image, Inputs, Wavelengths, load_inputs
+from napari_rpnn.runs.inputs.images import Image
+from napari_rpnn.runs.inputs.loading import NO_MASK, Inputs, Wavelengths, load_inputs
 from napari_rpnn.runs.inputs.recipe import Recipe, from_json
 from napari_rpnn.scene.geometry import BandModel
 from napari_rpnn.scene.lazy import LazyCube

@@ -17,7 +17,8 @@ from napari_rpnn.quality.paragraph import methods_paragraph
 from napari_rpnn.quality.quicklooks import Quicklook, error_look, overview, shown_bands, views, with_limits_of
 from napari_rpnn.quality.verdict import Verdict
 from napari_rpnn.runs.engine.fusion import Fusion
-from napari_rpnn.runs.inputs.loading import Image, Wavelengths, as_product, pair_of_files
+from napari_rpnn.runs.inputs.images import Image, as_product, pair_of_files
+from napari_rpnn.runs.inputs.loading import Wavelengths
 from napari_rpnn.runs.inputs.recipe import Recipe, Sliders, sliders_of
 from napari_rpnn.runs.run import Run
 from napari_rpnn.runs.store.output import Output, check_page

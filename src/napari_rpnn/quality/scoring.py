@@ -16,7 +16,8 @@ from napari_rpnn.quality.protocols import (
     reduce_resolution,
     without_border,
 )
-from napari_rpnn.runs.inputs.loading import Image, Inputs, Wavelengths, as_companion, as_product
+from napari_rpnn.runs.inputs.images import Image, as_companion, as_product
+from napari_rpnn.runs.inputs.loading import Inputs, Wavelengths
 from napari_rpnn.runs.inputs.recipe import Recipe
 from napari_rpnn.runs.run import Run
 from napari_rpnn.scene.geometry import BandModel, Sensor

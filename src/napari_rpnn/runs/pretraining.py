@@ -10,7 +10,8 @@ from napari_rpnn.events import Work
 from napari_rpnn.formats.io.atomic import atomic, check_target
 from napari_rpnn.methods.registry import REGISTRY
 from napari_rpnn.methods.rpnn.weights import write_weights
-from napari_rpnn.runs.inputs.loading import Image, Wavelengths, load_inputs
+from napari_rpnn.runs.inputs.images import Image
+from napari_rpnn.runs.inputs.loading import Wavelengths, load_inputs
 from napari_rpnn.settings import with_changes
 from napari_rpnn.training.on_pair import train_on_pair
 from napari_rpnn.training.supervised import train_supervised

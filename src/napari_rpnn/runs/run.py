@@ -13,7 +13,8 @@ from napari_rpnn.events import Event, Progress, Work, observe
 from napari_rpnn.methods.registry import REGISTRY
 from napari_rpnn.notices import Notice, note, notices_to_dict
 from napari_rpnn.runs.engine.summary import FinishedBand
-from napari_rpnn.runs.inputs.loading import Image, Inputs, Wavelengths, load_inputs
+from napari_rpnn.runs.inputs.images import Image
+from napari_rpnn.runs.inputs.loading import Inputs, Wavelengths, load_inputs
 from napari_rpnn.runs.inputs.recipe import PathLike, Recipe, Sliders, portable, sliders_of
 from napari_rpnn.runs.store.band_files import BandRecord
 from napari_rpnn.runs.store.cache import new_folder
@@ -121,7 +122,7 @@ class BaseRun:
             if store.records:
                 inputs = yield from check_resumable(store, self.inputs, self.sliders())
                 # Format 1 recorded no sensor model.
-                model = store.header.get("provenance", {}).get("sensor_model")
+                model = store.header["provenance"].get("sensor_model")
                 calibration = Calibration.from_dict(model) if model else None
                 with self._making:  # The remaining bands take the sensor model that the finished ones had.
                     stale = inputs is not self.inputs or (self._fusion and self._fusion.calibration != calibration)

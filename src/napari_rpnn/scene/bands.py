@@ -1,7 +1,7 @@
 """Selecting bands by number or wavelength, and finding those that are empty or constant."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import groupby
 
 import numpy as np
@@ -13,14 +13,17 @@ from napari_rpnn.settings import ABSORPTION_NM
 _RANGE = re.compile(r"(\d+\.?\d*)(nm|um)?(?:[-:–](\d+\.?\d*)(nm|um)?)?")
 
 
-def select_bands(spec: str | None, count: int, wavelengths: np.ndarray | None) -> np.ndarray:
-    """Return the mask, of shape (count,), of the bands in a spec such as "1-20,35", "450-900nm" or "no-absorption"."""
+def select_bands(
+    spec: str | None, count: int, wavelengths: np.ndarray | None, names: Sequence[str] | None = None
+) -> np.ndarray:
+    """Return the mask (count,) of the bands in a spec such as "1-20,35", "450-900nm", "B11" or "no-absorption"."""
     parts = [part for part in re.split("[,;]", (spec or "").lower().replace("µ", "u")) if part.strip()]
     parts = [re.sub(r"\s*([-:–])\s*|\s+(?=nm|um)", lambda gap: gap[1] or "", part.strip()) for part in parts]
     ranges = [part for part in parts if part != "no-absorption"]
     chosen = np.full(count, not ranges)
     for part in ranges:
-        chosen |= _select_range(part, count, wavelengths)
+        named = np.array([_plain(name) == _plain(part) for name in names or ()])
+        chosen |= named if named.any() and not _RANGE.fullmatch(part) else _select_range(part, count, wavelengths)
     if len(ranges) < len(parts):
         known = _require_wavelengths(wavelengths, "no-absorption")
         for low, high in ABSORPTION_NM:
@@ -29,6 +32,11 @@ def select_bands(spec: str | None, count: int, wavelengths: np.ndarray | None) -
         known = _require_wavelengths(wavelengths, str(spec))
         raise InputError(f"bands {spec!r} selects nothing: the cube covers {known.min():g} to {known.max():g} nm.")
     return chosen
+
+
+def _plain(name: str) -> str:
+    """Spell a band's name so that B2 and b02 are the same."""
+    return re.sub(r"[\W_]|(?<!\d)0(?=\d)", "", name.lower())
 
 
 def _require_wavelengths(wavelengths: np.ndarray | None, part: str) -> np.ndarray:

@@ -11,7 +11,7 @@ from napari_rpnn.errors import InputError
 from napari_rpnn.notices import note
 from napari_rpnn.scene.geometry import Sensor, window_shape
 from napari_rpnn.scene.lazy import LazyCube, Window
-from napari_rpnn.scene.placement import pixel_transform, same_crs
+from napari_rpnn.scene.placement import pixel_transform, same_crs, wrap_longitudes
 from napari_rpnn.scene.raster import Grid, Raster
 from napari_rpnn.scene.scene import Scene
 from napari_rpnn.scene.windows import full_window, tiles
@@ -95,7 +95,7 @@ def _mapping(mask: Raster, images: tuple[tuple[Raster, _Mapping], ...]) -> _Mapp
     """Place a mask by its geotransform, or else by having the size of one of the two `images`."""
     for image, on_image in images:
         if mask.grid and image.grid:
-            return _through_grids(on_image, image.grid, mask.grid, mask.name)
+            return _through_grids(on_image, image.grid, mask.grid, mask.data.shape, mask.name)
     for image, on_image in images:
         if mask.data.shape[1:] == image.data.shape[1:]:
             return on_image
@@ -106,7 +106,7 @@ def _mapping(mask: Raster, images: tuple[tuple[Raster, _Mapping], ...]) -> _Mapp
     )
 
 
-def _through_grids(on_image: _Mapping, source: Grid, target: Grid, name: str) -> _Mapping:
+def _through_grids(on_image: _Mapping, source: Grid, target: Grid, shape: tuple[int, ...], name: str) -> _Mapping:
     unit = Grid((1, 0, 0, 0, 1, 0))
     if not np.isfinite(target.transform).all() or not np.linalg.det(pixel_transform(target, unit)):
         raise InputError(f"{name} has a geotransform with pixels of no size.")
@@ -121,6 +121,7 @@ def _through_grids(on_image: _Mapping, source: Grid, target: Grid, name: str) ->
                 raise ValueError
         except Exception as error:  # rasterio does not export the classes of GDAL's errors.
             raise InputError(f"The scene's coordinates cannot be converted to the CRS of {name}: check it.") from error
+        x = wrap_longitudes(np.asarray(x), target, shape)
         return (pixel_transform(unit, target) @ [x, y, ones])[1::-1].reshape(2, len(rows), len(cols))
 
     return mapping

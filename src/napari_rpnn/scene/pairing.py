@@ -1,6 +1,7 @@
 """Pairing a cube with its PAN. Every check of the pair is made here, before any fusion starts."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,11 +11,16 @@ from napari_rpnn.notices import note
 from napari_rpnn.presets import FALLBACK, PRESETS
 from napari_rpnn.scene import bands, nodata
 from napari_rpnn.scene.axes import MAX_SHARP_BANDS, put_bands_first
+from napari_rpnn.scene.coarser import with_coarser_bands
+from napari_rpnn.scene.collars import cube_collar_notice, find_collars, rims_notice, without_rims
+from napari_rpnn.scene.geolocation import Geolocation
 from napari_rpnn.scene.geometry import Sensor, window_shape
 from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.masks import on_grid_of, with_masks
+from napari_rpnn.scene.orientation import facing
 from napari_rpnn.scene.placement import MAX_OFFSET, overlap, placements, upright
-from napari_rpnn.scene.raster import Grid, Raster, check_size
+from napari_rpnn.scene.raster import Grid, Raster, check_size, geolocation_of
+from napari_rpnn.scene.repeated import without_repeats
 from napari_rpnn.scene.scene import ASSUMED_SPACING_NM, Scene
 from napari_rpnn.scene.sharp import choose_bands, open_sharp
 from napari_rpnn.scene.windows import add_margin, full_window, tiles
@@ -25,6 +31,25 @@ _BYTES_PER_PIXEL = 3 * 4  # A run's minimum memory: three images of the result's
 # The most bands that are matched against the PAN, from inside its range and from beside it, up to a wavelength in nm.
 _REFERENCE_BANDS, _BESIDE_BANDS, _BESIDE_NM = 48, 8, 900
 _SPECTRUM_BANDS = 48
+_WITNESS_BANDS = 8
+
+
+def arranged(
+    cube: Raster, pan: Raster, settings: Settings, wavelengths: np.ndarray | None = None, mask: Raster | None = None
+) -> tuple[Raster, Raster, Raster | None]:
+    """Return the cube, the chosen sharp bands and the mask, with what was swapped, turned or repeated set right."""
+    cube, pan = _order_inputs(cube, pan)
+    if pan.coarser and cube.grid:
+        pan = with_coarser_bands(pan, cube, placements(cube, pan, FALLBACK.mtf_nyquist)[0], settings.pan_bands)
+    pan = choose_bands(pan, settings.pan_bands)
+    cube = put_bands_first(cube, pan, None if wavelengths is None else len(wavelengths))
+    check_size(cube.name, cube.data.shape)
+    cube, mask = facing(cube, pan, mask)
+    try:
+        placements(cube, pan, FALLBACK.mtf_nyquist)
+    except InputError:
+        cube = without_repeats(cube) or cube
+    return cube, pan, mask
 
 
 def make_scenes(
@@ -35,10 +60,7 @@ def make_scenes(
     It returns one scene, or two where the images lack geotransforms and their sizes allow two readings.
     `wavelengths`, in nm, take the place of the cube's own. `mask` is nonzero on ground to leave out.
     """
-    cube, pan = _order_inputs(cube, pan)
-    pan = choose_bands(pan, settings.pan_bands)
-    cube = put_bands_first(cube, pan, None if wavelengths is None else len(wavelengths))
-    check_size(cube.name, cube.data.shape)
+    cube, pan, mask = arranged(cube, pan, settings, wavelengths, mask)
     notes = list(dict.fromkeys(cube.notes + pan.notes))
     preset = PRESETS.get(settings.sensor or cube.sensor or pan.sensor or "", FALLBACK)
     wavelengths = _choose_wavelengths(cube, wavelengths, preset.centres, notes)
@@ -58,12 +80,24 @@ def make_scenes(
 
     sensors = placements(cube, pan, settings.gain or preset.mtf_nyquist)
     windows = [overlap(sensor, cube.name, pan.name) for sensor in sensors]
-    _check_memory(_clip_to_region(windows[0], settings.region), pan.name)
-    sharp, zeros = open_sharp(pan.data, sensors[0].whole_ratio ** 2)
-    if zeros:
-        notes.append(note("pan-collar", f"{zeros:,} pixels at the PAN's edge are 0, and are taken as nodata."))
+    _check_memory(clip_to_region(windows[0], settings.region), pan.name)
+    sharp, collars = open_sharp(pan.data, sensors[0].whole_ratio ** 2, partial(_cube_on_sharp, cube, sensors[0]))
+    notes += collars
     pan = replace(pan, data=sharp)
     return [_scene(cube, pan, mask, *reading, settings, [*notes]) for reading in zip(sensors, windows, strict=True)]
+
+
+def _cube_on_sharp(cube: Raster, sensor: Sensor, step: int) -> np.ndarray:
+    """Return some of the cube's bands at every `step` pixels of the sharp image, with NaN off it and in its collar."""
+    good = np.arange(len(cube.data)) if cube.bad is None or cube.bad.all() else np.flatnonzero(~cube.bad)
+    near = good[: max(len(good) // 2, _WITNESS_BANDS)]  # Most sharp images see the first half of the spectrum.
+    values = nodata.masked(cube.data)[bands.evenly_spaced(near, _WITNESS_BANDS).tolist()]
+    values = values[np.isfinite(values).any((1, 2))]
+    if len(values) > 1:
+        values[:, (values == values[0]).all(0)] = np.nan
+    places = np.floor(sensor.sources(*(np.arange(0, size, step) for size in sensor.fine)) + 0.5).astype(int)
+    places = places.clip(-1, np.reshape(sensor.coarse, (2, 1, 1))) + 1
+    return np.pad(values, ((0, 0), (1, 1), (1, 1)), constant_values=np.nan)[:, *places]
 
 
 def _scene(
@@ -75,23 +109,25 @@ def _scene(
         notes.append(note("overlap", f"The cube and the PAN cover different areas; their overlap is {size}."))
     if text := _paired_by_size(cube, pan, sensor):
         notes.append(note("paired-by-size", text))
-    window = _clip_to_region(shared, settings.region)
+    window = clip_to_region(shared, settings.region)
     coarse = add_margin(sensor.cube_window(shared), MAX_OFFSET + 3, sensor.coarse)
     wavelengths, pan_range = cube.wavelengths, settings.pan_range or FALLBACK.pan_range
 
-    chosen = np.flatnonzero(bands.select_bands(settings.bands, len(cube.data), wavelengths))
+    chosen = np.flatnonzero(bands.select_bands(settings.bands, len(cube.data), wavelengths, cube.band_names))
     if wavelengths is not None and (np.diff(wavelengths[chosen]) < 0).any():
         chosen = chosen[np.argsort(wavelengths[chosen], kind="stable")]
         notes.append(note("bands-sorted", "The bands are put in order of ascending wavelength."))
     data = nodata.masked(cube.data.select(window=coarse))
     good = np.ones(len(cube.data), bool) if cube.bad is None else ~cube.bad
     usable = _usable_bands(cube, data.select(chosen.tolist()), good[chosen])
-    zeros = nodata.zeros_in_all_bands(data, chosen[usable], np.setdiff1d(np.flatnonzero(good), chosen))
-    if zeros is not None:
-        text = f"{zeros.sum():,} pixels of the cube are 0 in every band, and are taken as nodata."
-        notes.append(note("cube-collar", text))
-        data = nodata.masked(data, zeros)
+    # Water can be 0 in every chosen band, so the others are asked too.
+    telling = _spaced_bands(data, np.flatnonzero(good), _SPECTRUM_BANDS) or chosen[usable].tolist()
+    for collar in find_collars(data, telling):
+        notes.append(cube_collar_notice("the cube", collar))
+        data = collar.removed_from(data)
         usable = _usable_bands(cube, data.select(chosen.tolist()), usable)
+    data, rims = without_rims(data, np.flatnonzero(good).tolist())
+    notes += [rims_notice("the cube", rims)] if rims else []
     if not usable.all():
         numbers = bands.format_ranges((chosen[~usable] + 1).tolist())
         text = f"Bands that are marked bad, all nodata or constant are interpolated, not sharpened: {numbers}."
@@ -121,17 +157,22 @@ def _scene(
         sharp_wavelengths=pan.wavelengths,
         acquired=cube.acquired,
         scale=cube.scale,
-        control_points=() if grid else pan.control_points or _points_on_pan(cube, sensor),
+        geolocation=_result_geolocation(cube, pan, sensor, grid),
+        flagged=pan.flagged.data if pan.flagged else None,
+        band_names=cube.band_names and tuple(cube.band_names[band] for band in chosen),
+        colours=cube.colours and tuple(cube.colours[band] for band in chosen),
     )
     _check_detail(scene, shared, pan.name)
     return with_masks(scene, shared, cube, pan, coarse, mask)
 
 
-def _points_on_pan(cube: Raster, sensor: Sensor) -> tuple[tuple[float, float, float, float], ...]:
-    """Return the cube's control points with the rows and columns of the PAN."""
-    points = np.array(cube.control_points, float).reshape(-1, 4)
-    points[:, :2] = (points[:, :2] - 0.5) @ np.transpose(sensor.matrix) + sensor.offset + 0.5
-    return tuple(map(tuple, points.tolist()))
+def _result_geolocation(cube: Raster, pan: Raster, sensor: Sensor, grid: Grid | None) -> Geolocation | None:
+    """Return the control points and RPCs of the whole PAN: its own, or the cube's. A geotransform outranks points."""
+    of_cube = geolocation_of(cube)
+    found = geolocation_of(pan) or (of_cube.resampled(sensor.matrix, sensor.offset) if of_cube and not grid else None)
+    if found and grid:
+        return Geolocation(rpcs=found.rpcs) if found.rpcs else None
+    return found
 
 
 def _reference_bands(
@@ -217,7 +258,7 @@ def _choose_wavelengths(
     return None
 
 
-def _clip_to_region(window: Window, region: tuple[int, int, int, int] | None) -> Window:
+def clip_to_region(window: Window, region: tuple[int, int, int, int] | None) -> Window:
     if region is None:
         return window
     rows, cols = (

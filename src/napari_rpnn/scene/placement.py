@@ -4,13 +4,15 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from affine import Affine
 from rasterio import warp
 from rasterio.crs import CRS
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.scene.field import ShiftField
 from napari_rpnn.scene.geometry import Sensor
-from napari_rpnn.scene.lazy import LazyCube, Window
+from napari_rpnn.scene.lazy import Window
+from napari_rpnn.scene.orientation import Orientation, reorient
 from napari_rpnn.scene.raster import Grid, Raster
 
 MIN_RATIO, MAX_RATIO = 1.5, 20
@@ -40,7 +42,8 @@ def placements(cube: Raster, pan: Raster, mtf_nyquist: float) -> list[Sensor]:
     if not found:
         raise InputError(
             f"Without geotransforms, {pan.name} ({height} x {width}) must have nearly the shape of {cube.name} "
-            f"({h} x {w}) and be {MIN_RATIO} to {MAX_RATIO} times as large, not {down:.3g} x {across:.3g}."
+            f"({h} x {w}) and be {MIN_RATIO} to {MAX_RATIO} times as large, not {down:.3g} x {across:.3g}"
+            f"{_remedy(math.sqrt(down * across)) if same_shape else ': crop both to the same view'}."
         )
     return found
 
@@ -67,31 +70,15 @@ def upright(cube: Raster, sensor: Sensor) -> Raster:
     """Return the cube transposed and flipped, unread, so that its axes are the nearest to the PAN's."""
     if not cube.grid:
         return cube
-    data, matrix, pixels = cube.data, np.array(sensor.matrix), _affine(cube.grid)
-    if abs(matrix[0, 1] * matrix[1, 0]) > abs(matrix[0, 0] * matrix[1, 1]):
-        source = data
-        data = LazyCube((len(data), *data.shape[:0:-1]), lambda band, rows, cols: source[band, cols, rows].T)
-        matrix, pixels = matrix[:, ::-1], pixels[:, [1, 0, 2]]
-    for axis in (0, 1):
-        if matrix[axis, axis] < 0:
-            data = _flipped(data, axis)
-            pixels[:, 2] += pixels[:, 1 - axis] * data.shape[1 + axis]
-            pixels[:, 1 - axis] *= -1
-    return replace(cube, data=data, grid=Grid(tuple(pixels[:2].ravel().tolist()), cube.grid.crs))
+    matrix = np.array(sensor.matrix)
+    transpose = bool(abs(matrix[0, 1] * matrix[1, 0]) > abs(matrix[0, 0] * matrix[1, 1]))
+    down, across = np.diag(matrix[:, ::-1] if transpose else matrix).tolist()
+    return reorient(cube, Orientation(transpose, flip_rows=down < 0, flip_cols=across < 0))
 
 
 def pixel_transform(grid: Grid, to: Grid) -> np.ndarray:
     """Return the 3 x 3 matrix from (col, row, 1) on `grid` to the same on another of the same CRS."""
     return np.linalg.solve(_affine(to), _affine(grid))
-
-
-def _flipped(data: LazyCube, axis: int) -> LazyCube:
-    def read(band: int, *window: slice) -> np.ndarray:
-        spans, mirrored = list(window), range(data.shape[1 + axis])[::-1][window[axis]]
-        spans[axis] = slice(mirrored[-1], mirrored[0] + 1, -mirrored.step)
-        return np.flip(data[band, *spans], axis)
-
-    return LazyCube(data.shape, read)
 
 
 def _affine(grid: Grid) -> np.ndarray:
@@ -120,7 +107,10 @@ def _by_grids(sensor: Sensor, cube: Raster, cube_grid: Grid, pan: Raster, pan_gr
             raise InputError(f"{raster.name} has a geotransform with pixels of no size.")
     fields: tuple[ShiftField, ...] = ()
     if same_crs(cube_grid, pan_grid):
-        pixels = pixel_transform(cube_grid, pan_grid)
+        west, _, east, _ = pan_grid.bounds(sensor.fine)
+        centre = (west + east) / 2
+        turns = float(wrap_longitudes(np.array(centre), cube_grid, sensor.coarse)) - centre
+        pixels = pixel_transform(cube_grid, Grid.of(Affine.translation(turns, 0) @ pan_grid.affine, pan_grid.crs))
     else:
         pixels, fields = _across_crs(sensor, cube, cube_grid, pan, pan_grid)
     (across, skew_x, left), (skew_y, down, top), _ = pixels.round(9).tolist()
@@ -131,9 +121,30 @@ def _by_grids(sensor: Sensor, cube: Raster, cube_grid: Grid, pan: Raster, pan_gr
     if not _in_range(sensor):
         raise InputError(
             f"The pixels of {cube.name} are {sensor.steps[0]:.3g} x {sensor.steps[1]:.3g} times as large as those of "
-            f"{pan.name}, and the ratio must be from {MIN_RATIO} to {MAX_RATIO}."
+            f"{pan.name}, and the ratio must be from {MIN_RATIO} to {MAX_RATIO}{_remedy(max(sensor.steps))}."
         )
     return sensor
+
+
+def _remedy(ratio: float) -> str:
+    """Return the end of a sentence that refuses a ratio."""
+    if ratio > MAX_RATIO:
+        percent = math.floor(100 * MAX_RATIO / ratio * 10) / 10
+        return f": reduce the sharp image first, as by gdal_translate -r average -outsize {percent:g}% {percent:g}%"
+    if ratio < 1 / MIN_RATIO:
+        return ": give the cube first, and the sharp image second"
+    return (
+        ": if the cube was resampled to the sharp image's pixels, give it as it was delivered, "
+        "or bring it back to its own pixel size, as by gdalwarp -r average -tr"
+    )
+
+
+def wrap_longitudes(x: np.ndarray, grid: Grid, shape: tuple[int, ...]) -> np.ndarray:
+    """Move longitudes by whole turns, to where an image of this `shape` on a `grid` in degrees has them."""
+    if not (grid.crs and CRS.from_user_input(grid.crs).is_geographic):
+        return x
+    west, _, east, _ = grid.bounds(shape)
+    return x - 360 * np.round((x - (west + east) / 2) / 360)
 
 
 def same_crs(first: Grid, second: Grid) -> bool:
@@ -141,7 +152,7 @@ def same_crs(first: Grid, second: Grid) -> bool:
     if not (first.crs and second.crs):
         return True
     own, other = CRS.from_user_input(first.crs), CRS.from_user_input(second.crs)
-    return own == other or _crs_name(own) == _crs_name(other)
+    return own == other or crs_name(own) == crs_name(other)
 
 
 def _across_crs(
@@ -157,13 +168,12 @@ def _across_crs(
             if not np.isfinite([x, y]).all():
                 raise ValueError
         except Exception as error:  # rasterio does not export the classes of GDAL's errors.
-            names = [_crs_name(CRS.from_user_input(grid.crs)) for grid in (cube_grid, pan_grid)]
+            names = [crs_name(CRS.from_user_input(grid.crs)) for grid in (cube_grid, pan_grid)]
             raise InputError(
                 f"{cube.name} is in {names[0]} and {pan.name} in {names[1]}, and their coordinates cannot be "
                 "converted into each other: check that each CRS is right."
             ) from error
-        if CRS.from_user_input(target.crs).is_geographic:  # Longitudes may run past 180 degrees.
-            x -= 360 * np.round((x - target.transform[2]) / 360)
+        x = wrap_longitudes(x, target, sensor.coarse if target is cube_grid else sensor.fine)
         return np.linalg.solve(_affine(target), [x, y, ones])
 
     # Only the part of the cube near the PAN is fitted, since a projection bends without limit far from its zone.
@@ -182,6 +192,6 @@ def _across_crs(
     return pixels, (field.with_points(down @ missed @ across.T),)
 
 
-def _crs_name(crs: CRS) -> str:
+def crs_name(crs: CRS) -> str:
     code = crs.to_epsg(confidence_threshold=50)
     return f"EPSG:{code}" if code else crs.to_proj4() or crs.to_wkt()

@@ -1,16 +1,22 @@
 """An image with its metadata, as readers return it and writers take it."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from affine import Affine
 
 from napari_rpnn.errors import InputError
+from napari_rpnn.scene.geolocation import Geolocation
 from napari_rpnn.scene.lazy import LazyCube
 
 MAX_BANDS = 2_000
 MAX_SIDE = 40_000
+#: The fields of a `Raster` with an entry for each band, and those that are rasters of the same ground themselves.
+PER_BAND = ("wavelengths", "fwhm", "bad", "band_names", "colours")
+LAYERS = ("mask", "flagged", "coarser")
 
 
 @dataclass(frozen=True)
@@ -23,11 +29,33 @@ class Grid:
     transform: tuple[float, float, float, float, float, float]  #: (a, b, c, d, e, f), in rasterio's order.
     crs: str | None = None  #: WKT.
 
+    @classmethod
+    def of(cls, transform: Affine, crs: str | None) -> "Grid":
+        return cls((transform.a, transform.b, transform.c, transform.d, transform.e, transform.f), crs)
+
+    @property
+    def affine(self) -> Affine:
+        """The map from (col, row) to (x, y)."""
+        return Affine(*self.transform)
+
     def window(self, row: float, col: float, step: float = 1) -> "Grid":
         """Return the grid that starts at pixel (row, col), with pixels `step` times as large."""
+        return Grid.of(self.affine @ Affine.translation(col, row) @ Affine.scale(step), self.crs)
+
+    def on_map(self, rows: Any, cols: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return the x and y of some places, whose rows and columns count from the outer corner."""
         a, b, c, d, e, f = self.transform
-        x, y = a * col + b * row + c, d * col + e * row + f
-        return Grid((a * step, b * step, x, d * step, e * step, y), self.crs)
+        return a * np.asarray(cols) + b * np.asarray(rows) + c, d * np.asarray(cols) + e * np.asarray(rows) + f
+
+    def in_pixels(self, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Invert `on_map`."""
+        cols, rows = Grid.of(~self.affine, None).on_map(y, x)
+        return rows, cols
+
+    def bounds(self, shape: tuple[int, ...]) -> tuple[float, float, float, float]:
+        """Return the west, south, east and north of an image whose last two axes are (row, col)."""
+        x, y = zip(*(self.affine @ (col, row) for row in (0, shape[-2]) for col in (0, shape[-1])), strict=True)
+        return min(x), min(y), max(x), max(y)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +82,13 @@ class Raster:
             and columns count from the outer corner, and the degrees are of WGS 84.
         acquired: When the image was taken, in the words of its file.
         scale: The (scale, offset) from the file's integers to `data`, if all bands share them.
+        product: The vendor's product that it was recognised as, such as "EnMAP".
+        band_names: What the file calls each band, apart from its wavelength.
+        colours: The colour that the file shows each band in: "red", "green", "blue", or "" for none.
+        geolocation: Its control `points` in their own `crs`, and its `rpcs`.
+        flagged: One band on the same grid, above 0 where a pixel is nodata for being saturated or defective. Where
+            that is so in a sharp image, the cube is interpolated.
+        coarser: Further bands of a sharp image that have larger pixels: Sentinel-2's of 20 m.
     """
 
     data: LazyCube
@@ -72,6 +107,12 @@ class Raster:
     control_points: tuple[tuple[float, float, float, float], ...] = ()
     acquired: str | None = None
     scale: tuple[float, float] | None = None
+    product: str | None = None
+    band_names: tuple[str, ...] | None = None
+    colours: tuple[str, ...] | None = None
+    geolocation: Geolocation | None = None
+    flagged: "Raster | None" = None
+    coarser: "Raster | None" = None
 
 
 @dataclass(frozen=True)
@@ -92,3 +133,31 @@ def check_size(name: str, shape: tuple[int, int, int]) -> None:
         raise InputError(f"{name} has {bands:,} bands, and the limit is {MAX_BANDS:,}.")
     if max(rows, cols) > MAX_SIDE:
         raise InputError(f"{name} has {rows:,} x {cols:,} pixels, and the limit is {MAX_SIDE:,} a side.")
+
+
+def take_bands(raster: Raster, bands: Any) -> Raster:
+    """Keep the bands with these indices, with their metadata."""
+    bands = [int(band) for band in bands]
+    lists: dict[str, Any] = {key: getattr(raster, key) for key in PER_BAND if getattr(raster, key) is not None}
+    for key, values in lists.items():
+        lists[key] = values[bands] if isinstance(values, np.ndarray) else tuple(values[band] for band in bands)
+    return replace(raster, data=raster.data.select(bands), **lists)
+
+
+def with_notes(raster: Raster, *notes: str) -> Raster:
+    return replace(raster, notes=(*raster.notes, *notes))
+
+
+def with_layers(raster: Raster, change: Callable[[Raster], Raster]) -> Raster:
+    """Apply a `change` to a raster, and to each of its `LAYERS`."""
+    layers: dict[str, Any] = {key: with_layers(own, change) for key in LAYERS if (own := getattr(raster, key))}
+    return replace(change(raster), **layers)
+
+
+def with_geolocation(raster: Raster, geolocation: Geolocation | None) -> Raster:
+    return replace(raster, geolocation=geolocation, control_points=geolocation.control_points if geolocation else ())
+
+
+def geolocation_of(raster: Raster) -> Geolocation | None:
+    """Return its control points and RPCs. A user's own raster may have `control_points` alone."""
+    return raster.geolocation or Geolocation.in_degrees(raster.control_points)

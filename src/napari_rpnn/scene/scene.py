@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from napari_rpnn.scene.geolocation import Geolocation
 from napari_rpnn.scene.geometry import Sensor, window_shape
 from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.raster import Grid
@@ -46,7 +47,11 @@ class Scene:
         sharp_wavelengths: Those of the bands of `sharp` in nm, if known.
         acquired: When the cube was taken, in the words of its file.
         scale: The (scale, offset) from the integers of the cube's file to its values, if all bands share them.
-        control_points: The (row, col, longitude, latitude) of some points of the whole sharp image.
+        geolocation: The control points and RPCs of the whole sharp image.
+        flagged: Shape (1, H, W), unread: 1 where `sharp` is nodata for being saturated or defective. That ground is
+            only interpolated.
+        band_names: What the input calls each band.
+        colours: The colour that the input shows each band in.
     """
 
     cube: LazyCube
@@ -70,7 +75,10 @@ class Scene:
     sharp_wavelengths: np.ndarray | None = None
     acquired: str | None = None
     scale: tuple[float, float] | None = None
-    control_points: tuple[tuple[float, float, float, float], ...] = ()
+    geolocation: Geolocation | None = None
+    flagged: LazyCube | None = None
+    band_names: tuple[str, ...] | None = None
+    colours: tuple[str, ...] | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -1,21 +1,17 @@
 """Choosing the sharp image's bands, and opening it for reading by windows with its undeclared nodata masked."""
 
-import math
-from dataclasses import replace
-
 import numpy as np
-from scipy import ndimage
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.notices import note
+from napari_rpnn.notices import Notice, note
 from napari_rpnn.scene import bands, nodata
 from napari_rpnn.scene.axes import MAX_SHARP_BANDS
+from napari_rpnn.scene.collars import Witness, find_collars, rims_notice, without_rims
 from napari_rpnn.scene.lazy import LazyCube
-from napari_rpnn.scene.raster import Raster, check_size
+from napari_rpnn.scene.raster import Raster, check_size, take_bands, with_notes
 
 # An image of up to this many values is read once and held, since a run reads it again for each band.
 _HELD_VALUES = 2**26
-_STRIP_ROWS, _OUTLINE_PIXELS = 512, 2**22
 _SENTINEL2_STACKS = range(10, 14)
 
 
@@ -23,7 +19,7 @@ def choose_bands(pan: Raster, spec: str | None) -> Raster:
     """Return the sharp image as (K, H, W), with the bands that `spec` selects."""
     check_size(pan.name, pan.data.shape)
     try:
-        chosen = bands.select_bands(spec, len(pan.data), pan.wavelengths)
+        chosen = bands.select_bands(spec, len(pan.data), pan.wavelengths, pan.band_names)
     except InputError as error:
         raise InputError(f"pan_{error}".replace("the cube", pan.name)) from None
     chosen &= True if pan.bad is None or spec or pan.bad.all() else ~pan.bad
@@ -46,14 +42,13 @@ def choose_bands(pan: Raster, spec: str | None) -> Raster:
             text = f"Bands of {pan.name} that repeat coarser pixels are left out: {_numbers(coarse)}."
             notes.append(note("sharp-bands-coarse", text))
         kept = [index for index in kept if index not in coarse]
-        if len(kept) in _SENTINEL2_STACKS:
+        if len(kept) in _SENTINEL2_STACKS and not pan.product:
             text = (
                 f"If bands of {pan.name} were interpolated from coarser pixels, as Sentinel-2's of 20 m often are, "
                 "they blur the result: choose the others as the sharp bands."
             )
             notes.append(note("sharp-bands-maybe-coarse", text))
-    wavelengths, fwhm = (None if values is None else values[kept] for values in (pan.wavelengths, pan.fwhm))
-    return replace(pan, data=pan.data.select(kept), wavelengths=wavelengths, fwhm=fwhm, notes=(*pan.notes, *notes))
+    return with_notes(take_bands(pan, kept), *notes)
 
 
 def _numbers(indices: list[int]) -> str:
@@ -67,40 +62,23 @@ def _repeats_pixels(data: LazyCube, band: int) -> bool:
     return all(own.sum() > 0.4 * own.size and np.diff(own).sum() > 8 for own in repeats)
 
 
-def open_sharp(data: LazyCube, min_pixels: int) -> tuple[LazyCube, int]:
-    """Return the (K, H, W) image with NaN for nodata, and how many zeros at its edge were taken as nodata.
-
-    Such zeros lie outside a tilted footprint. They count where they form a patch of `min_pixels` in all K bands.
-    """
-    if data.size <= _HELD_VALUES:
-        image = nodata.mask_markers(data[:])
-        if (outside := nodata.edge_zeros(np.logical_and.reduce(image == 0), min_pixels)) is not None:
-            image[:, outside] = np.nan
-        image.flags.writeable = False
-        return LazyCube(image.shape, lambda *key: image[key]), 0 if outside is None else int(outside.sum())
+def open_sharp(data: LazyCube, least_pixels: int, witness: Witness) -> tuple[LazyCube, list[Notice]]:
+    """Return the (K, H, W) image with NaN for nodata, and notices of any collar of at least `least_pixels`."""
     data = nodata.masked(data)
-    if all(data[(0, *edge)].all() for edge in (np.s_[0, :], np.s_[-1, :], np.s_[:, 0], np.s_[:, -1])):
-        return data, 0
-    cell = math.ceil(math.sqrt(data.shape[1] * data.shape[2] / _OUTLINE_PIXELS))
-    if (outside := nodata.edge_zeros(_zero_cells(data, cell), 1)) is None:
-        return data, 0
-    near = ndimage.binary_dilation(outside, np.ones((3, 3)), iterations=2)
-
-    def read(band: int, rows: slice, cols: slice) -> np.ndarray:
-        image = data[band, rows, cols]
-        cells = (np.arange(size)[span] // cell for size, span in zip(data.shape[1:], (rows, cols), strict=True))
-        image[(image == 0) & near[np.ix_(*cells)]] = np.nan
-        return image
-
-    return LazyCube(data.shape, read), int(outside.sum()) * cell**2
+    held = data.size <= _HELD_VALUES
+    plain = data = _in_memory(data) if held else data
+    notices = []
+    for collar in find_collars(data, range(len(data)), least_pixels, witness):
+        data = collar.removed_from(data)
+        text = f"{collar.pixels:,} pixels at the PAN's edge are {collar.value:g}, and are taken as nodata."
+        notices.append(note("pan-collar", text))
+    if held:
+        data, rims = without_rims(data, range(len(data)))
+        notices += [rims_notice("the sharp image", rims)] if rims else []
+    return _in_memory(data) if held and data is not plain else data, notices
 
 
-def _zero_cells(data: LazyCube, cell: int) -> np.ndarray:
-    """Return whether each block of `cell` x `cell` pixels is 0 in every band."""
-    strips, step = [], cell * math.ceil(_STRIP_ROWS / cell)
-    for top in range(0, data.shape[1], step):
-        zero = ~data[:, top : top + step].any(0)
-        for axis in (0, 1):
-            zero = np.logical_and.reduceat(zero, np.arange(0, zero.shape[axis], cell), axis)
-        strips.append(zero)
-    return np.concatenate(strips)
+def _in_memory(data: LazyCube) -> LazyCube:
+    image = data[:]
+    image.flags.writeable = False
+    return LazyCube(image.shape, lambda *key: image[key])

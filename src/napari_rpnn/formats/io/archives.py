@@ -25,15 +25,16 @@ from napari_rpnn.formats.io.folders import SIDECAR_SUFFIXES, find_beside
 from napari_rpnn.formats.io.guard import DamagedFileError
 from napari_rpnn.formats.io.storage import check_unpacked, first_bytes
 from napari_rpnn.scene.lazy import LazyCube
-from napari_rpnn.scene.raster import Product, Raster
+from napari_rpnn.scene.raster import Product, Raster, with_layers
 
 MAX_UNPACKED_BYTES = 16 << 30
 MAX_MEMBERS = 10_000
+MAX_FOLDER_DEPTH = 32
 TAR_SUFFIXES = (".tar", ".tar.gz", ".tgz", ".tar.bz", ".tar.bz2", ".tar.xz")
 _COMPRESSIONS: dict[bytes, Callable[[Path], Any]] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
 _PREFIX = "napari-rpnn-unpacked-"
-#: A file's name, and the function that opens it.
-_Member = tuple[str, Callable[[], Any]]
+#: A file's name, its size in bytes if that is stated, and the function that opens it.
+_Member = tuple[str, int | None, Callable[[], Any]]
 
 
 def is_archive(path: Path) -> bool:
@@ -48,10 +49,10 @@ def is_compressed_file(path: Path) -> bool:
     return named and first_bytes(path)[:2] in _COMPRESSIONS
 
 
-def member_names(path: Path) -> list[str]:
-    """List the names of the files in an archive."""
+def member_sizes(path: Path) -> dict[str, int | None]:
+    """Map the name of each file in an archive to its size in bytes, where that is stated."""
     with _members(path) as members:
-        return [name for name, _ in members]
+        return {name: size for name, size, _ in members}
 
 
 def read_archive(path: Path, read_folder: Callable[[Path], Product]) -> Product:
@@ -61,7 +62,7 @@ def read_archive(path: Path, read_folder: Callable[[Path], Product]) -> Product:
         folder = unpacked.path / path.name  # So that messages name the archive.
         folder.mkdir()
         with _members(path) as members:
-            for name, open_member in members:
+            for name, _, open_member in members:
                 (folder / name).parent.mkdir(parents=True, exist_ok=True)
                 with open_member() as packed, (folder / name).open("wb") as file:
                     while piece := packed.read(1 << 20):
@@ -71,7 +72,8 @@ def read_archive(path: Path, read_folder: Callable[[Path], Product]) -> Product:
     except BaseException:
         unpacked.remove()
         raise
-    cube, *others = (raster and unpacked.adopt(raster, path) for raster in (product.cube, product.pan, product.truth))
+    adopt = partial(unpacked.adopt, path)
+    cube, *others = (raster and with_layers(raster, adopt) for raster in (product.cube, product.pan, product.truth))
     return Product(replace(cube or product.cube, name=path.name), *others)
 
 
@@ -85,10 +87,10 @@ class _TemporaryFolder:
         self.path = Path(tempfile.mkdtemp(prefix=f"{_PREFIX}{os.getpid()}-"))
         self.remove = weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
 
-    def adopt(self, raster: Raster, archive: Path) -> Raster:
+    def adopt(self, archive: Path, raster: Raster) -> Raster:
         """Return a raster of this folder that keeps the folder alive."""
         data = LazyCube(raster.data.shape, partial(self._read, raster.data))
-        return replace(raster, data=data, files=(archive,), mask=raster.mask and self.adopt(raster.mask, archive))
+        return replace(raster, data=data, files=(archive,))
 
     def _read(self, data: LazyCube, band: int, rows: slice, cols: slice) -> np.ndarray:
         return data.read_window(band, rows, cols)
@@ -100,8 +102,8 @@ def _members(path: Path) -> Iterator[list[_Member]]:
     if is_compressed_file(path):  # It does not state its size. Its header and the like lie beside it.
         stems = (path.stem, Path(path.stem).stem)
         sidecars = find_beside(path, *(stem + suffix for stem in stems for suffix in SIDECAR_SUFFIXES))
-        own = (path.stem, partial(_COMPRESSIONS[first_bytes(path)[:2]], path))
-        yield [own, *((file.name, partial(file.open, "rb")) for file in sidecars)]
+        own = (path.stem, None, partial(_COMPRESSIONS[first_bytes(path)[:2]], path))
+        yield [own, *((file.name, None, partial(file.open, "rb")) for file in sidecars)]
         return
     with zipfile.ZipFile(path) if first_bytes(path).startswith(b"PK") else tarfile.open(path) as archive:
         members: list[_Member] = []
@@ -110,9 +112,11 @@ def _members(path: Path) -> Iterator[list[_Member]]:
             parts, total = name.replace("\\", "/").split("/"), total + size
             if not parts[0] or ".." in parts or ":" in (name if os.name == "nt" else parts[0][:2]):
                 raise InputError(f"{path.name} holds {name[:60]!r}, which would lie outside its folder.")
+            if len(parts) > MAX_FOLDER_DEPTH:
+                raise InputError(f"{path.name} nests folders more than {MAX_FOLDER_DEPTH} deep, which is the limit.")
             _check_limits(path.name, total, len(members))
             if not parts[-1].startswith("._"):  # What macOS adds.
-                members.append(("/".join(parts), open_member))
+                members.append(("/".join(parts), size, open_member))
         check_unpacked(path.name, path.stat().st_size, total)
         yield members
 

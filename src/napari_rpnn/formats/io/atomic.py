@@ -11,6 +11,7 @@ from pathlib import Path
 import psutil
 
 from napari_rpnn.errors import InputError, OutputExistsError
+from napari_rpnn.formats.io.aliases import in_utf8
 
 #: Names of the temporary files that this process is writing.
 _live: set[str] = set()
@@ -97,4 +98,4 @@ def sync_to_disk(path: Path) -> None:
 
 def _prefix(path: Path) -> str:
     # The stem is cut so that the longest legal name still has a legal temporary one.
-    return f".{path.stem[:32]}.{zlib.crc32(os.fsencode(path.name)):08x}."
+    return f".{in_utf8(path.stem[:32])}.{zlib.crc32(os.fsencode(path.name)):08x}."

@@ -20,8 +20,10 @@ from rasterio.io import DatasetReader
 from rasterio.transform import Affine
 
 from napari_rpnn.errors import InputError
+from napari_rpnn.formats.io.aliases import Alias
 from napari_rpnn.formats.io.pixels import StoredBands, split_by_block
 from napari_rpnn.formats.io.storage import PIECE_BYTES
+from napari_rpnn.scene.geolocation import Geolocation
 from napari_rpnn.scene.raster import Grid
 
 CACHE_BYTES = 16 << 20
@@ -57,7 +59,11 @@ def dataset(path: Path | str, mode: str = "r", driver: str = "GTiff", **profile:
     """Open a file inside a `session`, without warning if it has no geotransform."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
-        return rasterio.open(path, mode, driver=driver, **profile)
+        alias = Alias(path)
+        opened = rasterio.open(alias.name, mode, driver=driver, **profile)
+    if alias.needed:
+        weakref.finalize(opened, alias.remove)
+    return opened
 
 
 def grid_of(source: Any) -> Grid | None:
@@ -72,10 +78,16 @@ def grid_of(source: Any) -> Grid | None:
     return Grid((a, b, c, d, e, f), crs)
 
 
-def control_points_of(source: Any) -> tuple[tuple[float, float, float, float], ...]:
-    """Return an open dataset's control points as (row, col, longitude, latitude), if they are in WGS 84."""
+def read_geolocation(source: Any) -> Geolocation | None:
+    """Return an open dataset's control points and RPCs, if it has any."""
     points, crs = source.gcps
-    return tuple((p.row, p.col, p.x, p.y) for p in points) if crs and crs.to_epsg() == 4326 else ()
+    rpcs = None
+    with contextlib.suppress(ValueError, KeyError, IndexError):  # A model that lacks terms is of no use to a GIS.
+        rpcs = source.rpcs and source.rpcs.to_dict()
+    if not (points or rpcs):
+        return None
+    places = tuple((point.row, point.col, point.x, point.y, point.z or 0.0) for point in points)
+    return Geolocation(places, crs.to_wkt() if crs else None, rpcs)
 
 
 def parse_crs(*texts: str) -> str | None:
@@ -108,16 +120,26 @@ def same_grid(one: Grid | None, other: Grid | None, size: Sequence[int] | None =
 
 
 class GdalArray:
-    """The dataset `source`, opened with one of some drivers, as an array of shape (band, row, col)."""
+    """An open dataset, `source`, as an array of shape (band, row, col). It is read from some `files`."""
 
-    def __init__(self, path: Path | str, drivers: Sequence[str] = ("GTiff",)) -> None:
+    @classmethod
+    def open(cls, path: Path | str, drivers: Sequence[str] = ("GTiff",), prefix: str = "") -> "GdalArray":
+        """Open a file with one of some drivers. A `prefix` is GDAL's way to name a part of it."""
+        alias = Alias(path)
         with session(), warnings.catch_warnings():
             warnings.simplefilter("ignore", NotGeoreferencedWarning)
-            self.source = DatasetReader(str(path), driver=list(drivers))
-        weakref.finalize(self, self.source.close)
-        if not self.source.count:
+            source = DatasetReader(prefix + alias.name, driver=list(drivers))
+        if not source.count:
+            source.close()
             raise InputError(f"{Path(path).name} holds no image or several: save the one that you want as GeoTIFF.")
-        self.files = [Path(name) for name in self.source.files]
+        array = cls(source, [alias.original(name) for name in source.files])
+        weakref.finalize(array, alias.remove)
+        weakref.finalize(array, source.close)
+        return array
+
+    def __init__(self, source: Any, files: list[Path]) -> None:
+        self.source = source
+        self.files = files
         self.shape = (self.source.count, *self.source.shape)
         self.dtype = np.result_type(*{kind.replace("complex_int16", "complex64") for kind in self.source.dtypes})
         self._block = self.source.block_shapes[0]

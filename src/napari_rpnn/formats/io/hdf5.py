@@ -4,6 +4,7 @@ import contextlib
 import math
 import re
 import weakref
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,12 @@ from napari_rpnn.errors import InputError
 from napari_rpnn.formats.io.guard import check_length
 from napari_rpnn.formats.io.pixels import StoredBands
 from napari_rpnn.formats.io.storage import Bytes, RawArray
+from napari_rpnn.formats.io.text import decode_text
 
 HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 MAX_CHUNK_BYTES = 1 << 30
+MAX_GROUP_DEPTH = 32
+MAX_OBJECTS = 20_000
 
 
 class Hdf5File:
@@ -40,6 +44,28 @@ class Hdf5File:
             if not isinstance(node, h5py.Group) or not isinstance(node.get(part, getlink=True), h5py.HardLink):
                 return None
             node = node[part]
+        return self._local(node, path)
+
+    def datasets(self) -> Iterator[tuple[str, h5py.Dataset]]:
+        """Yield each dataset once, with its path."""
+        seen = {self.root.id}
+        groups = [("", self.root)]
+        while groups:
+            prefix, group = groups.pop(0)
+            if prefix.count("/") > MAX_GROUP_DEPTH or len(seen) + len(group) > MAX_OBJECTS:
+                limits = f"{MAX_GROUP_DEPTH} levels of groups or {MAX_OBJECTS:,} objects"
+                raise InputError(f"{self.name} has more than {limits}, which is the limit.")
+            for key in sorted(group.id):
+                if group.id.links.get_info(key).type != h5py.h5l.TYPE_HARD or (node := group[key]).id in seen:
+                    continue
+                seen.add(node.id)
+                path = prefix + decode_text(key)
+                if isinstance(node, h5py.Group):
+                    groups.append((f"{path}/", node))
+                elif isinstance(node, h5py.Dataset):
+                    yield path, self._local(node, path)
+
+    def _local(self, node: Any, path: str) -> Any:
         if isinstance(node, h5py.Dataset) and (node.is_virtual or node.external):
             raise InputError(f"{self.name} keeps {path} in other files, which are not read.")
         return node

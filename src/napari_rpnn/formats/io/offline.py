@@ -46,13 +46,13 @@ def open_local(path: Path, driver: str | None, depth: int = 0) -> gdal.GdalArray
             raise DamagedFileError(f"{sidecar.name} is not a TIFF file")
     named = _check_vrt(path, depth) if driver == "VRT" else []
     if driver:
-        image = gdal.GdalArray(path, [driver])
+        image = gdal.GdalArray.open(path, [driver])
         image.files += named
         return image
     with rasterio.Env() as env:
         drivers = [name for name in env.drivers() if not _BARRED.fullmatch(name)]
     try:
-        image = gdal.GdalArray(path, drivers)
+        image = gdal.GdalArray.open(path, drivers)
     except RasterioIOError as error:
         if "not recognized as" not in str(error):
             raise

@@ -30,6 +30,7 @@ class Coding:
     nodata: float | None = None
     invalid: tuple[float, ...] = ()  #: A product's own nodata and saturation values.
     unsigned: bool = False  #: Whether signed integers stand for unsigned ones, which NetCDF 3 lacks.
+    saturated: float | None = None  #: Invalid too, and marked in `Raster.flagged`.
 
     @staticmethod
     def combine(own: list["Coding"], vendor: Sequence["Coding"], name: str) -> list["Coding"]:
@@ -38,12 +39,16 @@ class Coding:
             raise InputError(f"{name} has {len(own)} bands, and its product's metadata describes {len(vendor)}.")
         if not all(coding.scale and math.isfinite(coding.scale + coding.offset) for coding in vendor):
             raise InputError(f"The metadata of {name} is damaged: the scale of a band is zero or not a number.")
-        return [
-            replace(
-                ours if (theirs.scale, theirs.offset) == (1, 0) else theirs, nodata=ours.nodata, invalid=theirs.invalid
-            )
-            for ours, theirs in zip(own, itertools.cycle(vendor or own), strict=False)
-        ]
+        combined = []
+        for ours, theirs in zip(own, itertools.cycle(vendor or own), strict=False):
+            scaled = ours if (theirs.scale, theirs.offset) == (1, 0) else theirs
+            combined.append(replace(scaled, nodata=ours.nodata, invalid=theirs.invalid, saturated=theirs.saturated))
+        return combined
+
+    def saturates(self, stored: np.ndarray) -> np.ndarray:
+        if self.saturated is None:
+            return np.zeros(stored.shape, bool)
+        return self._is_nodata(stored, self.saturated)
 
     def decode(self, stored: np.ndarray) -> np.ndarray:
         """Convert stored values of shape (row, col) to float32 in the file's units, with NaN for nodata.
@@ -61,7 +66,7 @@ class Coding:
                     if not self._spans_all_integers(stored.dtype):
                         mask_markers(strip)
                     values[top : top + 256] = strip * self.scale + self.offset
-            for nodata in (self.nodata, *self.invalid):
+            for nodata in (self.nodata, self.saturated, *self.invalid):
                 if nodata is not None and not math.isnan(nodata):
                     values[self._is_nodata(stored, nodata)] = np.nan
         return values
@@ -165,6 +170,9 @@ class StoredBands:
         shape, scales = (len(each), *self.shape[1:]), {(coding.scale, coding.offset) for coding in each}
         data = guarded_cube(self.name, shape, lambda band, *at: each[band].decode(self.read(band, *at)))
         shared = len(scales) == 1 and self.dtype.kind in "iu"
+        if any(coding.saturated is not None for coding in each):
+            flags = guarded_cube(self.name, shape, lambda band, *at: each[band].saturates(self.read(band, *at)))
+            fields["flagged"] = Raster(any_band([flags]), self.name)
         return Raster(data, self.name, scale=scales.pop() if shared else None, **fields)
 
 
@@ -185,19 +193,14 @@ def drop_flagged(raster: Raster, flagged: Reader, *files: Path) -> Raster:
     return replace(raster, data=kept, files=(*raster.files, *files))
 
 
-def turned(cube: LazyCube, axes: str) -> LazyCube:
-    """Return a cube upright, unread. `axes` says which way its rows and columns are stored: "yx" if upright.
+def any_band(layers: Sequence[LazyCube]) -> LazyCube:
+    """Return one band that is 1 where any band of any of some layers of one size is above 0, and else 0."""
 
-    A capital marks an axis that runs backwards, so "Yx" is stored from south to north.
-    """
+    def read(_: int, rows: slice, cols: slice) -> np.ndarray:
+        parts = [layer.read_window(band, rows, cols) > 0 for layer in layers for band in range(len(layer))]
+        return np.any(parts, 0).astype(np.float32)
 
-    def stored(part: slice, at: int) -> slice:
-        span = range(cube.shape[1 + at])[:: -1 if axes[at].isupper() else 1][part]
-        return slice(span.start, span.stop if span.stop >= 0 else None, span.step)
-
-    if axes.lower() == "xy":
-        return LazyCube((len(cube), *cube.shape[:0:-1]), lambda band, y, x: cube[band, stored(x, 0), stored(y, 1)].T)
-    return LazyCube(cube.shape, lambda band, y, x: cube[band, stored(y, 0), stored(x, 1)])
+    return LazyCube((1, *layers[0].shape[1:]), read)
 
 
 def split_by_block(span: range, side: int) -> list[tuple[int, slice, slice]]:

@@ -1,13 +1,19 @@
 """Finding and parsing ENVI headers, which also accompany TIFF files and serve as lists of wavelengths."""
 
+import contextlib
 import re
+from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.io.folders import find_beside
 from napari_rpnn.formats.io.storage import first_bytes
 from napari_rpnn.formats.io.text import decode_text, read_text
+from napari_rpnn.formats.metadata.labels import COLOURS, names_in
 from napari_rpnn.formats.metadata.units import BandMetadata, from_labels, parse_bands
+from napari_rpnn.scene.geolocation import RPC_LISTS, RPC_NUMBERS, Geolocation
 
 Header = dict[str, str]
 #: The suffixes of files that share a stem with an ENVI header without being its data.
@@ -66,6 +72,32 @@ def header_bands(header: Header, name: str, count: int) -> BandMetadata:
     bands = parse_bands(name, count, centres, header.get("wavelength units"), fwhm, good)
     labels = [label for label in header.get("band names", "").split(",") if label.strip()]
     return bands.otherwise(from_labels(name, labels)) if len(labels) == count else bands
+
+
+def header_names(header: Header, count: int) -> tuple[str, ...] | None:
+    labels = header.get("band names", "").split(",")
+    return names_in(labels) if len(labels) == count else None
+
+
+def header_colours(header: Header, count: int) -> tuple[str, ...] | None:
+    """Return the colour of each band, from the three that are shown by default."""
+    shown = dict(zip(list_items(header.get("default bands", "")), COLOURS, strict=False))
+    colours = tuple(shown.get(str(number), "") for number in range(1, count + 1))
+    return colours if set(colours) >= set(COLOURS) else None
+
+
+def header_geolocation(header: Header) -> Geolocation | None:
+    """Return the control points of `geo points` and the model of `rpc info`. A faulty list is passed over."""
+    located = None
+    with contextlib.suppress(ValueError):
+        col, row, north, east = np.array(list_items(header.get("geo points", "")), float).reshape(-1, 4).T
+        located = Geolocation.in_degrees(np.transpose([row - 1, col - 1, east, north]))
+    with contextlib.suppress(ValueError):
+        terms = np.array(list_items(header.get("rpc info", "")), float)
+        rpcs = dict(zip(RPC_NUMBERS, terms[:10].tolist(), strict=True))
+        rpcs |= dict(zip(RPC_LISTS, terms[10:90].reshape(4, 20).tolist(), strict=True))
+        located = replace(located or Geolocation(), rpcs=rpcs)
+    return located
 
 
 def find_headers(data: Path) -> list[Path]:

@@ -11,7 +11,8 @@ import numpy as np
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.io.pixels import Coding
 from napari_rpnn.formats.metadata.units import parse_bands, with_bands
-from napari_rpnn.scene.raster import Grid, Raster
+from napari_rpnn.scene.geolocation import Geolocation
+from napari_rpnn.scene.raster import Grid, Raster, geolocation_of, with_geolocation
 
 #: Version 2 added the provenance.
 EXPORT_VERSION = 2
@@ -30,6 +31,16 @@ def _is_numbers(value: Any, count: int) -> bool:
     return isinstance(value, list) and len(value) == count and all(map(_is_number, value))
 
 
+def _is_texts(value: Any) -> bool:
+    return isinstance(value, list) and all(isinstance(text, str) for text in value)
+
+
+def unplaced_fields(raster: Raster) -> ExportRecord:
+    """Return what only a GeoTIFF has exact fields for: the bands' names and colours, control points and RPCs."""
+    located = geolocation_of(raster)
+    return {"band_names": raster.band_names, "colours": raster.colours, "geolocation": located and vars(located)}
+
+
 _FIELD_CHECKS: dict[str, Callable[[Any], bool]] = {
     **dict.fromkeys(("recipe", "sensor", "crs", "acquired"), lambda value: isinstance(value, str)),
     **dict.fromkeys(("wavelengths", "fwhm", "bad"), lambda value: isinstance(value, list)),
@@ -37,7 +48,8 @@ _FIELD_CHECKS: dict[str, Callable[[Any], bool]] = {
     "suffix": lambda value: isinstance(value, str) and not set(value) & set("/\0"),
     "transform": lambda value: _is_numbers(value, 6),
     "control_points": lambda value: isinstance(value, list) and all(_is_numbers(point, 4) for point in value),
-    "provenance": lambda value: isinstance(value, dict),
+    **dict.fromkeys(("provenance", "geolocation"), lambda value: isinstance(value, dict)),
+    **dict.fromkeys(("band_names", "colours"), _is_texts),
 }
 
 
@@ -53,7 +65,7 @@ def dump_record(raster: Raster, *, grid: bool, coding: Coding | None = None, **m
     if grid and raster.grid:
         record |= {"transform": [float(term) for term in raster.grid.transform], "crs": raster.grid.crs}
     if coding:
-        record |= {"acquired": raster.acquired, "control_points": raster.control_points or None}
+        record |= {"acquired": raster.acquired, **unplaced_fields(raster)}
         for key, values in (("wavelengths", raster.wavelengths), ("fwhm", raster.fwhm), ("bad", raster.bad)):
             record[key] = None if values is None else np.asarray(values).tolist()
         if coding.nodata is not None and np.isfinite(coding.nodata):
@@ -99,7 +111,16 @@ def apply_record(record: ExportRecord, raster: Raster) -> Raster:
         a, b, c, d, e, f = map(float, record["transform"])
         fields["grid"] = Grid((a, b, c, d, e, f), record.get("crs"))
     fields["acquired"] = record.get("acquired", raster.acquired)
-    fields["control_points"] = tuple(map(tuple, record.get("control_points", raster.control_points)))
+    for key in ("band_names", "colours"):
+        if len(record.get(key, ())) == len(raster.data):
+            fields[key] = tuple(record[key])
+    try:  # Version 0.2 had `control_points` alone.
+        located = Geolocation.from_dict(record.get("geolocation")) or Geolocation.in_degrees(
+            record.get("control_points", ())
+        )
+        raster = with_geolocation(raster, located or raster.geolocation)
+    except (ValueError, TypeError, KeyError) as error:
+        raise InputError(f"{raster.name} is damaged: its control points cannot be read.") from error
     good = [int(not bad) for bad in record.get("bad", ())]
     bands = parse_bands(raster.name, len(raster.data), record.get("wavelengths"), "nm", record.get("fwhm"), good)
     return replace(with_bands(raster, bands), toolbox_phase=bool(record.get("toolbox_phase")), **fields)

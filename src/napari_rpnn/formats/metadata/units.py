@@ -130,11 +130,6 @@ def from_labels(name: str, labels: Sequence[str | None]) -> BandMetadata:
     return parse_bands(name, len(labels), centres)
 
 
-def band_label(wavelength: float) -> str:
-    """Name a band by its wavelength in nm, in the form that GDAL uses."""
-    return f"{wavelength:.7g} Nanometers"
-
-
 def _floats(values: Any) -> np.ndarray:
     """Convert numbers or their text to floats, with NaN for anything else. Return none if all are missing."""
     if values is None or all(value is None for value in values):

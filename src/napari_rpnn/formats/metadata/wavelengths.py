@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.formats.io.text import read_text
+from napari_rpnn.formats.io.text import list_lines, read_text
 from napari_rpnn.formats.metadata.header import is_header, list_items, parse_header
 from napari_rpnn.formats.metadata.units import UNIT, to_nm
 
@@ -17,6 +17,7 @@ _NUMBER = re.compile(rf"([-+]?(?:\d[\d.,' ]*|[.,]\d+)(?:e[-+]?\d+)?) ?({UNIT})?"
 _WANTED = re.compile(r"wave|wellenl|longueur|longitud de|lunghezza|lambda|λ|cent(er|re|ral)|\b(c?wv?l|cw)", re.I)
 _UNWANTED = re.compile(r"fwhm|width|\b(min|max|start|end|lower|upper|index|number|id)\b", re.IGNORECASE)
 _TYPO = re.compile(r"(?!\d+[-/.]\d+[-/.]\d+)\d\S*|#[A-Z/0]+[!?]?|nan", re.IGNORECASE)
+_MAX_NUMBERS = 100_000
 _Table = list[list[str]]
 
 
@@ -31,13 +32,15 @@ def parse_wavelengths(text: str, name: str = "The list of wavelengths", *, empty
     With `empty_slots`, some may be 0.
     """
     text = unicodedata.normalize("NFKC", text).replace("\ufeff", "").replace("\u200b", "")
+    if len(re.split(r"[\d.]+", text, maxsplit=_MAX_NUMBERS + 1)) > _MAX_NUMBERS + 1:
+        raise InputError(f"{name} is too long for a list of wavelengths: it has more than {_MAX_NUMBERS:,} numbers.")
     units = None
     if is_header(text):
         header = parse_header(text, name)
         cells, units = list_items(header.get("wavelength", "")), header.get("wavelength units")
     else:
         try:
-            cells = _choose(_table(text), name)
+            cells = _choose(_table(list_lines(text, name)), name)
         except csv.Error as error:
             raise InputError(f"{name} is not a list of wavelengths: {error}.") from error
     if not cells:
@@ -70,9 +73,9 @@ def _values(cells: list[str], name: str) -> np.ndarray:
     return np.where(thousands, values * 1000, values).round(9) if values.max() >= 100 else values
 
 
-def _table(text: str) -> _Table:
-    """Split text into rows of cells, with no blank row."""
-    text = re.sub(r"[\[\]{}()]|\.\.\.", " ", text).replace("“", '"').replace("”", '"')
+def _table(lines: list[str]) -> _Table:
+    """Split lines into rows of cells, with no blank row."""
+    text = re.sub(r"[\[\]{}()]|\.\.\.", " ", "\n".join(lines)).replace("“", '"').replace("”", '"')
     lines = [re.sub(r"(?<=\d) +(#|%|//).*", "", line).strip(" ") for line in text.splitlines()]
     lines = [re.sub(r"^[^\d,;\t=:]+[=:]\s*(?=[\d.]+\s*(nm)?[,; ])", "", line) for line in lines]
     lines = [line.rstrip(";") if line.count(";") == 1 else line for line in lines]

@@ -1,37 +1,44 @@
 """EMIT: a NetCDF cube in sensor geometry, with a lookup table that puts it on the map."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.formats.io.folders import find_beside
 from napari_rpnn.formats.io.gdal import parse_crs
 from napari_rpnn.formats.io.guard import DamagedFileError, reading
 from napari_rpnn.formats.io.hdf5 import Hdf5File, attribute_text
 from napari_rpnn.formats.io.pixels import guarded_cube
+from napari_rpnn.formats.products.vendor import Reading, Vendor, files_matching, with_mask
 from napari_rpnn.formats.readers.arrays import open_variables
+from napari_rpnn.formats.readers.images import is_one, mask_where
 from napari_rpnn.formats.readers.roles import StoredImage
 from napari_rpnn.formats.readers.variables import hdf5_variables
 from napari_rpnn.scene.lazy import LazyCube
-from napari_rpnn.scene.raster import Grid, Raster
+from napari_rpnn.scene.raster import Grid, Product, Raster
 
 _TABLES = ("location/glt_y", "location/glt_x")
 
 
-def is_emit(file: Hdf5File) -> bool:
-    return all(file.find(table) is not None for table in _TABLES)
-
-
-def read_emit(path: Path, file: Hdf5File) -> Raster:
-    """Open the reflectance or radiance on the map, with the clouds of the L2A_MASK file beside it."""
-    cube = _on_the_map(path, file, ("reflectance", "radiance"))
-    for other in find_beside(path, path.name.replace("_RFL_", "_MASK_")) if "_RFL_" in path.name else ():
+def _read(path: Path, _: Reading) -> Product:
+    """Open the reflectance or radiance on the map, with the clouds of the newest mask of its time beside it."""
+    cube = _on_the_map(path, Hdf5File(path), ("reflectance", "radiance"))
+    time = re.search(r"_(\d{8}T\d{6})", path.name)
+    for other in files_matching(rf"EMIT_L2A_MASK_\d+_{time[1]}(_.*)?\.nc", path.parent)[-1:] if time else ():
         with reading(other.name):
-            flags = _on_the_map(other, Hdf5File(other), ("mask",))
-        cube = replace(cube, files=(path, other), mask=Raster(flags.data.select([0]), other.name, grid=flags.grid))
-    return cube
+            file = Hdf5File(other)
+            flags = _on_the_map(other, file, ("mask",))
+            cube = with_mask(cube, mask_where(flags, is_one, [_cloud_layer(file)]))
+    return Product(cube)
+
+
+def _cloud_layer(file: Hdf5File) -> int:
+    """Find SpecTf's flag, or else the older one, which is first and errs on desert and snow."""
+    names = file.find("sensor_band_parameters/mask_bands")
+    words = [re.sub(r"[\W_]", "", attribute_text(name)).lower() for name in (() if names is None else names[:32])]
+    return next((words.index(word) for word in ("spectfcloudflag", "cloudflag") if word in words), 0)
 
 
 def _on_the_map(path: Path, file: Hdf5File, keys: tuple[str, ...]) -> Raster:
@@ -65,3 +72,12 @@ def _look_up(swath: LazyCube, band: int, rows: np.ndarray, cols: np.ndarray) -> 
         window = swath[band, rows.min() : rows.max() + 1, cols.min() : cols.max() + 1]
         out[inside] = window[rows - rows.min(), cols - cols.min()]
     return out
+
+
+EMIT = Vendor(
+    "EMIT",
+    _read,
+    holds=lambda file: all(file.find(table) is not None for table in _TABLES),
+    ancillary=r"EMIT_.*_(RFLUNCERT|MASK|OBS)_.*\.nc|EMIT_.*\.png",
+    download=r"EMIT.*\.(nc|zip)",
+)

@@ -12,7 +12,13 @@ from napari_rpnn.errors import InputError
 from napari_rpnn.formats.io.folders import find_beside
 from napari_rpnn.formats.io.pixels import LARGEST_INTEGER, Coding, drop_flagged
 from napari_rpnn.formats.io.text import read_text
-from napari_rpnn.formats.readers.images import open_flags, open_image, open_mask, stack_band_files
+from napari_rpnn.formats.products.vendor import Reading, Vendor, bands_left_out, counts_notice
+from napari_rpnn.formats.readers.images import (
+    open_flags,
+    open_image,
+    open_mask,
+    stack_band_files,
+)
 from napari_rpnn.notices import note, warning
 from napari_rpnn.presets import PRESETS
 from napari_rpnn.scene.raster import Product, Raster
@@ -27,11 +33,15 @@ _CLOUD, _CLEAR = 1 << 3, 1 << 6  # Bits of QA_PIXEL.
 _COUNTS = Coding(invalid=(0, LARGEST_INTEGER))
 
 
-def is_landsat(path: Path) -> bool:
-    """Check for an MTL file, or for a folder of bands that says which Landsat they are from."""
+def _scenes(path: Path) -> list[Path]:
+    """Take an MTL file, or a folder of bands that says which Landsat they are from."""
     if not path.is_dir():
-        return bool(_METADATA.fullmatch(path.name))
-    return any(_mission(path, scene) for scene in landsat_scenes(path))
+        return [path] if _METADATA.fullmatch(path.name) else []
+    scenes = landsat_scenes(path)
+    if not any(_mission(path, scene) for scene in scenes):
+        return []
+    metadata = [file for scene in scenes for file in _metadata_files(path, scene)[:1]]
+    return metadata if len(set(metadata)) == len(scenes) > 1 else [path]
 
 
 def landsat_files(path: Path) -> list[Path]:
@@ -58,7 +68,7 @@ def landsat_scenes(path: Path) -> dict[str, dict[int, Path]]:
     return found
 
 
-def landsat_bands_among(paths: Sequence[Path]) -> list[Path]:
+def _bands_among(paths: Sequence[Path]) -> list[Path]:
     """Pick the files of one scene, if there are several: its reflective bands, B8 and MTL files.
 
     Its other bands count only if every band is there, as with a wildcard. Otherwise the user has chosen them.
@@ -73,11 +83,10 @@ def landsat_bands_among(paths: Sequence[Path]) -> list[Path]:
     return []
 
 
-def read_landsat(path: Path, calibrate: bool, only: Sequence[Path] = ()) -> Product:
-    """Open a folder, or the folder of an MTL file, in counts or with `calibrate` in reflectance.
-
-    `only` names the band files to take, if not all.
-    """
+def _read(path: Path, options: Reading) -> Product:
+    """Open a folder, or the folder of an MTL file, in counts or calibrated to reflectance."""
+    calibrate = options.calibrate
+    only = options.only
     name, found = path.name, landsat_scenes(path)
     if only:
         chosen = {scene: {b: file for b, file in files.items() if file in only} for scene, files in found.items()}
@@ -105,18 +114,21 @@ def read_landsat(path: Path, calibrate: bool, only: Sequence[Path] = ()) -> Prod
         raise InputError(f"{name} cannot be scaled to reflectance: it has no MTL file with the scale of B{unknown[0]}.")
     openers = {band: partial(open_image, file, [scaled[band] or _COUNTS]) for band, file in files.items()}
     cube = stack_band_files(name, [openers[band] for band in present])
-    advice = "Open it with the option calibrate for reflectance."
-    counts = () if calibrate else (note("counts", f"{name} stays in counts, as released. {advice}"),)
+    counts = () if calibrate else (counts_notice(name, "reflectance"),)
     cube, notes = _with_quality(replace(cube, notes=cube.notes + counts), scene, present), []
     if missing := ", ".join(f"B{band}" for band in centres if band not in files and not only):
         notes.append(note("bands-missing", f"{name} lacks {missing}."))
-    if only and (others := ", ".join(f"B{band}" for band in sorted(files.keys() - {*centres, _PAN}))):
-        notes.append(note("bands-left-out", f"Cirrus and thermal bands are left out: {others}."))
-    pan = replace(stack_band_files(files[_PAN].name, [openers[_PAN]]), sensor=sensor) if _PAN in files else None
+    if only:
+        notes += bands_left_out([f"B{band}" for band in sorted(files.keys() - {*centres, _PAN})])
+    pan = None
+    if _PAN in files:
+        coding = replace(scaled[_PAN] or _COUNTS, invalid=(0,), saturated=LARGEST_INTEGER)
+        pan = replace(stack_band_files(files[_PAN].name, [partial(open_image, files[_PAN], [coding])]), sensor=sensor)
     if pan and _acquisition(scene) and _acquisition(pan.name) not in ([], _acquisition(scene)):
         cause = f"{pan.name} is from another date or place than the other bands of {name}."
         notes.append(warning("pan-of-other-scene", f"{cause} Take the PAN from the same scene's Level 1 product."))
     cube = replace(cube, wavelengths=np.array([centres[band] for band in present], float), sensor=sensor)
+    cube = replace(cube, band_names=tuple(f"B{band}" for band in present))
     cube = replace(cube, files=(*cube.files, *metadata), acquired=acquisition_time(text))
     return Product(replace(cube, notes=(*cube.notes, *notes)), pan)
 
@@ -181,3 +193,16 @@ def _to_reflectance(text: str, band: int) -> Coding | None:
     number = r"[\s=:\">]+(-?\d+\.?\d*(?:[eE][-+]?\d+)?)"
     scale, offset = (re.search(f"REFLECTANCE_{term}_BAND_{band}{number}", text) for term in ("MULT", "ADD"))
     return replace(_COUNTS, scale=float(scale[1]), offset=float(offset[1])) if scale and offset else None
+
+
+LANDSAT = Vendor(
+    "Landsat",
+    _read,
+    _scenes,
+    bands_among=_bands_among,
+    ancillary=r"L[COETM]0?\d.*_(B?QA|ST|[SV][AZ]A|VCID|thumb)[_.].*|.*_(ang\.txt|stac\.json)",
+    download=r"L[CE]0\d.*\.(tar|zip|tar\.gz)|.*_MTL[._].*",
+    gives="pair",
+    sharp_source="the B8 file of its level 1 product",
+    calibrates=True,
+)

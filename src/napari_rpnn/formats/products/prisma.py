@@ -1,11 +1,9 @@
 """Reading PRISMA products at levels 1, 2B, 2C and 2D."""
 
 import functools
-import itertools
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
@@ -13,27 +11,33 @@ from rasterio.crs import CRS
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.io import gdal, hdf5
-from napari_rpnn.formats.io.pixels import Coding, StoredBands, drop_flagged, split_by_block
-from napari_rpnn.formats.readers.images import stack_rasters, take_bands
+from napari_rpnn.formats.io.pixels import Coding, StoredBands, any_band, drop_flagged, guarded_cube, split_by_block
+from napari_rpnn.formats.products.vendor import (
+    Reading,
+    Vendor,
+)
+from napari_rpnn.formats.readers.arrays import sampled_geolocation
+from napari_rpnn.formats.readers.images import stack_rasters
 from napari_rpnn.notices import note, warning
 from napari_rpnn.scene.lazy import LazyCube, Reader
-from napari_rpnn.scene.raster import Grid, Product, Raster
+from napari_rpnn.scene.raster import Grid, Product, Raster, take_bands, with_geolocation, with_notes
 
 PIXEL_METRES = 30.0
 _STRIP_ROWS = 128
 _SWATHS = "HDFEOS/SWATHS"
 
 
-def prisma_level(file: hdf5.Hdf5File) -> str | None:
+def _level(file: hdf5.Hdf5File) -> str | None:
     """Return the processing level (L1, L2B, L2C or L2D) from the names of the swaths, or None."""
     swaths = file.find(_SWATHS)
     names = map(str, swaths) if isinstance(swaths, h5py.Group) else ()
     return next((match[1] for name in names if (match := re.fullmatch(r"PRS_(L1|L2[BCD])_HCO", name))), None)
 
 
-def read_prisma(path: Path, file: hdf5.Hdf5File) -> Product:
+def _read(path: Path, _: Reading) -> Product:
     """Open the merged VNIR and SWIR cube and the PAN, without reading their pixels."""
-    name, level, notes = path.name, prisma_level(file) or "", list[str]()
+    file = hdf5.Hdf5File(path)
+    name, level, notes = path.name, _level(file) or "", list[str]()
     grid = _grid(file, notes) if level == "L2D" else None
     detectors, counts = [], []
     for detector in ("Vnir", "Swir"):
@@ -55,19 +59,18 @@ def read_prisma(path: Path, file: hdf5.Hdf5File) -> Product:
     if len({raster.data.shape[1:] for raster in detectors}) != 1:
         raise InputError(f"{name} is damaged: its VNIR and SWIR cubes are empty or differ in size.")
     cube = drop_flagged(stack_rasters(name, detectors), _outside_footprint(counts))
-    centres, first = np.asarray(cube.wavelengths), len(detectors[0].data)
-    kept = np.flatnonzero((np.arange(len(centres)) < first) | (centres > centres[:first].max()))
-    if len(kept) < len(centres):
-        text = f"The {len(centres) - len(kept)} SWIR bands of {name} that overlap the VNIR are left out."
-        notes.append(note("bands-left-out", text))
-    cube = take_bands(cube, kept[np.argsort(centres[kept], kind="stable")])
+    cube = without_overlap(cube, np.arange(len(cube.data)) < len(detectors[0].data))
     size = cube.data.shape[1:]
 
     def placed(raster: Raster, swath: str) -> Raster:
         own = raster.data.shape[1:]
-        points = () if grid else _control_points(file, f"PRS_{level}_{swath}", own)
+        folder = f"{_SWATHS}/PRS_{level}_{swath}/Geolocation Fields"
+        layers = [
+            file.find(f"{folder}/{key}") or file.find(f"{folder}/{key}_VNIR") for key in ("Longitude", "Latitude")
+        ]
+        raster = with_geolocation(raster, None if grid else sampled_geolocation(layers, own))
         fine = grid and grid.window(0, 0, 1 / max(1, round(max(own) / max(size))))
-        return replace(raster, files=(path,), sensor="prisma", grid=fine, control_points=points)
+        return replace(raster, files=(path,), sensor="prisma", grid=fine)
 
     pan, dataset = None, file.find(f"{_SWATHS}/PRS_{level}_PCO/Data Fields/Cube")
     if isinstance(dataset, h5py.Dataset) and dataset.ndim == 2:
@@ -77,7 +80,7 @@ def read_prisma(path: Path, file: hdf5.Hdf5File) -> Product:
     if getattr(clouds := file.find(f"{_SWATHS}/PRS_L1_HCO/Data Fields/Cloud_Mask"), "shape", None) == size:
         cube = replace(cube, mask=Raster(LazyCube.wrap(clouds[()][None] == 1), "Cloud_Mask"))
     acquired = hdf5.attribute_text(file.root.attrs.get("Product_StartTime", "")) or None
-    return Product(replace(placed(cube, "HCO"), notes=tuple(notes), acquired=acquired), pan)
+    return Product(replace(placed(cube, "HCO"), notes=(*notes, *cube.notes), acquired=acquired), pan)
 
 
 def _without_errors(raster: Raster, file: hdf5.Hdf5File, level: str, image: h5py.Dataset, prefix: str) -> Raster:
@@ -85,9 +88,34 @@ def _without_errors(raster: Raster, file: hdf5.Hdf5File, level: str, image: h5py
     matrix = file.find(f"{image.parent.name}/{prefix}PIXEL_{'SAT' if level == 'L1' else 'L2'}_ERR_MATRIX")
     if not isinstance(matrix, h5py.Dataset) or matrix.shape != image.shape:
         return raster
+    flags = file.stored(matrix, "ybx" if prefix else "yx")
+    return without_errors(raster, flags.read, level == "L1")
+
+
+def without_errors(raster: Raster, codes: Reader, is_level_1: bool) -> Raster:
+    """Make nodata of the pixels with error `codes`, and mark them as flagged if the raster is the PAN."""
     # What is kept is a lower confidence at level 1, and a negative value, such as dark water, at level 2.
-    flags, kept = file.stored(matrix, "ybx" if prefix else "yx"), 3 if level == "L1" else 2
-    return drop_flagged(raster, lambda *key: ((part := flags.read(*key)) != 0) & (part != kept))
+    kept = 3 if is_level_1 else 2
+
+    def faulty(band: int, rows: slice, cols: slice) -> np.ndarray:
+        found = codes(band, rows, cols)
+        return (found > 0) & (found != kept)
+
+    if len(raster.data) == 1:
+        raster = replace(
+            raster, flagged=Raster(any_band([guarded_cube(raster.name, raster.data.shape, faulty)]), raster.name)
+        )
+    return drop_flagged(raster, faulty)
+
+
+def without_overlap(cube: Raster, in_vnir: np.ndarray) -> Raster:
+    """Sort the bands by wavelength, without those of the SWIR that overlap the VNIR, where spectra would jump."""
+    centres = np.asarray(cube.wavelengths)
+    kept = np.flatnonzero(in_vnir | (centres > centres[in_vnir].max(initial=0)))
+    if len(kept) < len(centres):
+        text = f"The {len(centres) - len(kept)} SWIR bands of {cube.name} that overlap the VNIR are left out."
+        cube = with_notes(cube, note("bands-left-out", text))
+    return take_bands(cube, kept[np.argsort(centres[kept], kind="stable")])
 
 
 def _outside_footprint(bands: list[tuple[StoredBands, int]]) -> Reader:
@@ -104,20 +132,6 @@ def _outside_footprint(bands: list[tuple[StoredBands, int]]) -> Reader:
 
     return lambda _, rows, cols: np.concatenate(
         [strip(top)[inner, cols] for top, _, inner in split_by_block(range(height)[rows], _STRIP_ROWS)]
-    )
-
-
-def _control_points(file: hdf5.Hdf5File, swath: str, size: tuple[int, ...]) -> tuple[Any, ...]:
-    """Sample a swath's longitudes and latitudes at 11 x 11 pixel centres."""
-    folder = f"{_SWATHS}/{swath}/Geolocation Fields"
-    layers = [file.find(f"{folder}/{key}") or file.find(f"{folder}/{key}_VNIR") for key in ("Longitude", "Latitude")]
-    if any(getattr(layer, "shape", None) != size for layer in layers):
-        return ()
-    rows, cols = (np.unique(np.linspace(0, side - 1, 11).astype(int)).tolist() for side in size)
-    east, north = (np.array([layer[row][cols] for row in rows], float).ravel().tolist() for layer in layers)
-    points = zip(itertools.product(rows, cols), east, north, strict=True)
-    return tuple(
-        (row + 0.5, col + 0.5, x, y) for (row, col), x, y in points if abs(x) <= 360 and abs(y) <= 90 and (x or y)
     )
 
 
@@ -165,3 +179,13 @@ def _grid(file: hdf5.Hdf5File, notes: list[str]) -> Grid | None:
         return None
     half = PIXEL_METRES / 2
     return Grid((PIXEL_METRES, 0.0, east - half, 0.0, -PIXEL_METRES, north + half), crs)
+
+
+PRISMA = Vendor(
+    "PRISMA",
+    _read,
+    holds=lambda file: bool(_level(file)),
+    ancillary=r"PRS_.*_(LATLON|ANG|CLD|LC|GLINT|ERR)\.\w+",  # As prismaread exports them.
+    download=r"PRS_L[12].*\.zip|.*\.he5",
+    gives="pair",
+)

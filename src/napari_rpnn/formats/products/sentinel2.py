@@ -3,29 +3,32 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from xml.etree import ElementTree
 
 import numpy as np
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.formats.io.guard import reading
 from napari_rpnn.formats.io.pixels import Coding
-from napari_rpnn.formats.readers.images import open_image, open_mask
-from napari_rpnn.formats.stacking import sort_by_pixel_size
+from napari_rpnn.formats.io.text import read_xml
+from napari_rpnn.formats.products.vendor import (
+    Reading,
+    Vendor,
+    with_band_specs,
+)
+from napari_rpnn.formats.readers.images import FlagTest, is_one, open_image, open_mask
+from napari_rpnn.formats.stacking import one_product, sort_by_pixel_size
 from napari_rpnn.notices import note
-from napari_rpnn.scene.raster import Product, Raster
+from napari_rpnn.scene.raster import Product, Raster, with_notes
 
 #: Sentinel-2A's centres and widths in nm, in the order of the metadata's band_id.
-_BANDS = {
-    "01": (442.7, 21), "02": (492.4, 66), "03": (559.8, 36), "04": (664.6, 31), "05": (704.1, 15), "06": (740.5, 15),
-    "07": (782.8, 20), "08": (832.8, 106), "8A": (864.7, 21), "09": (945.1, 20), "10": (1373.5, 31),
-    "11": (1613.7, 91), "12": (2202.4, 175),
+SENTINEL2_BANDS: dict[str, tuple[float, float]] = {
+    "B01": (442.7, 21), "B02": (492.4, 66), "B03": (559.8, 36), "B04": (664.6, 31), "B05": (704.1, 15),
+    "B06": (740.5, 15), "B07": (782.8, 20), "B08": (832.8, 106), "B8A": (864.7, 21), "B09": (945.1, 20),
+    "B10": (1373.5, 31), "B11": (1613.7, 91), "B12": (2202.4, 175),
 }  # fmt: skip
-_AT_60_METRES = ("01", "09", "10")
+_AT_60_METRES = ("B01", "B09", "B10")
 _FILE = re.compile(
-    r"(?!MSK_|EO1|L[COETM]0?\d|HLS\.L30|\.)(?P<scene>.*?)(?<![A-Z\d])B(?P<band>0?[1-9]|1[0-2]|8A)"
+    r"(?!MSK_|EO1|L[COETM]0?\d|HLS\.|\.)(?P<scene>.*?)(?<![A-Z\d])B(?P<band>0?[1-9]|1[0-2]|8A)"
     r"(?:_(?P<metres>[126]0)m)?(?:_\(Raw\))?\.(?:jp2|tiff?)",
     re.IGNORECASE,
 )
@@ -36,7 +39,7 @@ _NODATA, _SATURATED = 0, 65535
 _MASKED_CLASSES = (1, 3, 8, 9)
 
 
-def is_sentinel2(path: Path) -> bool:
+def _is_sentinel2(path: Path) -> bool:
     """Check for a product's folder or metadata, or for one band's file under its delivered name."""
     if not path.is_dir():
         described = path.match(_METADATA) or path.match("*.SAFE/manifest.safe")
@@ -47,50 +50,70 @@ def is_sentinel2(path: Path) -> bool:
     return named or sharp or path.suffix.upper() == ".SAFE" or bool(files and _NAMED.search(path.name))
 
 
-def sentinel2_bands_among(paths: Sequence[Path]) -> list[Path]:
+def _bands_among(paths: Sequence[Path]) -> list[Path]:
     """Pick a folder's band files and its true-colour picture, if a wildcard has named all its bands of three sizes."""
     for folder in dict.fromkeys(path.parent for path in paths if _FILE.fullmatch(path.name) and path.exists()):
         files = {file: int(match["band"].strip("Aa")) for file, match in _band_files(folder)}
-        if files.keys() <= set(paths) and {1, 2, 11} <= set(files.values()) and is_sentinel2(folder):
+        if files.keys() <= set(paths) and {1, 2, 11} <= set(files.values()) and _is_sentinel2(folder):
             others = re.compile(r"(.*_)?(TCI|SCL|AOT|WVP)(_\d0m)?\.\w+")
             return [*files, *(path for path in paths if path.parent == folder and others.fullmatch(path.name))]
     return []
 
 
-def read_sentinel2(path: Path, named: bool = False) -> Product:
-    """Open the 20 m bands as the cube and the 10 m bands as the sharp image, or else the bands that there are.
-
-    If the user has `named` all the files, a note says that some are left out.
-    """
+def _read(path: Path, options: Reading) -> Product:
+    """Open the 20 m bands as the cube and the 10 m bands as the sharp image, or else the bands that there are."""
     if match := None if path.is_dir() else _FILE.fullmatch(path.name):
-        lone = _band(path, match["band"].upper().zfill(2), _find_metadata(path.parent))
+        lone = _band(path, _band_name(match), _find_metadata(path.parent))
         return Product(replace(lone, mask=_clouds(path, match["scene"])))
     folder = path if path.is_dir() else path.parent
     found = sorted(_band_files(folder), key=lambda entry: -int(entry[1]["metres"] or 0))
-    if len(scenes := {match["scene"] for _, match in found}) > 1:
-        raise InputError(f"{folder.name} holds {len(scenes)} Sentinel-2 scenes: move them to separate folders.")
-    files = {match["band"].upper().zfill(2): file for file, match in found}  # Level 2A repeats bands; the finest wins.
-    wanted = [band for band in _BANDS if band not in _AT_60_METRES]
-    if not files.keys() & wanted:
+    scenes = sorted({match["scene"] for _, match in found}) or [""]
+    products = []
+    for scene in scenes:
+        # Level 2A repeats bands, and the finest wins.
+        files = {_band_name(match): file for file, match in found if match["scene"] == scene}
+        products.append(_tile(folder, files, scene if len(scenes) > 1 else ""))
+    product = one_product(products, folder.name, SENTINEL2.name)
+    if options.only:  # The user has named them all.
+        said = note("bands-left-out", "Sentinel-2's 60 m bands are left out.")
+        product = replace(product, cube=with_notes(product.cube, said))
+    return product
+
+
+def _band_name(match: re.Match[str]) -> str:
+    return f"B{match['band'].upper().zfill(2)}"
+
+
+def _tile(folder: Path, files: dict[str, Path], scene: str) -> Product:
+    wanted = [band for band in SENTINEL2_BANDS if band not in _AT_60_METRES]
+    present = [band for band in wanted if band in files]
+    if not present:
         raise InputError(f"{folder.name} holds none of Sentinel-2's bands of 10 or 20 m, such as *_B02.jp2.")
     metadata = _find_metadata(folder)
-    product = sort_by_pixel_size([_band(files[band], band, metadata) for band in wanted if band in files])
-    missing = ", ".join(f"B{band}" for band in wanted if band not in files)
-    notes = [note("bands-missing", f"{folder.name} lacks {missing}.")] if missing and product.pan else []
-    notes += [note("bands-left-out", "Sentinel-2's 60 m bands are left out.")] * named
-    mask = _clouds(found[-1][0], "")
-    cube = replace(product.cube, name=folder.name, notes=(*product.cube.notes, *notes), mask=mask)
-    return Product(cube, product.pan and replace(product.pan, name=f"the 10 m bands of {folder.name}", mask=mask))
+    product = sort_by_pixel_size([_band(files[band], band, metadata) for band in present])
+    mask = _clouds(files[present[0]], scene)
+    cube = replace(product.cube, name=scene.strip("_") or folder.name, mask=mask)
+    if not product.pan:
+        return Product(cube)
+    if missing := ", ".join(band for band in wanted if band not in files):
+        cube = with_notes(cube, note("bands-missing", f"{folder.name} lacks {missing}."))
+    return Product(cube, replace(product.pan, name=f"the 10 m bands of {cube.name}", mask=mask, coarser=cube))
+
+
+def is_cloud_in_scl(classes: np.ndarray) -> np.ndarray:
+    return np.isin(classes, _MASKED_CLASSES)
 
 
 def _clouds(band: Path, scene: str) -> Raster | None:
     """Open the scene classification of level 2A, or else the opaque clouds of level 1C, given a band's file."""
     folder = band.parent.parent if band.parent.match("R[126]0m") else band.parent
     classes = re.compile(re.escape(scene) + r"(.*_)?SCL(_20m)?\.(jp2|tiff?)")
-    layers = [(file, _MASKED_CLASSES) for file in _files(folder) if classes.fullmatch(file.name)]
-    opaque = folder.parent.glob("QI_DATA/MSK_CLASSI_B00.jp2") if folder.name == "IMG_DATA" else ()
-    found = [*layers, *((file, (1,)) for file in opaque)]
-    return open_mask([(file, partial(np.isin, test_elements=values)) for file, values in found[:1]])
+    layers: list[tuple[Path, FlagTest]] = [
+        (file, is_cloud_in_scl) for file in _files(folder) if classes.fullmatch(file.name)
+    ]
+    if folder.name == "IMG_DATA":
+        layers += [(file, is_one) for file in folder.parent.glob("QI_DATA/MSK_CLASSI_B00.jp2")]
+    return open_mask(layers[:1])
 
 
 def _files(folder: Path) -> list[Path]:
@@ -109,17 +132,19 @@ def _find_metadata(folder: Path) -> Path | None:
 
 
 def _band(path: Path, band: str, metadata: Path | None) -> Raster:
-    index, (centre, width), coding = str(list(_BANDS).index(band)), _BANDS[band], Coding(invalid=(_NODATA, _SATURATED))
+    index = list(SENTINEL2_BANDS).index(band)
+    centre, width = SENTINEL2_BANDS[band]
+    coding = Coding(invalid=(_NODATA,), saturated=_SATURATED)
     notes: tuple[str, ...] = (
         note(
             "counts-without-metadata",
             "Sentinel-2 bands without their MTD_MSIL file keep their values, offset included.",
         ),
     )
-    acquired = None
+    time = re.search(r"_(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)_", path.name)
+    acquired = time and "{}-{}-{}T{}:{}:{}Z".format(*time.groups())
     if metadata:
-        with reading(metadata.name):
-            root = ElementTree.parse(metadata).getroot()
+        root = read_xml(metadata)
 
         def number(default: float, *places: str) -> float:
             text = next((text for place in places if (text := root.findtext(f".//{place}"))), str(default))
@@ -131,10 +156,21 @@ def _band(path: Path, band: str, metadata: Path | None) -> Raster:
         offset = number(0, f"RADIO_ADD_OFFSET[@band_id='{index}']", f"BOA_ADD_OFFSET[@band_id='{index}']")
         centre = number(centre, f"Spectral_Information[@bandId='{index}']/Wavelength/CENTRAL")
         coding, notes = replace(coding, scale=1 / divisor, offset=offset / divisor), ()
-        acquired = root.findtext(".//PRODUCT_START_TIME")
+        acquired = root.findtext(".//PRODUCT_START_TIME") or acquired
     raster = open_image(path, [coding])
     if len(raster.data) != 1:
         return raster
     files = (*raster.files, *filter(None, [metadata]))
-    raster = replace(raster, wavelengths=np.array([centre]), fwhm=np.array([width], float), acquired=acquired)
+    raster = replace(with_band_specs(raster, [(band, centre, width)]), acquired=acquired)
     return replace(raster, files=files, notes=raster.notes + notes)
+
+
+SENTINEL2 = Vendor(
+    "Sentinel-2",
+    _read,
+    lambda path: [path] * _is_sentinel2(path),
+    bands_among=_bands_among,
+    ancillary=r"T\d\d.*_(SCL|AOT|WVP)_\d0m\..*|INSPIRE\.xml|AUX_DATA|DATASTRIP|HTML|rep_info",
+    download=r"S2[A-D]_.*\.(zip|tar)|.*\.SAFE|.*_B(8A|02)(_\d0m)?\.(jp2|tif)",
+    gives="sharp",
+)

@@ -1,5 +1,6 @@
 """Opening the images among a file's variables: their axes, wavelengths and coordinates."""
 
+import itertools
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -11,7 +12,6 @@ import numpy as np
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.io.gdal import parse_crs
 from napari_rpnn.formats.io.hdf5 import attribute_text
-from napari_rpnn.formats.io.pixels import turned
 from napari_rpnn.formats.metadata.units import parse_bands, with_bands
 from napari_rpnn.formats.readers.envi import header_grid
 from napari_rpnn.formats.readers.images import stack_rasters
@@ -19,6 +19,8 @@ from napari_rpnn.formats.readers.roles import StoredImage, find_roles, numbers_i
 from napari_rpnn.formats.readers.variables import Variable, find_list, npy_variable
 from napari_rpnn.notices import note
 from napari_rpnn.scene.axes import find_band_axis
+from napari_rpnn.scene.geolocation import Geolocation
+from napari_rpnn.scene.orientation import Orientation, reorient
 from napari_rpnn.scene.raster import Grid, Product, Raster
 
 _CENTRES = (
@@ -80,8 +82,12 @@ def open_variables(
     pan_shape: _Size,
     index: int = 0,
     axes: str | None = None,
+    north_up: bool = True,
 ) -> Raster:
-    """Open an image, or the one at `index` along a fourth axis. `axes` are those of `StoredBands`, if known."""
+    """Open an image, or the one at `index` along a fourth axis. `axes` are those of `StoredBands`, if known.
+
+    With `north_up`, one that is stored from south to north is flipped.
+    """
     parts = []
     for variable in image.parts:
         own, notes = _axes(name, variable, variables, pan_shape, axes)
@@ -90,15 +96,25 @@ def open_variables(
             raise InputError(f"{path.name} has no image {index + 1} in {variable.path}.")
         raster = variable.stored(name, own, index).raster(variable.coding(), files=(path,), notes=notes)
         grid = _grid(variables, variable, own)
-        if grid and grid.transform[4] > 0:  # Stored from south to north.
-            a, b, c, d, e, f = grid.transform
-            grid = replace(grid, transform=(a, b, c, d, -e, f + e * raster.data.shape[1]))
-            raster = replace(raster, data=turned(raster.data, "Yx"))
-        parts.append(replace(raster, grid=grid, acquired=variable.text("time_coverage_start") or None))
+        raster = replace(raster, grid=grid, acquired=variable.text("time_coverage_start") or None)
+        south_up = grid is not None and grid.transform[4] > 0
+        parts.append(reorient(raster, Orientation(flip_rows=south_up and north_up)))
     stack = stack_rasters(name, parts)
     count = len(stack.data)
     fwhm, good = (_listed(variables, image.parts, key, count) for key in ("fwhm|bandwidth", "good_wavelengths|bbl"))
     return with_bands(stack, parse_bands(name, count, *_centres(variables, image.parts, count), fwhm, good))
+
+
+def sampled_geolocation(layers: Sequence[Any], size: tuple[int, ...]) -> Geolocation | None:
+    """Sample two `layers` of longitudes and latitudes at 11 x 11 pixel centres, if both have this (row, col) size."""
+    if any(getattr(layer, "shape", None) != size for layer in layers):
+        return None
+    rows, cols = (np.unique(np.linspace(0, side - 1, 11).astype(int)).tolist() for side in size)
+    east, north = (np.array([layer[row][cols] for row in rows], float).ravel().tolist() for layer in layers)
+    points = zip(itertools.product(rows, cols), east, north, strict=True)
+    return Geolocation.in_degrees(
+        [(row + 0.5, col + 0.5, x, y) for (row, col), x, y in points if abs(x) <= 360 and abs(y) <= 90 and (x or y)]
+    )
 
 
 def _axes(

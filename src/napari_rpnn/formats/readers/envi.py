@@ -18,10 +18,19 @@ from napari_rpnn.formats.io.folders import find_beside
 from napari_rpnn.formats.io.pixels import Coding, StoredBands
 from napari_rpnn.formats.io.storage import Bytes, InflatedBytes, RawArray, check_unpacked
 from napari_rpnn.formats.metadata import record
-from napari_rpnn.formats.metadata.header import Header, find_headers, header_bands, list_items, read_header
+from napari_rpnn.formats.metadata.header import (
+    Header,
+    find_headers,
+    header_bands,
+    header_colours,
+    header_geolocation,
+    header_names,
+    list_items,
+    read_header,
+)
 from napari_rpnn.formats.metadata.units import BandMetadata, parse_bands, with_bands
 from napari_rpnn.notices import warning
-from napari_rpnn.scene.raster import Grid, Raster, check_size
+from napari_rpnn.scene.raster import Grid, Raster, check_size, with_geolocation
 
 TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
 GRID_KEYS = ("map info", "projection info", "coordinate system string")
@@ -98,6 +107,8 @@ def read_envi(path: Path, header_path: Path, vendor: Sequence[Coding] = ()) -> R
     codings = Coding.combine(header_codings(header, header_path.name, shape[0]), vendor, name)
     raster = StoredBands(name, array, axes).raster(codings, files=(path, header_path, *extra), notes=tuple(notes))
     raster = replace(raster, grid=header_grid(header, header_path.name), acquired=header.get("acquisition time"))
+    raster = replace(raster, band_names=header_names(header, shape[0]), colours=header_colours(header, shape[0]))
+    raster = with_geolocation(raster, header_geolocation(header))
     return record.apply_record(ours, with_bands(raster, bands))
 
 

@@ -13,21 +13,31 @@ from rasterio.enums import ColorInterp, MaskFlags
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.io import gdal
 from napari_rpnn.formats.io.offline import open_local
-from napari_rpnn.formats.io.pixels import Coding, StoredBands, drop_flagged, guarded_cube, turned
+from napari_rpnn.formats.io.pixels import Coding, StoredBands, drop_flagged, guarded_cube
 from napari_rpnn.formats.metadata import record
-from napari_rpnn.formats.metadata.header import Header, find_headers, header_bands, read_header
+from napari_rpnn.formats.metadata.header import Header, find_headers, header_bands, header_names, read_header
+from napari_rpnn.formats.metadata.labels import COLOURS, names_in
 from napari_rpnn.formats.metadata.units import BandMetadata, from_labels, parse_bands, with_bands
 from napari_rpnn.formats.readers.envi import header_codings, header_grid
 from napari_rpnn.formats.readers.pages import TiffPages
 from napari_rpnn.notices import note, warning
 from napari_rpnn.scene.lazy import LazyCube
-from napari_rpnn.scene.raster import Raster
+from napari_rpnn.scene.orientation import Orientation
+from napari_rpnn.scene.raster import Raster, with_geolocation
 
 _PICTURE_DRIVERS = ("PNG", "WEBP", "GIF", "BMP")
 #: A mask has clear and masked ground, and nodata.
 _MASK_VALUES = 3
-#: How the pixels are stored under each EXIF orientation but the upright one, as `turned` takes it.
-_ORIENTATIONS = {"2": "yX", "3": "YX", "4": "Yx", "5": "xy", "6": "Xy", "7": "XY", "8": "xY"}
+#: What sets a picture upright, for each EXIF orientation but the upright one.
+_ORIENTATIONS = {
+    "2": Orientation(flip_cols=True),
+    "3": Orientation(flip_rows=True, flip_cols=True),
+    "4": Orientation(flip_rows=True),
+    "5": Orientation(transpose=True),
+    "6": Orientation(transpose=True, flip_cols=True),
+    "7": Orientation(transpose=True, flip_rows=True, flip_cols=True),
+    "8": Orientation(transpose=True, flip_rows=True),
+}
 _TIME_TAGS = ("start_time", "acquisition_time", "ACQUISITIONDATETIME")
 
 
@@ -42,9 +52,21 @@ def read_with_gdal(
         pan_shape: The PAN's (rows, cols), which settle the order of the axes where a TIFF stack does not.
         vendor: What a product's metadata says of each band's coding, or of all alike.
     """
-    name, pages = path.name, TiffPages(path) if driver == "GTiff" else None
+    pages = TiffPages(path) if driver == "GTiff" else None
     with gdal.session():
-        image = open_local(path, driver)
+        return read_dataset(open_local(path, driver), path, pages, pan_shape, vendor)
+
+
+def read_dataset(
+    image: gdal.GdalArray,
+    path: Path,
+    pages: TiffPages | None = None,
+    pan_shape: Sequence[int] | None = None,
+    vendor: Sequence[Coding] = (),
+) -> Raster:
+    """Take an open dataset, as `read_with_gdal` does. `pages` are those of a TIFF file."""
+    name = path.name
+    with gdal.session():
         source, imagej = image.source, pages.imagej if pages else {}
         tags = source.tags(ns="IMAGERY") | source.tags()
         ours = record.parse_record(tags.get(record.RECORD_NAME), name)
@@ -63,21 +85,41 @@ def read_with_gdal(
         if not stack and source.mask_flag_enums[0] in ([MaskFlags.per_dataset], []):
             raster = drop_flagged(raster, lambda at, y, x: image.read((slice(at, at + 1), y, x), masks=True)[0] == 0)
         bands = BandMetadata() if stack else _tagged(source, count, name)
-        labels = imagej.get("Labels") if stack else list(source.descriptions[:count])
+        labels = imagej.get("Labels") if stack else _descriptions(source, pages)[:count]
         grid = gdal.grid_of(source) or header_grid(header, name)
-        points = () if grid else gdal.control_points_of(source)
-        if grid is None and not ours and (source.gcps[0] or source.rpcs):
+        geolocation = gdal.read_geolocation(source)
+        colours = _shown_colours(source, len(raster.data))
+        if grid is None and not ours and geolocation:
             text = f"{name} has control points and no geotransform, so it is placed by its pixels alone."
             notes.append(warning("no-map", f"{text} Unless both images show the same view, put it on a map first."))
 
     bands = bands.otherwise(header_bands(header, name, count))
     if isinstance(labels, list) and len(labels) == count:
         bands = bands.otherwise(from_labels(name, labels))
+        raster = replace(raster, band_names=names_in(labels) if count == len(raster.data) else None)
+    if raster.band_names is None and count == len(raster.data):
+        raster = replace(raster, band_names=header_names(header, count))
     files = tuple(dict.fromkeys([path, *filter(None, [header_path]), *image.files]))
     acquired = next((tags[key] for key in _TIME_TAGS if key in tags), header.get("acquisition time"))
-    raster = replace(raster, files=files, grid=grid, control_points=points, acquired=acquired, notes=tuple(notes))
+    raster = replace(raster, files=files, grid=grid, acquired=acquired, notes=tuple(notes))
+    raster = with_geolocation(replace(raster, colours=None if stack else colours), geolocation)
     raster = _upright(raster, pages.orientation if pages else tags.get("EXIF_Orientation", ""))
     return with_bands(record.apply_record(ours, raster), bands)
+
+
+def _descriptions(source: Any, pages: TiffPages | None = None) -> list[str | None]:
+    """Return each band's description. rasterio fails on one in Latin-1, which tifffile can read."""
+    try:
+        return list(source.descriptions)
+    except UnicodeDecodeError:
+        return [pages.descriptions.get(band) if pages else None for band in range(source.count)]
+
+
+def _shown_colours(source: Any, count: int) -> tuple[str, ...] | None:
+    if source.colorinterp[0] == ColorInterp.palette:
+        return COLOURS if count == len(COLOURS) else None
+    colours = tuple(kind.name if kind.name in COLOURS else "" for kind in source.colorinterp[:count])
+    return colours if any(colours) and len(colours) == count else None
 
 
 def _decoded(stored: StoredBands, codings: list[Coding]) -> Raster:
@@ -96,7 +138,7 @@ def is_remote_sensing(path: Path, driver: str | None) -> bool:
         source = (image := open_local(path, driver)).source
         if image.shape[0] > 4 or record.RECORD_NAME in source.tags() or gdal.grid_of(source):
             return True
-        bands = _tagged(source, source.count, path.name).otherwise(from_labels(path.name, source.descriptions))
+        bands = _tagged(source, source.count, path.name).otherwise(from_labels(path.name, _descriptions(source)))
     headers = find_headers(path) if driver == "GTiff" else []
     return bands.wavelengths is not None or any("wavelength" in read_header(hdr) for hdr in headers)
 
@@ -153,11 +195,11 @@ def _upright(raster: Raster, orientation: str) -> Raster:
     """Turn a photograph as its EXIF orientation says, unless a world file or the like places its stored pixels."""
     if orientation not in _ORIENTATIONS:
         return raster
-    if raster.grid or raster.control_points:
+    if raster.grid or raster.geolocation:
         text = f"The EXIF orientation of {raster.name} is not applied, since its georeferencing places its pixels."
         return replace(raster, notes=(*raster.notes, note("orientation-ignored", text)))
     said = note("turned-upright", f"{raster.name} is turned upright, as its EXIF orientation says.")
-    return replace(raster, data=turned(raster.data, _ORIENTATIONS[orientation]), notes=(*raster.notes, said))
+    return replace(raster, data=_ORIENTATIONS[orientation].apply(raster.data), notes=(*raster.notes, said))
 
 
 def _colours(source: Any, stored: StoredBands) -> LazyCube:

@@ -13,15 +13,17 @@ from napari_rpnn.formats.io.archives import is_compressed_file
 from napari_rpnn.formats.io.folders import find_beside
 from napari_rpnn.formats.io.guard import reading
 from napari_rpnn.formats.io.offline import UnknownFormatError, driver_of
-from napari_rpnn.formats.io.pixels import Coding
+from napari_rpnn.formats.io.pixels import Coding, any_band
 from napari_rpnn.formats.metadata.header import NON_DATA_SUFFIXES, find_headers, read_header
 from napari_rpnn.formats.metadata.wavelengths import read_wavelengths
 from napari_rpnn.formats.readers import envi
 from napari_rpnn.formats.readers.generic import read_with_gdal
 from napari_rpnn.notices import note, warning
 from napari_rpnn.scene.lazy import LazyCube
-from napari_rpnn.scene.raster import Raster, check_size
+from napari_rpnn.scene.raster import Raster, check_size, take_bands
 
+#: Says of an array of integer flags which are set.
+FlagTest = Callable[[np.ndarray], np.ndarray]
 #: macOS lets a process open 256 files, and a product may have one for each of 242 bands.
 _MAX_OPEN_FILES = 32
 _EXPECTED = {
@@ -77,17 +79,34 @@ def open_flags(path: Path) -> Raster:
     return open_image(path, [Coding()])
 
 
-def open_mask(layers: Sequence[tuple[Path, Callable[[np.ndarray], np.ndarray]]]) -> Raster | None:
-    """Join quality layers of one grid into a mask of 0 and 1. Each comes with the test of its first band."""
-    if not layers:
+def open_mask(layers: Sequence[tuple[Path, FlagTest]]) -> Raster | None:
+    """Join the first bands of quality layers of one grid into a mask of 0 and 1. Each comes with its test."""
+    return join_masks([mask_where(open_flags(path), test) for path, test in layers])
+
+
+def mask_where(layer: Raster, test: FlagTest, bands: Sequence[int] = (0,)) -> Raster:
+    """Return a mask that is 1 where the integers in any of some `bands` of a quality layer pass a `test`."""
+    if max(bands) >= len(layer.data):
+        raise InputError(
+            f"{layer.name} has {len(layer.data)} bands, and its clouds should be in band {max(bands) + 1}."
+        )
+    flags = layer.data.select(bands)
+
+    def passed(band: int, rows: slice, cols: slice) -> np.ndarray:
+        return test(np.nan_to_num(flags.read_window(band, rows, cols)).astype(np.int32))
+
+    return Raster(any_band([LazyCube(flags.shape, passed)]), layer.name, layer.files, grid=layer.grid)
+
+
+def is_one(flags: np.ndarray) -> np.ndarray:
+    return flags == 1
+
+
+def join_masks(masks: Sequence[Raster]) -> Raster | None:
+    if not masks:
         return None
-    stack = stack_rasters(layers[0][0].name, [take_bands(open_flags(path), np.array([0])) for path, _ in layers])
-
-    def values(_: int, rows: slice, cols: slice) -> np.ndarray:
-        flags = np.nan_to_num(stack.data[:, rows, cols]).astype(np.int32)
-        return np.any([test(layer) for layer, (_, test) in zip(flags, layers, strict=True)], 0).astype(np.float32)
-
-    return Raster(LazyCube((1, *stack.data.shape[1:]), values), stack.name, stack.files, grid=stack.grid)
+    stack = stack_rasters(masks[0].name, masks)
+    return Raster(any_band([stack.data]), stack.name, stack.files, grid=stack.grid)
 
 
 def on_one_grid(one: Raster, other: Raster) -> bool:
@@ -126,6 +145,11 @@ def stack_rasters(name: str, parts: Sequence[Raster]) -> Raster:
         known = [values for values in lists if values is not None]
         return np.concatenate(known) if len(known) == len(parts) else None
 
+    def texts(lists: list[tuple[str, ...] | None]) -> tuple[str, ...] | None:
+        filled = (values or [""] * len(part.data) for values, part in zip(lists, parts, strict=True))
+        return tuple(text for values in filled for text in values) if any(lists) else None
+
+    flags = [part.flagged.data for part in parts if part.flagged]
     bad = np.concatenate([np.zeros(len(part.data), bool) if part.bad is None else part.bad for part in parts])
     return replace(
         first,
@@ -135,17 +159,14 @@ def stack_rasters(name: str, parts: Sequence[Raster]) -> Raster:
         wavelengths=joined([part.wavelengths for part in parts]),
         fwhm=joined([part.fwhm for part in parts]),
         bad=bad if bad.any() else None,
+        band_names=texts([part.band_names for part in parts]),
+        colours=texts([part.colours for part in parts]),
+        flagged=Raster(any_band(flags), name) if flags else None,
         notes=tuple(dict.fromkeys(notes)),
         scale=first.scale if all(part.scale == first.scale for part in parts) else None,
         recipe=None,
         provenance=None,
     )
-
-
-def take_bands(raster: Raster, bands: np.ndarray) -> Raster:
-    """Keep the bands with these indices, with their metadata."""
-    centres, fwhm, bad = (None if row is None else row[bands] for row in (raster.wavelengths, raster.fwhm, raster.bad))
-    return replace(raster, data=raster.data.select(bands.tolist()), wavelengths=centres, fwhm=fwhm, bad=bad)
 
 
 def with_listed_wavelengths(raster: Raster, path: Path) -> Raster:

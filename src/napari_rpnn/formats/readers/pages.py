@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import html
 import json
 import logging
 import math
@@ -23,6 +24,8 @@ from napari_rpnn.formats.io.storage import Bytes, RawArray
 from napari_rpnn.scene.axes import BandAxis, find_band_axis
 from napari_rpnn.scene.raster import MAX_SIDE, check_size
 
+_DESCRIPTION = r'<Item name="DESCRIPTION" sample="(\d+)" role="description">([^<]*)<'
+
 
 class TiffPages:
     """A TIFF file's full-size pages. A file that is truncated or holds more than one cube is refused.
@@ -30,6 +33,7 @@ class TiffPages:
     Attributes:
         shape: (page, sample, row, col).
         imagej: ImageJ's description.
+        descriptions: GDAL's description of each band that has one, by its index.
         orientation: The number in the tag of that name.
     """
 
@@ -40,6 +44,8 @@ class TiffPages:
             pages = _full_size_pages(every, name)
             first, count = pages[0], len(pages)
             _check_gdal_metadata(first, name)
+            found = re.findall(_DESCRIPTION, str(first.tags.valueof("GDAL_METADATA", "")))
+            self.descriptions = {int(band): html.unescape(html.unescape(text)) for band, text in found}
             self.orientation = str(first.tags.valueof("Orientation", 1))
         declared, self._axes = _declared(first, self.imagej)
         self._starts = [page.dataoffsets[0] for page in pages] if all(page.is_final for page in pages) else []
@@ -92,7 +98,9 @@ class _Stack:
         def page(index: int) -> Any:
             if starts:
                 return RawArray(source, starts[index], dtype, (1, *shape[1:]))
-            return gdal.GdalArray(f"GTIFF_DIR:off:{directories[index]}:{path}")  # tifffile alone cannot decode LZW.
+            return gdal.GdalArray.open(
+                path, prefix=f"GTIFF_DIR:off:{directories[index]}:"
+            )  # tifffile cannot decode LZW.
 
         self._page = page
 

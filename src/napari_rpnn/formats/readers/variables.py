@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from napari_rpnn.errors import InputError
@@ -101,13 +100,11 @@ def find_list(variables: list[Variable], pattern: str, length: int | None = None
 
 def hdf5_variables(file: Hdf5File) -> Iterator[Variable]:
     """Yield the datasets of an HDF5 or NetCDF 4 file."""
-    paths: list[str] = []
-    file.root.visit(paths.append)
     inherited = _attributes(file.root.attrs, _INHERITED)
-    for path in paths:
-        if isinstance(path, str) and isinstance(node := file.find(path), h5py.Dataset) and node.shape is not None:
+    for path, node in sorted(file.datasets(), key=lambda entry: entry[0].split("/")):
+        if node.shape is not None:
             dims = [""] * node.ndim
-            with contextlib.suppress(RuntimeError):
+            with contextlib.suppress(RuntimeError, TypeError):
                 dims = [(dim[0].name or "").rpartition("/")[2] if len(dim) else dim.label for dim in node.dims]
             yield Variable(path, node, tuple(map(str.lower, dims)), inherited | _attributes(node.attrs), file=file)
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_rpnn.formats.io.pixels import Coding
+from napari_rpnn.formats.metadata.labels import COLOURS
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Raster
 
@@ -92,7 +93,12 @@ def _scale(low: float, high: float, integral: bool, limits: np.iinfo) -> tuple[f
 
 
 def true_colour_bands(raster: Raster) -> list[int]:
-    """Return the indices of the good bands nearest to red, green and blue, or none if the cube lacks a colour."""
+    """Return the indices of the bands for red, green and blue: the input's own, or else the nearest good ones.
+
+    It returns none if the cube lacks a colour.
+    """
+    if raster.colours and set(raster.colours) >= set(COLOURS):
+        return [raster.colours.index(colour) for colour in COLOURS]
     if raster.wavelengths is None:
         return []
     centres = np.asarray(raster.wavelengths) + (0 if raster.bad is None else np.where(raster.bad, np.inf, 0))

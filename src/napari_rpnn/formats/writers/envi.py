@@ -12,10 +12,11 @@ from napari_rpnn.formats.io import gdal
 from napari_rpnn.formats.io.text import decode_text
 from napari_rpnn.formats.metadata import record
 from napari_rpnn.formats.metadata.header import Header, parse_header
-from napari_rpnn.formats.metadata.units import band_label
+from napari_rpnn.formats.metadata.labels import band_labels
 from napari_rpnn.formats.readers.envi import GRID_KEYS, RECORD_KEY, TYPES, header_grid
 from napari_rpnn.formats.writers.encoding import Encoded, true_colour_bands
-from napari_rpnn.scene.raster import Grid, Raster
+from napari_rpnn.scene.geolocation import RPC_LISTS, RPC_NUMBERS
+from napari_rpnn.scene.raster import Grid, Raster, geolocation_of
 
 
 def write_data(path: Path, encoded: Encoded, first: int = 0) -> Generator[float, None, None]:
@@ -50,7 +51,8 @@ def compose_header(raster: Raster, encoded: Encoded, suffix: str) -> str:
     if raster.wavelengths is not None:
         fields["wavelength units"] = "Nanometers"
         fields["wavelength"] = _list(map(float, raster.wavelengths))
-        fields["band names"] = _list(map(band_label, raster.wavelengths))
+    if labels := band_labels(raster):  # The record keeps the names as they are.
+        fields["band names"] = _list(re.sub(r"[{},;\s]", " ", label) for label in labels)
     if raster.fwhm is not None:
         fields["fwhm"] = _list(map(float, raster.fwhm))
     if raster.bad is not None:
@@ -59,14 +61,18 @@ def compose_header(raster: Raster, encoded: Encoded, suffix: str) -> str:
         fields["default bands"] = _list(band + 1 for band in colours)
     if raster.acquired:
         fields["acquisition time"] = re.sub(r"[{};\s]", " ", raster.acquired)
-    if points := raster.control_points:
+    located = geolocation_of(raster)
+    if located and (rpcs := located.rpcs):
+        terms = [*(rpcs[key] for key in RPC_NUMBERS), *(term for key in RPC_LISTS for term in rpcs[key])]
+        fields["rpc info"] = _list(terms)
+    if located and (points := located.control_points):
         fields["geo points"] = _list(
             term for row, col, east, north in points for term in (col + 1, row + 1, north, east)
         )
     # A header cannot hold a sheared geotransform, for one. The export record then keeps it.
     lost = not gdal.same_grid(raster.grid, header_grid(georeferencing, raster.name))
     # Percent-encoded, as braces, commas and semicolons have a meaning here. GDAL limits a line's length.
-    text = quote(record.dump_record(raster, grid=lost, suffix=suffix, control_points=points or None), safe='":[]')
+    text = quote(record.dump_record(raster, grid=lost, suffix=suffix, **record.unplaced_fields(raster)), safe='":[]')
     fields[RECORD_KEY] = "{\n" + "\n".join(re.findall(".{1,1000}", text)) + "}"
     return "ENVI\n" + "".join(f"{key} = {value}\n" for key, value in fields.items())
 

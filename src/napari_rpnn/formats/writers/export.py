@@ -114,7 +114,12 @@ def write(
     inputs = (*inputs, *raster.files)
     layout: dict[str, Any] = {"compress": compress, "overviews": overviews} if compress or overviews else {}
     check_output(path, raster.data.shape, format=format, dtype=dtype, overwrite=overwrite, inputs=inputs, **layout)
-    lists = {"wavelengths": raster.wavelengths, "FWHM values": raster.fwhm, "bad-band flags": raster.bad}
+    lists: dict[str, Any] = {
+        "wavelengths": raster.wavelengths,
+        "FWHM values": raster.fwhm,
+        "bad-band flags": raster.bad,
+    }
+    lists |= {"names": raster.band_names, "colours": raster.colours}
     for what, values in lists.items():
         if values is not None and len(values) != len(raster.data):
             raise InputError(f"{raster.name} has {len(values)} {what} for {len(raster.data)} bands.")

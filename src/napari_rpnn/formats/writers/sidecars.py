@@ -30,7 +30,7 @@ def input_files(source: Path) -> list[Path]:
     """List an input with the files that belong to it: its data, header and sidecars, or a Landsat scene's bands."""
     parts = [source]
     with contextlib.suppress(OSError, InputError):
-        if source.is_dir() or landsat.is_landsat(source):
+        if source.is_dir() or landsat.LANDSAT.scenes(source):
             return parts + landsat.landsat_files(source)
         if source.suffix.lower() == ".hdr":
             parts.append(envi.find_data_file(source))

@@ -16,16 +16,17 @@ from rasterio.control import GroundControlPoint
 from rasterio.crs import CRS
 from rasterio.enums import ColorInterp, Resampling
 from rasterio.io import MemoryFile
+from rasterio.rpc import RPC
 from rasterio.windows import Window
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.io import gdal
 from napari_rpnn.formats.io.guard import DamagedFileError, reading
 from napari_rpnn.formats.metadata import record
-from napari_rpnn.formats.metadata.units import band_label
+from napari_rpnn.formats.metadata.labels import band_labels
 from napari_rpnn.formats.readers.pages import open_strictly
 from napari_rpnn.formats.writers.encoding import TIFF_TILE_SIDE, Encoded, nodata_of, true_colour_bands
-from napari_rpnn.scene.raster import Raster
+from napari_rpnn.scene.raster import Raster, geolocation_of
 
 #: Past this, with room for the tags, offsets no longer fit in 32 bits.
 CLASSIC_BYTES = 2**32 - 2**25
@@ -58,7 +59,7 @@ def create_geotiff(path: Path, shape: tuple[int, int, int], dtype: np.dtype, com
     layout |= {"compress": "deflate", "predictor": 2} if compress else {}
     with _writing(path):
         _create(path, shape, dtype, sparse_ok=True, **layout).close()
-        gdal.GdalArray(path)
+        gdal.GdalArray.open(path)
 
 
 def write_tiles(path: Path, encoded: Encoded, first: int = 0) -> Generator[float, None, None]:
@@ -126,8 +127,8 @@ def write_stack(path: Path, raster: Raster, encoded: Encoded) -> Generator[float
     """Write an ImageJ stack with a slice for each band, yielding the fraction done."""
     metadata: dict[str, Any] = {"axes": "TZCYXS"}  # All six, or a width of one is taken for samples.
     bands, rows, cols = raster.data.shape
-    if raster.wavelengths is not None:
-        metadata["Labels"] = [band_label(wavelength) for wavelength in raster.wavelengths]
+    if labels := band_labels(raster):
+        metadata["Labels"] = labels
     if encoded.dtype.kind == "u":  # ImageJ uses its calibration for the sign of signed values.
         metadata |= {"cf": 0, "c0": encoded.coding.offset, "c1": encoded.coding.scale, "vunit": "value"}
     place = tifffile.imwrite(
@@ -182,8 +183,12 @@ def _describe(target: Any, raster: Raster, encoded: Encoded, stack: bool) -> Non
     target.update_tags(**{record.RECORD_NAME: record.dump_record(raster, grid=lost, coding=coding if stack else None)})
     if encoded.dtype.kind != "f":
         target.scales, target.offsets = [coding.scale] * count, [coding.offset] * count
-    if raster.control_points and not raster.grid:
-        target.gcps = [GroundControlPoint(*point) for point in raster.control_points], CRS.from_epsg(4326)
+    located = geolocation_of(raster)
+    if located and located.points and not raster.grid:
+        crs = CRS.from_wkt(located.crs) if located.crs else CRS()
+        target.gcps = [GroundControlPoint(*point) for point in located.points], crs
+    if located and located.rpcs:
+        target.rpcs = RPC(**located.rpcs)
     if stack:
         return
     if count == 1:  # Without it, tifffile would drop a band axis of one.
@@ -193,6 +198,8 @@ def _describe(target: Any, raster: Raster, encoded: Encoded, stack: bool) -> Non
         target.update_tags(ns="IMAGERY", ACQUISITIONDATETIME=raster.acquired)
     if colours := dict(zip(true_colour_bands(raster), ("red", "green", "blue"), strict=False)):
         target.colorinterp = [ColorInterp[colours.get(band, "undefined")] for band in range(count)]
+    if labels := band_labels(raster):
+        target.descriptions = labels
     for band in range(count):
         _tag_band(target, raster, band)
 
@@ -200,7 +207,6 @@ def _describe(target: Any, raster: Raster, encoded: Encoded, stack: bool) -> Non
 def _tag_band(target: Any, raster: Raster, band: int) -> None:
     if raster.wavelengths is not None:
         centre = float(raster.wavelengths[band])
-        target.set_band_description(band + 1, band_label(centre))
         target.update_tags(band + 1, wavelength=repr(centre), wavelength_units="Nanometers")
         target.update_tags(band + 1, ns="IMAGERY", CENTRAL_WAVELENGTH_UM=f"{centre / 1000:.10g}")
     if raster.fwhm is not None:

@@ -4,27 +4,31 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.formats.detect import kind_of, list_images
-from napari_rpnn.formats.io.text import read_text
-from napari_rpnn.formats.products.hyperion import find_ali_pan
-from napari_rpnn.formats.products.landsat import landsat_scenes
+from napari_rpnn.formats.detect import (
+    detector_of,
+    find_inside,
+    is_ancillary,
+    kind_of,
+    list_images,
+    role_of,
+    vendor_by_download,
+    vendor_of,
+    without_companions,
+)
+from napari_rpnn.formats.io.text import list_lines, read_text
+from napari_rpnn.formats.products.hyperion import ALI, HYPERION, find_ali_pan
+from napari_rpnn.formats.products.landsat import LANDSAT, landsat_scenes
+from napari_rpnn.formats.products.pleiades import PLEIADES
+from napari_rpnn.formats.products.vendor import Vendor
+from napari_rpnn.formats.products.worldview import WORLDVIEW
 
 _LISTS = (".txt", ".csv", ".tsv", ".lst", ".list")
 _PICTURES = (".png", ".jpg", ".jpeg")
-#: The words in a file's name that give its role. The first that is found counts.
-_ROLES = (
-    ("other", r"truth|gt|fused"),
-    ("pan", r"pan(?:chromatic)?"),
-    ("cube", r"hsi?|msi?|cube|hyperspectral|multispectral"),
-    ("other", r"mask|latlon|ang|cld|glint|rfluncert|obs"),
-    ("pan", r"sharp|rgb|ortho(?:photo)?|s2|(?<=.)p"),
-)
-_DETECTOR = re.compile(r"(?:^|[-_. ])(vnir|swir\d?|full)(?=$|[-_. ])", re.IGNORECASE)
-_BROKEN_ROW = re.compile(r'^(?!#)(?:[^"\n]|"[^"\n]*")*"[^"\n]*\n[^"]*"(?=[,;\t]|$).*', re.MULTILINE)
 #: The titles of a list's columns, without punctuation and without a word such as "file".
 _TITLES = {
     "cube": r"hsi?|msi?|cube|hyperspectral|multispectral|vnir|swir\d?",
@@ -74,52 +78,60 @@ def find_scenes(sources: Iterable[Path], output: Path) -> list[BatchScene]:
 
 
 def _job(hs: Path, pan: Path | None = None, wavelengths: Path | None = None, more: Iterable[Path] = ()) -> BatchScene:
-    name = hs.name.removesuffix(".SAFE") if hs.is_dir() else _role(hs)[1] or hs.parent.name
+    name = hs.name.removesuffix(".SAFE") if hs.is_dir() else role_of(hs)[1] or hs.parent.name
     return BatchScene(name, hs, pan, wavelengths, tuple(more))
 
 
-def _role(path: Path) -> tuple[str, str]:
-    """Return what a file's name says it is, and the rest of that name: ("pan", "milan") for milan_PAN.tif."""
-    stem = re.sub(r"\.(img|dat|raw|bsq|bil|bip|he5|tar|tiff?)$|_MTL$|-METADATA$", "", path.stem)
-    stem = _DETECTOR.sub("", stem).strip("-_. ")
-    for role, words in _ROLES:
-        if match := re.search(rf"(?:^|[-_. ])(?:{words})(?=$|[-_. ])", stem, re.IGNORECASE):
-            return role, (stem[: match.start()] + stem[match.end() :]).strip("-_. ")
-    return "cube", stem
+def _is_sharp(path: Path) -> bool:
+    return role_of(path)[0] in ("pan", "sharp")
 
 
 def _in_folder(folder: Path, output: Path, depth: int = 2) -> list[BatchScene]:
-    kind = kind_of(folder)
-    if kind != "folder" and (kind != "landsat" or any(len(bands) > 2 for bands in landsat_scenes(folder).values())):
-        return _in_product(folder, kind)
+    vendor = vendor_of(folder)
+    if vendor and (vendor is not LANDSAT or any(len(bands) > 2 for bands in landsat_scenes(folder).values())):
+        return _in_product(folder, vendor)
+    if kind_of(folder) == "image" or _is_order(folder):
+        return [_job(folder)]
     entries = [entry for entry in sorted(folder.iterdir()) if not entry.name.startswith(".") and entry != output]
-    pictures = [entry for entry in entries if entry.suffix.lower() in _PICTURES and _role(entry)[0] == "pan"]
-    jobs = _paired([image for image in list_images(folder) if not image.name.upper().startswith("EO1A")], pictures)
+    pictures = [entry for entry in entries if entry.suffix.lower() in _PICTURES and _is_sharp(entry)]
+    images = [
+        image for image in list_images(folder) if not (is_ancillary(image) or vendor_by_download(image.name) is ALI)
+    ]
+    jobs = _paired(images, pictures)
     below = [entry for entry in entries if entry.is_dir() and entry.suffix not in (".rpnn-run", ".data")]
     jobs += [job for entry in below if depth for job in _in_folder(entry, output, depth - 1)]
-    # Beside one cube that has no sharp image, a Sentinel-2 product is that image.
-    sharp = [job for job in jobs if job.hs.parent == folder and _is_sentinel2(job.hs)]
+    # Beside one cube that has no sharp image, a product such as Sentinel-2 is that image.
+    sharp = [job for job in jobs if job.hs.parent == folder and _gives(job.hs) == "sharp"]
     alone = [job for job in jobs if job.hs.parent == folder and job not in sharp and not _has_pan(job)]
     if len(sharp) == len(alone) == 1:
         return [replace(job, pan=sharp[0].hs) if job in alone else job for job in jobs if job not in sharp]
     return jobs
 
 
-def _in_product(folder: Path, kind: str) -> list[BatchScene]:
+def _is_order(folder: Path) -> bool:
+    """Check for a folder whose subfolders hold a tiled cube and its PAN, as an order of WorldView or Pleiades does."""
+    with suppress(InputError):
+        found = without_companions(find_inside(folder, depth=2))[0]
+        return len({entry.parent for entry in found}) == 2 and all(
+            vendor_of(entry) in (WORLDVIEW, PLEIADES) for entry in found
+        )
+    return False
+
+
+def _in_product(folder: Path, vendor: Vendor) -> list[BatchScene]:
     """Return the scenes of a vendor's folder, which is one unless it holds the metadata files of several."""
-    ends = {"landsat": "MTL.TXT", "enmap": "METADATA.XML"}
-    metadata = [file for file in sorted(folder.iterdir()) if file.name.upper().endswith(ends.get(kind, "/"))]
-    if len(landsat_scenes(folder) if kind == "landsat" else metadata) > 1:
-        return [_job(file) for file in metadata] or [_job(folder)]
-    if kind == "hyperion":
+    if len(scenes := vendor.scenes(folder)) > 1:
+        return [_job(file) for file in scenes]
+    if vendor is HYPERION:
         places = [folder.parent, *(place for place in sorted(folder.parent.glob("EO1A*")) if place.is_dir())]
         return [_job(folder, next(filter(None, (find_ali_pan(folder.name, place) for place in places)), None))]
-    if kind == "ali":  # It is the PAN of another scene.
+    if vendor is ALI:  # It is the PAN of another scene.
         return []
-    if kind == "sentinel2":  # A cube may lie among the band files that are to sharpen it.
-        cubes = [image for image in list_images(folder) if _role(image)[0] == "cube" and _role(image)[1] != image.stem]
+    if vendor.gives == "sharp":  # A cube may lie among the band files that are to sharpen it.
+        named = {image: role_of(image) for image in list_images(folder)}
+        cubes = [image for image, (role, rest) in named.items() if role == "cube" and rest != image.stem]
         return [replace(job, pan=folder) for job in _paired(cubes, [])] or [_job(folder)]
-    pans = [image for image in list_images(folder) if _role(image)[0] == "pan"] if kind == "enmap" else []
+    pans = [image for image in list_images(folder) if _is_sharp(image)] if vendor.gives == "cube" else []
     return [_job(folder, pans[0] if len(pans) == 1 else None)]
 
 
@@ -127,38 +139,37 @@ def _paired(images: list[Path], pictures: list[Path]) -> list[BatchScene]:
     """Pair the images of one folder by their names. The detectors of a scene are one cube, unless it is there whole."""
     pans: dict[str, Path] = {}
     cubes: dict[tuple[str, str], list[Path]] = {}
-    for image in sorted([*images, *pictures], key=lambda image: "pan" not in image.name.lower()):
-        role, rest = _role(image)
-        if role == "pan":
+    for image in sorted([*images, *pictures], key=lambda image: role_of(image)[0] != "pan"):
+        role, rest = ("cube", image.stem) if _gives(image) == "cube" else role_of(image)
+        if role in ("pan", "sharp"):
             pans.setdefault(rest.lower(), image)
         elif role == "cube":
-            cubes.setdefault((rest.lower(), "" if _DETECTOR.search(image.stem) else image.name), []).append(image)
+            cubes.setdefault((rest.lower(), "" if detector_of(image) else image.name), []).append(image)
     lone = next(iter(pans.values())) if len(pans) == len(cubes) == 1 else None
     jobs = []
     for (rest, _), parts in sorted(cubes.items()):
-        whole = [part for part in parts if "full" in map(str.lower, _DETECTOR.findall(part.stem))]
-        first, *more = whole[:1] or sorted(parts, key=lambda part: "vnir" not in part.name.lower())
+        whole = [part for part in parts if detector_of(part) == "full"]
+        first, *more = whole[:1] or sorted(parts, key=lambda part: detector_of(part) != "vnir")
         jobs.append(_job(first, pans.get(rest, lone), more=more))
     # A PAN without its cube becomes a scene that fails, so that it is not passed over in silence.
     return jobs + [_job(pan) for pan in pans.values() if pan not in pictures and all(job.pan != pan for job in jobs)]
 
 
-def _is_sentinel2(path: Path) -> bool:
-    return kind_of(path) == "sentinel2" if path.is_dir() else bool(re.match(r"S2[A-D]_MSIL", path.name))
+def _gives(path: Path) -> str | None:
+    """Return whether a vendor's folder, archive or file is a "cube", a "sharp" image or a "pair"."""
+    vendor = vendor_of(path) or (vendor_by_download(path.name) if path.is_file() else None)
+    return vendor.gives if vendor else None
 
 
 def _has_pan(job: BatchScene) -> bool:
-    own = re.search(r"^(PRS_|L[CE]0\d_).*\.(zip|tar|gz)$|\.(he5|mat|h5)$", job.hs.name, re.IGNORECASE)
-    return bool(job.pan or own or (job.hs.is_dir() and kind_of(job.hs) == "landsat"))
+    return bool(job.pan) or (_gives(job.hs) or ("pair" if job.hs.suffix.lower() in (".mat", ".h5") else "")) == "pair"
 
 
 def _in_list(path: Path) -> list[BatchScene]:
     """Read a list of scenes, with paths relative to its folder. Untitled columns are cube, PAN and wavelengths."""
     jobs: list[BatchScene] = []
     roles, delimiter = list[str](), None
-    # A quoted note may span lines. Its breaks move to the end of the row, so that later lines keep their numbers.
-    text = _BROKEN_ROW.sub(lambda row: row[0].replace("\n", " ") + "\n" * row[0].count("\n"), read_text(path))
-    for number, line in enumerate(text.splitlines(), 1):
+    for number, line in enumerate(list_lines(read_text(path), path.name), 1):
         if not (line := line.strip(" ")).strip() or line.startswith(("#", "sep=")):
             continue
         mark = delimiter or _delimiter(line)

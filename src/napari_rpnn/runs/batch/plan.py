@@ -17,7 +17,8 @@ from napari_rpnn.formats.io.atomic import file_stamp
 from napari_rpnn.runs.batch.cluster import connected, cores, thread_limit
 from napari_rpnn.runs.batch.discovery import BatchScene, find_scenes
 from napari_rpnn.runs.existing import check_existing
-from napari_rpnn.runs.inputs.loading import Inputs, load_inputs, mask_name, pair_of_files
+from napari_rpnn.runs.inputs.images import pair_of_files
+from napari_rpnn.runs.inputs.loading import Inputs, load_inputs, mask_name
 from napari_rpnn.runs.inputs.recipe import Recipe, portable
 from napari_rpnn.runs.store.cache import folder_for
 from napari_rpnn.runs.store.output import Output

@@ -39,6 +39,7 @@ class OpenBlock:
         window: That window.
         covered: Which of its pixels the cube covers, or None if it covers all.
         masked: Which of them are only interpolated, or None if none is.
+        flagged: Which of them the sharp image lacks for being saturated or defective, or None likewise.
     """
 
     def __init__(self, scene: Scene, screening: Screening, window: Window, block: Block, shelf: Shelf) -> None:
@@ -47,6 +48,10 @@ class OpenBlock:
         self._block = self._moved = block
         self.covered = footprint(scene.sensor, block.calibration.sensor(scene.sensor), on_pan, block.device)
         self.masked = screening.only_interpolated(on_pan)
+        self.flagged: np.ndarray | None = None
+        if scene.flagged is not None and block.sharp_valid is not None:
+            self.flagged = (scene.flagged[0, *on_pan] > 0) & ~download(block.sharp_valid[self._inside])
+            self.flagged = self.flagged if self.flagged.any() else None
         sensor, valid = block.window_sensor, download(block.shared)
         inside = sensor.crop(full_window(sensor.coarse), self._inside)
         parts = [inside.cube_window(part) for part in tiles(inside.fine, TILE)]

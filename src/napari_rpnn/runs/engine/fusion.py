@@ -246,4 +246,6 @@ class Fusion:
         if block.masked is not None:
             plain = self.exp[index, *block.window]
             np.copyto(image[block.window], plain, where=block.masked | np.isnan(plain))
+        if block.flagged is not None:
+            np.copyto(image[block.window], self.exp[index, *block.window], where=block.flagged)
         return np.array([float(errors), float(weight), sum(clipped)])

@@ -1,8 +1,6 @@
-"""From what users pass, be it a path, an array or a raster, to a scene."""
+"""From the arguments of the API to a scene and its recipe."""
 
 import os
-from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -13,56 +11,22 @@ from napari_rpnn import formats
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Work
 from napari_rpnn.formats.detect import kind_of
-from napari_rpnn.formats.stacking import pixel_sizes
+from napari_rpnn.formats.products.registry import BY_NAME
 from napari_rpnn.notices import note, warning
 from napari_rpnn.runs.inputs.identity import fingerprint, scene_digest
+from napari_rpnn.runs.inputs.images import Image, as_product, is_paths, open_pair, path_of
 from napari_rpnn.runs.inputs.recipe import PathLike, Recipe, as_recipe, has_history
 from napari_rpnn.scene.axes import put_bands_first, sharp_bands_first
-from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.pairing import make_scenes
-from napari_rpnn.scene.raster import Product, Raster
+from napari_rpnn.scene.raster import Raster
 from napari_rpnn.scene.scene import Scene
-from napari_rpnn.settings import DEFAULTS, Settings
+from napari_rpnn.settings import Settings
 
-#: A path, a list of paths, a `Raster`, or anything that slices like an array of (band, row, col) or (row, col).
-Image: TypeAlias = Any
 #: A path, or numbers in nm or um.
 Wavelengths: TypeAlias = Any
 #: In place of a mask, this turns off the product's own cloud layer.
 NO_MASK = "none"
-_PAN_SOURCES = {"landsat": "the B8 file of its level 1 product", "hyperion": "band 1 of the ALI product of that day"}
 _CONTAINERS = ("hdf5", "netcdf3", "archive")
-
-
-def as_product(
-    image: Image, name: str, pan_shape: tuple[int, int] | None = None, settings: Settings = DEFAULTS
-) -> Product:
-    """Open a path, raster or array. `name` labels an array in messages, and `pan_shape` helps find the band axis."""
-    chosen = int(settings.image) if settings.image and settings.image.isdecimal() else settings.image
-    if isinstance(image, Raster):
-        return Product(image)
-    if isinstance(image, str | os.PathLike):
-        return formats.read(image, pan_shape=pan_shape, image=chosen, calibrate=settings.calibrate)
-    if _is_paths(image):
-        return formats.read_several(image, image=chosen, calibrate=settings.calibrate)
-    if not isinstance(getattr(image, "dtype", None), np.dtype):
-        try:
-            image = np.asarray(image)
-        except (ValueError, TypeError, RuntimeError):
-            raise InputError(f"{name} is not an array of numbers.") from None
-    if image.dtype.kind not in "biuf" or len(image.shape) not in (2, 3):
-        raise InputError(f"{name} must hold real numbers on 2 or 3 axes, not {image.dtype} of shape {image.shape}.")
-    if len(image.shape) == 2:
-        image = np.asanyarray(image)[None]
-    return Product(Raster(LazyCube.wrap(image), name))
-
-
-def as_companion(image: Image, name: str, pan_shape: tuple[int, int] | None, settings: Settings) -> Product:
-    """Open a sharp image or a truth. It takes the number of the cube's image, if its file has that many."""
-    if settings.image and settings.image.isdecimal():
-        with suppress(InputError):
-            return as_product(image, name, pan_shape, settings)
-    return as_product(image, name, pan_shape, replace(settings, image=None))
 
 
 def as_wavelengths(wavelengths: Wavelengths) -> np.ndarray | None:
@@ -71,33 +35,6 @@ def as_wavelengths(wavelengths: Wavelengths) -> np.ndarray | None:
     if isinstance(wavelengths, str | os.PathLike):
         return formats.read_wavelengths(wavelengths, empty_slots=True)
     return formats.to_nm(wavelengths, empty_slots=True)
-
-
-def pair_of_files(hs: Path, pan: Path | None, more: Sequence[Path] | None) -> tuple[Image, Image]:
-    """Return the arguments `hs` and `pan` for some files. More than two are sorted by the size of their pixels."""
-    return ([hs, *filter(None, [pan]), *more], None) if more else (hs, pan)
-
-
-def open_pair(hs: Image, pan: Image, settings: Settings = DEFAULTS) -> tuple[Raster, Raster]:
-    """Return the cube and the sharp image. `pan` may be None where `hs` holds both."""
-    if hs is None:
-        raise InputError("No cube is given.")
-    other = None if pan is None else as_companion(pan, "the PAN", None, settings)
-    panchromatic = (other.pan or other.cube) if other else None
-    panchromatic = panchromatic and sharp_bands_first(panchromatic)
-    product = as_product(hs, "the cube", panchromatic.data.shape[1:] if panchromatic else None, settings)
-    if panchromatic and product.pan and panchromatic.grid and product.cube.grid:
-        theirs, ours = pixel_sizes([panchromatic, product.cube])
-        if theirs > 1.02 * ours:  # The two are swapped, so a product of two pixel sizes gives its finer image.
-            return product.pan, other.cube if other else panchromatic
-    if not (panchromatic := panchromatic or product.pan):
-        source = _PAN_SOURCES.get(_family(product.cube), "one")
-        raise InputError(f"{product.cube.name} holds no PAN: name {source} as the second input.")
-    return product.cube, panchromatic
-
-
-def _family(raster: Raster) -> str:
-    return (raster.sensor or "").rstrip("789")
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,8 +88,9 @@ def load_inputs(
     if recipe.settings.image and not any(kind_of(file) in _CONTAINERS for file in cube.files if file.is_file()):
         text = f"The choice of an image is ignored, since {cube.name} is no NetCDF or HDF5 file."
         notes.append(warning("option-ignored", f"{text} Check that it is the file that you meant."))
-    if recipe.settings.calibrate and not {_family(cube), _family(panchromatic)} & _PAN_SOURCES.keys():
-        text = f"{cube.name} is not calibrated, since it is no Landsat or Hyperion product."
+    vendors = [BY_NAME[image.product] for image in (cube, panchromatic) if image.product in BY_NAME]
+    if recipe.settings.calibrate and not any(vendor.calibrates for vendor in vendors):
+        text = f"{cube.name} is not calibrated, since it is no product that keeps counts, such as Landsat."
         notes.append(warning("option-ignored", f"{text} The result keeps its units: check that they suit you."))
     listed = as_wavelengths(recipe.wavelengths if wavelengths is None else wavelengths)
     if listed is not None and wavelengths is not None:
@@ -176,15 +114,11 @@ def load_inputs(
 
 def _sources(hs: Image, pan: Image, sharp: Raster) -> tuple[str, ...]:
     """Return the paths that `pair_of_files` makes into this pair again, the cube's first, or none for arrays."""
-    given = [part for image in (hs, pan) if image is not None for part in (image if _is_paths(image) else [image])]
+    given = [part for image in (hs, pan) if image is not None for part in (image if is_paths(image) else [image])]
     paths = [path for part in given if (path := path_of(part))]
     if len(paths) > 2:
         paths.sort(key=sharp.files.__contains__)
     return tuple(map(str, paths)) if len(paths) == len(given) else ()
-
-
-def _is_paths(image: Image) -> bool:
-    return isinstance(image, list | tuple) and bool(image) and all(map(path_of, image))
 
 
 def _without_slots(cube: Raster, sharp: Raster, listed: np.ndarray) -> tuple[Raster, np.ndarray]:
@@ -229,9 +163,3 @@ def recipe_for_pair(recipe: Recipe, pair: str, file: Path | None) -> tuple[Recip
         return replace(recipe, inputs=pair), []
     text = f"{file.name} may be for another scene. Its {history} were applied anyway: check that they suit this one."
     return replace(recipe, inputs=pair), [warning("settings-unchecked", text)]
-
-
-def path_of(source: object) -> Path | None:
-    if not isinstance(source, str | os.PathLike):
-        return None
-    return Path(os.path.expanduser(source)).absolute()  # noqa: PTH111 - pathlib raises for an unknown ~user.

@@ -12,7 +12,7 @@ import platformdirs
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Work
-from napari_rpnn.runs.inputs.loading import Image
+from napari_rpnn.runs.inputs.images import Image
 from napari_rpnn.runs.inputs.recipe import PathLike, Recipe
 from napari_rpnn.runs.store.folder import HEADER_FILE, MASK_FILE
 from napari_rpnn.runs.store.output import Output

@@ -11,11 +11,12 @@ import numpy as np
 
 import napari_rpnn
 from napari_rpnn.notices import notices_to_dict, stored_notices
-from napari_rpnn.runs.inputs.recipe import Recipe, Sliders, from_json, portable, sliders_of, to_json
+from napari_rpnn.runs.inputs.recipe import Recipe, from_json, portable, sliders_of, to_json
 from napari_rpnn.runs.store.band_files import Records
 from napari_rpnn.runs.store.folder import HEADER_FILE, RUN_FORMAT
+from napari_rpnn.scene.geolocation import Geolocation
 from napari_rpnn.scene.lazy import LazyCube
-from napari_rpnn.scene.raster import Grid, Raster
+from napari_rpnn.scene.raster import Grid, Raster, take_bands, with_geolocation
 from napari_rpnn.scene.scene import Scene
 
 RUN_VERSION = 3
@@ -29,6 +30,7 @@ def new_manifest(scene: Scene, recipe: Recipe, sources: list[str], provenance: d
     return {
         "format": RUN_FORMAT,
         "version": RUN_VERSION,
+        "begun_as": RUN_VERSION,
         "recipe": json.loads(to_json(portable(recipe))),
         "sources": sources,
         "files": provenance["inputs"],
@@ -37,9 +39,13 @@ def new_manifest(scene: Scene, recipe: Recipe, sources: list[str], provenance: d
         "shape": scene.shape,
         "origin": scene.origin,
         "grid": scene.grid and asdict(scene.grid),
-        "control_points": [(row - top, col - left, *place) for row, col, *place in scene.control_points],
+        "geolocation": scene.geolocation and vars(scene.geolocation.window(top, left)),
+        "band_names": scene.band_names,
+        "colours": scene.colours,
         "acquired": scene.acquired,
         "scale": scene.scale,
+        "sliders": sliders_of(recipe.settings),
+        "closing": {},
         **{key: None if values is None else values.tolist() for key, values in per_band.items()},
     }
 
@@ -61,16 +67,6 @@ def final_recipe(header: Manifest, records: Records) -> Recipe:
     )
 
 
-def stored_sliders(header: Manifest, records: Records) -> Sliders:
-    """Return the sliders for the next band. Format 1 has only those of the last band that had none of its own."""
-    if header.get("sliders"):
-        return header["sliders"]
-    recipe, numbers = first_recipe(header), header["numbers"]
-    free = [index for index in records if numbers[index] not in recipe.tuned]
-    last = max if recipe.settings.direction == "forward" else min
-    return records[last(free)][0].sliders if free else sliders_of(recipe.settings)
-
-
 def models_of_bands(header: Manifest, records: Records) -> list[dict[str, Any]]:
     """List the number, wavelength, shift and blur of each finished band."""
     numbers, wavelengths = header["numbers"], header["wavelengths"]
@@ -83,11 +79,11 @@ def models_of_bands(header: Manifest, records: Records) -> list[dict[str, Any]]:
 
 def provenance_of(header: Manifest, records: Records) -> dict[str, Any]:
     """Return the inputs, the software, the date, each band's sigma, the sensor model, and all notices."""
-    provenance = {"inputs": header["files"], "digest": header["digest"], **header.get("provenance", {})}
-    parts = (provenance, *(vars(records[index][-1]) for index in sorted(records)), header.get("closing", {}))
+    provenance = {"inputs": header["files"], "digest": header["digest"], **header["provenance"]}
+    parts = (provenance, *(vars(records[index][-1]) for index in sorted(records)), header["closing"])
     provenance |= notices_to_dict([notice for part in parts for notice in stored_notices(part)])
     provenance |= {
-        "sources": header.get("sources", []),
+        "sources": header["sources"],
         "software": f"napari-rpnn {napari_rpnn.__version__}",
         "created": datetime.now(UTC).date().isoformat(),  # Without the time, a resumed run gives the same file.
     }
@@ -100,24 +96,23 @@ def provenance_of(header: Manifest, records: Records) -> dict[str, Any]:
 
 def result_raster(header: Manifest, records: Records, read: Callable[[int, slice, slice], np.ndarray]) -> Raster:
     """Return the finished bands with all that an export keeps. `read` takes a band's index in the run."""
-    bands = sorted(records)
-    wavelengths, fwhm, usable = (
-        header[key] and np.array(header[key])[bands] for key in ("wavelengths", "fwhm", "usable")
-    )
-    return Raster(
-        LazyCube(header["shape"], read).select(bands),
+    usable = np.array(header["usable"])
+    whole = Raster(
+        LazyCube(header["shape"], read),
         "the fused cube",
         files=tuple(map(Path, header["files"])),
-        wavelengths=wavelengths,
-        fwhm=fwhm,
-        bad=None if usable.all() else ~usable,
+        wavelengths=header["wavelengths"] and np.array(header["wavelengths"]),
+        fwhm=header["fwhm"] and np.array(header["fwhm"]),
+        bad=None if usable[sorted(records)].all() else ~usable,
         grid=header["grid"] and Grid(tuple(header["grid"]["transform"]), header["grid"]["crs"]),
         recipe=to_json(final_recipe(header, records)),
         provenance=provenance_of(header, records),
-        control_points=tuple(map(tuple, header.get("control_points", ()))),
-        acquired=header.get("acquired"),
-        scale=tuple(header["scale"]) if header.get("scale") else None,
+        acquired=header["acquired"],
+        scale=header["scale"] and tuple(header["scale"]),
+        band_names=header["band_names"],
+        colours=header["colours"],
     )
+    return take_bands(with_geolocation(whole, Geolocation.from_dict(header["geolocation"])), sorted(records))
 
 
 def covers(header: Manifest, other: Manifest, bands: Records) -> bool:

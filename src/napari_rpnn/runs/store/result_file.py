@@ -80,7 +80,7 @@ class ResultFile:
 
     def read(self, index: int, rows: slice, cols: slice) -> np.ndarray:
         if self.layout.format == "geotiff":
-            return self._coding.decode(gdal.GdalArray(self.path)[slice(index, index + 1), rows, cols][0])
+            return self._coding.decode(gdal.GdalArray.open(self.path)[slice(index, index + 1), rows, cols][0])
         return self._coding.decode(
             np.memmap(self.path, self._dtype, "r", self._offset(index), self._shape[1:])[rows, cols]
         )

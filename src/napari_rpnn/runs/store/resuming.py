@@ -30,7 +30,7 @@ def check_resumable(store: Store, inputs: Inputs, sliders: Sliders) -> Work[Inpu
         raise CannotResumeError(f"{refusal} other settings")
     for scene in (inputs.scene, *inputs.other_readings):
         reading = replace(inputs, scene=replace(scene, files=inputs.scene.files))
-        if "provenance" in store.header:
+        if store.header["begun_as"] > 1:
             digests = {(yield from reading.digest())}
         else:
             digests = yield from digests_of_format_1(scene, inputs.weights)

@@ -29,6 +29,7 @@ from napari_rpnn.runs.store import manifest
 from napari_rpnn.runs.store.background import Background
 from napari_rpnn.runs.store.band_files import BandFiles, BandRecord, Records, write_json
 from napari_rpnn.runs.store.folder import HEADER_FILE, MASK_FILE, RUN_FORMAT, RunFolder
+from napari_rpnn.runs.store.migration import migrated
 from napari_rpnn.runs.store.output import Output
 from napari_rpnn.runs.store.result_file import Layout, ResultFile
 from napari_rpnn.scene.lazy import LazyCube
@@ -76,13 +77,15 @@ class Store:
             for index, made in records.items():
                 if not self._in_result(index, made):
                     BandFiles(self.folder, index).read(len(made) - 1, slice(1), slice(1))
-            self.header, self.records, self.sliders = header, records, manifest.stored_sliders(header, records)
+            self.header = migrated(header, records)
+            self.records = records
+            self.sliders = self.header["sliders"]
         return self
 
     def begin(self, header: manifest.Manifest, mask: Raster | None = None, layout: Layout | None = None) -> None:
         """Empty the folder for a new run. It keeps a `mask` that is in no file, and with a `layout` grows an output."""
         self._empty()
-        self.sliders = manifest.stored_sliders(header, {})
+        self.sliders = header["sliders"]
         self._write_header(header)  # First, since it marks the folder's files as a run's.
         if mask:
             marked = LazyCube(mask.data.shape, lambda *key: np.abs(mask.data[key]) > 0)
@@ -276,7 +279,7 @@ class Store:
             self._disk.empty(bands)
 
     def _save_sliders(self) -> None:
-        if self.header and self.sliders != manifest.stored_sliders(self.header, self.records):
+        if self.header and self.sliders != self.header["sliders"]:
             self._write_header(self.header)
 
     def _write_header(self, header: manifest.Manifest) -> None:

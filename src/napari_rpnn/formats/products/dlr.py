@@ -1,16 +1,19 @@
-"""EnMAP: a product's folder, its METADATA.XML, or its spectral image as TIFF, BSQ, BIL, BIP or JPEG 2000."""
+"""DLR's EnMAP and DESIS: a product's folder, its METADATA.XML, or its spectral image as TIFF, ENVI or JPEG 2000."""
 
 import contextlib
 import re
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.io.folders import find_beside
-from napari_rpnn.formats.io.pixels import LARGEST_INTEGER, Coding, drop_flagged
+from napari_rpnn.formats.io.pixels import LARGEST_INTEGER, Coding
+from napari_rpnn.formats.io.text import read_xml
 from napari_rpnn.formats.metadata.units import parse_bands, with_bands
-from napari_rpnn.formats.readers.images import open_flags, open_image, open_mask
+from napari_rpnn.formats.products.vendor import Reading, Vendor, with_mask
+from napari_rpnn.formats.readers.images import is_one, mask_where, open_flags, open_image, open_mask
 from napari_rpnn.notices import warning
 from napari_rpnn.scene.raster import Product, Raster
 
@@ -20,29 +23,39 @@ _FILE = re.compile(
     re.IGNORECASE,
 )
 _MASK_LAYERS = {
-    "CLOUD": lambda flags: flags == 1,
-    "CLOUDSHADOW": lambda flags: flags == 1,
+    "CLOUD": is_one,
+    "CLOUDSHADOW": is_one,
     "TESTFLAGS": lambda flags: flags & 0b110000 > 0,  # Saturation in the SWIR or the VNIR.
 }
+_DESIS_SHADOW_AND_CLOUDS = (0, 5, 6)  # Bands of QL_QUALITY-2: shadow, and cloud over land and over water.
 
 
-def is_enmap(path: Path) -> bool:
-    """Check for a spectral image, or for a folder or metadata file that has one with it or is named as EnMAP's."""
-    matches = [match for _, match in _product_files(path)]
-    return any("SPECTRAL" in match[0].upper() or match[0].upper().startswith("ENMAP") for match in matches)
+def _scenes(path: Path, desis: bool) -> list[Path]:
+    """Take a spectral image, and a folder or metadata file that has one with it or is named as DLR's."""
+    files = _product_files(path)
+    names = [match[0].upper() for _, match in files]
+    if not any("SPECTRAL" in name or name.startswith(("ENMAP", "DESIS")) for name in names):
+        return []
+    if names[0].startswith("DESIS") != desis:
+        return []
+    images = {match["scene"]: file for file, match in files if file.suffix.lower() not in (".xml", ".hdr")}
+    metadata = {match["scene"]: file for file, match in files if file.suffix.lower() == ".xml"}
+    several = len(images) > 1 and images.keys() >= metadata.keys()
+    return [*(images | metadata).values()] if several else [path]
 
 
-def read_enmap(path: Path) -> Product:
+def _read(path: Path, _: Reading) -> Product:
     """Open the cube, with the wavelengths, gains and offsets of the metadata file."""
     files = _product_files(path)
+    sensor = "DESIS" if files[0][0].name.upper().startswith("DESIS") else "EnMAP"
     if len(scenes := {match["scene"] for _, match in files}) > 1:
-        raise InputError(f"{path.name} holds {len(scenes)} EnMAP scenes: name the METADATA.XML of one.")
+        raise InputError(f"{path.name} holds {len(scenes)} {sensor} scenes: name the METADATA.XML of one.")
     metadata = next((file for file, _ in files if file.suffix.lower() == ".xml"), None)
     images = [(file, match) for file, match in files if file.suffix.lower() not in (".xml", ".hdr")]
     images = [entry for entry in images if path.stem == entry[0].stem and path.suffix.lower() == ".hdr"] or images
     images = [entry for entry in images if entry[0] == path] or images
     if not images:
-        raise InputError(f"{path.name} is from an EnMAP product whose SPECTRAL_IMAGE file is missing.")
+        raise InputError(f"{path.name} is from a product of {sensor} whose SPECTRAL_IMAGE file is missing.")
     image, match = images[0]
     if match["detector"] and path.stem != image.stem:
         raise InputError(
@@ -51,7 +64,7 @@ def read_enmap(path: Path) -> Product:
         )
     detector = (match["detector"] or "").upper()
     cube = _with_metadata(image, metadata, detector, derived=bool(match["derived"]))
-    cube = cube if match["derived"] else _with_quality(cube, image, match["scene"], detector)
+    cube = cube if match["derived"] else with_mask(cube, _clouds(image, match["scene"]))
     return Product(replace(cube, name=path.name) if path.is_dir() else cube)
 
 
@@ -66,10 +79,8 @@ def _product_files(path: Path) -> list[tuple[Path, re.Match[str]]]:
 def _with_metadata(image: Path, metadata: Path | None, detector: str, derived: bool) -> Raster:
     """Open an image with the metadata's bands. One `derived` by the user gets the gains only if it holds counts."""
     plain, root = open_image(image), ElementTree.Element("none")
-    with contextlib.suppress(ElementTree.ParseError):
-        root = ElementTree.parse(metadata).getroot() if metadata else root
-    for element in root.iter():
-        element.tag = element.tag.rpartition("}")[2]
+    with contextlib.suppress(InputError):
+        root = read_xml(metadata) if metadata else root
     # DESIS has the same layout, with its names in another case.
     entries = [{field.tag.lower(): field.text for field in band} for band in root.findall(".//bandCharacterisation/*")]
     count = len(plain.data)
@@ -78,7 +89,9 @@ def _with_metadata(image: Path, metadata: Path | None, detector: str, derived: b
         if (metadata is None or derived) and plain.wavelengths is not None:  # Converted by other software.
             return plain
         cause = f"{metadata.name} is damaged or lists other bands" if metadata else f"{image.name} has no METADATA.XML"
-        text = f"{cause}, so EnMAP's gains and wavelengths are ignored. Keep all the files of a download together."
+        text = (
+            f"{cause}, so the product's gains and wavelengths are ignored. Keep all the files of a download together."
+        )
         return replace(plain, notes=(*plain.notes, warning("metadata-missing", text)))
     try:
         terms = [(float(entry.get("gainofband") or 1), float(entry.get("offsetofband") or 0)) for entry in entries]
@@ -95,15 +108,27 @@ def _with_metadata(image: Path, metadata: Path | None, detector: str, derived: b
     return replace(cube, files=(*cube.files, metadata), acquired=acquired)
 
 
-def _with_quality(cube: Raster, image: Path, scene: str, detector: str) -> Raster:
-    """Make each band's defective pixels nodata, and join clouds, their shadows and saturation into the mask."""
+def _clouds(image: Path, scene: str) -> Raster | None:
+    """Join clouds, their shadows and saturation into a mask.
+
+    QL_PIXELMASK is not used: DLR has already interpolated the values that it flags (Langheinrich et al., IGARSS 2023),
+    and in a real scene every spectrum may have some.
+    """
 
     def layer(name: str) -> list[Path]:
         ends = (".TIF", ".TIFF", ".GEOTIFF", "_COG.TIF", "_COG.TIFF", ".JP2", ".HDR")
-        return find_beside(image, *(f"{scene}QL_{name}{end}" for end in ends))[:1]
+        return find_beside(image, *(f"{scene}QL_QUALITY{name}{end}" for end in ends))[:1]
 
-    files = layer(f"PIXELMASK{detector}")
-    if files and (defects := open_flags(files[0]).data).shape == cube.data.shape:
-        cube = drop_flagged(cube, lambda *key: defects[key] == 1, *files)
-    mask = open_mask([(file, test) for name, test in _MASK_LAYERS.items() for file in layer(f"QUALITY_{name}")])
-    return replace(cube, mask=mask, files=cube.files + mask.files) if mask else cube
+    for file in layer("-2"):
+        return mask_where(open_flags(file), is_one, _DESIS_SHADOW_AND_CLOUDS)
+    return open_mask([(file, test) for name, test in _MASK_LAYERS.items() for file in layer(f"_{name}")])
+
+
+ENMAP = Vendor(
+    "EnMAP",
+    _read,
+    partial(_scenes, desis=False),
+    ancillary=r"ENMAP.*-(QL_|HISTORY).*|iif|tools",
+    download=r"ENMAP.*|.*SPECTRAL_IMAGE.*|dims_op_.*\.tar(\.gz)?",
+)
+DESIS = Vendor("DESIS", _read, partial(_scenes, desis=True), ancillary=r"DESIS.*-(QL_|HISTORY).*", download=r"DESIS.*")

@@ -1,0 +1,81 @@
+"""Saying what was recognised in some files, from their metadata and without fusing."""
+
+import math
+
+import numpy as np
+from rasterio.crs import CRS
+
+from napari_rpnn.errors import InputError
+from napari_rpnn.notices import Notice, notices_from, warning
+from napari_rpnn.presets import FALLBACK
+from napari_rpnn.runs.inputs.images import Image, open_images
+from napari_rpnn.scene.bands import select_bands
+from napari_rpnn.scene.geometry import window_shape
+from napari_rpnn.scene.pairing import arranged, clip_to_region
+from napari_rpnn.scene.placement import crs_name, overlap, placements
+from napari_rpnn.scene.raster import Grid, Raster
+from napari_rpnn.settings import Settings
+
+
+def describe_image(raster: Raster) -> str:
+    """Describe an image on one line, such as "EnMAP, 224 bands of 418 to 2445 nm, 1,200 x 1,180 pixels of 30 m"."""
+    count, rows, cols = raster.data.shape
+    bands = f"{count} band{'s' * (count > 1)}"
+    if raster.wavelengths is not None:
+        low, high = raster.wavelengths.min(), raster.wavelengths.max()
+        bands += f" of {low:.0f} to {high:.0f} nm" if count > 1 else f" at {low:.0f} nm"
+    pixels = f"{rows:,} x {cols:,} pixels" + (f" of {_pixel_size(raster.grid)}" if raster.grid else "")
+    return ", ".join(filter(None, (raster.product, bands, pixels)))
+
+
+def describe_size(shape: tuple[int, ...]) -> str:
+    """Give the size of a float32 cube on disk."""
+    size = 4 * math.prod(shape)
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.3g} MB"
+
+
+def overview(hs: Image, pan: Image, settings: Settings) -> tuple[list[tuple[str, str]], list[Notice]]:
+    """Return titled lines on the two images, their overlap and the result, and the notices of opening them."""
+    cube, sharp = open_images(hs, pan, settings)
+    if sharp is None:
+        return [*_lines("Image", cube), ("Sharp image", "none: name one as well")], notices_from(cube.notes)
+    cube, sharp, _ = arranged(cube, sharp, settings)
+    lines = _lines("Cube", cube) + _lines("Sharp image", sharp)
+    notices = notices_from(dict.fromkeys(cube.notes + sharp.notes))
+    try:
+        sensor = placements(cube, sharp, FALLBACK.mtf_nyquist)[0]
+        window = overlap(sensor, cube.name, sharp.name)
+    except InputError as error:
+        return [*lines, ("Result", "none")], [*notices, warning("no-pair", str(error))]
+    share = math.prod(window_shape(sensor.cube_window(window))) / math.prod(sensor.coarse)
+    lines.append(("Overlap", f"{share:.0%} of the cube, at a ratio of {sensor.ratio:.3g}"))
+    count = int(select_bands(settings.bands, len(cube.data), cube.wavelengths, cube.band_names).sum())
+    shape = (count, *window_shape(clip_to_region(window, settings.region)))
+    lines.append(("Result", "{} bands of {:,} x {:,} pixels, {} as float32".format(*shape, describe_size(shape))))
+    return lines, notices
+
+
+def _lines(title: str, raster: Raster) -> list[tuple[str, str]]:
+    lines = [(title, raster.name), ("", describe_image(raster))]
+    if raster.band_names and len(raster.band_names) <= 16:
+        lines.append(("  bands", ", ".join(raster.band_names)))
+    if raster.bad is not None and raster.bad.any():
+        lines.append(("  bad bands", str(np.count_nonzero(raster.bad))))
+    if raster.acquired:
+        lines.append(("  taken", raster.acquired))
+    return [*lines, ("  grid", _place(raster)), ("  mask", raster.mask.name if raster.mask else "none")]
+
+
+def _place(raster: Raster) -> str:
+    if not (grid := raster.grid):
+        return "none, but control points or RPCs" if raster.geolocation else "none"
+    bounds = "x {0:.9g} to {2:.9g}, y {1:.9g} to {3:.9g}".format(*grid.bounds(raster.data.shape))
+    return f"{crs_name(CRS.from_user_input(grid.crs)) if grid.crs else 'no CRS'}, {bounds}"
+
+
+def _pixel_size(grid: Grid) -> str:
+    side = math.sqrt(abs(grid.affine.determinant))
+    if not grid.crs:
+        return f"{side:.4g} map units"
+    crs = CRS.from_user_input(grid.crs)
+    return f"{side:.4g} degrees" if crs.is_geographic else f"{side * crs.units_factor[1]:.4g} m"
