@@ -1,0 +1,1 @@
+"""What is taken from a result: indices, and the spectra of field plots."""
