@@ -42,11 +42,11 @@ def test_enmap_as_a_zip_deep_in_a_tar(tmp_path):
     assert_values(formats.read(products.packed(tmp_path / "order", "gztar")).cube, RADIANCE, 1e-7)
 
 
-def test_enmaps_defective_pixels_are_nodata(tmp_path):
+def test_enmaps_defective_pixels_keep_the_values_that_dlr_gave_them(tmp_path):
     defects = np.zeros(CUBE.shape, "u1")
     defects[2, :, 7] = 1
     builders.geotiff(enmap(tmp_path) / "ENMAP01-____L1C-DT01_001-QL_PIXELMASK.TIF", defects)
-    assert_values(formats.read(tmp_path).cube, np.where(defects, np.nan, RADIANCE), 1e-7)
+    assert_values(formats.read(tmp_path).cube, RADIANCE, 1e-7)
 
 
 def test_an_enmap_folder_is_refused_for_its_real_fault(tmp_path):

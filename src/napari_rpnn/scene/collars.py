@@ -145,7 +145,10 @@ def find_collars(
         # Clouds are bright, and saturate just above the brightest ground.
         unlike_cloud = value <= low or value > high + 2 * (high - low)
         outside = patches.abrupt & ((patches.bulge < _BULGING) | unlike_cloud)
-        chosen = patches.at_edge & (outside | (patches.distinct & (patches.bulge < _STRAIGHT)))
+        # Resampling blurs a collar's edge too, but then only a customary value tells it from flat ground.
+        is_customary = value == 0 or is_picture or abs(value - (low + high) / 2) > 2 * (high - low)
+        resampled = patches.distinct & (patches.bulge < _STRAIGHT) & is_customary
+        chosen = patches.at_edge & (outside | resampled)
         chosen &= patches.sizes * step**2 >= least_pixels
         if witness and chosen.any():
             chosen = patches.unless_shown(chosen, partial(_predicted, image.mean(0), witness(step)))
@@ -165,14 +168,18 @@ def find_collars(
 def without_rims(cube: LazyCube, bands: Sequence[int]) -> tuple[LazyCube, list[int]]:
     """Return a cube, unread, with NaN where a band ends before the others do, and the `bands` that were seen to.
 
-    Of a large cube only a sample is searched at once. If that has rims, each other band is searched when it is read.
+    Of a large cube only a sample of them is searched at once. If that has rims, any other is searched when it is read.
     """
-    if len(bands) < 2 or cube.shape[1] * cube.shape[2] > _READ_WHOLE:
+    if len(cube) < 2 or cube.shape[1] * cube.shape[2] > _READ_WHOLE:
         return cube, []
     step = math.ceil(math.sqrt(cube.shape[1] * cube.shape[2] / _MOST_PIXELS))
     spaced = evenly_spaced(np.array(bands), _SAMPLE_BANDS).tolist()
     others = cube[spaced, ::step, ::step]
     border = _border(np.isnan(others).all(0))
+
+    @cache
+    def witnesses() -> np.ndarray:
+        return cube[evenly_spaced(np.arange(len(cube)), _SAMPLE_BANDS).tolist(), ::step, ::step]
 
     @cache
     def rimless(band: int) -> LazyCube | None:
@@ -185,7 +192,9 @@ def without_rims(cube: LazyCube, bands: Sequence[int]) -> tuple[LazyCube, list[i
             patches = _Patches.of(deviation == 0, deviation, border, _texture(image))
             chosen = patches.at_edge & patches.abrupt & (patches.bulge < _BULGING)
             chosen &= patches.sizes >= min(border.shape) / 4
-            chosen = patches.unless_shown(chosen, partial(_outlined, np.where(others == value, np.nan, others)))
+            if chosen.any():
+                known = others if len(others) > 2 else witnesses()
+                chosen = patches.unless_shown(chosen, partial(_outlined, np.where(known == value, np.nan, known)))
             if chosen.any():
                 return Collar(value, 0, chosen[patches.labels], step).removed_from(cube.select([band]))
         return None
@@ -196,6 +205,15 @@ def without_rims(cube: LazyCube, bands: Sequence[int]) -> tuple[LazyCube, list[i
 
     found = [band for band in (bands if cube.size <= _READ_WHOLE // 4 else spaced) if rimless(band)]
     return LazyCube(cube.shape, read) if found else cube, found
+
+
+def may_have_collar(cube: LazyCube, bands: Sequence[int]) -> bool:
+    """Check whether any pixel has one value in a few of some `bands`. If none has, other bands need not be read."""
+    sample = cube.select(evenly_spaced(np.array(bands), 4).tolist())
+    if sample.size > _READ_WHOLE:
+        return True
+    image = sample[:]
+    return bool((np.fmin.reduce(image) == np.fmax.reduce(image)).any())
 
 
 def without_collar(raster: Raster) -> Raster:
@@ -295,7 +313,7 @@ def _predicted(image: np.ndarray, others: np.ndarray, patch: np.ndarray, beside:
     """Check whether a linear fit on the `others` puts a `patch` much nearer to its value than to the ground beside."""
     value = np.median(image[patch])
     known = np.isfinite(others).all(0) & np.isfinite(image)
-    ground = np.flatnonzero(known & (image != value))
+    ground = np.flatnonzero(known & (image != value) & ~beside)  # Coarser pixels mix the patch into the ground beside.
     ground = ground[:: 1 + len(ground) // 20_000]
     if (known & patch).sum() < patch.sum() / 2 or len(ground) < 4 * len(others) or not (known & beside).any():
         return False

@@ -12,7 +12,7 @@ from napari_rpnn.presets import FALLBACK, PRESETS
 from napari_rpnn.scene import bands, nodata
 from napari_rpnn.scene.axes import MAX_SHARP_BANDS, put_bands_first
 from napari_rpnn.scene.coarser import with_coarser_bands
-from napari_rpnn.scene.collars import cube_collar_notice, find_collars, rims_notice, without_rims
+from napari_rpnn.scene.collars import cube_collar_notice, find_collars, may_have_collar, rims_notice, without_rims
 from napari_rpnn.scene.geolocation import Geolocation
 from napari_rpnn.scene.geometry import Sensor, window_shape
 from napari_rpnn.scene.lazy import LazyCube, Window
@@ -93,8 +93,8 @@ def _cube_on_sharp(cube: Raster, sensor: Sensor, step: int) -> np.ndarray:
     near = good[: max(len(good) // 2, _WITNESS_BANDS)]  # Most sharp images see the first half of the spectrum.
     values = nodata.masked(cube.data)[bands.evenly_spaced(near, _WITNESS_BANDS).tolist()]
     values = values[np.isfinite(values).any((1, 2))]
-    if len(values) > 1:
-        values[:, (values == values[0]).all(0)] = np.nan
+    for collar in find_collars(LazyCube.wrap(values), range(len(values))) if len(values) > 1 else ():
+        values = collar.removed_from(LazyCube.wrap(values))[:]
     places = np.floor(sensor.sources(*(np.arange(0, size, step) for size in sensor.fine)) + 0.5).astype(int)
     places = places.clip(-1, np.reshape(sensor.coarse, (2, 1, 1))) + 1
     return np.pad(values, ((0, 0), (1, 1), (1, 1)), constant_values=np.nan)[:, *places]
@@ -122,11 +122,11 @@ def _scene(
     usable = _usable_bands(cube, data.select(chosen.tolist()), good[chosen])
     # Water can be 0 in every chosen band, so the others are asked too.
     telling = _spaced_bands(data, np.flatnonzero(good), _SPECTRUM_BANDS) or chosen[usable].tolist()
-    for collar in find_collars(data, telling):
+    for collar in find_collars(data, telling) if may_have_collar(data, chosen[usable].tolist()) else ():
         notes.append(cube_collar_notice("the cube", collar))
         data = collar.removed_from(data)
         usable = _usable_bands(cube, data.select(chosen.tolist()), usable)
-    data, rims = without_rims(data, np.flatnonzero(good).tolist())
+    data, rims = without_rims(data, chosen[usable].tolist())
     notes += [rims_notice("the cube", rims)] if rims else []
     if not usable.all():
         numbers = bands.format_ranges((chosen[~usable] + 1).tolist())

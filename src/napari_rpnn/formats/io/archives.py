@@ -5,12 +5,14 @@ import contextlib
 import gzip
 import lzma
 import os
+import platform
 import re
 import shutil
 import tarfile
 import tempfile
 import weakref
 import zipfile
+import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -78,13 +80,14 @@ def read_archive(path: Path, read_folder: Callable[[Path], Product]) -> Product:
 
 
 class _TemporaryFolder:
-    """A folder that is removed with its last user, or by a later process if this one is killed."""
+    """A folder that is removed with its last user, or by a later process on this host if this one is killed."""
 
     def __init__(self) -> None:
-        for old in Path(tempfile.gettempdir()).glob(f"{_PREFIX}*"):
-            if (match := re.match(rf"{_PREFIX}(\d{{1,9}})-", old.name)) and not psutil.pid_exists(int(match[1])):
+        prefix = f"{_PREFIX}{_host()}-"
+        for old in Path(tempfile.gettempdir()).glob(f"{prefix}*"):
+            if (match := re.match(rf"{prefix}(\d{{1,9}})-", old.name)) and not psutil.pid_exists(int(match[1])):
                 shutil.rmtree(old, ignore_errors=True)
-        self.path = Path(tempfile.mkdtemp(prefix=f"{_PREFIX}{os.getpid()}-"))
+        self.path = Path(tempfile.mkdtemp(prefix=f"{prefix}{os.getpid()}-"))
         self.remove = weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
 
     def adopt(self, archive: Path, raster: Raster) -> Raster:
@@ -94,6 +97,14 @@ class _TemporaryFolder:
 
     def _read(self, data: LazyCube, band: int, rows: slice, cols: slice) -> np.ndarray:
         return data.read_window(band, rows, cols)
+
+
+def _host() -> str:
+    """Name the place where our process number means us. A cluster's nodes, and containers, may share a folder."""
+    place = platform.node()
+    with contextlib.suppress(OSError):
+        place += str(Path("/proc/self/ns/pid").readlink())
+    return f"host{zlib.crc32(os.fsencode(place)):08x}"
 
 
 @contextlib.contextmanager

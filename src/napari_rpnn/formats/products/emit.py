@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_rpnn.errors import InputError
+from napari_rpnn.formats.io.folders import find_beside
 from napari_rpnn.formats.io.gdal import parse_crs
 from napari_rpnn.formats.io.guard import DamagedFileError, reading
 from napari_rpnn.formats.io.hdf5 import Hdf5File, attribute_text
@@ -26,7 +27,10 @@ def _read(path: Path, _: Reading) -> Product:
     """Open the reflectance or radiance on the map, with the clouds of the newest mask of its time beside it."""
     cube = _on_the_map(path, Hdf5File(path), ("reflectance", "radiance"))
     time = re.search(r"_(\d{8}T\d{6})", path.name)
-    for other in files_matching(rf"EMIT_L2A_MASK_\d+_{time[1]}(_.*)?\.nc", path.parent)[-1:] if time else ():
+    masks = files_matching(rf"EMIT_L2A_MASK_\d+_{time[1]}.*\.nc", path.parent) if time else []
+    if not masks and "_RFL_" in path.name:  # The user has renamed them.
+        masks = find_beside(path, path.name.replace("_RFL_", "_MASK_"))
+    for other in masks[-1:]:
         with reading(other.name):
             file = Hdf5File(other)
             flags = _on_the_map(other, file, ("mask",))
