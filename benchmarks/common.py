@@ -49,7 +49,7 @@ def misaligned(scenes, folder):
         made[-1].chmod(0o700)
         hs, truth = (napari_rpnn.read(scene / name).cube for name in ("hs.tif", "truth.tif"))
         cube = as_flown(truth.data[:], hs.wavelengths, truth.data.shape[1] / hs.data.shape[1], seed)
-        list(formats.write(made[-1] / "hs.tif", replace(hs, data=LazyCube.wrap(cube)), overwrite=True))
+        list(formats.write(formats.Output(made[-1] / "hs.tif", overwrite=True), replace(hs, data=LazyCube.wrap(cube))))
     return made
 
 

@@ -146,7 +146,7 @@ def rows(folder, per_pixel, which):
         if gdal := shutil.which("gdal_pansharpen.py") or shutil.which("gdal_pansharpen"):
             opened = formats.read(source)
             for name, raster in (("hs.tif", opened.cube), ("pan.tif", opened.pan)):
-                list(formats.write(folder / name, raster))
+                list(formats.write(formats.Output(folder / name), raster))
             out.unlink()
             flags = ("-threads", "ALL_CPUS", "-co", "TILED=YES", "-nodata", "none")
             yield row(

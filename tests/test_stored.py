@@ -12,6 +12,7 @@ from napari_rpnn.methods.rpnn import default
 from napari_rpnn.methods.rpnn.network import KeyNetwork
 from napari_rpnn.methods.rpnn.weights import load_weights
 from napari_rpnn.runs.store import cache
+from tests.formats.checks import sample
 
 STORED = Path(__file__).with_name("stored")
 
@@ -84,3 +85,15 @@ def test_a_run_of_version_3_resumes_under_its_stored_scene_model(monkeypatch, in
         assert [event.index for event in run.work(resume=True) if isinstance(event, Band)] == [2]
         np.testing.assert_array_equal(run.fused[0], np.load(STORED / "run-3/0000-1.npy"))
         assert np.std(run.fused[2] - afresh) < 0.05 * run.fused[2].std()
+
+
+def test_settings_of_version_3_open_with_their_study_area():
+    recipe = Recipe.load(STORED / "settings-3.json")
+    assert (recipe.settings.area, recipe.mask_unsaved) == ("/data/field.gpkg", True)
+    assert recipe.outline == ("/data/field.gpkg", "MULTIPOLYGON (((2 3, 2 9, 8.5 9, 2 3)))")
+
+
+def test_a_compact_result_of_format_version_2_opens():
+    found = napari_rpnn.read(Path(__file__).parent / "formats/stored/version2/compact.vrt").cube
+    np.testing.assert_allclose(found.data[:], sample().data[:], atol=0.02)
+    assert (found.recipe, found.wavelengths.tolist()) == (sample().recipe, sample().wavelengths.tolist())

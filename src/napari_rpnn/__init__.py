@@ -18,6 +18,8 @@ if TYPE_CHECKING:
         pansharpen_stream,
         pretrain,
         report,
+        spectra,
+        spectral_index,
     )
     from napari_rpnn.data.samples import load_sample
     from napari_rpnn.errors import InputError, ResultWarning
@@ -44,7 +46,7 @@ __all__ = [
     "METHODS", "Band", "BandQuality", "InputError", "Iteration", "Notice", "Preview", "Product", "Progress", "Raster",
     "Recipe", "ResultWarning", "Run", "Settings", "Verdict", "assess", "band_correlation", "band_map", "band_quality",
     "check", "compare", "composite", "fuse", "load_sample", "overall_accuracy", "pansharpen", "pansharpen_stream",
-    "pretrain", "preview", "read", "report", "spectrum", "sweep",
+    "pretrain", "preview", "read", "report", "spectra", "spectral_index", "spectrum", "sweep",
 ]  # fmt: skip
 _HOMES = (
     "errors", "settings", "events", "scene.raster", "data.samples", "formats", "runs.inputs.recipe", "runs.run", "api",

@@ -1,29 +1,28 @@
 """The functions that do a whole job in one call."""
 
-import logging
-import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from napari_rpnn.errors import ResultWarning
-from napari_rpnn.events import Band, Event, T, Work, finish, observe
+from napari_rpnn.derived.indices import make_index
+from napari_rpnn.derived.results import Result
+from napari_rpnn.derived.spectra import tabulate_plots
+from napari_rpnn.events import Band, Event, Work, complete, observe
+from napari_rpnn.formats.writers.output import Output
 from napari_rpnn.methods.registry import COMPARED
-from napari_rpnn.notices import Notice
 from napari_rpnn.quality.extras import Extras
 from napari_rpnn.quality.verdict import Verdict
 from napari_rpnn.runs.inputs.images import Image, path_of
 from napari_rpnn.runs.inputs.loading import Inputs, Wavelengths, load_inputs
 from napari_rpnn.runs.inputs.recipe import PathLike, Recipe
 from napari_rpnn.runs.run import Run
-from napari_rpnn.runs.store.output import Output
 from napari_rpnn.runs.to_file import fuse_to_file
+from napari_rpnn.scene.raster import Raster
 from napari_rpnn.settings import Settings, with_changes
 
 AnySettings = Settings | Recipe | PathLike | None
-_log = logging.getLogger("napari_rpnn")
 
 
 def pansharpen(
@@ -59,7 +58,7 @@ def pansharpen(
         if isinstance(event, Band):
             cube[numbers.index(event.number)] = event.image
 
-    _complete(observe(_fuse_in_memory(inputs), place))
+    complete(observe(_fuse_in_memory(inputs), place))
     return cube
 
 
@@ -88,6 +87,7 @@ def fuse(
     resume: bool = False,
     compress: bool = False,
     overviews: bool = False,
+    with_sharp: bool = False,
     error: PathLike | None = None,
     report: PathLike | None = None,
     settings: AnySettings = None,
@@ -98,18 +98,21 @@ def fuse(
 
     Args:
         output: The file to write.
-        format: geotiff, stack, envi or mat; by default told by the suffix.
+        format: geotiff, cog, vrt (compact), stack, envi or mat; by default told by the suffix.
         dtype: float32, uint16 or int16.
         overwrite: Whether to replace an earlier output, or an unfinished run toward it.
         resume: Whether to go on from an unfinished run.
         compress: Whether to compress a GeoTIFF, without loss.
         overviews: Whether to add to a GeoTIFF the reduced copies that a GIS draws when zoomed out.
+        with_sharp: Whether to stack the sharp image's own bands with the fused ones, by wavelength.
         error: A further file, for the predicted standard error of each pixel as float32.
         report: A further file, for the page that `report` writes.
     """
+    target = Output(Path(output), format, dtype, overwrite, compress, overviews, with_sharp)
+    extras = Extras(path_of(error), path_of(report))
+    extras.check_names(target)
     inputs = load_inputs(hs, pan, wavelengths, settings, changes, mask)
-    target = Output(Path(output), format, dtype, overwrite, compress, overviews)
-    _complete(fuse_to_file(inputs, target, resume, Extras(path_of(error), path_of(report))))
+    complete(fuse_to_file(inputs, target, resume, extras))
 
 
 def check(
@@ -128,8 +131,8 @@ def check(
     from napari_rpnn.quality.checking import check_fusion, check_inputs
 
     if isinstance(hs, Run):
-        return _complete(check_fusion(hs.fusion, with_changes(hs.settings, changes)))
-    return _complete(check_inputs(load_inputs(hs, pan, wavelengths, settings, changes, mask)))
+        return complete(check_fusion(hs.fusion, with_changes(hs.settings, changes)))
+    return complete(check_inputs(load_inputs(hs, pan, wavelengths, settings, changes, mask)))
 
 
 def report(
@@ -152,9 +155,56 @@ def report(
     from napari_rpnn.quality.reporting import report_of_export, report_of_run
 
     if isinstance(result, Run):
-        _complete(report_of_run(result, Path(output), overwrite))
+        complete(report_of_run(result, Path(output), overwrite))
     else:
-        _complete(report_of_export(result, hs, pan, wavelengths, Path(output), overwrite))
+        complete(report_of_export(result, hs, pan, wavelengths, Path(output), overwrite))
+
+
+def spectra(
+    result: Image | Run,
+    points: PathLike,
+    *,
+    output: PathLike | None = None,
+    radius: float = 0,
+    crs: str | int | None = None,
+    error: Image = None,
+    overwrite: bool = False,
+) -> list[dict[str, Any]]:
+    """Read the spectra at field plots. A polygon gives the mean of its pixels.
+
+    Args:
+        result: An export, any other image, or a `Run` with some finished bands.
+        points: A GeoJSON, shapefile, GeoPackage or KML file, or a CSV with names and coordinates.
+        output: A CSV file to write the table to.
+        radius: In metres. The pixels whose centres are this near to a point are averaged.
+        crs: The EPSG code of plots whose file states none. By default they are in degrees, or on the result's map.
+        error: The result's exported error. By default it is found beside the result, or computed from the pair.
+        overwrite: Whether to replace an earlier table.
+
+    Returns:
+        A row for each plot and band, ready for `pandas.DataFrame`: `name`, `longitude`, `latitude`, `x`, `y`,
+        `band`, `wavelength` in nm, `value`, `error`, `pixels` and `notice`. What is unknown is NaN.
+    """
+    return complete(tabulate_plots(Result(result, error), Path(points), radius, crs, path_of(output), overwrite))
+
+
+def spectral_index(
+    result: Image | Run,
+    name: str | tuple[float, float] = "ndvi",
+    *,
+    output: PathLike | None = None,
+    overwrite: bool = False,
+) -> Raster:
+    """Return an index as a raster of one band on the result's grid, computed where it is read.
+
+    Args:
+        result: An export, any other image with wavelengths, or a `Run` that has finished the bands that are needed.
+        name: ndvi, ndre, ndwi, mndwi, ndmi, nbr, pri, savi or evi; or two wavelengths in nm, for (a - b) / (a + b).
+        output: A file to write it to.
+        overwrite: Whether to replace an earlier file.
+    """
+    target = None if output is None else Output(Path(output), overwrite=overwrite)
+    return complete(make_index(Result(result).raster, name, target))
 
 
 def assess(
@@ -179,8 +229,8 @@ def assess(
     from napari_rpnn.quality.scoring import assess_file, assess_run
 
     if isinstance(fused, Run):
-        return _complete(assess_run(fused, truth, border))
-    return _complete(assess_file(fused, hs, pan, wavelengths, truth, border))
+        return complete(assess_run(fused, truth, border))
+    return complete(assess_file(fused, hs, pan, wavelengths, truth, border))
 
 
 def compare(
@@ -204,7 +254,7 @@ def compare(
     from napari_rpnn.quality.scoring import compare_methods
 
     inputs = load_inputs(hs, pan, wavelengths, settings, changes, mask)
-    return _complete(compare_methods(inputs.scene, inputs.recipe.settings, methods, truth, border, wald))
+    return complete(compare_methods(inputs.scene, inputs.recipe.settings, methods, truth, border, wald))
 
 
 def overall_accuracy(*scores: dict[str, float]) -> float:
@@ -231,22 +281,11 @@ def pretrain(
     """
     from napari_rpnn.runs.pretraining import train_to_file
 
-    _complete(train_to_file(hs, pan, wavelengths, Path(output), steps, overwrite, changes))
+    complete(train_to_file(hs, pan, wavelengths, Path(output), steps, overwrite, changes))
 
 
 def _fuse_in_memory(inputs: Inputs) -> Work[None]:
     from napari_rpnn.runs.engine.fusion import Fusion
 
-    return Fusion(inputs.scene, inputs.recipe.settings).fuse_bands(inputs.order, inputs.recipe)
-
-
-def _complete(work: Work[T]) -> T:
-    """Run the work to completion. Log its notices, and raise its doubts as warnings at the caller's line."""
-
-    def report(event: Event) -> None:
-        if isinstance(event, Notice):
-            _log.info(event.text)
-            if event.doubt:  # The frames between are those of `observe`, `finish`, `_complete` and its caller.
-                warnings.warn(event.text, ResultWarning, stacklevel=6)
-
-    return finish(observe(work, report))
+    fusion = Fusion(inputs.scene, inputs.recipe.settings)
+    return fusion.fuse_bands(inputs.order, inputs.recipe, keep=lambda _: inputs.check_unchanged())

@@ -8,6 +8,10 @@ class InputError(ValueError):
     """A file, array or setting that cannot be used. The message is one sentence that names the cause."""
 
 
+class InputChangedError(InputError):
+    """An input was written to during a run."""
+
+
 class RemediableError(InputError):
     """A refusal that an option lifts. Its argument is the cause; the command line words the remedy with its flags."""
 

@@ -1,5 +1,8 @@
 """The stream that a run yields, and that the dock, the command line and the API consume."""
 
+import logging
+import warnings
+import weakref
 from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import InitVar, dataclass
@@ -8,6 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from napari_rpnn.errors import ResultWarning
 from napari_rpnn.notices import Notice
 
 
@@ -70,6 +74,8 @@ class Band:
 
 Event = Notice | Progress | Iteration | Band
 
+_log = logging.getLogger("napari_rpnn")
+
 T = TypeVar("T")
 #: Work that yields events, so that it can be shown, paused and stopped, and then returns a result.
 Work = Generator[Event, None, T]
@@ -95,3 +101,38 @@ def observe(work: Work[T], see: Callable[[Event], object]) -> Work[T]:
             see(event)
             yield event
             del event  # Or a band's image would stay in memory while the next is fused.
+
+
+def with_progress(steps: Generator[float, None, T], stage: str) -> Work[T]:
+    """Run work that yields only the fraction done, as a `stage` of that name."""
+    with closing(steps):
+        while True:
+            try:
+                fraction = next(steps)
+            except StopIteration as end:
+                return end.value
+            yield Progress(stage, fraction)
+
+
+def warn_if_dropped(work: Work[T], message: str) -> Work[T]:
+    """Return the same work, which gives a `RuntimeWarning` if it is dropped without having been iterated."""
+
+    def watched() -> Work[T]:
+        reminder.detach()
+        return (yield from work)
+
+    steps = watched()
+    reminder = weakref.finalize(steps, warnings.warn, message, RuntimeWarning, stacklevel=3)
+    return steps
+
+
+def complete(work: Work[T]) -> T:
+    """Run the work to completion. Log its notices, and raise its doubts as warnings at the caller's line."""
+
+    def report(event: Event) -> None:
+        if isinstance(event, Notice):
+            _log.info(event.text)
+            if event.doubt:  # The frames between are those of `observe`, `finish`, `complete` and its caller.
+                warnings.warn(event.text, ResultWarning, stacklevel=6)
+
+    return finish(observe(work, report))

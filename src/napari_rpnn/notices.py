@@ -64,3 +64,8 @@ def notices_to_dict(notices: list[Notice]) -> dict[str, Any]:
         "details": [own.text for own in notices if own.detail],
         "codes": {own.text: own.code for own in notices},
     }
+
+
+def with_notices(provenance: dict[str, Any], more: list[Notice]) -> dict[str, Any]:
+    """Return a provenance with some `more` notices after its own."""
+    return provenance | notices_to_dict([*stored_notices(provenance), *more])

@@ -1,5 +1,6 @@
 """Every setting of a run, with its default, its range and its meaning."""
 
+import json
 import math
 import numbers
 from dataclasses import dataclass, field, fields
@@ -17,6 +18,7 @@ METHODS = (
 SLIDERS = ("alpha", "sigma", "beta")
 #: Water vapour leaves mostly noise in these ranges. `bands="no-absorption"` leaves them out.
 ABSORPTION_NM = ((1320, 1490), (1778, 2033), (2465, math.inf))
+_LONGEST_AREA = 1_000_000  # In characters. An export's record must hold it.
 
 
 def _setting(default: Any, kind: type, about: str, *, count: int = 0, **rules: Any) -> Any:
@@ -107,6 +109,12 @@ class Settings:
     calibrate: bool = _setting(
         False, bool, "Whether the counts of Landsat, Hyperion, WorldView or Pleiades are scaled by their metadata."
     )
+    area: str | None = _setting(
+        None,
+        str,
+        "The ground to fuse: a GeoJSON, shapefile, GeoPackage or KML file, or west,south,east,north in degrees or in "
+        "map units.",
+    )
 
     def __post_init__(self) -> None:
         for spec in fields(self):
@@ -130,6 +138,8 @@ def with_changes(base: Settings | None, changes: dict[str, Any]) -> Settings:
 
 
 def _checked(name: str, value: Any, rules: Any) -> Any:
+    if name == "area":
+        return _area_text(value)
     if count := rules["count"]:
         items = value.split(",") if isinstance(value, str) else value
         if not hasattr(items, "__len__") or not (len(items) == count or (count < 0 < len(items) <= 8)):
@@ -144,6 +154,28 @@ def _checked(name: str, value: Any, rules: Any) -> Any:
     if value not in rules.get("choices", [value]):
         raise InputError(f"{name} must be one of {', '.join(rules['choices'])}, not {value!r}.")
     return value
+
+
+def _area_text(value: Any) -> str:
+    """Return a path, a box or anything with `__geo_interface__` as text, which a settings file can hold."""
+    text = value.__fspath__() if hasattr(value, "__fspath__") else value
+    try:
+        if isinstance(shapes := getattr(value, "__geo_interface__", value), dict):
+            if crs := getattr(value, "crs", None):  # GeoPandas keeps it apart.
+                shapes = {**shapes, "crs": {"type": "name", "properties": {"name": crs.to_wkt()}}}
+            if "features" in shapes:
+                bare = [{"type": "Feature", "geometry": feature["geometry"]} for feature in shapes["features"]]
+                shapes = {**shapes, "features": bare}
+            text = json.dumps(shapes, default=lambda own: own.tolist() if hasattr(own, "tolist") else str(own))
+        elif not isinstance(text, str | bytes) and len(text) == 4:
+            text = ",".join(str(float(edge)) for edge in text)
+    except (TypeError, ValueError, LookupError, AttributeError, OverflowError):
+        text = None
+    if not (isinstance(text, str) and text.strip()):
+        raise InputError(f"area must be a vector file, four numbers or a polygon, not {value!r:.80}.")
+    if len(text) > _LONGEST_AREA:
+        raise InputError("area has too many corners for a setting: save it as a file, and name that.")
+    return text.strip()
 
 
 def _number(name: str, value: Any, rules: Any) -> float:

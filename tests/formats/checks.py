@@ -32,8 +32,8 @@ def sample(values=None, **changes):
     return Raster(LazyCube.wrap(values), "sample", **fields | changes)
 
 
-def save(path, raster, **options):
-    for _ in formats.write(path, raster, **options):
+def save(path, raster, inputs=(), **options):
+    for _ in formats.write(formats.Output(path, **options), raster, inputs):
         pass
     return path
 

@@ -20,8 +20,9 @@ from napari_rpnn.scene.raster import Grid
 from tests.formats.builders import pattern
 from tests.formats.checks import RECIPE, TRANSFORM, assert_grid, assert_refused, assert_values, sample, save
 
-NAMES = {"geotiff": "geotiff.tif", "stack": "stack.tif", "envi": "envi.img", "mat": "version5.mat"}
-every_format = pytest.mark.parametrize("format", formats.FORMATS)
+NAMES = {"geotiff": "geotiff.tif", "stack": "stack.tif", "envi": "envi.img", "mat": "version5.mat", "cog": "cog.tif"}
+# A compact result is not exact, and has tests of its own.
+every_format = pytest.mark.parametrize("format", [format for format in formats.FORMATS if format != "vrt"])
 
 
 def assert_same(found, original, tolerance=0.0):
@@ -42,7 +43,7 @@ def test_everything_survives(tmp_path, format, dtype):
     assert_same(found, original, 0 if dtype == "float32" else 2e-4)
     assert_grid(found)
     assert formats.claims(path)
-    assert set(folder.iterdir()) == set(formats.output_files(path, format))
+    assert set(folder.iterdir()) == set(formats.Output(path, format).files)
 
 
 @every_format
@@ -126,7 +127,7 @@ def test_the_ways_of_large_files(tmp_path, monkeypatch, format):
     monkeypatch.setattr(tiff, "CLASSIC_BYTES", 1)
     monkeypatch.setattr(mat, "SMALL_BYTES", 1)
     original, path = sample(pattern((3, 530, 140))), tmp_path / NAMES[format]
-    fractions = list(formats.write(path, original, format=format))
+    fractions = list(formats.write(formats.Output(path, format=format), original))
     assert len(fractions) > 9
     assert fractions == sorted(fractions)
     assert fractions[-1] == 1
@@ -156,7 +157,7 @@ def test_a_newer_version_is_refused(tmp_path, monkeypatch, format):
     assert_refused(path, "format version", path.stem)
 
 
-@pytest.mark.parametrize("name", [*NAMES.values(), "version73.mat"])
+@pytest.mark.parametrize("name", ["geotiff.tif", "stack.tif", "envi.img", "version5.mat", "version73.mat"])
 def test_files_of_format_version_1_still_open(name):
     found = formats.read(Path(__file__).with_name("stored") / name).cube
     assert_same(found, sample(), 2e-4)

@@ -31,7 +31,7 @@ def export(folder, name, monkeypatch, provenance):
 def test_provenance_comes_back_and_other_software_opens_the_file(tmp_path, monkeypatch, name, provenance):
     path = export(tmp_path, name, monkeypatch, provenance)
     assert formats.read(path).cube.provenance == provenance
-    assert set(tmp_path.iterdir()) == set(formats.output_files(path))
+    assert set(tmp_path.iterdir()) == set(formats.Output(path).files)
     if name == "version5.mat":
         assert scipy.io.loadmat(path)["I_MS"].shape == (5, 7, 3)
     elif name != "version73.mat":

@@ -30,7 +30,7 @@ def contents(folder):
 def test_stopping_early_keeps_the_older_file(tmp_path, name, format):
     save(tmp_path / name, sample(), format=format)
     before = contents(tmp_path)
-    steps = formats.write(tmp_path / name, sample(CUBE), format=format, overwrite=True)
+    steps = formats.write(formats.Output(tmp_path / name, format=format, overwrite=True), sample(CUBE))
     next(steps)
     steps.close()
     assert contents(tmp_path) == before
@@ -95,9 +95,9 @@ def test_atomic_does_not_replace_a_file_that_appeared_meanwhile(tmp_path):
 def test_a_file_or_sidecar_is_replaced_only_when_asked(tmp_path, name, old):
     (tmp_path / old).write_text("old")
     with pytest.raises(InputError, match=f"{old} exists.*overwrite it"):
-        formats.check_output(tmp_path / name, SHAPE)
+        formats.check_output(formats.Output(tmp_path / name), SHAPE)
     save(tmp_path / name, sample(), overwrite=True)
-    assert set(tmp_path.iterdir()) == set(formats.output_files(tmp_path / name))
+    assert set(tmp_path.iterdir()) == set(formats.Output(tmp_path / name).files)
     assert_values(formats.read(tmp_path / name).cube, sample().data[:])
 
 
@@ -156,7 +156,7 @@ def test_no_input_is_overwritten(tmp_path):
     cases += [(data, tmp_path / "hs.hdr"), (next(folder.glob("*B2.TIF")), folder)]
     for output, source in cases:
         with pytest.raises(InputError, match="never overwritten"):
-            formats.check_output(tmp_path / output, SHAPE, overwrite=True, inputs=[source])
+            formats.check_output(formats.Output(tmp_path / output, overwrite=True), SHAPE, inputs=[source])
     with pytest.raises(InputError, match="never overwritten"):
         save(pan, formats.read(pan).cube, overwrite=True)
     assert save(tmp_path / "hs.tif", sample(), inputs=[data]).exists()
@@ -177,14 +177,14 @@ def test_no_input_is_overwritten(tmp_path):
 )
 def test_outputs_that_cannot_be(tmp_path, name, options, cause):
     with pytest.raises(InputError, match=cause):
-        formats.check_output(tmp_path / name, SHAPE, **options)
+        formats.check_output(formats.Output(tmp_path / name, **options), SHAPE)
 
 
 def test_free_space_counts_the_type_and_the_working_files(tmp_path, monkeypatch):
     usage = shutil.disk_usage(tmp_path)._replace(free=30_000_000)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
-    formats.check_output(tmp_path / "a.img", (10, 1000, 1000), dtype="int16")
-    for options in ({}, {"dtype": "int16", "extra_bytes": 20_000_000}):
+    formats.check_output(formats.Output(tmp_path / "a.img", dtype="int16"), (10, 1000, 1000))
+    for dtype, extra in (("float32", 0), ("int16", 20_000_000)):
         with pytest.raises(InputError, match=r"needs 41 MB.* has 30 MB"):
-            formats.check_output(tmp_path / "a.img", (10, 1000, 1000), **options)
+            formats.check_output(formats.Output(tmp_path / "a.img", dtype=dtype), (10, 1000, 1000), extra_bytes=extra)
     assert not contents(tmp_path)

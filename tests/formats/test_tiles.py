@@ -16,7 +16,7 @@ from tests.formats.builders import pattern
 )
 def test_whole_tiles_and_slivers_are_written(tmp_path, bands, size):
     cube = pattern((bands, *size))
-    list(formats.write(tmp_path / "a.tif", Raster(LazyCube.wrap(cube), "a")))
+    list(formats.write(formats.Output(tmp_path / "a.tif"), Raster(LazyCube.wrap(cube), "a")))
     with rasterio.open(tmp_path / "a.tif") as file:
         np.testing.assert_array_equal(file.read(), cube)
     np.testing.assert_array_equal(tifffile.imread(tmp_path / "a.tif").squeeze(), cube.squeeze())
@@ -32,6 +32,6 @@ def test_a_large_band_is_written_in_turns_short_enough_for_another_thread_to_rea
     monkeypatch.setattr(gdal, "session", lambda: turns.append(0) or session())
     monkeypatch.setattr(rasterio.io.DatasetWriter, "write", counted, raising=False)
     cube = pattern((1, 600, 1300))
-    list(formats.write(tmp_path / "a.tif", Raster(LazyCube.wrap(cube), "a"), compress=True))
+    list(formats.write(formats.Output(tmp_path / "a.tif", compress=True), Raster(LazyCube.wrap(cube), "a")))
     assert (sum(turns), max(turns) <= 1 << 20) == (cube.nbytes, True)
     np.testing.assert_array_equal(tifffile.imread(tmp_path / "a.tif"), cube)

@@ -11,9 +11,11 @@ import napari_rpnn
 from napari_rpnn import ResultWarning, Run
 from napari_rpnn.backend.threads import one_thread
 from napari_rpnn.cli.failures import explain
+from napari_rpnn.formats import Output
 from napari_rpnn.formats.io.atomic import file_stamp
 from napari_rpnn.runs.batch import plan as batch
 from napari_rpnn.runs.batch.discovery import BatchScene
+from napari_rpnn.runs.engine.fusion import Fusion
 from napari_rpnn.runs.inputs.recipe import as_recipe
 from tests.pairs import make_pair
 from tests.runs.test_resume import cube_in, work_until
@@ -82,9 +84,11 @@ def test_a_run_and_its_export_get_the_same_scores(tmp_path, pair, changes):
 
 def process(folder, before="now", wavelengths=None, format=None, dtype="float32", overwrite=False):
     """One scene of a batch, as a worker takes it."""
-    plan = batch.BatchPlan(folder, as_recipe(None, {"method": "gsa"}), wavelengths, format, dtype, overwrite, explain)
+    plan = batch.BatchPlan(
+        Output(folder, format, dtype, overwrite), as_recipe(None, {"method": "gsa"}), wavelengths, explain
+    )
     scene = BatchScene("out", folder / "hs.tif", folder / "pan.tif")
-    return batch.process_scene(scene, plan, file_stamp(plan.output(scene)) if before == "now" else before, 99)
+    return batch.process_scene(scene, plan, file_stamp(plan.target("out").path) if before == "now" else before, 99)
 
 
 @pytest.mark.parametrize("change", ["cube", "pan", "wavelengths", "dtype", "format"])
@@ -105,15 +109,17 @@ def test_a_batch_skips_only_an_output_of_the_same_inputs(tmp_path, pair, change)
     assert [process(tmp_path, overwrite=again, **options).status for again in (True, False)] == ["done", "skipped"]
 
 
-def test_overwriting_after_a_workers_death_redoes_nothing(tmp_path, pair):
+def test_overwriting_after_a_workers_death_redoes_nothing(tmp_path, monkeypatch, pair):
     files = pair.files(tmp_path)
     shutil.copy(files[0], tmp_path / "out.tif")
     before = file_stamp(tmp_path / "out.tif")
     with Run(*files, method="gsa", folder=tmp_path / "out.tif.rpnn-run") as run:
         work_until(run, 2)
-    np.save(tmp_path / "out.tif.rpnn-run/0000-0.npy", np.full(pair.pan.shape, 7, np.float32))
+    fused = []
+    fuse_band = Fusion.fuse_band
+    monkeypatch.setattr(Fusion, "fuse_band", lambda *given: fused.append(given[1]) or fuse_band(*given))
     assert process(tmp_path, before, overwrite=True).status == "done"
-    assert (cube_in(tmp_path / "out.tif")[0] == 7).all()  # The band that the dead worker had stored.
+    assert fused == [2, 3, 4]  # The dead worker had stored the first two.
     stamp = file_stamp(tmp_path / "out.tif")
     assert process(tmp_path, before, overwrite=True).status == "done"
     assert file_stamp(tmp_path / "out.tif") == stamp

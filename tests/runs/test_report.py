@@ -88,9 +88,10 @@ def test_an_export_records_the_version_the_date_and_each_bands_sigma(tmp_path):
 
 def test_names_stay_text_and_warnings_are_shown(tmp_path):
     cube = napari_rpnn.Raster(LazyCube.wrap(PAIR.hs), NASTY)
+    unrelated = make_pair(PAIR.hs.shape[1:], PAIR.pan.shape[0] // PAIR.hs.shape[1], seed=9).pan
     with pytest.warns(ResultWarning):
         napari_rpnn.fuse(
-            cube, PAIR.pan[::-1], output=tmp_path / "a&amp;b.tif", report=tmp_path / "page.html", method="inject"
+            cube, unrelated, output=tmp_path / "a&amp;b.tif", report=tmp_path / "page.html", method="inject"
         )
     shown = Page(tmp_path / "page.html")
     assert f"{NASTY} has no wavelengths" in shown.text
@@ -117,7 +118,7 @@ def test_an_export_whose_pair_has_moved_or_changed_says_so(tmp_path, files):
 def test_exports_of_earlier_releases_get_a_report(tmp_path, provenance):
     recipe = (Path(__file__).parents[1] / "stored/settings-1.json").read_text()
     old = napari_rpnn.Raster(LazyCube.wrap(PAIR.truth), "old", recipe=recipe, provenance=provenance)
-    list(formats.write(tmp_path / "old.tif", old))
+    list(formats.write(formats.Output(tmp_path / "old.tif"), old))
     with pytest.warns(ResultWarning, match="shows the result alone"):
         napari_rpnn.report(tmp_path / "old.tif", output=tmp_path / "page.html")
     text = Page(tmp_path / "page.html").text

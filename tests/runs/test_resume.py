@@ -110,7 +110,9 @@ def test_other_inputs_or_settings_are_refused_and_harm_nothing(tmp_path, pair):
     np.testing.assert_array_equal(cube_in(out), pair.fused(beta=1))
 
 
-@pytest.mark.parametrize(("damage", "words"), [("version", "newer"), ("band", "damaged"), ("stranger", "other files")])
+@pytest.mark.parametrize(
+    ("damage", "words"), [("version", "newer"), ("band", "damaged"), ("header", "lost its run.json")]
+)
 def test_a_folder_that_cannot_be_resumed_is_refused_and_kept(tmp_path, pair, damage, words):
     with Run(*pair.inputs, folder=tmp_path / "run") as run:
         work_until(run, 2)

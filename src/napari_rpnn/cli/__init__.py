@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import napari_rpnn
-from napari_rpnn.cli import assessing, checks, fusing, info, leftovers, viewing
+from napari_rpnn.cli import assessing, checks, deriving, fusing, info, leftovers, viewing
 from napari_rpnn.cli.failures import explain
 from napari_rpnn.errors import InputError
 
@@ -20,6 +20,8 @@ for command in (
     fusing.fuse,
     checks.check,
     checks.report,
+    deriving.spectra,
+    deriving.index,
     assessing.assess,
     assessing.compare,
     fusing.batch,

@@ -1,5 +1,6 @@
 """The commands that write files: `fuse`, `batch` and `pretrain`."""
 
+import errno
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,7 +17,9 @@ def fuse(
     pan: options.Pan = None,
     more: options.More = None,
     *,
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="OUT", help="The result: .tif, .img or .mat.")],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="OUT", help="The result: .tif, .vrt, .img or .mat.")
+    ],
     wavelengths: options.WavelengthsFile = None,
     settings: options.SettingsFile = None,
     mask: options.Mask = None,
@@ -24,6 +27,7 @@ def fuse(
     dtype: options.Dtype = "float32",
     compress: options.Compress = False,
     overviews: options.Overviews = False,
+    with_sharp: options.WithSharp = False,
     overwrite: options.Overwrite = False,
     resume: Annotated[bool, typer.Option("--resume", help="Continue an interrupted run.")] = False,
     error: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write each pixel's standard error.")] = None,
@@ -36,23 +40,31 @@ def fuse(
     Until the file is complete, the finished bands are kept beside it in the folder OUT.rpnn-run.
     """
     from napari_rpnn.cli.terminal import print_status, show
+    from napari_rpnn.formats.writers.output import Output
     from napari_rpnn.quality.extras import Extras
     from napari_rpnn.runs.inputs.images import pair_of_files
     from napari_rpnn.runs.inputs.loading import load_inputs
     from napari_rpnn.runs.store.cache import folder_for
-    from napari_rpnn.runs.store.output import Output
     from napari_rpnn.runs.to_file import fuse_to_file
 
+    target = Output(output, format, dtype, overwrite, compress, overviews, with_sharp)
+    extras = Extras(error, report)
+    extras.check_names(target)
     inputs = load_inputs(*pair_of_files(hs, pan, more), wavelengths, settings, changes, mask)
-    scene, order = inputs.scene, inputs.order
-    target = Output(output, format, dtype, overwrite, compress, overviews)
+    scene = inputs.scene
     try:
-        show(fuse_to_file(inputs, target, resume, Extras(error, report)), scene, order, details)
+        show(fuse_to_file(inputs, target, resume, extras), scene, inputs.order, details)
     except KeyboardInterrupt:
         kept = folder_for(output).exists()
         print_status("Interrupted: run the same command with --resume to go on." if kept else "Interrupted.")
         raise typer.Exit(130) from None
-    print("Wrote {}: {} bands of {} x {} pixels.".format(output, len(order), *scene.shape[1:]))
+    except OSError as failure:
+        if failure.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or not folder_for(output).exists():
+            raise
+        print_status(f"{explain(failure)} Make room, and run the same command with --resume to go on.")
+        raise typer.Exit(1) from None
+    bands = len(inputs.order) + with_sharp * len(scene.sharp)
+    print("Wrote {}: {} bands of {} x {} pixels.".format(output, bands, *scene.shape[1:]))
     for extra in filter(None, (error, report)):
         print(f"Wrote {extra}.")
 
@@ -80,6 +92,7 @@ def batch(
     dtype: options.Dtype = "float32",
     compress: options.Compress = False,
     overviews: options.Overviews = False,
+    with_sharp: options.WithSharp = False,
     overwrite: options.Overwrite = False,
     changes: dict[str, Any],
 ) -> None:
@@ -89,12 +102,12 @@ def batch(
     It exits with 1 if any scene failed.
     """
     from napari_rpnn.cli.terminal import print_status, print_table
+    from napari_rpnn.formats import Output
     from napari_rpnn.runs.batch.plan import BatchPlan, run_batch
     from napari_rpnn.runs.inputs.recipe import as_recipe
 
-    plan = BatchPlan(
-        output, as_recipe(settings, changes), wavelengths, format, dtype, overwrite, explain, mask, compress, overviews
-    )
+    results = Output(output, format, dtype, overwrite, compress, overviews, with_sharp)
+    plan = BatchPlan(results, as_recipe(settings, changes), wavelengths, explain, mask)
     outcomes = run_batch(sources, plan, scheduler, workers, print_status)
     rows = [(o.name, o.status, f"{o.seconds:.0f}", o.message, " ".join(o.doubts)) for o in outcomes]
     print_table(("scene", "outcome", "seconds", "result", "warnings"), rows, numeric=False)

@@ -8,7 +8,7 @@ import typer
 from napari_rpnn.cli.options import with_settings
 from napari_rpnn.settings import Settings
 
-_APPLY = ("bands", "region", "pan_bands", "image", "calibrate")
+_APPLY = ("bands", "region", "area", "pan_bands", "image", "calibrate")
 
 
 @with_settings(*Settings.__dataclass_fields__.keys() - _APPLY)

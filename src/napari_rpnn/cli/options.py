@@ -27,12 +27,15 @@ Mask = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="Nonzero on ground to leave out, on any grid. none ignores a product's clouds."),
 ]
-Format = Annotated[str | None, typer.Option(metavar="NAME", help="geotiff, stack (for Fiji), envi or mat.")]
+Format = Annotated[
+    str | None, typer.Option(metavar="NAME", help="geotiff, cog, vrt (compact), stack (for Fiji), envi or mat.")
+]
 Dtype = Annotated[str, typer.Option(metavar="NAME", help="float32, or uint16 or int16 with a scale.")]
 Compress = Annotated[bool, typer.Option("--compress", help="Compress a GeoTIFF, without loss.")]
 Overviews = Annotated[
     bool, typer.Option("--overviews", help="Add overviews to a GeoTIFF, so that a GIS draws it at once.")
 ]
+WithSharp = Annotated[bool, typer.Option("--with-sharp", help="Stack the sharp image's own bands with the fused ones.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")]
 Truth = Annotated[Path | None, typer.Option(metavar="FILE", help="The cube that a perfect method would give.")]
 Border = Annotated[int, typer.Option(metavar="N", help="PAN pixels to leave out at each edge.")]

@@ -134,6 +134,8 @@ def _read(path: Path, options: _Options) -> Product:
     if path.is_file() and not path.stat().st_size:
         raise InputError(f"{path.name} is empty.")
     product = _read_kind(path, options)
+    if options.image is not None and detect.kind_of(path) in ("hdf5", "netcdf3", "archive"):
+        product = replace(product, cube=replace(product.cube, image=str(options.image)))
     return replace(product, cube=drop_empty_slots(with_listed_wavelengths(product.cube, path)))
 
 

@@ -56,7 +56,7 @@ def interpolated_cube(scene: Scene, sensor: Sensor, *, linear: bool = False) -> 
         seen = np.isfinite(scene.sharp[:, *on_pan]).all(0)
         if scene.flagged is not None and not seen.all():
             seen |= scene.flagged[0, *on_pan] > 0
-        known = torch.from_numpy(seen)
+        known = torch.from_numpy(seen if scene.outside is None else seen & ~scene.outside[rows, cols])
         known = known if valid.all() else known & nearest(valid, part, (rows, cols))
         covered = footprint(scene.sensor, sensor, on_pan, values.device)
         known = known if covered is None else known & covered

@@ -3,15 +3,18 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from napari_rpnn.errors import InputError
 from napari_rpnn.quality.protocols import in_scene_layout, matching_bands
 from napari_rpnn.runs.engine.fusion import Fusion
-from napari_rpnn.runs.inputs.images import Image
+from napari_rpnn.runs.inputs.identity import same_pair
+from napari_rpnn.runs.inputs.images import Image, pair_of_files
 from napari_rpnn.runs.inputs.loading import NO_MASK, Inputs, Wavelengths, load_inputs
-from napari_rpnn.runs.inputs.recipe import Recipe, from_json
+from napari_rpnn.runs.inputs.recipe import recipe_of
 from napari_rpnn.scene.geometry import BandModel
 from napari_rpnn.scene.lazy import LazyCube
-from napari_rpnn.scene.raster import Raster
+from napari_rpnn.scene.raster import Raster, fused_places
 from napari_rpnn.sensor.calibration import Calibration, model_from_dict
 
 
@@ -35,12 +38,15 @@ class Finished:
 
     @classmethod
     def of(cls, raster: Raster, inputs: Inputs) -> "Finished":
-        scene, made = inputs.scene, recipe_of(raster)
-        if raster.recipe and len(raster.data) == len(order := replace(inputs, recipe=made).order):
-            bands = {index: at for at, index in enumerate(sorted(order))}
+        scene = inputs.scene
+        made = recipe_of(raster)
+        order = replace(inputs, recipe=made).order
+        places = fused_places(raster)
+        if raster.recipe and len(places) == len(order):
+            bands = dict(zip(sorted(order), places, strict=True))
         else:
             bands = matching_bands(raster, scene)
-        if not (made.inputs == inputs.recipe.inputs and (stored := (raster.provenance or {}).get("sensor_model"))):
+        if not (same_pair(made, inputs.recipe) and (stored := (raster.provenance or {}).get("sensor_model"))):
             return cls(raster, inputs, bands, None, {})
         try:
             by_number = {band["number"]: model_from_dict(band) for band in stored["bands"]}
@@ -49,21 +55,49 @@ class Finished:
         except (ValueError, TypeError, LookupError) as error:
             raise InputError(f"{raster.name} is damaged: its sensor model cannot be read.") from error
 
+    @classmethod
+    def with_pair(
+        cls, raster: Raster, hs: Image = None, pan: Image = None, wavelengths: Wavelengths = None
+    ) -> "Finished":
+        """Place an export in the very pair that it was made from. Without `hs`, that is taken from where it was."""
+        if hs is None:
+            sources = (raster.provenance or {}).get("sources")
+            if not (isinstance(sources, list) and sources and all(isinstance(own, str) for own in sources)):
+                raise InputError(f"{raster.name} does not record where its pair is.")
+            first, *others = map(Path, sources)
+            hs, pan = pair_of_files(first, others[0] if others else None, others[1:])
+        inputs = inputs_of(raster, hs, pan, wavelengths)
+        if recipe_of(raster).inputs and not same_pair(recipe_of(raster), inputs.recipe):
+            raise InputError(f"{raster.name} was made from other inputs, or they have changed since.")
+        return cls.of(raster, inputs)
+
+    def new_fusion(self) -> Fusion:
+        """Set the method up on the scene as it was for this result."""
+        return Fusion(self.inputs.scene, self.inputs.recipe.settings, self.calibration)
+
     @property
     def fused(self) -> LazyCube:
         """The bands in the scene's shape. Only those in `bands` can be read."""
         return in_scene_layout(self.raster, self.inputs.scene, self.bands)
 
-    def error(self, fusion: Fusion, index: int) -> LazyCube | None:
-        """Return a band's predicted error, (1, row, col), unread."""
-        made, number = recipe_of(self.raster), int(self.inputs.scene.numbers[index])
-        beta = (made.retuned.get(number) or made.tuned.get(number) or {}).get("beta", made.settings.beta)
-        model = self.models.get(index, fusion.calibration.model)
-        return fusion.error(index, model, beta, self.fused.select([index]))
+    def errors(self, fusion: Fusion) -> LazyCube | None:
+        """Return the predicted error in the raster's shape, unread. It is NaN in a band that was not fused."""
+        if not fusion.traits.predicts_error:
+            return None
+        made = recipe_of(self.raster)
+        indices = {place: index for index, place in self.bands.items()}
+        fused = self.fused
 
+        def read(place: int, rows: slice, cols: slice) -> np.ndarray:
+            if (index := indices.get(place)) is None:
+                return np.broadcast_to(np.float32("nan"), fused.shape[1:])[rows, cols]
+            number = int(self.inputs.scene.numbers[index])
+            beta = (made.retuned.get(number) or made.tuned.get(number) or {}).get("beta", made.settings.beta)
+            error = fusion.error(index, self.models.get(index, fusion.calibration.model), beta, fused.select([index]))
+            assert error is not None
+            return error.read_window(0, rows, cols)
 
-def recipe_of(raster: Raster) -> Recipe:
-    return from_json(raster.recipe, raster.name) if raster.recipe else Recipe()
+        return LazyCube((len(self.raster.data), *fused.shape[1:]), read)
 
 
 def inputs_of(raster: Raster, hs: Image, pan: Image, wavelengths: Wavelengths) -> Inputs:

@@ -77,4 +77,5 @@ def _changed(settings: Settings) -> list[str]:
     names = (spec.name for spec in fields(Settings) if spec.name not in (*SLIDERS, "method", "device"))
     values = {name: getattr(settings, name) for name in names}
     values["weights"] = settings.weights and Path(settings.weights).name
+    values["area"] = settings.area and ("a polygon" if settings.area.startswith("{") else Path(settings.area).name)
     return [f"{name} = {value}" for name, value in values.items() if value != getattr(DEFAULTS, name)]

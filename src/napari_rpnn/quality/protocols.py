@@ -86,7 +86,7 @@ def reduce_resolution(
     if scene.masked is not None:
         masked = joined(LazyCube.wrap(scene.masked[None]))[0] > 0
         changes |= {"masked": masked_below(masked, below), "masked_sharp": LazyCube.wrap(masked[None])}
-    return replace(reduced, sharp=sharp, **changes), joined(scene.cube)
+    return replace(reduced, sharp=sharp, outline=None, **changes), joined(scene.cube)
 
 
 def matching_bands(raster: Raster, scene: Scene) -> dict[int, int]:

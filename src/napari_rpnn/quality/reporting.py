@@ -7,40 +7,34 @@ import numpy as np
 
 from napari_rpnn import formats
 from napari_rpnn.errors import InputError
-from napari_rpnn.events import Progress, Work
+from napari_rpnn.events import Progress, Work, with_progress
 from napari_rpnn.formats.io.atomic import atomic
+from napari_rpnn.formats.writers.output import Output, check_page
 from napari_rpnn.notices import Notice, stored_notices, warning
 from napari_rpnn.quality.checking import check_fusion
-from napari_rpnn.quality.finished import Finished, inputs_of, recipe_of
+from napari_rpnn.quality.finished import Finished
 from napari_rpnn.quality.page import Contents, render_page
 from napari_rpnn.quality.paragraph import methods_paragraph
 from napari_rpnn.quality.quicklooks import Quicklook, error_look, overview, shown_bands, views, with_limits_of
 from napari_rpnn.quality.verdict import Verdict
 from napari_rpnn.runs.engine.fusion import Fusion
-from napari_rpnn.runs.inputs.images import Image, as_product, pair_of_files
+from napari_rpnn.runs.inputs.images import Image, as_product
 from napari_rpnn.runs.inputs.loading import Wavelengths
-from napari_rpnn.runs.inputs.recipe import Recipe, Sliders, sliders_of
+from napari_rpnn.runs.inputs.recipe import Recipe, Sliders, recipe_of, sliders_of
 from napari_rpnn.runs.run import Run
-from napari_rpnn.runs.store.output import Output, check_page
 from napari_rpnn.scene.distances import describe_length, describe_shift
-from napari_rpnn.scene.lazy import LazyCube
-from napari_rpnn.scene.raster import Raster
+from napari_rpnn.scene.raster import ERROR_QUANTITY, Raster, fused_places
 from napari_rpnn.sensor.describing import largest_departure
 
 
 def write_error(result: Finished, fusion: Fusion, target: Output) -> Work[None]:
     """Write the predicted standard error as a cube on the result's grid."""
-    indices = sorted(result.bands, key=result.bands.__getitem__)
-
-    def read(at: int, rows: slice, cols: slice) -> np.ndarray:
-        error = result.error(fusion, indices[at])
-        assert error is not None
-        return error.read_window(0, rows, cols)
-
-    provenance = {**(result.raster.provenance or {}), **target.encoding, "quantity": "standard error"}
-    raster = replace(result.raster, data=LazyCube(result.raster.data.shape, read), provenance=provenance, scale=None)
-    for done in formats.write(target.path, raster, **target.options, inputs=result.inputs.scene.files):
-        yield Progress("Writing the error", done)
+    errors = result.errors(fusion)
+    assert errors is not None
+    encoding = replace(target, with_sharp=False).encoding
+    provenance = {**(result.raster.provenance or {}), **encoding, "quantity": ERROR_QUANTITY}
+    raster = replace(result.raster, data=errors, provenance=provenance, scale=None)
+    yield from with_progress(formats.write(target, raster, result.inputs.scene.files), "Writing the error")
 
 
 def report_of_export(
@@ -52,7 +46,7 @@ def report_of_export(
         raise InputError(f"{raster.name} holds no settings: it was not exported by napari-rpnn.")
     check_page(output, overwrite, raster.files)
     try:
-        result = _with_pair(raster, hs, pan, wavelengths)
+        result = Finished.with_pair(raster, hs, pan, wavelengths)
     except InputError as error:
         if hs is not None:
             raise
@@ -61,8 +55,7 @@ def report_of_export(
         _write(_contents(raster, [missing]), output, overwrite)
         return
     check_page(output, overwrite, result.inputs.scene.files)
-    fusion = Fusion(result.inputs.scene, result.inputs.recipe.settings, result.calibration)
-    yield from write_report(result, fusion, output, overwrite)
+    yield from write_report(result, result.new_fusion(), output, overwrite)
 
 
 def report_of_run(run: Run, output: Path, overwrite: bool) -> Work[None]:
@@ -86,19 +79,6 @@ def write_report(result: Finished, fusion: Fusion, output: Path, overwrite: bool
     _write(replace(contents, verdict=verdict, looks=_looks(result, fusion), measured=measured), output, overwrite)
 
 
-def _with_pair(raster: Raster, hs: Image, pan: Image, wavelengths: Wavelengths) -> Finished:
-    if hs is None:
-        sources = (raster.provenance or {}).get("sources")
-        if not (isinstance(sources, list) and sources and all(isinstance(own, str) for own in sources)):
-            raise InputError(f"{raster.name} does not record where its pair is.")
-        first, *others = map(Path, sources)
-        hs, pan = pair_of_files(first, others[0] if others else None, others[1:])
-    inputs = inputs_of(raster, hs, pan, wavelengths)
-    if recipe_of(raster).inputs not in (None, inputs.recipe.inputs):
-        raise InputError(f"{raster.name} was made from other inputs, or they have changed since.")
-    return Finished.of(raster, inputs)
-
-
 def _contents(raster: Raster, more: list[Notice]) -> Contents:
     """Return what an export tells by itself."""
     provenance, bands = raster.provenance or {}, shown_bands(raster.wavelengths, _good_bands(raster))
@@ -106,7 +86,7 @@ def _contents(raster: Raster, more: list[Notice]) -> Contents:
     try:
         notices = [*more, *stored_notices(provenance)]
         names = [Path(path).name for path in provenance.get("sources") or provenance.get("inputs", ())]
-        paragraph = methods_paragraph(recipe.settings, _sliders(recipe, len(raster.data)), provenance)
+        paragraph = methods_paragraph(recipe.settings, _sliders(recipe, len(fused_places(raster))), provenance)
     except (ValueError, TypeError, LookupError, AttributeError) as error:
         raise InputError(f"{raster.name} is damaged: its provenance cannot be read.") from error
     facts = {
@@ -157,7 +137,8 @@ def _looks(result: Finished, fusion: Fusion) -> list[list[Quicklook]]:
     bands = shown_bands(scene.wavelengths, usable if usable.size else indices)
     colours = "; ".join(scene.label(index) for index in bands)
     shown = bands[0]
-    error, rows = result.error(fusion, shown), []
+    errors = result.errors(fusion)
+    rows = []
     for name, window in views(scene.shape[1:]).items():
         after = overview(result.fused.select(bands, window))
         before = overview(fusion.exp.select(bands, window))
@@ -167,8 +148,9 @@ def _looks(result: Finished, fusion: Fusion) -> list[list[Quicklook]]:
             with_limits_of(sharp, sharp, f"The sharp image{name}"),
             with_limits_of(after, after, f"After{name} ({colours})"),
         ]
-        if error is not None:
-            row.append(error_look(overview(error.select(window=window))[0], f"{scene.label(shown)}{name}"))
+        if errors is not None:
+            error = overview(errors.select([result.bands[shown]], window))[0]
+            row.append(error_look(error, f"{scene.label(shown)}{name}"))
         rows.append(row)
     return rows
 

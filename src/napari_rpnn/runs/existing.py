@@ -7,11 +7,12 @@ import numpy as np
 from napari_rpnn import formats
 from napari_rpnn.errors import OutputExistsError
 from napari_rpnn.events import Work
+from napari_rpnn.formats.writers.output import Output
 from napari_rpnn.notices import warning
+from napari_rpnn.runs.inputs.identity import matches_digest
 from napari_rpnn.runs.inputs.loading import Inputs
 from napari_rpnn.runs.inputs.recipe import Recipe, from_json, sliders_of
-from napari_rpnn.runs.store.output import Output
-from napari_rpnn.scene.raster import Raster
+from napari_rpnn.scene.raster import Raster, fused_places, take_bands
 
 
 def check_existing(target: Output, inputs: Inputs) -> Work[list[str]]:
@@ -21,7 +22,9 @@ def check_existing(target: Output, inputs: Inputs) -> Work[list[str]]:
     def refuse(cause: str) -> OutputExistsError:
         return OutputExistsError(f"{output.name} exists already, but was {cause}")
 
-    found, scene = formats.read(output).cube, inputs.scene
+    scene = inputs.scene
+    found = formats.read(output).cube
+    found = take_bands(found, fused_places(found))
     if not found.recipe:
         raise refuse("not made by napari-rpnn")
     if _effective_settings(from_json(found.recipe, output.name), inputs) != _effective_settings(inputs.recipe, inputs):
@@ -36,14 +39,16 @@ def check_existing(target: Output, inputs: Inputs) -> Work[list[str]]:
             raise refuse("made before its inputs last changed")
         text = f"{output.name} does not record its inputs or dtype, so only its settings, size and age were checked."
         return [warning("export-unchecked", f"{text} Overwrite it to be sure.")]
-    if (provenance.get("format") == "stack") != (format == "stack"):  # The suffix tells all other formats.
+    if any((provenance.get("format") == own) != (format == own) for own in ("stack", "cog")):  # Or the suffix tells.
         raise refuse("written in another format")
     if provenance.get("dtype", dtype) != dtype:
         raise refuse(f"written as {provenance['dtype']}")
     for option in ("compress", "overviews"):
         if getattr(target, option) and not provenance.get(option):
             raise refuse(f"written without --{option}")
-    if provenance["digest"] != (yield from inputs.digest()):
+    if bool(provenance.get("with_sharp")) != target.with_sharp:
+        raise refuse(f"written {'without' if target.with_sharp else 'with'} the sharp bands")
+    if not (yield from matches_digest(scene, inputs.weights, provenance["digest"])):
         raise refuse("made from other inputs")
     return list(provenance.get("doubts", ()))
 

@@ -1,15 +1,17 @@
 """Pairing a cube with its PAN. Every check of the pair is made here, before any fusion starts."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import shapely
 
 from napari_rpnn.backend.memory import memory_limit
 from napari_rpnn.errors import InputError, SceneTooLargeError
-from napari_rpnn.notices import note
+from napari_rpnn.notices import Notice, note
 from napari_rpnn.presets import FALLBACK, PRESETS
 from napari_rpnn.scene import bands, nodata
+from napari_rpnn.scene.area import Area, clip_to_outline, outline_of
 from napari_rpnn.scene.axes import MAX_SHARP_BANDS, put_bands_first
 from napari_rpnn.scene.coarser import with_coarser_bands
 from napari_rpnn.scene.collars import cube_collar_notice, find_collars, may_have_collar, rims_notice, without_rims
@@ -34,6 +36,16 @@ _SPECTRUM_BANDS = 48
 _WITNESS_BANDS = 8
 
 
+@dataclass(frozen=True)
+class Extent:
+    """The window of the PAN that is `shared` with the cube, the result's `window`, and the study area's `outline`."""
+
+    shared: Window
+    window: Window
+    outline: shapely.Geometry | None
+    notes: list[Notice]
+
+
 def arranged(
     cube: Raster, pan: Raster, settings: Settings, wavelengths: np.ndarray | None = None, mask: Raster | None = None
 ) -> tuple[Raster, Raster, Raster | None]:
@@ -53,12 +65,18 @@ def arranged(
 
 
 def make_scenes(
-    cube: Raster, pan: Raster, settings: Settings, wavelengths: np.ndarray | None = None, mask: Raster | None = None
+    cube: Raster,
+    pan: Raster,
+    settings: Settings,
+    wavelengths: np.ndarray | None = None,
+    mask: Raster | None = None,
+    area: Area | shapely.Geometry | None = None,
 ) -> list[Scene]:
     """Pair a cube with its PAN, over the bands and the region that `settings` asks for.
 
     It returns one scene, or two where the images lack geotransforms and their sizes allow two readings.
-    `wavelengths`, in nm, take the place of the cube's own. `mask` is nonzero on ground to leave out.
+    `wavelengths`, in nm, take the place of the cube's own. `mask` is nonzero on ground to leave out. `area` is the
+    study area on the ground, or its outline on the PAN.
     """
     cube, pan, mask = arranged(cube, pan, settings, wavelengths, mask)
     notes = list(dict.fromkeys(cube.notes + pan.notes))
@@ -79,12 +97,21 @@ def make_scenes(
     cube = upright(replace(cube, wavelengths=wavelengths), placements(cube, pan, preset.mtf_nyquist)[0])
 
     sensors = placements(cube, pan, settings.gain or preset.mtf_nyquist)
-    windows = [overlap(sensor, cube.name, pan.name) for sensor in sensors]
-    _check_memory(clip_to_region(windows[0], settings.region), pan.name)
+    extents = [extent_of(cube, pan, sensor, settings, area) for sensor in sensors]
+    _check_memory(extents[0].window, pan.name)
     sharp, collars = open_sharp(pan.data, sensors[0].whole_ratio ** 2, partial(_cube_on_sharp, cube, sensors[0]))
     notes += collars
     pan = replace(pan, data=sharp)
-    return [_scene(cube, pan, mask, *reading, settings, [*notes]) for reading in zip(sensors, windows, strict=True)]
+    return [_scene(cube, pan, mask, *reading, settings, [*notes]) for reading in zip(sensors, extents, strict=True)]
+
+
+def extent_of(
+    cube: Raster, pan: Raster, sensor: Sensor, settings: Settings, area: Area | shapely.Geometry | None
+) -> Extent:
+    """Find the ground that is to be fused, from the two images' geotransforms alone."""
+    shared = overlap(sensor, cube.name, pan.name)
+    outline, notes = outline_of(area, _result_grid(cube, pan, sensor), shared) if isinstance(area, Area) else (area, [])
+    return Extent(shared, clip_to_outline(clip_to_region(shared, settings.region), outline), outline, notes)
 
 
 def _cube_on_sharp(cube: Raster, sensor: Sensor, step: int) -> np.ndarray:
@@ -101,15 +128,17 @@ def _cube_on_sharp(cube: Raster, sensor: Sensor, step: int) -> np.ndarray:
 
 
 def _scene(
-    cube: Raster, pan: Raster, mask: Raster | None, sensor: Sensor, shared: Window, settings: Settings, notes: list[str]
+    cube: Raster, pan: Raster, mask: Raster | None, sensor: Sensor, extent: Extent, settings: Settings, notes: list[str]
 ) -> Scene:
-    """Make the scene for one nominal `sensor`, under which the two images overlap in the `shared` window of the PAN."""
+    """Make the scene for one nominal `sensor`."""
+    shared = extent.shared
+    window = extent.window
     if shared != full_window(sensor.fine) or sensor.cube_window(shared) != full_window(sensor.coarse):
         size = "{} x {} pixels".format(*window_shape(shared))
         notes.append(note("overlap", f"The cube and the PAN cover different areas; their overlap is {size}."))
     if text := _paired_by_size(cube, pan, sensor):
         notes.append(note("paired-by-size", text))
-    window = clip_to_region(shared, settings.region)
+    notes += extent.notes
     coarse = add_margin(sensor.cube_window(shared), MAX_OFFSET + 3, sensor.coarse)
     wavelengths, pan_range = cube.wavelengths, settings.pan_range or FALLBACK.pan_range
 
@@ -155,13 +184,20 @@ def _scene(
         files=tuple(dict.fromkeys(cube.files + pan.files)),
         notes=tuple(notes),
         sharp_wavelengths=pan.wavelengths,
+        sharp_fwhm=pan.fwhm,
+        sharp_names=pan.band_names,
         acquired=cube.acquired,
         scale=cube.scale,
         geolocation=_result_geolocation(cube, pan, sensor, grid),
         flagged=pan.flagged.data if pan.flagged else None,
         band_names=cube.band_names and tuple(cube.band_names[band] for band in chosen),
         colours=cube.colours and tuple(cube.colours[band] for band in chosen),
+        outline=extent.outline,
     )
+    if scene.outside is not None and scene.outside.all():
+        raise InputError("The study area holds no pixel's centre: make it larger than a pixel.")
+    if scene.outside is not None and not scene.valid[scene.sensor.cube_window(window)].any():
+        raise InputError(f"The study area lies where {cube.name} has only nodata.")
     _check_detail(scene, shared, pan.name)
     return with_masks(scene, shared, cube, pan, coarse, mask)
 

@@ -10,6 +10,7 @@ from affine import Affine
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.scene.geolocation import Geolocation
+from napari_rpnn.scene.labelled import data_array
 from napari_rpnn.scene.lazy import LazyCube
 
 MAX_BANDS = 2_000
@@ -17,6 +18,8 @@ MAX_SIDE = 40_000
 #: The fields of a `Raster` with an entry for each band, and those that are rasters of the same ground themselves.
 PER_BAND = ("wavelengths", "fwhm", "bad", "band_names", "colours")
 LAYERS = ("mask", "flagged", "coarser")
+#: The `quantity` in the provenance of an exported error.
+ERROR_QUANTITY = "standard error"
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,8 @@ class Raster:
         flagged: One band on the same grid, above 0 where a pixel is nodata for being saturated or defective. Where
             that is so in a sharp image, the cube is interpolated.
         coarser: Further bands of a sharp image that have larger pixels: Sentinel-2's of 20 m.
+        image: The number or name by which it was chosen from a file of several images.
+        calibrated: Whether its product's counts were scaled to reflectance or radiance when it was opened.
     """
 
     data: LazyCube
@@ -113,6 +118,15 @@ class Raster:
     geolocation: Geolocation | None = None
     flagged: "Raster | None" = None
     coarser: "Raster | None" = None
+    image: str | None = None
+    calibrated: bool = False
+
+    def to_xarray(self) -> Any:
+        """Return a lazy `xarray.DataArray` of (wavelength, y, x), with a CRS and a transform that rioxarray reads.
+
+        x and y are the centres of the pixels. Without wavelengths the first dimension is `band`, counted from 1.
+        """
+        return data_array(self)
 
 
 @dataclass(frozen=True)
@@ -142,6 +156,12 @@ def take_bands(raster: Raster, bands: Any) -> Raster:
     for key, values in lists.items():
         lists[key] = values[bands] if isinstance(values, np.ndarray) else tuple(values[band] for band in bands)
     return replace(raster, data=raster.data.select(bands), **lists)
+
+
+def fused_places(raster: Raster) -> list[int]:
+    """Return the indices of an export's bands that were fused, and not stacked with them from the sharp image."""
+    sharp = (raster.provenance or {}).get("sharp_bands")
+    return [index for index in range(len(raster.data)) if not (isinstance(sharp, list) and index in sharp)]
 
 
 def with_notes(raster: Raster, *notes: str) -> Raster:

@@ -6,6 +6,9 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+import shapely
+from affine import Affine
+from rasterio.features import geometry_mask
 
 from napari_rpnn.scene.geolocation import Geolocation
 from napari_rpnn.scene.geometry import Sensor, window_shape
@@ -20,8 +23,8 @@ ASSUMED_SPACING_NM = 10.0
 class Scene:
     """What a method is given. Nodata is NaN, and bands ascend in wavelength.
 
-    Only `window` and `grid` depend on the region that was asked for. All that is estimated comes from the whole
-    pair, so that neighbouring regions agree.
+    Only `window`, `grid` and `outline` depend on the ground that was asked for. All that is estimated comes from the
+    whole pair, so that neighbouring regions agree.
 
     Attributes:
         cube: Shape (band, h, w), unread: the selected bands, over and around the PAN.
@@ -45,6 +48,8 @@ class Scene:
             Such a pixel is not nodata, and takes no part in any estimate.
         masked_sharp: Shape (1, H, W), unread: 1 where `sharp` lies under those. That ground is only interpolated.
         sharp_wavelengths: Those of the bands of `sharp` in nm, if known.
+        sharp_fwhm: Their widths in nm, if known.
+        sharp_names: What their file calls them.
         acquired: When the cube was taken, in the words of its file.
         scale: The (scale, offset) from the integers of the cube's file to its values, if all bands share them.
         geolocation: The control points and RPCs of the whole sharp image.
@@ -52,6 +57,7 @@ class Scene:
             only interpolated.
         band_names: What the input calls each band.
         colours: The colour that the input shows each band in.
+        outline: The study area, in the (col, row) of `sharp` from its outer corner. The result is nodata outside it.
     """
 
     cube: LazyCube
@@ -73,12 +79,15 @@ class Scene:
     masked: np.ndarray | None = None
     masked_sharp: LazyCube | None = None
     sharp_wavelengths: np.ndarray | None = None
+    sharp_fwhm: np.ndarray | None = None
+    sharp_names: tuple[str, ...] | None = None
     acquired: str | None = None
     scale: tuple[float, float] | None = None
     geolocation: Geolocation | None = None
     flagged: LazyCube | None = None
     band_names: tuple[str, ...] | None = None
     colours: tuple[str, ...] | None = None
+    outline: shapely.Geometry | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -96,6 +105,13 @@ class Scene:
         if len(self.sharp) == 1:
             return self.sharp.read_window(0, *self.window)
         return self.sharp[:, *self.window].mean(axis=0)
+
+    @cached_property
+    def outside(self) -> np.ndarray | None:
+        """Which pixels of the result, (row, col), have their centre outside the study area. None without an area."""
+        if self.outline is None:
+            return None
+        return geometry_mask([self.outline], self.shape[1:], Affine.translation(*self.origin[::-1]))
 
     @property
     def centres(self) -> np.ndarray:

@@ -31,6 +31,30 @@ def tiles_in(area: Window, side: int) -> list[Window]:
     ]
 
 
+def windows_around(wanted: np.ndarray, window: Window, margin: int) -> list[Window]:
+    """Cover the `wanted` pixels (row, col) in a window by smaller ones, where that saves work.
+
+    Each window is taken to cost its area with a `margin` on every side.
+    """
+
+    def cost(parts: list[Window]) -> int:
+        return sum(math.prod(span.stop - span.start + 2 * margin for span in part) for part in parts)
+
+    part = wanted[window]
+    if not part.any():
+        return []
+    rows, cols = (
+        slice(span.start + int(found[0]), span.start + int(found[-1]) + 1)
+        for span, found in zip(window, (np.flatnonzero(part.any(1)), np.flatnonzero(part.any(0))), strict=True)
+    )
+    side = max(rows.stop - rows.start, cols.stop - cols.start)
+    if side <= 2 * margin or wanted[rows, cols].mean() > 0.5:
+        return [(rows, cols)]
+    halves = tiles_in((rows, cols), math.ceil(side / 2))
+    split = [own for half in halves for own in windows_around(wanted, half, margin)]
+    return min([(rows, cols)], split, key=cost)
+
+
 def add_margin(window: Window, margin: int, shape: tuple[int, ...]) -> Window:
     """Grow a window by `margin` pixels on each side, clipped to the image."""
     rows, cols = (

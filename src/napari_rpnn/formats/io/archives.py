@@ -5,14 +5,12 @@ import contextlib
 import gzip
 import lzma
 import os
-import platform
 import re
 import shutil
 import tarfile
 import tempfile
 import weakref
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -23,6 +21,7 @@ import numpy as np
 import psutil
 
 from napari_rpnn.errors import InputError
+from napari_rpnn.formats.io.atomic import host_id
 from napari_rpnn.formats.io.folders import SIDECAR_SUFFIXES, find_beside
 from napari_rpnn.formats.io.guard import DamagedFileError
 from napari_rpnn.formats.io.storage import check_unpacked, first_bytes
@@ -83,7 +82,7 @@ class _TemporaryFolder:
     """A folder that is removed with its last user, or by a later process on this host if this one is killed."""
 
     def __init__(self) -> None:
-        prefix = f"{_PREFIX}{_host()}-"
+        prefix = f"{_PREFIX}host{host_id()}-"
         for old in Path(tempfile.gettempdir()).glob(f"{prefix}*"):
             if (match := re.match(rf"{prefix}(\d{{1,9}})-", old.name)) and not psutil.pid_exists(int(match[1])):
                 shutil.rmtree(old, ignore_errors=True)
@@ -97,14 +96,6 @@ class _TemporaryFolder:
 
     def _read(self, data: LazyCube, band: int, rows: slice, cols: slice) -> np.ndarray:
         return data.read_window(band, rows, cols)
-
-
-def _host() -> str:
-    """Name the place where our process number means us. A cluster's nodes, and containers, may share a folder."""
-    place = platform.node()
-    with contextlib.suppress(OSError):
-        place += str(Path("/proc/self/ns/pid").readlink())
-    return f"host{zlib.crc32(os.fsencode(place)):08x}"
 
 
 @contextlib.contextmanager

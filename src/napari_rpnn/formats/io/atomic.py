@@ -2,8 +2,10 @@
 
 import contextlib
 import os
+import platform
 import re
 import secrets
+import time
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,6 +17,7 @@ from napari_rpnn.formats.io.aliases import in_utf8
 
 #: Names of the temporary files that this process is writing.
 _live: set[str] = set()
+_ABANDONED_SECONDS = 7 * 24 * 3600
 
 
 def file_stamp(path: Path) -> tuple[int, int] | None:
@@ -61,7 +64,7 @@ def temporary_beside(path: Path) -> Iterator[Path]:
     for old in orphaned_temporary_files(path):
         with contextlib.suppress(OSError):
             old.unlink()
-    name = f"{_prefix(path)}{os.getpid()}-{secrets.token_hex(4)}.part{path.suffix[:12]}"
+    name = f"{_prefix(path)}{os.getpid()}-{host_id()}{secrets.token_hex(4)}.part{path.suffix[:12]}"
     temp = path.absolute().with_name(name)
     _live.add(name)
     try:
@@ -78,16 +81,31 @@ def temporary_beside(path: Path) -> Iterator[Path]:
 
 
 def orphaned_temporary_files(path: Path) -> list[Path]:
-    """List the temporary files that killed processes left while writing `path`."""
-    pattern = re.compile(re.escape(_prefix(path)) + r"(\d{1,9})-[0-9a-f]{8}\.part")
+    """List the temporary files that killed processes left while writing `path`.
+
+    A cluster's nodes may share the folder, and a process on another host cannot be seen from here. So its file
+    counts only when nothing has written to it for a long time.
+    """
+    pattern = re.compile(re.escape(_prefix(path)) + r"(\d{1,9})-([0-9a-f]{8})?[0-9a-f]{8}\.part")
     found = []
     with contextlib.suppress(OSError):
         for other in path.absolute().parent.iterdir():
             if (match := pattern.match(other.name)) and other.name not in _live:
                 pid = int(match[1])
-                if pid == os.getpid() or not psutil.pid_exists(pid):
-                    found.append(other)
+                if match[2] == host_id():
+                    is_orphan = pid == os.getpid() or not psutil.pid_exists(pid)
+                else:
+                    is_orphan = time.time() - other.stat().st_mtime > _ABANDONED_SECONDS
+                found += [other] * is_orphan
     return found
+
+
+def host_id() -> str:
+    """Hash the place where our process number means us: the host, and any container."""
+    place = platform.node()
+    with contextlib.suppress(OSError):
+        place += str(Path("/proc/self/ns/pid").readlink())
+    return f"{zlib.crc32(os.fsencode(place)):08x}"
 
 
 def sync_to_disk(path: Path) -> None:

@@ -60,8 +60,11 @@ class Vendor:
     def open(self, path: Path, reading: Reading) -> Product:
         """Read a scene, and label its images as this product."""
         product = self.read(path, reading)
-        pan = product.pan and replace(product.pan, product=product.pan.product or self.name)
-        return replace(product, cube=replace(product.cube, product=product.cube.product or self.name), pan=pan)
+
+        def labelled(image: Raster) -> Raster:
+            return replace(image, product=image.product or self.name, calibrated=reading.calibrate and self.calibrates)
+
+        return replace(product, cube=labelled(product.cube), pan=product.pan and labelled(product.pan))
 
 
 def matching(pattern: str, path: Path) -> re.Match[str] | None:

@@ -19,7 +19,7 @@ def stale_sidecars(files: Sequence[Path], format: str) -> list[Path]:
     suffixes = () if format == "mat" else (".aux.xml", ".ovr", ".msk", ".msk.ovr", ".hdr")
     names = [files[0].name + suffix for suffix in suffixes] + [file.name for file in files[1:]]
     stem = files[0].stem
-    if format in ("geotiff", "stack") and files[0].exists():
+    if format in ("geotiff", "cog", "stack") and files[0].exists():
         names.append(f"{stem}.tfw")
     # On a case-sensitive disk, X.hdr belongs to another image than x.img.
     found = [old for old in find_beside(files[0], *names) if old.name.startswith(stem)]

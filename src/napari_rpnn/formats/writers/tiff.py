@@ -6,11 +6,14 @@ import io
 import itertools
 import json
 import math
-from collections.abc import Generator, Iterator
+import tempfile
+from collections.abc import Generator, Iterable, Iterator
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
+import rasterio.shutil
 import tifffile
 from rasterio.control import GroundControlPoint
 from rasterio.crs import CRS
@@ -21,12 +24,14 @@ from rasterio.windows import Window
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.io import gdal
+from napari_rpnn.formats.io.aliases import Alias
 from napari_rpnn.formats.io.guard import DamagedFileError, reading
+from napari_rpnn.formats.io.pixels import Coding
 from napari_rpnn.formats.metadata import record
 from napari_rpnn.formats.metadata.labels import band_labels
 from napari_rpnn.formats.readers.pages import open_strictly
 from napari_rpnn.formats.writers.encoding import TIFF_TILE_SIDE, Encoded, nodata_of, true_colour_bands
-from napari_rpnn.scene.raster import Raster, geolocation_of
+from napari_rpnn.scene.raster import Grid, Raster, geolocation_of
 
 #: Past this, with room for the tags, offsets no longer fit in 32 bits.
 CLASSIC_BYTES = 2**32 - 2**25
@@ -41,17 +46,8 @@ def tiled_shape(shape: tuple[int, int, int]) -> tuple[tuple[int, int], tuple[int
     return (high, wide), (bands, high * math.ceil(rows / high), wide * math.ceil(cols / wide))
 
 
-def write_geotiff(
-    path: Path, raster: Raster, encoded: Encoded, compress: bool = False, overviews: bool = False
-) -> Generator[float, None, None]:
-    """Write one tiled page with a plane for each band, yielding the fraction done."""
-    create_geotiff(path, raster.data.shape, encoded.dtype, compress, overviews)
-    yield from write_tiles(path, encoded)
-    finish_geotiff(path, raster, encoded, overviews)
-
-
 def create_geotiff(path: Path, shape: tuple[int, int, int], dtype: np.dtype, compress: bool, overviews: bool) -> None:
-    """Create a file of shape (band, row, col) without tiles or metadata."""
+    """Create one tiled page of shape (band, row, col), with a plane for each band, and no tiles or metadata yet."""
     (high, wide), padded = tiled_shape(shape)
     size = math.prod(padded) * dtype.itemsize * (1.5 if overviews else 1.01 if compress else 1)
     layout = {"tiled": True, "blockysize": high, "blockxsize": wide, "interleave": "band"}
@@ -96,6 +92,56 @@ def finish_geotiff(path: Path, raster: Raster, encoded: Encoded, overviews: bool
             source.read(source.count, window=((source.height - 1, source.height), (source.width - 1, source.width)))
             if record.RECORD_NAME not in source.tags():
                 raise DamagedFileError("it lacks its metadata")
+
+
+def copy_as_cog(source: Path, target: Path) -> None:
+    """Copy a finished GeoTIFF with its overviews in the order of a Cloud Optimized GeoTIFF, and compress it.
+
+    Before GDAL 3.11 the driver COG interleaves by pixel, so that reading one band would fetch and decode them all.
+    """
+    options = {"tiled": "YES", "interleave": "BAND", "compress": "DEFLATE", "predictor": 2, "bigtiff": "IF_SAFER"}
+    alias = Alias(target)
+    try:
+        with _writing(target), gdal.dataset(source) as finished:
+            levels = 1 + len(finished.overviews(1))
+            rasterio.shutil.copy(finished, alias.name, driver="GTiff", copy_src_overviews="YES", **options)
+            _check_tiles(target, slice(None), levels)
+    finally:
+        alias.remove()
+
+
+def write_part(
+    path: Path, images: Iterable[np.ndarray], shape: tuple[int, int, int], dtype: str, grid: Grid | None
+) -> Generator[float, None, None]:
+    """Write a compressed part of a compact result, yielding the fraction done. Without images it has one empty one."""
+    (high, wide), padded = tiled_shape(shape)
+    layout: dict[str, Any] = {"tiled": True, "blockysize": high, "blockxsize": wide, "interleave": "band"}
+    layout |= {"photometric": "MINISBLACK", "sparse_ok": not shape[0]}
+    layout |= {"compress": "deflate", "predictor": 2, "bigtiff": "YES" if 2 * math.prod(padded) > 2**31 else "NO"}
+    layout |= {"count": max(shape[0], 1), "height": shape[1], "width": shape[2], "dtype": dtype}
+    with _writing(path):
+        target = gdal.dataset(path, "w", **layout, **gdal.georeferencing_profile(grid))
+    try:
+        for number, image in enumerate(images, 1):
+            with _writing(path):
+                target.write(image, number)
+            yield number / shape[0]
+    finally:
+        with _writing(path):
+            target.close()
+    with _writing(path):
+        _check_tiles(path, slice(None), int(shape[0] > 0))
+
+
+def describe_as_vrt(raster: Raster) -> ElementTree.Element:
+    """Return the XML of a float32 VRT with all the metadata that a GeoTIFF would have, and no sources."""
+    count, height, width = raster.data.shape
+    with gdal.session(), tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "metadata.vrt")
+        size = {"count": count, "height": height, "width": width, "dtype": "float32", "nodata": math.nan}
+        with gdal.dataset(path, "w", "VRT", **size) as target:
+            _describe(target, raster, Encoded(raster.data, np.dtype("<f4"), Coding()), stack=False)
+        return ElementTree.parse(path).getroot()
 
 
 @contextlib.contextmanager

@@ -11,45 +11,47 @@ from pathlib import Path
 from threading import Lock
 
 from napari_rpnn import formats
-from napari_rpnn.errors import CannotResumeError, InputError
+from napari_rpnn.errors import InputError
 from napari_rpnn.events import finish
 from napari_rpnn.formats.io.atomic import file_stamp
+from napari_rpnn.formats.writers.output import SUFFIXES, Output
 from napari_rpnn.runs.batch.cluster import connected, cores, thread_limit
 from napari_rpnn.runs.batch.discovery import BatchScene, find_scenes
 from napari_rpnn.runs.existing import check_existing
 from napari_rpnn.runs.inputs.images import pair_of_files
-from napari_rpnn.runs.inputs.loading import Inputs, load_inputs, mask_name
+from napari_rpnn.runs.inputs.loading import load_inputs, mask_name
 from napari_rpnn.runs.inputs.recipe import Recipe, portable
 from napari_rpnn.runs.store.cache import folder_for
-from napari_rpnn.runs.store.output import Output
 from napari_rpnn.runs.store.store import Store
 from napari_rpnn.runs.to_file import fuse_to_file
 
-_SUFFIXES = {"geotiff": ".tif", "stack": ".tif", "envi": ".img", "mat": ".mat"}
 _ONE_SCENE = Lock()  # A worker with several threads still has one GPU.
 
 
 @dataclass(frozen=True)
 class BatchPlan:
-    """What a batch does with each scene. `explain` turns an exception into a message."""
+    """What a batch does with each scene.
 
-    folder: Path
+    Attributes:
+        results: The form of each result. Its `path` is the folder that they go to.
+        recipe: The settings.
+        wavelengths: A list for the scenes that have none of their own.
+        explain: Turns an exception into a message.
+        mask: The ground to leave out.
+        threads: The most that a worker may use.
+    """
+
+    results: Output
     recipe: Recipe
     wavelengths: Path | None
-    format: str | None
-    dtype: str
-    overwrite: bool
     explain: Callable[[BaseException], str]
     mask: Path | str | None = None
-    compress: bool = False
-    overviews: bool = False
-    threads: int | None = None  #: The most that a worker may use.
+    threads: int | None = None
 
-    def output(self, scene: BatchScene) -> Path:
-        return self.folder / (scene.name + _SUFFIXES[self.format or "geotiff"])
-
-    def target(self, scene: BatchScene) -> Output:
-        return Output(self.output(scene), self.format, self.dtype, self.overwrite, self.compress, self.overviews)
+    def target(self, name: str) -> Output:
+        """Return the output of the scene of this name."""
+        suffix = SUFFIXES.get(self.results.format or "geotiff", ("",))[0]
+        return replace(self.results, path=self.results.path / (name + suffix))
 
 
 @dataclass(frozen=True)
@@ -79,37 +81,36 @@ def run_batch(
     report: Callable[[str], object],
 ) -> list[SceneOutcome]:
     """Fuse each scene that is not done, passing a status line to `report` as each ends."""
-    for name, value, known in (
-        ("format", plan.format or "geotiff", formats.FORMATS),
-        ("dtype", plan.dtype, formats.DTYPES),
-    ):
-        if value not in known:
-            raise InputError(f"{name} must be one of {', '.join(known)}, not {value!r}.")
-    if (plan.compress or plan.overviews) and plan.format not in (None, "geotiff"):
-        raise InputError(f"Compression and overviews are for GeoTIFF only, not for {plan.format}.")
-    if plan.folder.is_file():
-        raise InputError(f"{plan.folder} is a file, and the results need a folder.")
+    plan.target("result").check_options()
+    folder = plan.results.path.absolute()
+    if folder.is_file():
+        raise InputError(f"{folder} is a file, and the results need a folder.")
     # Workers have working directories of their own.
     recipe = replace(plan.recipe, settings=replace(portable(plan.recipe).settings, device=plan.recipe.settings.device))
     plan = replace(
         plan,
-        folder=plan.folder.absolute(),
+        results=replace(plan.results, path=folder),
         recipe=recipe,
         wavelengths=plan.wavelengths and plan.wavelengths.absolute(),
         mask=mask_name(plan.mask),
         threads=thread_limit(),
     )
-    scenes, outcomes = find_scenes(sources, plan.folder), {}
+    scenes, outcomes = find_scenes(sources, folder), {}
     with connected(scheduler, recipe.settings.device, workers, len(scenes)) as client:
         from distributed import KilledWorker, as_completed
 
-        plan.folder.mkdir(parents=True, exist_ok=True)
+        folder.mkdir(parents=True, exist_ok=True)
         hosts = Counter(address.rsplit(":", 1)[0] for address in client.nthreads())
         report(f"Scenes: {len(scenes)}. Workers: {hosts.total() or 'none yet'}.")
         neighbours = max(hosts.values(), default=1)
         futures = {
             client.submit(
-                process_scene, scene, plan, file_stamp(plan.output(scene)), neighbours, key=f"fuse-{uuid.uuid4().hex}"
+                process_scene,
+                scene,
+                plan,
+                file_stamp(plan.target(scene.name).path),
+                neighbours,
+                key=f"fuse-{uuid.uuid4().hex}",
             ): scene
             for scene in scenes
         }
@@ -138,33 +139,25 @@ def process_scene(scene: BatchScene, plan: BatchPlan, before: tuple[int, int] | 
     from napari_rpnn.backend import threads
 
     with _ONE_SCENE:
-        began, output = time.monotonic(), plan.output(scene)
+        began = time.monotonic()
+        target = plan.target(scene.name)
+        output = target.path
         # Dask holds its workers to one thread of arithmetic, which suits many small tasks and not one large one.
         threads.count = max(min(cores(), (os.cpu_count() or 1) // neighbours, plan.threads or cores()), 1)
         torch.set_num_threads(threads.count)
         try:
             hs, pan = pair_of_files(scene.hs, scene.pan, scene.more)
             inputs = load_inputs(hs, pan, scene.wavelengths or plan.wavelengths, plan.recipe, {}, plan.mask)
-            present = all(file.exists() for file in formats.output_files(output, plan.format))
-            if present and (file_stamp(output) != before or not plan.overwrite):
-                doubts = finish(check_existing(plan.target(scene), inputs))
+            present = all(file.exists() for file in target.files)
+            if present and (file_stamp(output) != before or not target.overwrite):
+                doubts = finish(check_existing(target, inputs))
                 if folder_for(output).is_dir():  # A kill can fall between the export and the removal of the folder.
                     with suppress(InputError), Store(folder_for(output)) as store:
                         store.load()
             else:
-                _fuse(inputs, plan.target(scene))
+                finish(fuse_to_file(inputs, target, resume=True))
                 doubts = (formats.read(output).cube.provenance or {}).get("doubts", ())
         except Exception as error:
             return SceneOutcome(scene.name, "failed", plan.explain(error), time.monotonic() - began)
-        status = "skipped" if present and file_stamp(output) == before and not plan.overwrite else "done"
+        status = "skipped" if present and file_stamp(output) == before and not target.overwrite else "done"
         return SceneOutcome(scene.name, status, str(output), time.monotonic() - began, tuple(doubts))
-
-
-def _fuse(inputs: Inputs, target: Output) -> None:
-    """Resume where the working folder has the same inputs and settings, since that gives the same cube."""
-    try:
-        finish(fuse_to_file(inputs, target, resume=True))
-    except CannotResumeError:
-        if not target.overwrite:
-            raise
-        finish(fuse_to_file(inputs, target, resume=False))

@@ -18,7 +18,7 @@ from napari_rpnn.runs.engine.preparation import Preparation
 from napari_rpnn.scene.geometry import BandModel, window_shape
 from napari_rpnn.scene.lazy import Window
 from napari_rpnn.scene.scene import Scene
-from napari_rpnn.scene.windows import add_margin, full_window, tiles
+from napari_rpnn.scene.windows import add_margin, full_window, tiles, windows_around
 from napari_rpnn.sensor.resample import degrade, nearest
 from napari_rpnn.sensor.screening import Screening
 
@@ -104,6 +104,10 @@ class Blocks:
         halvings = preparation.workspace.halvings
         side = min(BLOCK_SIDES[0], round(BLOCK_SIDES[1] * scene.sensor.ratio)) >> halvings
         self._windows = tiles(scene.shape, side) if preparation.blockwise else [full_window(scene.shape)]
+        if preparation.blockwise and scene.outside is not None:
+            inside = ~scene.outside
+            margin = round(self._margin * scene.sensor.ratio)
+            self._windows = [part for window in self._windows for part in windows_around(inside, window, margin)]
         # Two whole bands are held besides: the one that is made, and the one that is being stored.
         room = (_KEPT_BYTES - 8 * math.prod(scene.shape[1:])) / 4**halvings
         per_pixel = _SHARP_BYTES * len(scene.sharp) + _KEY_BYTES + _CUBE_BYTES / scene.sensor.ratio**2

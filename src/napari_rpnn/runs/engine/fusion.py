@@ -204,6 +204,8 @@ class Fusion:
         for block in self._blocks:
             sums += yield from self._fuse_block(method, block, index, fit, image)
             del block
+        if scene.outside is not None:
+            image[scene.outside] = np.nan
         (squares, pixels, clipped), model = sums.tolist(), fit.model
         error = self.error(index, model, settings.beta, LazyCube.wrap(image[None]))
         predict = None if error is None else lambda: error[0]

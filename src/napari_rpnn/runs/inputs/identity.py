@@ -1,15 +1,39 @@
-"""Telling one pair of inputs from another: for resuming, for skipping done scenes, and for reusing settings."""
+"""Are these the same inputs? There are three questions, and each is answered here alone.
+
+- `same_pair`: do two recipes belong to one pair of images, whatever the bands, area and settings?
+- `matches_digest`: would this scene give the very pixels that a stored run or an export has?
+- `changed_files`: has a file been written to since it was opened?
+"""
 
 import hashlib
 import json
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from stat import S_ISREG
+from typing import NamedTuple
 
 import numpy as np
 
 from napari_rpnn.events import Progress, Work
+from napari_rpnn.runs.inputs.recipe import Recipe
+from napari_rpnn.runs.inputs.released import digests_of_format_1
 from napari_rpnn.scene.raster import Raster
 from napari_rpnn.scene.scene import Scene
 
 _SAMPLE_SIDE, _STRIP_ROWS = 512, 1024
+
+
+class Stamp(NamedTuple):
+    """What the file system tells of a file's contents. The times are in ns."""
+
+    modified: int
+    size: int
+    inode: int
+    touched: int
+
+
+Stamps = dict[Path, Stamp]
 
 
 def fingerprint(*rasters: Raster) -> str:
@@ -28,12 +52,45 @@ def fingerprint(*rasters: Raster) -> str:
     return hashlib.sha256(b"".join(sorted(parts))).hexdigest()[:16]
 
 
+def same_pair(one: Recipe, other: Recipe) -> bool:
+    return one.inputs is not None and one.inputs == other.inputs
+
+
+def matches_digest(scene: Scene, weights: bytes, digest: str, run_version: int = 2) -> Work[bool]:
+    """Check a scene against the digest that was taken when a run of this format began."""
+    if run_version == 1:
+        return digest in (yield from digests_of_format_1(scene, weights))
+    return digest == (yield from scene_digest(scene, weights))
+
+
+def stamps_of(files: Iterable[Path]) -> Stamps:
+    stamps = {}
+    for file in files:
+        with suppress(OSError):
+            if S_ISREG((status := file.stat()).st_mode):
+                stamps[file] = Stamp(status.st_mtime_ns, status.st_size, status.st_ino, status.st_ctime_ns)
+    return stamps
+
+
+def changed_files(stamps: Stamps) -> tuple[list[Path], list[Path]]:
+    """Return the files that were written to or replaced since, and those that were only touched.
+
+    The latter have new permissions, say, or were rewritten by a tool that restores their date. A file that is gone
+    counts as neither: it is still read from its open handle, or reading it fails.
+    """
+    differing = {file: now for file, now in stamps_of(stamps).items() if now != stamps[file]}
+    touched = [file for file, now in differing.items() if now._replace(touched=0) == stamps[file]._replace(touched=0)]
+    return [file for file in differing if file not in touched], touched
+
+
 def scene_digest(scene: Scene, weights: bytes) -> Work[str]:
     """Hash the pixels under a result, their nominal places and wavelengths, the mask and the starting weights."""
     coarse = scene.sensor.cube_window(scene.window)
     corners = scene.sensor.positions(*(np.array([span.start, span.stop]) for span in coarse))
     place = scene.shape, scene.origin, (corners.round(3) + 0.0).tolist(), scene.grid and scene.grid.transform
     digest = hashlib.sha256(json.dumps([*place, scene.centres.tolist(), scene.usable.tolist()]).encode() + weights)
+    if scene.outside is not None:
+        digest.update(np.packbits(scene.outside).data)
     if scene.masked is not None:
         digest.update(np.packbits(scene.masked).data)
     for image in filter(None, (scene.sharp, scene.masked_sharp)):

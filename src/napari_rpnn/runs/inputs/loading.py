@@ -1,21 +1,24 @@
 """From the arguments of the API to a scene and its recipe."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
+import shapely
 
 from napari_rpnn import formats
-from napari_rpnn.errors import InputError
-from napari_rpnn.events import Work
-from napari_rpnn.formats.detect import kind_of
+from napari_rpnn.errors import InputChangedError, InputError
+from napari_rpnn.events import Work, finish
 from napari_rpnn.formats.products.registry import BY_NAME
+from napari_rpnn.formats.vectors import vector_files
 from napari_rpnn.notices import note, warning
-from napari_rpnn.runs.inputs.identity import fingerprint, scene_digest
+from napari_rpnn.runs.inputs.identity import Stamps, changed_files, fingerprint, matches_digest, scene_digest, stamps_of
 from napari_rpnn.runs.inputs.images import Image, as_product, is_paths, open_pair, path_of
 from napari_rpnn.runs.inputs.recipe import PathLike, Recipe, as_recipe, has_history
+from napari_rpnn.runs.inputs.study_area import area_file, read_area
+from napari_rpnn.scene.area import Area, outline_to_text
 from napari_rpnn.scene.axes import put_bands_first, sharp_bands_first
 from napari_rpnn.scene.pairing import make_scenes
 from napari_rpnn.scene.raster import Raster
@@ -26,7 +29,6 @@ from napari_rpnn.settings import Settings
 Wavelengths: TypeAlias = Any
 #: In place of a mask, this turns off the product's own cloud layer.
 NO_MASK = "none"
-_CONTAINERS = ("hdf5", "netcdf3", "archive")
 
 
 def as_wavelengths(wavelengths: Wavelengths) -> np.ndarray | None:
@@ -42,11 +44,13 @@ class Inputs:
     """All that a run starts from.
 
     Attributes:
-        scene: The pair, checked and cut to the bands and the region.
+        scene: The pair, checked and cut to the bands and the ground that are asked for.
         recipe: The settings, and any history that belongs to this pair.
         sources: The paths that open the pair again. Empty for arrays.
         other_readings: Of a pair without geotransforms, the scene that fitted less well.
         unsaved_mask: The user's mask, if it was not given as a file.
+        stamps: The state of the images' files when they were opened.
+        is_product: Whether either image is a vendor's product.
     """
 
     scene: Scene
@@ -54,6 +58,8 @@ class Inputs:
     sources: tuple[str, ...] = ()
     other_readings: tuple[Scene, ...] = ()
     unsaved_mask: Raster | None = None
+    stamps: Stamps = field(default_factory=dict)
+    is_product: bool = False
 
     @property
     def order(self) -> list[int]:
@@ -70,6 +76,21 @@ class Inputs:
         """Hash the pair and the starting weights. It reads all that lies under the result."""
         return scene_digest(self.scene, self.weights)
 
+    def check_unchanged(self, digest: str | None = None) -> None:
+        """Refuse to go on if a file was written to since it was opened.
+
+        One that was merely touched passes if the pair still has the `digest` that was taken before.
+        """
+        written, touched = changed_files(self.stamps)
+        if touched and not written and digest:
+            stamps = stamps_of(touched)
+            if finish(matches_digest(self.scene, self.weights, digest)):
+                self.stamps.update(stamps)
+                return
+        if written or touched:
+            name = (written or touched)[0].name
+            raise InputChangedError(f"{name} changed while it was being fused: start again once it is complete.")
+
 
 def load_inputs(
     hs: Image,
@@ -84,14 +105,9 @@ def load_inputs(
         return hs
     recipe = as_recipe(settings, changes)
     cube, panchromatic = open_pair(hs, pan, recipe.settings)
+    stamps = stamps_of(cube.files + panchromatic.files)
     recipe, notes = recipe_for_pair(recipe, fingerprint(cube, panchromatic), path_of(settings))
-    if recipe.settings.image and not any(kind_of(file) in _CONTAINERS for file in cube.files if file.is_file()):
-        text = f"The choice of an image is ignored, since {cube.name} is no NetCDF or HDF5 file."
-        notes.append(warning("option-ignored", f"{text} Check that it is the file that you meant."))
-    vendors = [BY_NAME[image.product] for image in (cube, panchromatic) if image.product in BY_NAME]
-    if recipe.settings.calibrate and not any(vendor.calibrates for vendor in vendors):
-        text = f"{cube.name} is not calibrated, since it is no product that keeps counts, such as Landsat."
-        notes.append(warning("option-ignored", f"{text} The result keeps its units: check that they suit you."))
+    recipe = replace(recipe, settings=_as_opened(recipe.settings, cube, panchromatic, notes))
     listed = as_wavelengths(recipe.wavelengths if wavelengths is None else wavelengths)
     if listed is not None and wavelengths is not None:
         recipe = replace(recipe, wavelengths=tuple(listed.tolist()))
@@ -99,17 +115,63 @@ def load_inputs(
         cube, listed = _without_slots(cube, panchromatic, listed)
     if listed is not None and (path := path_of(wavelengths)) and len(listed) not in cube.data.shape:
         raise InputError(f"{path.name} lists {len(listed)} wavelengths for the {len(cube.data)} bands of {cube.name}.")
+    if recipe.mask_unsaved and mask is None:
+        text = "The settings come from a run whose mask was an array or a layer, which they do not hold."
+        notes.append(warning("mask-not-recorded", f"{text} Give that mask again to get the same result."))
     mask = recipe.mask if mask is None else mask
-    recipe, layer = replace(recipe, mask=mask_name(mask)), None
+    recipe = replace(recipe, mask=mask_name(mask), mask_unsaved=mask is not None and not path_of(mask))
+    layer = None
     if recipe.mask == NO_MASK:
         cube, panchromatic = replace(cube, mask=None), replace(panchromatic, mask=None)
     elif mask is not None:
         layer = sharp_bands_first(formats.read_mask(mask) if path_of(mask) else as_product(mask, "the mask").cube)
-    scene, *others_read = _by_fit(make_scenes(cube, panchromatic, recipe.settings, listed, layer))
-    others = (path_of(wavelengths), path_of(settings), path_of(recipe.settings.weights))
+    area = _study_area(recipe, notes)
+    scene, *others_read = _by_fit(make_scenes(cube, panchromatic, recipe.settings, listed, layer, area))
+    stamps = stamps_of(scene.files) | stamps
+    others = [path_of(wavelengths), path_of(settings), path_of(recipe.settings.weights)]
+    recipe = replace(recipe, outline=None)
+    if file := area_file(recipe.settings.area):
+        outline = str(file), outline_to_text(scene.outline)
+        recipe = replace(recipe, settings=replace(recipe.settings, area=str(file)), outline=outline)
+        others += vector_files(file) if isinstance(area, Area) else []
     files = (*scene.files, *(path for path in others if path and path.is_file()))
     scene = replace(scene, files=files, notes=(*scene.notes, *notes))
-    return Inputs(scene, recipe, _sources(hs, pan, panchromatic), tuple(others_read), None if recipe.mask else layer)
+    return Inputs(
+        scene,
+        recipe,
+        _sources(hs, pan, panchromatic),
+        tuple(others_read),
+        None if recipe.mask else layer,
+        stamps,
+        is_product=bool(cube.product or panchromatic.product),
+    )
+
+
+def _as_opened(settings: Settings, cube: Raster, sharp: Raster, notes: list[str]) -> Settings:
+    """Take the options of reading from the images, which alone know how they were opened. Say what had no effect."""
+    counted = [image for image in (cube, sharp) if image.product in BY_NAME and BY_NAME[image.product].calibrates]
+    calibrate = bool(counted) and counted[0].calibrated
+    if settings.image and settings.image != cube.image:
+        text = f"The choice of an image is ignored, since {cube.name} is no NetCDF or HDF5 file, or was open already."
+        notes.append(warning("option-ignored", f"{text} Check that it is the image that you meant."))
+    if settings.calibrate and not calibrate:
+        cause = "it was opened in counts" if counted else "it is no product that keeps counts, such as Landsat"
+        text = f"{(counted or [cube])[0].name} is not calibrated, since {cause}."
+        notes.append(warning("option-ignored", f"{text} The result keeps its units: check that they suit you."))
+    return replace(settings, image=cube.image, calibrate=calibrate)
+
+
+def _study_area(recipe: Recipe, notes: list[str]) -> Area | shapely.Geometry | None:
+    """Return the outline that the recipe recorded, or else the polygons of its setting."""
+    if not recipe.settings.area:
+        return None
+    if recipe.outline and recipe.outline[0] == recipe.settings.area:
+        text = f"The study area is as recorded from {Path(recipe.outline[0]).name}. Name the file to read it again."
+        notes.append(note("area-recorded", text))
+        return shapely.from_wkt(recipe.outline[1])
+    area, said = read_area(recipe.settings.area)
+    notes += said
+    return area
 
 
 def _sources(hs: Image, pan: Image, sharp: Raster) -> tuple[str, ...]:
@@ -153,7 +215,11 @@ def _by_fit(readings: list[Scene]) -> list[Scene]:
 
 def recipe_for_pair(recipe: Recipe, pair: str, file: Path | None) -> tuple[Recipe, list[str]]:
     """Drop a history that belongs to another pair. Return the recipe for this one, and what to tell the user."""
-    history = f"{'mask, ' if recipe.mask else ''}band count, wavelengths and settings for single bands"
+    if recipe.inputs not in (None, pair):
+        recipe = replace(recipe, outline=None)
+    history = (
+        f"{'mask, ' if recipe.mask or recipe.mask_unsaved else ''}band count, wavelengths and settings for single bands"
+    )
     if not has_history(recipe) or recipe.inputs == pair:
         return replace(recipe, inputs=pair), []
     if recipe.inputs:

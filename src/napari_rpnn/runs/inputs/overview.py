@@ -9,10 +9,11 @@ from napari_rpnn.errors import InputError
 from napari_rpnn.notices import Notice, notices_from, warning
 from napari_rpnn.presets import FALLBACK
 from napari_rpnn.runs.inputs.images import Image, open_images
+from napari_rpnn.runs.inputs.study_area import read_area
 from napari_rpnn.scene.bands import select_bands
 from napari_rpnn.scene.geometry import window_shape
-from napari_rpnn.scene.pairing import arranged, clip_to_region
-from napari_rpnn.scene.placement import crs_name, overlap, placements
+from napari_rpnn.scene.pairing import arranged, extent_of
+from napari_rpnn.scene.placement import crs_name, placements
 from napari_rpnn.scene.raster import Grid, Raster
 from napari_rpnn.settings import Settings
 
@@ -42,17 +43,18 @@ def overview(hs: Image, pan: Image, settings: Settings) -> tuple[list[tuple[str,
     cube, sharp, _ = arranged(cube, sharp, settings)
     lines = _lines("Cube", cube) + _lines("Sharp image", sharp)
     notices = notices_from(dict.fromkeys(cube.notes + sharp.notes))
+    area = read_area(settings.area)[0] if settings.area else None
     try:
         sensor = placements(cube, sharp, FALLBACK.mtf_nyquist)[0]
-        window = overlap(sensor, cube.name, sharp.name)
+        extent = extent_of(cube, sharp, sensor, settings, area)
     except InputError as error:
         return [*lines, ("Result", "none")], [*notices, warning("no-pair", str(error))]
-    share = math.prod(window_shape(sensor.cube_window(window))) / math.prod(sensor.coarse)
+    share = math.prod(window_shape(sensor.cube_window(extent.shared))) / math.prod(sensor.coarse)
     lines.append(("Overlap", f"{share:.0%} of the cube, at a ratio of {sensor.ratio:.3g}"))
     count = int(select_bands(settings.bands, len(cube.data), cube.wavelengths, cube.band_names).sum())
-    shape = (count, *window_shape(clip_to_region(window, settings.region)))
+    shape = (count, *window_shape(extent.window))
     lines.append(("Result", "{} bands of {:,} x {:,} pixels, {} as float32".format(*shape, describe_size(shape))))
-    return lines, notices
+    return lines, notices + extent.notes
 
 
 def _lines(title: str, raster: Raster) -> list[tuple[str, str]]:

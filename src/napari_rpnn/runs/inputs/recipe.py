@@ -7,13 +7,18 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import shapely
+
 from napari_rpnn import formats
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.io.atomic import atomic
 from napari_rpnn.formats.io.text import read_text
+from napari_rpnn.runs.inputs.study_area import area_file
+from napari_rpnn.scene.raster import Raster
 from napari_rpnn.settings import DEFAULTS, SLIDERS, Settings, with_changes
 
-SETTINGS_FORMAT, SETTINGS_VERSION = "napari-rpnn settings", 2
+#: Version 3 added the study area, and `mask_unsaved`.
+SETTINGS_FORMAT, SETTINGS_VERSION = "napari-rpnn settings", 3
 PathLike = str | os.PathLike[str]
 #: Values of alpha, sigma and beta, by name.
 Sliders = dict[str, Any]
@@ -32,6 +37,9 @@ class Recipe:
         inputs: A fingerprint of the pair that `tuned`, `retuned`, `wavelengths`, `count` and `mask` belong to.
             With None they apply to any pair.
         mask: The path of the mask, where the user gave one as a file, or "none" to ignore the product's own.
+        mask_unsaved: Whether the run had a mask that was no file, and so must be given again.
+        outline: The path of the study area's file, and what it held when the run began: WKT, in the (col, row) of
+            the PAN. For the same `inputs` that takes the place of the file, until `area` is given again.
     """
 
     settings: Settings = field(default_factory=Settings)
@@ -41,6 +49,8 @@ class Recipe:
     count: int | None = None
     inputs: str | None = field(default=None, compare=False)
     mask: str | None = None
+    mask_unsaved: bool = False
+    outline: tuple[str, str] | None = None
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a settings file."""
@@ -56,6 +66,11 @@ class Recipe:
         if not (text := formats.read(path).cube.recipe):
             raise InputError(f"{path.name} holds no settings: it was not exported by napari-rpnn.")
         return from_json(text, path.name)
+
+
+def recipe_of(raster: Raster) -> Recipe:
+    """Return the recipe of an export, or the defaults for any other image."""
+    return from_json(raster.recipe, raster.name) if raster.recipe else Recipe()
 
 
 def _is_image(path: Path) -> bool:
@@ -74,12 +89,14 @@ def changed_recipe(recipe: Recipe, changes: dict[str, Any]) -> Recipe:
     sliders = {name: value for name, value in changes.items() if name in SLIDERS}
     tuned, retuned = ({n: own | sliders for n, own in bands.items()} for bands in (recipe.tuned, recipe.retuned))
     count = None if "bands" in changes else recipe.count
-    return replace(recipe, settings=with_changes(recipe.settings, changes), tuned=tuned, retuned=retuned, count=count)
+    outline = None if "area" in changes else recipe.outline
+    settings = with_changes(recipe.settings, changes)
+    return replace(recipe, settings=settings, tuned=tuned, retuned=retuned, count=count, outline=outline)
 
 
 def has_history(recipe: Recipe) -> bool:
-    """Return whether the recipe holds more than settings."""
-    return recipe != Recipe(recipe.settings)
+    """Return whether the recipe holds more than settings, and the outline that one of them stands for."""
+    return recipe != Recipe(recipe.settings, outline=recipe.outline)
 
 
 def sliders_of(settings: Settings) -> Sliders:
@@ -87,11 +104,12 @@ def sliders_of(settings: Settings) -> Sliders:
 
 
 def portable(recipe: Recipe) -> Recipe:
-    """Return the recipe without this machine's GPU, and with an absolute path to its weights."""
+    """Return the recipe without this machine's GPU, and with absolute paths to its weights and its study area."""
     settings = recipe.settings
     weights = settings.weights if settings.weights in (None, "none") else str(Path(str(settings.weights)).absolute())
     device = "cpu" if settings.device == "cpu" else "auto"
-    return replace(recipe, settings=replace(settings, device=device, weights=weights))
+    area = str(file) if (file := area_file(settings.area)) else settings.area
+    return replace(recipe, settings=replace(settings, device=device, weights=weights, area=area))
 
 
 def to_json(recipe: Recipe, indent: int | None = None) -> str:
@@ -118,13 +136,21 @@ def from_json(text: str, name: str) -> Recipe:
         inputs, mask = (str(stored[key]) if stored.get(key) else None for key in ("inputs", "mask"))
         if count is not None and not (isinstance(count, int) and count > 0):
             raise ValueError
-        return Recipe(settings, tuned, retuned, wavelengths and tuple(map(float, wavelengths)), count, inputs, mask)
+        listed = wavelengths and tuple(map(float, wavelengths))
+        outline = _checked_outline(*stored["outline"]) if stored.get("outline") else None
+        return Recipe(settings, tuned, retuned, listed, count, inputs, mask, bool(stored.get("mask_unsaved")), outline)
     except InputError as error:
         raise InputError(f"{name}{_line_of(error, text)}: {error}") from None
-    except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
+    except (ValueError, TypeError, LookupError, AttributeError, RecursionError, shapely.errors.ShapelyError) as error:
         if isinstance(error, json.JSONDecodeError) and text.lstrip().startswith(("{", '"')):
             raise InputError(f"{name} has {_slip(error)}.") from None
         raise InputError(f"{name} is not a settings file of napari-rpnn, or is damaged.") from None
+
+
+def _checked_outline(file: str, text: str) -> tuple[str, str]:
+    if not ((outline := shapely.from_wkt(text)).is_valid and outline.area):
+        raise ValueError
+    return str(file), text
 
 
 def _line_of(error: InputError, text: str) -> str:

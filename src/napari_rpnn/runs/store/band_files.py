@@ -1,6 +1,7 @@
 """The working files of each band: its records, its images and the state that it propagated."""
 
 import json
+import zlib
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,7 @@ class BandRecord:
         doubts: Those of the notices that put the band in doubt.
         model: Its shift and blur. Format 1 recorded none.
         clipped: How many of its values were raised to 0. Formats 1 and 2 did not count them.
+        checksum: The CRC-32 of its image's file, if it has one of its own. Formats 1 and 2 have none.
     """
 
     sliders: Sliders
@@ -34,6 +36,7 @@ class BandRecord:
     doubts: list[str] = field(default_factory=list)
     model: dict[str, Any] | None = None
     clipped: int = 0
+    checksum: int | None = None
 
 
 #: The versions of each finished band, oldest first, by the band's index.
@@ -58,11 +61,16 @@ class BandFiles:
         # Mapped only for the moment, so that the pages of a whole cube never add up in memory.
         return np.array(np.load(self._image(version), mmap_mode="r")[rows, cols])
 
-    def save_image(self, version: int, image: np.ndarray) -> None:
+    def save_image(self, version: int, image: np.ndarray) -> int:
+        """Write a version's image, and return its file's checksum."""
         with atomic(self._image(version), overwrite=True) as path, path.open("wb") as file:
             # numpy's own writer reports a full disk without its error number.
             np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(image))
             file.write(image.data)
+        return checksum_of(self._image(version))
+
+    def is_intact(self, version: int, record: BandRecord) -> bool:
+        return record.checksum is None or record.checksum == checksum_of(self._image(version))
 
     def remove_image(self, version: int) -> None:
         self._image(version).unlink(missing_ok=True)
@@ -84,6 +92,18 @@ class BandFiles:
 
     def _image(self, version: int) -> Path:
         return Path(f"{self._stem}-{version}.npy")
+
+
+def checksum_of(path: Path, start: int = 0, length: int | None = None) -> int:
+    """Return the CRC-32 of a file, or of some bytes in it."""
+    left = path.stat().st_size if length is None else length
+    checksum = 0
+    with path.open("rb") as file:
+        file.seek(start)
+        while piece := file.read(min(left, 1 << 20)):
+            checksum = zlib.crc32(piece, checksum)
+            left -= len(piece)
+    return checksum
 
 
 def write_json(path: Path, value: object) -> None:

@@ -12,10 +12,10 @@ import platformdirs
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Work
+from napari_rpnn.formats.writers.output import Output
 from napari_rpnn.runs.inputs.images import Image
 from napari_rpnn.runs.inputs.recipe import PathLike, Recipe
-from napari_rpnn.runs.store.folder import HEADER_FILE, MASK_FILE
-from napari_rpnn.runs.store.output import Output
+from napari_rpnn.runs.store.folder import FOLDER_SUFFIX, HEADER_FILE, MASK_FILE
 from napari_rpnn.runs.store.store import Store
 
 # A folder with no header yet may belong to a run that has made it and is about to lock it.
@@ -36,7 +36,7 @@ def new_folder() -> Path:
 def folder_for(output: Path) -> Path:
     """Return the working folder of a run toward a known output: beside it, so that it is on the same disk."""
     output = output.with_suffix(".img") if output.suffix.lower() == ".hdr" else output
-    return output.with_name(output.name + ".rpnn-run")
+    return output.with_name(output.name + FOLDER_SUFFIX)
 
 
 @dataclass(frozen=True)
@@ -71,6 +71,7 @@ class Leftover:
         with Store(self.folder) as store:
             if not store.load().records:
                 raise InputError(f"The run in {self.folder} was discarded.")
+            yield from store.verify()
             yield from store.export(Output(Path(path), format, dtype, overwrite, compress, overviews))
 
     def discard(self) -> None:

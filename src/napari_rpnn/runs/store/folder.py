@@ -4,6 +4,7 @@ run.json            the format's version, the recipe, the provenance, and the re
 0007.json           band 7's versions, oldest first. It is written last, so a band with this file is complete
 0007-0.npy          the image of version 0; later versions come from retuning
 0007.npz            the state that band 7 propagated
+0007.sketch.npz     for a compact output, what is kept of band 7 in place of its image
 run-result.part     for `fuse`, the growing output, which holds the images in place of .npy files
 run-checkpoint.npz  what restores that output to its last complete band
 run-model.npz       the scene model, so that a resumed run need not measure it again
@@ -21,15 +22,18 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from napari_rpnn.errors import InputError
+from napari_rpnn.formats.writers.compactor import SKETCH_SUFFIX
 
 RUN_FORMAT = "napari-rpnn run"
 HEADER_FILE = "run.json"
+#: What the name of the folder beside an output ends in.
+FOLDER_SUFFIX = ".rpnn-run"
 MASK_FILE, RESULT_FILE, CHECKPOINT_FILE = "run-mask.tif", "run-result.part", "run-checkpoint.npz"
 MODEL_FILE = "run-model.npz"
-_BAND_FILE = re.compile(r"(\d{4})(\.json|\.npz|-\d+\.npy)")
+_BAND_FILE = re.compile(r"(\d{4})(\.json|\.npz|\.sketch\.npz|-\d+\.npy)")
 # What a killed write leaves, by the naming of `formats.atomic`.
 _TEMPORARY = re.compile(
-    r"\.(run(-mask|-model|-checkpoint)?|\d{4}(-\d+)?)\.[0-9a-f]{8}\.\d+-[0-9a-f]{8}\.part\.(json|npz|npy|tif)"
+    r"\.(run(-mask|-model|-checkpoint)?|\d{4}(-\d+|\.sketch)?)\.[0-9a-f]{8}\.\d+-[0-9a-f]+\.part\.(json|npz|npy|tif)"
 )
 
 
@@ -53,9 +57,13 @@ class RunFolder:
     def locked(self) -> bool:
         return self._lock.is_locked
 
+    @property
+    def has_bands(self) -> bool:
+        return any(_BAND_FILE.fullmatch(path.name) for path in self.path.iterdir())
+
     def empty(self, bands: int | None) -> None:
         """Remove the files of a run of this many `bands`, or of any number where its header cannot tell."""
-        own = [path for path in self.path.glob("*") if _is_own(path, bands)]
+        own = [path for path in self.path.glob("*") if _is_own(path, None if SKETCH_SUFFIX in path.name else bands)]
         # Records go first and the header last, so that a kill on the way leaves a valid, shorter run.
         for path in sorted(own, key=lambda p: (p.name != HEADER_FILE, p.suffix == ".json", p), reverse=True):
             path.unlink(missing_ok=True)
@@ -79,6 +87,9 @@ class RunFolder:
             if "lock" in names and (self.path / "lock").stat().st_size:
                 return "lock"
             if HEADER_FILE not in names:
+                lost_header = self.path.name.endswith(FOLDER_SUFFIX) or {RESULT_FILE, MODEL_FILE} & set(names)
+                if lost_header and any(_is_own(self.path / name, None) for name in names):
+                    return None
                 return next((name for name in names if name != "lock" and not _TEMPORARY.fullmatch(name)), None)
             with (self.path / HEADER_FILE).open("rb") as file:
                 labelled = RUN_FORMAT.encode() in file.read(4096)

@@ -11,6 +11,7 @@ import numpy as np
 
 import napari_rpnn
 from napari_rpnn.notices import notices_to_dict, stored_notices
+from napari_rpnn.runs.inputs.identity import same_pair
 from napari_rpnn.runs.inputs.recipe import Recipe, from_json, portable, sliders_of, to_json
 from napari_rpnn.runs.store.band_files import Records
 from napari_rpnn.runs.store.folder import HEADER_FILE, RUN_FORMAT
@@ -88,6 +89,7 @@ def provenance_of(header: Manifest, records: Records) -> dict[str, Any]:
         "created": datetime.now(UTC).date().isoformat(),  # Without the time, a resumed run gives the same file.
     }
     usual = provenance.pop("default_sigma", None)
+    provenance["ratio"] = usual
     provenance["sigma"] = [made[-1].sliders["sigma"] or usual for _, made in sorted(records.items())]
     if "sensor_model" in provenance:
         provenance["sensor_model"] = {**provenance["sensor_model"], "bands": models_of_bands(header, records)}
@@ -119,8 +121,7 @@ def covers(header: Manifest, other: Manifest, bands: Records) -> bool:
     """Return whether a run has the same inputs as an `other`, and spans its area and its finished `bands`."""
     spans = zip(header["origin"], header["shape"][1:], other["origin"], other["shape"][1:], strict=True)
     return (
-        bool(inputs := first_recipe(header).inputs)
-        and inputs == first_recipe(other).inputs
+        same_pair(first_recipe(header), first_recipe(other))
         and {other["numbers"][index] for index in bands} <= set(header["numbers"])
         and all(start <= inner and inner + inner_size <= start + size for start, size, inner, inner_size in spans)
     )

@@ -5,7 +5,7 @@ that start and the file's length. Putting both back undoes whatever a kill or a 
 """
 
 import os
-from collections.abc import Iterator
+from collections.abc import Generator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,18 +16,20 @@ from napari_rpnn.formats.io.atomic import atomic, sync_to_disk
 from napari_rpnn.formats.io.pixels import Coding
 from napari_rpnn.formats.writers import envi, export, tiff
 from napari_rpnn.formats.writers.encoding import Encoded, nodata_of
+from napari_rpnn.formats.writers.output import Output
+from napari_rpnn.notices import Notice
+from napari_rpnn.runs.store.band_files import Records, checksum_of
 from napari_rpnn.runs.store.folder import CHECKPOINT_FILE, RESULT_FILE
-from napari_rpnn.runs.store.output import Output
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Raster
 
 #: The formats whose bands can be written one at a time.
-GROWING_FORMATS = ("geotiff", "envi")
+GROWING_FORMATS = ("geotiff", "cog", "envi", "vrt")
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The options of an export, and the scale and offset of its integers."""
+    """The options of an export, the scale and offset of its integers, and the `step` of a compact one."""
 
     format: str
     dtype: str
@@ -35,10 +37,19 @@ class Layout:
     overviews: bool
     scale: float = 1.0
     offset: float = 0.0
+    step: int = 1
 
     def suits(self, output: Output) -> bool:
+        """Return whether what has grown in this layout can become that output."""
+        if "vrt" in (self.format, output.resolved_format):
+            return self.format == output.resolved_format
         own = self.format, self.dtype, self.compress, self.overviews
-        return own == (output.resolved_format, output.dtype, output.compress, output.overviews)
+        return not output.with_sharp and own == (
+            output.resolved_format,
+            output.dtype,
+            output.compress,
+            output.overviews,
+        )
 
 
 class ResultFile:
@@ -51,18 +62,26 @@ class ResultFile:
         self._start, self._length = b"", 0
         #: Which version of each band it holds, or -1.
         self.versions = np.full(shape[0], -1)
+        # The first byte, the length and the CRC-32 of each band's part of the file.
+        self._spans = np.zeros((shape[0], 3), np.int64)
+
+    @property
+    def is_gone(self) -> bool:
+        """Whether it has become the output, or was removed."""
+        return not self.path.exists()
 
     def create(self) -> None:
         self.path.write_bytes(b"")
-        if self.layout.format == "geotiff":
+        if self.layout.format != "envi":
             tiff.create_geotiff(self.path, self._shape, self._dtype, self.layout.compress, self.layout.overviews)
         self._commit(self.path.stat().st_size, self.versions)
 
-    def load(self) -> None:
+    def load(self, _: Records) -> None:
         """Take up the last checkpoint. The file itself is gone if it has become the output."""
         with np.load(self._checkpoint) as stored:
             self._start, self._length = stored["start"].tobytes(), int(stored["length"])
             self.versions = stored["versions"]
+            self._spans = stored.get("spans", self._spans)  # Format 2 has none.
         if self.path.exists():
             self._roll_back()
 
@@ -72,31 +91,39 @@ class ResultFile:
         if self._dtype.kind != "f" and not encoded.holds(np.fmin.reduce(image, None), np.fmax.reduce(image, None)):
             return False
         self._roll_back()
-        write = tiff.write_tiles if self.layout.format == "geotiff" else envi.write_data
+        write = tiff.write_tiles if self.layout.format != "envi" else envi.write_data
         for _ in write(self.path, encoded, index):
             pass
+        if self.layout.format == "envi":
+            start, length = self._offset(index), self._offset(1)
+        else:
+            start, length = self._length, self.path.stat().st_size - self._length
+        self._spans[index] = start, length, checksum_of(self.path, start, length)
         self._commit(len(self._start), np.where(np.arange(len(self.versions)) == index, version, self.versions))
         return True
 
+    def is_intact(self, index: int) -> bool:
+        start, length, checksum = self._spans[index].tolist()
+        return checksum_of(self.path, start, length) == checksum
+
     def read(self, index: int, rows: slice, cols: slice) -> np.ndarray:
-        if self.layout.format == "geotiff":
+        if self.layout.format != "envi":
             return self._coding.decode(gdal.GdalArray.open(self.path)[slice(index, index + 1), rows, cols][0])
         return self._coding.decode(
             np.memmap(self.path, self._dtype, "r", self._offset(index), self._shape[1:])[rows, cols]
         )
 
-    def become(self, output: Output, raster: Raster) -> Iterator[float]:
+    def become(self, output: Output, raster: Raster) -> Generator[float, None, list[Notice]]:
         """Add the metadata of `raster`, which describes all its bands, and move it to the output's name."""
         encoded = Encoded(raster.data, self._dtype, self._coding)
         yield 0.0
         try:
-            if self.layout.format == "geotiff":
-                tiff.finish_geotiff(self.path, raster, encoded, self.layout.overviews)
-            export.publish(self.path, output.path, raster, encoded, self.layout.format, output.overwrite, raster.files)
+            export.complete(self.path, output, raster, encoded, raster.files)
         finally:
             if self.path.exists():
                 self._roll_back()
         yield 1.0
+        return []
 
     def _offset(self, index: int) -> int:
         return index * self._shape[1] * self._shape[2] * self._dtype.itemsize
@@ -106,7 +133,8 @@ class ResultFile:
         with self.path.open("rb") as file:
             start, length = file.read(start_bytes), file.seek(0, os.SEEK_END)
         with atomic(self._checkpoint, overwrite=True) as path:
-            np.savez_compressed(path, start=np.frombuffer(start, np.uint8), length=length, versions=versions)
+            head = np.frombuffer(start, np.uint8)
+            np.savez_compressed(path, start=head, length=length, versions=versions, spans=self._spans)
         self._start, self._length, self.versions = start, length, versions
 
     def _roll_back(self) -> None:

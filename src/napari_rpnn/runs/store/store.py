@@ -22,18 +22,22 @@ import numpy as np
 
 from napari_rpnn import formats
 from napari_rpnn.errors import CannotResumeError, InputError
-from napari_rpnn.events import Progress, Work, finish
+from napari_rpnn.events import Progress, Work, finish, with_progress
+from napari_rpnn.formats.writers.compactor import most_bytes
+from napari_rpnn.formats.writers.output import Output
 from napari_rpnn.notices import Notice, notices_to_dict
 from napari_rpnn.runs.inputs.recipe import Recipe, Sliders
 from napari_rpnn.runs.store import manifest
 from napari_rpnn.runs.store.background import Background
 from napari_rpnn.runs.store.band_files import BandFiles, BandRecord, Records, write_json
+from napari_rpnn.runs.store.compact_result import CompactResult
 from napari_rpnn.runs.store.folder import HEADER_FILE, MASK_FILE, RUN_FORMAT, RunFolder
 from napari_rpnn.runs.store.migration import migrated
-from napari_rpnn.runs.store.output import Output
 from napari_rpnn.runs.store.result_file import Layout, ResultFile
+from napari_rpnn.runs.store.sharp_stack import stack_with_sharp
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Raster
+from napari_rpnn.scene.scene import Scene
 
 _OPEN: "weakref.WeakSet[Store]" = weakref.WeakSet()
 
@@ -53,7 +57,7 @@ class Store:
         #: The sliders for the next band. They reach the disk with that band, or on closing.
         self.sliders: Sliders = {}
         #: The growing output, in a run that has one.
-        self.result: ResultFile | None = None
+        self.result: ResultFile | CompactResult | None = None
         self._writer, self._unwritten = Background(), dict[int, np.ndarray]()
         self._files = RLock()  # Windows cannot remove a file while another thread has it mapped.
         self._disk = RunFolder(folder, wait)
@@ -63,6 +67,8 @@ class Store:
     def load(self) -> Self:
         """Read what an earlier run left, if anything."""
         if not (self.folder / HEADER_FILE).exists():
+            if self._disk.has_bands:
+                raise CannotResumeError(f"The run in {self.folder} has lost its {HEADER_FILE}")
             return self
         with self._reading():
             header = json.loads((self.folder / HEADER_FILE).read_bytes())
@@ -72,8 +78,8 @@ class Store:
                 )
             records = {i: made for i in range(header["shape"][0]) if (made := BandFiles(self.folder, i).records())}
             if records and "layout" in header:
-                self.result = ResultFile(self.folder, tuple(header["shape"]), Layout(**header["layout"]))
-                self.result.load()
+                self.result = self._growing(header, Layout(**header["layout"]))
+                self.result.load(records)
             for index, made in records.items():
                 if not self._in_result(index, made):
                     BandFiles(self.folder, index).read(len(made) - 1, slice(1), slice(1))
@@ -81,6 +87,18 @@ class Store:
             self.records = records
             self.sliders = self.header["sliders"]
         return self
+
+    def verify(self) -> Work[None]:
+        """Read the bands that an earlier run left, and refuse them if any has changed on the disk since."""
+        for done, (index, made) in enumerate(self.records.items()):
+            yield Progress("Reading the finished bands", done / len(self.records))
+            with self._reading():
+                files = BandFiles(self.folder, index)
+                intact = all(files.is_intact(*version) for version in enumerate(made))
+                if self.result and not self.result.is_gone and self.result.versions[index] >= 0:
+                    intact &= self.result.is_intact(index)
+            if not intact:
+                raise CannotResumeError(f"Band {self.header['numbers'][index]} of the run in {self.folder} is damaged")
 
     def begin(self, header: manifest.Manifest, mask: Raster | None = None, layout: Layout | None = None) -> None:
         """Empty the folder for a new run. It keeps a `mask` that is in no file, and with a `layout` grows an output."""
@@ -90,9 +108,9 @@ class Store:
         if mask:
             marked = LazyCube(mask.data.shape, lambda *key: np.abs(mask.data[key]) > 0)
             raster = Raster(marked, mask.name, grid=mask.grid)
-            finish(formats.write(self.folder / MASK_FILE, raster, dtype="int16", compress=True))
+            finish(formats.write(Output(self.folder / MASK_FILE, dtype="int16", compress=True), raster))
         if layout:
-            self.result = ResultFile(self.folder, tuple(header["shape"]), layout)
+            self.result = self._growing(header, layout)
             self.result.create()
             self._write_header({**header, "layout": asdict(layout)})
 
@@ -116,13 +134,16 @@ class Store:
     @property
     def unexported(self) -> bool:
         """Whether it holds bands that no export does."""
-        moved = self.result and not self.result.path.exists()
+        moved = self.result and self.result.is_gone
         return bool(self.records) and not (moved or (self.folder / "exported").exists())
 
     def check_space(self, bands: int) -> None:
         """Refuse to go on where the disk has no room for this many more bands."""
-        size = np.dtype(self.result.layout.dtype if self.result else "float32").itemsize
-        needed, free = size * bands * math.prod(self.header["shape"][1:]), shutil.disk_usage(self.folder).free
+        shape = bands, self.header["shape"][1], self.header["shape"][2]
+        needed: float = math.prod(shape) * np.dtype(self.result.layout.dtype if self.result else "float32").itemsize
+        if isinstance(self.result, CompactResult):
+            needed = most_bytes(shape) / 2
+        free = shutil.disk_usage(self.folder).free
         if needed > free:
             raise InputError(
                 f"The working files need {needed / 1e9:.3g} GB in {self.folder}, which has {free / 1e9:.3g} GB free."
@@ -198,21 +219,25 @@ class Store:
 
         return manifest.result_raster(self.header, self.records, read)
 
-    def export(self, output: Output, *, move: bool = False) -> Work[None]:
+    def export(self, output: Output, scene: Scene | None = None, *, move: bool = False) -> Work[None]:
         """Write the finished bands to a file, after which the working files need not be kept.
 
-        With `move`, a growing output that is complete becomes that file, and the bands cannot be read any more.
+        The `scene` gives the sharp bands, if the output is to have them. With `move`, a growing output that is
+        complete becomes that file, and the bands cannot be read any more.
         """
         self.flush()
-        records, raster = self.records, self.raster()
+        records = self.records
+        raster = self.raster()
         raster = replace(raster, provenance={**(raster.provenance or {}), **output.encoding})
+        if output.with_sharp and scene:
+            raster, notices = stack_with_sharp(raster, scene)
+            yield from notices
         whole = self.complete and all(self._in_result(*band) for band in records.items())
         if move and whole and self.result and self.result.layout.suits(output):
             steps = self.result.become(output, raster)
         else:
-            steps = formats.write(output.path, raster, **output.options)
-        for done in steps:
-            yield Progress("Writing", done)
+            steps = formats.write(output, raster)
+        yield from (yield from with_progress(steps, "Writing"))
         if self.records is records:
             self.mark_exported()
 
@@ -255,6 +280,10 @@ class Store:
             with contextlib.suppress(OSError):
                 self.close()
 
+    def _growing(self, header: manifest.Manifest, layout: Layout) -> ResultFile | CompactResult:
+        kind = CompactResult if layout.format == "vrt" else ResultFile
+        return kind(self.folder, tuple(header["shape"]), layout)
+
     def _in_result(self, index: int, made: list[BandRecord]) -> bool:
         return self.result is not None and self.result.versions[index] == len(made) - 1
 
@@ -264,7 +293,7 @@ class Store:
         files, first = BandFiles(self.folder, index), len(made) - len(images)
         if not (self.result and first == 0 and self.result.add(index, len(made) - 1, images[-1])):
             for version, image in enumerate(images, first):
-                files.save_image(version, image)
+                made[version] = replace(made[version], checksum=files.save_image(version, image))
         if state:
             files.save_state(state)
         self._save_sliders()

@@ -1,6 +1,7 @@
 """The plugin's writer."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from napari_builtins.io import napari_write_image
@@ -29,8 +30,8 @@ def write_image(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
             kept = {key: value for key, value in raster.provenance.items() if key not in ("format", "dtype")}
             raster = replace(raster, provenance=kept)
         # napari's dialog has asked before replacing a file. The files that the layer came from stay protected.
-        finish(formats.write(path, raster, overwrite=True))
+        finish(formats.write(formats.Output(Path(path), overwrite=True), raster))
     except InputError as error:
         # napari takes a ValueError to mean that no writer was found, and drops its message.
         raise OSError(str(error)) from None
-    return [str(file) for file in formats.output_files(path)]
+    return [str(file) for file in formats.Output(Path(path)).files]

@@ -1,0 +1,69 @@
+"""A result that numbers are taken from, be it a file or a run, with its predicted error if that can be had."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from napari_rpnn import formats
+from napari_rpnn.errors import InputError
+from napari_rpnn.events import Progress, Work
+from napari_rpnn.formats.io.gdal import same_grid
+from napari_rpnn.methods.registry import REGISTRY
+from napari_rpnn.notices import note
+from napari_rpnn.runs.inputs.images import Image, as_product
+from napari_rpnn.runs.inputs.recipe import recipe_of
+from napari_rpnn.runs.run import Run
+from napari_rpnn.scene.lazy import LazyCube
+from napari_rpnn.scene.raster import ERROR_QUANTITY, Raster
+
+
+class Result:
+    """The finished bands of a `Run`, or any image, as a `raster`. `error` may name the file of its error."""
+
+    def __init__(self, source: Image | Run, error: Image = None) -> None:
+        self._run = source if isinstance(source, Run) else None
+        self.raster = self._run.require().raster() if self._run else as_product(source, "the result").cube
+        self._error = None if error is None else as_product(error, "the error").cube
+        if self._error and not _lies_on(self._error, self.raster):
+            raise InputError(f"{self._error.name} is not the error of {self.raster.name}: its size or grid differs.")
+
+    def errors(self) -> Work[LazyCube | None]:
+        """Return the predicted error in the raster's shape, unread: from its file, or else computed from the pair."""
+        raster = self.raster
+        if stored := self._error or _error_beside(raster):
+            return stored.data
+        if not (raster.recipe and REGISTRY[recipe_of(raster).settings.method].predicts_error):
+            return None
+        from napari_rpnn.quality.finished import Finished
+
+        yield Progress("Preparing the errors", 0)
+        try:
+            finished = Finished.of(raster, self._run.inputs) if self._run else Finished.with_pair(raster)
+        except InputError as cause:
+            yield note("no-error", f"The errors are left empty, since they need their own file or the pair. {cause}")
+            return None
+        return finished.errors(self._run.fusion if self._run else finished.new_fusion())
+
+
+def _lies_on(error: Raster, result: Raster) -> bool:
+    return error.data.shape == result.data.shape and same_grid(error.grid, result.grid, result.data.shape[1:])
+
+
+def _error_beside(result: Raster) -> Raster | None:
+    """Find in a result's folder the error that was written with it, under a name like its own or with "err" in it."""
+    if not (result.files and (digest := (result.provenance or {}).get("digest"))):
+        return None
+    own = result.files[0]
+    for path in sorted(own.parent.glob("*")):
+        if _may_be_error(path, own):
+            with suppress(InputError):
+                found = formats.read(path).cube
+                about = found.provenance or {}
+                made_alike = about.get("digest") == digest and found.recipe == result.recipe
+                if about.get("quantity") == ERROR_QUANTITY and made_alike and _lies_on(found, result):
+                    return found
+    return None
+
+
+def _may_be_error(path: Path, result: Path) -> bool:
+    named = "err" in path.name.lower() or path.name.startswith(result.stem)
+    return named and path != result and path.suffix.lower() in (".tif", ".tiff", ".img")
