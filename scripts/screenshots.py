@@ -49,7 +49,7 @@ def main() -> None:
 
     settle()
     dock.run.native.click()
-    wait(lambda: controller.state.finished > 22 or dock.status.error)
+    wait(lambda: controller.finished > 22 or dock.status.error)
     viewer.dims.set_point(0, 9)
     shoot("sample", dock.adjust, running=True)
     settle()
@@ -60,17 +60,17 @@ def main() -> None:
     dock.adjust.reset.native.click()
 
     look.compare.value = "difference"
-    shoot("bands", dock.bands)
+    shoot("bands", dock.details)
 
     look.compare.value, look.colours.value = "beside", "true"
     dock.scores.compare.native.click()
     shoot("scores", dock.scores)
 
     look.compare.value, look.colours.value = "swipe", "false"
-    controller.panels.grid.look_at(controller.current.frame.corners((10, 0, 56, 144)))
+    controller.panels.grid.look_at(controller.pair.result.frame.corners((10, 0, 56, 144)))
     for pixel in ((22, 47), (50, 105)):
         dock.spectra.pin(pixel)
-    viewer.cursor.position = (9, *controller.current.frame.to_world((40, 70)))
+    viewer.cursor.position = (9, *controller.pair.result.frame.to_world((40, 70)))
     shoot("spectra", dock.spectra)
     controller.run.store.mark_exported()
     viewer.close()

@@ -10,6 +10,7 @@ import pytest
 
 import napari_rpnn
 from napari_rpnn import Band, InputError, ResultWarning, Run
+from napari_rpnn.formats import Output
 from napari_rpnn.formats.io import atomic
 from napari_rpnn.runs.store import cache
 from napari_rpnn.runs.store.band_files import BandFiles
@@ -80,7 +81,7 @@ def test_a_damaged_band_of_a_leftover_is_not_exported(tmp_path, pair):
         work_until(run, 2)
     flip_byte(run.folder / "0001-0.npy", 999)
     with pytest.raises(InputError, match="damaged"):
-        list(cache.leftovers()[0].export(tmp_path / "out.tif"))
+        list(cache.leftovers()[0].write(Output(tmp_path / "out.tif")))
 
 
 def test_work_that_is_dropped_unstarted_warns_and_save_needs_no_loop(tmp_path, pair):

@@ -14,6 +14,7 @@ import pytest
 
 import napari_rpnn
 from napari_rpnn import Band, InputError, Run
+from napari_rpnn.formats import Output
 from napari_rpnn.runs.store import cache
 from tests.pairs import make_pair
 
@@ -144,6 +145,6 @@ def test_unexported_bands_are_found_again_and_export_without_their_inputs(tmp_pa
     run.close(keep=True)
     (left,) = cache.leftovers()
     assert (left.done, left.total) == (3, 5)
-    list(left.export(tmp_path / "out.tif"))
+    list(left.write(Output(tmp_path / "out.tif")))
     np.testing.assert_array_equal(cube_in(tmp_path / "out.tif"), unbroken(5)[:3])
     assert list(cache.cache_root().iterdir()) == []

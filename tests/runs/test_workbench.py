@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import napari_rpnn
 from napari_rpnn import Band, InputError, Recipe, Run, Settings
+from napari_rpnn.formats import Output
 from napari_rpnn.runs.command import command_line
 from napari_rpnn.runs.inputs import recipe
 from tests.pairs import make_pair, plain_degrade
@@ -59,7 +60,7 @@ def test_a_recipe_makes_the_same_cube_with_moved_sliders_retunes_and_a_stop(tmp_
 def test_the_command_line_says_every_setting(tmp_path, cli, pair):
     settings = Settings(beta=2, sigma=5, bands="2-4", shift=(-0.5, 1), propagate=False, region=(3, 3, 30, 30))
     inputs = [str(path) for path in pair.files(tmp_path / "Città d'été")]
-    assert cli(*shlex.split(command_line(inputs, str(tmp_path / "o.tif"), Recipe(settings)))[1:])[0] == 0
+    assert cli(*shlex.split(command_line(inputs, Output(tmp_path / "o.tif"), Recipe(settings)))[1:])[0] == 0
     assert Recipe.load(tmp_path / "o.tif").settings == settings
 
 

@@ -37,6 +37,16 @@ def files(pair, tmp_path):
     return paths
 
 
+@pytest.fixture
+def other_files(pair, tmp_path):
+    """A second pair of the same size, with other pixels and only four bands."""
+    cube, pan, wavelengths = pair
+    paths = tmp_path / "B.tif", tmp_path / "B sharp.tif"
+    builders.geotiff(paths[0], cube[:4, ::-1] * 2, wavelengths[:4], pixel=30.0)
+    builders.geotiff(paths[1], pan[::-1], pixel=5.0)
+    return paths
+
+
 @pytest.fixture(scope="session")
 def windows(qapp, tmp_path_factory):
     """The viewer that the next test may use, if any: opening and closing one takes longer than most tests."""

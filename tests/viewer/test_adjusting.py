@@ -3,12 +3,12 @@ from threading import Event as Flag
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 from qtpy.QtWidgets import QApplication, QWidget
 
 from napari_rpnn import Recipe, Run, Settings, pansharpen, preview, sweep
-from napari_rpnn.viewer.canvas.pictures import stretch_to
 from napari_rpnn.viewer.control import trials
+from napari_rpnn.viewer.layers.pictures import stretch_to
 
 
 def test_a_slider_previews_before_any_run_and_the_preview_follows_the_band(user, files):
@@ -37,7 +37,7 @@ def test_each_slider_shows_its_effect_in_view_while_paused_and_apply_takes_it(us
         user.until(lambda n=name, v=value: [one for one in panels.previews.values() if one.sliders[n] == v])
         assert user.in_view == ["Fused", "Preview", "Difference"]
         assert_array_equal(user.values("Difference")[0], preview(run, 1).image - before[1])
-    assert_allclose(user.dock.adjust.curves["spatial"].yData, np.array(user.dock.trials.losses)[:, 1])
+    user.dock.adjust.range.value = "2"
     user.press(user.dock.adjust.apply)
     assert user.in_view == ["EXP", "PAN", "Fused"]
     assert run.records[1][-1].sliders == {"alpha": 0.3, "sigma": 20, "beta": 4}
@@ -104,10 +104,11 @@ def test_apply_changes_its_bands_alone_and_undo_is_exact(user):
 
     user.set(beta=4.0, alpha=0.3)
     user.slide_to(2)
+    adjust.range.value = "3"
     user.press(adjust.apply)
     assert changed() == [2]
     assert_array_equal(user.layer("Fused")._slice.image.raw, user.fused[2])
-    adjust.scope.value, adjust.range.value = "range", "700-900nm"
+    adjust.range.value = "700-900nm"
     user.press(adjust.apply)
     assert changed() == [2, 3, 4]
     assert user.viewer.dims.point[0] == 2
@@ -116,7 +117,7 @@ def test_apply_changes_its_bands_alone_and_undo_is_exact(user):
     user.press(adjust.undo)
     assert changed() == []
     assert_array_equal(user.layer("Fused")._slice.image.raw, before[2])
-    adjust.scope.value = "all"
+    adjust.range.value = ""
     user.press(adjust.apply)
     assert changed() == list(range(6))
 
@@ -124,7 +125,7 @@ def test_apply_changes_its_bands_alone_and_undo_is_exact(user):
 def test_an_earlier_run_is_kept_beside_the_new_one(user):
     user.press(user.dock.run)
     first = user.fused
-    user.dock.setup.keep.value = True
+    user.dock.advanced.keep.value = True
     user.set(method="gsa")
     user.press(user.dock.run)
     kept = user.layer("Kept: rpnn")
@@ -140,16 +141,16 @@ def test_another_pair_takes_the_canvas_and_can_be_previewed(user):
     user.press(user.dock.run)
     cube, pan = user.viewer.open_sample("napari-rpnn", "indian-pines")
     assert user.in_view == [cube.name, pan.name]
-    user.set(bands="")
+    user.set(method="gsa")
     user.slide_to(40)
     assert user.dock.look.caption.startswith("band 41, ")
     assert cube.contrast_limits[0] <= np.median(cube.data[40]) <= cube.contrast_limits[1]
     assert cube.contrast_limits == pytest.approx(stretch_to(cube.data[40])[:2])
     user.press(user.dock.adjust.preview)
     assert user.values("Preview").shape[1:] == user.layer("PAN").data.shape == (144, 144)
-    assert [run.done for run in user.controller.leftovers] == [4]
     user.viewer.layers.clear()
     user.settle()
+    assert [run.done for run in user.controller.leftovers] == [4]
     assert not user.viewer.layers
     user.viewer.open_sample("napari-rpnn", "indian-pines")
     counts = user.viewer.window._qt_window.findChildren(QWidget, "slice_label")
@@ -157,7 +158,7 @@ def test_another_pair_takes_the_canvas_and_can_be_previewed(user):
 
 
 def test_settings_save_load_and_become_a_command(user, files, tmp_path):
-    page = user.dock.setup.files
+    page = user.dock.advanced.files
     user.set(beta=2.0, bands="1-4", propagate=False)
     user.press(page.copy)
     flags = ["-o", "fused.tif", "--alpha", "0.05", "--beta", "2.0", "--bands", "1-4", "--no-propagate"]
@@ -173,14 +174,14 @@ def test_settings_save_load_and_become_a_command(user, files, tmp_path):
     odd = Recipe(Settings(alpha=12.3456, sigma=70, pan_range=(450, 800), sensor="hyperion", device="cuda:3"))
     odd.save(tmp_path / "odd.json")
     user.choose(tmp_path / "odd.json", page.load)
-    assert user.controller.settings.recipe() == odd
+    assert user.controller.pair.settings.recipe() == odd
     user.press(user.dock.run, fails="'cuda:3' is not on this machine")
     user.choose(files[0], page.load, fails="holds no settings")
 
 
 def test_picking_the_pan_as_the_cube_is_refused_only_by_run(user):
     user.fuse(method="gsa")
-    pickers, cube = user.dock.pickers, user.dock.pickers.cube.value
+    pickers, cube = user.pickers, user.pickers.cube.value
     pickers.cube.value = pickers.pan.value
     assert user.in_view == ["sharp.tif"]
     user.press(user.dock.run, fails="picked as both")

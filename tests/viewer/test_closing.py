@@ -29,9 +29,9 @@ def test_a_closed_dock_keeps_its_bands_and_the_next_goes_on(user, files, caplog)
     user.viewer.layers.clear()
     user.open_dock()
     assert "never exported" in user.dock.status.line.text()
-    assert user.dock.setup.files.leftover.current_choice.startswith("3 of 6 bands, rpnn, cube é.tif")
-    user.press(user.dock.setup.files.reopen)
-    assert "Resuming" in user.dock.status.notices.toPlainText()
+    assert user.dock.advanced.files.leftover.current_choice.startswith("3 of 6 bands, rpnn, cube é.tif")
+    user.press(user.dock.advanced.files.reopen)
+    assert "Resuming" in user.notices
     assert_array_equal(user.fused, expected)
     assert not user.controller.leftovers
 
@@ -57,12 +57,12 @@ def test_leftovers_of_plain_layers_are_checked_saved_and_discarded(newcomer, pai
         user.open_dock()
         user.set(alpha=0.05)
     layer.data = cube + 1
-    user.press(user.dock.setup.files.reopen, fails="began with other inputs: save its bands")
+    user.press(user.dock.advanced.files.reopen, fails="began with other inputs: save its bands")
     assert len(user.controller.leftovers) == 2
-    user.choose(tmp_path / "saved.tif", user.dock.setup.files.rescue)
+    user.choose(tmp_path / "saved.tif", user.dock.advanced.files.rescue)
     assert_array_equal(read(tmp_path / "saved.tif").cube.data[:], bands)
     monkeypatch.setattr(QMessageBox, "question", lambda *_: QMessageBox.StandardButton.Yes)
-    user.press(user.dock.setup.files.discard)
+    user.press(user.dock.advanced.files.discard)
     assert not list(cache_root().iterdir())
     assert np.isnan(user.fused).all()
     assert np.isnan(user.values("Colour of Fused")).all()

@@ -35,15 +35,15 @@ def test_geotiffs_that_napari_opened_fuse_as_their_files_until_they_are_edited(n
     cube, _ = (user.viewer.open(path, plugin="napari")[0] for path in paths)
     user.fuse(method="gsa")
     assert_array_equal(user.fused, pansharpen(*paths, method="gsa"))
-    assert "Warning" not in user.notices
+    assert "The layer" not in user.notices
 
     cube.data[6:, :, 2] //= 2
     user.fuse()
     values = np.moveaxis(np.where(cube.data == 65535, np.nan, cube.data), 2, 0).astype(np.float32)
     edited = replace(read(paths[0]).cube, data=read(paths[0]).cube.data.wrap(values))
     assert_array_equal(user.fused, pansharpen(edited, paths[1], method="gsa"))
-    assert user.notices.startswith("Warning: The layer cube differs from cube.tif")
-    user.press(user.dock.setup.files.copy)
+    assert "Warning: The layer cube differs from cube.tif" in user.notices
+    user.press(user.dock.advanced.files.copy)
     assert "edited" in user.dock.status.line.text()
 
 
@@ -54,7 +54,7 @@ def test_previews_and_runs_use_the_layers_and_wavelengths_as_they_are_now(newcom
     user.viewer.add_image(cube)
     user.viewer.add_image(pan)
     user.viewer.fit_to_view()
-    user.choose(listed, user.dock.setup.buttons["wavelengths"])
+    user.choose(listed, user.dock.advanced.buttons["wavelengths"])
     user.set(method="inject")
     user.press(user.dock.adjust.preview)
 
@@ -75,7 +75,7 @@ def test_an_edit_after_stop_starts_again_and_bars_retuning(user, files):
     cube.data[0, 3:6] *= 2
     user.slide_to(0)
     user.press(user.dock.adjust.apply, fails="edited since")
-    pan = user.dock.pickers.pan.value.data
+    pan = user.pickers.pan.value.data
     pan[:4] += 50
     user.fuse()
     raster = read(files[0]).cube
@@ -95,7 +95,7 @@ def test_the_pan_settles_the_band_axis(newcomer, tmp_path, source):
     else:
         newcomer.viewer.add_image(cube)
     newcomer.viewer.add_image(pan)
-    assert newcomer.controller.selection.raster.data.shape == (103, 100, 100)
+    assert newcomer.controller.pair.raster.data.shape == (103, 100, 100)
     assert newcomer.dock.form.controls["sigma"].value == 4
     newcomer.fuse(method="exp", bands="103")
     assert_array_equal(newcomer.fused, pansharpen(np.moveaxis(cube, 2, 0), pan, method="exp", bands="103"))
@@ -104,21 +104,21 @@ def test_the_pan_settles_the_band_axis(newcomer, tmp_path, source):
 def test_the_history_in_settings_stays_with_its_own_pair(user, files, pair, tmp_path):
     box, typed = user.dock.form.controls["wavelengths"], "450, 550, 650, 750, 850, 2100"
     box.value = typed
-    user.choose(tmp_path / "typed.json", user.dock.setup.files.save)
+    user.choose(tmp_path / "typed.json", user.dock.advanced.files.save)
     with Run(*files) as run:
         assert Recipe.load(tmp_path / "typed.json").inputs == run.recipe.inputs
     user.stop_in_band(2)
     user.choose(tmp_path / "first.tif", user.dock.export)
     box.value = ""
-    user.choose(tmp_path / "first.tif", user.dock.setup.files.load)
+    user.choose(tmp_path / "first.tif", user.dock.advanced.files.load)
     assert box.value.startswith("450")
 
     user.viewer.add_image(pair[0][:, ::-1].copy(), metadata={"wavelengths": pair[2]})
     user.viewer.add_image(pair[1][::-1].copy())
     assert box.value == ""
-    user.choose(tmp_path / "second.json", user.dock.setup.files.save)
-    assert Recipe.load(tmp_path / "second.json") == Recipe(Recipe.load(tmp_path / "first.tif").settings)
-    user.choose(tmp_path / "first.tif", user.dock.setup.files.load)
+    user.choose(tmp_path / "second.json", user.dock.advanced.files.save)
+    assert Recipe.load(tmp_path / "second.json") == Recipe()
+    user.choose(tmp_path / "first.tif", user.dock.advanced.files.load)
     assert box.value == ""
     assert "other inputs" in user.dock.status.line.text()
     user.fuse(method="gsa")
@@ -126,23 +126,22 @@ def test_the_history_in_settings_stays_with_its_own_pair(user, files, pair, tmp_
     assert_allclose(user.controller.run.wavelengths, pair[2])
 
 
-def test_doubts_come_first_in_bold_and_reach_a_saved_layer(newcomer, pair, tmp_path):
+def test_warnings_are_in_sight_and_in_bold_and_reach_a_saved_layer(newcomer, pair, tmp_path):
     user = newcomer
     Recipe(wavelengths=tuple(pair[2])).save(tmp_path / "old.json")
     user.viewer.add_image(pair[0])
     user.viewer.add_image(pair[1][:-1])
-    user.choose(tmp_path / "old.json", user.dock.setup.files.load)
+    user.choose(tmp_path / "old.json", user.dock.advanced.files.load)
     user.set(method="inject")
     for button in (user.dock.adjust.preview, user.dock.run):
         user.press(button)
-        first, *others = user.notices.splitlines()
-        assert first.startswith("Warning: old.json may be for another scene")
-        assert any("top left corner" in line for line in others)
-        assert any("The images match" in line for line in others)
-    cursor = QTextCursor(user.dock.status.notices.document())
-    assert cursor.charFormat().fontWeight() == QFont.Weight.Bold
-    cursor.movePosition(QTextCursor.MoveOperation.End)
+        assert "Warning: old.json may be for another scene" in user.dock.verdict.toPlainText()
+        for measured in ("top left corner", "The images match"):
+            assert (measured in user.notices, measured in user.dock.verdict.toPlainText()) == (True, False)
+    cursor = QTextCursor(user.dock.verdict.document())
     assert cursor.charFormat().fontWeight() != QFont.Weight.Bold
+    cursor.movePosition(QTextCursor.MoveOperation.End)
+    assert cursor.charFormat().fontWeight() == QFont.Weight.Bold
 
     fused = user.layer("Fused")
     fused.save(str(tmp_path / "saved.tif"), plugin="napari-rpnn")
@@ -158,7 +157,7 @@ def test_doubts_come_first_in_bold_and_reach_a_saved_layer(newcomer, pair, tmp_p
 def test_a_notice_names_the_docks_own_control(newcomer, pair, tmp_path, monkeypatch):
     folder = builders.landsat(tmp_path / "<b>", pair[0][[0, 1, 2, 3, 4, 5, 5]], pair[1][::3, ::3])
     monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(folder))
-    newcomer.press(newcomer.dock.folder)
+    newcomer.press(newcomer.dock.opening.folder)
     newcomer.fuse(method="exp", bands="1")
     assert "<b> stays in counts, as released. Open it with the option calibrate" in newcomer.notices
 

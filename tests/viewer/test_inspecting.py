@@ -3,16 +3,18 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import shapely
 from napari.utils.theme import get_theme
 from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtCore import QPointF
 
-from napari_rpnn import Run, assess, band_correlation, band_quality, compare
-from napari_rpnn.viewer.dock.dialogs import SaveTarget, write_table
+from napari_rpnn import Run, assess, band_correlation, band_quality, compare, spectra
+from tests.formats.builders import UTM
+from tests.vectors import vector_file
 
 
 def rows_of(path):
-    with path.open(encoding="utf-8", newline="") as file:
+    with path.open(encoding="utf-8-sig", newline="") as file:
         return list(csv.DictReader(file))
 
 
@@ -22,21 +24,71 @@ def test_spectra_under_the_cursor_pinned_and_saved(user, pair, tmp_path):
     page, fused = user.turn_to(user.dock.spectra), user.layer("Fused")
     user.viewer.cursor.position = fused.data_to_world((0, 20, 70))
     user.settle()
-    assert_allclose(page.input.getData(), [wavelengths, cube[:, 3, 11]])
-    assert_allclose(page.fused.yData, user.fused[:, 20, 70])
-    assert page.fused.opts["connect"].tolist() == [True, True, True, True, False, False]
-    for pixel in ((20, 70), (71, 0), (72, 0)):
+    run = user.controller.run
+    assert_allclose(page.pointed.cube.getData(), [wavelengths, cube[:, 3, 11]])
+    assert_allclose(page.pointed.fused.yData, user.fused[:, 20, 70])
+    assert_allclose(
+        np.diff([edge.yData for edge in page.pointed.error], axis=0)[0], 2 * run.error[:, 20, 70], rtol=1e-4
+    )
+    assert page.pointed.fused.opts["connect"].tolist() == [True, True, True, True, False, False]
+    for pixel in ((20, 70), (71, 0), (72, 0), *((5, col) for col in range(8))):
         user.click_on_canvas(fused.data_to_world((0, *pixel)))
-    assert_allclose(list(user.controller.panels.annotations.pins)[1], fused.data_to_world((0, 71, 0))[1:])
+    pins = user.controller.panels.annotations.pins
+    assert_allclose(pins[1].places, [fused.data_to_world((0, 71, 0))[1:]])
+    assert (page.legend.count(), len({pin.colour for pin in pins}), page.legend.item(1).text()) == (
+        10,
+        10,
+        "row 71, col 0",
+    )
     user.slide_to(2)
+    user.settle()
     assert page.plot.marker.value() == pytest.approx(wavelengths[2])
-    user.choose(tmp_path / "spectra.csv", page.save)
-    assert_allclose(page.pins[71, 0][1].yData, user.fused[:, 71, 0])
-    rows = rows_of(tmp_path / "spectra.csv")
-    assert [(row["row"], row["column"]) for row in rows[::6]] == [("20", "70"), ("71", "0")]
-    assert_allclose([float(row["fused"]) for row in rows[6:]], user.fused[:, 71, 0])
+    assert_allclose(page.curves[1].fused.yData, user.fused[:, 71, 0])
+    user.export(tmp_path / "spectra.csv", "spectra")
+    rows = rows_of(tmp_path / "spectra.csv")[6:12]
+    assert (rows[0]["name"], float(rows[0]["x"]), float(rows[0]["y"])) == (
+        "row 71, col 0",
+        UTM[1] + 2.5,
+        UTM[2] - 357.5,
+    )
+    assert_allclose([float(row["value"]) for row in rows], user.fused[:, 71, 0])
     user.press(page.clear)
-    assert not page.pins
+    assert (page.curves, page.legend.count(), user.controller.panels.annotations.pins) == ([], 0, [])
+
+
+def test_field_plots_load_with_their_names_and_export_as_the_command_does(user, tmp_path):
+    user.fuse(method="gsa", region="6, 12, 48, 60")
+    plots = {"<b>oak</b>": shapely.Point(30.5, 20.5), "meadow": shapely.box(20, 10, 26, 14), "far": shapely.Point(0, 0)}
+    path = vector_file(tmp_path / "plots.geojson", plots, pixel=5)
+    page = user.turn_to(user.dock.spectra)
+    user.choose(path, page.load)
+    page.radius.value = 6
+    user.settle()
+    assert [page.legend.item(at).text() for at in range(3)] == ["<b>oak</b>", "meadow", "far (off the scene)"]
+    page.legend.item(1).setSelected(True)
+    (curves,) = page.curves
+    assert_allclose(curves.fused.yData, user.fused[:, 4:8, 8:14].mean((1, 2)), rtol=1e-6)
+    user.export(tmp_path / "dock.csv", "spectra")
+    assert "off the scene: far" in user.said
+    user.export(tmp_path / "out.tif")
+    spectra(tmp_path / "out.tif", path, radius=6, output=tmp_path / "command.csv")
+    assert rows_of(tmp_path / "dock.csv") == rows_of(tmp_path / "command.csv")
+
+
+def test_the_loss_plots_hold_the_whole_run_against_exp_and_a_click_goes_to_a_band(user, pair):
+    spectral, spatial = user.dock.adjust.plots
+    with user.inside_band(2):
+        user.until(lambda: spatial.fused.xData is not None and len(spatial.fused.xData) == 2)
+    user.settle()
+    for which, plot in enumerate((spectral, spatial)):
+        assert_allclose(plot.fused.xData, pair[2])
+        assert (plot.fused.yData < plot.exp.yData).all()
+        losses = [np.array(made[-1].losses)[[0, -1], which] for made in user.controller.run.records.values()]
+        assert_allclose(plot.tuning.opts["height"], [max(100 * (1 - last / first), 0) for first, last in losses])
+    assert spatial.fused.yData[1] < spatial.fused.yData[4]  # The PAN covers the green, and not the infrared.
+    place = spatial.getViewBox().mapViewToScene(QPointF(pair[2][1], 0))
+    spatial.scene().sigMouseClicked.emit(SimpleNamespace(scenePos=lambda: place))
+    assert user.viewer.dims.point[0] == 1
 
 
 def test_quality_flags_a_band_and_a_click_goes_there(newcomer, pair):
@@ -47,12 +99,10 @@ def test_quality_flags_a_band_and_a_click_goes_there(newcomer, pair):
     user.viewer.add_image(pan)
     user.set(alpha=0.05)
     user.press(user.dock.run)
-    page, rows = user.turn_to(user.dock.bands), band_quality(user.controller.run)
-    records = [made[-1] for made in user.controller.run.records.values() if made[-1].losses]
+    page, rows = user.turn_to(user.dock.details), band_quality(user.controller.run)
+    user.pick(page.view, "doubts")
     assert_allclose(page.curves["error"].yData, [row.error for row in rows])
-    assert_allclose(page.curves["spatial after"].xData, np.delete(wavelengths, 3))
-    assert_allclose(page.curves["spatial after"].yData, [record.losses[-1][1] for record in records])
-    assert_allclose(page.curves["spectral before"].yData, [record.losses[0][0] for record in records])
+    assert_allclose(user.turn_to(user.dock.adjust).plots[1].fused.xData, np.delete(wavelengths, 3))
     at = [row.index for row in page.doubtful].index(3)
     page.table.native.cellClicked.emit(at, 0)
     assert user.viewer.dims.point[0] == 3
@@ -75,20 +125,20 @@ def test_a_flag_blames_noise_only_in_a_noisy_band(pair):
 
 
 def test_scores_of_the_result_and_of_other_methods(user, files, tmp_path):
-    page = user.dock.scores
+    page = user.turn_to(user.dock.scores)
     for name, box in page.methods.items():
         box.value = name in ("exp", "gsa")
     user.press(page.compare)
-    assert page.rows == compare(*files, methods=["exp", "gsa"])
+    assert user.controller.pair.scores == compare(*files, methods=["exp", "gsa"])
     exp, gsa = ([page.table.native.item(down, across).text() for across in range(5)] for down in range(2))
     assert (exp[0], "★" in exp[4], "★" in gsa[3], "★" in gsa[4]) == ("EXP", False, True, True)
     assert ("detail" in exp[1], "detail" in gsa[1]) == (True, False)
     user.press(user.dock.run)
-    assert not page.rows
+    assert not user.controller.pair.scores
     user.press(page.assess)
-    assert page.rows == {"this result": assess(user.controller.run)}
+    assert user.controller.pair.scores == {"this result": assess(user.controller.run)}
     truth = user.fused * 1.01
-    page.truth.value = user.viewer.add_image(truth)
+    user.pickers.truth.value = user.viewer.add_image(truth)
     user.press(page.compare)
     user.choose(tmp_path / "scores.csv", page.save)
     rows = rows_of(tmp_path / "scores.csv")
@@ -96,9 +146,14 @@ def test_scores_of_the_result_and_of_other_methods(user, files, tmp_path):
     assert float(rows[0]["psnr"]) == pytest.approx(assess(user.controller.run, truth=truth)["psnr"])
 
 
-def test_a_table_holds_no_formula(tmp_path):
-    write_table(SaveTarget(tmp_path / "a.csv", False, None), [["a", "b", "c"], ["=1+1", -2.0, np.nan]])
-    assert rows_of(tmp_path / "a.csv") == [{"a": "'=1+1", "b": "-2.0", "c": ""}]
+def test_compare_shows_each_row_as_it_is_done_and_keeps_them_after_stop(user):
+    page = user.turn_to(user.dock.scores)
+    for name, box in page.methods.items():
+        box.value = name in ("exp", "gs", "hyperpnn1")
+    user.press(page.compare, wait=False)
+    user.until(lambda: page.table.native.rowCount() == 2)
+    user.press(user.dock.stop)
+    assert [page.table.native.item(at, 0).text() for at in range(page.table.native.rowCount())] == ["EXP", "GS"]
 
 
 def test_the_sensor_model_is_drawn_and_summed_up(newcomer):
@@ -107,14 +162,17 @@ def test_the_sensor_model_is_drawn_and_summed_up(newcomer):
     user.set(bands="5,8,22,23,24")
     user.set(alpha=0.1)
     user.press(user.dock.run)
-    page, model = user.turn_to(user.dock.bands), user.controller.run.sensor_model
+    page, model = user.turn_to(user.dock.details), user.controller.run.sensor_model
+    user.pick(page.view, "model")
     assert_allclose(page.curves["down"].yData, [band["shift"][0] / 4 for band in model["bands"]])
     assert_allclose(np.diff(page.curves["down"].yData), [0, 0, 0.5, 0], atol=0.1)
     assert_allclose(page.curves["mtf"].yData, [0.35, 0.35, 0.35, 0.2, 0.2], atol=0.06)
     user.slide_to(3)
-    user.turn_to(user.dock.adjust)
-    spectral = user.dock.adjust.curves["spectral"].yData
+    user.pick(page.view, "tuning")
+    spectral = page.curves["spectral"].yData
     assert spectral[-1] < 0.8 * spectral[0]
+    step = user.turn_to(user.dock.adjust).plots[0].steps.xData
+    assert_allclose(step, user.controller.run.wavelengths[2:4].mean())
     user.turn_to(page)
     for view in ("field", "matrix"):
         page.view.value = view

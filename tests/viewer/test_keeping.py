@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from napari_rpnn import read
+from napari_rpnn.formats import Output
 from napari_rpnn.runs.engine.fusion import Fusion
 from napari_rpnn.runs.store.cache import leftovers
 from napari_rpnn.viewer.control import trials
@@ -25,9 +26,9 @@ def on_disk():
 
 
 def offered(user):
-    """What the Setup lists, once the dock's work has ended."""
+    """What Advanced lists, once the dock's work has ended."""
     user.settle()
-    folders = user.dock.setup.files.leftover.choices
+    folders = user.dock.advanced.files.leftover.choices
     return sorted((run.recipe.settings.method, run.done) for run in leftovers() if run.folder in folders)
 
 
@@ -39,7 +40,7 @@ def test_a_result_outlives_reruns_that_stop_fail_or_cover_less(finished, monkeyp
     user, first = finished, finished.fused
     user.set(method="rpnn")
     user.stop_in_band(0)
-    assert "Setup" in user.dock.status.line.text()
+    assert "Advanced" in user.dock.status.line.text()
     assert offered(user) == [("gsa", 6)]
     with monkeypatch.context() as patch:
         patch.setattr(Fusion, "fuse_band", lambda *_: 1 / 0)
@@ -52,7 +53,7 @@ def test_a_result_outlives_reruns_that_stop_fail_or_cover_less(finished, monkeyp
     assert on_disk() == [("exp", 6), ("gs", 3), ("gsa", 6)]
     assert said_to_be_kept(caplog) == sorted(run.folder for run in leftovers())
     (kept,) = (run for run in leftovers() if run.recipe.settings.method == "gsa")
-    list(kept.export(tmp_path / "first.tif"))
+    list(kept.write(Output(tmp_path / "first.tif")))
     assert_array_equal(read(tmp_path / "first.tif").cube.data[:], first)
 
 
@@ -70,7 +71,7 @@ def test_a_preview_that_ends_after_the_stop_loses_nothing(user, monkeypatch, cap
     user.until(reached.is_set)
     with user.inside_band(0):
         user.press(user.dock.stop, wait=False)
-        user.until(lambda: user.controller.state.idle)
+        user.until(lambda: user.controller.idle)
     released.set()
     assert offered(user) == [("rpnn", 6)]
     user.close_window()
@@ -80,11 +81,11 @@ def test_a_preview_that_ends_after_the_stop_loses_nothing(user, monkeypatch, cap
 
 def test_a_kept_result_is_never_replaced_though_its_layer_is_deleted(finished):
     user = finished
-    user.dock.setup.keep.value = True
+    user.dock.advanced.keep.value = True
     user.fuse(method="gs")
     user.viewer.layers.remove(user.layer("Kept"))
     assert offered(user) == [("gsa", 6)]
-    user.dock.setup.keep.value = True
+    user.dock.advanced.keep.value = True
     user.viewer.layers.remove(user.layer("Fused"))
     user.fuse(method="exp")
     user.viewer.window.remove_dock_widget(user.dock.native)
@@ -96,12 +97,12 @@ def test_turning_to_another_pair_and_reopening_replace_nothing(finished, pair):
     user.viewer.add_image(pair[0][:, ::-1].copy())
     user.viewer.add_image(pair[1][::-1].copy())
     user.press(user.dock.adjust.preview)
-    assert offered(user) == [("gsa", 6)]
-    user.press(user.dock.setup.files.reopen)
+    user.pick(user.dock.opening.pairs, user.controller.pairs.all[0])
     user.set(method="rpnn")
     user.stop_in_band(2)
-    user.press(user.dock.setup.files.reopen)
+    assert offered(user) == [("gsa", 6)]
+    user.press(user.dock.advanced.files.reopen)
     assert offered(user) == [("rpnn", 2)]
-    user.press(user.dock.setup.files.reopen)
+    user.press(user.dock.advanced.files.reopen)
     user.close_window()
     assert on_disk() == [("gsa", 6), ("rpnn", 6)]

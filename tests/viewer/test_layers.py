@@ -19,8 +19,8 @@ from qtpy.QtWidgets import QFileDialog
 import napari_rpnn
 from napari_rpnn import InputError, Product, Raster, Recipe, pansharpen, read
 from napari_rpnn.scene.lazy import LazyCube
-from napari_rpnn.viewer.canvas import image_layers, pyramids
-from napari_rpnn.viewer.canvas.layer_input import LayerInput
+from napari_rpnn.viewer.layers import image_layers, pyramids
+from napari_rpnn.viewer.layers.layer_input import LayerInput
 from napari_rpnn.viewer.plugin import launch
 from napari_rpnn.viewer.plugin.reader import get_reader
 from tests.formats import builders
@@ -66,7 +66,7 @@ def test_a_file_that_napari_opened_keeps_its_wavelengths_and_grid(pair, tmp_path
 
 
 def test_a_dropped_product_and_the_sample_are_picked_and_overlay(newcomer, pair, tmp_path):
-    viewer, picker = newcomer.viewer, newcomer.dock.pickers
+    viewer, picker = newcomer.viewer, newcomer.pickers
     cube, pan = viewer.open(builders.prisma(tmp_path / "PRS_L2D.he5", *pair), plugin=None)
     assert (picker.cube.value, picker.pan.value) == (cube, pan)
     assert_allclose(extent(cube), extent(pan))
@@ -76,6 +76,7 @@ def test_a_dropped_product_and_the_sample_are_picked_and_overlay(newcomer, pair,
     assert (picker.cube.value, picker.pan.value) == (cube, pan)
     assert_allclose(extent(cube), extent(pan))
     cube.name = "<i>mine</i>"
+    newcomer.settle()
     assert picker.cube.current_choice == "<i>mine</i>"
     assert "Press Run" in newcomer.said
 
@@ -89,7 +90,7 @@ def test_layers_of_other_plugins_are_fused(newcomer, pair):
     newcomer.press(newcomer.dock.run)
     assert_allclose(newcomer.fused, pansharpen(*pair, method="gsa"), rtol=1e-5)
     assert_allclose(extent(newcomer.layer("Fused")), extent(newcomer.viewer.layers[0]))
-    assert len(newcomer.controller.selection.candidates) == 2
+    assert len(newcomer.controller.pairs.images) == 2
 
 
 def test_plain_layers_as_rasters(pair):
@@ -189,10 +190,10 @@ def test_the_demo_runs_at_once(viewer, qtbot, monkeypatch):
     monkeypatch.setattr(launch.napari, "run", lambda: None)
     launch.launch(demo=True)
     (dock,) = viewer.window.dock_widgets.values()
-    qtbot.waitUntil(lambda: dock.controller.state.finished > 0, timeout=120_000)
+    qtbot.waitUntil(lambda: dock.controller.finished > 0, timeout=120_000)
     dock.stop.native.click()
     qtbot.waitUntil(lambda: not dock.controller.workers.jobs, timeout=120_000)
-    assert "misalign" in dock.pickers.cube.current_choice
+    assert "misalign" in dock.opening.pairs.current_choice
     dock.close()
 
 
@@ -205,7 +206,7 @@ def test_from_the_plugins_menu_the_dock_lies_below_and_fits_a_laptop(viewer, qtb
     user.open_dock(*user.viewer.window.dock_widgets.values())
     window.resize(1366, 740)
     monkeypatch.setattr(QFileDialog, "getOpenFileNames", lambda *_: (list(map(str, files)), ""))
-    user.press(user.dock.open)
+    user.press(user.dock.opening.open)
     user.fuse(method="gsa")
     assert isinstance(user.dock, Container)
     assert window.size() == QSize(1366, 740)

@@ -2,9 +2,13 @@
 
 import numpy as np
 from numpy.testing import assert_array_equal
+from qtpy.QtCore import QPoint, QPointF, Qt
+from qtpy.QtGui import QWheelEvent
+from qtpy.QtWidgets import QAbstractSpinBox, QApplication, QComboBox, QSlider
 
 from napari_rpnn import band_map, read
-from napari_rpnn.viewer.canvas.pictures import stretch_bands, stretch_to, stretched
+from napari_rpnn.viewer.layers.pictures import stretch_bands, stretch_to, stretched
+from tests.formats import products
 
 
 def test_one_control_chooses_colours_and_a_band_not_fused_says_so(user):
@@ -98,3 +102,57 @@ def test_clouds_are_white_in_colour():
     clouds = np.tile(np.linspace(20000, 50000, 200), (3, 1))
     colours = stretched(stretch_bands(np.hstack([land, clouds])))(clouds[:, None])
     assert np.ptp(colours, axis=0).max() < 0.05
+
+
+def test_the_predicted_error_and_an_index_are_layers_and_exports(user, tmp_path):
+    user.fuse()
+    run = user.controller.run
+    user.slide_to(2)
+    user.look(compare="predicted")
+    assert_array_equal(user.values("Predicted error")[0], run.error[2])
+    user.export(tmp_path / "error.tif", "error")
+    assert_array_equal(read(tmp_path / "error.tif").cube.data[2], run.error[2])
+    user.look(compare="beside", colours="ndvi")
+    assert user.in_view == ["NDVI of EXP", "PAN", "NDVI of Fused"]
+    for name, cube in (("NDVI of EXP", run.exp[:]), ("NDVI of Fused", user.fused)):
+        assert_array_equal(user.values(name)[0], (cube[4] - cube[2]) / (cube[4] + cube[2]))
+    user.export(tmp_path / "ndvi.tif", "ndvi")
+    assert_array_equal(read(tmp_path / "ndvi.tif").cube.data[:], user.values("NDVI of Fused"))
+    user.export(tmp_path / "out.tif", "both")
+    assert_array_equal(read(tmp_path / "out.tif").cube.data[:], user.fused)
+    assert "6 bands of 72 x 96 pixels" in (tmp_path / "out.html").read_text("utf-8")
+
+
+def test_sentinel2_has_true_colour_and_ndvi_from_its_sharp_bands(newcomer, tmp_path):
+    user = newcomer
+    product = products.sentinel2(tmp_path, "L1C")
+    user.viewer.open(product, plugin="napari-rpnn")
+    user.fuse(method="exp")
+    user.look(colours="true")
+    assert user.dock.look.caption == "RGB: bands B04, B03, B02"
+    user.look(colours="ndvi")
+    assert user.in_view == ["NDVI of EXP", "NDVI of the sharp image", "NDVI of Fused"]
+    user.export(tmp_path / "ndvi.tif", "ndvi")
+    assert_array_equal(read(tmp_path / "ndvi.tif").cube.data[:], user.values("NDVI of the sharp image"))
+    user.export(tmp_path / "all.tif", "stack")
+    assert len(read(tmp_path / "all.tif").cube.data) == 10
+
+
+def test_a_saved_colour_picture_keeps_its_crs(user, files, tmp_path):
+    user.fuse(method="exp")
+    user.look(colours="true")
+    user.viewer.layers.selection.active = user.layer("Colour of Fused")
+    user.viewer.layers.save(str(tmp_path / "colour.tif"), selected=True, plugin="napari-rpnn")
+    saved = read(tmp_path / "colour.tif").cube
+    assert (saved.grid, saved.colours) == (read(files[1]).cube.grid, ("red", "green", "blue"))
+
+
+def test_the_mouse_wheel_changes_no_box(user):
+    controls = user.dock.native.findChildren((QComboBox, QAbstractSpinBox, QSlider))
+    before = [control.property("currentIndex") or control.property("value") for control in controls]
+    for control in controls:
+        buttons, keys, phase = Qt.MouseButton.NoButton, Qt.KeyboardModifier.NoModifier, Qt.ScrollPhase.NoScrollPhase
+        turn = QWheelEvent(QPointF(3, 3), QPointF(3, 3), QPoint(), QPoint(0, -120), buttons, keys, phase, False)
+        QApplication.sendEvent(control, turn)
+    assert user.dock.exporting.dtype.native in controls
+    assert [control.property("currentIndex") or control.property("value") for control in controls] == before

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from napari_rpnn import Recipe, Run, Settings, pansharpen, read
 from napari_rpnn.backend import devices
 from napari_rpnn.runs.engine.fusion import Fusion
-from napari_rpnn.viewer.dock.status import format_duration
+from napari_rpnn.viewer.control.plan import format_duration
 
 
 def test_run_shows_three_panels_and_exports_what_the_api_gives(user, files, pair, tmp_path, monkeypatch):
@@ -29,15 +29,14 @@ def test_run_shows_three_panels_and_exports_what_the_api_gives(user, files, pair
     assert user.enabled == ["Run", "Export"]
     assert user.viewer.dims.point[0] == 5
     assert user.controller.panels.annotations.caption == f"band 6, {pair[2][5]:.0f} nm"
-    box = user.dock.status.notices
-    assert "The images match" in box.toPlainText()
-    assert "Sensor model" not in box.toPlainText()
-    box.details.click()
-    assert "Sensor model" in box.toPlainText()
-    assert user.dock.pickers.cube.value.name == files[0].name
+    assert user.dock.verdict.toPlainText().startswith("Tested on this scene, the error is ")
+    assert "Sensor model" not in user.dock.verdict.toPlainText()
+    assert "Sensor model" in user.notices
+    assert user.pickers.cube.value.name == files[0].name
 
     user.slide_to(1)
-    plots = user.dock.adjust.curves.values()
+    user.pick(user.dock.details.view, "tuning")
+    plots = [user.dock.details.curves[name] for name in ("spectral", "spatial")]
     assert_allclose([curve.yData for curve in plots], np.transpose(user.controller.run.records[1][-1].losses))
 
     user.choose(tmp_path / "out", user.dock.export)
@@ -85,16 +84,16 @@ def test_a_slider_applies_from_the_next_band_and_the_export_repeats_it(user, fil
         user.dock.beta.value = 3.0
     user.settle()
     assert user.controller.run.recipe.tuned.keys() == {4, 5, 6}
-    user.slide_to(1)
+    user.dock.adjust.range.value = "2"
     user.press(user.dock.adjust.apply)
     first = user.fused
     user.choose(tmp_path / "out.tif", user.dock.export)
 
     user.press(user.dock.adjust.reset)
-    assert user.controller.settings.recipe() == Recipe()
+    assert user.controller.pair.settings.recipe() == Recipe()
     assert user.dock.form.controls["sigma"].value == 6
     run = user.controller.run
-    user.choose(tmp_path / "out.tif", user.dock.setup.files.load)
+    user.choose(tmp_path / "out.tif", user.dock.advanced.files.load)
     user.press(user.dock.run)
     assert user.controller.run is not run
     assert_array_equal(user.fused, first)
@@ -140,10 +139,13 @@ def test_the_dock_says_what_to_do_when_torch_cannot_load_after_qt(newcomer, monk
 
 
 def test_settings_reach_the_run_and_backward_fills_from_the_end(user, files, pair, tmp_path):
-    assert user.dock.form.controls.keys() == {"wavelengths", *vars(Settings())}
+    assert user.dock.form.controls.keys() == {"wavelengths", "cube", "pan", "mask", "truth", *vars(Settings())} - {
+        "image",
+        "calibrate",
+    }
     listed = tmp_path / "nm.txt"
     listed.write_text("450\n550\n650\n850\n1400\n2100\n")
-    user.choose(listed, user.dock.setup.buttons["wavelengths"])
+    user.choose(listed, user.dock.advanced.buttons["wavelengths"])
     user.move(
         method="rpnn-paper",
         weights="none",
@@ -152,11 +154,11 @@ def test_settings_reach_the_run_and_backward_fills_from_the_end(user, files, pai
         region="6, 12, 48, 60",
         seed="3",
     )
-    user.press(user.dock.setup.buttons["bands"])
+    user.press(user.dock.area.absorption)
     user.stop_in_band(1)
     fused = user.layer("Fused")
     assert (fused.data.shape, fused.translate[0]) == ((2, 48, 60), 2)
-    assert_allclose(fused.data_to_world((0, 0, 0))[1:], user.dock.pickers.pan.value.data_to_world((6, 12)))
+    assert_allclose(fused.data_to_world((0, 0, 0))[1:], user.pickers.pan.value.data_to_world((6, 12)))
     user.press(user.dock.run)
     asked = {"method": "rpnn-paper", "weights": "none", "direction": "backward", "seed": 3, "alpha": 0.05}
     assert_array_equal(user.fused, pansharpen(*files, listed, bands="2-4,6", region=(6, 12, 48, 60), **asked))
@@ -168,15 +170,24 @@ def test_settings_reach_the_run_and_backward_fills_from_the_end(user, files, pai
 def test_export_formats_and_what_it_will_not_replace(user, files, tmp_path):
     user.set(method="gsa")
     user.press(user.dock.run)
-    for name, kind in (("a.img", ""), ("b.mat", ""), ("c", "TIFF stack for Fiji (*.tif)")):
+    for name, kind in (
+        ("a.img", ""),
+        ("b.mat", ""),
+        ("c", "TIFF stack for Fiji (*.tif)"),
+        ("d", "Cloud Optimized GeoTIFF (*.tif)"),
+    ):
         user.choose(tmp_path / name, user.dock.export, kind)
         assert_array_equal(read(next(tmp_path.glob(f"{name[0]}.[imt]*"))).cube.data[:], user.fused)
+    assert read(tmp_path / "d.tif").cube.provenance["format"] == "cog"
+    user.choose(tmp_path / "e", user.dock.export, "Compact, for GDAL and QGIS (*.vrt)")
+    assert "differs from the cube by" in user.said
+    assert_allclose(read(tmp_path / "e.vrt").cube.data[:], user.fused, rtol=0.03)
     with tifffile.TiffFile(tmp_path / "c.tif") as stack:
         assert stack.is_imagej
     user.choose(tmp_path / "c", user.dock.export, fails="c.tif exists already: choose another name.")
     user.choose(files[1], user.dock.export, fails="is an input")
     user.choose(tmp_path / "nowhere" / "d.tif", user.dock.export, fails="does not exist")
-    user.dock.setup.files.dtype.value = "uint16"
+    user.dock.exporting.dtype.value = "uint16"
     user.choose(tmp_path / "c.tif", user.dock.export)
     assert tifffile.imread(tmp_path / "c.tif").dtype == np.uint16
 
@@ -186,7 +197,7 @@ def test_export_compresses_and_adds_overviews(newcomer, tmp_path):
     user.viewer.add_image(pan.reshape(1, 10, 4, 300, 4).mean(axis=(2, 4)).repeat(2, 0))
     user.viewer.add_image(pan)
     user.fuse(method="exp")
-    user.dock.setup.files.compress.value = user.dock.setup.files.overviews.value = True
+    user.dock.exporting.compress.value = user.dock.exporting.overviews.value = True
     user.choose(tmp_path / "out.tif", user.dock.export)
     with rasterio.open(tmp_path / "out.tif") as file:
         assert file.compression
@@ -208,11 +219,12 @@ def test_the_real_paris_pair_runs_to_the_end(newcomer, shared, tmp_path):
     newcomer.viewer.open(paths, plugin="napari-rpnn")
     newcomer.fuse(method="inject", bands="1-20")
     newcomer.choose(tmp_path / "paris.tif", newcomer.dock.export)
+    fused = newcomer.fused
     (reopened,) = newcomer.viewer.open(tmp_path / "paris.tif", plugin="napari-rpnn")
     with Run(*paths, bands="1-20") as run:
         assert reopened.data.shape == run.fused.shape
-    assert_array_equal(np.asarray(reopened.data), newcomer.fused)
-    assert newcomer.dock.pickers.cube.value.name == "hs.tif"
+    assert_array_equal(np.asarray(reopened.data), fused)
+    assert newcomer.pickers.cube.value.name == "hs.tif"
 
 
 @pytest.mark.parametrize(("seconds", "text"), [(0.2, "1 s"), (89, "89 s"), (700, "12 min"), (7500, "2 h 05 min")])

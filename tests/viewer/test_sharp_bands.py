@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rasterio import Affine
 
 from napari_rpnn import load_sample, pansharpen, read
-from napari_rpnn.viewer.canvas import pictures, pyramids
-from napari_rpnn.viewer.canvas.layer_input import LayerInput
 from napari_rpnn.viewer.control import file_opener
+from napari_rpnn.viewer.layers import pictures, pyramids
+from napari_rpnn.viewer.layers.layer_input import LayerInput
 from napari_rpnn.viewer.plugin.reader import read_layers
 from tests.formats import builders
 
@@ -40,7 +40,7 @@ def test_an_rgba_layer_is_picked_masked_and_shown_in_colour(newcomer, pair, shar
     rgba[:6, :6, 3] = 0
     picture = newcomer.viewer.add_image(rgba)
     cube = newcomer.viewer.add_image(pair[0], metadata={"wavelengths": pair[2]})
-    assert (newcomer.dock.pickers.cube.value, newcomer.dock.pickers.pan.value) == (cube, picture)
+    assert (newcomer.pickers.cube.value, newcomer.pickers.pan.value) == (cube, picture)
     newcomer.fuse(method="inject", bands="1-2")
     assert_array_equal(newcomer.controller.run.scene.sharp[:], np.where(rgba[..., 3], rgb, np.nan))
     assert newcomer.layer("PAN").rgb
@@ -80,10 +80,12 @@ def test_band_files_are_stacked_chosen_from_and_saved(newcomer, pair, sharp, tmp
     paths = [builders.geotiff(tmp_path / "cube.tif", pair[0], pair[2])]
     paths += [builders.geotiff(tmp_path / f"{i}.tif", sharp[i], [NM[i]], pixel=5.0) for i in range(4)]
     cube, stack = newcomer.viewer.open(paths, stack=True, plugin="napari-rpnn")
-    assert (newcomer.dock.pickers.cube.value, newcomer.dock.pickers.pan.value) == (cube, stack)
-    assert newcomer.controller.selection.snapshot().sources == list(map(str, paths))
+    assert (newcomer.pickers.cube.value, newcomer.pickers.pan.value) == (cube, stack)
+    assert newcomer.controller.pair.snapshot().sources == list(map(str, paths))
     settings = {"method": "inject", "bands": "1-2", "pan_bands": "2-4" if large else "1-3"}
     newcomer.fuse(**settings)
+    assert newcomer.notes[1] == "560 nm"
+    newcomer.look(colours="true")
     fused, panel, used = newcomer.layer("Fused"), newcomer.layer("PAN"), slice(large, 3 + large)
     assert (panel.rgb, panel.multiscale) == (True, large)
     assert_allclose(np.asarray(fused.data[0] if large else fused.data), pansharpen(paths, None, **settings), rtol=1e-5)
@@ -103,14 +105,16 @@ def test_files_dropped_together_become_one_image(newcomer, pair, sharp, tmp_path
     for path in paths:  # As napari does with a drop. It handles events in between.
         newcomer.viewer.open(path, plugin="napari-rpnn")
         newcomer.settle()
-    assert list(newcomer.viewer.layers) == [newcomer.dock.pickers.cube.value, newcomer.dock.pickers.pan.value]
+    assert list(newcomer.viewer.layers) == [newcomer.pickers.cube.value, newcomer.pickers.pan.value]
     assert_array_equal(newcomer.viewer.layers[0].data, cube)
     assert_array_equal(raster_of(newcomer.viewer.layers[1]).data[:], sharp)
 
 
-def test_band_files_of_different_ground_stay_apart(sharp, tmp_path):
-    paths = [builders.geotiff(tmp_path / f"{i}.tif", sharp[i], corner=(32633, 5e5 + 900 * i, 4e6)) for i in range(2)]
-    assert [options["name"] for _, options, _ in read_layers(paths)] == ["0.tif", "1.tif"]
+def test_files_of_neighbouring_ground_are_tiles_and_not_bands(sharp, tmp_path):
+    corners = [(32633, 5e5 + 96 * 30 * at, 4e6) for at in range(2)]
+    paths = [builders.geotiff(tmp_path / f"{at}.tif", sharp[at], corner=corners[at]) for at in range(2)]
+    ((data, _, _),) = read_layers(paths)
+    assert_array_equal(data, np.hstack(sharp[:2]))
 
 
 def test_a_plain_array_may_have_its_sharp_bands_last(sharp):
@@ -119,7 +123,7 @@ def test_a_plain_array_may_have_its_sharp_bands_last(sharp):
 
 
 def test_a_hyperspectral_cube_takes_the_finer_of_two_stacks(newcomer, sharp, tmp_path):
-    viewer, picker, truth = newcomer.viewer, newcomer.dock.pickers, load_sample().truth
+    viewer, picker, truth = newcomer.viewer, newcomer.pickers, load_sample().truth
     paths = [
         builders.geotiff(tmp_path / "hs.tif", truth.data[:, :72:3, :96:3], truth.wavelengths, pixel=30.0),
         builders.geotiff(tmp_path / "20.tif", truth.data[20:26, :72:2, :96:2], truth.wavelengths[20:26], pixel=20.0),
@@ -128,6 +132,7 @@ def test_a_hyperspectral_cube_takes_the_finer_of_two_stacks(newcomer, sharp, tmp
     cube, coarse, fine = viewer.open(paths, plugin="napari-rpnn")
     assert (picker.cube.value, picker.pan.value) == (cube, fine)
     viewer.layers.remove(cube)
+    newcomer.settle()
     assert (picker.cube.value, picker.pan.value) == (coarse, fine)
 
 
@@ -145,8 +150,8 @@ def test_a_turned_cube_lies_over_the_pan(newcomer, pair, tmp_path):
 def test_the_multiband_sample_is_picked_and_repeats(newcomer):
     newcomer.viewer.add_image(np.zeros((432, 432)), name="an older PAN that the sharp bands would fit as a cube")
     cube, pan = newcomer.viewer.open_sample("napari-rpnn", "indian-pines-multiband")
-    assert (newcomer.dock.pickers.cube.value, newcomer.dock.pickers.pan.value) == (cube, pan)
-    assert (newcomer.controller.selection.ratio, pan.data.shape) == (3, (4, 144, 144))
+    assert (newcomer.pickers.cube.value, newcomer.pickers.pan.value) == (cube, pan)
+    assert (newcomer.controller.pair.ratio, pan.data.shape) == (3, (4, 144, 144))
     assert "simulated" in pan.name
     assert_allclose(cube._extent_world_augmented[:, -2:], pan._extent_world_augmented[:, -2:])
     both = load_sample(multiband=True, misaligned=True)

@@ -58,7 +58,7 @@ class User:
 
     def set(self, **values):
         """Change settings as loading them would, which starts no preview."""
-        self.controller.settings.set(**values)
+        self.controller.pair.settings.set(**values)
 
     def move(self, **values):
         """Change settings by their controls, and wait for the preview."""
@@ -96,6 +96,16 @@ class User:
         self.set(**values)
         self.press(self.dock.run)
 
+    def pick(self, box, value):
+        """Choose an entry of a list as the mouse does."""
+        box.value = value
+        box.native.activated.emit(box.native.currentIndex())
+        self.settle()
+
+    def export(self, path, kind="cube", **expected):
+        self.dock.exporting.kind.value = kind
+        self.choose(path, self.dock.export, **expected)
+
     def turn_to(self, page):
         self.dock.tabs.setCurrentIndex(self.dock.pages.index(page))
         self.settle()
@@ -125,7 +135,12 @@ class User:
 
     @property
     def notices(self):
-        return self.dock.status.notices.toPlainText()
+        """The warnings, and then what waits under Details."""
+        return f"{self.dock.verdict.toPlainText()}\n{self.turn_to(self.dock.details).words.toPlainText()}".strip()
+
+    @property
+    def pickers(self):
+        return SimpleNamespace(**self.dock.form.controls)
 
     @property
     def in_view(self):
@@ -156,7 +171,7 @@ class User:
         try:
             self.press(self.dock.run, wait=False)
             self.until(reached.is_set)
-            self.until(lambda: self.controller.state.finished == len(self.controller.run.finished) == len(self._shown))
+            self.until(lambda: self.controller.finished == len(self.controller.run.finished) == len(self._shown))
             yield
         finally:
             Run.work = work

@@ -21,6 +21,7 @@ def runs(
 ) -> None:
     """List the runs whose bands were never exported, or export or discard one."""
     from napari_rpnn.cli.terminal import print_table, show
+    from napari_rpnn.formats import Output
     from napari_rpnn.runs.store.cache import cache_root, leftovers
 
     found = {run.folder.name: run for run in leftovers()}
@@ -37,7 +38,7 @@ def runs(
     elif name not in found:
         raise InputError(f"There is no unexported run named {name!r}, or it is open in another program.")
     elif output:
-        show(found[name].export(output, format, dtype, compress=compress, overviews=overviews))
+        show(found[name].write(Output(output, format, dtype, compress=compress, overviews=overviews)))
         print(f"Wrote {output}: {found[name].done} bands.")
     else:
         found[name].discard()

@@ -12,7 +12,11 @@ from napari_rpnn.events import Work, with_progress
 from napari_rpnn.formats.writers.output import Output
 from napari_rpnn.notices import Notice, note, warning
 from napari_rpnn.scene.lazy import LazyCube
-from napari_rpnn.scene.raster import Raster
+from napari_rpnn.scene.raster import Raster, fused_places
+
+
+class MissingBandError(InputError):
+    """An image has no band for a term of an index."""
 
 
 @dataclass(frozen=True)
@@ -103,7 +107,7 @@ def bands_of_index(index: Index, wavelengths: np.ndarray | None, bad: np.ndarray
         near = np.flatnonzero(good & (wavelengths >= term.low) & (wavelengths <= term.high))
         if not near.size:
             wanted = f"{index.name} needs a band between {term.low:g} and {term.high:g} nm"
-            raise InputError(f"{wanted}, and {name} has no usable one.")
+            raise MissingBandError(f"{wanted}, and {name} has no usable one.")
         bands.append(int(near[np.abs(wavelengths[near] - term.centre).argmin()]))
     if len(set(bands)) < len(bands):
         raise InputError(f"Both wavelengths of {index.name} are nearest to one band, at {wavelengths[bands[0]]:g} nm.")
@@ -124,7 +128,12 @@ def index_cube(index: Index, cube: LazyCube, bands: Sequence[int]) -> LazyCube:
 def make_index(raster: Raster, name: str | Sequence[float], output: Output | None) -> Work[Raster]:
     """Return an index as a raster of one band on the same grid, and write it to any `output`."""
     index = find_index(name)
-    bands = bands_of_index(index, raster.wavelengths, raster.bad, raster.name)
+    try:
+        bands = bands_of_index(index, raster.wavelengths, raster.bad, raster.name)
+    except MissingBandError as error:
+        if not raster.recipe or len(fused_places(raster)) < len(raster.data):
+            raise
+        raise MissingBandError(f"{str(error)[:-1]}: fuse that band, or stack the sharp bands in.") from None
     assert raster.wavelengths is not None
     formula = index.text.format(*(f"R{raster.wavelengths[band]:.0f}" for band in bands))
     image = Raster(

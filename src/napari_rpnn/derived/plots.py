@@ -68,7 +68,7 @@ def place_plots(features: Sequence[Feature], grid: Grid | None, shape: tuple[int
     """
     if not (math.isfinite(radius) and radius >= 0):
         raise InputError(f"The radius must be 0 or more metres, not {radius}.")
-    if grid is None and (radius or any(feature.crs != PIXELS for feature in features)):
+    if grid is None and any(radius or feature.crs != PIXELS for feature in features):
         raise InputError("The result has no geotransform: give the plots by row and col, without a radius.")
     plots = []
     for feature in with_known_crs(features, grid) if grid else features:

@@ -12,16 +12,22 @@ from napari_rpnn.notices import note
 from napari_rpnn.runs.inputs.images import Image, as_product
 from napari_rpnn.runs.inputs.recipe import recipe_of
 from napari_rpnn.runs.run import Run
+from napari_rpnn.runs.store.sharp_stack import stack_with_sharp
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import ERROR_QUANTITY, Raster
 
 
 class Result:
-    """The finished bands of a `Run`, or any image, as a `raster`. `error` may name the file of its error."""
+    """The finished bands of a `Run`, or any image, as a `raster`. `error` may name the file of its error.
+
+    A run's sharp bands are among them if they are from the cube's own sensor.
+    """
 
     def __init__(self, source: Image | Run, error: Image = None) -> None:
         self._run = source if isinstance(source, Run) else None
         self.raster = self._run.require().raster() if self._run else as_product(source, "the result").cube
+        if self._run and self._run.inputs.sharp_completes_cube:
+            self.raster, _ = stack_with_sharp(self.raster, self._run.scene)
         self._error = None if error is None else as_product(error, "the error").cube
         if self._error and not _lies_on(self._error, self.raster):
             raise InputError(f"{self._error.name} is not the error of {self.raster.name}: its size or grid differs.")

@@ -64,7 +64,14 @@ def tabulate_plots(
     raster = result.raster
     if output:
         formats.check_file(output, "table", (".csv", ".txt"), overwrite, [*raster.files, *vector_files(points)])
-    plots = place_plots(read_plots(points, crs), raster.grid, raster.data.shape[1:], radius)
+    features = read_plots(points, crs)
+    plots = place_plots(features, raster.grid, raster.data.shape[1:], radius)
+    return (yield from tabulate(result, plots, output, overwrite))
+
+
+def tabulate(result: Result, plots: Sequence[Plot], output: Path | None, overwrite: bool) -> Work[list[dict[str, Any]]]:
+    """Do the same for plots that are placed already."""
+    raster = result.raster
     error = yield from result.errors()
     spectra = yield from measure_plots(raster.data, error, plots)
     yield from plot_notices(spectra, raster)
@@ -75,7 +82,7 @@ def tabulate_plots(
 
 
 def measure_plots(cube: LazyCube, error: LazyCube | None, plots: Sequence[Plot]) -> Work[list[PlotSpectrum]]:
-    """Average a cube, and its `error` of the same shape, over each plot."""
+    """Average a cube, and the `error` of as many of its bands as that has, over each plot."""
     unknown = np.full(len(cube), np.nan)
     spectra = [PlotSpectrum(plot, unknown.copy(), unknown.copy(), np.zeros(len(cube), int)) for plot in plots]
     groups = defaultdict(list)
@@ -87,7 +94,7 @@ def measure_plots(cube: LazyCube, error: LazyCube | None, plots: Sequence[Plot])
         for band in range(len(cube)):
             yield Progress("Reading the plots", (done + band / len(cube)) / len(groups))
             image = cube[band, *around]
-            errors = np.full_like(image, np.nan) if error is None else error[band, *around]
+            errors = error[band, *around] if error is not None and band < len(error) else np.full_like(image, np.nan)
             for spectrum, window in group:
                 part = relative_window(window, around)
                 valid = spectrum.plot.inside & np.isfinite(image[part])

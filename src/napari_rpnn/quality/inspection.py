@@ -83,7 +83,7 @@ def composite(
         region: Top, left, height and width in the result; by default all of it.
         step: The stride in pixels.
     """
-    bands = colour_bands(run, colours)
+    bands = colour_bands(run.wavelengths, run.scene.usable, colours)
     run.require(bands)
     rows, cols = (slice(span.start, span.stop, step) for span in window_of(region, run.fused.shape[1:]))
     limits = [stretch(run.scene.cube, band) for band in bands]
@@ -94,15 +94,17 @@ def composite(
     return exp, fused
 
 
-def colour_bands(run: Run, colours: str | tuple[float, float, float]) -> list[int]:
+def colour_bands(
+    wavelengths: np.ndarray | None, usable: np.ndarray, colours: str | tuple[float, float, float]
+) -> list[int]:
     """Return the usable bands nearest to a composite's wavelengths."""
     wanted = COLOURS.get(colours, ()) if isinstance(colours, str) else colours
     if len(wanted) != 3:
         raise InputError(f"colours must be {', '.join(COLOURS)} or three wavelengths, not {colours!r}.")
-    if run.wavelengths is None:
+    if wavelengths is None:
         raise InputError("A colour composite needs wavelengths, and the cube has none.")
-    usable = np.flatnonzero(run.scene.usable)
-    return [int(usable[np.abs(run.wavelengths[usable] - nm).argmin()]) for nm in wanted]
+    bands = np.flatnonzero(usable)
+    return [int(bands[np.abs(wavelengths[bands] - nm).argmin()]) for nm in wanted]
 
 
 def stretch(cube: LazyCube, band: int) -> tuple[float, float]:

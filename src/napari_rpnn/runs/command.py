@@ -5,27 +5,24 @@ import shlex
 import subprocess
 from collections.abc import Sequence
 
-from napari_rpnn.formats import DTYPES
+from napari_rpnn.formats import DTYPES, Output
 from napari_rpnn.runs.inputs.recipe import Recipe
 from napari_rpnn.settings import DEFAULTS
 
 
 def command_line(
     inputs: Sequence[str],
-    output: str,
+    output: Output,
     recipe: Recipe,
     settings_file: str | None = None,
     wavelengths_file: str | None = None,
-    dtype: str = DTYPES[0],
-    compress: bool = False,
-    overviews: bool = False,
 ) -> str:
     """Return the `fuse` command, quoted for this system's shell.
 
     Flags cannot hold sliders that differ by band, nor typed wavelengths: where `needs_file`, save the recipe and
     name it as `settings_file`.
     """
-    words = ["napari-rpnn", "fuse", *inputs, "-o", output]
+    words = ["napari-rpnn", "fuse", *inputs, "-o", str(output.path)]
     if settings_file:
         words += ["--settings", settings_file]
     else:
@@ -41,9 +38,10 @@ def command_line(
             words += ["--wavelengths", wavelengths_file]
         if recipe.mask:
             words += ["--mask", recipe.mask]
-    if dtype != DTYPES[0]:
-        words += ["--dtype", dtype]
-    words += ["--compress"] * compress + ["--overviews"] * overviews
+    if output.dtype != DTYPES[0]:
+        words += ["--dtype", output.dtype]
+    switches = {"--compress": output.compress, "--overviews": output.overviews, "--with-sharp": output.with_sharp}
+    words += [flag for flag, is_on in switches.items() if is_on]
     return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 

@@ -23,8 +23,8 @@ _STOP_TIMEOUT_S = 60
 _DLL_INIT_FAILED = 1114
 _REMEDIES: dict[type, str] = {
     errors.OutputExistsError: "choose another name",
-    errors.CannotResumeError: "save its bands or discard them under Setup",
-    errors.SceneTooLargeError: "choose a smaller region under Setup",
+    errors.CannotResumeError: "save its bands or discard them under Advanced",
+    errors.SceneTooLargeError: "choose a smaller area",
 }
 _log = logging.getLogger("napari_rpnn")
 
@@ -33,6 +33,17 @@ def as_work(function: Callable[..., T], *args: Any) -> Generator[Any, None, T]:
     """Wrap a plain call as a generator, so that a worker makes the call."""
     yield from ()
     return function(*args)
+
+
+def reporting(event: object, work: Generator[Any, None, T]) -> Generator[Any, None, T]:
+    """Do the work, with one `event` in place of each of its own, so that it can still be stopped there."""
+    with closing(work):
+        try:
+            while True:
+                yield event
+                next(work)
+        except StopIteration as end:
+            return end.value
 
 
 def report_error(error: Exception) -> str:
@@ -112,7 +123,7 @@ class WorkerPool:
             self.call_safely(on_end, job)
             if job.complete and job.wanted:
                 self.call_safely(on_result, job.result)
-            elif job.error:
+            elif job.error and job.wanted:
                 self.call_safely(self._on_error, job.error)
             job.result = None
 

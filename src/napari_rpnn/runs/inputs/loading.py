@@ -50,7 +50,7 @@ class Inputs:
         other_readings: Of a pair without geotransforms, the scene that fitted less well.
         unsaved_mask: The user's mask, if it was not given as a file.
         stamps: The state of the images' files when they were opened.
-        is_product: Whether either image is a vendor's product.
+        products: The vendor's product that each image was recognised as, if any.
     """
 
     scene: Scene
@@ -59,7 +59,14 @@ class Inputs:
     other_readings: tuple[Scene, ...] = ()
     unsaved_mask: Raster | None = None
     stamps: Stamps = field(default_factory=dict)
-    is_product: bool = False
+    products: tuple[str | None, str | None] = (None, None)
+
+    @property
+    def sharp_completes_cube(self) -> bool:
+        """Whether the sharp bands are more of the cube's own sensor, as Sentinel-2's of 10 m are beside those of 20."""
+        cube, sharp = self.products
+        known = self.scene.wavelengths is not None and self.scene.sharp_wavelengths is not None
+        return cube is not None and cube == sharp and known and len(self.scene.sharp) > 1
 
     @property
     def order(self) -> list[int]:
@@ -143,7 +150,7 @@ def load_inputs(
         tuple(others_read),
         None if recipe.mask else layer,
         stamps,
-        is_product=bool(cube.product or panchromatic.product),
+        (cube.product, panchromatic.product),
     )
 
 

@@ -14,7 +14,7 @@ from napari_rpnn.errors import InputError
 from napari_rpnn.events import Work
 from napari_rpnn.formats.writers.output import Output
 from napari_rpnn.runs.inputs.images import Image
-from napari_rpnn.runs.inputs.recipe import PathLike, Recipe
+from napari_rpnn.runs.inputs.recipe import Recipe
 from napari_rpnn.runs.store.folder import FOLDER_SUFFIX, HEADER_FILE, MASK_FILE
 from napari_rpnn.runs.store.store import Store
 
@@ -58,21 +58,13 @@ class Leftover:
         """The arguments `hs` and `pan` that open its inputs again."""
         return [self.sources] if len(self.sources) > 2 else [*self.sources]
 
-    def export(
-        self,
-        path: PathLike,
-        format: str | None = None,
-        dtype: str = "float32",
-        overwrite: bool = False,
-        compress: bool = False,
-        overviews: bool = False,
-    ) -> Work[None]:
-        """Write its bands, which needs no input, and then remove its working files."""
+    def write(self, output: Output) -> Work[None]:
+        """Export its bands, which needs no input, and then remove its working files."""
         with Store(self.folder) as store:
             if not store.load().records:
                 raise InputError(f"The run in {self.folder} was discarded.")
             yield from store.verify()
-            yield from store.export(Output(Path(path), format, dtype, overwrite, compress, overviews))
+            yield from store.export(output)
 
     def discard(self) -> None:
         with Store(self.folder) as store:

@@ -46,7 +46,7 @@ def _is_read_anew(store: Store, inputs: Inputs) -> bool:
     header = store.header
     scene = inputs.scene
     has_collar = any("collar" in getattr(notice, "code", "") for notice in scene.notes)
-    if header["begun_as"] > 2 or not (inputs.is_product or has_collar):
+    if header["begun_as"] > 2 or not (any(inputs.products) or has_collar):
         return False
     saved = (store.folder / HEADER_FILE).stat().st_mtime_ns
     return (

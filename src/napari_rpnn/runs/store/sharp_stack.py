@@ -20,14 +20,6 @@ def stack_with_sharp(fused: Raster, scene: Scene) -> tuple[Raster, list[Notice]]
     """
     count = len(fused.data)
     added = len(scene.sharp)
-    sharp = scene.sharp.select(window=scene.window)
-
-    def read(band: int, rows: slice, cols: slice) -> np.ndarray:
-        if band < count:
-            return fused.data.read_window(band, rows, cols)
-        image = sharp.read_window(band - count, rows, cols)
-        return image if scene.outside is None else np.where(scene.outside[rows, cols], np.float32("nan"), image)
-
     low, high = scene.pan_range
     is_guess = scene.sharp_wavelengths is None
     centres = np.full(added, (low + high) / 2) if scene.sharp_wavelengths is None else scene.sharp_wavelengths
@@ -37,7 +29,7 @@ def stack_with_sharp(fused: Raster, scene: Scene) -> tuple[Raster, list[Notice]]
     names = scene.sharp_names or (["PAN"] if added == 1 else [f"sharp {number + 1}" for number in range(added)])
     stack = replace(
         fused,
-        data=LazyCube((count + added, *sharp.shape[1:]), read),
+        data=followed_by_sharp(fused.data, scene),
         wavelengths=None if fused.wavelengths is None else np.r_[fused.wavelengths, centres],
         fwhm=np.r_[fused.fwhm, widths] if has_widths else None,
         bad=bad if bad.any() and fused.wavelengths is not None else None,
@@ -50,6 +42,19 @@ def stack_with_sharp(fused: Raster, scene: Scene) -> tuple[Raster, list[Notice]]
     provenance = with_notices(fused.provenance or {}, notices)
     provenance["sharp_bands"] = np.flatnonzero(order >= count).tolist()
     return replace(take_bands(stack, order), provenance=provenance), notices
+
+
+def followed_by_sharp(cube: LazyCube, scene: Scene) -> LazyCube:
+    """Return some bands on the result's pixels, and after them the sharp image's, unread."""
+    sharp = scene.sharp.select(window=scene.window)
+
+    def read(band: int, rows: slice, cols: slice) -> np.ndarray:
+        if band < len(cube):
+            return cube.read_window(band, rows, cols)
+        image = sharp.read_window(band - len(cube), rows, cols)
+        return image if scene.outside is None else np.where(scene.outside[rows, cols], np.float32("nan"), image)
+
+    return LazyCube((len(cube) + len(sharp), *sharp.shape[1:]), read)
 
 
 def _unit_warnings(scene: Scene, centres: np.ndarray) -> list[Notice]:

@@ -1,1 +1,1 @@
-"""The layers: rasters as image layers and back, and a run's panels on the canvas."""
+"""Display: the panels of the pair in view, and what is drawn over them."""

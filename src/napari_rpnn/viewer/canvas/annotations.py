@@ -3,25 +3,35 @@
 As layers they would each take a cell of the grid, and napari's own overlays double the time of a change of panels.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from napari.layers import Image
 from qtpy.QtCore import QPointF, QRectF, Qt
-from qtpy.QtGui import QColor, QPainter, QPen
+from qtpy.QtGui import QColor, QPainter, QPen, QPolygonF
 from qtpy.QtWidgets import QWidget
 
 from napari_rpnn.viewer.canvas.comparisons import NOT_FUSED
-from napari_rpnn.viewer.canvas.image_layers import ROLE_KEY
 from napari_rpnn.viewer.connections import EventConnections
+from napari_rpnn.viewer.layers.image_layers import ROLE_KEY
 from napari_rpnn.viewer.napari_internals import canvas_widget
+
+_MOST_NAMES = 30  # More would hide the image.
+
+
+class Pin(NamedTuple):
+    """A named point or outline. Its `places` are (point, 2), in world coordinates."""
+
+    name: str
+    colour: str
+    places: np.ndarray
 
 
 class Annotations(QWidget):
     """A transparent sheet over the canvas. Call `update` after changing what it draws.
 
     Attributes:
-        pins: The colour of each pinned place, by its world coordinates. They are numbered from 1.
+        pins: The plots and the pinned points.
         notes: A few words for each panel, by the role of its layer.
         caption: Which band or bands are shown.
         divider: The world column of a vertical line.
@@ -31,7 +41,7 @@ class Annotations(QWidget):
         canvas = canvas_widget(viewer)
         super().__init__(canvas)
         self._viewer = viewer
-        self.pins: dict[tuple[float, ...], str] = {}
+        self.pins: list[Pin] = []
         self.notes: dict[str, str] = {}
         self.caption = ""
         self.divider: float | None = None
@@ -68,11 +78,15 @@ class Annotations(QWidget):
                 x = box.center().x() + (self.divider - camera.center[-1]) * zoom[1]
                 painter.setPen(QPen(QColor("yellow"), 1.5))
                 painter.drawLine(QPointF(x, box.top()), QPointF(x, box.bottom()))
-            for number, (place, colour) in enumerate(self.pins.items(), 1):
-                point = box.center() + QPointF(*(np.subtract(place, camera.center[-2:]) * zoom)[::-1])
-                painter.setPen(QPen(QColor(colour), 2.5))
-                painter.drawEllipse(point, 5, 5)
-                self._write(painter, str(number), point + QPointF(7, -7), 0, colour)
+            for pin in self.pins:
+                points = [box.center() + QPointF(*at[::-1]) for at in (pin.places - camera.center[-2:]) * zoom]
+                painter.setPen(QPen(QColor(pin.colour), 2.5))
+                if len(points) == 1:
+                    painter.drawEllipse(points[0], 5, 5)
+                else:
+                    painter.drawPolyline(QPolygonF(points))
+                if len(self.pins) <= _MOST_NAMES:
+                    self._write(painter, pin.name, points[0] + QPointF(7, -7), 0, pin.colour)
             self._write(painter, name, box.topLeft() + QPointF(4, self.fontMetrics().height() + 6), 0)
             if note == NOT_FUSED:
                 self._write(painter, note, box.center(), 0.5)

@@ -1,4 +1,4 @@
-"""Which band napari's slider is on."""
+"""Which band napari's slider is on, and how far it goes."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,7 +16,7 @@ class BandSlider(QObject):
 
     Attributes:
         index: The band's place in the result, or in the input while no result is shown.
-        count: The number of the result's bands, or 0 while none is shown.
+        count: The number of those bands, or 0 to leave the slider's range to napari.
         follow: Whether each band is shown as soon as it is finished.
     """
 
@@ -24,9 +24,13 @@ class BandSlider(QObject):
 
     def __init__(self, viewer: Any, connections: EventConnections) -> None:
         super().__init__()
-        self._dims, self._held = viewer.dims, False
-        self.index, self.count, self.follow = self._position(), 0, True
+        self._dims = viewer.dims
+        self._held = False
+        self.index = self._position()
+        self.count = 0
+        self.follow = True
         connections.add(viewer.dims.events.point, self._slid)
+        connections.add(viewer.dims.events.range, lambda _: self._fit())
 
     def go_to(self, index: int) -> None:
         with self.held():
@@ -35,19 +39,27 @@ class BandSlider(QObject):
 
     def choose(self, index: int) -> None:
         """Go to a band as the user's choice, which new bands then do not displace."""
-        self.follow = self.follow and not self.count
+        self.follow = False
         self.go_to(index)
 
     @contextmanager
     def held(self) -> Iterator[None]:
         """Keep the slider on its band while layers come and go."""
-        before, self._held = self._held, True
+        before = self._held
+        self._held = True
         try:
             yield
+            self._fit()
             if not before and self._dims.ndim >= -_BAND_AXIS and self._position() != self.index:
                 self._dims.set_point(_BAND_AXIS, self.index)
         finally:
             self._held = before
+
+    def _fit(self) -> None:
+        """napari spans the bands of all layers, those of hidden pairs too."""
+        span = (0, self.count - 1, 1)
+        if self.count and self._dims.ndim >= -_BAND_AXIS and self._dims.range[_BAND_AXIS] != span:
+            self._dims.set_range(_BAND_AXIS, span)
 
     def _position(self) -> int:
         return max(round(self._dims.point[_BAND_AXIS]), 0) if self._dims.ndim >= -_BAND_AXIS else 0

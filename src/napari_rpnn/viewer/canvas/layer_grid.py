@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from napari.layers import Image
 
-from napari_rpnn.viewer.canvas.image_layers import ROLE_KEY
-from napari_rpnn.viewer.canvas.pictures import Stretch
+from napari_rpnn.viewer.layers.image_layers import ROLE_KEY
+from napari_rpnn.viewer.layers.pictures import Stretch
 
 _SPACING = 4
 

@@ -10,8 +10,9 @@ import numpy as np
 from napari.layers import Image
 from qtpy.QtCore import QObject, Signal
 
+from napari_rpnn.derived.indices import INDICES
 from napari_rpnn.errors import InputError
-from napari_rpnn.quality.inspection import MAPS, band_map
+from napari_rpnn.formats.metadata.labels import COLOURS
 from napari_rpnn.quality.preview import Preview, window_of
 from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.raster import Raster
@@ -19,24 +20,25 @@ from napari_rpnn.scene.windows import add_margin, full_window
 from napari_rpnn.viewer.canvas import comparisons
 from napari_rpnn.viewer.canvas.annotations import Annotations
 from napari_rpnn.viewer.canvas.band_slider import BandSlider
-from napari_rpnn.viewer.canvas.comparisons import NOT_FUSED, Look, Panel
-from napari_rpnn.viewer.canvas.image_layers import ROLE_KEY, layer_metadata
+from napari_rpnn.viewer.canvas.comparisons import MAPS, Look, Panel
 from napari_rpnn.viewer.canvas.layer_grid import LayerGrid
-from napari_rpnn.viewer.canvas.pictures import Painter, diverging, picture_data, sample_of, stretched
 from napari_rpnn.viewer.canvas.result_layers import DisplayedRun
 from napari_rpnn.viewer.canvas.shared_stretch import SharedStretch
 from napari_rpnn.viewer.connections import EventConnections
+from napari_rpnn.viewer.layers.image_layers import RASTER_KEY, ROLE_KEY, layer_metadata
+from napari_rpnn.viewer.layers.pictures import Painter, picture_data, stretched
 from napari_rpnn.viewer.workers import LatestJobQueue, WorkerPool, as_work
 
 _SETTLE_MS, _FLICKER_MS, _CLICK_PIXELS = 120, 600, 4
 
 
 class ResultPanels(QObject):
-    """Draws the run that is shown. A layer that the user deleted comes back only by `restore` or a new `Look`.
+    """Draws the run that is shown. A layer that the user deleted comes back only by `show`.
 
     Attributes:
         shown: The run, or None while the inputs are in view instead.
-        bands: The one band or the three that are in view.
+        bands: The one band or the three that are in view, or those of the index.
+        index: The key of the index that is in view, if one is.
         previews: Those of the band on the slider, by name. The first is compared with a second, or else with Fused.
         sweep: Whether the previews lie side by side instead.
     """
@@ -47,14 +49,22 @@ class ResultPanels(QObject):
 
     def __init__(self, viewer: Any, connections: EventConnections, workers: WorkerPool) -> None:
         super().__init__()
-        self._viewer, self.grid, self.slider = viewer, LayerGrid(viewer), BandSlider(viewer, connections)
-        self.annotations, self._stretch = Annotations(viewer, connections), SharedStretch(self.grid)
+        self._viewer = viewer
+        self.grid = LayerGrid(viewer)
+        self.slider = BandSlider(viewer, connections)
+        self.annotations = Annotations(viewer, connections)
         self.shown: DisplayedRun | None = None
-        self.look, self.bands, self.previews, self.sweep = Look(), [0], dict[str, Preview](), False
+        self.look = Look()
+        self.bands = [0]
+        self.index = ""
+        self.previews: dict[str, Preview] = {}
+        self.sweep = False
+        self._stretch = SharedStretch(self.grid)
         self._roles: list[str] = []
-        self._kept: list[Any] = []
-        self._maps, self._map = LatestJobQueue(workers), dict[object, LazyCube | None]()
-        self._awaits_fused, self._flipped, self._split = False, False, -1
+        self._maps = LatestJobQueue(workers)
+        self._map: dict[object, LazyCube | None] = {}
+        self._awaits_fused = self._flipped = False
+        self._split = -1
         self._redraw = connections.timer(0, self.draw)
         self._flicker = connections.timer(_FLICKER_MS, self._flip)
         settled = connections.timer(_SETTLE_MS, self.view_moved.emit)
@@ -65,64 +75,63 @@ class ResultPanels(QObject):
         connections.add(viewer.layers.events, self._layer_changed)
         connections.add_callback(viewer.mouse_drag_callbacks, self._pressed)
 
-    def show_run(self, shown: DisplayedRun, band: int, keep_as: str | None = None) -> Any:
-        """Show another run. With `keep_as`, the last one's Fused layer stays under that name, and is returned."""
-        before, kept = self.shown, self.grid.get("fused") if keep_as else None
-        if kept is not None:
-            kept.name, kept.metadata[ROLE_KEY] = keep_as, "kept"
-            self._kept.append(kept)
-        # A kept result can share the band slider only if it has the same bands.
-        if not (before and np.array_equal(before.run.scene.numbers, shown.run.scene.numbers)):
-            self._kept = []
-        # Giving a layer new data is much quicker than replacing it.
-        reused = ("exp", "pan") if before and before.layout == shown.layout else ()
-        staying = [one for one in map(self.grid.get, reused) if one is not None and one.visible]
-        self.shown, self.slider.index = None, band
-        with self.slider.held(), self.grid.rearranging():
-            self.grid.drop([one for one in self.grid.layers if one.metadata[ROLE_KEY] != "kept" and one not in staying])
-            shown.put_exp(self.grid)
-            self.restore(shown)
-        self.slider.go_to(band)
-        return kept
-
-    def restore(self, shown: DisplayedRun) -> None:
-        """Show a run's panels, and bring back any that was deleted."""
-        moved = self.grid.extent is None or not np.allclose(self.grid.extent, shown.extent)
-        if moved:
-            self._stretch.reset(full_window(shown.exp.shape))
-        if shown is not self.shown:
-            self.previews = {}
-        self.shown, self.grid.extent, self.slider.count = shown, shown.extent, len(shown.exp)
-        if [layer.metadata.get(ROLE_KEY) for layer in self._viewer.layers if layer.visible] != self._roles:
-            self._roles = []
-        with self.slider.held():
-            self.slider.index = min(self.slider.index, len(shown.exp) - 1)
+    def show(self, shown: DisplayedRun, band: int) -> None:
+        """Show a run's panels at a band, and bring back any that was deleted."""
+        with self.slider.held(), nullcontext() if shown is self.shown else self.grid.rearranging():
+            if shown is not self.shown:
+                # Giving a layer new data is much quicker than replacing it.
+                self._clear(("exp", "pan") if self.shown and self.shown.layout == shown.layout else ())
+                shown.put_exp(self.grid)
+            moved = self.grid.extent is None or not np.allclose(self.grid.extent, shown.extent)
+            self.shown = shown
+            self.grid.extent = shown.extent
+            self.slider.count = len(shown.exp)
+            self.slider.index = band
+            if [layer.metadata.get(ROLE_KEY) for layer in self._viewer.layers if layer.visible] != self._roles:
+                self._roles = []
             if self.grid.get("exp") is None:
                 shown.put_exp(self.grid)
             if self.grid.get("fused") is None:
                 shown.put_fused(self.grid)
             self._awaits_fused = self.grid.get("fused") is None
             if moved:
+                self._stretch.reset(full_window(shown.exp.shape))
                 self.grid.fit()
             self.draw()
 
-    def show_inputs(self, inputs: list[Any]) -> None:
+    def show_inputs(self, cube: Any, pan: Any, band: int) -> None:
         """Show a pair's own layers in place of the run: side by side, unless something is drawn on them."""
-        self.shown, self.grid.extent, self.slider.count = None, None, 0
-        self.annotations.notes, self.annotations.divider = {}, None
-        if inputs[-1].ndim == 3:  # A stack of sharp bands is blank beyond its own.
-            self.slider.go_to(min(self.slider.index, min(inputs[-1].level_shapes[0]) - 1))
-        self.grid.show(inputs, stacked=any(one.visible and not isinstance(one, Image) for one in self._viewer.layers))
+        with self.slider.held(), self.grid.rearranging():
+            self.clear()
+            drawn_on = any(one.visible and not isinstance(one, Image) for one in self._viewer.layers)
+            self.grid.show(list(dict.fromkeys([cube, pan])), stacked=drawn_on)
+        self.slider.count = cube.level_shapes[0][0] if RASTER_KEY in cube.metadata and cube.ndim == 3 else 0
+        # A stack of sharp bands is blank beyond its own.
+        self.slider.go_to(min(band, min(pan.level_shapes[0]) - 1) if pan.ndim == 3 else band)
         self.grid.fit()
-        self._stretch.apply_to_inputs(self.slider.index)
+
+    def clear(self) -> None:
+        """Take the run off the canvas."""
+        self.grid.extent = None
+        self.slider.count = 0
+        with self.slider.held():
+            self._clear(())
         self.drawn.emit()
+
+    def keep(self, shown: DisplayedRun, name: str) -> Any:
+        """Keep a run's Fused layer under another name, and return it, unless it was deleted."""
+        if (layer := self.grid.get("fused")) is not None:
+            layer.name = name
+            layer.metadata[ROLE_KEY] = "kept"
+            shown.kept.append(layer)
+        return layer
 
     def grow(self, newest: int | None = None) -> None:
         """Show the bands that are finished now, and the `newest` if the view follows."""
         if shown := self.shown:
             with self.slider.held():
                 if self._awaits_fused and shown.run.records:
-                    self.restore(shown)
+                    self.show(shown, self.slider.index)
                 elif self.grid.get("fused") is not None:
                     shown.put_fused(self.grid)
             if newest is not None and self.slider.follow:
@@ -130,16 +139,9 @@ class ResultPanels(QObject):
             else:
                 self.draw()
 
-    def set_look(self, **changes: str) -> None:
-        """Change some fields of the `Look`."""
-        self.look = replace(self.look, **changes)
-        if self.shown:
-            self.restore(self.shown)
-            if changes.get("colours"):
-                comparisons.bands_in_colour(self.shown, self.look.colours)  # It raises what `draw` passes over.
-
     def show_previews(self, previews: dict[str, Preview], sweep: bool = False) -> None:
-        self.previews, self.sweep = previews, sweep
+        self.previews = previews
+        self.sweep = sweep
         self.draw()
 
     def window_in_view(self) -> Window:
@@ -150,10 +152,13 @@ class ResultPanels(QObject):
     def draw(self) -> None:
         if not (shown := self.shown):
             return
-        self.bands, window = [self.slider.index], self.window_in_view()
+        self.bands = [self.slider.index]
+        self.index = ""
         if self.look.colours and not self.previews and self.look.compare not in MAPS:
             with suppress(InputError):
                 self.bands = comparisons.bands_in_colour(shown, self.look.colours)
+                self.index = self.look.colours if self.look.colours in INDICES else ""
+        window = self.window_in_view()
         if not window[1].start <= self._split <= window[1].stop:
             self._split = (window[1].start + window[1].stop) // 2
         # A few cube pixels alone have less range than the detail inside them.
@@ -167,19 +172,29 @@ class ResultPanels(QObject):
         with self.slider.held(), self.grid.rearranging() if changed else nullcontext():
             notes = [self._put(shown, *both, paint, may_add) for both in zip(panels, roles, strict=True)]
             if changed:
-                self._arrange(roles)
-        sheet, swiping = self.annotations, panels[0].name.startswith("Swipe")
-        sheet.notes = dict(zip(roles, notes, strict=True))
-        sheet.divider = shown.frame.to_world((0, self._split - 0.5))[1] if swiping else None
-        sheet.update()
+                self._arrange(shown, roles)
+        self.annotations.notes = dict(zip(roles, notes, strict=True))
+        swiping = panels[0].name.startswith("Swipe")
+        self.annotations.divider = shown.frame.to_world((0, self._split - 0.5))[1] if swiping else None
         if panels[0].name == "Flicker" and not self._flicker.isActive():
             self._flicker.start()
         self.drawn.emit()
 
+    def _clear(self, reused: tuple[str, ...]) -> None:
+        """Remove the run's layers, but for the visible ones of some roles."""
+        self.shown = self.annotations.divider = None
+        self.previews = {}
+        self.annotations.notes = {}
+        staying = [one for one in map(self.grid.get, reused) if one is not None and one.visible]
+        self.grid.drop([one for one in self.grid.layers if one.metadata[ROLE_KEY] != "kept" and one not in staying])
+
     def _panels(self, shown: DisplayedRun) -> list[Panel]:
-        how, (exp, fused) = self.look.compare, comparisons.result_panels(shown, self.bands)
+        how = self.look.compare
+        if self.index:
+            exp, pan, fused = comparisons.index_panels(shown, self.index, self.bands)
+        else:
+            exp, pan, fused = comparisons.result_panels(shown, self.bands)
         tried = [comparisons.preview_panel(*item, shown.exp.shape) for item in self.previews.items()]
-        pan = Panel("PAN", exp.cube, "pan")
         if self.sweep and tried:
             return tried
         if tried and (len(tried) > 1 or not fused.note):
@@ -187,7 +202,7 @@ class ResultPanels(QObject):
             return comparisons.compared(how, (*tried, fused)[1], tried[0], self._split, self._flipped)
         after = tried[0] if tried else fused
         if how == "beside" or (tried and how in MAPS):
-            kept = [Panel("", exp.cube, "kept") for layer in self._kept if exp.role and layer in self.grid.layers]
+            kept = [Panel("", exp.cube, "kept") for layer in shown.kept if exp.role and layer in self.grid.layers]
             return [exp, pan, *kept, after]
         if how in MAPS:
             return [exp, fused, self._map_panel(shown, how, fused)]
@@ -195,7 +210,7 @@ class ResultPanels(QObject):
 
     def _map_panel(self, shown: DisplayedRun, kind: str, fused: Panel) -> Panel:
         """Return the map of the band on the slider, which is blank until a worker has made it."""
-        band, name = self.slider.index, comparisons.COMPARISONS[kind]
+        band = self.slider.index
         key = (shown, kind, band, id(shown.run.records.get(band)))
 
         def made(image: np.ndarray) -> None:
@@ -205,34 +220,35 @@ class ResultPanels(QObject):
 
         if key not in self._map and not fused.note:
             self._map = {key: None}
-            self._maps.submit(as_work(band_map, shown.run, kind, band), made)
+            self._maps.submit(as_work(comparisons.map_of, shown.run, kind, band), made)
         if (cube := self._map.get(key)) is not None:
-            return Panel(name, cube, signed=True)
-        return Panel(name, LazyCube(fused.cube.shape, lambda *_: np.full((), np.nan)), note=fused.note or "mapping…")
+            return Panel(MAPS[kind], cube, scale="positive" if kind == "predicted" else "signed")
+        return Panel(MAPS[kind], LazyCube(fused.cube.shape, lambda *_: np.full((), np.nan)), note=fused.note or "…")
 
     def _put(self, shown: DisplayedRun, panel: Panel, role: str, paint: Painter, may_add: bool) -> str:
         """Bring a panel's layer up to date, and return its note."""
+        scene = shown.run.scene
         note = panel.note
         if not may_add and self.grid.get(role) is None:
             return note
         if role == "pan":
-            shown.put_pan(self.grid, self._stretch.area)
-        elif not panel.role:
-            if panel.signed and note != NOT_FUSED:
-                values = np.abs(sample_of(panel.cube, self._stretch.area))
-                limit = float(np.percentile(values[np.isfinite(values)], 99)) if np.isfinite(values).any() else 0
-                size = f"{limit:.0f}" if limit >= 100 else f"{limit:.3g}"
-                paint, note = diverging(limit or 1), f"blue -{size}, red +{size}" if limit else "none"
-            metadata = layer_metadata(Raster(panel.cube, panel.name, shown.run.scene.files, grid=shown.run.scene.grid))
-            data, style = picture_data(panel.cube, paint), shown.frame.layer_options()
-            self.grid.put(role, panel.name, data, metadata, rgb=True, **style)
+            wavelengths = [] if shown.stack.wavelengths is None else shown.stack.wavelengths[self.bands].tolist()
+            return shown.put_pan(self.grid, self._stretch.area, wavelengths)
+        if not panel.role:
+            if panel.scale:
+                paint, key = comparisons.own_colours(panel, self._stretch.area)
+                note = note or key
+            colours = COLOURS if len(panel.cube) == len(COLOURS) else None
+            metadata = layer_metadata(Raster(panel.cube, panel.name, scene.files, grid=scene.grid, colours=colours))
+            data = picture_data(panel.cube, paint)
+            self.grid.put(role, panel.name, data, metadata, rgb=True, **shown.frame.layer_options())
         return note
 
-    def _arrange(self, roles: list[str]) -> None:
+    def _arrange(self, shown: DisplayedRun, roles: list[str]) -> None:
         """Show the layers of these roles alone and in this order, and remove the pictures that are no longer needed."""
-        own, self._roles = self.grid.layers, roles
-        by_role = {role: [one for one in own if one.metadata[ROLE_KEY] == role] for role in roles}
-        wanted = [one for role, layers in by_role.items() for one in layers if role != "kept" or one in self._kept]
+        self._roles = roles
+        own = [one for one in self.grid.layers if one.metadata[ROLE_KEY] != "kept" or one in shown.kept]
+        wanted = [one for role in dict.fromkeys(roles) for one in own if one.metadata[ROLE_KEY] == role]
         self.grid.drop([one for one in own if one not in wanted and one.metadata[ROLE_KEY].startswith("picture")])
         if (places := [self._viewer.layers.index(one) for one in wanted]) != sorted(places):
             self._viewer.layers.move_multiple(places, min(places))

@@ -9,15 +9,12 @@ from napari_rpnn.errors import InputError
 from napari_rpnn.runs.run import Run
 from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.raster import Raster
-from napari_rpnn.viewer.canvas.frames import Frame
-from napari_rpnn.viewer.canvas.image_layers import AXIS_LABELS, layer_metadata
+from napari_rpnn.viewer.canvas.band_stack import BandStack
 from napari_rpnn.viewer.canvas.layer_grid import LayerGrid, set_stretch
-from napari_rpnn.viewer.canvas.pictures import (
-    colour_picture,
-    sample_of,
-    stretch_to,
-)
-from napari_rpnn.viewer.canvas.pyramids import is_large, lazy_layer_data, with_cache
+from napari_rpnn.viewer.layers.frames import Frame
+from napari_rpnn.viewer.layers.image_layers import AXIS_LABELS, layer_metadata
+from napari_rpnn.viewer.layers.pictures import colour_picture, nearest_bands, sample_of, stretch_to
+from napari_rpnn.viewer.layers.pyramids import is_large, lazy_layer_data, with_cache
 
 
 class DisplayedRun:
@@ -29,17 +26,34 @@ class DisplayedRun:
         layout: Equal for two runs whose EXP and PAN have the same shapes and place.
         exp: EXP, with its last few windows kept.
         fused: The result, for layers to read.
+        stack: Those two with any sharp bands that complete them.
+        sharp: The sharp image under the result.
+        kept: The layers of earlier results that are shown beside it.
     """
 
     def __init__(self, run: Run, pan_frame: Frame) -> None:
         scene = run.scene
-        self.run, self.frame, self.exp = run, pan_frame.window(scene.origin), with_cache(_exp_for_display(run))
-        self.fused = _nan_if_discarded(run.fused)
+        self.run = run
+        self.frame = pan_frame.window(scene.origin)
         self.extent = self.frame.corners((0, 0, *scene.shape[1:]))
+        self.exp = with_cache(_exp_for_display(run))
+        self.fused = _nan_if_discarded(run.fused)
+        self.stack = BandStack(run, self.exp, self.fused)
         sharp = with_cache(scene.sharp.select(window=scene.window))
-        self._pan = Raster(sharp, "PAN", scene.files, scene.sharp_wavelengths, grid=scene.grid)
+        self.sharp = Raster(sharp, "PAN", scene.files, scene.sharp_wavelengths, grid=scene.grid)
         self.layout = (self.frame, self.exp.shape, sharp.shape)
-        self._pan_window: Window | None = None
+        self.kept: list[Any] = []
+        self._pan_drawn: object = None
+
+    def holds(self, other: "DisplayedRun", band: int) -> bool:
+        """Check whether it has the pixels of another run, and that run's band at an index."""
+        same_ground = self.frame == other.frame and self.exp.shape[1:] == other.exp.shape[1:]
+        return same_ground and other.run.scene.numbers[band] in self.run.scene.numbers
+
+    def take_kept(self, before: "DisplayedRun") -> None:
+        """Show what an earlier run kept. That can share the band slider only if it has the same bands."""
+        if np.array_equal(before.run.scene.numbers, self.run.scene.numbers):
+            self.kept = before.kept
 
     def index_of(self, number: int) -> int:
         """Return the index in the result of the input's band `number`, or of the nearest band that was selected."""
@@ -52,24 +66,32 @@ class DisplayedRun:
 
     def put_exp(self, grid: LayerGrid) -> None:
         scene = self.run.scene
+        self._pan_drawn = None  # PAN's layer may be another run's too.
         exp = Raster(self.exp, "EXP", scene.files, scene.wavelengths, scene.fwhm, grid=scene.grid)
         style = {"axis_labels": AXIS_LABELS, **self.frame.layer_options(0)}
         grid.put("exp", "EXP", lazy_layer_data(self.exp), layer_metadata(exp), **style)
 
-    def put_pan(self, grid: LayerGrid, window: Window) -> None:
-        """Show the sharp image, stretched to a window: one band in grey, and more in colour."""
-        pan, layer = self._pan, grid.get("pan")
-        if layer is not None and window == self._pan_window:
-            return
-        stale, self._pan_window = self._pan_window is None, window
-        style, metadata = self.frame.layer_options(), layer_metadata(pan)
-        if len(pan.data) == 1:
-            if layer is None or stale:
-                data = lazy_layer_data(pan.data, flat=True) if is_large(pan.data.shape) else pan.data[0]
-                layer = grid.put("pan", "PAN", data, metadata, **style)
-            set_stretch(layer, stretch_to(sample_of(pan.data, window)))
-            return
-        grid.put("pan", "PAN", colour_picture(pan, window), metadata, rgb=True, **style)
+    def put_pan(self, grid: LayerGrid, window: Window, wavelengths: list[float]) -> str:
+        """Show the sharp image, stretched to a window. Of several bands it takes those nearest to the `wavelengths`.
+
+        Return a note on the bands that it took.
+        """
+        pan = self.sharp
+        layer = grid.get("pan")
+        bands = nearest_bands(pan, wavelengths)
+        if layer is None or (window, bands) != self._pan_drawn:
+            style = self.frame.layer_options()
+            if len(pan.data) > 1:
+                grid.put("pan", "PAN", colour_picture(pan, window, bands), layer_metadata(pan), rgb=True, **style)
+            else:
+                if layer is None or self._pan_drawn is None:
+                    data = lazy_layer_data(pan.data, flat=True) if is_large(pan.data.shape) else pan.data[0]
+                    layer = grid.put("pan", "PAN", data, layer_metadata(pan), **style)
+                set_stretch(layer, stretch_to(sample_of(pan.data, window)))
+            self._pan_drawn = (window, bands)
+        if len(pan.data) == 1 or pan.wavelengths is None:
+            return ""
+        return ", ".join(f"{nm:.0f}" for nm in pan.wavelengths[bands]) + " nm"
 
     def put_fused(self, grid: LayerGrid) -> None:
         """Show the bands that are finished now, if any."""

@@ -7,12 +7,12 @@ import numpy as np
 
 from napari_rpnn.scene.lazy import Window
 from napari_rpnn.scene.windows import full_window
-from napari_rpnn.viewer.canvas.image_layers import RASTER_KEY, ROLE_KEY, SOURCE_KEY
 from napari_rpnn.viewer.canvas.layer_grid import LayerGrid, set_stretch
-from napari_rpnn.viewer.canvas.layer_input import LayerInput
-from napari_rpnn.viewer.canvas.pictures import Stretch, sample_of, stretch_bands, stretch_to
-from napari_rpnn.viewer.canvas.pyramids import as_cube
 from napari_rpnn.viewer.canvas.result_layers import DisplayedRun
+from napari_rpnn.viewer.layers.image_layers import RASTER_KEY, ROLE_KEY, SOURCE_KEY
+from napari_rpnn.viewer.layers.layer_input import LayerInput
+from napari_rpnn.viewer.layers.pictures import Stretch, sample_of, stretch_bands, stretch_to
+from napari_rpnn.viewer.layers.pyramids import as_cube
 
 _ROLES = ("exp", "fused", "kept")
 
@@ -38,7 +38,7 @@ class SharedStretch:
         if mode == "view":
             self.area = in_view
         if mode != "values" or len(bands) not in self._latest:
-            samples = [sample_of(cube.select(bands), self.area) for cube in (shown.exp, shown.fused)]
+            samples = [sample_of(cube.select(bands), self.area) for cube in (shown.stack.exp, shown.stack.fused)]
             self._latest[len(bands)] = stretch_bands(np.hstack(samples))
         self._applying = True
         try:

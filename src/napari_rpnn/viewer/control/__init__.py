@@ -1,1 +1,1 @@
-"""The controller: the runs, their state and their working files. It has no widgets."""
+"""One object for each pair, and the work on the pair in view. Nothing here makes a widget."""

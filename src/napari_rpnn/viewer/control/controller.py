@@ -1,4 +1,4 @@
-"""The run that the dock shows, the work on it, and the state that follows from both."""
+"""The work on the pair in view, and the one state from which every control is enabled or disabled."""
 
 from collections.abc import Callable, Generator
 from pathlib import Path
@@ -7,17 +7,18 @@ from typing import Any, NamedTuple
 from qtpy.QtCore import QObject, Signal
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.events import Band, Work
+from napari_rpnn.events import Band
+from napari_rpnn.notices import Notice
 from napari_rpnn.runs.inputs.recipe import sliders_of
 from napari_rpnn.runs.run import Run
-from napari_rpnn.runs.store.cache import Leftover, new_folder
+from napari_rpnn.runs.store.cache import Leftover
 from napari_rpnn.viewer.canvas.panels import ResultPanels
 from napari_rpnn.viewer.connections import EventConnections
-from napari_rpnn.viewer.control.dock_state import DockState
-from napari_rpnn.viewer.control.pair_selection import PairSelection
+from napari_rpnn.viewer.control.pair import Pair
+from napari_rpnn.viewer.control.pairs import Pairs
 from napari_rpnn.viewer.control.request import PreparedRun, RunRequest
 from napari_rpnn.viewer.control.run_cache import RunCache
-from napari_rpnn.viewer.control.settings_model import SettingsModel, short_description
+from napari_rpnn.viewer.control.settings_model import short_description
 from napari_rpnn.viewer.workers import AnyWork, BackgroundJob, Handler, WorkerPool, as_work
 
 
@@ -30,10 +31,12 @@ class _RunReady(NamedTuple):
 
 
 class Controller(QObject):
-    """What every part of the dock shares. Use it in the GUI thread; only the generators run in workers."""
+    """What every part of the dock shares. Use it in the GUI thread; only the generators run in workers.
 
-    state_changed = Signal(object)  #: The new `DockState`.
-    run_changed = Signal()  #: Another run is shown.
+    At most one job changes bands, and one task does not, such as an export during a pause.
+    """
+
+    changed = Signal()  #: The pair in view, its settings, its result or the work on it has changed.
     job_started = Signal(int, int)  #: How many bands the work is on (0 while unknown), and how many were done before.
     job_ended = Signal()  #: The work on bands has ended, in whatever way.
     event_received = Signal(object)  #: An `Event` of a job or a task.
@@ -43,66 +46,116 @@ class Controller(QObject):
 
     def __init__(self, viewer: Any) -> None:
         super().__init__()
-        self.viewer, self.workers = viewer, WorkerPool(self.failed.emit)
-        self.connections, self.settings, self._cache = EventConnections(self.workers), SettingsModel(), RunCache()
-        self.selection = PairSelection(viewer, self.connections)
+        self.viewer = viewer
+        self.workers = WorkerPool(self.failed.emit)
+        self.connections = EventConnections(self.workers)
+        self.pairs = Pairs(viewer, self.connections)
         self.panels = ResultPanels(viewer, self.connections, self.workers)
-        self.state, self.leftovers = DockState(), list[Leftover]()
-        #: Whether the next run leaves the current result on the canvas.
-        self.keep = False
-        self.current: PreparedRun | None = None
-        self._last_opened: PreparedRun | None = None
-        # At most one job changes bands, and one task does not, such as an export during a pause.
+        self.leftovers: list[Leftover] = []
+        self._cache = RunCache()
         self._job: BackgroundJob | None = None
         self._task: BackgroundJob | None = None
-        self._settings_at_last_end: object = None
-        self._opening, self._picked = False, list[Any]()
-        self.selection.changed.connect(self._pair_changed)
-        for signal in (self.settings.edited, self.settings.values_set):
-            signal.connect(self._apply_sliders)
-        for signal in (self.settings.edited, self.settings.values_set, self.selection.changed):
-            signal.connect(self.user_acted)
+        self._opening = False
+        self.pairs.turned.connect(lambda before: self.workers.call_safely(self._turned, before))
+        self.pairs.dropped.connect(self._dropped)
+        self.pairs.changed.connect(self._inputs_changed)
+        self.pairs.settings_changed.connect(self._inputs_changed)
         self.connections.add(viewer.layers.events.removed, self._layer_removed)
-        self._pair_changed()
+        self.pairs.update()
+
+    @property
+    def pair(self) -> Pair:
+        return self.pairs.current
 
     @property
     def run(self) -> Run | None:
-        return self.current.run if self.current else None
+        return self.pair.result.run if self.pair.result else None
+
+    @property
+    def finished(self) -> int:
+        """How many bands of the result are fused."""
+        return len(self.run.records) if self.run else 0
+
+    @property
+    def idle(self) -> bool:
+        return not (self._job or self._task)
+
+    @property
+    def in_task(self) -> bool:
+        return bool(self._task)
+
+    @property
+    def paused(self) -> bool:
+        return bool(self._job and self._job.held and not self._job.abort_requested)
+
+    @property
+    def steady(self) -> bool:
+        """Whether no band is changing and no task is under way."""
+        return (self.paused or not self._job) and not self._task
 
     @property
     def band_number(self) -> int:
         """The number in the input of the band on the slider."""
-        shown, band = self.panels.shown, self.panels.slider.index
-        return int(shown.run.scene.numbers[band]) if shown else band + 1
-
-    @property
-    def run_is_of_pair(self) -> bool:
-        """Whether the current run is of the layers that are picked."""
-        picked = tuple(layer and layer.unique_id for layer in self._picked)
-        return bool(self.current and self.current.request.pair.layer_ids == picked)
+        band = self.panels.slider.index
+        return int(shown.run.scene.numbers[band]) if (shown := self.panels.shown) else band + 1
 
     @property
     def sliders_describe_run(self) -> bool:
-        """Whether no slider was moved and no recipe loaded since the work on the current run ended."""
-        return bool(self._job) or self._settings_at_last_end == (self.settings.sliders, self.settings.loaded)
+        """Whether no slider was moved and no recipe loaded since the work on the result ended."""
+        now = (self.pair.settings.sliders, self.pair.settings.loaded)
+        return bool(self._job or (self.pair.result and self.pair.result.ended_with == now))
+
+    def allows(self, action: str) -> bool:
+        """Return whether the controls of one kind are enabled."""
+        running = bool(self._job and not self._job.abort_requested)
+        return {
+            "anything": True,
+            "start": self.idle,
+            "configure": not self._job,
+            "pause": running and not self._task,
+            "stop": running or self.in_task,
+            "use pair": self.pair.complete,
+            "try": self.pair.complete and self.steady,
+            "use bands": self.finished > 0 and self.steady,
+            "undo": self.idle and bool(self.run and self.run.last_edit),
+            "recover": bool(self.leftovers) and self.idle,
+        }[action]
 
     def act(self, action: Callable[[], object]) -> None:
         """Do what the user asked for, and report a failure in one sentence."""
         self.user_acted.emit()
         self.workers.call_safely(action)
 
-    def require_current(self) -> PreparedRun:
-        if not self.current:
+    def require_result(self) -> PreparedRun:
+        if not self.pair.result:
             raise InputError("Nothing is fused yet: press Run first.")
-        return self.current
+        return self.pair.result
 
-    def request(self) -> RunRequest:
-        """Take a snapshot of the picked layers and the settings."""
-        return RunRequest(self.selection.snapshot(), self.settings)
+    def show(self) -> None:
+        """Show the pair's result, with any of its layers that was deleted, or else its inputs."""
+        if result := self.pair.result:
+            self.panels.show(result, result.index_of(self.band_number))
+        else:
+            self.show_inputs()
+
+    def show_inputs(self) -> None:
+        if self.pair.complete:
+            self.panels.show_inputs(self.pair.cube, self.pair.pan, self.band_number - 1)
+
+    def start_drawing(self, name: str, advice: str) -> Any:
+        """Add a layer to draw polygons on, over the whole of the pair's inputs, and return it."""
+        if self.panels.shown:
+            self.show_inputs()
+        style = {"face_color": "#ffff0055", "edge_color": "yellow", "edge_width": 2 / self.viewer.scene.camera.zoom}
+        shapes = self.viewer.add_shapes(name=name, ndim=2, **style)
+        shapes.mode = "add_polygon"
+        self.message.emit(advice)
+        return shapes
 
     def fuse(self, folder: Path | None = None) -> None:
         """Fuse the pair. It continues the run in `folder`, or a stopped run if nothing has changed."""
-        work = self._fusing(self.request(), folder, self.sliders_describe_run)
+        may_continue = self.sliders_describe_run and bool(self.run and self.run.remaining)
+        work = self._fusing(self.pair, self.pair.request(), folder, may_continue)
         if folder:
             self._cache.superseded.clear()  # Reopening an old result must not replace any other.
         self._opening = self.panels.slider.follow = True
@@ -110,47 +163,32 @@ class Controller(QObject):
 
     def start_job(self, work: AnyWork, bands: int, on_result: Handler) -> None:
         """Start work that changes this many `bands` of the result."""
+        self.pair.scores = {}
         self.job_started.emit(bands, 0)
         self._job = self.workers.start(work, on_result, self._receive, self._job_ended)
-        self._update_state()
+        self._update()
 
     def start_task(self, work: AnyWork, on_result: Handler) -> None:
         """Start long work that leaves the result as it is, with progress and under Stop."""
         self.message.emit("")
         self._task = self.workers.start(work, on_result, self._receive, self._task_ended)
-        self._update_state()
+        self._update()
 
     def toggle_pause(self) -> None:
         if self._job:
             self._job.held = not self._job.held
-            self._update_state()
+            self._update()
 
     def stop(self) -> None:
         """Stop the task if there is one, or else the job."""
         if stopped := self._task or self._job:
             stopped.quit()
-            self._update_state()
-
-    def open_run(self, request: RunRequest, *, begun: bool = True) -> Work[PreparedRun]:
-        """Return a run of the request's inputs, under any sliders. With `begun`, it may be the current result."""
-        known = (
-            one
-            for one in filter(None, (self.current, self._last_opened))
-            if ((begun and one is self.current) if one.run.store else one.request.start == request.start)
-        )
-        prepared = self._last_opened = yield from request.open(known, new_folder())
-        return prepared
-
-    def show_previewed(self, prepared: PreparedRun) -> None:
-        """Show a run that was opened for a preview."""
-        # A run that has begun is either shown already, or was closed while its preview was under way.
-        if prepared is not self.current and not prepared.run.store and not self._job:
-            self._show(prepared, prepared.index_of(self.band_number), supersede=False)
+            self._update()
 
     def refresh_leftovers(self, then: Handler | None = None) -> None:
         def found(leftovers: list[Leftover]) -> None:
             self.leftovers = leftovers
-            self._update_state()
+            self._update()
             self.workers.call_safely(then, leftovers)
 
         self.workers.start(as_work(self._cache.list_leftovers), found)
@@ -163,12 +201,14 @@ class Controller(QObject):
             self._cache.keep_open(self.run, layer)
         return self._cache.close(viewer_stays)
 
-    def _fusing(self, request: RunRequest, folder: Path | None, may_continue: bool) -> Generator[Any, None, Run]:
+    def _fusing(
+        self, pair: Pair, request: RunRequest, folder: Path | None, may_continue: bool
+    ) -> Generator[Any, None, Run]:
         if folder:
             prepared = yield from request.open([], folder)
             yield from prepared.run.begin(resume=True)  # It refuses other inputs and settings than it began with.
         else:
-            prepared = yield from self.open_run(request, begun=may_continue and bool(self.run and self.run.remaining))
+            prepared = yield from pair.open_run(request, begun=may_continue)
             prepared.run.adjust(**sliders_of(request.recipe.settings))
         self._cache.track(prepared.run)
         yield _RunReady(prepared, len(prepared.run.remaining), bool(folder))
@@ -176,96 +216,102 @@ class Controller(QObject):
         return prepared.run
 
     def _receive(self, event: Any) -> None:
-        if not isinstance(event, _RunReady):
-            self.event_received.emit(event)
-            if isinstance(event, Band):
-                self._update_state()
+        if isinstance(event, _RunReady):
+            run = event.prepared.run
+            self._opening = False
+            if event.prepared is not self.pair.result:
+                self._replace_result(event.prepared, supersede=not event.resumed)
+            self.panels.show(event.prepared, run.fusion.order[max(len(run.finished) - 1, 0)])
+            self._inputs_changed()  # A slider may have moved while the run was being opened.
+            self.job_started.emit(event.remaining, len(run.inputs.order) - event.remaining)
             return
-        run, self._opening = event.prepared.run, False
-        if event.prepared is self.current:
-            self.panels.restore(event.prepared)
-        else:
-            self._show(event.prepared, run.fusion.order[max(len(run.finished) - 1, 0)], supersede=not event.resumed)
-        self._apply_sliders()  # A slider may have moved while the run was being opened.
-        self.job_started.emit(event.remaining, len(run.inputs.order) - event.remaining)
+        if isinstance(event, Notice) and self.pair.result and not (self._task or self._opening):
+            self.pair.result.events.append(event)
+        self.event_received.emit(event)
+        if isinstance(event, Band):
+            self._update()
 
-    def _show(self, prepared: PreparedRun, band: int, supersede: bool) -> None:
-        """Make another run the current one. With `supersede`, it may replace the last once it is complete."""
-        before, self.current, name = self.run, prepared, None
-        if before and before.finished and self.keep:
-            name, supersede, self.keep = f"Kept: {short_description(before.recipe.settings)}", False, False
-        kept_layer = self.panels.show_run(prepared, band, name)
-        if before and kept_layer is not None:
-            self._cache.keep_open(before, kept_layer)
-        elif before:
-            same_pair = before.inputs.recipe.inputs == prepared.run.inputs.recipe.inputs
-            self._cache.release(before, superseded=supersede and same_pair)
+    def _replace_result(self, prepared: PreparedRun, supersede: bool) -> None:
+        """Make another run the pair's result. With `supersede`, the last one goes once this one covers all of it."""
+        pair = self.pair
+        before = pair.result
+        pair.result = prepared
+        if not before:
+            return
+        kept = None
+        if pair.keep and before.run.finished:
+            pair.keep = supersede = False
+            kept = self.panels.keep(before, f"Kept: {short_description(before.run.recipe.settings)}")
+        prepared.take_kept(before)
+        if kept is not None:
+            self._cache.keep_open(before.run, kept)
+        else:
+            same_pixels = before.run.inputs.recipe.inputs == prepared.run.inputs.recipe.inputs
+            self._cache.release(before.run, superseded=supersede and same_pixels)
             self.refresh_leftovers()
-        self.run_changed.emit()
-        self._update_state()
 
     def _job_ended(self, job: BackgroundJob) -> None:
-        if not self._opening:  # Otherwise the job never reached a run, and the current one is as it was.
-            self._settings_at_last_end = (self.settings.sliders, self.settings.loaded)
-        self._job, self._opening = None, False
+        if result := self.pair.result:
+            if not self._opening:  # Otherwise the job never reached a run, and the result is as it was.
+                result.ended_with = (self.pair.settings.sliders, self.pair.settings.loaded)
+            self._cache.drop_replaced(result.run)
+        self._job = None
+        self._opening = False
         self.job_ended.emit()
         self.workers.call_safely(self.panels.grow)  # The run's closing notices belong in Fused's metadata.
-        if self.run:
-            self._cache.drop_replaced(self.run)
         self.refresh_leftovers(None if job.complete or job.error else self._report_stopped)
-        self._update_state()
+        self._update()
 
     def _report_stopped(self, leftovers: list[Leftover]) -> None:
-        text = "Stopped."
-        if any(left.folder in self._cache.superseded for left in leftovers):
-            text += " The earlier result is under Setup."
-        if self.state.idle:
-            self.message.emit(text)
+        if self.idle:
+            earlier = any(left.folder in self._cache.superseded for left in leftovers)
+            self.message.emit("Stopped." + " The earlier result is under Advanced." * earlier)
 
     def _task_ended(self, task: BackgroundJob) -> None:
         self._task = None
-        self._update_state()
+        self._update()
         if not (task.complete or task.error):
             self.message.emit("Stopped.")
 
-    def _apply_sliders(self) -> None:
-        if self.run:
-            self.run.adjust(**self.settings.sliders)
+    def _turned(self, before: Pair) -> None:
+        panels = self.panels
+        before.look = panels.look
+        before.place = (panels.slider.index, panels.grid.visible_corners())
+        before.opened = None
+        if before.result:
+            before.result.run.fusion.release()  # Its blocks may take gigabytes.
+        for layer in (before.mask, before.outline):
+            if layer is not None:
+                layer.visible = False
+        self.message.emit("")
+        if panels.shown:
+            panels.clear()
+        panels.look = self.pair.look
+        # The first layers that other plugins have made are left as they lie.
+        if self.pair.result or self.pair.aligned or None not in before.layers:
+            self.show()
+        if self.pair.place:
+            panels.slider.go_to(self.pair.place[0])
+            panels.grid.look_at(self.pair.place[1])
+
+    def _dropped(self, pair: Pair) -> None:
+        if pair.result:
+            self._cache.release(pair.result.run)
+            self.refresh_leftovers()
 
     def _layer_removed(self, event: Any) -> None:
         if self._cache.release_layer(event.value):
             self.refresh_leftovers()
 
-    def _pair_changed(self) -> None:
-        selection, before = self.selection, self._picked
-        self._picked = [selection.cube, selection.pan]
-        if self._picked != before:
-            self.settings.hide_loaded_wavelengths()
-            # While napari is removing layers, none may be added.
-            removing = any(layer is not None and layer not in self.viewer.layers for layer in before)
-            if selection.paired and not (self._job or removing):
-                if self.current and self.run_is_of_pair:
-                    self.panels.restore(self.current)
-                elif self.current or selection.aligned:
-                    self.panels.show_inputs(list(dict.fromkeys(self._picked)))
-        self._update_state()
+    def _inputs_changed(self) -> None:
+        if self.run:
+            self.run.adjust(**self.pair.settings.sliders)
+        self.user_acted.emit()
+        self._update()
 
-    def _update_state(self) -> None:
-        run, job = self.run, self._job
-        state = DockState(
-            working=bool(job),
-            paused=bool(job and job.held and not job.abort_requested),
-            stopping=bool(job and job.abort_requested),
-            task=bool(self._task),
-            paired=self.selection.paired,
-            has_run=bool(run),
-            finished=len(run.finished) if run else 0,
-            retuned=bool(run and run.last_edit),
-            leftovers=tuple((left.folder, left.done) for left in self.leftovers),
-        )
-        if state != self.state:
-            self.state = state
-            self.state_changed.emit(state)
+    def _update(self) -> None:
+        self.pairs.hold(not self.idle)
+        self.changed.emit()
 
 
 def band_count(run: Run) -> str:

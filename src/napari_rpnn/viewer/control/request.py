@@ -3,22 +3,28 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from statistics import mode
+from typing import Any
 
 import numpy as np
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Progress, Work
 from napari_rpnn.formats.io.atomic import file_stamp
-from napari_rpnn.runs.inputs.loading import path_of
+from napari_rpnn.notices import Notice, stored_notices
+from napari_rpnn.quality.verdict import Verdict
+from napari_rpnn.runs.inputs.images import path_of
+from napari_rpnn.runs.inputs.study_area import area_file
 from napari_rpnn.runs.run import Run
 from napari_rpnn.scene.raster import Raster
 from napari_rpnn.settings import SLIDERS
-from napari_rpnn.viewer.canvas.frames import Frame
-from napari_rpnn.viewer.canvas.image_layers import TRUTH_KEY
-from napari_rpnn.viewer.canvas.layer_input import LayerInput
-from napari_rpnn.viewer.canvas.mask_layer import MaskInput
 from napari_rpnn.viewer.canvas.result_layers import DisplayedRun
+from napari_rpnn.viewer.control.losses import BandLosses
 from napari_rpnn.viewer.control.settings_model import SettingsModel
+from napari_rpnn.viewer.layers.frames import Frame
+from napari_rpnn.viewer.layers.image_layers import TRUTH_KEY
+from napari_rpnn.viewer.layers.layer_input import LayerInput
+from napari_rpnn.viewer.layers.mask_layer import MaskInput
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +35,6 @@ class LayerPair:
     pan: LayerInput
     frame: Frame
     mask: MaskInput | None = None
-
-    @property
-    def layer_ids(self) -> tuple[object, object]:
-        return self.cube.layer_id, self.pan.layer_id
 
     @property
     def sources(self) -> list[str]:
@@ -81,6 +83,7 @@ class RunRequest:
             **{name: value for name, value in vars(recipe.settings).items() if name not in SLIDERS},
             "the weights": weights and file_stamp(weights),
             "the mask": recipe.mask,
+            "the area's file": (area := area_file(recipe.settings.area)) and file_stamp(area),
         }
 
     def difference(self, other: "RunRequest") -> str | None:
@@ -105,11 +108,40 @@ class RunRequest:
 
 
 class PreparedRun(DisplayedRun):
-    """A run that is ready to be shown, with the request that it was opened for and the checksums of its `pixels`."""
+    """A run that is ready to be shown, with the request that it was opened for and the checksums of its `pixels`.
+
+    Attributes:
+        ended_with: The sliders and the loaded recipe when the last work on it ended.
+        events: The notices that the work on it has yielded.
+        verdicts: The verdict, or why there is none, by the values of the sliders that were checked.
+        losses: Those that were measured so far, by band.
+    """
 
     def __init__(self, run: Run, request: RunRequest, pixels: object) -> None:
         super().__init__(run, request.pair.frame)
-        self.request, self.pixels = request, pixels
+        self.request = request
+        self.pixels = pixels
+        self.ended_with: object = None
+        self.events: list[Notice] = []
+        self.verdicts: dict[object, Verdict | Notice] = {}
+        self.losses: dict[int, BandLosses] = {}
+
+    @property
+    def usual_sliders(self) -> tuple[Any, ...]:
+        """The values of `SLIDERS` under which most of the finished bands were made."""
+        used = [tuple(made[-1].sliders[name] for name in SLIDERS) for made in self.run.records.values()]
+        return mode(used) if used else ()
+
+    @property
+    def verdict(self) -> Verdict | Notice | None:
+        return self.verdicts.get(self.usual_sliders)
+
+    @property
+    def notices(self) -> list[Notice]:
+        """Those of the pair, of its finished bands and of the work, each once."""
+        of_bands = [notice for made in self.run.records.values() for notice in stored_notices(vars(made[-1]))]
+        checked = self.verdict.warnings if isinstance(self.verdict, Verdict) else []
+        return list(dict.fromkeys([*self.run.fusion.notices, *self.events, *of_bands, *checked]))
 
     def retune(self, bands: list[int], sliders: dict[str, object]) -> Work[None]:
         """Retune bands, unless they would then come from other pixels than the rest."""

@@ -72,7 +72,7 @@ class RunCache:
         self._by_layer.clear()
         messages = [
             f"{left.done} fused bands were never exported, and are kept in {left.folder}. "
-            "The dock's Setup tab can reopen, save or discard them."
+            "The dock's Advanced tab can reopen, save or discard them."
             for left in (leftovers() if self._folders else ())
             if left.folder in self._folders
         ]

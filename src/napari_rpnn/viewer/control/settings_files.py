@@ -13,8 +13,7 @@ from napari_rpnn.viewer.workers import as_work
 
 def load_settings(controller: Controller, path: Path) -> None:
     """Take the settings of a file or an export, and their history unless that belongs to another pair."""
-    selection = controller.selection
-    pair = selection.snapshot() if selection.paired and selection.cube is not selection.pan else None
+    pair = controller.pair.snapshot() if controller.pair.complete else None
 
     def read() -> tuple[Recipe, list[str]]:
         if not has_history(recipe := Recipe.load(path)) or (recipe.inputs and not pair):
@@ -32,7 +31,7 @@ def load_settings(controller: Controller, path: Path) -> None:
             text += f" {own} bands have sliders of their own, until Reset."
         if recipe.count:
             text += f" The run ends after {recipe.count} bands, until Reset."
-        controller.settings.load(recipe, show_wavelengths=not unchecked, notes=tuple(notes))
+        controller.pair.settings.load(recipe, checked=not unchecked, notes=tuple(notes))
         controller.message.emit(text)
 
     controller.start_task(as_work(read), take)
@@ -43,9 +42,10 @@ def recipe_to_save(controller: Controller) -> Work[tuple[Recipe, bool]]:
 
     While the layers and settings still describe the result, the recipe has the sliders of each of its bands.
     """
-    recipe, typed = controller.settings.recipe(), controller.settings.typed_wavelengths()
-    request = controller.request() if controller.selection.paired else None
-    result = controller.current if controller.state.finished and controller.sliders_describe_run else None
+    pair = controller.pair
+    typed = pair.settings.typed_wavelengths()
+    request = pair.request() if pair.complete else None
+    result = pair.result if controller.finished and controller.sliders_describe_run else None
 
     def work(recipe: Recipe, edited: bool = False) -> Work[tuple[Recipe, bool]]:
         if request:
@@ -60,4 +60,4 @@ def recipe_to_save(controller: Controller) -> Work[tuple[Recipe, bool]]:
         given = as_wavelengths(typed)
         return recipe if given is None else replace(recipe, wavelengths=tuple(given.tolist())), edited
 
-    return work(recipe)
+    return work(pair.settings.recipe())

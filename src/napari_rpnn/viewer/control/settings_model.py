@@ -1,36 +1,36 @@
-"""The settings and wavelengths that the dock's controls show, and the recipe that they describe."""
+"""One pair's settings and wavelengths as the controls show them, and the recipe that they describe."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from qtpy.QtCore import QObject, Signal
 
 from napari_rpnn import formats
 from napari_rpnn.runs.inputs.recipe import Recipe, Sliders, changed_recipe, has_history, sliders_of
 from napari_rpnn.settings import DEFAULTS, SLIDERS, Settings
 
 SLIDER_SYMBOLS = {"alpha": "α", "sigma": "σ", "beta": "β"}
+#: The settings that act when a file is opened, and so before there is a pair.
+ON_OPENING = ("image", "calibrate")
 _BLANK = {"wavelengths": "", **vars(DEFAULTS)}
 
 
-class SettingsModel(QObject):
+class SettingsModel:
     """The value of each setting, by name. Holding them apart from the controls keeps digits that a slider lacks.
 
+    `on_change` is given the names of those that changed, and whether their own control changed them.
+
     Attributes:
-        values: As they were set or typed, and not yet checked. Among them is the text of the box for `wavelengths`,
-            which shows those of `loaded`, if it has any, or nothing.
+        values: As they were set or typed, and not yet checked. Among them is the text of the box for `wavelengths`.
         loaded: The recipe that was loaded. Its history applies only to the pair whose fingerprint it has.
         notes: What a run should say of the loaded recipe.
     """
 
-    values_set = Signal(list)  #: The names of the settings that changed, unless by their own control.
-    edited = Signal(str)  #: The name of a setting that the user changed by its own control.
-
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, on_change: Callable[[list[str], bool], object]) -> None:
+        self._on_change = on_change
         self.values: dict[str, Any] = dict(_BLANK)
         self.loaded = Recipe()
         self.notes: tuple[str, ...] = ()
@@ -38,6 +38,10 @@ class SettingsModel(QObject):
     @property
     def sliders(self) -> Sliders:
         return {name: self.values[name] for name in SLIDERS}
+
+    @property
+    def edited(self) -> bool:
+        return self.values != _BLANK
 
     def recipe(self) -> Recipe:
         """Return the settings with any loaded history. A value that cannot be used raises `InputError`."""
@@ -48,7 +52,7 @@ class SettingsModel(QObject):
     def set(self, **values: Any) -> None:
         """Change settings by name, and have their controls show them."""
         self.values |= values
-        self.values_set.emit(list(values))
+        self._on_change(list(values), False)
 
     def edit(self, name: str, value: Any) -> None:
         """Take a value from its control. Blank text means the default."""
@@ -57,31 +61,23 @@ class SettingsModel(QObject):
         self.values[name] = round(value, 6) if isinstance(value, float) else value
         if name == "wavelengths":
             self._forget(wavelengths=None)
-        self.edited.emit(name)
+        self._on_change([name], True)
 
-    def load(self, recipe: Recipe, *, show_wavelengths: bool = True, notes: tuple[str, ...] = ()) -> None:
-        """Take a recipe's settings and history."""
-        self.hide_loaded_wavelengths()
-        # Wavelengths that belong to no known pair count as typed.
-        self.loaded, self.notes = recipe if recipe.inputs else replace(recipe, wavelengths=None), notes
-        if recipe.wavelengths:
-            self.set(wavelengths=as_text(recipe.wavelengths) if show_wavelengths else "")
-        self.set(**vars(recipe.settings))
+    def load(self, recipe: Recipe, *, checked: bool = True, notes: tuple[str, ...] = ()) -> None:
+        """Take a recipe. Its wavelengths count as typed once it is `checked` against the pair."""
+        self.loaded = replace(recipe, wavelengths=None) if checked else recipe
+        self.notes = notes
+        typed = {"wavelengths": as_text(recipe.wavelengths)} if checked and recipe.wavelengths else {}
+        self.set(**vars(recipe.settings), **typed)
 
     def reset_sliders(self) -> None:
         """Set the sliders to their defaults, for every band, and forget a loaded band count and mask."""
-        self._forget(tuned={}, retuned={}, count=None, mask=None)
+        self._forget(tuned={}, retuned={}, count=None, mask=None, mask_unsaved=False)
         self.set(**sliders_of(DEFAULTS))
-
-    def hide_loaded_wavelengths(self) -> None:
-        """Empty the box if it shows loaded wavelengths. A run on their own pair still gets them."""
-        if self.loaded.wavelengths:
-            self.set(wavelengths="")
 
     def typed_wavelengths(self) -> np.ndarray | Path | None:
         """Return the wavelengths that were typed, in nm, or the file that was named."""
-        text = self.values["wavelengths"]
-        if not text or self.loaded.wavelengths:
+        if not (text := self.values["wavelengths"]):
             return None
         # pathlib would raise for a long list of numbers, as a file name that is too long.
         is_file = os.path.isfile(text)  # noqa: PTH113

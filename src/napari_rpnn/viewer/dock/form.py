@@ -5,11 +5,12 @@ from functools import partial
 from typing import Any
 
 from magicgui.widgets import CheckBox, ComboBox, FloatSlider, LineEdit, Slider
+from napari.layers import Labels, Shapes
 
 from napari_rpnn.settings import DEFAULTS, SLIDERS, setting_rules
 from napari_rpnn.viewer.control.controller import Controller
-from napari_rpnn.viewer.control.settings_model import as_text
-from napari_rpnn.viewer.dock.buttons import enable_for
+from napari_rpnn.viewer.control.settings_model import ON_OPENING, as_text
+from napari_rpnn.viewer.dock.buttons import enable_for, show_value
 
 METHOD_TITLES = {
     "rpnn": "R-PNN (default)",
@@ -28,29 +29,63 @@ METHOD_TITLES = {
     "hypersharpening": "Hypersharpening",
 }
 _WAVELENGTHS = "One for each band, in nm or µm, or a file of them. Leave it empty to use the layer's own."
+_LAYERS = {
+    "cube": "The layer with the bands to sharpen.",
+    "pan": "The sharp image of the same area: a PAN, RGB, or up to 16 bands.",
+    "mask": "Labels, shapes or an image that is not 0 on ground to leave out, as clouds.",
+    "truth": "A reference cube at the PAN's resolution. Blank takes the file's own, if any.",
+}
 
 
 class SettingsForm:
-    """Keeps `controls`, one for each setting by name and one for `wavelengths`, in step with the controller."""
+    """Keeps `controls` in step with the pair in view: one for each setting, its `wavelengths` and its layers."""
 
     def __init__(self, controller: Controller) -> None:
-        self._settings, self._selection = controller.settings, controller.selection
+        self._controller = controller
         self._devices: list[str] = []
-        self.controls: dict[str, Any] = {name: self._make_control(name) for name in vars(DEFAULTS)}
+        self.controls: dict[str, Any] = {
+            name: self._make_control(name) for name in vars(DEFAULTS) if name not in ON_OPENING
+        }
         self.controls["wavelengths"] = LineEdit()
-        self.controls["wavelengths"].native.setMaxLength(2**20)
-        self._show(list(self.controls))
+        for name in ("wavelengths", "area"):
+            self.controls[name].native.setMaxLength(2**20)
+        self._settings = list(self.controls)
         for name, control in self.controls.items():
-            about = _WAVELENGTHS if name == "wavelengths" else setting_rules(name)["about"]
-            control.name, control.tooltip = name, about
-            enable_for(controller, control, "anything" if name in SLIDERS else "configure")
-            control.changed.connect(partial(self._settings.edit, name))
-        self._settings.values_set.connect(self._show)
-        self._selection.changed.connect(lambda: self._show(["sigma"]))  # Its default is the pair's ratio.
+            control.name = name
+            control.tooltip = _WAVELENGTHS if name == "wavelengths" else setting_rules(name)["about"]
+            control.changed.connect(partial(self._edit, name))
+        for name, about in _LAYERS.items():
+            self.controls[name] = ComboBox(name=name, choices=self._layer_choices, nullable=True, tooltip=about)
+            self.controls[name].changed.connect(partial(self._pick, name))
+        for name, control in self.controls.items():
+            enable_for(
+                controller, control, "anything" if name in SLIDERS else "start" if name in _LAYERS else "configure"
+            )
+        controller.pairs.settings_changed.connect(lambda names, by_control: self._show([] if by_control else names))
+        controller.pairs.changed.connect(self._show_pair)
+        self._show_pair()
 
     def set_devices(self, devices: list[str]) -> None:
         self._devices = devices
         self._show(["device"])
+
+    def default(self, slider: str) -> float:
+        """Return a slider's default, which for sigma is the pair's ratio."""
+        return getattr(DEFAULTS, slider) or self._controller.pair.ratio or self.controls[slider].min
+
+    def _edit(self, name: str, value: object) -> None:
+        self._controller.pair.settings.edit(name, value)
+
+    def _pick(self, name: str, layer: Any) -> None:
+        if name in ("mask", "truth"):
+            setattr(self._controller.pair, name, layer)
+        self._controller.pairs.pick(self.controls["cube"].value, self.controls["pan"].value)
+
+    def _layer_choices(self, box: Any) -> list[tuple[str, object]]:
+        drawn = [
+            one for one in self._controller.viewer.layers if box.name == "mask" and isinstance(one, Labels | Shapes)
+        ]
+        return [(layer.name, layer) for layer in drawn + self._controller.pairs.images]
 
     def _make_control(self, name: str) -> Any:
         rules, default = setting_rules(name), getattr(DEFAULTS, name)
@@ -67,27 +102,34 @@ class SettingsForm:
         if rules["kind"] is bool:
             return CheckBox(text="")
         box = LineEdit()
-        blank = "all" if name in ("bands", "pan_bands", "region") else "automatic"
+        blank = "all" if name in ("bands", "pan_bands", "region", "area") else "automatic"
         box.native.setPlaceholderText(as_text(default) or blank)
         return box
 
     def _device_choices(self, _: object) -> list[tuple[str, str]]:
         best = f"auto ({self._devices[0]})" if self._devices else "auto"
-        names = dict.fromkeys(["auto", *self._devices, "cpu", self._settings.values["device"]])
+        names = dict.fromkeys(["auto", *self._devices, "cpu", self._controller.pair.settings.values["device"]])
         return [(best if name == "auto" else name, name) for name in names]
 
+    def _show_pair(self) -> None:
+        for name in _LAYERS:
+            layer = getattr(self._controller.pair, name)
+            show_value(self.controls[name], layer if layer in self._controller.viewer.layers else None)
+        self._show(self._settings)
+
     def _show(self, names: list[str]) -> None:
-        for name in names:
-            control, value = self.controls[name], self._settings.values[name]
-            with control.changed.blocked():
-                if name in SLIDERS:
-                    value = value if value is not None else self._selection.ratio or control.min
-                    if value > control.max:
-                        control.max = math.ceil(value)
-                elif name == "device":
-                    control.reset_choices()
-                control.value = value if name in SLIDERS or isinstance(value, bool) else as_text(value)
-        own = self._selection.raster.wavelengths if self._selection.raster else None
+        pair = self._controller.pair
+        for name in self.controls.keys() & names:
+            control = self.controls[name]
+            value = pair.settings.values[name]
+            if name in SLIDERS:
+                value = self.default(name) if value is None else value
+                with control.changed.blocked():
+                    control.max = max(math.ceil(value), setting_rules(name)["slider"][1])
+            elif isinstance(control, LineEdit) and value == getattr(DEFAULTS, name, None):
+                value = None  # The placeholder shows it.
+            show_value(control, value if name in SLIDERS or isinstance(value, bool) else as_text(value))
+        own = pair.raster.wavelengths if pair.raster else None
         hint = "type them, or choose a file" if own is None else f"the layer's: {own.min():.0f}–{own.max():.0f} nm"
-        hint = "as loaded, if for this pair" if self._settings.loaded.wavelengths else hint
+        hint = "as loaded, if for this pair" if pair.settings.loaded.wavelengths else hint
         self.controls["wavelengths"].native.setPlaceholderText(hint)

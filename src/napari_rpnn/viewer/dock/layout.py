@@ -5,14 +5,16 @@ from collections.abc import Sequence
 from typing import Any
 
 from magicgui.widgets import Container, Table, Widget
-from qtpy.QtCore import Qt
+from qtpy.QtCore import QEvent, QObject, Qt
 from qtpy.QtWidgets import (
+    QAbstractSpinBox,
     QBoxLayout,
     QComboBox,
     QGridLayout,
     QHeaderView,
     QLabel,
     QSizePolicy,
+    QSlider,
     QStyledItemDelegate,
     QWidget,
 )
@@ -20,13 +22,27 @@ from qtpy.QtWidgets import (
 SPACING = 4
 
 
-def keep_narrow(dock: QWidget) -> None:
-    """Wrap every tooltip, which Qt does not do for plain text, and let no list's longest entry set the width."""
+class _WheelGuard(QObject):
+    """Passes the mouse wheel on to what lies behind a control, such as a page that scrolls."""
+
+    def eventFilter(self, _: object, event: QEvent | None) -> bool:
+        if event is None or event.type() != QEvent.Type.Wheel:
+            return False
+        event.ignore()
+        return True
+
+
+def tame(dock: QWidget) -> None:
+    """Wrap every tooltip, let no list's longest entry set the width, and let the mouse wheel change no value."""
+    guard: Any = _WheelGuard()
+    guard.setParent(dock)
     for widget in dock.findChildren(QWidget):
         widget.setToolTip(textwrap.fill(widget.toolTip(), 60))
-    for box in dock.findChildren(QComboBox):
-        box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
-        box.setMinimumContentsLength(3)
+        if isinstance(widget, QComboBox | QAbstractSpinBox | QSlider):
+            widget.installEventFilter(guard)
+        if isinstance(widget, QComboBox):
+            widget.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+            widget.setMinimumContentsLength(3)
 
 
 def make_label(text: str = "", *, small: bool = False) -> QLabel:

@@ -1,29 +1,34 @@
 """Choosing what the canvas shows, and saying what it shows."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from magicgui.widgets import CheckBox, LineEdit
 from napari.layers import Image, Labels, Shapes
 
+from napari_rpnn.derived.indices import INDICES
 from napari_rpnn.scene.raster import Grid
-from napari_rpnn.viewer.canvas.comparisons import COMPARISONS, NOT_FUSED, STRETCHES
-from napari_rpnn.viewer.canvas.frames import Frame
+from napari_rpnn.viewer.canvas.comparisons import COMPARISONS, NOT_FUSED, STRETCHES, bands_in_colour
 from napari_rpnn.viewer.control.controller import Controller
-from napari_rpnn.viewer.dock.buttons import make_choice
+from napari_rpnn.viewer.dock.buttons import make_choice, show_value
 from napari_rpnn.viewer.dock.layout import row
+from napari_rpnn.viewer.layers.frames import Frame
 from napari_rpnn.viewer.napari_internals import show_slice_numbers
 
 _COLOURS = {"": "One band", "true": "True colour", "false": "False colour", "typed": "Three bands"}
+_COLOURS |= {key: index.name for key, index in INDICES.items()}
 
 
 class LookControls:
     """The row under the canvas, the caption on it, and the cursor's place in the status bar."""
 
     def __init__(self, controller: Controller) -> None:
-        self._controller, self._panels, viewer = controller, controller.panels, controller.viewer
-        self.colours = make_choice(_COLOURS, "The band on the slider, or three in colour.")
+        self._controller = controller
+        self._panels = controller.panels
+        viewer = controller.viewer
+        self.colours = make_choice(_COLOURS, "The band on the slider, three in colour, or an index.")
         self.typed = LineEdit(visible=False, tooltip="Red, green and blue in nm, or without wavelengths by number.")
         self.compare = make_choice(COMPARISONS, "How to compare EXP with Fused. Choosing brings back deleted layers.")
         self.stretch = make_choice(STRETCHES, "A locked area keeps each band stretched to the same ground.")
@@ -35,8 +40,9 @@ class LookControls:
         self.compare.native.activated.connect(lambda: self._choose())
         self.stretch.changed.connect(lambda how: self._choose(stretch=how))
         self.follow.changed.connect(lambda follow: setattr(self._panels.slider, "follow", follow))
-        for signal in (self._panels.drawn, self._panels.slider.moved, controller.selection.changed):
+        for signal in (self._panels.drawn, self._panels.slider.moved, controller.pairs.changed):
             signal.connect(self._describe)
+        controller.pairs.turned.connect(self._show_look)
         controller.connections.add(viewer.events.status, self._reword_status)
         controller.connections.add(viewer.dims.events.ndim, self._hide_slice_numbers)  # The slider is new.
         stack = controller.connections.timer(0, self._stack)
@@ -47,16 +53,15 @@ class LookControls:
     @property
     def caption(self) -> str:
         """Name the band or the bands that are shown."""
-        raster, number = self._controller.selection.raster, self._controller.band_number
-        if self._panels.shown:
-            run, bands = self._panels.shown.run, self._panels.bands
-            text = run.scene.label(bands[0])
-            if len(bands) > 1:
-                text = "RGB: bands " + ", ".join(str(run.scene.numbers[band]) for band in bands)
-            return text if run.records.keys() >= set(bands) else f"{text}, {NOT_FUSED}"
+        raster, number = self._controller.pair.raster, self._controller.band_number
+        if shown := self._panels.shown:
+            bands = self._panels.bands
+            title = INDICES[self._panels.index].name if self._panels.index else "RGB"
+            text = f"{title}: bands {shown.stack.names(bands)}" if len(bands) > 1 else shown.run.scene.label(bands[0])
+            return text if shown.stack.are_finished(bands) else f"{text}, {NOT_FUSED}"
         if not raster or number > len(raster.data):
             return ""
-        if self._controller.selection.cube.rgb:
+        if self._controller.pair.cube.rgb:
             return "RGB: bands 1, 2, 3"
         return f"band {number}" + ("" if raster.wavelengths is None else f", {raster.wavelengths[number - 1]:.0f} nm")
 
@@ -64,13 +69,30 @@ class LookControls:
         """Show one panel, since in the grid a layer to draw on would get a cell of its own."""
         if self._panels.shown:
             self.compare.value = "alone"
-        elif self._controller.selection.aligned:
+        elif self._controller.pair.aligned:
             self._controller.viewer.canvas.grid.enabled = False
 
-    def _choose(self, **look: str) -> None:
-        self._controller.act(lambda: self._panels.set_look(**look))
-        if not self._panels.shown and self._controller.state.idle:
+    def _choose(self, **changes: str) -> None:
+        self._panels.look = replace(self._panels.look, **changes)
+        self._controller.act(self._redraw)
+
+    def _redraw(self) -> None:
+        if shown := self._panels.shown:
+            self._panels.show(shown, self._panels.slider.index)
+        elif self._controller.pair.result:
+            self._controller.show()
+        elif self._controller.idle:
             self._controller.message.emit("This view appears at Run or Preview.")
+        if self._panels.shown and self._panels.look.colours:
+            bands_in_colour(self._panels.shown, self._panels.look.colours)  # It raises what drawing passes over.
+
+    def _show_look(self, _: object) -> None:
+        look = self._panels.look
+        typing = look.colours not in _COLOURS
+        self.typed.visible = typing
+        self.typed.value = look.colours * typing
+        show_value(self.colours, "typed" if typing else look.colours)
+        show_value(self.compare, look.compare)
 
     def _choose_colours(self) -> None:
         typing, run = self.colours.value == "typed", self._controller.run
@@ -95,14 +117,15 @@ class LookControls:
 
     def _reword_status(self, event: Any) -> None:
         """Replace napari's line on the cursor, which counts bands from 0 and places from the image's corner."""
-        viewer, selection = self._controller.viewer, self._controller.selection
+        viewer = self._controller.viewer
+        pair = self._controller.pair
         if not (self._panels.annotations.caption and viewer.mouse_over_canvas and event.value):
             return
         position, parts = viewer.cursor.position, re.findall(r"^band \d+", self.caption)
         if shown := self._panels.shown:
             parts.append(_place(shown.frame.to_pixel(position), shown.run.scene.grid, shown.run.scene.origin))
-        elif selection.sharp:
-            parts.append(_place(Frame.of_layer(selection.pan).to_pixel(position), selection.sharp.grid, (0, 0)))
+        elif pair.sharp:
+            parts.append(_place(Frame.of_layer(pair.pan).to_pixel(position), pair.sharp.grid, (0, 0)))
         for layer in viewer.layers:
             if layer.visible and isinstance(layer, Image | Labels):
                 value = layer.get_value(position, world=True)

@@ -1,35 +1,35 @@
-"""The dock: the inputs and the run on the left, and on the right how to look at it, above the tabs."""
+"""The dock: the path from Open to Export on the left, and on the right how to look at the result, above the tabs."""
 
 import gc
-from functools import partial
 from typing import Any
 
 from magicgui.widgets import Container
 from napari.utils.notifications import show_warning
-from qtpy.QtWidgets import QFileDialog, QFrame, QScrollArea, QSizePolicy, QTabWidget
+from qtpy.QtWidgets import QFrame, QScrollArea, QSizePolicy, QTabWidget
 
 from napari_rpnn.runs.store.cache import Leftover
 from napari_rpnn.settings import SLIDERS
 from napari_rpnn.viewer.control.controller import Controller
-from napari_rpnn.viewer.control.file_opener import FileOpener
+from napari_rpnn.viewer.control.measurer import Measurer
 from napari_rpnn.viewer.control.trials import Trials
-from napari_rpnn.viewer.dock.buttons import enable_for, make_button
 from napari_rpnn.viewer.dock.docking import Docking
 from napari_rpnn.viewer.dock.form import SettingsForm
-from napari_rpnn.viewer.dock.layout import SPACING, column, fill, keep_narrow, labelled, row, set_wide
+from napari_rpnn.viewer.dock.layout import SPACING, column, fill, set_wide, tame
 from napari_rpnn.viewer.dock.look_controls import LookControls
-from napari_rpnn.viewer.dock.pickers import LayerPickers
-from napari_rpnn.viewer.dock.status import StatusArea
+from napari_rpnn.viewer.dock.steps.area import AreaStep
+from napari_rpnn.viewer.dock.steps.exporting import ExportStep
+from napari_rpnn.viewer.dock.steps.opening import OpenStep
+from napari_rpnn.viewer.dock.steps.running import RunStep
+from napari_rpnn.viewer.dock.steps.verdict import NoticeBox, verdict_paragraphs
 from napari_rpnn.viewer.dock.tabs.adjust_tab import AdjustTab
-from napari_rpnn.viewer.dock.tabs.bands_tab import BandsTab
+from napari_rpnn.viewer.dock.tabs.advanced_tab import AdvancedTab
+from napari_rpnn.viewer.dock.tabs.details_tab import DetailsTab
 from napari_rpnn.viewer.dock.tabs.scores_tab import ScoresTab
-from napari_rpnn.viewer.dock.tabs.setup_tab import SetupTab
 from napari_rpnn.viewer.dock.tabs.spectra_tab import SpectraTab
 from napari_rpnn.viewer.napari_internals import show_slice_numbers
-from napari_rpnn.viewer.plugin.sample import misaligned_sample_layers
 from napari_rpnn.viewer.workers import as_work
 
-_RUN_WIDTH, _RUN_HEIGHT, _SLIDERS_WIDTH = 360, 280, 300
+_PATH_WIDTH, _SLIDERS_WIDTH = 385, 235
 
 
 class Dock(Container):
@@ -40,86 +40,73 @@ class Dock(Container):
         # napari hands plugins a proxy that wraps every layer anew, and layers are told apart by identity here.
         viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
         self.controller = controller = Controller(viewer)
-        self.opener, self.trials = FileOpener(controller), Trials(controller)
-        self.form, self.pickers = SettingsForm(controller), LayerPickers(controller.selection)
+        self.trials = Trials(controller)
+        self._measurer = Measurer(controller)
+        self.form = SettingsForm(controller)
         self.alpha, self.sigma, self.beta = (self.form.controls[name] for name in SLIDERS)
-        self.status, self.look = StatusArea(controller), LookControls(controller)
-        self.adjust, self.bands = AdjustTab(controller, self.form, self.trials), BandsTab(controller)
-        self.spectra, self.scores = SpectraTab(controller), ScoresTab(controller, self.pickers.truth)
-        self.setup = SetupTab(controller, self.form, self.pickers.mask, self.opener)
-        self.pages, self.tabs = (self.adjust, self.bands, self.spectra, self.scores, self.setup), QTabWidget()
-        fill(self, [self._run_controls(), self._tabbed()], grow=[1])
-        keep_narrow(self.native)
+
+        self.opening = OpenStep(controller)
+        self.area = AreaStep(controller, self.form)
+        self.status = RunStep(controller)
+        self.verdict = NoticeBox("The verdict and any warnings appear here.")
+        self.exporting = ExportStep(controller)
+        self.run = self.status.run
+        self.pause = self.status.pause
+        self.stop = self.status.stop
+        self.export = self.exporting.export
+        path = column(self.opening.box, self.area.box, self.status.box, self.verdict, self.exporting.box, grow=[3])
+
+        self.look = LookControls(controller)
+        self.adjust = AdjustTab(controller, self.form, self.trials)
+        self.spectra = SpectraTab(controller)
+        self.details = DetailsTab(controller)
+        self.scores = ScoresTab(controller, self.form.controls["truth"])
+        self.advanced = AdvancedTab(controller, self.form, self.opening, self.exporting)
+        self.pages = (self.adjust, self.spectra, self.details, self.scores, self.advanced)
+        self.tabs = QTabWidget()
+        fill(self, [path, self._tabbed()], grow=[1])
+        tame(self.native)
         self.margins = (SPACING, 0, SPACING, 0)
         self.native.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
         self._docking = Docking(self.native, controller, self._close)
         self._docking.moved.connect(self._set_wide)
-        controller.state_changed.connect(lambda state: self.pause.native.setText("Resume" if state.paused else "Pause"))
+
+        # Events come faster than they can be drawn, so the rest is drawn once Qt has delivered those that wait.
+        soon = controller.connections.timer(0, self._redraw)
+        for signal in (controller.changed, controller.panels.slider.moved, self._measurer.measured):
+            signal.connect(lambda: controller.steady and soon.start())
+        for signal in (self.status.drawing, self.trials.changed, self.tabs.currentChanged):
+            signal.connect(lambda: soon.start())
+        controller.changed.emit()
         controller.workers.start(as_work(_devices), self._torch_loaded)
         controller.refresh_leftovers(self._announce)
 
     def reset_choices(self, *_: Any) -> None:
-        """Ignore napari's call at each change of its layers, since the pickers follow the controller."""
-
-    def _run_controls(self) -> Container:
-        controller, controls, pickers, status = self.controller, self.form.controls, self.pickers, self.status
-        button = partial(make_button, controller)
-        self.open = button("Open…", "Open a product, or the files of a cube and its PAN.", self._open, "start")
-        self.folder = button("Folder…", "Open a product's folder.", self._open_folder, "start")
-        self.sample = button("Sample", "Load Indian Pines, with a simulated PAN and shifts.", self._sample, "start")
-        self.run = button("Run", "Sharpen the cube, band by band.", controller.fuse, "start")
-        self.pause = button("Pause", "Pause the work, or resume it.", controller.toggle_pause, "pause")
-        self.stop = button("Stop", "Stop, and keep the finished bands.", controller.stop, "stop")
-        self.export = button("Export", "Write the finished bands to a file.", self.setup.files.export, "use bands")
-        for control in (pickers.cube, pickers.pan, pickers.mask):
-            enable_for(controller, control, "configure")
-        method = row(controls["method"], controls["device"], grow=[0])
-        controls["device"].min_width = 115
-        return column(
-            row(self.open, self.folder, self.sample),
-            labelled(("Cube", pickers.cube), ("PAN", pickers.pan), ("Method", method)),
-            row(self.run, self.pause, self.stop, self.export),
-            *(status.bar, status.line, status.outlook, status.notices),
-            grow=[6],
-        )
+        """Ignore napari's call at each change of its layers, since the lists follow the controller."""
 
     def _tabbed(self) -> Container:
         """Return the tabs under the row of `look`. magicgui has no tabs, so its pages move into Qt's."""
         box = column(self.look.box, self.tabs, *(tab.page for tab in self.pages), grow=[1])
         for tab in self.pages:
-            tab.page.margins, area = (SPACING,) * 4, QScrollArea()
+            tab.page.margins = (SPACING,) * 4
+            area = QScrollArea()
             area.setWidgetResizable(True)
             area.setFrameShape(QFrame.Shape.NoFrame)
             area.setWidget(tab.page.native)
             self.tabs.addTab(area, tab.title)
-            for signal in (self.status.drawing, self.controller.run_changed, self.controller.panels.slider.moved):
-                signal.connect(tab.redraw_if_shown)
         self.tabs.setStyleSheet("QTabBar::tab { padding: 3px 6px; min-width: 0 }")
         self.tabs.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Ignored)
-        self.tabs.currentChanged.connect(self._turn_to)
-        self._turn_to(0)
         return box
 
-    def _turn_to(self, index: int) -> None:
+    def _redraw(self) -> None:
+        self.verdict.write(verdict_paragraphs(self.controller))
         for tab in self.pages:
-            tab.in_front = tab is self.pages[index]
+            tab.in_front = tab is self.pages[self.tabs.currentIndex()]
             tab.redraw_if_shown()
 
     def _set_wide(self, wide: bool) -> None:
-        set_wide(self, wide, _RUN_WIDTH)
+        set_wide(self, wide, _PATH_WIDTH)
         set_wide(self.adjust.page, wide, _SLIDERS_WIDTH)
-        self[0].min_height = 0 if wide else _RUN_HEIGHT
-
-    def _open(self) -> None:
-        if paths := QFileDialog.getOpenFileNames(self.native, "Open a product, or the files of a cube and its PAN")[0]:
-            self.opener.open(paths, **self.setup.read_options)
-
-    def _open_folder(self) -> None:
-        if folder := QFileDialog.getExistingDirectory(self.native, "Open a product's folder"):
-            self.opener.open([folder], **self.setup.read_options)
-
-    def _sample(self) -> None:
-        self.opener.add(misaligned_sample_layers())
 
     def _torch_loaded(self, devices: list[str]) -> None:
         self.form.set_devices(devices)
@@ -127,8 +114,8 @@ class Dock(Container):
         gc.freeze()
 
     def _announce(self, leftovers: list[Leftover]) -> None:
-        if leftovers and self.controller.state.idle:
-            self.status.say("Bands from earlier were never exported: Setup can reopen or save them.")
+        if leftovers and self.controller.idle:
+            self.status.say("Bands from earlier were never exported: Advanced can reopen or save them.")
 
     def _close(self, viewer_stays: bool) -> None:
         if not self.controller.workers.closed:

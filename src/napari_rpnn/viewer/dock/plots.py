@@ -8,6 +8,7 @@ from napari.utils.theme import get_theme
 from qtpy.QtCore import QSize
 from qtpy.QtGui import QFont
 
+from napari_rpnn.runs.run import Run
 from napari_rpnn.viewer.control.controller import Controller
 
 #: Colours that stand out on both the dark and the light theme, and from each other for the colour-blind.
@@ -19,15 +20,17 @@ class Plot(pg.PlotWidget):
 
     def __init__(self, controller: Controller, left: str = "", bottom: str = "") -> None:
         super().__init__(enableMenu=False)
-        self._controller, self._labels = controller, {"left": left, "bottom": bottom}
-        self.marker, font = self.addLine(x=0, pen=GREY), QFont(self.font().family(), 8)
+        self._controller = controller
+        self._labels = {"left": left, "right": "", "bottom": bottom}
+        self.marker = self.addLine(x=0, pen=GREY)
+        self.hideButtons()
         self.marker.hide()
         self.setMinimumSize(100, 60)
         self.plotItem.layout.setContentsMargins(1, 2, 8, 1)
         for side in self._labels:
             self.getAxis(side).enableAutoSIPrefix(False)
-            self.getAxis(side).setTickFont(font)
-        self.getAxis("left").setWidth(54)
+            self.getAxis(side).setTickFont(QFont(self.font().family(), 8))
+        self.getAxis("left").setWidth(48 if left else 36)
         controller.connections.add(controller.viewer.events.theme, self._restyle)
         self._restyle()
 
@@ -35,7 +38,7 @@ class Plot(pg.PlotWidget):
         return QSize(150, 90)
 
     def label(self, **labels: str) -> None:
-        """Name the `left` or the `bottom` axis."""
+        """Name the `left`, the `right` or the `bottom` axis."""
         if labels.items() - self._labels.items():
             self._labels |= labels
             self._restyle()
@@ -47,37 +50,39 @@ class Plot(pg.PlotWidget):
         axis.logTickStrings = lambda values, *_: [f"{10**value:.3g}" for value in values]
         self.setLogMode(y=True)
 
-    def legend(self) -> None:
-        self.addLegend(offset=(-2, 2), labelTextColor=GREY, labelTextSize="8pt", verSpacing=-8)
-        self._restyle()
-
     def caption(self, html: str) -> None:
         """Write a line above the axes. It must hold no text of the user's."""
-        self.setTitle(html, size="9pt", color=GREY)
+        self.setTitle(html, size="8pt", color=GREY)
         self.plotItem.titleLabel.setMaximumHeight(18)
         self.plotItem.layout.setRowFixedHeight(0, 18)
 
-    def series(self, colour: str, name: str | None = None, *, dashed: bool = False) -> Any:
+    def series(self, colour: str, *, dashed: bool = False) -> Any:
         """Add an empty line of dots, for `set_series`."""
         pen = pg.mkPen(colour, dash=[3, 3] if dashed else None)
-        curve = self.plot(name=name, pen=pen, symbol="o", symbolSize=3, symbolPen=None, symbolBrush=colour)
-        curve.scatter.setSize(0)  # Until it has data, the legend would show a dot of pyqtgraph's own.
-        return curve
+        return self.plot(pen=pen, symbol="o", symbolSize=3, symbolPen=None, symbolBrush=colour)
 
     def mark_band(self) -> None:
         """Put the `marker` at the band on the slider, in a plot against `spectral_axis`."""
-        panels = self._controller.panels
-        self.marker.setVisible(bool(panels.shown))
-        if panels.shown:
-            self.marker.setPos(spectral_axis(self._controller)[0][panels.slider.index])
+        result = self._controller.pair.result
+        self.marker.setVisible(bool(result))
+        if result:
+            self.marker.setPos(spectral_axis(result.run)[0][result.index_of(self._controller.band_number)])
+
+    def choose_band_on_click(self) -> None:
+        """Let a click go to the nearest band, in a plot against `spectral_axis`."""
+
+        def clicked(event: Any) -> None:
+            shown = self._controller.panels.shown
+            if shown and shown is self._controller.pair.result:
+                place = self.getViewBox().mapSceneToView(event.scenePos()).x()
+                places, _ = spectral_axis(self._controller.require_result().run)
+                self._controller.panels.slider.choose(int(np.abs(places - place).argmin()))
+
+        self.scene().sigMouseClicked.connect(clicked)
 
     def _restyle(self, _: object = None) -> None:
         theme = get_theme(self._controller.viewer.theme)
         self.setBackground(theme.background.as_hex())
-        if self.plotItem.legend:
-            backing = pg.mkColor(theme.background.as_hex())
-            backing.setAlpha(200)
-            self.plotItem.legend.setBrush(backing)
         for side, text in self._labels.items():
             axis = self.getAxis(side)
             axis.setPen(GREY)
@@ -85,17 +90,23 @@ class Plot(pg.PlotWidget):
             axis.setLabel(text or None, color=theme.text.as_hex(), **{"font-size": "8pt"})
 
 
-def spectral_axis(controller: Controller) -> tuple[np.ndarray, str]:
+def spectral_axis(run: Run) -> tuple[np.ndarray, str]:
     """Return each band's wavelength in nm, or else its number, and the label for that axis."""
-    scene = controller.require_current().run.scene
+    scene = run.scene
     return (scene.numbers, "band") if scene.wavelengths is None else (scene.wavelengths, "wavelength, nm")
 
 
 def set_series(curve: Any, x: np.ndarray, y: np.ndarray) -> None:
     """Plot values against wavelength. The line skips missing values and gaps in the spectrum."""
-    steps, known = np.diff(x), np.isfinite(y)
+    known = np.isfinite(y)
+    curve.setData(x[known], y[known], connect=joined(x, known))
+
+
+def joined(x: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Return for each `known` band whether a line goes on to the next."""
+    steps = np.diff(x)
     near = steps <= 2.5 * np.median(steps) if steps.size else steps.astype(bool)
-    curve.setData(x[known], y[known], connect=np.append(near & known[:-1] & known[1:], False)[known])
+    return np.append(near & known[:-1] & known[1:], False)[known]
 
 
 def _round_logarithms(low: float, high: float) -> list[float]:

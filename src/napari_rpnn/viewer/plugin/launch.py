@@ -6,8 +6,8 @@ from pathlib import Path
 import napari
 from qtpy.QtCore import QTimer
 
-from napari_rpnn.viewer.canvas.image_layers import LayerData
 from napari_rpnn.viewer.dock.main_widget import Dock
+from napari_rpnn.viewer.layers.image_layers import LayerData
 from napari_rpnn.viewer.plugin.reader import read_layers
 from napari_rpnn.viewer.plugin.sample import misaligned_sample_layers
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import tifffile
 
 from napari_rpnn import formats
-from napari_rpnn.viewer.canvas.image_layers import LayerData, file_layers
+from napari_rpnn.viewer.layers.image_layers import LayerData, file_layers
 
 _Paths = str | Path | Sequence[str | Path]
 

@@ -1,7 +1,7 @@
 """The plugin's sample."""
 
 from napari_rpnn.data.samples import load_sample
-from napari_rpnn.viewer.canvas.image_layers import LayerData, product_layers
+from napari_rpnn.viewer.layers.image_layers import LayerData, product_layers
 
 
 def sample_layers() -> list[LayerData]:

@@ -9,7 +9,7 @@ from napari_builtins.io import napari_write_image
 from napari_rpnn import formats
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import finish
-from napari_rpnn.viewer.canvas.layer_input import LayerInput
+from napari_rpnn.viewer.layers.layer_input import LayerInput
 
 
 def write_image(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:

@@ -7,16 +7,18 @@ from qtpy.QtCore import Qt
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QGridLayout, QMenu, QPushButton, QWidget, QWidgetAction
 
+from napari_rpnn.errors import InputError
 from napari_rpnn.events import Work
+from napari_rpnn.formats.tables import write_table
 from napari_rpnn.methods.registry import COMPARED
 from napari_rpnn.settings import METHODS, Settings
-from napari_rpnn.viewer.canvas.layer_input import LayerInput
 from napari_rpnn.viewer.control.controller import Controller
+from napari_rpnn.viewer.dock.dialogs import TABLE_FILTERS, ask_save
 from napari_rpnn.viewer.dock.form import METHOD_TITLES
 from napari_rpnn.viewer.dock.layout import column, labelled, make_label, make_table, row, show_rows
 from napari_rpnn.viewer.dock.plots import GREEN
 from napari_rpnn.viewer.dock.tabs.tab import Tab
-from napari_rpnn.viewer.workers import as_work
+from napari_rpnn.viewer.layers.layer_input import LayerInput
 
 _HEADINGS = {
     "d_lambda": "Dλ ↓", "d_s": "Ds ↓", "q_star": "Q* ↑",
@@ -38,7 +40,6 @@ class ScoresTab(Tab):
 
     def __init__(self, controller: Controller, truth: ComboBox) -> None:
         super().__init__(controller)
-        self.rows: _ScoreRows = {}
         self.methods = {
             name: CheckBox(text=METHOD_TITLES.get(name, name), value=name in COMPARED and name != Settings.method)
             for name in METHODS
@@ -53,42 +54,44 @@ class ScoresTab(Tab):
         menu.addAction(action)
         self._pick.setMenu(menu)
         self._pick.setToolTip("The methods to compare.")
-        self.truth, button = truth, self.add_button
+        button = self.add_button
         self.assess = button("Score", "Compute the quality indexes of the finished bands.", self._start, "use bands")
         self.compare = button("Compare", "Also fuse and score the same bands by each method.", self._compare, "try")
         self.save = button("Save CSV…", "Save the table.", self._save)
         self.table = make_table()
-        controls = row(self.assess, self.compare, self._pick, labelled(("Truth", self.truth)), self.save, grow=[3])
+        controls = row(self.assess, self.compare, self._pick, labelled(("Truth", truth)), self.save, grow=[3])
         self.page = column(controls, self.table, make_label(_GUIDE, small=True), grow=[1])
-        for signal in (controller.run_changed, controller.job_ended):
-            signal.connect(lambda: self._show({}))
 
     def _compare(self) -> None:
         self._start(*(name for name, box in self.methods.items() if box.value))
 
     def _start(self, *methods: str) -> None:
-        controller = self.controller
-        scored = controller.current if controller.state.finished else None
-        request = scored.request if scored else controller.request()
-        layer = None if self.truth.value is None else LayerInput.of(self.truth.value)
+        pair = self.controller.pair
+        scored = pair.result if self.controller.finished else None
+        request = scored.request if scored else pair.request()
+        layer = None if pair.truth is None else LayerInput.of(pair.truth)
 
-        def scoring() -> Work[_ScoreRows]:
+        def scoring() -> Work[None]:
             from napari_rpnn.quality.scoring import assess_run, compare_methods
 
-            run = (scored or (yield from controller.open_run(request))).run
+            run = (scored or (yield from pair.open_run(request))).run
             truth = layer.load(run.fused.shape[1:])[0] if layer else request.pair.truth
-            rows = {_RESULT: (yield from assess_run(run, truth))} if scored else {}
-            if methods or not scored:
+            if scored:
+                pair.scores = {_RESULT: (yield from assess_run(run, truth))}
+            elif not methods:
+                raise InputError("Tick at least one of the Methods to compare.")
+            for method in methods:
                 bands = run.finished if scored else None
-                rows |= yield from compare_methods(run.scene, run.settings, list(methods), truth, bands=bands)
-            return rows
+                done = yield from compare_methods(run.scene, run.settings, [method], truth, bands=bands)
+                pair.scores = pair.scores | done
 
-        controller.start_task(scoring(), self._show)
+        pair.scores = {}
+        self.controller.start_task(scoring(), lambda _: self.controller.message.emit("The scores are in the table."))
 
-    def _show(self, rows: _ScoreRows) -> None:
-        if rows:
-            self.controller.message.emit("The scores are in the table.")
-        self.rows, keys, several = rows, _indexes(rows), len(rows) > 1
+    def redraw(self) -> None:
+        rows = self.controller.pair.scores
+        keys = _indexes(rows)
+        several = len(rows) > 1
         table = [[_short_title(name), _trades_away(own, rows)] for name, own in rows.items()]
         for key in keys:
             values = [own[key] for own in rows.values()]
@@ -101,11 +104,13 @@ class ScoresTab(Tab):
             cell.setForeground(QColor(GREEN))
 
     def _save(self) -> None:
-        if keys := _indexes(self.rows):
-            lines = [[name, *(float(scores[key]) for key in keys)] for name, scores in self.rows.items()]
-            self.save_table("scores", as_work(list, [["method", *keys], *lines]))
-        else:
-            self.controller.message.emit("Press Score or Compare first.")
+        rows = self.controller.pair.scores
+        if not (keys := _indexes(rows)):
+            raise InputError("There are no scores yet: press Score or Compare first.")
+        if target := ask_save(self.controller, "Save the scores", "scores.csv", TABLE_FILTERS):
+            lines = [[name, *(float(scores[key]) for key in keys)] for name, scores in rows.items()]
+            write_table(target.path, [["method", *keys], *lines], target.overwrite)
+            self.controller.message.emit(f"Saved {target.path.name}.")
 
 
 def _indexes(rows: _ScoreRows) -> list[str]:

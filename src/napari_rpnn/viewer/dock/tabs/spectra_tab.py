@@ -1,121 +1,213 @@
-"""The spectrum under the cursor, and those of pinned points."""
+"""The spectrum under the cursor, and those of field plots and pinned points."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
+import pyqtgraph as pg
+import shapely
+from magicgui.widgets import FloatSpinBox
+from qtpy.QtGui import QColor
+from qtpy.QtWidgets import QListWidget, QListWidgetItem, QSizePolicy
 
-from napari_rpnn.quality.inspection import spectrum
-from napari_rpnn.runs.run import Run
+from napari_rpnn.derived.plots import Plot as FieldPlot
+from napari_rpnn.derived.plots import read_plots
+from napari_rpnn.formats.vectors import vector_files
+from napari_rpnn.scene.features import PIXELS, Feature
+from napari_rpnn.viewer.canvas.annotations import Pin
 from napari_rpnn.viewer.control.controller import Controller
-from napari_rpnn.viewer.dock.layout import column, make_label, row
-from napari_rpnn.viewer.dock.plots import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, Plot, set_series, spectral_axis
+from napari_rpnn.viewer.control.readings import Reading, read_spectra
+from napari_rpnn.viewer.control.request import PreparedRun
+from napari_rpnn.viewer.dock.buttons import show_value
+from napari_rpnn.viewer.dock.dialogs import VECTOR_FILES, ask_open
+from napari_rpnn.viewer.dock.layout import column, labelled, row
+from napari_rpnn.viewer.dock.plots import BLUE, GREEN, ORANGE, PURPLE, RED, Plot, joined, set_series, spectral_axis
 from napari_rpnn.viewer.dock.tabs.tab import Tab
-from napari_rpnn.viewer.workers import LatestJobQueue, as_work
+from napari_rpnn.viewer.layers.frames import Frame
+from napari_rpnn.viewer.workers import LatestJobQueue
 
-_Pixel = tuple[int, int]
-#: The input's and the fused spectrum at each of some pixels of the result.
-_Readings = dict[_Pixel, tuple[np.ndarray, np.ndarray]]
-_PIN_COLOURS = (ORANGE, GREEN, RED, PURPLE)
+_COLOURS = (ORANGE, GREEN, RED, PURPLE, "#a8a000", "#17a9b8", "#e377a2", "#a0714f", "#6f7fe8", "#7a9a5a")
+_LEGEND_WIDTH = 170
+
+
+class SpectrumCurves:
+    """One place's spectra on a plot: the `cube`'s dashed, and the `fused` one inside the shade of its `error`."""
+
+    def __init__(self, plot: Plot, colour: str) -> None:
+        self._plot = plot
+        self.cube = plot.series(colour, dashed=True)
+        self.cube.setSymbol("x")
+        self.fused = plot.series(colour)
+        self.error = (pg.PlotCurveItem(), pg.PlotCurveItem())
+        self._shade = pg.FillBetweenItem(*self.error, brush=colour + "50")
+        plot.addItem(self._shade, ignoreBounds=True)
+
+    def show(self, reading: Reading) -> None:
+        x = reading.x
+        set_series(self.cube, x, reading.cube)
+        set_series(self.fused, x, reading.fused)
+        known = np.isfinite(reading.fused + reading.errors)
+        for curve, sign in zip(self.error, (-1, 1), strict=True):
+            curve.setData(x[known], (reading.fused + sign * reading.errors)[known], connect=joined(x, known))
+
+    def remove(self) -> None:
+        for item in (self.cube, self.fused, self._shade):
+            self._plot.removeItem(item)
 
 
 class SpectraTab(Tab):
-    """Plots the input and fused spectra. A click on the canvas pins a point while this tab is in front."""
+    """A click on the canvas pins a point while this tab is in front. Choosing plots in the list shows them alone."""
 
     title = "Spectra"
 
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
         self.plot = Plot(controller, "value", "wavelength, nm")
-        self.plot.legend()
-        self.input, self.fused = self.plot.series(GREY, "input", dashed=True), self.plot.series(BLUE, "fused")
-        self.pins: dict[_Pixel, list[Any]] = {}
-        self._pixel: _Pixel | None = None
-        self._area: object = None
-        self._queue = LatestJobQueue(controller.workers)
-        # The run's records when each pin was read. They are replaced whenever a band changes.
-        self._read_at: dict[_Pixel, object] = {}
-        hint = make_label("Point at the result. A click pins a spectrum.")
-        self.clear = self.add_button("Clear", "Remove the pins.", self._clear, "inspect")
-        self.save = self.add_button("Save CSV…", "Save the pinned spectra, or the last one.", self._save, "inspect")
-        self.page = column(self.plot, row(hint, self.clear, self.save, grow=[0]), grow=[0])
+        self.plot.caption("Click to pin. Dashed: the cube. Shade: the error.")
+        self.pointed = SpectrumCurves(self.plot, BLUE)
+        self.curves: list[SpectrumCurves] = []
+        self.legend = QListWidget()
+        self.legend.setSelectionMode(QListWidget.SelectionMode.MultiSelection)
+        self.legend.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
+        self.legend.setStyleSheet("* { font-size: 8pt } QListWidget::item { padding: 0; margin: 0 }")
+        self.load = self.add_button("Plots…", "Load field plots: points or polygons.", self._load, "use pair")
+        self.clear = self.add_button("Clear", "Remove the plots and pins.", self._clear)
+        self.radius = FloatSpinBox(min=0, max=10_000, step=5, tooltip="Average the pixels this near to each point.")
+        side = column(self.legend, labelled(("Radius, m", self.radius)), row(self.load, self.clear), grow=[0])
+        side.min_width = side.max_width = _LEGEND_WIDTH
+        self.page = row(self.plot, side, grow=[0])
+        self._pixel: Feature | None = None
+        self._readings: list[Reading] = []
+        self._shown: object = None
+        self._read: object = None
+        self._placed: list[FieldPlot] = []
+        self._cursor_queue = LatestJobQueue(controller.workers)
+        self._plots_queue = LatestJobQueue(controller.workers)
+        self.legend.itemSelectionChanged.connect(self._draw_plots)
+        self.radius.changed.connect(self._set_radius)
         controller.connections.add(controller.viewer.cursor.events.position, self._cursor_moved)
         controller.panels.clicked.connect(self._clicked)
-        controller.run_changed.connect(self._run_changed)
+        controller.panels.drawn.connect(lambda: controller.workers.call_safely(self._place))
+        controller.pairs.turned.connect(self._turned)
 
-    def pin(self, pixel: _Pixel) -> None:
-        """Keep the spectra of a pixel of the result on the plot."""
-        if pixel not in self.pins:
-            colour, prepared = _PIN_COLOURS[len(self.pins) % len(_PIN_COLOURS)], self.controller.require_current()
-            name = "{}: row {}, column {}".format(len(self.pins) + 1, *np.add(prepared.run.scene.origin, pixel))
-            self.pins[pixel] = [self.plot.series(colour, dashed=True), self.plot.series(colour, name)]
-            self.controller.panels.annotations.pins[tuple(prepared.frame.to_world(pixel))] = colour
-            self.controller.panels.annotations.update()
-            self.redraw()
+    def pin(self, position: Any) -> None:
+        """Keep the spectra of the pixel at a position in the world."""
+        if (point := self._point_at(position)) and point not in self.controller.pair.plots:
+            self._set_plots([*self.controller.pair.plots, point])
 
     def redraw(self) -> None:
         self.plot.mark_band()
-        if not (run := self.controller.run):
+        if not (result := self.controller.pair.result):
             return
-        records, pointed = run.records, self._pixel
-        pixels = [pixel for pixel in self.pins if self._read_at.get(pixel) is not records]
+        self.plot.label(bottom=spectral_axis(result.run)[1])
+        if (now := (self._shown, result.run.records, self.controller.steady)) != self._read:
+            self._read = now
+            self._start_reading(self._plots_queue, result, self._placed, self._take_readings)
+            self._read_pointed()
 
-        def show(readings: _Readings) -> None:
-            x, name = spectral_axis(self.controller)
-            self.plot.label(bottom=name)
-            for pixel, spectra in readings.items() if run is self.controller.run else ():
-                self._read_at |= {pixel: records} if pixel in self.pins else {}
-                for curves in filter(None, ([self.input, self.fused] * (pixel == pointed), self.pins.get(pixel))):
-                    for curve, values in zip(curves, spectra, strict=True):
-                        set_series(curve, x, values)
+    def _start_reading(self, queue: LatestJobQueue, result: PreparedRun, plots: list[FieldPlot], take: Any) -> None:
+        """Read the values, and then the errors too unless bands are being fused."""
 
-        self._queue.submit(as_work(_readings, run, [*pixels, *filter(None, [pointed])]), show)
+        def taken(readings: list[Reading]) -> None:
+            take(readings)
+            if self.controller.steady:
+                queue.submit(read_spectra(result, plots, with_errors=True), take)
 
-    def _pixel_at(self, position: Any) -> _Pixel | None:
-        """Return the result's pixel at a position in world coordinates, if this tab is in front."""
-        shown = self.controller.panels.shown
-        return shown.pixel_at(position) if shown and self.in_front else None
+        queue.cancel()
+        queue.submit(read_spectra(result, plots, with_errors=False), taken)
+
+    def _read_pointed(self) -> None:
+        pair = self.controller.pair
+        if self._pixel and (result := pair.result):
+            plots = pair.placed([self._pixel])
+            self._start_reading(self._cursor_queue, result, plots, lambda found: self.pointed.show(found[0]))
+
+    def _place(self) -> None:
+        """Put the plots on the canvas and in the list, if they or the result have changed."""
+        pair = self.controller.pair
+        result = pair.result if pair.result is self.controller.panels.shown else None
+        if (now := (result, pair.plots, pair.radius)) == self._shown:
+            return
+        self._shown = now
+        self._placed = []
+        self._plots_queue.cancel()
+        self._take_readings([])
+        self._placed = pair.placed(pair.plots) if result else []
+        self.legend.clear()
+        for feature, colour in zip(pair.plots, cycle(_COLOURS), strict=False):
+            QListWidgetItem(feature.name, self.legend).setForeground(QColor(colour))
+        self.controller.panels.annotations.pins = _pins(self._placed, result.frame) if result else []
+        self.controller.panels.annotations.update()
+        self.redraw_if_shown()
+
+    def _take_readings(self, readings: list[Reading]) -> None:
+        self._readings = readings
+        for at, (plot, reading) in enumerate(zip(self._placed, readings, strict=False)):
+            if item := self.legend.item(at):
+                item.setText(plot.name + f" ({reading.fault})" * bool(reading.fault))
+        self._draw_plots()
+
+    def _draw_plots(self) -> None:
+        while self.curves:
+            self.curves.pop().remove()
+        chosen = {index.row() for index in self.legend.selectedIndexes()}
+        for at, (reading, colour) in enumerate(zip(self._readings, cycle(_COLOURS), strict=False)):
+            if at in chosen or not chosen:
+                self.curves.append(SpectrumCurves(self.plot, colour))
+                self.curves[-1].show(reading)
+
+    def _point_at(self, position: Any) -> Feature | None:
+        """Return the PAN's pixel at a position in the world, if it is in the result and this tab is in front."""
+        result = self.controller.pair.result
+        if not (self.in_front and result and (pixel := result.pixel_at(position))):
+            return None
+        down, across = np.add(result.run.scene.origin, pixel).tolist()
+        return Feature(shapely.Point(across, down), f"row {down}, col {across}", PIXELS)
 
     def _cursor_moved(self, _: object) -> None:
-        if (pixel := self._pixel_at(self.controller.viewer.cursor.position)) and pixel != self._pixel:
+        if (pixel := self._point_at(self.controller.viewer.cursor.position)) and pixel != self._pixel:
             self._pixel = pixel
-            self.redraw()
+            self.controller.workers.call_safely(self._read_pointed)
 
     def _clicked(self, position: Any) -> None:
-        if pixel := self._pixel_at(position):
-            self.pin(pixel)
+        if not self.controller.panels.sweep or not self.controller.panels.previews:
+            self.controller.act(lambda: self.pin(position))
+
+    def _turned(self) -> None:
+        self._pixel = None
+        self._cursor_queue.cancel()
+        self.pointed.remove()
+        self.pointed = SpectrumCurves(self.plot, BLUE)
+        show_value(self.radius, self.controller.pair.radius)
+
+    def _set_radius(self, metres: float) -> None:
+        self.controller.pair.radius = metres
+        self.controller.act(self._place)
+
+    def _set_plots(self, plots: list[Feature]) -> None:
+        pair = self.controller.pair
+        if pair.result:
+            pair.placed(plots)  # It refuses those that cannot be placed.
+        pair.plots = plots
+        self._place()
+
+    def _load(self) -> None:
+        if path := ask_open("Choose the field plots", f"Points or polygons (*.csv *.txt {VECTOR_FILES})"):
+            pair = self.controller.pair
+            loaded = read_plots(path)
+            self._set_plots([*pair.plots, *(plot for plot in loaded if plot not in pair.plots)])
+            pair.plot_files += vector_files(path)
+            self.controller.message.emit(f"Loaded {len(loaded)} plots from {path.name}.")
 
     def _clear(self) -> None:
-        self.controller.panels.annotations.pins.clear()
-        self.controller.panels.annotations.update()
-        self._read_at.clear()
-        while self.pins:
-            for curve in self.pins.popitem()[1]:
-                self.plot.removeItem(curve)
-
-    def _run_changed(self) -> None:
-        prepared = self.controller.require_current()
-        if (area := (*prepared.extent.flat, *prepared.exp.shape[1:])) != self._area:
-            self._area, self._pixel = area, None
-            self._clear()
-
-    def _save(self) -> None:
-        pixels, run = list(self.pins or filter(None, [self._pixel])), self.controller.require_current().run
-        if pixels:
-            self.save_table("spectra", as_work(_table, run, pixels))
-        else:
-            self.controller.message.emit("Click on the image first, to pin a point.")
+        self._set_plots([])
 
 
-def _readings(run: Run, pixels: list[_Pixel]) -> _Readings:
-    return {pixel: spectrum(run, *pixel) for pixel in pixels}
-
-
-def _table(run: Run, pixels: list[_Pixel]) -> list[list[object]]:
-    """Return a table row for each band of each pixel. Rows and columns are those of the input PAN."""
-    scene = run.scene
-    rows: list[list[object]] = [["row", "column", "band", "wavelength_nm", "input", "fused"]]
-    for pixel, (given, fused) in _readings(run, pixels).items():
-        place = np.add(scene.origin, pixel).tolist()
-        for index, number in enumerate(scene.numbers.tolist()):
-            rows.append([*place, number, scene.wavelength(index), float(given[index]), float(fused[index])])
-    return rows
+def _pins(plots: list[FieldPlot], frame: Frame) -> list[Pin]:
+    """Return each part of the plots that are on the result."""
+    pins = []
+    for plot, colour in zip(plots, cycle(_COLOURS), strict=False):
+        for part in shapely.get_parts(plot.outline) if plot.window else ():
+            pixels = shapely.get_coordinates(getattr(part, "exterior", part))[:, ::-1] - 0.5
+            pins.append(Pin(plot.name, colour, frame.to_world(pixels)))
+    return pins

@@ -17,9 +17,9 @@ from napari_rpnn.formats.io.offline import open_local
 from napari_rpnn.scene.axes import MAX_SHARP_BANDS
 from napari_rpnn.scene.raster import Product, Raster
 from napari_rpnn.scene.windows import full_window
-from napari_rpnn.viewer.canvas.frames import Frame, nominal_geometry
-from napari_rpnn.viewer.canvas.pictures import colour_picture, sample_of, stretch_to
-from napari_rpnn.viewer.canvas.pyramids import is_large, lazy_layer_data
+from napari_rpnn.viewer.layers.frames import Frame, nominal_geometry
+from napari_rpnn.viewer.layers.pictures import colour_picture, sample_of, stretch_to
+from napari_rpnn.viewer.layers.pyramids import is_large, lazy_layer_data
 
 #: Keys of `layer.metadata`: the layer's `Raster`, the paths that it was opened from, the `Raster` of its
 #: reference cube, and the role of a layer that the dock made.
@@ -101,7 +101,7 @@ def _layer(raster: Raster, name: str, source: str | None) -> LayerData:
     if rgb and values is not None and np.array_equal(values, values.clip(0, 255).round()):
         return np.dstack(list(values)).astype(np.uint8), options, "image"
     if rgb:  # napari shows only 8 bits in colour well, and has no nodata for them.
-        return colour_picture(raster, whole), options, "image"
+        return colour_picture(raster, whole, [0, 1, 2]), options, "image"
     data = lazy_layer_data(cube, flat=flat) if values is None else values[0] if flat else values
     stretch = stretch_to(sample_of(cube.select([(len(cube) - 1) // 2]), whole))
     # Bands differ too much for one contrast.

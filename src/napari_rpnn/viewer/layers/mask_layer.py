@@ -11,8 +11,8 @@ from napari_rpnn.errors import InputError
 from napari_rpnn.events import Work
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Raster
-from napari_rpnn.viewer.canvas.frames import Frame
-from napari_rpnn.viewer.canvas.layer_input import LayerInput
+from napari_rpnn.viewer.layers.frames import Frame
+from napari_rpnn.viewer.layers.layer_input import LayerInput
 
 
 def shape_outlines(layer: Shapes) -> list[np.ndarray]:

@@ -9,7 +9,7 @@ import numpy as np
 from napari_rpnn.quality.inspection import COLOURS
 from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.raster import Raster
-from napari_rpnn.viewer.canvas.pyramids import LazyImage, pyramid_of
+from napari_rpnn.viewer.layers.pyramids import LazyImage, pyramid_of
 
 #: Turns values of (band, row, col) into red, green and blue from 0 to 1, of shape (3 or 1, row, col).
 Painter = Callable[[np.ndarray], np.ndarray]
@@ -65,10 +65,10 @@ def stretched(stretches: Sequence[Stretch]) -> Painter:
     return lambda values: ((values - low) / (high - low)).clip(0, 1) ** gamma
 
 
-def diverging(limit: float) -> Painter:
-    """Paint one band from blue at `-limit`, through white, to red at `limit`."""
-    colours = np.array(DIVERGING).T / 255
-    return lambda values: np.stack([np.interp(values[0], (-limit, 0, limit), channel) for channel in colours])
+def ramp(low: float, high: float, colours: Sequence[tuple[int, int, int]]) -> Painter:
+    """Paint one band through some colours, from the first at `low` to the last at `high`."""
+    stops = np.linspace(low, high, len(colours))
+    return lambda values: np.stack([np.interp(values[0], stops, channel) for channel in np.transpose(colours) / 255])
 
 
 class Picture(LazyImage):
@@ -96,13 +96,20 @@ def picture_data(cube: LazyCube, paint: Painter, bands: Sequence[int] | None = N
     return levels if len(levels) > 1 else levels[0]
 
 
-def colour_picture(sharp: Raster, window: Window) -> Any:
-    """Return a layer's data for an image of a few bands, as near to true colour as they allow."""
-    count, nm = len(sharp.data), sharp.wavelengths
-    if count == 3 and nm is None:  # A camera has balanced its colours, and one stretch keeps them.
-        return picture_data(sharp.data, stretched([stretch_to(sample_of(sharp.data, window))]))
-    bands = [1, 0, 0] if count == 2 else [2, 1, 0]
-    if count > 2 and nm is not None:
-        nearest = [int(np.abs(nm - colour).argmin()) for colour in COLOURS["true"]]
-        bands = nearest if len(set(nearest)) == 3 else np.argsort(nm)[2::-1].tolist()
-    return picture_data(sharp.data, stretched(stretch_bands(sample_of(sharp.data.select(bands), window))), bands)
+def nearest_bands(sharp: Raster, wavelengths: Sequence[float] = ()) -> list[int]:
+    """Return the bands nearest to one wavelength or three, in nm. Failing that, those nearest to true colour."""
+    count = len(sharp.data)
+    if (own := sharp.wavelengths) is None:
+        return {1: [0], 2: [1, 0, 0], 3: [0, 1, 2]}.get(count, [2, 1, 0])
+    for wanted in (wavelengths, COLOURS["true"]):
+        bands = [int(np.abs(own - nm).argmin()) for nm in wanted]
+        if len(set(bands)) == len(bands) in (1, 3):
+            return bands
+    return np.argsort(own)[np.minimum([2, 1, 0], count - 1)].tolist()
+
+
+def colour_picture(sharp: Raster, window: Window, bands: Sequence[int]) -> Any:
+    """Return a layer's data for one band or three of an image of a few, stretched to a window."""
+    sample = sample_of(sharp.data.select(bands), window)
+    balanced = len(sharp.data) == 3 and sharp.wavelengths is None  # By a camera, and one stretch keeps its colours.
+    return picture_data(sharp.data, stretched([stretch_to(sample)] if balanced else stretch_bands(sample)), bands)

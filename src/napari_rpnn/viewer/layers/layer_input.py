@@ -18,9 +18,9 @@ from napari_rpnn.runs.inputs.identity import fingerprint
 from napari_rpnn.scene.axes import MAX_SHARP_BANDS, BandAxis, find_band_axis
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Raster
-from napari_rpnn.viewer.canvas.image_layers import RASTER_KEY, SOURCE_KEY
-from napari_rpnn.viewer.canvas.pyramids import LazyImage, as_cube
-from napari_rpnn.viewer.canvas.source_file import file_metadata, file_stamps, match_with_file, same_pixels
+from napari_rpnn.viewer.layers.image_layers import RASTER_KEY, SOURCE_KEY
+from napari_rpnn.viewer.layers.pyramids import LazyImage, as_cube
+from napari_rpnn.viewer.layers.source_file import file_metadata, file_stamps, match_with_file, same_pixels
 
 _WAVELENGTH_KEYS = ("wavelengths", "wavelength", "wavelengths_nm", "wavelength_nm", "wl", "wvl", "band_centers")
 

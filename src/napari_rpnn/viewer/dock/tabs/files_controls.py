@@ -1,18 +1,15 @@
-"""Export, settings files, the command line, and the runs that were left unexported."""
+"""Settings files, the command line, and the runs that were left unexported."""
 
 import time
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-from magicgui.widgets import CheckBox, ComboBox
+from magicgui.widgets import ComboBox
 from qtpy.QtWidgets import QApplication, QMessageBox
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.formats import DTYPES
 from napari_rpnn.runs.command import command_line, needs_file
 from napari_rpnn.runs.inputs.recipe import Recipe, portable
-from napari_rpnn.runs.run import Run
 from napari_rpnn.runs.store.cache import Leftover, cache_root
 from napari_rpnn.viewer.control.controller import Controller
 from napari_rpnn.viewer.control.file_opener import FileOpener
@@ -21,17 +18,18 @@ from napari_rpnn.viewer.control.settings_files import load_settings, recipe_to_s
 from napari_rpnn.viewer.dock import dialogs
 from napari_rpnn.viewer.dock.buttons import make_button
 from napari_rpnn.viewer.dock.layout import column, labelled, make_label, row
+from napari_rpnn.viewer.dock.steps.exporting import ExportStep
 from napari_rpnn.viewer.workers import as_work
 
 
 class FilesControls:
-    """Exports results, saves and loads settings, and recovers unexported runs."""
+    """Saves and loads settings, and recovers unexported runs."""
 
-    def __init__(self, controller: Controller, opener: FileOpener) -> None:
-        self.controller, self._opener, button = controller, opener, partial(make_button, controller)
-        self.compress = CheckBox(text="Compress", tooltip="Compress a GeoTIFF, without loss.")
-        self.overviews = CheckBox(text="Overviews", tooltip="Add the reduced copies that a GIS draws when zoomed out.")
-        self.dtype = ComboBox(choices=DTYPES, tooltip="16-bit integers are half the size, and carry a scale.")
+    def __init__(self, controller: Controller, opener: FileOpener, export: ExportStep) -> None:
+        self.controller = controller
+        self._opener = opener
+        self._export = export
+        button = partial(make_button, controller)
         self.save = button("Save settings…", "Write the settings to a file.", self._save_settings)
         self.load = button("Load settings…", "Read a settings file, or an earlier export.", self._load, "start")
         self.copy = button("Copy command", "Copy the command line that does the same.", self._copy, "use pair")
@@ -45,30 +43,13 @@ class FilesControls:
         self.command = make_label()
         self.box = column(
             labelled(
-                ("Export as", row(self.dtype, self.compress, self.overviews)),
                 ("Settings", row(self.save, self.load, self.copy)),
                 ("Unexported", row(self.leftover, self.reopen, self.rescue, self.discard, grow=[0])),
             ),
             self.command,
         )
         self.command.hide()
-        controller.state_changed.connect(lambda _: self.leftover.reset_choices())
-
-    def export(self) -> None:
-        """Ask for a file, and write the result's finished bands to it."""
-        run = self.controller.require_current().run
-        self._export(run, len(run.finished), len(run.fused))
-
-    def _export(self, source: Run | Leftover, done: int, total: int) -> None:
-        bands = f"{done} bands" if done == total else f"only {done} of {total} bands"
-        if target := dialogs.ask_save(self.controller, f"Export {bands}", "fused.tif", dialogs.CUBE_FILTERS):
-            options = {"format": target.format, "overwrite": target.overwrite, **self._encoding}
-            work = source.export(target.path, **options)
-            self.controller.start_task(work, lambda _: self._report(f"Exported {bands} to {target.path.name}."))
-
-    @property
-    def _encoding(self) -> dict[str, Any]:
-        return {"dtype": self.dtype.value, "compress": self.compress.value, "overviews": self.overviews.value}
+        controller.changed.connect(self.leftover.reset_choices)
 
     def _report(self, text: str) -> None:
         self.controller.message.emit(text)
@@ -93,7 +74,7 @@ class FilesControls:
             load_settings(self.controller, path)
 
     def _copy(self) -> None:
-        request = self.controller.request()
+        request = self.controller.pair.request()
         self.controller.workers.start(
             recipe_to_save(self.controller), lambda found: self._copy_command(request, *found)
         )
@@ -104,7 +85,8 @@ class FilesControls:
         if needs_file(recipe, listed) and not (saved := self._write_settings(recipe)):
             raise InputError("The command needs these settings saved to a file, and none was chosen.")
         sources = [] if edited else request.pair.sources
-        text = command_line(sources or ["CUBE.tif", "PAN.tif"], "fused.tif", recipe, saved, listed, **self._encoding)
+        output = self._export.output(Path("fused.tif"))
+        text = command_line(sources or ["CUBE.tif", "PAN.tif"], output, recipe, saved, listed)
         if clipboard := QApplication.clipboard():
             clipboard.setText(text)
         self.command.setText(text)
@@ -121,8 +103,7 @@ class FilesControls:
         self._opener.reopen(self._selected_leftover)
 
     def _rescue(self) -> None:
-        left = self._selected_leftover
-        self._export(left, left.done, left.total)
+        self._export.rescue(self._selected_leftover)
 
     def _discard(self) -> None:
         left = self._selected_leftover

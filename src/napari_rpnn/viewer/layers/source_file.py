@@ -16,7 +16,7 @@ from napari_rpnn.formats.io.atomic import file_stamp
 from napari_rpnn.notices import note, warning
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Raster
-from napari_rpnn.viewer.canvas.pyramids import as_cube
+from napari_rpnn.viewer.layers.pyramids import as_cube
 
 _REOPEN = "To keep them, open the file with this plugin."
 _TIFF_SUFFIXES = (".tif", ".tiff")

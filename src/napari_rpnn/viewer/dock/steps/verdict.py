@@ -1,0 +1,59 @@
+"""Step 4: the verdict in a sentence, and the warnings."""
+
+from collections.abc import Iterable
+from html import escape
+
+import numpy as np
+from qtpy.QtGui import QTextCursor
+from qtpy.QtWidgets import QPlainTextEdit, QSizePolicy
+
+from napari_rpnn.notices import Notice
+from napari_rpnn.quality.verdict import Verdict
+from napari_rpnn.viewer.control.controller import Controller
+from napari_rpnn.viewer.dock.plots import ORANGE
+
+
+class NoticeBox(QPlainTextEdit):
+    """Some paragraphs, of which the warnings are in bold orange."""
+
+    def __init__(self, placeholder: str) -> None:
+        super().__init__()
+        self._paragraphs: list[str] = []
+        self.setReadOnly(True)
+        self.setPlaceholderText(placeholder)
+        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
+        self.setMinimumHeight(40)
+
+    def write(self, paragraphs: Iterable[str]) -> None:
+        if (paragraphs := list(filter(None, paragraphs))) == self._paragraphs:
+            return  # The user's place in the text stays.
+        self._paragraphs = paragraphs
+        self.clear()
+        for text in paragraphs:
+            doubt = isinstance(text, Notice) and text.doubt
+            style = f"color: {ORANGE}; font-weight: bold" * doubt
+            self.appendHtml(f"<span style='white-space: pre-wrap; {style}'>{'Warning: ' * doubt}{escape(text)}</span>")
+        self.moveCursor(QTextCursor.MoveOperation.Start)
+
+
+def verdict_paragraphs(controller: Controller) -> list[str]:
+    """Return the verdict on the pair in view, and its warnings."""
+    if not (described := controller.pair.result or controller.pair.opened):
+        return []
+    warnings = [notice for notice in described.notices if notice.doubt]
+    if isinstance(verdict := described.verdict, Verdict):
+        return [_sentence(verdict), *warnings]
+    return [verdict or "Checking the result…" * bool(controller.finished and controller.allows("configure")), *warnings]
+
+
+def _sentence(verdict: Verdict) -> str:
+    shares = verdict.shares
+    text = f"Tested on this scene, the error is {np.median(shares):.0%} of interpolation's"
+    if np.ptp(shares) < 0.1:
+        return f"{text}."
+    best, worst = (
+        f"{shares[at]:.0%} "
+        + (f"in band {verdict.numbers[at]}" if verdict.wavelengths is None else f"at {verdict.wavelengths[at]:.0f} nm")
+        for at in (shares.argmin(), shares.argmax())
+    )
+    return f"{text}, from {best} to {worst}."

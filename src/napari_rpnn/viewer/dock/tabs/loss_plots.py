@@ -1,0 +1,95 @@
+"""One loss of the whole run against wavelength: the result's, EXP's, and what tuning took off."""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+import pyqtgraph as pg
+
+from napari_rpnn.runs.run import Run
+from napari_rpnn.viewer.control.controller import Controller
+from napari_rpnn.viewer.control.request import PreparedRun
+from napari_rpnn.viewer.dock.plots import BLUE, GREEN, GREY, ORANGE, PURPLE, Plot, set_series, spectral_axis
+
+_ABOUT = (
+    "How far a band, degraded by the sensor model, lies from the input, in its standard deviations.",
+    "The part of a band's local detail that the sharp image does not explain. A wide gap to EXP is where it helps.",
+)
+_MORE = (
+    "Bars give the share of its own loss that tuning removed. A dotted line is a step in the bands' shift, as between "
+    "two detectors. Click to go to a band."
+)
+_NOTABLE_STEP = 0.1  # In cube pixels.
+
+
+class LossPlot(Plot):
+    """The spectral loss if `which` is 0, and the spatial loss if it is 1."""
+
+    def __init__(self, controller: Controller, which: int) -> None:
+        super().__init__(controller)
+        self._which = which
+        colour = (BLUE, ORANGE)[which]
+        self.exp = self.series(GREY, dashed=True)
+        self.fused = self.series(colour)
+        self.tuning = pg.BarGraphItem(x=[], height=[], width=1, pen=None, brush=GREEN + "90")
+        self.steps = pg.PlotCurveItem(pen=pg.mkPen(PURPLE, width=2, dash=[1, 2]), connect="pairs")
+        self._percent = pg.ViewBox(enableMouse=False, enableMenu=False)  # The right axis's.
+        self._percent.setZValue(-1000)
+        self._percent.addItem(self.tuning)
+        self._percent.addItem(self.steps)
+        self._percent.setXLink(self.getViewBox())
+        self.scene().addItem(self._percent)
+        self.getViewBox().sigResized.connect(lambda box: self._percent.setGeometry(box.sceneBoundingRect()))
+        self.showAxis("right")
+        self.getAxis("right").linkToView(self._percent)
+        self.getAxis("right").setWidth(30)
+        self.setMouseEnabled(x=False, y=False)
+        if not which:
+            self.use_log_scale()
+            self.getAxis("right").setLogMode(False, False)
+        self.setToolTip(f"{_ABOUT[which]} {_MORE}")
+        self.choose_band_on_click()
+        self._key = f"<b>{('spectral', 'spatial')[which]} loss</b>: EXP, <span style='color: {colour}'>result</span>"
+        self.draw(None)
+
+    def draw(self, result: PreparedRun | None) -> None:
+        x, axis = spectral_axis(result.run) if result else (np.zeros(0), "wavelength, nm")
+        exp, fused, removed = np.full((3, len(x)), np.nan)
+        for index, band in dict(result.losses if result else {}).items():
+            exp[index] = band.exp[self._which]
+            fused[index] = band.fused[self._which]
+            if band.record.losses and (first := band.record.losses[0][self._which]) > 0:
+                removed[index] = 100 * (1 - band.record.losses[-1][self._which] / first)
+        set_series(self.exp, x, exp)
+        set_series(self.fused, x, fused)
+        tuned = np.isfinite(removed)
+        self.tuning.setOpts(
+            x=x[tuned], height=removed[tuned].clip(0), width=np.ptp(x) / max(len(x), 60) if len(x) else 1
+        )
+        tallest = max(math.ceil(np.nanmax([0, *removed])), 1)
+        self._percent.setYRange(0, 2 * tallest, padding=0)  # The bars stay in the lower half.
+        self.getAxis("right").setTicks([[(0, "0"), (tallest, f"{tallest}%")]])
+        if self._which:
+            self.setYRange(0, np.nanmax([0.1, *exp, *fused]))
+        steps = _detector_steps(result.run, x) if result else []
+        self.steps.setData(np.repeat(steps, 2), np.tile([0, 2 * tallest], len(steps)))
+        keys = {"cut by tuning": GREEN} if tuned.any() else {}
+        keys |= {"detector": PURPLE} if steps else {}
+        self.caption(", ".join([self._key, *(f"<span style='color: {own}'>{key}</span>" for key, own in keys.items())]))
+        self.getAxis("bottom").setStyle(showValues=bool(result))
+        self.getAxis("left").setStyle(showValues=bool(result))
+        if result:
+            self.setXRange(x.min(), x.max())
+        self.label(bottom=axis * self._which)
+        self.mark_band()
+
+
+def _detector_steps(run: Run, x: np.ndarray) -> list[float]:
+    """Return the places between finished bands where their shift jumps."""
+    models = run.models
+    indices = [index for index in sorted(models) if run.scene.usable[index]]
+    return [
+        float(x[[one, other]].mean())
+        for one, other in pairwise(indices)
+        if np.hypot(*np.subtract(models[one].shift, models[other].shift)) >= _NOTABLE_STEP * run.scene.sensor.ratio
+    ]
