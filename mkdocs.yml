@@ -4,22 +4,24 @@ theme:
   name: readthedocs
   highlightjs: false
 nav:
-  - Start here: index.md
-  - Your own files: your-files.md
-  - Sentinel-2 or RGB: multiband.md
-  - Clouds, bad pixels and water: bad-pixels.md
-  - The workbench: workbench.md
-  - Choosing settings: settings.md
-  - How far to trust a result: trust.md
-  - Judging a result: quality.md
-  - Large scenes and clusters: large-scenes.md
-  - The method: method.md
-  - The paper's experiments: experiments.md
+  - Start: index.md
+  - Guides:
+      - guides/prisma.md
+      - guides/sentinel2.md
+      - guides/drone.md
+      - guides/dock.md
+      - guides/masks.md
+      - guides/trust.md
+      - guides/plots.md
+      - guides/large-scenes.md
+      - guides/warnings.md
+  - method.md
   - Reference:
-      - Command line: commands.md
-      - Python: api.md
-      - File formats: formats.md
-  - Contributing: contributing.md
+      - reference/commands.md
+      - reference/api.md
+      - reference/formats.md
+  - benchmarks.md
+  - contributing.md
 validation:
   omitted_files: warn
   anchors: warn

@@ -26,23 +26,15 @@ def means(values, scenes, digits):
 
 
 def methods(known, unknown, names):
-    def row(method):
-        cells, leads = [f"`{method}`"], {}
-        for scene in known + unknown:
-            try:
-                s = scored(scene, method)
-            except napari_rpnn.InputError:  # Too small to train on.
-                cells.append("too small")
-                continue
-            if scene in known:
-                cells.append(f"{s['psnr']:.2f} / {s['q2n']:.3f} / {s['sam']:.2f}")
-                leads[scene] = s["psnr"] - scored(scene, "gsa")["psnr"]
-            else:
-                cells.append(f"{s['d_lambda']:.3f} / {s['d_s']:.3f} / {s['q_star']:.3f}")
-        return [*cells, *means(leads, known, 2)]
+    def cell(scene, method):
+        try:
+            scores = scored(scene, method)
+        except napari_rpnn.InputError:  # Too small to train on.
+            return ""
+        return f"{scores['psnr']:.2f}" if scene in known else f"{scores['q_star']:.3f}"
 
-    headings = ["method", *(scene.name for scene in known + unknown), "dB over GSA, aligned", "misaligned"]
-    table("PSNR / Q2n / SAM, or without a truth D_lambda / D_S / Q*", headings, map(row, names))
+    headings = ["method", *(scene.name for scene in known), *(f"Q* on {scene.name}" for scene in unknown)]
+    table("PSNR", headings, ([f"`{name}`", *(cell(scene, name) for scene in known + unknown)] for name in names))
 
 
 def departures(known, unknown, _):
@@ -62,21 +54,10 @@ def departures(known, unknown, _):
         with_it, without = steps[name]
         gains = [with_it(scene)["psnr"] - without(scene)["psnr"] for scene in known]
         real = [with_it(scene)["q_star"] - without(scene)["q_star"] for scene in unknown]
-        return [
-            name,
-            *(f"{gain:+z.2f}" for gain in gains),
-            *means(dict(zip(known, gains, strict=True)), known, 3),
-            *(f"{q:+z.3f}" for q in real),
-        ]
+        return [name, *means(dict(zip(known, gains, strict=True)), known, 2), *(f"{q:+z.3f}" for q in real)]
 
-    headings = [
-        "step",
-        *(scene.name for scene in known),
-        "mean, aligned",
-        "misaligned",
-        *(f"Q* on {scene.name}" for scene in unknown),
-    ]
-    table("Change in PSNR, dB", headings, map(row, steps))
+    headings = ["step", "aligned", "misaligned", *(f"Q* on {scene.name}" for scene in unknown)]
+    table("The mean change in PSNR, dB", headings, map(row, steps))
 
 
 def sliders(known, unknown, _):

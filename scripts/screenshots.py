@@ -35,13 +35,12 @@ def main() -> None:
         if dock.status.error:
             raise SystemExit(dock.status.error)
 
-    def shoot(name: str, page: object, *, running: bool = False) -> None:
+    def shoot(name: str, page: object, *, whole: bool = False) -> None:
         dock.tabs.setCurrentIndex(dock.pages.index(page))
-        if not running:
-            settle()
+        settle()
         wait(milliseconds=400)
         picture = Image.fromarray(viewer.window.screenshot(flash=False)).convert("RGB")
-        if not running:
+        if not whole:
             picture = picture.crop((dock.native.parent().x(), 20, picture.width, picture.height - 22))
         picture.quantize(255, Image.Quantize.MAXCOVERAGE, kmeans=20, dither=Image.Dither.NONE).save(
             IMAGES / f"{name}.png", optimize=True
@@ -49,28 +48,20 @@ def main() -> None:
 
     settle()
     dock.run.native.click()
-    wait(lambda: controller.finished > 22 or dock.status.error)
-    viewer.dims.set_point(0, 9)
-    shoot("sample", dock.adjust, running=True)
     settle()
+    viewer.dims.set_point(0, 9)
+    shoot("sample", dock.adjust, whole=True)
 
     dock.beta.value = 3
     shoot("adjust", dock.adjust)
     dock.adjust.preview.native.click()
     dock.adjust.reset.native.click()
 
-    look.compare.value = "difference"
-    shoot("bands", dock.details)
-
-    look.compare.value, look.colours.value = "beside", "true"
-    dock.scores.compare.native.click()
-    shoot("scores", dock.scores)
-
-    look.compare.value, look.colours.value = "swipe", "false"
-    controller.panels.grid.look_at(controller.pair.result.frame.corners((10, 0, 56, 144)))
-    for pixel in ((22, 47), (50, 105)):
-        dock.spectra.pin(pixel)
-    viewer.cursor.position = (9, *controller.pair.result.frame.to_world((40, 70)))
+    look.colours.value = "ndvi"
+    dock.tabs.setCurrentIndex(dock.pages.index(dock.spectra))
+    settle()
+    for pixel in ((22, 47), (50, 105), (120, 100)):
+        dock.spectra.pin(controller.pair.result.frame.to_world(pixel))
     shoot("spectra", dock.spectra)
     controller.run.store.mark_exported()
     viewer.close()

@@ -1,29 +1,52 @@
-"""Every example in the README and the manual, run in order in a folder that holds the files they name."""
+"""Every example in the README and the manual, run in order in a folder of imitated downloads."""
 
 import re
+import runpy
 import shlex
+import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
+import shapely
+from PIL import Image
 
-from tests.formats import builders
-from tests.pairs import make_pair
+from tests.formats import builders, products
+from tests.pairs import make_pair, plain_degrade
+from tests.vectors import on_ground, vector_file
 
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"^```(sh|python)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-PAGES = {page.name: EXAMPLE.findall(page.read_text("utf-8")) for page in (ROOT / "README.md", *ROOT.glob("docs/*.md"))}
+PAGES = {
+    page.name: EXAMPLE.findall(page.read_text("utf-8")) for page in (ROOT / "README.md", *ROOT.glob("docs/**/*.md"))
+}
+
+
+@pytest.fixture(scope="module")
+def downloads(tmp_path_factory):
+    """The files that the examples name."""
+    folder, unpacked = tmp_path_factory.mktemp("downloads"), tmp_path_factory.mktemp("unpacked")
+    pair, prisma = make_pair(bands=3), make_pair((8, 9), 6, bands=3)
+    pair.files(folder)[0].rename(folder / "cube.tif")
+    pair.files(folder / "scenes/fields")
+    builders.geotiff(folder / "truth.tif", pair.truth, pair.wavelengths, pixel=10.0)
+    builders.geotiff(folder / "clouds.tif", np.eye(14, 18, dtype="u1"))
+    builders.prisma(folder / "PRS_L2D_STD.he5", prisma.hs, prisma.pan, [560, 665, 830])
+    builders.envi(folder / "drone.img", pair.hs, corner=builders.UTM)
+    builders.geotiff(folder / "orthophoto.tif", (255 * pair.truth).astype("u1"), pixel=10.0, photometric="RGB")
+    (folder / "bands.csv").write_text("\n".join(map(str, pair.wavelengths)))
+    counts = plain_degrade(np.stack([products.sentinel2_counts(band) for band in ("02", "03", "04")]), 3).astype("i2")
+    enmap = products.enmap(unpacked / "enmap", counts, [490, 560, 665], [1e-4] * 3, [0] * 3)
+    products.packed(enmap).rename(folder / "ENMAP01_L2A.ZIP")
+    products.packed(products.sentinel2(unpacked, "L2A")).rename(folder / "S2B_MSIL2A.SAFE.zip")
+    vector_file(folder / "field.geojson", {"field": shapely.Polygon([(4, 4), (44, 8), (30, 40)])}, pixel=5)
+    (folder / "plots.csv").write_text("name,lon,lat\noak,{},{}".format(*on_ground(shapely.Point(12, 8)).coords[0]))
+    return folder
 
 
 @pytest.mark.parametrize("page", sorted(name for name, examples in PAGES.items() if examples))
-def test_the_examples_run(tmp_path, monkeypatch, cli, page):
-    pair, prisma, landsat = make_pair(), make_pair((8, 9), 6), make_pair(ratio=2, bands=7)
-    pair.files(tmp_path)[0].rename(tmp_path / "cube.tif")
-    pair.files(tmp_path / "scenes/fields")
-    builders.geotiff(tmp_path / "truth.tif", pair.truth, pair.wavelengths, pixel=10.0)
-    builders.prisma(tmp_path / "PRS_L2D.he5", *prisma.inputs)
-    builders.landsat(tmp_path / "LC08_scene", (landsat.hs * 9000).astype("u2"), (landsat.pan * 9000).astype("u2"))
-    (tmp_path / "bands.csv").write_text("\n".join(map(str, pair.wavelengths)))
-    monkeypatch.chdir(tmp_path)
+def test_the_examples_run(tmp_path, monkeypatch, cli, downloads, page):
+    monkeypatch.chdir(shutil.copytree(downloads, tmp_path / "files"))
     # The window has tests of its own, and its event loop would not return.
     monkeypatch.setattr("napari_rpnn.viewer.plugin.display.display_problem", lambda: None)
     monkeypatch.setattr("napari_rpnn.cli.viewing._launch", lambda *_, **__: None)
@@ -35,3 +58,22 @@ def test_the_examples_run(tmp_path, monkeypatch, cli, page):
             program, *arguments = shlex.split(line, comments=True)
             code, _, said = cli(*arguments)
             assert (program, code) == ("napari-rpnn", 0), said
+
+
+def test_the_script_goes_from_two_files_to_a_plot(tmp_path, monkeypatch, downloads):
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    monkeypatch.setattr("sys.argv", ["", downloads / "cube.tif", downloads / "pan.tif", tmp_path / "plot.png"])
+    made = runpy.run_path(ROOT / "examples/two_files_to_plot.py")
+    assert made["right"].lines[0].get_xdata().tolist() == [670, 680, 690]
+    with Image.open(tmp_path / "plot.png") as picture:
+        assert len(picture.getcolors(1 << 24)) > 100
+
+
+def test_the_guide_explains_every_warning():
+    codes = [line.split() for line in (ROOT / "tests/notice_codes.txt").read_text().splitlines()]
+    rows = [
+        line.split("|")[1]
+        for line in (ROOT / "docs/guides/warnings.md").read_text("utf-8").splitlines()
+        if "| `" in line
+    ]
+    assert sorted(re.findall(r"`(.+?)`", "".join(rows))) == [code for code, level in codes if level == "warning"]

@@ -54,10 +54,12 @@ def test_the_public_surface_is_the_pinned_one():
 
 
 def test_the_reference_names_all_that_is_public():
-    assert sorted(re.findall(r"::: napari_rpnn\.(\w+)", (ROOT / "docs/api.md").read_text("utf-8"))) == sorted(
+    assert sorted(re.findall(r"::: napari_rpnn\.(\w+)", (ROOT / "docs/reference/api.md").read_text("utf-8"))) == sorted(
         napari_rpnn.__all__
     )
-    documented = set(re.findall(r"`(--?[a-z-]+)`", (ROOT / "docs/commands.md").read_text("utf-8"))) - {"--debug"}
+    documented = set(re.findall(r"`(--?[a-z-]+)`", (ROOT / "docs/reference/commands.md").read_text("utf-8"))) - {
+        "--debug"
+    }
     assert documented == {flag for _, flag in flags() if flag.startswith("-")}
 
 

@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from napari_rpnn.scene.raster import Product, Raster
     from napari_rpnn.settings import METHODS, Settings
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
 __all__ = [
     "METHODS", "Band", "BandQuality", "InputError", "Iteration", "Notice", "Preview", "Product", "Progress", "Raster",
     "Recipe", "ResultWarning", "Run", "Settings", "Verdict", "assess", "band_correlation", "band_map", "band_quality",
