@@ -47,22 +47,24 @@ def detail(code: str, text: str) -> Notice:
 
 def notices_from(notes: Iterable[str | None]) -> list[Notice]:
     """Drop the empty ones of some notes. A user's own `Raster` may hold plain strings, which become notices."""
-    return [own if isinstance(own, Notice) else note("input", own) for own in notes if own]
+    return [entry if isinstance(entry, Notice) else note("input", entry) for entry in notes if entry]
 
 
 def stored_notices(stored: dict[str, Any]) -> list[Notice]:
     """Invert `notices_to_dict`. Older formats have neither details nor codes."""
-    doubts, details, codes = stored.get("doubts", ()), stored.get("details", ()), stored.get("codes", {})
+    doubts = stored.get("doubts", ())
+    details = stored.get("details", ())
+    codes = stored.get("codes", {})
     return [Notice(text, text in doubts, codes.get(text, ""), text in details) for text in stored.get("notices", ())]
 
 
 def notices_to_dict(notices: list[Notice]) -> dict[str, Any]:
     """Return the texts of all `notices`, of the warnings and of the details, and each one's code, for JSON."""
     return {
-        "notices": [own.text for own in notices],
-        "doubts": [own.text for own in notices if own.doubt],
-        "details": [own.text for own in notices if own.detail],
-        "codes": {own.text: own.code for own in notices},
+        "notices": [notice.text for notice in notices],
+        "doubts": [notice.text for notice in notices if notice.doubt],
+        "details": [notice.text for notice in notices if notice.detail],
+        "codes": {notice.text: notice.code for notice in notices},
     }
 
 

@@ -166,7 +166,7 @@ def _area_text(value: Any) -> str:
             if "features" in shapes:
                 bare = [{"type": "Feature", "geometry": feature["geometry"]} for feature in shapes["features"]]
                 shapes = {**shapes, "features": bare}
-            text = json.dumps(shapes, default=lambda own: own.tolist() if hasattr(own, "tolist") else str(own))
+            text = json.dumps(shapes, default=lambda item: item.tolist() if hasattr(item, "tolist") else str(item))
         elif not isinstance(text, str | bytes) and len(text) == 4:
             text = ",".join(str(float(edge)) for edge in text)
     except (TypeError, ValueError, LookupError, AttributeError, OverflowError):

@@ -9,9 +9,11 @@ from typing import Any, ParamSpec
 from napari_rpnn.events import T
 
 P = ParamSpec("P")
-_MOST_BYTES, _ENTRY_BYTES = 2**27, 2**11
+_MOST_BYTES = 2**27
+_ENTRY_BYTES = 2**11
 _entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
-_lock, _bytes = Lock(), 0
+_lock = Lock()
+_bytes = 0
 
 
 def cached(function: Callable[P, T]) -> Callable[P, T]:
@@ -29,7 +31,8 @@ def cached(function: Callable[P, T]) -> Callable[P, T]:
         size = _ENTRY_BYTES + _size(result)
         with _lock:
             if key not in _entries and size < _MOST_BYTES // 4:
-                _entries[key], _bytes = (result, size), _bytes + size
+                _entries[key] = (result, size)
+                _bytes = _bytes + size
                 while _bytes > _MOST_BYTES:
                     _bytes -= _entries.popitem(last=False)[1][1]
         return result

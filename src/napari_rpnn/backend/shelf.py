@@ -54,8 +54,8 @@ class Shelf:
             self._held[name] = tensor
             return
         values = np.ascontiguousarray(download(tensor))
-        free = (own for own in self._slots if own not in self._held.values())
-        slot = next((own for own in free if (own.shape, own.dtype) == (values.shape, values.dtype)), None)
+        free = (tensor for tensor in self._slots if tensor not in self._held.values())
+        slot = next((tensor for tensor in free if (tensor.shape, tensor.dtype) == (values.shape, values.dtype)), None)
         if slot is None:
             slot = _Slot(self._file.seek(0, os.SEEK_END), values.shape, values.dtype)
         self._file.seek(slot.offset)

@@ -52,7 +52,10 @@ class Turns:
     """A reentrant lock at which urgent work, such as a preview, goes first and keeps its place between its steps."""
 
     def __init__(self) -> None:
-        self._changed, self._holder, self._urgent, self._reserved_until = Condition(), 0, 0, 0.0
+        self._changed = Condition()
+        self._holder = 0
+        self._urgent = 0
+        self._reserved_until = 0.0
 
     @contextmanager
     def take(self, urgent: bool = False) -> Iterator[None]:
@@ -71,7 +74,8 @@ class Turns:
             yield
         finally:
             with self._changed:
-                self._holder, self._reserved_until = 0, time.monotonic() + urgent * _LINGER_SECONDS
+                self._holder = 0
+                self._reserved_until = time.monotonic() + urgent * _LINGER_SECONDS
                 self._changed.notify_all()
 
 
@@ -90,7 +94,8 @@ def for_each(make: Callable[[T], object], tiles: Sequence[T], device: torch.devi
 
 def map_tiles(stage: str, make: Callable[[T], object], tiles: Sequence[T], device: torch.device) -> Work[None]:
     """Call `make` on each tile, on all cores if the device is the CPU. No tile runs while an event is being handled."""
-    waiting, helpers = deque(tiles), min(count, len(tiles)) - 1 if device.type == "cpu" else 0
+    waiting = deque(tiles)
+    helpers = min(count, len(tiles)) - 1 if device.type == "cpu" else 0
 
     def take(until: float) -> None:
         while time.monotonic() < until:

@@ -42,14 +42,16 @@ def regress(targets: Tensor, regressors: Tensor, rtol: float) -> Tensor:
 
     Directions of the regressors with under `rtol` of the largest power are left out.
     """
-    products, count = gram(torch.cat([regressors, targets])), len(regressors)
+    products = gram(torch.cat([regressors, targets]))
+    count = len(regressors)
     return products[count:, :count] @ torch.linalg.pinv(products[:count, :count], rtol=rtol, hermitian=True)
 
 
 def masked_quantile(values: Tensor, mask: Tensor, share: float = 0.5) -> Tensor:
     """Return the value under which a `share` of those in a `mask` (...) lie, for (K, ...), without a wait: (K,)."""
     step = 1 + mask.numel() // 30_011
-    values, mask = values.flatten(1)[:, ::step], mask.flatten()[::step] > 0
+    values = values.flatten(1)[:, ::step]
+    mask = mask.flatten()[::step] > 0
     ordered = values.masked_fill(~mask, torch.inf).sort(1).values
     place = ((mask.sum() - 1).clamp(min=0) * share).reshape(1)
     below, above = (ordered.index_select(1, at.long())[:, 0] for at in (place.floor(), place.ceil()))

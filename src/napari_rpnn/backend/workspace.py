@@ -28,7 +28,8 @@ class Workspace:
     def __init__(self, device: str, on_device: bool = True, multithreaded: bool = False) -> None:
         self.device, self._notes = devices.choose(device)
         if not on_device:
-            self.device, self._notes = devices.CPU, []
+            self.device = devices.CPU
+            self._notes = []
         self.halvings, self._multithreaded, self._turns = 0, multithreaded, threads.turns_on(self.device)
 
     @property
@@ -92,7 +93,8 @@ class Workspace:
 
     def _retreat(self, error: Exception) -> Notice:
         """Shrink the work or leave the GPU, and say so. An error that neither can cure is raised again."""
-        on_cpu, full = self.device.type == "cpu", isinstance(error, MemoryError) or _OUT_OF_MEMORY.search(str(error))
+        on_cpu = self.device.type == "cpu"
+        full = isinstance(error, MemoryError) or _OUT_OF_MEMORY.search(str(error))
         where = "This machine" if on_cpu or isinstance(error, MemoryError) else f"The GPU {self.device}"
         if full and self.halvings < _MOST_HALVINGS:
             self.halvings += 1
@@ -105,5 +107,6 @@ class Workspace:
         if on_cpu or not (full or _DEVICE_FAULT.search(str(error))):
             raise error
         cause = "is out of memory even for the smallest parts" if full else f"failed ({devices.first_sentence(error)})"
-        self.device, self.halvings = devices.CPU, 0
+        self.device = devices.CPU
+        self.halvings = 0
         return note("moved-to-cpu", f"{where} {cause}, so the work goes on on the CPU.")

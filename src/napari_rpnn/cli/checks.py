@@ -39,7 +39,7 @@ def check(
         print(json.dumps(found | {"numbers": numbers, "wavelengths": centres, "errors": errors}))
         return
     rows = (
-        (str(number), f"{centres[at]:.0f}" if centres else "", *(f"{own[at]:.4g}" for own in errors.values()))
+        (str(number), f"{centres[at]:.0f}" if centres else "", *(f"{by_band[at]:.4g}" for by_band in errors.values()))
         for at, number in enumerate(numbers)
     )
     print(f"RMS error in the data's units, with the pair made {verdict.ratio} times as coarse:")

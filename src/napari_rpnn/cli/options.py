@@ -64,7 +64,8 @@ def with_settings(*left_out: str) -> Callable[[Callable[..., None]], Callable[..
 
         parameters = [p for p in inspect.signature(command).parameters.values() if p.name != "changes"]
         for spec in specs:
-            rules, default = spec.metadata, spec.default
+            rules = spec.metadata
+            default = spec.default
             about = rules["about"] + (f" One of {', '.join(rules['choices'])}." if "choices" in rules else "")
             if default is not None:
                 about += f" Default: {','.join(map(str, default)) if isinstance(default, tuple) else default}."

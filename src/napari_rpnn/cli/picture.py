@@ -9,7 +9,9 @@ from napari_rpnn.quality.inspection import composite, stretch, to_bytes
 from napari_rpnn.runs.run import Run
 from napari_rpnn.scene.lazy import LazyCube
 
-_ZOOM, _GAP, _CAPTION = 3, 8, 32
+_ZOOM = 3
+_GAP = 8
+_CAPTION = 32
 
 
 def save_views(run: Run, path: Path) -> None:

@@ -40,7 +40,9 @@ def show(work: Work[T], scene: "Scene | None" = None, order: Sequence[int] = (),
     and notices wait for the end, so that an input error is the only message printed. Measurements are printed only
     with `details`.
     """
-    console, held, logged = Console(stderr=True), list[str](), time.monotonic()
+    console = Console(stderr=True)
+    held = list[str]()
+    logged = time.monotonic()
     columns = (
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
@@ -49,7 +51,9 @@ def show(work: Work[T], scene: "Scene | None" = None, order: Sequence[int] = (),
     )
     bar = progress.Progress(*columns, console=console, transient=True)
     with bar if console.is_terminal else nullcontext():
-        task, stage, fusing = bar.add_task("Starting", total=1), "", False
+        task = bar.add_task("Starting", total=1)
+        stage = ""
+        fusing = False
 
         def see(event: Event) -> None:
             nonlocal logged, stage, fusing
@@ -60,14 +64,14 @@ def show(work: Work[T], scene: "Scene | None" = None, order: Sequence[int] = (),
             if scene and isinstance(event, Band | Iteration):
                 place = order.index(event.index)
                 done = place + (1 if isinstance(event, Band) else event.step / event.steps)
-                now, text, fraction = (
-                    "Fusing",
-                    f"Fusing {place + 1}/{len(order)}: {scene.label(event.index)}",
-                    done / len(order),
-                )
+                now = "Fusing"
+                text = f"Fusing {place + 1}/{len(order)}: {scene.label(event.index)}"
+                fraction = done / len(order)
                 fusing = True
             elif isinstance(event, Progress) and (event.stage.startswith(("Writing", "Checking")) or not fusing):
-                now, text, fraction = event.stage, event.stage, event.fraction
+                now = event.stage
+                text = event.stage
+                fraction = event.fraction
             else:
                 return
             if now != stage:

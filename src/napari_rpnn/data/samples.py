@@ -9,8 +9,11 @@ from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Product, Raster
 
 # Sentinel-2's 10 m bands B2, B3, B4 and B8: their centres and widths in nm.
-_SHARP_CENTRES, _SHARP_WIDTHS = (492.0, 560.0, 665.0, 833.0), (66.0, 36.0, 31.0, 106.0)
-_SHARP_SNR, _MULTIBAND_RATIO, _MULTIBAND_MTF = 200, 3, 0.3
+_SHARP_CENTRES = (492.0, 560.0, 665.0, 833.0)
+_SHARP_WIDTHS = (66.0, 36.0, 31.0, 106.0)
+_SHARP_SNR = 200
+_MULTIBAND_RATIO = 3
+_MULTIBAND_MTF = 0.3
 
 
 def load_sample(*, misaligned: bool = False, multiband: bool = False) -> Product:
@@ -41,7 +44,8 @@ def load_sample(*, misaligned: bool = False, multiband: bool = False) -> Product
 
 def _sentinel2(truth: np.ndarray, wavelengths: np.ndarray) -> Raster:
     """Average the truth under a Gaussian response for each sharp band, and add seeded noise."""
-    centres, widths = np.array(_SHARP_CENTRES), np.array(_SHARP_WIDTHS)
+    centres = np.array(_SHARP_CENTRES)
+    widths = np.array(_SHARP_WIDTHS)
     responses = 0.5 ** ((2 * (wavelengths - centres[:, None]) / widths[:, None]) ** 2)
     bands = np.tensordot(responses / responses.sum(1, keepdims=True), truth, 1)
     bands += np.random.default_rng(0).normal(size=bands.shape) * bands.mean((1, 2), keepdims=True) / _SHARP_SNR
@@ -53,7 +57,8 @@ def _aligned(truth: np.ndarray) -> np.ndarray:
     """Blur each band and sample it at the centre of each cube pixel."""
     from scipy import ndimage
 
-    blur, centres = _MULTIBAND_RATIO * blur_of(_MULTIBAND_MTF), slice(_MULTIBAND_RATIO // 2, None, _MULTIBAND_RATIO)
+    blur = _MULTIBAND_RATIO * blur_of(_MULTIBAND_MTF)
+    centres = slice(_MULTIBAND_RATIO // 2, None, _MULTIBAND_RATIO)
     return ndimage.gaussian_filter(truth.astype(np.float32), (0, blur, blur))[:, centres, centres]
 
 
@@ -67,8 +72,8 @@ def _misaligned(truth: np.ndarray, wavelengths: np.ndarray, ratio: int) -> np.nd
     bands = []
     for band, nm in zip(truth.astype(np.float32), wavelengths, strict=True):
         second = nm > 1000
-        own = (0.5, -0.4 + (nm - 1000) / 3000) if second else (0, (nm - 550) / 1200)
+        band_shift = (0.5, -0.4 + (nm - 1000) / 3000) if second else (0, (nm - 550) / 1200)
         blurred = ndimage.gaussian_filter(band, ratio * blur_of(0.2 if second else 0.35))
-        places = ratio * (pixels + field + np.reshape(own, (2, 1, 1)) + 0.5) - 0.5
+        places = ratio * (pixels + field + np.reshape(band_shift, (2, 1, 1)) + 0.5) - 0.5
         bands.append(ndimage.map_coordinates(blurred, places, mode="reflect"))
     return np.stack(bands)

@@ -58,9 +58,9 @@ def _error_beside(result: Raster) -> Raster | None:
     """Find in a result's folder the error that was written with it, under a name like its own or with "err" in it."""
     if not (result.files and (digest := (result.provenance or {}).get("digest"))):
         return None
-    own = result.files[0]
-    for path in sorted(own.parent.glob("*")):
-        if _may_be_error(path, own):
+    result_file = result.files[0]
+    for path in sorted(result_file.parent.glob("*")):
+        if _may_be_error(path, result_file):
             with suppress(InputError):
                 found = formats.read(path).cube
                 about = found.provenance or {}

@@ -135,7 +135,7 @@ def tidy_rows(spectra: Sequence[PlotSpectrum], raster: Raster) -> Iterator[dict[
         for band in range(len(raster.data)):
             is_bad = raster.bad is not None and raster.bad[band]
             wavelength = math.nan if raster.wavelengths is None else raster.wavelengths[band]
-            numbers = [float(f"{own:.8g}") for own in (wavelength, spectrum.values[band], spectrum.errors[band])]
+            numbers = [float(f"{number:.8g}") for number in (wavelength, spectrum.values[band], spectrum.errors[band])]
             notice = spectrum.fault or ("bad band" if is_bad else "")
             cells = (spectrum.plot.name, *position, band + 1, *numbers, int(spectrum.pixels[band]), notice)
             yield dict(zip(COLUMNS, cells, strict=True))
@@ -150,4 +150,6 @@ def _position(plot: Plot, grid: Grid | None) -> list[float]:
         return [math.nan, math.nan, centre.x - 0.5, centre.y - 0.5]
     on_map = np.array([grid.on_map(centre.y, centre.x)])
     degrees = converted(on_map, grid.crs, DEGREES)[0] if grid.crs else np.full(2, np.nan)
-    return [float(f"{own:.10g}") if math.isfinite(own) else math.nan for own in (*degrees, *on_map[0])]
+    return [
+        float(f"{coordinate:.10g}") if math.isfinite(coordinate) else math.nan for coordinate in (*degrees, *on_map[0])
+    ]

@@ -39,7 +39,10 @@ class _Tile:
 
     def __init__(self, raster: Raster, grid: Grid, resampling: Resampling) -> None:
         assert raster.grid is not None
-        self._data, self._own, self._grid, self._resampling = masked(raster.data), raster.grid, grid, resampling
+        self._data = masked(raster.data)
+        self._own = raster.grid
+        self._grid = grid
+        self._resampling = resampling
         rows, cols = _outline(raster.grid, full_window(raster.data.shape), grid)
         self.window = _around(rows, cols, -_ALIGNED)
         exact = same_crs(raster.grid, grid) and window_shape(self.window) == raster.data.shape[1:]

@@ -122,10 +122,10 @@ def _distinct(products: list[Product]) -> list[Product]:
     """Drop what is opened twice: by its header and its data, or as a tile and by the index of all tiles."""
     kept: dict[int, Product] = {}
     for at, product in sorted(enumerate(products), key=lambda entry: -len(entry[1].cube.files)):
-        own = product.cube.files[0].resolve()
+        opened_file = product.cube.files[0].resolve()
         # A VRT lists its sources too, and is another image than they are.
         known = (other.cube.files[: None if other.cube.product else 1] for other in kept.values())
-        if not any(own == file.resolve() for files in known for file in files):
+        if not any(opened_file == file.resolve() for files in known for file in files):
             kept[at] = product
     return [kept[at] for at in sorted(kept)]
 

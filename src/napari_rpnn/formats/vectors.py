@@ -99,7 +99,7 @@ def names_in(columns: Mapping[str, Any], count: int) -> list[str]:
         for title in texts
         if re.fullmatch(pattern, re.sub(r"[\W_]", "", title.lower())) and any(texts[title])
     ]
-    worded = [title for title, values in columns.items() if any(isinstance(own, str) and own for own in values)]
+    worded = [title for title, values in columns.items() if any(isinstance(cell, str) and cell for cell in values)]
     telling = [title for title in titled or worded if len(set(texts[title])) == count]
     return next((texts[title] for title in (*telling, *titled)), [""] * count)
 
@@ -111,7 +111,7 @@ def _as_text(value: Any) -> str:
 
 
 def _features(geometries: Any, columns: Mapping[str, Any], crs: str | None) -> list[Feature]:
-    if not np.isfinite(shapely.get_coordinates([own for own in geometries if own])).all():
+    if not np.isfinite(shapely.get_coordinates([geometry for geometry in geometries if geometry])).all():
         raise ValueError("a coordinate is not a number")
     return [
         Feature(shapely.force_2d(geometry) if geometry else shapely.Point(), name, crs)
@@ -205,11 +205,11 @@ def _read_kml(root: Element) -> list[Feature]:
     marks = list(root.iter("Placemark"))
     try:
         parts = [list(_kml_geometries(mark)) for mark in marks]
-        geometries = [own[0] if len(own) == 1 else shapely.GeometryCollection(own) for own in parts]
+        geometries = [of_mark[0] if len(of_mark) == 1 else shapely.GeometryCollection(of_mark) for of_mark in parts]
         rows = [
             {"name": mark.findtext("name")}
-            | {own.get("name", ""): "".join(own.itertext()) for own in mark.iterfind("ExtendedData//SimpleData")}
-            | {own.get("name", ""): own.findtext("value") for own in mark.iterfind("ExtendedData/Data")}
+            | {field.get("name", ""): "".join(field.itertext()) for field in mark.iterfind("ExtendedData//SimpleData")}
+            | {field.get("name", ""): field.findtext("value") for field in mark.iterfind("ExtendedData/Data")}
             for mark in marks
         ]
         titles = dict.fromkeys(title for row in rows for title in row)

@@ -63,8 +63,11 @@ class Method:
     """
 
     def __init__(self, sample: Block, model: SceneModel, settings: Settings, workspace: Workspace) -> None:
-        self.sample, self.model, self.settings = sample, model, settings
-        self.workspace, self.device = workspace, sample.device
+        self.sample = sample
+        self.model = model
+        self.settings = settings
+        self.workspace = workspace
+        self.device = sample.device
 
     def notes(self) -> list[str]:
         """Say what the method makes of the pair."""

@@ -114,7 +114,8 @@ class Block:
         mean, scale = units or self.units_of(cube, index)
         image = self.read(cube, index)
         values = (upload(image, self.device) - mean) / scale
-        valid, nodata = values.isfinite(), np.isnan(image)
+        valid = values.isfinite()
+        nodata = np.isnan(image)
         weight = (valid & self.shared).float()
         if not nodata.any():
             return CubeBand(index, values, valid, None, weight, mean, scale)
@@ -128,8 +129,10 @@ class Block:
         if band.nodata is None:
             return band
         valid = band.valid
-        own, other = (x - inpaint_nodata(half_resolution(x, valid), valid) for x in (band.values, guide))
-        slope = weighted_mean(own * other, band.weight) / weighted_mean(other.square(), band.weight).clamp(min=1e-12)
+        of_band, other = (x - inpaint_nodata(half_resolution(x, valid), valid) for x in (band.values, guide))
+        slope = weighted_mean(of_band * other, band.weight) / weighted_mean(other.square(), band.weight).clamp(
+            min=1e-12
+        )
         return replace(band, values=band.values + slope * (guide - inpaint_nodata(guide, valid)))
 
     def with_data(self) -> np.ndarray:
@@ -230,7 +233,8 @@ def _reconciled(block: Block, model: SceneModel, outlines: Outlines | None) -> B
     mask = (block.shared & valid).float()
     if outlines is not None and model.calibration.matched:
         block = _without_changes(block, prediction, predicted, mask, outlines)
-    low, edge = block.sharp_low, ~block.covered & valid
+    low = block.sharp_low
+    edge = ~block.covered & valid
     if not (valid.all() and block.covered.all()):
         residual = inpaint_each(low - predicted, mask * block.unchanged > 0)
         correction = combine(prediction.good.diag(), predicted + residual - low) * edge
@@ -250,6 +254,6 @@ def _without_changes(
     around = mask * (1 - dilate(changed, 2))
     predicted = predicted + gaussian((block.sharp_low - predicted) * around, 2) / (gaussian(around, 2) + 0.01)
     for at, sensor in enumerate(block.sensor.parts):
-        own = (..., at, slice(None), slice(None)) if block.part.stacked else ...
-        replace_changed(block.sharp[own], predicted[own], changed[own], prediction, sensor, outlines)
+        in_stack = (..., at, slice(None), slice(None)) if block.part.stacked else ...
+        replace_changed(block.sharp[in_stack], predicted[in_stack], changed[in_stack], prediction, sensor, outlines)
     return _observed(replace(block, unchanged=1 - dilate(changed, 1)))

@@ -19,13 +19,19 @@ from napari_rpnn.scene.windows import add_margin, relative_window, tiles
 from napari_rpnn.sensor.observation import dilate
 from napari_rpnn.sensor.resample import degrade, upsample
 
-_TILE, _MARGIN = 256, 5  # In PAN pixels, and in cube pixels.
-_STEPS, _RATE = 24, 0.3
-_LENGTH, _AREA = 4.0, 1.3  # What a cube pixel's side of outline and its area cost, in mean squared residuals.
+# In PAN pixels, and in cube pixels.
+_TILE = 256
+_MARGIN = 5
+_STEPS = 24
+_RATE = 0.3
+# What a cube pixel's side of outline and its area cost, in mean squared residuals.
+_LENGTH = 4.0
+_AREA = 1.3
 _HIDDEN = 0.5  # The power of the detail that a change hides, over that of the ground's fine part.
 _STEP = 8.0  # An outline costs half as much along a step of so many times that power.
 _SPECK = 0.4  # A change must fill this share of a cube pixel nearby.
-_ROUNDS, _DAMPING = 4, 0.1
+_ROUNDS = 4
+_DAMPING = 0.1
 
 #: The outlines that are fitted already, as packed bits, by the corner and size of their tile.
 Outlines = dict[tuple[int, ...], np.ndarray]
@@ -35,23 +41,29 @@ def replace_changed(
     sharp: Tensor, predicted: Tensor, changed: Tensor, prediction: Prediction, sensor: Sensor, outlines: Outlines
 ) -> None:
     """Put the `predicted` bands (K, h, w) in place of `sharp` (K, H, W), about the `changed` cube pixels."""
-    near, made = download(dilate(changed, 1) > 0), []
+    near = download(dilate(changed, 1) > 0)
+    made = []
 
     def make(window: Window) -> None:
         coarse = add_margin(sensor.cube_window(window), _MARGIN, sensor.coarse)
         fine = add_margin(window, (_MARGIN + 1) * sensor.whole_ratio, sensor.fine)
-        part, own, low = sensor.crop(coarse, fine), sharp[:, *fine], predicted[:, *coarse]
+        part = sensor.crop(coarse, fine)
+        sharp_part = sharp[:, *fine]
+        low = predicted[:, *coarse]
         plain = upsample(low, part)
         if (key := (*part.origin, *part.fine)) not in outlines:
-            outlines[key] = np.packbits(download(_outline(own, plain, low, changed[coarse], prediction, part)))
-        mask = upload(np.unpackbits(outlines[key], count=own[0].numel()).reshape(part.fine), own.device).float()
-        own, seen = own.lerp(plain, mask), degrade(mask, part)
+            outlines[key] = np.packbits(download(_outline(sharp_part, plain, low, changed[coarse], prediction, part)))
+        mask = upload(
+            np.unpackbits(outlines[key], count=sharp_part[0].numel()).reshape(part.fine), sharp_part.device
+        ).float()
+        sharp_part = sharp_part.lerp(plain, mask)
+        seen = degrade(mask, part)
         # The cube saw the hidden ground's share of each pixel that the outline cuts, so the ground beside stays exact.
         # That needs a prediction that holds at the finest scale.
         for _ in range(0 if prediction.smoothing else _ROUNDS):
-            more = upsample((low - degrade(own, part)) / (seen + _DAMPING), part, linear=True).add_(own)
-            own.lerp_(more.clamp_(min=prediction.darkest[:, None, None]), mask)
-        made.append((window, own[:, *relative_window(window, fine)]))
+            more = upsample((low - degrade(sharp_part, part)) / (seen + _DAMPING), part, linear=True).add_(sharp_part)
+            sharp_part.lerp_(more.clamp_(min=prediction.darkest[:, None, None]), mask)
+        made.append((window, sharp_part[:, *relative_window(window, fine)]))
 
     for_each(make, [tile for tile in tiles(sharp.shape, _TILE) if near[sensor.cube_window(tile)].any()], sharp.device)
     for window, image in made:
@@ -64,7 +76,8 @@ def _outline(
     """Fit the mask, (H, W), near the outline of the `changed` cube pixels. `plain` is EXP of `predicted`."""
     whiten = prediction.axes / prediction.noise.sqrt()[:, None]
     power = (prediction.power / prediction.noise)[:, None, None]
-    difference, residual = combine(whiten, sharp - plain), combine(whiten, degrade(sharp, sensor) - predicted)
+    difference = combine(whiten, sharp - plain)
+    residual = combine(whiten, degrade(sharp, sensor) - predicted)
     bounds = torch.stack([1 - dilate(1 - changed, 2), changed, dilate(changed, 1)])
     least, mask, most = (upsample(bounds, sensor, linear=True) > 0.5).float()
     scaled = combine(whiten, sharp) / power.sqrt()

@@ -38,20 +38,25 @@ def weighted_mean(values: Tensor, weight: Tensor) -> Tensor:
 
 def moments(image: np.ndarray) -> tuple[float, float]:
     """Return the mean and standard deviation of an image's finite pixels, summed in float64; 1 for a constant."""
-    count, total, squares, origin = 0, 0.0, 0.0, None
+    count = 0
+    total = 0.0
+    squares = 0.0
+    origin = None
     for strip in np.array_split(image, 1 + image.size // 2**18):
         values = strip[np.isfinite(strip)].astype(np.float64)
         if values.size:
             origin = values[0] if origin is None else origin
             values -= origin
-            count, total, squares = count + values.size, total + values.sum(), squares + np.square(values).sum()
+            count += values.size
+            total += values.sum()
+            squares += np.square(values).sum()
     if origin is None:
         return 0.0, 1.0
     return float(origin + total / count), float(np.sqrt(max(squares / count - (total / count) ** 2, 0)) or 1)
 
 
 def inpaint_nodata(image: Tensor, valid: Tensor) -> Tensor:
-    """Fill the invalid pixels of (..., h, w) smoothly from the valid ones, through a pyramid of means."""
+    """Fill the invalid pixels of (..., h, w) smoothly from the valid ones, through a pyramid (Gortler et al. 1996)."""
     image = torch.where(valid, image, 0)
     # Asking a GPU whether anything is left to fill would cost more than the smaller levels do.
     if max(image.shape[-2:]) == 1 or (image.device.type == "cpu" and valid.all()):

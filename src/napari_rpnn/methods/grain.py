@@ -17,7 +17,8 @@ from napari_rpnn.sensor.observation import dilate
 _WHITE = (0.640, 0.0201)  # The shares of white noise's power in the finest range of frequency, and in the next.
 # The ratio of those two powers over that of white noise, from which a mix holds some grain, and nothing else.
 # Real ground has 0.1 to 0.4.
-_SOME, _ALL = 0.7, 0.95
+_SOME = 0.7
+_ALL = 0.95
 _OUTLYING = 10
 
 

@@ -1,4 +1,4 @@
-"""Adam with a state that is plain arrays, and seeding that leaves the caller's random numbers alone.
+"""Adam (Kingma and Ba 2015) with a state of plain arrays, and seeding that leaves the caller's random numbers alone.
 
 `torch.optim` is not used because its first call imports the compiler, which costs two seconds before the first band.
 """
@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_DECAYS, _EPSILON = (0.9, 0.999), 1e-8
+_DECAYS = (0.9, 0.999)
+_EPSILON = 1e-8
 _SEEDING = Lock()
 
 

@@ -47,7 +47,9 @@ class PanMethod(Method):
     @cached_property
     def detail(self) -> Tensor:
         """The PAN minus EXP of the degraded PAN."""
-        pan, low, sensor = self.pan, self.pan_low, self.sample.sensor
+        pan = self.pan
+        low = self.pan_low
+        sensor = self.sample.sensor
         return tiled(pan, lambda tile: pan[tile] - upsample(low, sensor, tile))
 
     def band(self, index: int) -> CubeBand:
@@ -71,12 +73,14 @@ def best_mix(sharp: Tensor, bands: Tensor, mask: Tensor) -> Tensor:
 
     The mix has unit variance, and rises with the mean of the sharp bands.
     """
-    count, products = len(sharp), gram(torch.cat([sharp, bands, torch.ones_like(sharp[:1])]) * mask)
+    count = len(sharp)
+    products = gram(torch.cat([sharp, bands, torch.ones_like(sharp[:1])]) * mask)
     if (pixels := products[-1, -1]) < 2:
         return torch.full((count,), 1 / count)
     covariance = products / pixels - torch.outer(products[-1], products[-1]) / pixels**2
-    own, with_bands = covariance[:count, :count], covariance[:count, count:-1]
-    powers, axes = torch.linalg.eigh(own)
+    among_sharp = covariance[:count, :count]
+    with_bands = covariance[:count, count:-1]
+    powers, axes = torch.linalg.eigh(among_sharp)
     whiten = axes / (powers.clamp(min=0) + 1e-4 * powers[-1] + 1e-20).sqrt()
     weights = whiten @ torch.linalg.svd(whiten.T @ with_bands)[0][:, 0]
-    return (weights if weights @ own.sum(1) >= 0 else -weights).float()
+    return (weights if weights @ among_sharp.sum(1) >= 0 else -weights).float()

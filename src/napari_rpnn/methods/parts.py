@@ -16,7 +16,9 @@ from napari_rpnn.scene.windows import add_margin, full_window, intersection, uni
 from napari_rpnn.sensor.stacks import WindowStack, detail_map, spread_windows
 
 # The sample's maximum number of windows, their target side in PAN pixels, and its limits in cube pixels.
-_SAMPLE_WINDOWS, _SAMPLE_SIDE, _SAMPLE_CUBE_SIDES = 16, 180, (20, 36)
+_SAMPLE_WINDOWS = 16
+_SAMPLE_SIDE = 180
+_SAMPLE_CUBE_SIDES = (20, 36)
 _SAMPLE_EDGE = 2  # The cube pixels at a window's edge whose filters take in its mirror image.
 
 
@@ -50,8 +52,9 @@ def sample_part(scene: Scene, sensor: Sensor, window: Window | None = None) -> P
 
 def block_part(sensor: Sensor, window: Window, margin: int = 0) -> Part:
     """Take a window of the input PAN with a `margin` of cube pixels around it."""
-    own, area = sensor.cube_window(window), sensor.cube_window(full_window(sensor.fine))
-    coarse = union(own, intersection(add_margin(own, margin, sensor.coarse), area))
+    under_window = sensor.cube_window(window)
+    area = sensor.cube_window(full_window(sensor.fine))
+    coarse = union(under_window, intersection(add_margin(under_window, margin, sensor.coarse), area))
     seen = add_margin(sensor.sharp_window(coarse), sensor.whole_ratio, sensor.fine)
     windows = WindowStack((coarse,), (union(window, seen) if margin else window,))
     return Part(windows, False, np.ones((1, *window_shape(coarse)), bool))

@@ -18,18 +18,20 @@ from napari_rpnn.scene.scene import Scene
 from napari_rpnn.scene.windows import tiles
 from napari_rpnn.sensor.filters import local_mean
 from napari_rpnn.sensor.matching import canonical_axes
-from napari_rpnn.sensor.observation import dilate, fine_part
+from napari_rpnn.sensor.observation import dilate, masked_high_pass
 from napari_rpnn.sensor.resample import AnySensor, degrade, upsample
 from napari_rpnn.sensor.robust import WITHOUT_GLARE, cautious_weight, robust_weight, without_glare
 
 LEAST_PIXELS = 60  #: With fewer valid pixels, nothing is predicted.
 # Change thresholds: the unexplained fraction of the local high-pass power, and a multiple of the typical power.
-_DISAGREEMENT, _TIMES_USUAL = 0.08, 15
+_DISAGREEMENT = 0.08
+_TIMES_USUAL = 15
 _OF_CONTRAST = 0.1  # A residual of this share of the power that both images have at a place is usual there.
 _EDGE = 0.3  # A change ends where its residual falls to this share of that beside it.
 _SLIGHT = 0.003  # However good the fit, a residual of this share of the ground's power is usual.
 # With a larger misfit, as under jitter, the images are compared after smoothing by so many cube pixels.
-_ROUGH, _SMOOTHING = 0.15, 1.0
+_ROUGH = 0.15
+_SMOOTHING = 1.0
 _POOR = 0.1  # With more of its variance unexplained, a sharp band is not predicted well enough to rely on.
 
 
@@ -66,7 +68,8 @@ class Prediction:
     @classmethod
     def fit(cls, low: Tensor, bands: Tensor, mask: Tensor) -> "Prediction":
         """Regress `low` (K, N, h, w) on `bands` (G, N, h, w) where `mask` is 1, with less weight on changed areas."""
-        whole, clear = cls._fit(low, bands, mask, 0), without_glare(low, bands, mask)
+        whole = cls._fit(low, bands, mask, 0)
+        clear = without_glare(low, bands, mask)
         if whole.misfit > _ROUGH and (smooth := cls._fit(low, bands, mask, _SMOOTHING)).misfit < whole.misfit / 2:
             whole = smooth
         if clear is None or clear.sum() < LEAST_PIXELS:
@@ -76,13 +79,15 @@ class Prediction:
 
     @classmethod
     def _fit(cls, low: Tensor, bands: Tensor, mask: Tensor, smoothing: float) -> "Prediction":
-        plain, (low, bands) = (low, bands), (_smoothed(x, mask, smoothing) for x in (low, bands))
-        weight = cautious_weight(fine_part(low, mask), fine_part(bands, mask), mask)
+        plain = (low, bands)
+        low, bands = (_smoothed(x, mask, smoothing) for x in (low, bands))
+        weight = cautious_weight(masked_high_pass(low, mask), masked_high_pass(bands, mask), mask)
         for _ in range(4):
             centre = [(x * weight).sum((1, 2, 3), keepdim=True) / weight.sum() for x in (low, bands)]
             # High frequencies dominate the fit, since haze differs between dates. The rest separates similar bands.
             target, design = (
-                fine_part(x, mask) + 0.2 * (x - mean) * mask for x, mean in zip((low, bands), centre, strict=True)
+                masked_high_pass(x, mask) + 0.2 * (x - mean) * mask
+                for x, mean in zip((low, bands), centre, strict=True)
             )
             root = weight.sqrt()
             slopes = regress(target * root, design * root, 1e-8)
@@ -97,9 +102,10 @@ class Prediction:
         rough = plain[0] - combine(slopes, plain[1]) - level[:, None, None, None]
         usual, noise, smooth, power = (
             masked_quantile(combine(axes, x).square(), mask) + 1e-12
-            for x in (residual, rough, target, target + fine_part(plain[0] - low, mask))
+            for x in (residual, rough, target, target + masked_high_pass(plain[0] - low, mask))
         )
-        usual, noise = 2.2 * usual + _SLIGHT * smooth, 2.2 * noise + _SLIGHT * power
+        usual = 2.2 * usual + _SLIGHT * smooth
+        noise = 2.2 * noise + _SLIGHT * power
         misfit = float((left.square() * weight).sum() / (target.square() * weight).sum().clamp(min=1e-20))
         darkest = masked_quantile(plain[0], mask, 0.002)
         return cls(
@@ -113,16 +119,17 @@ class Prediction:
     def changed(self, low: Tensor, predicted: Tensor, mask: Tensor) -> Tensor:
         """Return 1 for each cube pixel where the scene differs from the sharp image, else 0: (..., h, w)."""
         images = [_smoothed(x, mask, self.smoothing) for x in (low, predicted)]
-        own, other = (fine_part(x, mask) for x in images)
+        of_sharp, other = (masked_high_pass(x, mask) for x in images)
         # The fine parts must disagree, and by more than a pixel that is slightly out of place would.
-        apart = torch.minimum(_outside(own, other), _outside(other, own))
-        disagreement = (apart.square() - _DISAGREEMENT * (own.square() + other.square())).mean(0)
-        own, other = combine(self.axes, own), combine(self.axes, other)
-        unusual = local_mean((own - other).square().mean(0), mask, 1) > _TIMES_USUAL / (1 + self.smoothing)
+        apart = torch.minimum(_outside(of_sharp, other), _outside(other, of_sharp))
+        disagreement = (apart.square() - _DISAGREEMENT * (of_sharp.square() + other.square())).mean(0)
+        of_sharp = combine(self.axes, of_sharp)
+        other = combine(self.axes, other)
+        unusual = local_mean((of_sharp - other).square().mean(0), mask, 1) > _TIMES_USUAL / (1 + self.smoothing)
         near = dilate((unusual & (local_mean(disagreement, mask, 1) > 0)).float(), 1)
         # The whole residual gives the outline, since it falls steeply there. What is usual grows with the contrast
         # that both images show, or an island in a calm sea would be a change.
-        contrast = torch.minimum(local_mean(own.square(), mask, 1), local_mean(other.square(), mask, 1))
+        contrast = torch.minimum(local_mean(of_sharp.square(), mask, 1), local_mean(other.square(), mask, 1))
         usual = self.usual.reshape(-1, *[1] * mask.ndim) + _OF_CONTRAST * contrast
         size = (combine(self.axes, images[0] - images[1]).square() / usual).mean(0).sqrt() * mask
         strong = (size > 3) & (size > _EDGE * dilate(size, 1))
@@ -134,7 +141,8 @@ class Prediction:
 
 def _outside(image: Tensor, other: Tensor) -> Tensor:
     """Return how far each value lies from all that the `other` has within half a pixel (Birchfield, Tomasi, 1998)."""
-    highest, lowest = (other + dilate(other, 1)) / 2, (other - dilate(-other, 1)) / 2
+    highest = (other + dilate(other, 1)) / 2
+    lowest = (other - dilate(-other, 1)) / 2
     return (image - image.clamp(lowest, highest)).abs()
 
 

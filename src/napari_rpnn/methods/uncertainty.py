@@ -29,7 +29,8 @@ from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.sensor.filters import gaussian, high_pass
 from napari_rpnn.sensor.resample import degrade, upsample
 
-_POWERS, _ENERGIES = 7, 7
+_POWERS = 7
+_ENERGIES = 7
 _FEATURES = 2 * _POWERS + _ENERGIES + 3
 _SUMMARY = 2 * _POWERS + 6
 _TINY = 1e-12
@@ -86,7 +87,8 @@ class ErrorModel:
     """Predicts the error of the default's bands in any block, from what it measures on the `sample`."""
 
     def __init__(self, sample: Block, components: Components) -> None:
-        self._sample, self._components = sample, components
+        self._sample = sample
+        self._components = components
         self._traits = lru_cache(256)(self._measure_band)
 
     def error(self, block: Block, cube: LazyCube, index: int, beta: float, fused: Tensor) -> Tensor:
@@ -160,7 +162,8 @@ def evidence_of(block: Block, components: Components, band: CubeBand, traits: Ba
         ]
     )
     powers = _powers(block, components, band, traits.gains)
-    near, wide = gaussian(powers, 0.6), gaussian(powers, 1.5)
+    near = gaussian(powers, 0.6)
+    wide = gaussian(powers, 1.5)
     level = wide[1] + 0.01 * wide[0] + 1e-3 * traits.unexplained + _TINY
     pooled = degrade(energies, sensor).clamp(min=0)
     inconsistent = gaussian((degrade(fused, sensor) - band.values).square(), 0.7)
@@ -181,11 +184,14 @@ def _comparable(block: Block, band: CubeBand) -> Tensor:
 
 def _powers(block: Block, components: Components, band: CubeBand, gains: Tensor) -> Tensor:
     """Return the squares of a band's high pass, of what the sharp image leaves of it, and of their misfit."""
-    weight, lows = _comparable(block, band), combine(components.sharp, block.sharp_low)
-    high, highs = high_pass(band.values), high_pass(lows)
+    weight = _comparable(block, band)
+    lows = combine(components.sharp, block.sharp_low)
+    high = high_pass(band.values)
+    highs = high_pass(lows)
     # Under a mask and on changed ground the sharp image explains nothing.
     explained = combine(gains, highs) * weight
-    left, local = high - explained, highs[:LOCAL_COMPONENTS] * weight
+    left = high - explained
+    local = highs[:LOCAL_COMPONENTS] * weight
     left_locally = left - (local_gains(left, local, weight, 1.5, 0.05) * local).sum(0)
     rest = band.values - combine(gains, lows)
     misfit = high_pass(combine(gains, lows - combine(components.sharp, block.predicted)))

@@ -23,9 +23,13 @@ from napari_rpnn.sensor.resample import shift_cube
 from napari_rpnn.sensor.stacks import detail_map, spread_windows
 from napari_rpnn.settings import Settings
 
-_MOST_BANDS, _WINDOWS, _SIDE = 40, 4, 108  # The side is in cube pixels.
+# The side is in cube pixels.
+_MOST_BANDS = 40
+_WINDOWS = 4
+_SIDE = 108
 # The pixels of the degraded cube: as many as a smaller ratio is taken for, and the fewest that can be checked.
-_ENOUGH_PIXELS, _FEWEST_PIXELS = 144, 30
+_ENOUGH_PIXELS = 144
+_FEWEST_PIXELS = 30
 
 
 def check_inputs(inputs: Inputs) -> Work[Verdict]:
@@ -49,7 +53,10 @@ def check_fusion(fusion: Fusion, settings: Settings) -> Work[Verdict]:
         raise InputError(
             f"The cube is too small to be checked: it has {rows} x {cols} pixels, and needs about 12 x 12."
         )
-    ratio = max((own for own in ratios if pixels[own] >= _ENOUGH_PIXELS and min(rows, cols) >= 3 * own), default=2)
+    ratio = max(
+        (candidate for candidate in ratios if pixels[candidate] >= _ENOUGH_PIXELS and min(rows, cols) >= 3 * candidate),
+        default=2,
+    )
 
     yield Progress("Checking", 0)
     chosen = _with_bands(scene, evenly_spaced(np.flatnonzero(scene.usable), _MOST_BANDS))
@@ -61,8 +68,8 @@ def check_fusion(fusion: Fusion, settings: Settings) -> Work[Verdict]:
     plans = {name: replace(plan, method=name, weights=None) for name in ("exp", rival)} | {settings.method: plan}
     matched = fusion.calibration.matched
     results = {}
-    for done, (name, own) in enumerate(plans.items()):
-        results[name] = yield from _fused(below, own, matched, done / len(plans), 1 / len(plans))
+    for done, (name, of_method) in enumerate(plans.items()):
+        results[name] = yield from _fused(below, of_method, matched, done / len(plans), 1 / len(plans))
 
     misses = np.stack(list(results.values())) - truth[:]
     known = np.isfinite(misses).all(0) & _clear_of_edges(below, len(windows))
@@ -80,10 +87,12 @@ def _fused(scene: Scene, settings: Settings, matched: bool, start: float, share:
     """Fuse a degraded pair, and return its bands on the grid of the truth. The `share` of all progress is its own."""
     calibration = Calibration(BandModel((0.0, 0.0), scene.sensor.mtf), matched=matched)
     fusion = Fusion(scene, settings, calibration if REGISTRY[settings.method].calibrated else None)
-    cube, state = np.empty(scene.shape, np.float32), dict[str, np.ndarray]()
+    cube = np.empty(scene.shape, np.float32)
+    state = dict[str, np.ndarray]()
     for done, index in enumerate(fusion.order):
         made = finish(fusion.fuse_band(index, sliders_of(settings), state))
-        image, state = torch.from_numpy(made.band.image), made.state
+        image = torch.from_numpy(made.band.image)
+        state = made.state
         # A band of a second detector was moved onto the sharp image, and its truth lies where it was.
         moved = shift_cube(inpaint_nodata(image, image.isfinite()), np.array(made.model.shift))
         cube[index] = moved.masked_fill(image.isnan(), torch.nan).numpy()

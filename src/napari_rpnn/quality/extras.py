@@ -27,7 +27,8 @@ class Extras:
         if self.error is None:
             return None
         alike = Output(self.error).resolved_format == "geotiff"
-        compress, overviews = alike and result.compress, alike and result.overviews
+        compress = alike and result.compress
+        overviews = alike and result.overviews
         return Output(self.error, overwrite=result.overwrite, compress=compress, overviews=overviews)
 
     def check_names(self, target: Output) -> None:
@@ -48,9 +49,9 @@ class Extras:
             return
         if not REGISTRY[method].predicts_error:
             raise InputError(f"The method {method} predicts no error: only rpnn does.")
-        own, others = ({file.resolve() for file in one.files} for one in (error, target))
-        if own & others:
-            raise InputError(f"The error and the result cannot both be written to {min(own & others).name}.")
+        error_files, others = ({file.resolve() for file in one.files} for one in (error, target))
+        if error_files & others:
+            raise InputError(f"The error and the result cannot both be written to {min(error_files & others).name}.")
         shape = (len(inputs.order), *scene.shape[1:])
         beside = math.prod(shape) * np.dtype(target.dtype).itemsize * (not target.path.exists())
         formats.check_output(error, shape, scene.files, extra_bytes=beside)

@@ -62,7 +62,7 @@ class Finished:
         """Place an export in the very pair that it was made from. Without `hs`, that is taken from where it was."""
         if hs is None:
             sources = (raster.provenance or {}).get("sources")
-            if not (isinstance(sources, list) and sources and all(isinstance(own, str) for own in sources)):
+            if not (isinstance(sources, list) and sources and all(isinstance(source, str) for source in sources)):
                 raise InputError(f"{raster.name} does not record where its pair is.")
             first, *others = map(Path, sources)
             hs, pan = pair_of_files(first, others[0] if others else None, others[1:])

@@ -20,16 +20,22 @@ def against_truth(fused: LazyCube, truth: LazyCube, ratio: float) -> Scores:
     mean over bands of 10 log10(peak^2 / MSE) in dB, with each truth band's maximum as its peak.
     """
     count, total, squares = torch.zeros(3, len(truth), dtype=torch.float64)
-    peak, angles, pixels = torch.full_like(count, -math.inf), 0.0, 0
+    peak = torch.full_like(count, -math.inf)
+    angles = 0.0
+    pixels = 0
     for window in chunks(truth.shape):
         f, t = (torch.from_numpy(cube[:, *window]).flatten(1).double() for cube in (fused, truth))
         valid = f.isfinite() & t.isfinite()
         peak = peak.maximum(torch.where(valid, t, -math.inf).amax(1))
-        f, t = torch.where(valid, f, 0), torch.where(valid, t, 0)
-        count, total, squares = count + valid.sum(1), total + t.sum(1), squares + (f - t).square().sum(1)
+        f = torch.where(valid, f, 0)
+        t = torch.where(valid, t, 0)
+        count = count + valid.sum(1)
+        total = total + t.sum(1)
+        squares = squares + (f - t).square().sum(1)
         lengths = (f.square().sum(0) * t.square().sum(0)).sqrt()
         cosines = (f * t).sum(0)[lengths > 0] / lengths[lengths > 0]
-        angles, pixels = angles + float(cosines.clamp(-1, 1).acos().sum()), pixels + len(cosines)
+        angles = angles + float(cosines.clamp(-1, 1).acos().sum())
+        pixels = pixels + len(cosines)
     errors = squares / count
     return {
         "q2n": q2n(fused, truth),

@@ -13,8 +13,11 @@ from napari_rpnn.scene.lazy import LazyCube
 COLOURS = {"true": (660.0, 560.0, 470.0), "false": (850.0, 660.0, 560.0)}
 MAPS = ("error", "correlation", "detail")
 # A band is flagged if its error exceeds the first value, or both the second and this multiple of the median.
-_LARGE_ERROR, _NOTABLE_ERROR, _TIMES_MEDIAN = 0.3, 0.1, 3
-_NOISY_CORRELATION, _NOISE_SAMPLE_SIDE = 0.4, 256
+_LARGE_ERROR = 0.3
+_NOTABLE_ERROR = 0.1
+_TIMES_MEDIAN = 3
+_NOISY_CORRELATION = 0.4
+_NOISE_SAMPLE_SIDE = 256
 
 
 def spectrum(run: Run, row: int, col: int) -> tuple[np.ndarray, np.ndarray]:
@@ -66,7 +69,8 @@ def band_quality(run: Run) -> list[BandQuality]:
 def _neighbour_correlation(cube: LazyCube, band: int) -> float:
     """Return the correlation between neighbours along a row, about the band's centre, or NaN if it has none."""
     image = cube[(band, *window_of(None, cube.shape[1:], _NOISE_SAMPLE_SIDE))]
-    left, right = image[:, :-1].ravel(), image[:, 1:].ravel()
+    left = image[:, :-1].ravel()
+    right = image[:, 1:].ravel()
     known = np.isfinite(left + right)
     varies = known.any() and np.ptp(left[known]) and np.ptp(right[known])
     return float(np.corrcoef(left[known], right[known])[0, 1]) if varies else np.nan
@@ -88,7 +92,10 @@ def composite(
     rows, cols = (slice(span.start, span.stop, step) for span in window_of(region, run.fused.shape[1:]))
     limits = [stretch(run.scene.cube, band) for band in bands]
     exp, fused = (
-        np.stack([to_bytes(cube[band, rows, cols], own) for band, own in zip(bands, limits, strict=True)], axis=-1)
+        np.stack(
+            [to_bytes(cube[band, rows, cols], band_limits) for band, band_limits in zip(bands, limits, strict=True)],
+            axis=-1,
+        )
         for cube in (run.exp, run.fused)
     )
     return exp, fused
@@ -139,7 +146,8 @@ def band_map(run: Run, kind: str, band: int) -> np.ndarray:
 
     if kind not in MAPS:
         raise InputError(f"kind must be one of {', '.join(MAPS)}, not {kind!r}.")
-    record, scene = run.require([band]).records[band][-1], run.scene
+    record = run.require([band]).records[band][-1]
+    scene = run.scene
     if kind == "detail":
         return run.fused[band] - run.exp[band]
     if kind == "correlation":

@@ -12,7 +12,8 @@ from napari_rpnn.sensor.filters import box
 
 def pan_correlation(image: np.ndarray, pan: np.ndarray, side: int) -> np.ndarray:
     """Return the correlation of two (row, col) images in `side` x `side` windows, with NaN next to nodata."""
-    rho, units = np.empty(image.shape, np.float32), (moments(image), moments(pan))
+    rho = np.empty(image.shape, np.float32)
+    units = (moments(image), moments(pan))
     for window in tiles(image.shape, 1024):
         wide = add_margin(window, side, image.shape)
         x, y = (
@@ -26,7 +27,8 @@ def pan_correlation(image: np.ndarray, pan: np.ndarray, side: int) -> np.ndarray
 
 def correlation_matrix(cube: LazyCube, usable: np.ndarray) -> np.ndarray:
     """Return the correlation matrix of the `usable` bands, (band, band), from up to 200 x 200 sampled pixels."""
-    step, bands = 1 + max(cube.shape[1:]) // 200, np.flatnonzero(usable)
+    step = 1 + max(cube.shape[1:]) // 200
+    bands = np.flatnonzero(usable)
     pixels = torch.from_numpy(cube[bands, ::step, ::step]).flatten(1).double()
     pixels = (pixels - pixels.nanmean(1, keepdim=True)).nan_to_num()
     pixels /= pixels.norm(dim=1, keepdim=True)

@@ -29,7 +29,11 @@ th { text-align: left; padding-right: 1.5em; vertical-align: top }
 blockquote { background: #f3f3f3; margin: 0; padding: 0.8em }
 </style>
 """
-_WIDTH, _HEIGHT, _LEFT, _TOP, _BOTTOM = 900, 300, 80, 30, 45
+_WIDTH = 900
+_HEIGHT = 300
+_LEFT = 80
+_TOP = 30
+_BOTTOM = 45
 _COLOURS = ("#888888", "#e69f00", "#0072b2")
 _TITLES = {"exp": "interpolation (EXP)", "gsa": "GSA"}
 
@@ -77,7 +81,8 @@ def render_page(contents: Contents) -> str:
 
 
 def _figure(look: Quicklook) -> str:
-    source, caption = base64.b64encode(look.png).decode(), escape(look.caption)
+    source = base64.b64encode(look.png).decode()
+    caption = escape(look.caption)
     return (
         f'<figure><img src="data:image/png;base64,{source}" alt="{caption}"><figcaption>{caption}</figcaption></figure>'
     )
@@ -95,7 +100,8 @@ def _verdict(verdict: Verdict) -> str:
 def _plot(verdict: Verdict) -> str:
     """Draw each method's error along the spectrum, as SVG."""
     places = verdict.numbers if verdict.wavelengths is None else verdict.wavelengths
-    low, high = float(places.min()) - 1, float(places.max()) + 1
+    low = float(places.min()) - 1
+    high = float(places.max()) + 1
     most = 1.05 * max(float(errors.max()) for errors in verdict.errors.values()) or 1.0
     base = _HEIGHT - _BOTTOM
 

@@ -38,19 +38,20 @@ _SYMBOLS = {"alpha": "α", "sigma": "σ", "beta": "β"}
 
 def methods_paragraph(settings: Settings, sliders: list[dict[str, Any]], provenance: dict[str, Any]) -> str:
     """Describe a result. `sliders` are all that any of its bands was made under."""
-    software, method = provenance.get("software"), settings.method
+    software = provenance.get("software")
+    method = settings.method
     how = _METHODS.get(method, f"its implementation of the method {method}")
     if not software and method in ("rpnn", "inject"):  # Releases that recorded no version had another default.
         how = _EARLIER_DEFAULT if method == "rpnn" else "local detail injection and back-projection"
     sentences = [f"The cube was sharpened with {software or 'napari-rpnn (version 0.2.0 or earlier)'}, using {how}."]
-    if method == "rpnn" and not any(own["alpha"] for own in sliders):
+    if method == "rpnn" and not any(of_band["alpha"] for of_band in sliders):
         sentences.append("Here tuning was turned off.")
     if (model := provenance.get("sensor_model")) and model["report"]:
         sentences.append(_alignment(model, settings))
-    values = {name: {own[name] for own in sliders} for name in _SLIDERS_OF.get(method, ())}
+    values = {name: {of_band[name] for of_band in sliders} for name in _SLIDERS_OF.get(method, ())}
     if "sigma" in values and all(provenance.get("sigma") or [None]):
         values["sigma"] = set(provenance["sigma"])
-    named = [f"{_SYMBOLS[name]} = {_span(own)}" + " pixels" * (name == "sigma") for name, own in values.items()]
+    named = [f"{_SYMBOLS[name]} = {_span(used)}" + " pixels" * (name == "sigma") for name, used in values.items()]
     if named := [*named, *_changed(settings)]:
         sentences.append(f"The settings were {', '.join(named)}, and otherwise the defaults.")
     return " ".join(sentences)

@@ -56,14 +56,16 @@ def sweep(run: Run, band: int, slider: str, values: Iterable[float], region: Reg
 
 def previews(run: Run, band: int, region: Region | None, trials: list[dict[str, Any]]) -> Work[list[Preview]]:
     """Return a preview for each set of sliders, as work that can be stopped."""
-    settings, scene = run.settings, run.scene
+    settings = run.settings
+    scene = run.scene
     traits = REGISTRY[settings.method]
     if traits.trained:
         raise InputError(f"{settings.method} has no preview, since it first trains on the whole scene.")
     if not 0 <= band < len(scene.cube):
         raise InputError(f"There is no band at index {band}: the result has {len(scene.cube)}.")
     limits = traits.preview
-    window, whole = window_of(region, scene.shape[1:], limits.side), run.fusion
+    window = window_of(region, scene.shape[1:], limits.side)
+    whole = run.fusion
     wide = add_margin(window, 0 if traits.blockwise else limits.margin * scene.sensor.whole_ratio, scene.shape)
     on_pan = scene.on_pan(window)
     if not (scene.valid[whole.sensor.cube_window(on_pan)].any() and np.isfinite(scene.sharp[(0, *on_pan)]).any()):
@@ -76,7 +78,8 @@ def previews(run: Run, band: int, region: Region | None, trials: list[dict[str, 
         sliders = run.sliders(**trial)
         steps = min(sum(whole.iterations(index, sliders["alpha"]) for index in (*waiting, band)), limits.iterations)
         result = yield from part.fuse_band(band, sliders, state, steps)
-        image, shown = result.band.image, relative_window(window, wide)
+        image = result.band.image
+        shown = relative_window(window, wide)
         place = (window[0].start, window[1].start, *image[shown].shape)
         sensor = whole.calibration.sensor(scene.sensor, result.model)
         results.append(Preview(image[shown], place, sliders, _scores(image, band, part.scene, sensor, shown)))

@@ -1,4 +1,4 @@
-"""Scoring a fused cube against its scene, and Wald's protocol for a pair that has no truth."""
+"""Scoring a fused cube against its scene, and for a pair without a truth the protocol of Wald et al. (1997)."""
 
 import math
 from collections.abc import Sequence
@@ -66,8 +66,10 @@ def reduce_resolution(
 
     Given `windows` of the cube, all of one size, the pair holds those side by side in place of its region.
     """
-    windows, by = windows or [sensor.cube_window(scene.window)], ratio or sensor.ratio
-    (h, w), least = window_shape(windows[0]), math.ceil(2 * by)
+    windows = windows or [sensor.cube_window(scene.window)]
+    by = ratio or sensor.ratio
+    h, w = window_shape(windows[0])
+    least = math.ceil(2 * by)
     if min(h, w) < least:
         raise InputError(
             f"The cube is too small for Wald's protocol: it has {h} x {w} pixels, and needs {least} a side."
@@ -91,14 +93,15 @@ def reduce_resolution(
 
 def matching_bands(raster: Raster, scene: Scene) -> dict[int, int]:
     """Map each band index of the scene to its index in a fused cube or a truth, where that holds it."""
-    count, own = len(raster.data), raster.wavelengths
-    if own is not None and scene.wavelengths is not None:
-        if count == len(scene.cube) and np.allclose(np.sort(own), scene.wavelengths, atol=1):
-            return dict(enumerate(np.argsort(own, kind="stable").tolist()))
-        nearest = np.abs(own[:, None] - scene.wavelengths).argmin(axis=1 if count < len(scene.cube) else 0)
+    count = len(raster.data)
+    listed = raster.wavelengths
+    if listed is not None and scene.wavelengths is not None:
+        if count == len(scene.cube) and np.allclose(np.sort(listed), scene.wavelengths, atol=1):
+            return dict(enumerate(np.argsort(listed, kind="stable").tolist()))
+        nearest = np.abs(listed[:, None] - scene.wavelengths).argmin(axis=1 if count < len(scene.cube) else 0)
         pairs = enumerate(nearest.tolist())
         found = {index: at for at, index in pairs} if count < len(scene.cube) else dict(pairs)
-        if all(abs(own[at] - scene.wavelengths[index]) <= 1 for index, at in found.items()):
+        if all(abs(listed[at] - scene.wavelengths[index]) <= 1 for index, at in found.items()):
             return found
         raise InputError(f"{raster.name} has other wavelengths than the cube.")
     if count >= scene.numbers.max():
@@ -110,7 +113,8 @@ def matching_bands(raster: Raster, scene: Scene) -> dict[int, int]:
 
 def in_scene_layout(raster: Raster, scene: Scene, bands: dict[int, int]) -> LazyCube:
     """Return a fused cube or a truth in the scene's shape. `bands` says where each band of the scene is in it."""
-    (height, width), (top, left) = scene.shape[1:], scene.origin
+    height, width = scene.shape[1:]
+    top, left = scene.origin
     if raster.data.shape[1:] == (height, width):
         top = left = 0
     elif raster.grid and scene.grid:

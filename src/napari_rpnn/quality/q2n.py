@@ -30,7 +30,8 @@ def q2n(estimate: LazyCube, truth: LazyCube) -> float:
         read = (slice(None), slice(rows.min(), rows.max() + 1), slice(cols.min(), cols.max() + 1))
         f, g = (_blocks(cube[read][:, rows - rows.min()][:, :, cols - cols.min()]) for cube in (truth, estimate))
         scores, counts = _scores(f, g)
-        total, weight = total + float(scores @ counts), weight + float(counts.sum())
+        total = total + float(scores @ counts)
+        weight = weight + float(counts.sum())
     return total / weight if weight else float("nan")
 
 
@@ -46,10 +47,12 @@ def _scores(f: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
     valid, count = valid[kept], valid[kept].sum(2, keepdim=True).double()
     f, g = (torch.where(valid, x[kept], 0) for x in (f, g))
     mean_f, mean_g = (x.sum(2, keepdim=True) / count for x in (f, g))
-    f, g = (f - mean_f) * valid, (g - mean_g) * valid
+    f = (f - mean_f) * valid
+    g = (g - mean_g) * valid
     # A constant block has a standard deviation of 0, so a small fraction of its mean is used.
     deviation = (f.square().sum(2, keepdim=True) / (count - 1)).sqrt().maximum(1e-4 * mean_f.abs() + 1e-150)
-    f, g = f / deviation, g / deviation
+    f = f / deviation
+    g = g / deviation
 
     bands = f.shape[1]
     size = 1 << (bands - 1).bit_length()
@@ -65,7 +68,8 @@ def _scores(f: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
 @cache
 def _table(bands: int, size: int) -> tuple[Tensor, Tensor]:
     """Return the sign and unit of e_i conj(e_j), by the doubling (a, b)(c, d) = (ac - conj(d) b, da + b conj(c))."""
-    signs, conjugate = np.ones((1, 1)), np.ones(1)
+    signs = np.ones((1, 1))
+    conjugate = np.ones(1)
     while len(signs) < size:
         signs = np.block([[signs, signs.T], [signs * conjugate, -signs.T * conjugate]])
         conjugate = np.append(conjugate, -np.ones_like(conjugate))

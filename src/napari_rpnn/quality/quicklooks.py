@@ -58,7 +58,7 @@ def error_look(error: np.ndarray, what: str) -> Quicklook:
     """Draw the predicted error (row, col) of `what`, from 0 to its 99th percentile."""
     most = max(_limits(error)[1], 1e-30)
     places = np.linspace(0, most, len(_ERROR_COLOURS))
-    colours = np.stack([np.interp(error, places, own) for own in _ERROR_COLOURS.T])
+    colours = np.stack([np.interp(error, places, channel) for channel in _ERROR_COLOURS.T])
     return Quicklook(_png(colours), f"Predicted error of {what}: from 0 (dark) to {most:.3g} (bright), in its units")
 
 

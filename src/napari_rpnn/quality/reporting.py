@@ -81,7 +81,8 @@ def write_report(result: Finished, fusion: Fusion, output: Path, overwrite: bool
 
 def _contents(raster: Raster, more: list[Notice]) -> Contents:
     """Return what an export tells by itself."""
-    provenance, bands = raster.provenance or {}, shown_bands(raster.wavelengths, _good_bands(raster))
+    provenance = raster.provenance or {}
+    bands = shown_bands(raster.wavelengths, _good_bands(raster))
     recipe = recipe_of(raster)
     try:
         notices = [*more, *stored_notices(provenance)]
@@ -100,8 +101,8 @@ def _contents(raster: Raster, more: list[Notice]) -> Contents:
 
 def _sliders(recipe: Recipe, count: int) -> list[Sliders]:
     """Return all the sliders that some of a result's `count` bands have."""
-    own = list((recipe.tuned | recipe.retuned).values())
-    return own + [sliders_of(recipe.settings)] * (len(own) < count)
+    of_bands = list((recipe.tuned | recipe.retuned).values())
+    return of_bands + [sliders_of(recipe.settings)] * (len(of_bands) < count)
 
 
 def _good_bands(raster: Raster) -> np.ndarray:
@@ -110,8 +111,10 @@ def _good_bands(raster: Raster) -> np.ndarray:
 
 
 def _measured(result: Finished, fusion: Fusion) -> list[tuple[str, str]]:
-    scene, calibration = result.inputs.scene, result.calibration or fusion.calibration
-    grid, ratio = scene.grid, scene.sensor.ratio
+    scene = result.inputs.scene
+    calibration = result.calibration or fusion.calibration
+    grid = scene.grid
+    ratio = scene.sensor.ratio
     facts = {"Pixels": f"{describe_length(ratio, grid)} in the cube, at a ratio of {ratio:.3g}"}
     if not calibration.report:
         return [*facts.items(), ("Alignment", "not measured: this method takes the images as they lie")]
@@ -120,8 +123,8 @@ def _measured(result: Finished, fusion: Fusion) -> list[tuple[str, str]]:
     )
     if calibration.field:
         facts["That varies by up to"] = describe_length(largest_departure(scene, calibration), grid)
-    if own := [np.hypot(*np.subtract(model.shift, calibration.model.shift)) for model in result.models.values()]:
-        facts["Single bands lie off by up to"] = describe_length(max(own), grid)
+    if distances := [np.hypot(*np.subtract(model.shift, calibration.model.shift)) for model in result.models.values()]:
+        facts["Single bands lie off by up to"] = describe_length(max(distances), grid)
     width = describe_length(2.355 * float(np.mean(calibration.sensor(scene.sensor).blur)), grid)
     facts["The cube's blur"] = (
         f"{width} wide at half its height, an MTF of {calibration.model.mtf_nyquist:.2f} at Nyquist"

@@ -55,10 +55,12 @@ def _assess(
     models: dict[int, BandModel],
 ) -> Work[Scores]:
     """Score under the model that was used. A baseline used the nominal one, but is scored under the measured one."""
-    scene, settings = inputs.scene, inputs.recipe.settings
+    scene = inputs.scene
+    settings = inputs.recipe.settings
     reference = _truth(truth, scene, settings, bands)
     if not (calibration and REGISTRY[settings.method].calibrated):
-        calibration, models = calibrate(scene, settings.gain, settings.shift), {}
+        calibration = calibrate(scene, settings.gain, settings.shift)
+        models = {}
     yield from calibration_notices(scene, calibration)
     return (yield from quality_indexes(fused, scene, _sensors(scene, calibration, models), reference, border, bands))
 
@@ -104,7 +106,8 @@ def compare_methods(
         if below:
             with Run(Inputs(below[0], Recipe(replace(plan, shift=None)))) as run:
                 yield from _fusing(run)
-                kept, window = run.scene.usable.nonzero()[0].tolist(), without_border(below[0].sensor.fine, border)
+                kept = run.scene.usable.nonzero()[0].tolist()
+                window = without_border(below[0].sensor.fine, border)
                 results[method] |= against_truth(
                     run.fused.select(kept, window), below[1].select(kept, window), scene.sensor.ratio
                 )

@@ -10,7 +10,9 @@ from napari_rpnn.scene.bands import format_ranges
 
 _MOST_RANGES = 4
 _WORTH_A_RANGE = 0.01  # What a further range must take off the mean square of the logarithm of the shares.
-_NO_BETTER, _LITTLE = 0.98, 0.85  # Shares of EXP's error.
+# Shares of EXP's error.
+_NO_BETTER = 0.98
+_LITTLE = 0.85
 _FRACTIONS = {0.1: "a tenth", 0.2: "a fifth", 0.25: "a quarter", 1 / 3: "a third", 0.5: "half"}
 _FRACTIONS |= {2 / 3: "two thirds", 0.75: "three quarters"}
 

@@ -124,7 +124,8 @@ class BaseRun:
                 calibration = Calibration.from_dict(model) if model else None
                 with self._making:  # The remaining bands take the sensor model that the finished ones had.
                     stale = inputs is not self.inputs or (self._fusion and self._fusion.calibration != calibration)
-                    self.inputs, self._calibration = inputs, calibration
+                    self.inputs = inputs
+                    self._calibration = calibration
                     self._fusion = None if stale else self._fusion
                 if self.sliders() == sliders_of(self.inputs.recipe.settings):  # Otherwise they were moved since.
                     self._settings = replace(self._settings, **store.sliders)
@@ -135,14 +136,16 @@ class BaseRun:
         except BaseException:
             store.close(keep=True)
             raise
-        store.sliders, self.store = self.sliders(), store
+        store.sliders = self.sliders()
+        self.store = store
         return store
 
     def fuse_remaining(self, resume: bool, shared: bool) -> Work[None]:
         """Fuse and store the remaining bands. Their images are `shared` if the events' reader may change them."""
         store = yield from self.begin(resume=resume)
         store.flush()
-        remaining, notices = self.remaining, []
+        remaining = self.remaining
+        notices = []
         store.check_space(len(remaining))
         if resume and store.records:
             yield note("resumed", f"Resuming after {len(store.records)} finished bands, with {len(remaining)} to go.")
@@ -209,7 +212,8 @@ class BaseRun:
 
 
 def _version(result: "BandResult", edit: int) -> tuple[BandRecord, np.ndarray]:
-    notices, doubts = [n.text for n in result.notices], [n.text for n in result.notices if n.doubt]
+    notices = [n.text for n in result.notices]
+    doubts = [n.text for n in result.notices if n.doubt]
     return BandRecord(
         result.sliders, result.losses, result.error, notices, edit, doubts, model_to_dict(result.model), result.clipped
     ), result.band.image

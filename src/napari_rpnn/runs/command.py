@@ -27,7 +27,8 @@ def command_line(
         words += ["--settings", settings_file]
     else:
         for name, default in vars(DEFAULTS).items():
-            flag, value = "--" + name.replace("_", "-"), getattr(recipe.settings, name)
+            flag = "--" + name.replace("_", "-")
+            value = getattr(recipe.settings, name)
             if value == default:
                 continue
             if isinstance(value, bool):

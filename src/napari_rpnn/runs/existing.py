@@ -17,7 +17,9 @@ from napari_rpnn.scene.raster import Raster, fused_places, take_bands
 
 def check_existing(target: Output, inputs: Inputs) -> Work[list[str]]:
     """Refuse an output that was made from other inputs or settings. Return any warnings about one that matches."""
-    output, format, dtype = target.path, target.format, target.dtype
+    output = target.path
+    format = target.format
+    dtype = target.dtype
 
     def refuse(cause: str) -> OutputExistsError:
         return OutputExistsError(f"{output.name} exists already, but was {cause}")
@@ -39,7 +41,7 @@ def check_existing(target: Output, inputs: Inputs) -> Work[list[str]]:
             raise refuse("made before its inputs last changed")
         text = f"{output.name} does not record its inputs or dtype, so only its settings, size and age were checked."
         return [warning("export-unchecked", f"{text} Overwrite it to be sure.")]
-    if any((provenance.get("format") == own) != (format == own) for own in ("stack", "cog")):  # Or the suffix tells.
+    if any((provenance.get("format") == kind) != (format == kind) for kind in ("stack", "cog")):  # Or the suffix tells.
         raise refuse("written in another format")
     if provenance.get("dtype", dtype) != dtype:
         raise refuse(f"written as {provenance['dtype']}")
@@ -63,7 +65,7 @@ def _effective_settings(recipe: Recipe, inputs: Inputs) -> object:
 
 
 def _same_wavelengths(found: Raster, inputs: Inputs) -> bool:
-    own = inputs.scene.wavelengths
-    if own is None or found.wavelengths is None:
-        return own is None and found.wavelengths is None
-    return np.allclose(found.wavelengths, own[sorted(inputs.order)], rtol=0, atol=0.01)
+    wanted = inputs.scene.wavelengths
+    if wanted is None or found.wavelengths is None:
+        return wanted is None and found.wavelengths is None
+    return np.allclose(found.wavelengths, wanted[sorted(inputs.order)], rtol=0, atol=0.01)

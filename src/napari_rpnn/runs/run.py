@@ -198,7 +198,8 @@ class Run(BaseRun):
 
     def close(self, *, keep: bool | None = None) -> None:
         """Remove the working files, or `keep` them. By default they stay if `folder` was given and not exported."""
-        store, self.store = self.store, None
+        store = self.store
+        self.store = None
         if store:
             store.close(keep)
 

@@ -45,16 +45,16 @@ def outline_of(area: Area, grid: Grid | None, shared: Window) -> tuple[shapely.G
     if grid is None:
         raise InputError(f"The images have no geotransform, so {area.name} cannot be placed: give a region in pixels.")
     rows, cols = shared
-    own = grid.window(rows.start, cols.start)
+    shared_grid = grid.window(rows.start, cols.start)
     shape = window_shape(shared)
-    polygons = with_known_crs(area.polygons, own)
+    polygons = with_known_crs(area.polygons, shared_grid)
     parts = []
     is_cut = False
     for crs in dict.fromkeys(polygon.crs for polygon in polygons):
         whole = _merged([polygon.geometry for polygon in polygons if polygon.crs == crs])
-        near = _near_scene(whole, crs, own, shape)
+        near = _near_scene(whole, crs, shared_grid, shape)
         is_cut |= near.area < 0.999 * whole.area
-        parts.append(in_pixels(on_map(near, crs, own), grid))
+        parts.append(in_pixels(on_map(near, crs, shared_grid), grid))
     placed = _merged(parts)
     outline = _rounded(placed & shapely.box(cols.start, rows.start, cols.stop, rows.stop))
     if outline.is_empty:
@@ -62,7 +62,7 @@ def outline_of(area: Area, grid: Grid | None, shared: Window) -> tuple[shapely.G
         bounds = shapely.total_bounds([polygon.geometry for polygon in polygons if polygon.crs == crs])
         raise InputError(
             f"The study area is off the scene: {area.name} covers {describe_bounds(bounds, crs)}, and the scene "
-            f"{describe_extent(own, shape)}."
+            f"{describe_extent(shared_grid, shape)}."
         )
     notes = []
     if is_cut or outline.area < 0.999 * placed.area:

@@ -15,7 +15,8 @@ from napari_rpnn.scene.raster import Raster
 MAX_SHARP_BANDS = 16
 _MAX_RATIO = 32
 # The pixels settle a doubt if one order correlates with the PAN at least this well, and by this much better.
-_MIN_CORRELATION, _MIN_LEAD = 0.5, 0.2
+_MIN_CORRELATION = 0.5
+_MIN_LEAD = 0.2
 
 
 @dataclass(frozen=True)
@@ -47,11 +48,14 @@ def find_band_axis(
     if min(shape) < 1:
         return BandAxis(default == "last")
     usual, unsure = (default == "last", False) if default else _guess_from_shape(shape)
-    counts, sizes = (shape[0], shape[2]), (shape[1:], shape[:2])  # Each with the bands first, and last.
+    # Each with the bands first, and last.
+    counts = (shape[0], shape[2])
+    sizes = (shape[1:], shape[:2])
     mismatch, other_mismatch = (
         size_mismatch(sizes[last], pan_shape) if pan_shape else math.inf for last in (usual, not usual)
     )
-    fits, other_fits = math.isfinite(mismatch), math.isfinite(other_mismatch)
+    fits = math.isfinite(mismatch)
+    other_fits = math.isfinite(other_mismatch)
 
     if counts[usual] == band_count != counts[not usual]:
         return BandAxis(usual)
@@ -62,7 +66,8 @@ def find_band_axis(
     last = usual
     if fits:
         # A PAN may be a few pixels off, so only an exact match outweighs the convention.
-        last, unsure = usual != (other_mismatch == 0 < mismatch), not mismatch == 0 < other_mismatch
+        last = usual != (other_mismatch == 0 < mismatch)
+        unsure = not mismatch == 0 < other_mismatch
     doubt = warning(
         "axes-guessed",
         f"{name} does not name its axes, and is read with its bands {'last' if last else 'first'}: "
@@ -77,7 +82,8 @@ def size_mismatch(size: Sequence[int], pan_shape: Sequence[int]) -> float:
 
     It is infinite if that is more than a few pixels, or if the image is larger or far smaller than the PAN.
     """
-    (rows, cols), (height, width) = size, pan_shape
+    rows, cols = size
+    height, width = pan_shape
     ratio = (height + width) / (rows + cols)
     whole_ratio = math.ceil(ratio)
     tolerance = sum(max(min(side / 4, max(2 * whole_ratio, 12)), whole_ratio - 1) / side for side in size)
@@ -120,7 +126,8 @@ def _guess_from_shape(shape: Sequence[int]) -> tuple[bool, bool]:
     The two sides of an image are usually closer to each other than to the number of bands.
     """
     first, middle, last = shape
-    last_differs, first_differs = abs(math.log(last / middle)), abs(math.log(first / middle))
+    last_differs = abs(math.log(last / middle))
+    first_differs = abs(math.log(first / middle))
     bands_last = last_differs > first_differs + 0.35 and first > 4 and (last < middle or first > middle / 2.5)
     return bands_last, last_differs > first_differs
 
@@ -132,7 +139,8 @@ def _correlation_with_pan(array: LazyCube, pan: LazyCube, bands_last: bool) -> f
         ((np.arange(side) + 0.5) * pan_side / side).astype(int)
         for side, pan_side in zip(size, pan.shape[1:], strict=True)
     )
-    sampled, best = np.stack([pan[0, int(row)][cols] for row in rows]), 0.0
+    sampled = np.stack([pan[0, int(row)][cols] for row in rows])
+    best = 0.0
     for index in np.unique(np.linspace(0, count - 1, 5).astype(int)).tolist():
         band = array[:, :, index] if bands_last else array[index]
         valid = np.isfinite(mask_markers(band)) & np.isfinite(mask_markers(sampled))

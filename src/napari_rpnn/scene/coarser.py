@@ -22,7 +22,8 @@ from napari_rpnn.scene.windows import full_window, intersection, relative_window
 # They are added unasked if the cube's pixels are at least this many of theirs wide. With fewer they add little.
 _LEAST_RATIO = 1.9
 _MARGIN = 8  # In coarse pixels: past the reach of `_down` and `_up` together.
-_SAMPLE_SIDE, _SAMPLES = 192, 12
+_SAMPLE_SIDE = 192
+_SAMPLES = 12
 _OFFSETS = np.arange(-2.5, 3)
 _BLUR = np.exp(-0.5 * (_OFFSETS / (2 * blur_of(0.3))) ** 2)
 
@@ -90,10 +91,10 @@ def _sharpened(coarse: LazyCube, sharp: LazyCube, corner: tuple[int, int]) -> La
         )
         fine = under((down, across))
         mix = np.tensordot(mixes()[band], _padded(sharp, fine), 1)
-        own = _padded(coarse.select([band]), (down, across))[0]
+        coarse_band = _padded(coarse.select([band]), (down, across))[0]
         known = np.isfinite(mix)
         with np.errstate(invalid="ignore", divide="ignore"):  # Nodata takes no part in either filter.
-            rest = own - _down(np.where(known, mix, 0)) / _down(known.astype(np.float32))
+            rest = coarse_band - _down(np.where(known, mix, 0)) / _down(known.astype(np.float32))
             valid = np.isfinite(rest)
             image = mix + _up(np.where(valid, rest, 0)) / _up(valid.astype(np.float32))
         image[~valid.repeat(2, 0).repeat(2, 1)] = np.nan

@@ -27,8 +27,12 @@ _READ_WHOLE = 2**26  # An image of more values is searched only if its edges are
 _SAMPLE_BANDS = 12
 _RING = 4  # In pixels: how far out the ground beside a patch is taken.
 _ABRUPT = 0.35  # The least share of the step to that ground that the first pixel makes.
-_STRAIGHT, _BULGING = 0.03, 0.25  # Shares of a patch that lie inside the convex hull of the ground.
-_JPEG_COUNTS, _JPEG_BLOCK = 20, 16  # How far JPEG moves the values beside a step, and within how many pixels of it.
+# Shares of a patch that lie inside the convex hull of the ground.
+_STRAIGHT = 0.03
+_BULGING = 0.25
+# How far JPEG moves the values beside a step, and within how many pixels of it.
+_JPEG_COUNTS = 20
+_JPEG_BLOCK = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,7 +188,8 @@ def without_rims(cube: LazyCube, bands: Sequence[int]) -> tuple[LazyCube, list[i
     @cache
     def rimless(band: int) -> LazyCube | None:
         image = others[[spaced.index(band)]] if band in spaced else cube[[band], ::step, ::step]
-        low, high = np.fmin.reduce(image, None), np.fmax.reduce(image, None)
+        low = np.fmin.reduce(image, None)
+        high = np.fmax.reduce(image, None)
         for value in _flat_values(image, border):
             if low == high or (low < value < high and value != 0):
                 continue
@@ -200,8 +205,8 @@ def without_rims(cube: LazyCube, bands: Sequence[int]) -> tuple[LazyCube, list[i
         return None
 
     def read(band: int, rows: slice, cols: slice) -> np.ndarray:
-        own = rimless(band)
-        return own.read_window(0, rows, cols) if own else cube.read_window(band, rows, cols)
+        without_rim = rimless(band)
+        return without_rim.read_window(0, rows, cols) if without_rim else cube.read_window(band, rows, cols)
 
     found = [band for band in (bands if cube.size <= _READ_WHOLE // 4 else spaced) if rimless(band)]
     return LazyCube(cube.shape, read) if found else cube, found

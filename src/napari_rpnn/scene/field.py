@@ -51,7 +51,8 @@ class ShiftField:
         """Return the weight of each control point along an axis at n coordinates: shape (n, cells + 3)."""
         count = self.array.shape[1 + axis]
         distance = np.abs(self._index(axis, coordinates, count)[:, None] - np.arange(count))
-        outer, inner = np.maximum(2 - distance, 0), np.maximum(1 - distance, 0)
+        outer = np.maximum(2 - distance, 0)
+        inner = np.maximum(1 - distance, 0)
         return _SIXTH * (outer * outer * outer - 4 * inner * inner * inner)
 
     def on_lattice(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:

@@ -74,7 +74,8 @@ class Sensor:
     @classmethod
     def nested(cls, coarse: tuple[int, int], ratio: float, mtf_nyquist: float) -> "Sensor":
         """Centre each cube pixel on its own block of `ratio` x `ratio` PAN pixels."""
-        fine, centre = (round(coarse[0] * ratio), round(coarse[1] * ratio)), (ratio - 1) / 2
+        fine = (round(coarse[0] * ratio), round(coarse[1] * ratio))
+        centre = (ratio - 1) / 2
         return cls(coarse, fine, ((ratio, 0), (0, ratio)), (centre, centre), (mtf_nyquist, mtf_nyquist))
 
     @property
@@ -117,7 +118,8 @@ class Sensor:
 
     def in_cube_pixels(self, shift: Vector | np.ndarray) -> np.ndarray:
         """Convert shifts of shape (2, ...) in PAN pixels to the cube's own pixels and axes."""
-        ((a, b), (c, d)), (down, right) = self.matrix, shift
+        (a, b), (c, d) = self.matrix
+        down, right = shift
         return np.array([d * down - b * right, a * right - c * down]) / (a * d - b * c)
 
     def positions(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
@@ -125,14 +127,14 @@ class Sensor:
         linear = np.array(
             [np.add.outer(a * rows + offset, b * cols) for (a, b), offset in zip(self.matrix, self.offset, strict=True)]
         )
-        return linear + sum(own.on_lattice(rows, cols) for own in self.fields)
+        return linear + sum(field.on_lattice(rows, cols) for field in self.fields)
 
     def sources(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         """Return where each of n PAN `rows` and m `cols` lies on the cube: shape (2, n, m)."""
         wanted = np.stack(np.meshgrid(rows - self.offset[0], cols - self.offset[1], indexing="ij"))
         found = self.in_cube_pixels(wanted)
         for _ in range(20 if self.fields else 0):  # It converges since a field changes far less than a pixel a pixel.
-            found, last = self.in_cube_pixels(wanted - sum(own.at(found) for own in self.fields)), found
+            found, last = self.in_cube_pixels(wanted - sum(field.at(found) for field in self.fields)), found
             if np.abs(found - last).max() < 1e-3:
                 break
         return found
@@ -155,7 +157,7 @@ class Sensor:
             round(offset + by_row * top + by_col * left - span.start, 9)
             for offset, (by_row, by_col), span in zip(self.offset, self.matrix, fine, strict=True)
         )
-        fields = tuple(own.crop(top, left) for own in self.fields)
+        fields = tuple(field.crop(top, left) for field in self.fields)
         origin = self.origin[0] + fine[0].start, self.origin[1] + fine[1].start
         return Sensor(window_shape(coarse), window_shape(fine), self.matrix, (down, right), self.mtf, fields, origin)
 
@@ -189,5 +191,6 @@ def _cube_window(sensor: Sensor, *spans: tuple[int, int]) -> Window:
 
 def _window(starts: np.ndarray, stops: np.ndarray, shape: tuple[int, int]) -> Window:
     starts = starts.clip(0, np.subtract(shape, 1))
-    (top, left), (bottom, right) = starts.astype(int).tolist(), stops.clip(starts + 1, shape).astype(int).tolist()
+    top, left = starts.astype(int).tolist()
+    bottom, right = stops.clip(starts + 1, shape).astype(int).tolist()
     return slice(top, bottom), slice(left, right)

@@ -53,7 +53,8 @@ class LazyCube:
         """Select bands by index and a window, without reading them. The window's slices may have a step."""
         chosen = range(len(self)) if bands is None else [int(band) for band in bands]
         window = window or (slice(None), slice(None))
-        down, across = range(self.shape[1])[window[0]], range(self.shape[2])[window[1]]
+        down = range(self.shape[1])[window[0]]
+        across = range(self.shape[2])[window[1]]
         return LazyCube(
             (len(chosen), len(down), len(across)),
             lambda band, rows, cols: self.read_window(chosen[band], _slice(down[rows]), _slice(across[cols])),

@@ -20,7 +20,9 @@ from napari_rpnn.scene.windows import full_window, tiles
 _Mapping = Callable[[np.ndarray, np.ndarray], np.ndarray]
 # A cube pixel that shares less than this part of its side with a masked pixel only borders on it.
 _SLIVER = 0.01
-_TILE_SIDE, _MASK_TILE_SIDE, _LATTICE = 256, 2048, 9
+_TILE_SIDE = 256
+_MASK_TILE_SIDE = 2048
+_LATTICE = 9
 
 
 def on_grid_of(mask: Raster | None, image: Raster) -> Raster | None:
@@ -40,9 +42,14 @@ def with_masks(scene: Scene, shared: Window, cube: Raster, sharp: Raster, coarse
         sharp: The whole sharp image.
         mask: Nonzero in any band where the user wants ground left out.
     """
-    ground, under = np.zeros_like(scene.valid), scene.sensor.cube_window(shared)
+    ground = np.zeros_like(scene.valid)
+    under = scene.sensor.cube_window(shared)
     ground[under] = scene.valid[under]
-    masked, used, names, notes, files = np.zeros_like(ground), [], [], [], list(scene.files)
+    masked = np.zeros_like(ground)
+    used = []
+    names = []
+    notes = []
+    files = list(scene.files)
     of_cube = (cube, partial(_from, coarse)), (sharp, partial(_on_sharp, scene.sensor))
     of_sharp = (sharp, partial(_from, full_window(scene.sharp.shape))), (cube, partial(_on_cube, scene.sensor, coarse))
     for layer in dict.fromkeys(filter(None, (mask, cube.mask, sharp.mask))):
@@ -129,7 +136,8 @@ def _through_grids(on_image: _Mapping, source: Grid, target: Grid, shape: tuple[
 
 def _touched(mask: LazyCube, mapping: _Mapping, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Return for each cube pixel whether its bounding box holds a nonzero pixel of the mask, and any pixel at all."""
-    touched, covered = np.zeros(shape, bool), np.zeros(shape, bool)
+    touched = np.zeros(shape, bool)
+    covered = np.zeros(shape, bool)
     for tile in tiles(shape, min(_tile_side(mapping), _TILE_SIDE)):
         # Reprojecting is slow and smooth, so it is done on a lattice and interpolated.
         lattice = mapping(*(np.linspace(span.start, span.stop, _LATTICE) for span in tile))
@@ -147,11 +155,11 @@ def _touched(mask: LazyCube, mapping: _Mapping, shape: tuple[int, ...]) -> tuple
 def _under(layers: list[tuple[LazyCube, _Mapping]], _: int, rows: slice, cols: slice) -> np.ndarray:
     """Return 1 for each pixel in a window whose centre lies on a nonzero pixel of any of the `layers`, else 0."""
     centres = [np.arange(span.start, span.stop, span.step) + 0.5 for span in (rows, cols)]
-    found = np.zeros([len(own) for own in centres], np.float32)
+    found = np.zeros([len(along_axis) for along_axis in centres], np.float32)
     for mask, mapping in layers:
         for tile in tiles(found.shape, max(min(_tile_side(mapping), _MASK_TILE_SIDE) // (rows.step or 1), 1)):
             down, across = centres[0][tile[0]], centres[1][tile[1]]
-            lattice = mapping(*(np.linspace(own[0], own[-1], _LATTICE) for own in (down, across)))
+            lattice = mapping(*(np.linspace(along_axis[0], along_axis[-1], _LATTICE) for along_axis in (down, across)))
             marked, first, last = _marked_around(mask, lattice)
             if marked.any():
                 at = np.floor(_between(lattice, window_shape(tile)) + 1e-6).astype(int).clip(first - 1, last)

@@ -13,7 +13,8 @@ _MASK_SAMPLE_BANDS = 12
 
 def mask_markers(image: np.ndarray) -> np.ndarray:
     """Set the customary nodata values (-9999, -32768, +-3.4e38, infinities) of a float image to NaN, in place."""
-    low, high = np.fmin.reduce(image, axis=None), np.fmax.reduce(image, axis=None)
+    low = np.fmin.reduce(image, axis=None)
+    high = np.fmax.reduce(image, axis=None)
     if low <= max(_MARKERS) or high >= _HUGE:
         image[(image <= -_HUGE) | (image >= _HUGE) | np.isin(image, _MARKERS)] = np.nan
     return image

@@ -15,7 +15,8 @@ from napari_rpnn.scene.raster import Grid, Raster, geolocation_of, with_geolocat
 
 _SIDES = (16, 96)  # Of the pictures that are compared: fewer pixels match by chance, and more add nothing.
 # Another orientation is taken if it correlates this well, and this many times as well as the stored one.
-_LEAST_CORRELATION, _LEAST_LEAD = 0.5, 1.6
+_LEAST_CORRELATION = 0.5
+_LEAST_LEAD = 1.6
 
 
 @dataclass(frozen=True)

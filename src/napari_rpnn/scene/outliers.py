@@ -14,7 +14,8 @@ _SAMPLE = 100_000
 _BULK = (0.02, 0.5, 0.98)
 _EXTREME = 0.5  # How far outside the bulk of the values, as a share of its range.
 _SURE = 2  # Within so many such ranges of the median, texture can hide an object's wings, and only saturation counts.
-_WIDEST_LINE, _SHORTEST_LINE = 3, 10
+_WIDEST_LINE = 3
+_SHORTEST_LINE = 10
 _RING = np.argwhere(np.pad(np.zeros((3, 3)), 1, constant_values=1)).T - 2
 _BESIDE = np.array([[-1, 1, 0, 0], [0, 0, -1, 1]])
 
@@ -42,8 +43,10 @@ def finite_sample(image: np.ndarray) -> np.ndarray:
 
 def quantiles(values: np.ndarray, shares: float | tuple[float, ...]) -> np.ndarray:
     """Do as `np.quantile` for n values, several times as fast, since numpy sorts faster than it selects."""
-    ordered, at = np.sort(values), np.multiply(shares, len(values) - 1)
-    below, above = ordered[np.floor(at).astype(int)], ordered[np.ceil(at).astype(int)]
+    ordered = np.sort(values)
+    at = np.multiply(shares, len(values) - 1)
+    below = ordered[np.floor(at).astype(int)]
+    above = ordered[np.ceil(at).astype(int)]
     return below + at % 1 * (above - below)
 
 
@@ -64,10 +67,13 @@ def find_suspects(image: np.ndarray) -> Suspects:
     dead |= _lone_zeros(image, max(middle / 2, 8 * step))
     reach = _EXTREME * (high - low) or np.inf
     extreme = _places(((image > high + reach) | (image < low - reach)) & ~dead)
-    wings, lost = _wings(image, extreme, middle), _places(dead)
+    wings = _wings(image, extreme, middle)
+    lost = _places(dead)
     heights = np.abs(image[*extreme] - middle) / (high - low or 1)
     suspect = (wings == 0) | ((wings < MOST_WINGS) & (heights > _SURE))
-    extreme, heights, wings = extreme[:, suspect], heights[suspect], wings[suspect]
+    extreme = extreme[:, suspect]
+    heights = heights[suspect]
+    wings = wings[suspect]
     count = lost.shape[1]
     return Suspects(np.hstack([extreme, lost]), np.r_[heights, np.full(count, np.inf)], np.r_[wings, np.zeros(count)])
 
@@ -78,7 +84,8 @@ def _places(mask: np.ndarray) -> np.ndarray:
 
 def _dead_columns(image: np.ndarray, step: float) -> np.ndarray:
     """Mark the value that fills most of a column, where those beside it vary and lie well over a usual `step` away."""
-    dead, repeats = np.zeros_like(image, bool), (image[1:] == image[:-1]).sum(0)
+    dead = np.zeros_like(image, bool)
+    repeats = (image[1:] == image[:-1]).sum(0)
     if repeats.max() < _SHORTEST_LINE:
         return dead
     share = repeats / np.isfinite(image).sum(0).clip(1)
@@ -87,8 +94,10 @@ def _dead_columns(image: np.ndarray, step: float) -> np.ndarray:
         value = np.median(image[1:, col][image[1:, col] == image[:-1, col]])
         stuck = image[:, col] == value
         near = image[stuck, max(col - _WIDEST_LINE, 0) : col + _WIDEST_LINE + 1]
-        steps, at_edge = np.abs(np.diff(near)), np.diff(near == value)
-        jumps, others = steps[at_edge & (steps > 0)], steps[~at_edge & (steps > 0)]
+        steps = np.abs(np.diff(near))
+        at_edge = np.diff(near == value)
+        jumps = steps[at_edge & (steps > 0)]
+        others = steps[~at_edge & (steps > 0)]
         if jumps.size and np.median(jumps) > 1.5 * max(step, np.median(others) if others.size else 0):
             dead[:, col] = stuck
     return dead
@@ -96,7 +105,8 @@ def _dead_columns(image: np.ndarray, step: float) -> np.ndarray:
 
 def _lone_zeros(image: np.ndarray, bright: float) -> np.ndarray:
     """Mark each 0 between two `bright` pixels, as in a dead column that was slanted by map projection."""
-    zero, between = image == 0, np.zeros_like(image, bool)
+    zero = image == 0
+    between = np.zeros_like(image, bool)
     if zero.any():
         lit = image > bright
         between[1:-1] = lit[:-2] & lit[2:]

@@ -31,7 +31,9 @@ from napari_rpnn.settings import Settings
 _WHOLE_SPECTRUM = (100.0, 20_000.0)
 _BYTES_PER_PIXEL = 3 * 4  # A run's minimum memory: three images of the result's size.
 # The most bands that are matched against the PAN, from inside its range and from beside it, up to a wavelength in nm.
-_REFERENCE_BANDS, _BESIDE_BANDS, _BESIDE_NM = 48, 8, 900
+_REFERENCE_BANDS = 48
+_BESIDE_BANDS = 8
+_BESIDE_NM = 900
 _SPECTRUM_BANDS = 48
 _WITNESS_BANDS = 8
 
@@ -93,7 +95,8 @@ def make_scenes(
         text = f"No sensor is named, so the PAN is taken to cover {covered}. If it does not, set the PAN's range."
         notes.append(note("pan-range-assumed", text))
     settings = replace(settings, pan_range=pan_range or preset.pan_range)
-    mask, cube = on_grid_of(mask, cube), replace(cube, mask=on_grid_of(cube.mask, cube))
+    mask = on_grid_of(mask, cube)
+    cube = replace(cube, mask=on_grid_of(cube.mask, cube))
     cube = upright(replace(cube, wavelengths=wavelengths), placements(cube, pan, preset.mtf_nyquist)[0])
 
     sensors = placements(cube, pan, settings.gain or preset.mtf_nyquist)
@@ -140,7 +143,8 @@ def _scene(
         notes.append(note("paired-by-size", text))
     notes += extent.notes
     coarse = add_margin(sensor.cube_window(shared), MAX_OFFSET + 3, sensor.coarse)
-    wavelengths, pan_range = cube.wavelengths, settings.pan_range or FALLBACK.pan_range
+    wavelengths = cube.wavelengths
+    pan_range = settings.pan_range or FALLBACK.pan_range
 
     chosen = np.flatnonzero(bands.select_bands(settings.bands, len(cube.data), wavelengths, cube.band_names))
     if wavelengths is not None and (np.diff(wavelengths[chosen]) < 0).any():
@@ -221,7 +225,8 @@ def _reference_bands(
     inside = (centres >= pan_range[0]) & (centres <= pan_range[1])
     beside = ~inside & (centres < _BESIDE_NM)
     if pan_range == _WHOLE_SPECTRUM:  # Most sharp bands are visible or near infrared, and so on the first detector.
-        inside, beside = centres < _BESIDE_NM, centres >= _BESIDE_NM
+        inside = centres < _BESIDE_NM
+        beside = centres >= _BESIDE_NM
 
     if within := _spaced_bands(data, order[inside], _REFERENCE_BANDS):
         return data.select(within), data.select(_spaced_bands(data, order[beside], _BESIDE_BANDS))
@@ -238,7 +243,8 @@ def _result_grid(cube: Raster, pan: Raster, sensor: Sensor) -> Grid | None:
     """Return the geotransform and CRS of the whole PAN: its own, or what follows from the cube's."""
     if pan.grid or not cube.grid:
         return pan.grid and replace(pan.grid, crs=pan.grid.crs or (cube.grid.crs if cube.grid else None))
-    (a, b, c, d, e, f), (down, across) = cube.grid.transform, (1 / step for step in sensor.steps)
+    a, b, c, d, e, f = cube.grid.transform
+    down, across = (1 / step for step in sensor.steps)
     return Grid((a * across, b * down, c, d * across, e * down, f), cube.grid.crs)
 
 
@@ -266,7 +272,8 @@ def _paired_by_size(cube: Raster, pan: Raster, sensor: Sensor) -> str | None:
     cause = f"Neither {cube.name} nor {pan.name} has a geotransform"
     if cube.grid or pan.grid:
         cause = f"{(pan if cube.grid else cube).name} has no geotransform"
-    (down, across), spanned = sensor.steps, np.multiply(sensor.steps, sensor.coarse)
+    down, across = sensor.steps
+    spanned = np.multiply(sensor.steps, sensor.coarse)
     if not np.allclose(spanned, sensor.fine):
         return f"{cause}, so the two are taken to share their top left corner, at a ratio of {down:g}."
     if down != across or down % 1:
@@ -277,7 +284,8 @@ def _paired_by_size(cube: Raster, pan: Raster, sensor: Sensor) -> str | None:
 def _choose_wavelengths(
     cube: Raster, given: np.ndarray | None, centres: tuple[float, ...], notes: list[str]
 ) -> np.ndarray | None:
-    count, known = len(cube.data), cube.wavelengths if given is None else given
+    count = len(cube.data)
+    known = cube.wavelengths if given is None else given
     if known is not None:
         if len(known) != count:
             raise InputError(f"There are {len(known)} wavelengths for the {count} bands of {cube.name}.")
@@ -312,7 +320,8 @@ def clip_to_region(window: Window, region: tuple[int, int, int, int] | None) -> 
 def _check_memory(window: Window, name: str) -> None:
     """Refuse a result that cannot fit in this machine's memory, since the system would kill the run with no message."""
     height, width = window_shape(window)
-    needed, present = _BYTES_PER_PIXEL * height * width, memory_limit()
+    needed = _BYTES_PER_PIXEL * height * width
+    present = memory_limit()
     if needed > present:
         raise SceneTooLargeError(
             f"{name} needs over {needed / 1e9:.0f} GB of memory for its {height} x {width} pixels, and this machine "
@@ -340,7 +349,8 @@ def _check_detail(scene: Scene, shared: Window, name: str) -> None:
                 for at, size in zip(under, scene.valid.shape, strict=True)
             )
             values = scene.sharp[(0, *window)][scene.valid[rows, cols]]
-            low, high = np.fmin.reduce(values, initial=low), np.fmax.reduce(values, initial=high)
+            low = np.fmin.reduce(values, initial=low)
+            high = np.fmax.reduce(values, initial=high)
             if low < high:
                 return
     raise InputError(f"{name} has no detail: where the cube has values, it is all nodata or constant.")

@@ -15,18 +15,21 @@ from napari_rpnn.scene.lazy import Window
 from napari_rpnn.scene.orientation import Orientation, reorient
 from napari_rpnn.scene.raster import Grid, Raster
 
-MIN_RATIO, MAX_RATIO = 1.5, 20
+MIN_RATIO = 1.5
+MAX_RATIO = 20
 #: How many cube pixels from its nominal position a cube is looked for.
 MAX_OFFSET = 15
 # Pixel sizes are often rounded, and pixels in degrees are oblong on the ground.
-_RATIO_SLACK, _MAX_STEP = 1.05, 32
+_RATIO_SLACK = 1.05
+_MAX_STEP = 32
 _SAME_SHAPE = 0.12  # By how much two aspect ratios may differ, as a logarithm, and still be one view.
 _NEGLIGIBLE = 0.01  # PAN pixels.
 
 
 def placements(cube: Raster, pan: Raster, mtf_nyquist: float) -> list[Sensor]:
     """Return the nominal models of the whole cube on the whole PAN: one, or two where sizes allow two readings."""
-    (_, h, w), (_, height, width) = cube.data.shape, pan.data.shape
+    _, h, w = cube.data.shape
+    _, height, width = pan.data.shape
     sensor = Sensor((h, w), (height, width), ((1, 0), (0, 1)), (0, 0), (mtf_nyquist, mtf_nyquist))
     if cube.grid and pan.grid:
         return [_by_grids(sensor, cube, cube.grid, pan, pan.grid)]
@@ -151,8 +154,9 @@ def same_crs(first: Grid, second: Grid) -> bool:
     """Check whether two grids share their CRS. One that names none is taken to have the other's."""
     if not (first.crs and second.crs):
         return True
-    own, other = CRS.from_user_input(first.crs), CRS.from_user_input(second.crs)
-    return own == other or crs_name(own) == crs_name(other)
+    one = CRS.from_user_input(first.crs)
+    other = CRS.from_user_input(second.crs)
+    return one == other or crs_name(one) == crs_name(other)
 
 
 def _across_crs(

@@ -170,7 +170,7 @@ def with_notes(raster: Raster, *notes: str) -> Raster:
 
 def with_layers(raster: Raster, change: Callable[[Raster], Raster]) -> Raster:
     """Apply a `change` to a raster, and to each of its `LAYERS`."""
-    layers: dict[str, Any] = {key: with_layers(own, change) for key in LAYERS if (own := getattr(raster, key))}
+    layers: dict[str, Any] = {key: with_layers(layer, change) for key in LAYERS if (layer := getattr(raster, key))}
     return replace(change(raster), **layers)
 
 

@@ -33,7 +33,8 @@ def choose_bands(pan: Raster, spec: str | None) -> Raster:
     varying = [
         index for index in np.flatnonzero(chosen).tolist() if chosen.sum() == 1 or bands.has_contrast(data, index)
     ]
-    kept, notes = varying or [int(chosen.argmax())], []
+    kept = varying or [int(chosen.argmax())]
+    notes = []
     if flat := sorted({*np.flatnonzero(chosen).tolist()} - {*kept}):
         text = f"Bands of {pan.name} that are all nodata or constant are left out: {_numbers(flat)}."
         notes.append(note("sharp-bands-empty", text))
@@ -59,7 +60,7 @@ def _repeats_pixels(data: LazyCube, band: int) -> bool:
     """Check in the middle of a band whether every other row and column, or more, repeats the one before it."""
     image = data[band, *(slice(max(size // 2 - 64, 0), size // 2 + 64) for size in data.shape[1:])]
     repeats = [~(np.abs(np.diff(image, axis=axis)) > 0).any(1 - axis) for axis in (0, 1)]
-    return all(own.sum() > 0.4 * own.size and np.diff(own).sum() > 8 for own in repeats)
+    return all(along_axis.sum() > 0.4 * along_axis.size and np.diff(along_axis).sum() > 8 for along_axis in repeats)
 
 
 def open_sharp(data: LazyCube, least_pixels: int, witness: Witness) -> tuple[LazyCube, list[Notice]]:

@@ -51,7 +51,7 @@ def windows_around(wanted: np.ndarray, window: Window, margin: int) -> list[Wind
     if side <= 2 * margin or wanted[rows, cols].mean() > 0.5:
         return [(rows, cols)]
     halves = tiles_in((rows, cols), math.ceil(side / 2))
-    split = [own for half in halves for own in windows_around(wanted, half, margin)]
+    split = [piece for half in halves for piece in windows_around(wanted, half, margin)]
     return min([(rows, cols)], split, key=cost)
 
 

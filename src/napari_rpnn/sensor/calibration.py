@@ -68,7 +68,8 @@ def model_to_dict(model: BandModel) -> dict[str, Any]:
 
 
 def model_from_dict(stored: dict[str, Any]) -> BandModel:
-    (down, right), (along_rows, along_cols) = map(float, stored["shift"]), map(float, stored["mtf_axes"])
+    down, right = map(float, stored["shift"])
+    along_rows, along_cols = map(float, stored["mtf_axes"])
     return BandModel((down, right), (along_rows, along_cols))
 
 

@@ -32,7 +32,8 @@ def move_with_derivatives(image: Tensor, offset: np.ndarray, added: np.ndarray, 
 def _filters(size: int, offset: float, added: float) -> np.ndarray:
     """Return the matrices that move and blur `size` mirrored pixels, and give two derivatives: (3, size, size)."""
     frequency = np.pi * np.arange(size) / size
-    phase, response = (np.arange(size)[:, None] + 0.5 + offset) * frequency, np.exp(-added * frequency**2 / 2)
+    phase = (np.arange(size)[:, None] + 0.5 + offset) * frequency
+    response = np.exp(-added * frequency**2 / 2)
     waves = np.stack([np.cos(phase), -frequency * np.sin(phase), -(frequency**2) * np.cos(phase)])
     return (waves * response) @ _transform(size)
 

@@ -10,7 +10,9 @@ from napari_rpnn.scene.scene import Scene
 from napari_rpnn.sensor.calibration import Calibration
 
 _WELL = 0.15  # The most misfit of images that match well.
-_NOTABLE_SHIFT, _NOTABLE_STEP = 0.02, 0.1  # In cube pixels. A step between bands suggests a change of detector.
+# In cube pixels. A step between bands suggests a change of detector.
+_NOTABLE_SHIFT = 0.02
+_NOTABLE_STEP = 0.1
 _ADVICE = "Check that both show the same area, their georeferencing, and the wavelengths and the PAN's range."
 
 TOO_SMALL = warning(
@@ -65,7 +67,8 @@ def calibration_notices(scene: Scene, calibration: Calibration) -> list[Notice]:
     """Return the report of a calibration, and its figures as a detail. The nominal one of a baseline has neither."""
     if not calibration.report:
         return []
-    model, grid = calibration.model, scene.grid
+    model = calibration.model
+    grid = scene.grid
     mtf = ("{:.2f}" if model.mtf[0] == model.mtf[1] else "{:.2f} down and {:.2f} across").format(*model.mtf)
     text = "Sensor model: MTF {} at Nyquist, shift {:+z.2f} down and {:+z.2f} right in PAN pixels".format(
         mtf, *model.shift
@@ -93,7 +96,8 @@ def band_notices(scene: Scene, usual: BandModel, models: dict[int, BandModel]) -
         return []
     shifts = np.subtract([models[index].shift for index in indices], usual.shift).T
     low, high = (f"{pick(models[index].mtf_nyquist for index in indices):.2f}" for pick in (min, max))
-    found, jump = [], None
+    found = []
+    jump = None
     if shifts.any():
         found.append(f"lie up to {describe_length(np.hypot(*shifts).max(), scene.grid)} from the others")
     if any(models[index].mtf != usual.mtf for index in indices):

@@ -22,11 +22,15 @@ from napari_rpnn.sensor.stacks import detail_map
 
 #: The MTFs at Nyquist that are searched.
 MTF_RANGE = (0.02, 0.95)
-_CELL, _MOST_CELLS = 4, 16  # Of the field, in cube pixels and along a side.
+# Of the field, in cube pixels and along a side.
+_CELL = 4
+_MOST_CELLS = 16
 _POOR = 0.4  # With more of the PAN unexplained, the fit still places the cube, but cannot tell its blur.
 _SETTLED = 0.002  # A step that moves less, in cube pixels or as a share of the blur, ends the fit.
 _LEAST_FIELD = 0.05  # A field with a smaller RMS, in cube pixels, is dropped as likely overfitting.
-_FIELD_GAIN, _AXES_GAIN = 0.08, 0.15  # The shares of the cost that a fitted field and a blur per axis must remove.
+# The shares of the cost that a fitted field and a blur per axis must remove.
+_FIELD_GAIN = 0.08
+_AXES_GAIN = 0.15
 _DECISIVE = 0.2  # The share of one shift's misfit that a field may leave, if held-out blocks did not ask for it.
 
 
@@ -67,7 +71,9 @@ class _Fit:
     """The whole shift as a field, the two MTFs, and the residual under them. `far` starts from the coarse search."""
 
     def __init__(self, scene: Scene, device: torch.device, start: BandModel, far: bool = False) -> None:
-        self._scene, self._nominal_mtf, self.mtf = scene, start.mtf, start.mtf
+        self._scene = scene
+        self._nominal_mtf = start.mtf
+        self.mtf = start.mtf
         zero = ShiftField.zero(scene.sensor.coarse, _CELL, _MOST_CELLS)
         detail = detail_map(scene)
         self.field = search(scene, detail, zero) if far else zero.with_points((zero.array.T + start.shift).T)
@@ -107,7 +113,8 @@ class _Fit:
         self._match = self._place_windows(self._sensor)
         self.residual = self._match.align_bands(self._sensor, self._match.first)
         self.descend(3, 0.01, blur)
-        shifts, least = self._shifts(), _LEAST_FIELD * self._scene.sensor.ratio
+        shifts = self._shifts()
+        least = _LEAST_FIELD * self._scene.sensor.ratio
         varies = self.residual.possible and self.field.at(shifts.places).var(1).sum() > least**2
         decisive = self.residual.robust_misfit < to_beat
         return best_stiffness(self.field, shifts, _FIELD_GAIN) if varies and decisive else np.inf
@@ -144,7 +151,8 @@ class _Fit:
         wanted = best = np.log([blur_of(mtf) for mtf in self._nominal_mtf])
         for equal, share in ((True, LEAST_GAIN), (False, _AXES_GAIN)):
             if blurs.prefers(richer := blurs.held_out(partial(blurs.uniform, equal=equal)), best, share):
-                wanted, best = blurs.uniform(equal=equal), richer
+                wanted = blurs.uniform(equal=equal)
+                best = richer
         wanted = (now + np.clip(wanted - now, -0.5, 0.3)).clip(*(np.log(blur_of(mtf)) for mtf in MTF_RANGE[::-1]))
         self.mtf = mtf_of(np.exp(wanted[0])), mtf_of(np.exp(wanted[1]))
         return float(np.abs(wanted - now).max())

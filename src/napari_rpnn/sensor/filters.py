@@ -18,7 +18,8 @@ from napari_rpnn.backend.transfer import upload
 from napari_rpnn.scene.lazy import Window
 
 # How many inputs a block takes: longer ones multiply more zeros, and shorter ones cost more calls.
-_CPU_BLOCK, _GPU_BLOCK = 24, 512
+_CPU_BLOCK = 24
+_GPU_BLOCK = 512
 _STRIP = 2**20  # The CPU takes more than two times this many values in strips, on all cores.
 _GAUSSIAN_REACH = 4  # In standard deviations.
 
@@ -59,7 +60,8 @@ class AxisFilter:
             values = _blurred_sinc(distance * self.width, self.spread) * np.sinc(distance) * (distance < 1)
         taps %= 2 * self.size
         taps = np.minimum(taps, 2 * self.size - 1 - taps)
-        first, stop = int(taps.min()), int(taps.max()) + 1
+        first = int(taps.min())
+        stop = int(taps.max()) + 1
         places = np.arange(len(centres))[:, None] * (stop - first) + taps - first
         matrix = np.bincount(places.ravel(), values.ravel(), len(centres) * (stop - first)).reshape(len(centres), -1)
         return matrix / matrix.sum(axis=1, keepdims=True), slice(first, stop)
@@ -78,12 +80,14 @@ def _blocks(
     of: AxisFilter, outputs: range, device: torch.device, dtype: torch.dtype
 ) -> tuple[list[tuple[Tensor, slice]], slice]:
     """Return the matrices that make some outputs, and the span of the input that they count from."""
-    stride, inputs = of.stride * outputs.step, _CPU_BLOCK if device.type == "cpu" else _GPU_BLOCK
+    stride = of.stride * outputs.step
+    inputs = _CPU_BLOCK if device.type == "cpu" else _GPU_BLOCK
     length = max(int(min(9 * inputs - 4, inputs / stride)), 16)
     small = len(outputs) * stride <= 6 * inputs
     length = len(outputs) if small else math.ceil(len(outputs) / max(round(len(outputs) / length), 1))
     blocks = [of.weights(outputs[at : at + length]) for at in range(0, len(outputs), length)]
-    first, stop = min(taken.start for _, taken in blocks), max(taken.stop for _, taken in blocks)
+    first = min(taken.start for _, taken in blocks)
+    stop = max(taken.stop for _, taken in blocks)
     joined = upload(np.concatenate([matrix.ravel() for matrix, _ in blocks]), device, dtype)
     return [
         (values.view(matrix.shape), slice(taken.start - first, taken.stop - first))
@@ -97,12 +101,15 @@ def _join(parts: list[Tensor], axis: int) -> Tensor:
 
 def apply_filters(image: Tensor, filters: Iterable[AxisFilter], window: Window | None = None) -> Tensor:
     """Filter the last two axes of an image, for the whole output or a window of it."""
-    (rows, cols), window = filters, window or (slice(None), slice(None))
-    down, across = range(rows.count)[window[0]], range(cols.count)[window[1]]
+    rows, cols = filters
+    window = window or (slice(None), slice(None))
+    down = range(rows.count)[window[0]]
+    across = range(cols.count)[window[1]]
     size = math.prod(image.shape[:-2]) * len(down) * len(across) * max(rows.stride * cols.stride, 1)
     if size <= 2 * _STRIP or image.device.type != "cpu" or image.requires_grad:
         return _filtered(image, rows, down, cols, across)
-    result, step = image.new_empty(*image.shape[:-2], len(down), len(across)), max(int(len(down) * _STRIP / size), 32)
+    result = image.new_empty(*image.shape[:-2], len(down), len(across))
+    step = max(int(len(down) * _STRIP / size), 32)
 
     def make(top: int) -> None:
         result[..., top : top + step, :] = _filtered(image, rows, down[top : top + step], cols, across)
@@ -134,7 +141,10 @@ def filter_matrix(of: AxisFilter, device: torch.device, dtype: torch.dtype) -> t
 def gaussian(image: Tensor, std: float | tuple[float, float]) -> Tensor:
     """Smooth (..., H, W) with a Gaussian whose standard deviation is `std` pixels, or one such down and across."""
     stds = std if isinstance(std, tuple) else (std, std)
-    filters = (AxisFilter("gauss", own or 0.1, size, size) for own, size in zip(stds, image.shape[-2:], strict=True))
+    filters = (
+        AxisFilter("gauss", deviation or 0.1, size, size)
+        for deviation, size in zip(stds, image.shape[-2:], strict=True)
+    )
     return apply_filters(image, filters)
 
 
@@ -142,7 +152,8 @@ def box(image: Tensor, side: int, reverse: bool = False) -> Tensor:
     """Average (..., H, W) over `side` x `side` pixels, about each pixel. `reverse` mirrors an even window."""
     before = (side - reverse) // 2
     for axis in (-2, -1):  # By sums of 1, 2, 4 ... pixels, which takes a CPU less than half the time of a matrix.
-        size, sums = image.shape[axis], _mirrored(image, axis, before, side - 1 - before)
+        size = image.shape[axis]
+        sums = _mirrored(image, axis, before, side - 1 - before)
         terms = []
         for run in (2**bit for bit in range(side.bit_length())):
             if run > 1:
@@ -157,9 +168,12 @@ def box(image: Tensor, side: int, reverse: bool = False) -> Tensor:
 def _mirrored(image: Tensor, axis: int, before: int, after: int) -> Tensor:
     while before or after:
         size = image.shape[axis]
-        first, last = min(before, size), min(after, size)
+        first = min(before, size)
+        last = min(after, size)
         ends = image.narrow(axis, 0, first).flip(axis), image.narrow(axis, size - last, last).flip(axis)
-        image, before, after = torch.cat([ends[0], image, ends[1]], axis), before - first, after - last
+        image = torch.cat([ends[0], image, ends[1]], axis)
+        before = before - first
+        after = after - last
     return image
 
 

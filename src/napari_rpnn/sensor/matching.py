@@ -1,7 +1,8 @@
 """The fine fit: the regression of the degraded PAN on the bands, and how its residual changes with the model.
 
 Under the right model the degraded PAN is a weighted sum of the bands that the PAN covers. So the shifts and the blur
-are those that leave the least share of its fine variance unexplained, which Gauss-Newton steps find.
+are those that leave the least share of its fine variance unexplained, which Gauss-Newton steps find (Lucas
+and Kanade 1981).
 """
 
 from collections.abc import Callable
@@ -18,15 +19,20 @@ from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.scene import Scene
 from napari_rpnn.scene.windows import full_window
 from napari_rpnn.sensor.filters import local_mean
-from napari_rpnn.sensor.observation import centres_inside, erode, fine_part
+from napari_rpnn.sensor.observation import centres_inside, erode, masked_high_pass
 from napari_rpnn.sensor.resample import degrade, degrade_with_derivatives, shift_cube
 from napari_rpnn.sensor.robust import cautious_weight, robust_weight, without_blank, without_calm, without_glare
 from napari_rpnn.sensor.smoothing import LocalCosts
 from napari_rpnn.sensor.stacks import WindowStack, spread_windows
 
 PIXELS_PER_UNKNOWN = 5
-_SIDE, _OVERLAP, _MOST_WINDOWS, _MOST_SHARP_PIXELS = 24, 4, 112, 2**24
-_LEAST_OFFSET, _BETTER = 0.1, 0.7  # Between bands in cube pixels, and the share of the misfit that a remedy may leave.
+_SIDE = 24
+_OVERLAP = 4
+_MOST_WINDOWS = 112
+_MOST_SHARP_PIXELS = 2**24
+# Between bands in cube pixels, and the share of the misfit that a remedy may leave.
+_LEAST_OFFSET = 0.1
+_BETTER = 0.7
 _CHANGED = 0.1  # A pixel of less robust weight is taken to have changed, and is left out of the misfit.
 _ROOM = 2  # How many cube pixels the fit may move the windows before their PAN runs out.
 
@@ -77,7 +83,8 @@ class Match:
         for without, poor in ((without_blank, 0), (without_glare, 0), (without_calm, 0.5)):
             clear = without(low, self._bands.nan_to_num(), self._kept(sensor).float())
             if clear is not None and self.first.robust_misfit > poor and clear.sum() >= 3 * self._least_pixels:
-                valid, self._valid = self._valid, clear > 0
+                valid = self._valid
+                self._valid = clear > 0
                 rest = self.residual(sensor)
                 better = rest.possible and rest.robust_misfit < _BETTER * self.first.robust_misfit
                 self.first, self._valid = (rest, self._valid) if better else (self.first, valid)
@@ -93,7 +100,7 @@ class Match:
         mask = erode(self._kept(sensor)).float()
         seen = degrade_with_derivatives(self._sharp, self._stack.sensors(sensor))
         bands = torch.stack(list(map(shift_cube, self._bands.nan_to_num(), -self.offsets)))
-        images = fine_part(torch.cat([seen.flatten(0, 1), bands]), mask)
+        images = masked_high_pass(torch.cat([seen.flatten(0, 1), bands]), mask)
         images = local_mean(images, mask, smoothing) * mask if smoothing else images
         mask = mask * self._core
         seen, bands = (images * mask).tensor_split([-len(bands)])
@@ -125,16 +132,18 @@ class Match:
             left = unexplained(seen[0] * root, bands * root) / root
             if len(left) > 1:  # The mixes of the sharp bands that the cube explains best count most.
                 axes = canonical_axes(left * root, seen[0] * root)
-                left, seen = combine(axes, left), combine(axes, seen.transpose(0, 1)).transpose(0, 1)
+                left = combine(axes, left)
+                seen = combine(axes, seen.transpose(0, 1)).transpose(0, 1)
         usual = root.square() > _CHANGED
-        error, power = (float((own * usual).square().sum()) for own in (left, seen[0]))
+        error, power = (float((image * usual).square().sum()) for image in (left, seen[0]))
         misfit = error / power if error < power else 1.0
         seen = seen * root
         powers = seen[0].square().flatten(1).sum(1).clamp(min=1e-20)
         # The cost is a share, so a change that only scales the image, as more blur mostly does, gains nothing.
         scaling = (seen[1:] * seen[0]).flatten(2).sum(2) / powers
         slopes = unexplained(seen[1:] - scaling[..., None, None, None] * seen[0], bands * root)
-        robust_misfit, pixels = float((left * root).square().sum() / powers.sum()) or misfit, int(mask.sum())
+        robust_misfit = float((left * root).square().sum() / powers.sum()) or misfit
+        pixels = int(mask.sum())
         possible = pixels >= self._least_pixels
         matched = possible and 1 - robust_misfit > min(0.15 + 20 * (len(self._bands) + 3) / pixels, 0.75)
         return Residual(left * root, slopes, misfit, robust_misfit, pixels, possible, matched)
@@ -148,7 +157,8 @@ class Match:
         centres = avg_pool2d(torch.from_numpy(np.indices(products.shape[-2:], float)), side, ceil_mode=True)
         used = pooled[0] + pooled[3] > 0
         places = (corners + centres.numpy()[:, None]).reshape(2, -1)[:, used]
-        information, gradient = pooled[:4, used].T.reshape(-1, 2, 2), pooled[4:, used].T
+        information = pooled[:4, used].T.reshape(-1, 2, 2)
+        gradient = pooled[4:, used].T
         now = np.broadcast_to(values_at(places).T, gradient.shape)
         held = np.einsum("mab,mb->ma", information, now)
         constant = float(residual.values.square().sum()) + float(((held - 2 * gradient) * now).sum())
@@ -167,10 +177,10 @@ def band_groups(scene: Scene, windows: tuple[Window, ...] | list[Window], area: 
     room = max(interior_pixels // (2 * PIXELS_PER_UNKNOWN) - 3, 3)
     counts = min(10 if len(scene.sharp) == 1 else 14, room), max(len(scene.sharp) // 2, 2)
     groups = [
-        _group_mean(WindowStack(tuple(windows), ()), bands, own)
+        _group_mean(WindowStack(tuple(windows), ()), bands, group)
         for bands, count in zip(scene.reference, counts, strict=True)
-        for own in np.array_split(range(len(bands)), count)
-        if own.size
+        for group in np.array_split(range(len(bands)), count)
+        if group.size
     ]
     valid = torch.stack([group.isfinite().sum() for group in groups])
     return _standardised(torch.stack(groups)[valid >= 0.5 * valid.max()])
@@ -181,15 +191,16 @@ def canonical_axes(left: Tensor, signal: Tensor) -> Tensor:
 
     Their `signal`s are uncorrelated too. Both are (K, ...). No mix is taken to be explained to better than 0.05%.
     """
-    errors, powers = gram(left), gram(signal)
+    errors = gram(left)
+    powers = gram(signal)
     floor = 5e-4 * powers + (1e-5 * powers.trace() / len(powers) + 1e-20) * torch.eye(len(powers))
     whiten = torch.linalg.inv(torch.linalg.cholesky(errors + floor))
     return (torch.linalg.eigh(whiten @ powers @ whiten.T)[1].T @ whiten).float()
 
 
-def _group_mean(stack: WindowStack, bands: LazyCube, own: np.ndarray) -> Tensor:
+def _group_mean(stack: WindowStack, bands: LazyCube, group: np.ndarray) -> Tensor:
     """Average some bands, leaving out any that has far more nodata than the others."""
-    values = torch.from_numpy(stack.read_cube(bands, own.tolist()))
+    values = torch.from_numpy(stack.read_cube(bands, group.tolist()))
     valid = values.isfinite().flatten(1).sum(1)
     return values[valid >= 0.9 * valid.max()].double().mean(0)
 

@@ -32,7 +32,8 @@ def degraded(image: LazyCube, sensor: Sensor) -> LazyCube:
         coarse = (slice(rows.start, rows.stop), slice(cols.start, cols.stop))
         fine = add_margin(sensor.sharp_window(coarse), sensor.reach + sensor.whole_ratio, sensor.fine)
         values = torch.from_numpy(image[band, *fine])
-        valid, part = values.isfinite(), sensor.crop(coarse, fine)
+        valid = values.isfinite()
+        part = sensor.crop(coarse, fine)
         low = degrade(values.nan_to_num_(0, 0, 0), part)
         if not valid.all():
             share = degrade(valid.float(), part)
@@ -42,19 +43,20 @@ def degraded(image: LazyCube, sensor: Sensor) -> LazyCube:
     return LazyCube((len(image), *sensor.coarse), read)
 
 
-def fine_part(image: Tensor, weight: Tensor) -> Tensor:
-    """Subtract the local mean from (..., h, w) where it has `weight`. Blur and shift show there, and haze does not."""
+def masked_high_pass(image: Tensor, weight: Tensor) -> Tensor:
+    """Subtract from (..., h, w) its Gaussian mean under `weight`, of sigma 1.5 cube pixels, which removes haze."""
     return (image - local_mean(image, weight, 1.5)) * weight
 
 
 def dilate(image: Tensor, reach: int) -> Tensor:
     """Return the largest value within `reach` pixels of each in (..., h, w)."""
     for axis in (-2, -1):  # By shifts, which a CPU does many times as fast as pooling.
-        source, image = image, image.clone()
+        source = image
+        image = image.clone()
         for by in range(1, min(reach + 1, image.shape[axis])):
             for start, other in ((0, by), (by, 0)):
-                own = image.narrow(axis, start, image.shape[axis] - by)
-                own.copy_(torch.maximum(own, source.narrow(axis, other, own.shape[axis])))
+                overlapping = image.narrow(axis, start, image.shape[axis] - by)
+                overlapping.copy_(torch.maximum(overlapping, source.narrow(axis, other, overlapping.shape[axis])))
     return image
 
 

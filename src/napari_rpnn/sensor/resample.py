@@ -25,7 +25,8 @@ AnySensor = Sensor | SensorStack
 _ALL = (slice(None), slice(None))
 _NONE = np.zeros(2)
 # A Gaussian that is narrower than this, in pixels, falls between its samples, so the image is interpolated first.
-_NARROW, _NARROW_OVERSAMPLING = 0.5, 4
+_NARROW = 0.5
+_NARROW_OVERSAMPLING = 4
 _NODES_PER_CELL = 12  # Of a field, between which the cube coordinates of PAN pixels are interpolated linearly.
 _FAR = 4  # Cube pixels past an image's edge. Positions beyond are moved in, since nothing there is used.
 
@@ -37,10 +38,8 @@ def degrade(image: Tensor, sensor: AnySensor) -> Tensor:
     """
     if sensor.separable:
         return apply_filters(image, (_down(sensor.parts[0], axis) for axis in (0, 1)))
-    filters, (grid, weights) = (
-        _lattice(sensor, image.device, image.dtype)[0],
-        _lookups(sensor, image.device, image.dtype),
-    )
+    filters = _lattice(sensor, image.device, image.dtype)[0]
+    grid, weights = _lookups(sensor, image.device, image.dtype)
     lattice = apply_filters(image, filters)
     lattice = lattice.reshape(-1, len(grid), *lattice.shape[-2:]).transpose(0, 1)
     values = functional.grid_sample(lattice, grid, align_corners=True).mul_(weights).sum(2)
@@ -95,11 +94,14 @@ def upsample_channels(image: Tensor, sensor: Sensor) -> Tensor:
 @lru_cache(4)
 def _corners(sensor: Sensor) -> tuple[Tensor, Tensor]:
     """Return the flat indices of the four cube pixels about each PAN pixel, and their bilinear weights: (H W, 4)."""
-    (rows, cols), (down, across) = sensor.coarse, cube_coordinates(sensor, None, CPU)
-    down, across = down.clamp_(0, rows - 1).flatten(), across.clamp_(0, cols - 1).flatten()
+    rows, cols = sensor.coarse
+    down, across = cube_coordinates(sensor, None, CPU)
+    down = down.clamp_(0, rows - 1).flatten()
+    across = across.clamp_(0, cols - 1).flatten()
     top, left = down.int(), across.int()
     steps = torch.tensor([0, 1, cols, cols + 1], dtype=torch.int32)
-    below, right = down - top, across - left
+    below = down - top
+    right = across - left
     weights = [(1 - below) * (1 - right), (1 - below) * right, below * (1 - right), below * right]
     return ((top * cols + left)[:, None] + steps).clamp_(max=rows * cols - 1), torch.stack(weights, 1)
 
@@ -109,10 +111,10 @@ def round_trip(image: Tensor, sensor: AnySensor) -> Tensor:
 
     A smooth warp is undone on the way back, so it is left out.
     """
-    own = sensor.parts[0]
+    first_part = sensor.parts[0]
     if not sensor.separable:
-        own = replace(Sensor.nested(own.coarse, 6, 0.3), mtf=own.mtf)
-    return apply_filters(image, (_down(own, axis, _up(own, axis)) for axis in (0, 1)))
+        first_part = replace(Sensor.nested(first_part.coarse, 6, 0.3), mtf=first_part.mtf)
+    return apply_filters(image, (_down(first_part, axis, _up(first_part, axis)) for axis in (0, 1)))
 
 
 def shift_cube(image: Tensor, shift: np.ndarray, spread: np.ndarray = _NONE) -> Tensor:
@@ -238,7 +240,10 @@ def _lattice(
     sensor: AnySensor, device: torch.device, dtype: torch.dtype
 ) -> tuple[list[AxisFilter], list[float], Tensor]:
     """Return the filters that make a lattice, its steps in PAN pixels, and the cube's positions on it: (2, N, h w)."""
-    first, filters, steps, places = sensor.parts[0], [], [], []
+    first = sensor.parts[0]
+    filters = []
+    steps = []
+    places = []
     for at, blur, size, pixel in zip(positions(sensor), first.blur, first.fine, first.steps, strict=True):
         step = blur / 1.5 if blur >= 1.5 else min(blur / 0.8, 1)
         at = at.clip(-_FAR * pixel, size + _FAR * pixel).reshape(len(at), -1) / step
@@ -258,10 +263,10 @@ def _lookups(sensor: AnySensor, device: torch.device, dtype: torch.dtype) -> tup
     """
     filters, _, places = _lattice(sensor, device, dtype)
     axes = []
-    for at, own in zip(places, filters, strict=True):
+    for at, axis_filter in zip(places, filters, strict=True):
         first, second = _spline_weights(at - at.floor(), 0).unflatten(0, (2, 2)).unbind(1)
         starts = torch.stack([at.floor() - 1, at.floor() + 1])
-        axes.append(((starts + second / (first + second)) * (2 / (own.count - 1)) - 1, first + second))
+        axes.append(((starts + second / (first + second)) * (2 / (axis_filter.count - 1)) - 1, first + second))
     (down, by_row), (across, by_col) = axes
     grid = torch.stack(torch.broadcast_tensors(across[None], down[:, None]), -1).flatten(0, 1)
     return grid.transpose(0, 1).contiguous(), (by_row[:, None] * by_col).flatten(0, 1).transpose(0, 1)[:, None]
@@ -273,18 +278,22 @@ def _sample_blurred(image: Tensor, sensor: AnySensor, orders: list[tuple[int, in
     The Gaussian is split in two: a separable filter onto a lattice, and the cubic B-spline that samples the lattice.
     """
     filters, steps, places = _lattice(sensor, image.device, image.dtype)
-    rows, cols, whole = filters[0].count, filters[1].count, places.floor()
+    rows = filters[0].count
+    cols = filters[1].count
+    whole = places.floor()
     lattice = apply_filters(image, filters).reshape(-1, len(sensor.parts) * rows * cols)
     part = torch.arange(len(sensor.parts), device=image.device)[:, None]
     corners = ((part * rows + whole[0].long() - 1) * cols + whole[1].long() - 1).flatten().expand(len(lattice), -1)
     down, across = (
-        {order: _spline_weights(fraction, order) / step**order for order in set(own)}
-        for fraction, step, own in zip((places - whole).flatten(1), steps, zip(*orders, strict=True), strict=True)
+        {order: _spline_weights(fraction, order) / step**order for order in set(axis_orders)}
+        for fraction, step, axis_orders in zip(
+            (places - whole).flatten(1), steps, zip(*orders, strict=True), strict=True
+        )
     )
     values = [lattice.new_zeros(())] * len(orders)
     for row in range(4):
         taps = [lattice[:, row * cols + col :].gather(1, corners) for col in range(4)]
-        sums = {order: sum(map(torch.mul, taps[1:], own[1:]), taps[0] * own[0]) for order, own in across.items()}
+        sums = {order: sum(map(torch.mul, taps[1:], lines[1:]), taps[0] * lines[0]) for order, lines in across.items()}
         values = [sums[right] * down[below][row] + value for (below, right), value in zip(orders, values, strict=True)]
     return torch.stack(values).reshape(len(orders), *image.shape[:-2], *sensor.parts[0].coarse)
 

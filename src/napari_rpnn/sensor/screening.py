@@ -21,14 +21,16 @@ from napari_rpnn.sensor.resample import nearest
 
 _TILE = 64
 # An outlier has less than this share of the wings that the measured blur gives a point, or than any sensor gives.
-_OF_WINGS, _LEAST_WINGS = 0.6, 0.02
+_OF_WINGS = 0.6
+_LEAST_WINGS = 0.02
 # The sharp image shows an object if it stands out by this many ranges of its bulk, and this share of the band's height.
-_STANDS_OUT, _OF_HEIGHT = 0.6, 0.2
+_STANDS_OUT = 0.6
+_OF_HEIGHT = 0.2
 _HELD_BYTES = 2**26  # Of the latest bands that were searched, since a run is about to read them again.
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class BandSurvey:
     """What a whole band holds.
 
     Attributes:
@@ -52,7 +54,8 @@ class Screening:
     """
 
     def __init__(self, scene: Scene, sensor: Sensor | None = None) -> None:
-        self._original, self._sensor = scene, sensor
+        self._original = scene
+        self._sensor = sensor
         self._held: dict[tuple[LazyCube, int], np.ndarray] = {}
         self._survey, self._standing_out = cache(self._search), cache(self._sharp_heights)
         self.scene = self.repaired = scene.with_bands(self._without_outliers)
@@ -63,17 +66,18 @@ class Screening:
                 valid=scene.valid & ~masked,
             )
 
-    def survey(self, index: int) -> Survey:
+    def survey(self, index: int) -> BandSurvey:
         return self._survey(self._original.cube, index)
 
     def report(self, indices: list[int]) -> Notice | None:
         """Count the outliers of some bands in a sentence, or nothing if they have none."""
-        found = {index: own for index in sorted(indices) if (own := self.survey(index).outliers).size}
+        found = {index: outliers for index in sorted(indices) if (outliers := self.survey(index).outliers).size}
         if not found:
             return None
         places = np.hstack(list(found.values()))
         numbers = format_ranges(sorted(self._original.numbers[list(found)].tolist()))
-        values, pixels = places.shape[1], np.unique(places, axis=1).shape[1]
+        values = places.shape[1]
+        pixels = np.unique(places, axis=1).shape[1]
         return note(
             "outliers",
             f"Taken as nodata for being spikes, saturated or dead: {values:,} value{'s' * (values > 1)} "
@@ -87,7 +91,8 @@ class Screening:
         differ where the images are misregistered.
         """
         assert self._sensor is not None
-        masked, under = self._original.masked, self._original.masked_sharp
+        masked = self._original.masked
+        under = self._original.masked_sharp
         near = union(*(sensor.cube_window(window) for sensor in (self._original.sensor, self._sensor)))
         if masked is None or under is None or not masked[near := add_margin(near, 2, masked.shape)].any():
             return None
@@ -103,7 +108,8 @@ class Screening:
 
     def _without_outliers(self, cube: LazyCube) -> LazyCube:
         def read(band: int, rows: slice, cols: slice) -> np.ndarray:
-            places, held = self._survey(cube, band).outliers, self._held.get((cube, band))
+            places = self._survey(cube, band).outliers
+            held = self._held.get((cube, band))
             image = cube.read_window(band, rows, cols) if held is None else held[rows, cols]
             if places.size:
                 starts, steps = np.array([[[span.start], [span.step or 1]] for span in (rows, cols)]).transpose(1, 0, 2)
@@ -114,24 +120,25 @@ class Screening:
 
         return LazyCube(cube.shape, read)
 
-    def _search(self, cube: LazyCube, band: int) -> Survey:
+    def _search(self, cube: LazyCube, band: int) -> BandSurvey:
         image = cube[band]
         if room := _HELD_BYTES // image.nbytes:
             self._held = dict([*self._held.items(), ((cube, band), image.copy())][-room:])
         if self._original.masked is not None:
             image[self._original.masked] = np.nan
         suspects = find_suspects(image)
-        places, heights = suspects.places, suspects.heights
+        places = suspects.places
+        heights = suspects.heights
         if self._sensor is not None and places.size:
             blur = min(np.divide(self._sensor.blur, self._sensor.steps))
             bad = suspects.wings < max(_OF_WINGS * math.exp(-0.5 / blur**2), _LEAST_WINGS)
             for tile in np.unique(places[:, bad & np.isfinite(heights)] // _TILE, axis=1).T:
-                own = bad & (places // _TILE == tile[:, None]).all(0)
-                shown = self._standing_out(*tile.tolist())[*(places[:, own] % _TILE)]
-                bad[own] = shown < np.maximum(_STANDS_OUT, _OF_HEIGHT * heights[own])
+                in_tile = bad & (places // _TILE == tile[:, None]).all(0)
+                shown = self._standing_out(*tile.tolist())[*(places[:, in_tile] % _TILE)]
+                bad[in_tile] = shown < np.maximum(_STANDS_OUT, _OF_HEIGHT * heights[in_tile])
             places = places[:, bad]
         image[*places] = np.nan
-        return Survey(places, float(np.fmin.reduce(image, axis=None)))
+        return BandSurvey(places, float(np.fmin.reduce(image, axis=None)))
 
     @cached_property
     def _sharp_bulk(self) -> np.ndarray:
@@ -144,7 +151,8 @@ class Screening:
     def _sharp_heights(self, row: int, col: int) -> np.ndarray:
         """Return how far the sharp image stands out at or beside each cube pixel of a tile, in ranges of its bulk."""
         assert self._sensor is not None
-        shape, (low, middle, high) = self._sensor.coarse, self._sharp_bulk
+        shape = self._sensor.coarse
+        low, middle, high = self._sharp_bulk
         rows, cols = (
             slice(at * _TILE, min((at + 1) * _TILE, size)) for at, size in zip((row, col), shape, strict=True)
         )

@@ -10,7 +10,7 @@ from napari_rpnn.scene.placement import MAX_OFFSET
 from napari_rpnn.scene.scene import Scene
 from napari_rpnn.scene.windows import full_window
 from napari_rpnn.sensor.matching import band_groups
-from napari_rpnn.sensor.observation import degraded, fine_part
+from napari_rpnn.sensor.observation import degraded, masked_high_pass
 from napari_rpnn.sensor.smoothing import LocalCosts, fit_field
 from napari_rpnn.sensor.stacks import spread_windows
 
@@ -18,7 +18,8 @@ RADIUS = MAX_OFFSET + 3
 _COMPONENTS = 3
 _LEAST_PIXELS = 30
 _MOST_WINDOWS = 85
-_LEAST_TIES, _LEAST_SCORE = 9, 60
+_LEAST_TIES = 9
+_LEAST_SCORE = 60
 _NEAR = 0.5  # Tie points that agree to within this many cube pixels need no field to start from.
 
 
@@ -26,38 +27,47 @@ def match_scores(bands: Tensor, images: Tensor) -> np.ndarray:
     """Score each whole shift of the `bands` (G, h, w) over the larger `images` (K, h + 2r, w + 2r). Nodata is NaN.
 
     The score, of shape (2r + 1, 2r + 1), is -n ln(1 - R^2) for the regression of the images on the bands over the n
-    pixels that they share. Unlike R^2 itself, it does not favour a small overlap.
+    pixels that they share. Unlike R^2 itself, it does not favour a small overlap. The masked correlations
+    come from Fourier transforms (Padfield 2012).
     """
-    (own, own_mask), (other, other_mask) = _components(bands), _components(images)
+    of_bands, band_mask = _components(bands)
+    other, other_mask = _components(images)
 
     def correlate(large: np.ndarray, small: np.ndarray) -> np.ndarray:
-        size, (rows, cols) = large.shape[1:], np.subtract(large.shape, small.shape)[1:] + 1
+        size = large.shape[1:]
+        rows, cols = np.subtract(large.shape, small.shape)[1:] + 1
         return fft.irfft2(fft.rfft2(large)[:, None] * fft.rfft2(small, size).conj(), size)[..., :rows, :cols]
 
-    count = correlate(other_mask, own_mask)[0, 0]
-    powers = correlate(other**2, own_mask).clip(0) * correlate(other_mask, own**2).clip(0)
-    explained = (correlate(other, own) ** 2 / (powers + 1e-4)).sum(1).clip(0, 0.95).max(0)
+    count = correlate(other_mask, band_mask)[0, 0]
+    powers = correlate(other**2, band_mask).clip(0) * correlate(other_mask, of_bands**2).clip(0)
+    explained = (correlate(other, of_bands) ** 2 / (powers + 1e-4)).sum(1).clip(0, 0.95).max(0)
     return np.where(count > _LEAST_PIXELS - 0.5, -count * np.log1p(-explained), 0)
 
 
 def search(scene: Scene, detail: np.ndarray, template: ShiftField) -> ShiftField:
     """Find the cube's shift to about half a pixel. It varies only if most windows lie far from any one shift."""
-    sensor, everywhere = scene.sensor, full_window(scene.sensor.coarse)
+    sensor = scene.sensor
+    everywhere = full_window(scene.sensor.coarse)
     side = min(max(min(sensor.coarse) // 3, 24), 32)
     windows = spread_windows(everywhere, scene.valid, side, _MOST_WINDOWS, detail=detail)
     rows, cols = (slice(-RADIUS, size + RADIUS) for size in sensor.coarse)
     seen = degraded(scene.sharp, sensor.crop((rows, cols), full_window(sensor.fine)))
-    around = (torch.from_numpy(seen[:, *(slice(at.start, at.stop + 2 * RADIUS) for at in own)]) for own in windows)
+    around = (
+        torch.from_numpy(seen[:, *(slice(at.start, at.stop + 2 * RADIUS) for at in window)]) for window in windows
+    )
     scores = np.stack(list(map(match_scores, band_groups(scene, windows, everywhere).transpose(0, 1), around)))
     overall = peak_of(scores.sum(0)) if scores.any() else np.zeros(2)
     # A tie needs one clear peak, which a straight road or rows of crops do not give.
-    clear = [own.max() >= _LEAST_SCORE and np.ptp(np.argwhere(1.3 * own > own.max()), 0).max() < 4 for own in scores]
-    ties = np.array([peak_of(own) for own in scores[clear]])
+    clear = [
+        score_map.max() >= _LEAST_SCORE and np.ptp(np.argwhere(1.3 * score_map > score_map.max()), 0).max() < 4
+        for score_map in scores
+    ]
+    ties = np.array([peak_of(score_map) for score_map in scores[clear]])
     if len(ties) < _LEAST_TIES or np.median(np.abs(ties - overall).max(1)) < _NEAR:
         return template.with_points(template.array + (sensor.matrix @ overall)[:, None, None])
     places = np.array([[(span.start + span.stop - 1) / 2 for span in window] for window in windows])[clear].T
     missed = ties - np.median(ties, axis=0)
-    # Ever less stiff, with ever less weight on the ties that stray.
+    # Ever less stiff, with ever less weight on the ties that stray (Geman and McClure 1987).
     for stiffness, tolerance in ((1e4, 4), (1e4, 2), (1, 2), (0.1, 2), (0.03, 1), (0.01, 1), (0.01, 0.5)):
         weight = 1 / (1 + (missed**2).sum(1, keepdims=True) / tolerance**2) ** 2
         shifts = LocalCosts(places, weight[:, None] * np.eye(2), weight * np.inner(ties, sensor.matrix))
@@ -69,7 +79,7 @@ def search(scene: Scene, detail: np.ndarray, template: ShiftField) -> ShiftField
 def _components(images: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """Return the leading principal components of the fine part of (G, h, w), whitened, and their mask (1, h, w)."""
     mask = images.isfinite().all(0).double()
-    parts = fine_part(images.double().nan_to_num(), mask)
+    parts = masked_high_pass(images.double().nan_to_num(), mask)
     # Strong edges are compressed, so that a cloud edge in one image cannot dominate the match.
     power = parts.square().sum(0)
     parts = parts * torch.rsqrt(power + 2 * power.sum() / mask.sum().clamp(min=1) + 1e-300)

@@ -1,4 +1,7 @@
-"""Fitting a constant or a smooth field to local measurements, and judging fits on blocks that were held out."""
+"""Fitting a constant or a smooth field to local measurements, and judging fits on blocks that were held out.
+
+The field is a penalised B-spline (Eilers and Marx 1996).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +17,8 @@ STIFFNESS = [1e4, 0.3, 0.03, 3e-3, 3e-4, 3e-5]
 _FOLDS = 4
 # A richer fit must remove this share of the held-out cost, and this many standard errors more. A value that lies z of
 # its own standard errors from the plainer fit's gains z / 2 of these, so the test is one of about 2.5.
-LEAST_GAIN, _ERRORS = 0.02, 1.25
+LEAST_GAIN = 0.02
+_ERRORS = 1.25
 _STEP_GAIN = 0.01  # The share of the held-out cost that each lower stiffness must remove.
 
 
@@ -44,7 +48,9 @@ class LocalCosts:
     def uniform(self, fold: int = -1, equal: bool = False) -> np.ndarray:
         """Return the two values (2,) that cost least outside a fold, or the best `equal` ones."""
         basis = np.ones((2, 1)) if equal else np.eye(2)
-        matrix, vector = (np.tensordot(self.without(fold), own, 1) for own in (self.information, self.evidence))
+        matrix, vector = (
+            np.tensordot(self.without(fold), per_fold, 1) for per_fold in (self.information, self.evidence)
+        )
         return basis @ np.linalg.lstsq(basis.T @ matrix @ basis, basis.T @ vector, rcond=1e-9)[0]
 
     def held_out(self, fit: Callable[[int], np.ndarray | list[np.ndarray]]) -> np.ndarray:
@@ -75,20 +81,24 @@ def fit_field(template: ShiftField, shifts: LocalCosts, stiffness: float) -> Shi
 
 def best_stiffness(template: ShiftField, shifts: LocalCosts, share: float = LEAST_GAIN) -> float:
     """Choose the stiffness by cross-validation. It is infinite unless a field is preferred to one shift."""
-    fits = shifts.held_out(lambda fold: [own.at(shifts.places).T for own in _fields(template, shifts, STIFFNESS, fold)])
-    best = np.argmin([max(shifts.cost(own), 0) * (1 + _STEP_GAIN) ** step for step, own in enumerate(fits)])
+    fits = shifts.held_out(
+        lambda fold: [field.at(shifts.places).T for field in _fields(template, shifts, STIFFNESS, fold)]
+    )
+    best = np.argmin([max(shifts.cost(fit), 0) * (1 + _STEP_GAIN) ** step for step, fit in enumerate(fits)])
     return STIFFNESS[best] if shifts.prefers(fits[best], shifts.held_out(shifts.uniform), share) else np.inf
 
 
 def _fields(template: ShiftField, shifts: LocalCosts, stiffnesses: list[float], fold: int = -1) -> list[ShiftField]:
     """Solve the penalised least squares without a fold, for each stiffness. The unknowns are (row, col, axis)."""
     # The places lie on few rows and columns, so the sums over them are taken one axis after the other.
-    (ys, row), (xs, col) = (np.unique(own, return_inverse=True) for own in shifts.places)
-    down, across, (rows, cols) = template.basis(0, ys), template.basis(1, xs), template.array.shape[1:]
+    (ys, row), (xs, col) = (np.unique(along_axis, return_inverse=True) for along_axis in shifts.places)
+    down = template.basis(0, ys)
+    across = template.basis(1, xs)
+    rows, cols = template.array.shape[1:]
     values = np.hstack([shifts.information.reshape(-1, 4), shifts.evidence]).T * shifts.without(fold)
-    sums = np.array([np.bincount(row * len(xs) + col, own, len(ys) * len(xs)) for own in values])
+    sums = np.array([np.bincount(row * len(xs) + col, row_of_values, len(ys) * len(xs)) for row_of_values in values])
     sums = sums.reshape(6, len(ys), len(xs))
-    by_row, by_col = ((own[:, :, None] * own[:, None]).reshape(len(own), -1) for own in (down, across))
+    by_row, by_col = ((basis[:, :, None] * basis[:, None]).reshape(len(basis), -1) for basis in (down, across))
     matrix = (by_row.T @ sums[:4] @ by_col).reshape(2, 2, rows, rows, cols, cols).transpose(2, 4, 0, 3, 5, 1)
     matrix = _diagonals(matrix.reshape(2 * rows * cols, -1), cols)
     vector = (down.T @ sums[4:] @ across).transpose(1, 2, 0).ravel()
@@ -96,9 +106,11 @@ def _fields(template: ShiftField, shifts: LocalCosts, stiffnesses: list[float], 
     strength = np.einsum("mii", shifts.information).sum() / 2 / ((rows - 3) * (cols - 3)) + 1e-30
     bending, slope, size = (strength * _roughness(rows, cols, order) for order in (2, 1, 0))
     # The small weight on the slope levels a field where nothing is measured, as at sea.
-    systems = (matrix + own * bending + min(own / 2, 4e-3) * slope + 1e-9 * size for own in stiffnesses)
+    systems = (
+        matrix + stiffness * bending + min(stiffness / 2, 4e-3) * slope + 1e-9 * size for stiffness in stiffnesses
+    )
     points = (linalg.solveh_banded(system, vector, lower=True).reshape(rows, cols, 2) for system in systems)
-    return [template.with_points(own.transpose(2, 0, 1)) for own in points]
+    return [template.with_points(solution.transpose(2, 0, 1)) for solution in points]
 
 
 def _diagonals(matrix: np.ndarray, cols: int) -> np.ndarray:

@@ -40,12 +40,12 @@ class WindowStack:
     def interior(self, area: Window, margin: int) -> np.ndarray:
         """Return the (N, h, w) mask of the pixels that lie `margin` inside their window, or at the edge of `area`."""
         mask = np.zeros((len(self.coarse), *window_shape(self.coarse[0])), bool)
-        for own, window in zip(mask, self.coarse, strict=True):
+        for window_mask, window in zip(mask, self.coarse, strict=True):
             rows, cols = (
                 slice(span.start + margin * (span.start > edge.start), span.stop - margin * (span.stop < edge.stop))
                 for span, edge in zip(window, area, strict=True)
             )
-            own[relative_window((rows, cols), window)] = True
+            window_mask[relative_window((rows, cols), window)] = True
         return mask
 
 
@@ -63,7 +63,7 @@ def spread_windows(
 
     def from_edge_to_edge(counts: np.ndarray) -> list[Window]:
         starts = (np.linspace(0, room, n).round().astype(int) for room, n in zip(extent - size, counts, strict=True))
-        rows, cols = ((span.start + own).tolist() for span, own in zip(area, starts, strict=True))
+        rows, cols = ((span.start + offsets).tolist() for span, offsets in zip(area, starts, strict=True))
         windows = [(slice(top, top + size[0]), slice(left, left + size[1])) for top in rows for left in cols]
         shares = np.array([valid[window].mean() for window in windows])
         return [windows[at] for at in np.flatnonzero(shares >= 0.2 * shares.max())]
@@ -99,6 +99,6 @@ def _read(image: LazyCube, bands: int | slice | list[int], windows: tuple[Window
     if windows[1:] and np.prod(window_shape(around)) <= 12 * len(windows) * np.prod(window_shape(windows[0])):
         # One read costs less than many, unless most of it would go unused.
         each = (image[(int(band), *around)] for band in np.atleast_1d(np.arange(len(image))[bands]))
-        stacked = np.array([[own[relative_window(window, around)] for window in windows] for own in each])
+        stacked = np.array([[image[relative_window(window, around)] for window in windows] for image in each])
         return stacked[0] if not isinstance(bands, slice | list) else stacked
     return np.stack([image[(bands, *window)] for window in windows], -3)

@@ -58,7 +58,8 @@ class Capture:
 
     def spots(self, most: int, largest: int) -> np.ndarray:
         """Return a mask of from 1 to `most` small rectangles."""
-        mask, count = np.zeros(self.truth.shape[1:], bool), 1 + int(self.rng.integers(most))
+        mask = np.zeros(self.truth.shape[1:], bool)
+        count = 1 + int(self.rng.integers(most))
         for (row, col), (rows, cols) in zip(
             self.rng.integers(len(mask), size=(count, 2)), self.rng.integers(1, largest + 1, (count, 2)), strict=True
         ):
@@ -91,9 +92,9 @@ def capture(rng: np.random.Generator, truth: np.ndarray, wavelengths: np.ndarray
     harshness = 0 if rng.random() < _CLEAN else rng.uniform(0.6, 1.6)
     for stage in ("ground", "optics", "cube", "sharp"):
         pair.cube = pair.seen(pair.truth) if stage == "optics" else pair.cube
-        for own, chance, change in _CONDITIONS:
+        for condition_stage, chance, change in _CONDITIONS:
             likely = change is _camera and count == 3
-            if own == stage and rng.random() < harshness * (0.6 if likely else chance):
+            if condition_stage == stage and rng.random() < harshness * (0.6 if likely else chance):
                 change(pair)
     if rng.random() < 0.8:
         pair.cube, pair.sharp = (pair.noisy(image, pair.between(70, 600)) for image in (pair.cube, pair.sharp))
@@ -109,11 +110,13 @@ def _warped(image: np.ndarray, shifts: np.ndarray) -> np.ndarray:
 def _periodic(pair: Capture) -> None:
     """Crop rows, panels or terraces, which the cube aliases."""
     rows, cols = np.indices(pair.truth.shape[1:])
-    turn, period = pair.rng.uniform(0, np.pi), max(pair.ratio * pair.between(0.7, 2.5), 2.6)
+    turn = pair.rng.uniform(0, np.pi)
+    period = max(pair.ratio * pair.between(0.7, 2.5), 2.6)
     wave = np.tanh(pair.between(1, 8) * np.sin(2 * np.pi * (rows * np.cos(turn) + cols * np.sin(turn)) / period))
     where = fractal(pair.rng, pair.truth.shape[1], 5) > pair.rng.uniform(-1.2, 0.5)
     pattern = ndimage.gaussian_filter(1 + pair.between(0.05, 0.4) * wave * where, 0.45)
-    pair.truth, pair.sharp = pair.truth * pattern, pair.sharp * pattern
+    pair.truth = pair.truth * pattern
+    pair.sharp = pair.sharp * pattern
 
 
 @_condition("ground", 0.2)
@@ -172,7 +175,8 @@ def _hot_spots(pair: Capture) -> None:
 def _unrelated(pair: Capture) -> None:
     """Some bands that show little or nothing of the ground, as those of cirrus and of water vapour do."""
     for at in np.flatnonzero((pair.wavelengths > 900) & (pair.rng.random(len(pair.truth)) < 0.2)):
-        band, ground = pair.truth[at], pair.between(0.001, 0.3)
+        band = pair.truth[at]
+        ground = pair.between(0.001, 0.3)
         air = 1 + pair.between(0.02, 0.3) * fractal(pair.rng, len(band), pair.rng.uniform(3, 8))
         pair.truth[at] = ground * band + band.mean() * air
 
@@ -187,7 +191,8 @@ def _square_pixels(pair: Capture) -> None:
 @_condition("optics", 0.1)
 def _second_detector(pair: Capture) -> None:
     """Bands past 1000 nm that are softer or crisper than those which the blur is measured on."""
-    far, mtf = pair.wavelengths > 1000, min(pair.mtf * pair.between(0.4, 1.4), 0.7)
+    far = pair.wavelengths > 1000
+    mtf = min(pair.mtf * pair.between(0.4, 1.4), 0.7)
     pair.cube[far] = replace(pair, mtf=mtf).seen(pair.truth[far])
 
 
@@ -202,7 +207,8 @@ def _misregistered(pair: Capture) -> None:
 @_condition("optics", 0.16)
 def _resampled(pair: Capture) -> None:
     """Taken on a turned grid, and put on the map's by nearest neighbour or linearly."""
-    turn, side = pair.rng.uniform(-0.7, 0.7), pair.cube.shape[1]
+    turn = pair.rng.uniform(-0.7, 0.7)
+    side = pair.cube.shape[1]
     rotation = np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]]) * pair.rng.uniform(0.93, 1.07)
     wanted = np.tensordot(rotation, np.indices((side, side)), 1)
     blurred = ndimage.gaussian_filter(pair.truth, (0, *Sensor.nested((side, side), pair.ratio, pair.mtf).blur))
@@ -219,7 +225,8 @@ _SQUARE = np.array([(0, 0), (0, 1), (1, 0), (1, 1)])
 
 @_condition("cube", 0.12)
 def _scattered(pair: Capture) -> None:
-    share, width = pair.rng.uniform(0.03, 0.25), pair.between(1, 6)
+    share = pair.rng.uniform(0.03, 0.25)
+    width = pair.between(1, 6)
     pair.cube = (1 - share) * pair.cube + share * ndimage.gaussian_filter(pair.cube, (0, width, width))
 
 
@@ -227,8 +234,9 @@ def _scattered(pair: Capture) -> None:
 def _striped(pair: Capture) -> None:
     """Detectors of unequal gain, in part the same for all bands."""
     count, side = pair.cube.shape[:2]
-    shared, own = pair.between(0.003, 0.04), pair.between(0.002, 0.02)
-    gains = 1 + pair.rng.normal(0, shared, side) + pair.rng.normal(0, own, (count, side))
+    shared = pair.between(0.003, 0.04)
+    per_band = pair.between(0.002, 0.02)
+    gains = 1 + pair.rng.normal(0, shared, side) + pair.rng.normal(0, per_band, (count, side))
     pair.cube = pair.cube * np.expand_dims(gains, 1 if pair.rng.random() < 0.7 else 2)
 
 
@@ -247,8 +255,8 @@ def _own_optics(pair: Capture) -> None:
         pair.truth = pair.noisy(ndimage.gaussian_filter(pair.truth, blur), pair.between(25, 500))
     else:
         pair.sharp = ndimage.gaussian_filter(pair.sharp, blur)
-    own = np.stack([fractal(pair.rng, len(band), pair.rng.uniform(-1, 2)) for band in pair.sharp])
-    pair.sharp = pair.sharp + pair.between(0.02, 0.25) * own * pair.sharp.std((1, 2), keepdims=True)
+    texture = np.stack([fractal(pair.rng, len(band), pair.rng.uniform(-1, 2)) for band in pair.sharp])
+    pair.sharp = pair.sharp + pair.between(0.02, 0.25) * texture * pair.sharp.std((1, 2), keepdims=True)
 
 
 @_condition("sharp", 0.14)
@@ -275,7 +283,8 @@ def _unequal_bands(pair: Capture) -> None:
 @_condition("sharp", 0.15)
 def _interpolated(pair: Capture) -> None:
     """A sharp image that was resampled onto its grid, and so lacks the finest detail of the ground."""
-    shift, order = pair.rng.uniform(0.2, 0.5, 2), int(pair.rng.choice([1, 3, 3]))
+    shift = pair.rng.uniform(0.2, 0.5, 2)
+    order = int(pair.rng.choice([1, 3, 3]))
     for by in (shift, -shift):
         pair.sharp = np.stack([ndimage.shift(band, by, order=order, mode="nearest") for band in pair.sharp])
 
@@ -308,7 +317,8 @@ def _camera(pair: Capture) -> None:
     white = np.percentile(image, 100 - pair.between(0.05, 2), (1, 2), keepdims=True)
     counts = ((image / white).clip(0, 1) ** (1 / pair.rng.uniform(1.4, 2.6)) * 255).round().astype(np.uint8)
     if len(counts) in (1, 3) and pair.rng.random() < 0.8:
-        file, quality = io.BytesIO(), int(pair.rng.integers(70, 98))
+        file = io.BytesIO()
+        quality = int(pair.rng.integers(70, 98))
         picture = Image.fromarray(counts.transpose(1, 2, 0).squeeze())
         picture.save(file, "JPEG", quality=quality, subsampling=int(pair.rng.choice([0, 2])))
         counts = np.atleast_3d(np.asarray(Image.open(file))).transpose(2, 0, 1)

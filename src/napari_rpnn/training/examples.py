@@ -69,7 +69,8 @@ def random_pair(rng: np.random.Generator, truths: Sequence[RealCube]) -> Capture
 
 def _measured(pair: Capture) -> tuple[SceneModel, Block]:
     """Measure a pair as if a user had brought it, but for its shift, which is known to be 0."""
-    cube, sensor = LazyCube.wrap(pair.cube), Sensor.nested(pair.cube.shape[1:], pair.ratio, 0.3)
+    cube = LazyCube.wrap(pair.cube)
+    sensor = Sensor.nested(pair.cube.shape[1:], pair.ratio, 0.3)
     near = np.flatnonzero(pair.wavelengths <= (720 if len(pair.sharp) == 1 else 900))
     beside = np.setdiff1d(np.flatnonzero(pair.wavelengths < (900 if len(pair.sharp) == 1 else np.inf)), near)
     scene = Scene(
@@ -100,7 +101,8 @@ def examples_of(pair: Capture) -> list[Example]:
     brightness = np.sqrt(np.square(pair.truth).mean(0))
     examples = []
     for at in pair.rng.permutation(len(bands))[:_KEYS_PER_PAIR]:
-        band, ties = bands[at], model.ties[at]
+        band = bands[at]
+        ties = model.ties[at]
         window = 1.0 if pair.rng.random() < 0.93 else pair.between(0.5, 4)
         terms = _packed(terms_of(guidance, band, ties, window))
         truth = np.stack([(pair.truth[band.index] - band.mean) / band.scale, brightness / brightness.mean()])
@@ -110,11 +112,11 @@ def examples_of(pair: Capture) -> list[Example]:
 
 def _packed(terms: Terms) -> Terms:
     """Drop the sample's axis, pad the components, and halve the precision."""
-    own = Terms(*(getattr(terms, field.name)[:, 0].clamp(-6e4, 6e4).half() for field in fields(terms)))
-    missing = 0 if len(own.details) == 1 else -len(own.details) % LOCAL_COMPONENTS
+    compact_terms = Terms(*(getattr(terms, field.name)[:, 0].clamp(-6e4, 6e4).half() for field in fields(terms)))
+    missing = 0 if len(compact_terms.details) == 1 else -len(compact_terms.details) % LOCAL_COMPONENTS
     padding = (0, 0, 0, 0, 0, missing)
-    gains = torch.nn.functional.pad(own.gains.unflatten(0, (GAINS, -1)), padding).flatten(0, 1)
-    return replace(own, gains=gains, details=torch.nn.functional.pad(own.details, padding))
+    gains = torch.nn.functional.pad(compact_terms.gains.unflatten(0, (GAINS, -1)), padding).flatten(0, 1)
+    return replace(compact_terms, gains=gains, details=torch.nn.functional.pad(compact_terms.details, padding))
 
 
 def _varied(rng: np.random.Generator, truth: np.ndarray, wavelengths: np.ndarray) -> RealCube:

@@ -33,7 +33,10 @@ from napari_rpnn.sensor.screening import Screening
 from napari_rpnn.settings import Settings
 
 # The paper's recipe: 100 patches of 240 pixels, a tenth of them for validation, in 200 epochs of batches of 4.
-_EPOCHS, _PATCHES, _PATCH, _BATCH = 200, 100, 240, 4
+_EPOCHS = 200
+_PATCHES = 100
+_PATCH = 240
+_BATCH = 4
 _RATE = 1e-4  # For the default's network.
 # The weight of the default's distance from its starting result. Its losses alone would print the PAN on every band.
 _ANCHOR = 4
@@ -47,36 +50,44 @@ def train_on_pair(scene: Scene, settings: Settings, steps: int | None, workspace
     """
     calibration = calibrate(scene, settings.gain, settings.shift, workspace.device)
     yield from calibration_notices(scene, calibration)
-    rng, sensor = np.random.default_rng(settings.seed), calibration.sensor(scene.sensor)
+    rng = np.random.default_rng(settings.seed)
+    sensor = calibration.sensor(scene.sensor)
     scene = Screening(scene, sensor).scene
     model, region = measure_pair(scene, calibration, block_part(sensor, scene.window), workspace.device)
-    index, coarse = int(scene.usable.argmax()), region.window_sensor.coarse
+    index = int(scene.usable.argmax())
+    coarse = region.window_sensor.coarse
     side = min(_PATCH // sensor.whole_ratio, max(min(coarse) // 3, 4))
     weight = region.band(index).weight.cpu()
     windows = [window for window in tiles(coarse, side) if weight[window].mean() > 0.5]
     if len(windows) < 2:
         raise InputError("The cube is too small to pretrain on: it needs at least 8 x 4 valid pixels.")
     windows = [windows[at] for at in rng.permutation(len(windows))[:_PATCHES]]
-    held, trained = windows[: 1 + (len(windows) - 1) // 10], windows[1 + (len(windows) - 1) // 10 :]
+    held = windows[: 1 + (len(windows) - 1) // 10]
+    trained = windows[1 + (len(windows) - 1) // 10 :]
     if settings.method == "rpnn":
         model, sample = measure_pair(scene, calibration, sample_part(scene, sensor), workspace.device, {})
         default = Rpnn(sample, model, settings, workspace)
         yield from default.prepare()
         network: nn.Module = default.network.requires_grad_()
-        loss, rate = _default_loss(default, region), _RATE
+        loss = _default_loss(default, region)
+        rate = _RATE
     else:
         paper = PaperRpnn(region, model, settings, workspace)
         yield from paper.prepare()
-        network, rate = paper.network, paper.rate
+        network = paper.network
+        rate = paper.rate
         loss = yield from paper.patch_loss(index, settings)
-    optimiser, per_epoch = Adam(network.parameters()), math.ceil(len(trained) / _BATCH)
+    optimiser = Adam(network.parameters())
+    per_epoch = math.ceil(len(trained) / _BATCH)
 
     def validation() -> float:
         with torch.no_grad():
             return float(torch.stack([loss(window) for window in held]).mean())
 
-    steps, first = steps or _EPOCHS * per_epoch, validation()
-    best, kept = first, optimiser.state()
+    steps = steps or _EPOCHS * per_epoch
+    first = validation()
+    best = first
+    kept = optimiser.state()
     for step in range(steps):
         if step % per_epoch == 0:
             order = rng.permutation(len(trained))
@@ -84,7 +95,8 @@ def train_on_pair(scene: Scene, settings: Settings, steps: int | None, workspace
             (loss(trained[at]) / _BATCH).backward()
         optimiser.step(rate)
         if ((step + 1) % per_epoch == 0 or step + 1 == steps) and (score := validation()) < best:
-            best, kept = score, optimiser.state()
+            best = score
+            kept = optimiser.state()
         yield Progress("Training", step / steps)
     optimiser.restore(kept)
     yield note("trained", f"The loss on the patches held out went from {first:.4g} to {best:.4g}.")
@@ -93,20 +105,26 @@ def train_on_pair(scene: Scene, settings: Settings, steps: int | None, workspace
 
 def _default_loss(method: Rpnn, region: Block) -> Loss:
     """Return the loss of the first key band on a window of the cube. The spatial one is var(fused) (1 - rho^2)."""
-    model, settings, network = method.model, method.settings, method.network
+    model = method.model
+    settings = method.settings
+    network = method.network
     assert model.components is not None
-    bands, key, ties = read_keys(region, model.keys), model.keys[0], model.ties[0]
+    bands = read_keys(region, model.keys)
+    key = model.keys[0]
+    ties = model.ties[0]
     colours = colours_of(region, model.components, model.keys, bands)
     guidance = guidance_of(region.under(key.model), model.components, colours)
     terms = terms_of(guidance, guided_key(guidance.block, key, bands[0]), ties)
-    sensor, guide = guidance.block.window_sensor, combine(combine(ties.guide, model.components.sharp), region.sharp)
+    sensor = guidance.block.window_sensor
+    guide = combine(combine(ties.guide, model.components.sharp), region.sharp)
     start = copy.deepcopy(network).requires_grad_(False)
 
     def loss(coarse: Window) -> Tensor:
         fine = sensor.sharp_window(coarse)
-        own, part = terms.crop(coarse, fine), sensor.crop(coarse, fine)
-        fused, before = (one(own, ties.summary[None], part)[0, 0] for one in (network, start))
-        band, weight = own.band[0]
+        cropped_terms = terms.crop(coarse, fine)
+        part = sensor.crop(coarse, fine)
+        fused, before = (one(cropped_terms, ties.summary[None], part)[0, 0] for one in (network, start))
+        band, weight = cropped_terms.band[0]
         spectral = weighted_mean((degrade(fused, part) - band).square(), weight)
         variance, guide_variance, covariance = covariances(fused, guide[fine], settings.sigma or sensor.whole_ratio)
         spatial = (variance - covariance.square() / (guide_variance + 1e-3)).mean()

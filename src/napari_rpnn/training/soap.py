@@ -10,7 +10,8 @@ from torch import Tensor
 
 from napari_rpnn.backend.transfer import upload
 
-_MEAN_KEPT, _POWER_KEPT = 0.95, 0.99
+_MEAN_KEPT = 0.95
+_POWER_KEPT = 0.99
 _STEPS_PER_BASIS = 20
 
 
@@ -45,7 +46,8 @@ class _Layer:
         self._covariances = [torch.zeros_like(basis) for basis in self._bases]
 
     def take_gradient(self) -> Tensor:
-        gradient, self._parameter.grad = self._parameter.grad, None
+        gradient = self._parameter.grad
+        self._parameter.grad = None
         return torch.zeros_like(self._mean) if gradient is None else gradient.reshape(self._mean.shape)
 
     def step(self, gradient: Tensor, rate: float, kept: float) -> None:
@@ -60,7 +62,10 @@ class _Layer:
     def renew_bases(self) -> None:
         """Take the eigenvectors of the covariances, and carry the powers over as if they were independent."""
         # On the CPU, since not every GPU can decompose a matrix.
-        bases = [upload(torch.linalg.eigh(own.cpu().double())[1], own.device) for own in self._covariances]
+        bases = [
+            upload(torch.linalg.eigh(covariance.cpu().double())[1], covariance.device)
+            for covariance in self._covariances
+        ]
         left, right = ((new.T @ old).square() for new, old in zip(bases, self._bases, strict=True))
         self._power = left @ self._power @ right.T
         self._bases = bases

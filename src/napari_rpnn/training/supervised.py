@@ -23,11 +23,16 @@ from napari_rpnn.training.soap import Soap
 
 _STEPS = {"rpnn": 6_000, "rpnn-paper": 2_000}
 _RATES = {"rpnn": 4e-3, "rpnn-paper": 1e-3}
-_FIRST_PAIRS, _STEPS_PER_PAIR, _MOST_PAIRS = 24, 8, 3600
-_BATCHES, _BATCH = 2, 5
+_FIRST_PAIRS = 24
+_STEPS_PER_PAIR = 8
+_MOST_PAIRS = 3600
+_BATCHES = 2
+_BATCH = 5
 _CROPS = {2: 24, 3: 20, 4: 16, 6: 12, 9: 8}  # Cube pixels a side, by ratio.
 _RELATIVE = 0.7  # The weight of the absolute error over the brightness, which minds the spectral angle.
-_LOCAL, _CELL = 0.5, 8  # The weight of the error in dB of cells of so many pixels, which minds flat ground, as water.
+# The weight of the error in dB of cells of so many pixels, which minds flat ground, as water.
+_LOCAL = 0.5
+_CELL = 8
 _UNCORRECTED = 0.1  # The weight of the result without the correction, which is `inject`.
 _SUMMARY_NOISE = 0.15  # Or the network could know a scene by its summary.
 _DECAY = 0.03
@@ -38,7 +43,8 @@ def train_supervised(
 ) -> Work[nn.Module]:
     """Train a new network on synthetic ground, and on any real `truths`."""
     steps = steps or _STEPS[settings.method]
-    count, examples = min(steps, _FIRST_PAIRS + steps // _STEPS_PER_PAIR, _MOST_PAIRS), []
+    count = min(steps, _FIRST_PAIRS + steps // _STEPS_PER_PAIR, _MOST_PAIRS)
+    examples = []
     for made in range(count):
         examples += examples_of(random_pair(np.random.default_rng([settings.seed, made]), truths))
         yield Progress("Generating scenes", made / count)
@@ -60,7 +66,9 @@ class Trainer:
     """Takes steps on random crops of some `examples`."""
 
     def __init__(self, network: nn.Module, examples: list[Example], settings: Settings) -> None:
-        self._network, self._examples, self._precision = network, examples, settings.precision
+        self._network = network
+        self._examples = examples
+        self._precision = settings.precision
         self._rng = np.random.default_rng(settings.seed)
         self._optimiser = Soap(network.parameters())
         self._alike: dict[tuple[int, int], list[Example]] = {}
@@ -69,7 +77,8 @@ class Trainer:
 
     def step(self, rate: float) -> float:
         """Take one step, and return the mean error in dB."""
-        rng, errors = self._rng, []
+        rng = self._rng
+        errors = []
         for _ in range(_BATCHES):
             pool = self._alike[_kind(self._examples[rng.integers(len(self._examples))])]
             loss, error = self._loss([pool[at] for at in rng.integers(len(pool), size=_BATCH)])
@@ -79,18 +88,22 @@ class Trainer:
         return float(torch.stack(errors).mean())
 
     def _loss(self, batch: list[Example]) -> tuple[Tensor, Tensor]:
-        network, ratio, device = self._network, batch[0].ratio, next(self._network.parameters()).device
+        network = self._network
+        ratio = batch[0].ratio
+        device = next(self._network.parameters()).device
         side = min(_CROPS[ratio], *(example.terms.band.shape[-1] for example in batch))
         crops = [self._crop(example, side) for example in batch]
-        *parts, truth = (torch.cat(own).to(device, torch.float32) for own in zip(*crops, strict=True))
-        terms, sensor = Terms(*parts), Sensor.nested((side, side), ratio, 0.3)
+        *parts, truth = (torch.cat(batch_part).to(device, torch.float32) for batch_part in zip(*crops, strict=True))
+        terms = Terms(*parts)
+        sensor = Sensor.nested((side, side), ratio, 0.3)
         if isinstance(network, KeyNetwork):
             results = self._fused(network, batch, terms, sensor)
         else:
             results = network(upsample(terms.band[:, :1], sensor), _unit_detail(terms))
         edge = max(ratio, 4)
         inside = (..., slice(edge, -edge), slice(edge, -edge))
-        errors, brightness = (results - truth[:, :1])[inside], truth[:, 1:][inside]
+        errors = (results - truth[:, :1])[inside]
+        brightness = truth[:, 1:][inside]
         squared = errors.square().mean((2, 3)).add(1e-6).log()
         relative = (errors.abs() / (brightness + 0.05)).mean((2, 3)).add(1e-3).log()
         local = nn.functional.avg_pool2d(errors.square(), _CELL, ceil_mode=True).add(1e-6).log().mean((2, 3))

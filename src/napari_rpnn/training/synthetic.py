@@ -11,10 +11,11 @@ _KNOTS = np.array([450, 560, 680, 790, 1050, 1300, 1650, 2250])
 
 def synthetic_ground(rng: np.random.Generator, side: int) -> tuple[np.ndarray, np.ndarray]:
     """Return a random truth, (band, side, side), and its wavelengths in nm."""
-    spectra, wavelengths = int(rng.integers(3, 9)), np.linspace(410, 2400, 64)
+    spectra = int(rng.integers(3, 9))
+    wavelengths = np.linspace(410, 2400, 64)
     mixing = rng.dirichlet(np.full(spectra, rng.uniform(0.2, 0.8)), len(_KNOTS))
-    own = 10 ** rng.uniform(-1.3, 0, (3, 1))
-    mixing[:3] = own * mixing[:3] + (1 - own) * np.eye(spectra)[0]
+    strengths = 10 ** rng.uniform(-1.3, 0, (3, 1))
+    mixing[:3] = strengths * mixing[:3] + (1 - strengths) * np.eye(spectra)[0]
     mixing = np.stack([np.interp(wavelengths, _KNOTS, column) for column in mixing.T], 1)
     blur = rng.uniform(0.2, 0.8)
     truth = np.tensordot(mixing, ndimage.gaussian_filter(_reflectance(rng, side, spectra), (0, blur, blur)), 1)
@@ -42,15 +43,16 @@ def _reflectance(rng: np.random.Generator, side: int, spectra: int) -> np.ndarra
     rough = rng.random(count)[kinds] ** 2
     fine = np.column_stack([colours, rough]).astype(np.float32)[labels]
     planes = fine.reshape(side, _OVERSAMPLING, side, _OVERSAMPLING, -1).mean(axis=(1, 3)).transpose(2, 0, 1)
-    reflectance, rough = planes[:-1], planes[-1] + 0.1
+    reflectance = planes[:-1]
+    rough = planes[-1] + 0.1
 
     for material in materials[rng.integers(count, size=rng.integers(1, 4))]:
         cover = 1 / (1 + np.exp(-(fractal(rng, side) * rng.uniform(0.5, 3) - rng.uniform(0, 3))))
         cover *= np.minimum(rough * rng.uniform(0, 2), 1)
         reflectance = reflectance * (1 - cover) + material[:, None, None] * cover
     shading = fractal(rng, side) * rough * rng.uniform(0, 0.4)
-    own = np.stack([fractal(rng, side) for _ in range(spectra)]) * rng.uniform(0, 0.25) ** 2
-    return reflectance * np.exp(shading + own)
+    textures = np.stack([fractal(rng, side) for _ in range(spectra)]) * rng.uniform(0, 0.25) ** 2
+    return reflectance * np.exp(shading + textures)
 
 
 def _layout(rng: np.random.Generator, side: int) -> tuple[np.ndarray, int]:
@@ -58,16 +60,19 @@ def _layout(rng: np.random.Generator, side: int) -> tuple[np.ndarray, int]:
     size = side * _OVERSAMPLING
     canvas = Image.new("I", (size, size))
     draw = ImageDraw.Draw(canvas)
-    fields, details = int(rng.uniform(0.3, 2) * side**2 / 250), int(side**2 * 10 ** rng.uniform(-3, -1))
+    fields = int(rng.uniform(0.3, 2) * side**2 / 250)
+    details = int(side**2 * 10 ** rng.uniform(-3, -1))
     radii = np.concatenate([np.exp(rng.uniform(1.2, 3.2, fields)), np.exp(rng.uniform(-0.7, 1.3, details))])
-    heading, disorder = rng.uniform(0, np.pi) * (rng.random() < 0.8), rng.random() ** 2
+    heading = rng.uniform(0, np.pi) * (rng.random() < 0.8)
+    disorder = rng.random() ** 2
     towns = fractal(rng, side, 3.5) + rng.uniform(-0.7, 2)
     corners = np.array([1 + 1j, 1 - 1j, -1 - 1j, -1 + 1j])
     for label, radius in enumerate(np.sort(radii * _OVERSAMPLING)[::-1], 1):
         x, y = rng.uniform(0, size, 2)
         if label > fields and towns[int(y) // _OVERSAMPLING, int(x) // _OVERSAMPLING] < 0:
             continue
-        kind, stretch = rng.random(), np.exp(rng.normal(0, 0.4))
+        kind = rng.random()
+        stretch = np.exp(rng.normal(0, 0.4))
         if kind < 0.15:
             outline = np.exp(2j * np.pi * np.arange(12) / 12) * radius * rng.uniform(0.7, 1.3, 12)
         elif kind < 0.25:  # A road or a hedge.

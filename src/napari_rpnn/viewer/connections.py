@@ -13,7 +13,9 @@ class EventConnections:
     """Connections to napari's events, all of which are disconnected when the dock closes."""
 
     def __init__(self, workers: WorkerPool) -> None:
-        self._workers, self._undo, self._timers = workers, ExitStack(), list[QTimer]()
+        self._workers = workers
+        self._undo = ExitStack()
+        self._timers = list[QTimer]()
 
     def add(self, emitter: Any, handler: Callable[[Any], object]) -> None:
         emitter.connect(handler, position="last")

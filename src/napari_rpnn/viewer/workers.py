@@ -72,10 +72,13 @@ class BackgroundJob(GeneratorWorker):
 
     def __init__(self, work: AnyWork) -> None:
         super().__init__(self._steps)
-        self.held, self.wanted, self.complete = False, True, False
+        self.held = False
+        self.wanted = True
+        self.complete = False
         self.result: Any = None
         self.error: str | None = None
-        self._work, self._busy = work, Lock()
+        self._work = work
+        self._busy = Lock()
 
     def work(self) -> Any:
         with self._busy, closing(self._work):  # `quit` alone would skip the generator's `finally`.
@@ -93,7 +96,8 @@ class BackgroundJob(GeneratorWorker):
                     time.sleep(0.05)
                 yield None if self.held else _without_pixels(next(self._work))
         except StopIteration as end:
-            self.result, self.complete = end.value, True
+            self.result = end.value
+            self.complete = True
         except Exception as error:  # After a RuntimeError, napari's worker would never emit `finished`.
             self.error = report_error(error)
 
@@ -171,5 +175,6 @@ class LatestJobQueue:
             self._job.quit()
 
     def _start_next(self, _: object = None) -> None:
-        queued, self._queued = self._queued, None
+        queued = self._queued
+        self._queued = None
         self._job = queued and self._workers.start(*queued, self._start_next)

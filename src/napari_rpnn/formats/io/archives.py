@@ -104,14 +104,15 @@ def _members(path: Path) -> Iterator[list[_Member]]:
     if is_compressed_file(path):  # It does not state its size. Its header and the like lie beside it.
         stems = (path.stem, Path(path.stem).stem)
         sidecars = find_beside(path, *(stem + suffix for stem in stems for suffix in SIDECAR_SUFFIXES))
-        own = (path.stem, None, partial(_COMPRESSIONS[first_bytes(path)[:2]], path))
-        yield [own, *((file.name, None, partial(file.open, "rb")) for file in sidecars)]
+        unpacked = (path.stem, None, partial(_COMPRESSIONS[first_bytes(path)[:2]], path))
+        yield [unpacked, *((file.name, None, partial(file.open, "rb")) for file in sidecars)]
         return
     with zipfile.ZipFile(path) if first_bytes(path).startswith(b"PK") else tarfile.open(path) as archive:
         members: list[_Member] = []
         total = 0
         for name, size, open_member in _listing(archive, path.name):
-            parts, total = name.replace("\\", "/").split("/"), total + size
+            parts = name.replace("\\", "/").split("/")
+            total = total + size
             if not parts[0] or ".." in parts or ":" in (name if os.name == "nt" else parts[0][:2]):
                 raise InputError(f"{path.name} holds {name[:60]!r}, which would lie outside its folder.")
             if len(parts) > MAX_FOLDER_DEPTH:

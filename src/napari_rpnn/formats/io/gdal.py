@@ -160,7 +160,8 @@ class GdalArray:
         read = self.source.read_masks if masks else self.source.read
         bands, rows, cols = (range(size)[part] for size, part in zip(self.shape, key, strict=True))
         out = np.empty((len(bands), len(rows), len(cols)), self.dtype)
-        indexes, across = [band + 1 for band in bands], (cols[0], cols[-1] + 1)
+        indexes = [band + 1 for band in bands]
+        across = (cols[0], cols[-1] + 1)
         high = self._block[0]
         # GDAL's own decimation picks other pixels than a slice does. So read whole rows of blocks, or
         # single rows where that skips blocks.

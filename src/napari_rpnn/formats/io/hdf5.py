@@ -27,7 +27,8 @@ class Hdf5File:
     """An HDF5 file, which stays open while it is needed."""
 
     def __init__(self, path: Path) -> None:
-        self.name, self._source = path.name, Bytes.open(path)
+        self.name = path.name
+        self._source = Bytes.open(path)
         with contextlib.ExitStack() as stack:
             try:  # Given a path, HDF5 would lock the file, which fails on some network drives.
                 self.root = stack.enter_context(h5py.File(stack.enter_context(path.open("rb")), "r", rdcc_nbytes=0))
@@ -90,7 +91,10 @@ class _Dataset:
     """A dataset that keeps its file open."""
 
     def __init__(self, file: Hdf5File, dataset: h5py.Dataset) -> None:
-        self._file, self._dataset, self.shape, self.dtype = file, dataset, dataset.shape, dataset.dtype
+        self._file = file
+        self._dataset = dataset
+        self.shape = dataset.shape
+        self.dtype = dataset.dtype
 
     def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
         return self._dataset[key]

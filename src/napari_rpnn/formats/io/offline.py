@@ -84,7 +84,8 @@ def _vrt_sources(path: Path) -> Iterator[tuple[Path, bool]]:
         # GDAL takes an attribute for an element of the same name, in any case.
         entries = [(child.tag.rpartition("}")[2], child.text or "", child.attrib) for child in parent]
         for key, text, options in [*entries, *((key, value, {}) for key, value in parent.attrib.items())]:
-            key, text = key.lower(), text.strip()
+            key = key.lower()
+            text = text.strip()
             if key == "pixelfunctioncode" or (key == "pixelfunctionlanguage" and text.upper() != "C"):
                 raise InputError(f"{path.name} holds a Python function, which is never run: convert it to GeoTIFF.")
             if key in ("step", "geoloctransformer", "dempath") or text.upper() == "ROOT_PATH":

@@ -33,14 +33,14 @@ class Coding:
     saturated: float | None = None  #: Invalid too, and marked in `Raster.flagged`.
 
     @staticmethod
-    def combine(own: list["Coding"], vendor: Sequence["Coding"], name: str) -> list["Coding"]:
+    def combine(in_file: list["Coding"], vendor: Sequence["Coding"], name: str) -> list["Coding"]:
         """Add to a file's codings those of its product, one for each band or for all. Only one scale applies."""
-        if len(vendor) not in (0, 1, len(own)):
-            raise InputError(f"{name} has {len(own)} bands, and its product's metadata describes {len(vendor)}.")
+        if len(vendor) not in (0, 1, len(in_file)):
+            raise InputError(f"{name} has {len(in_file)} bands, and its product's metadata describes {len(vendor)}.")
         if not all(coding.scale and math.isfinite(coding.scale + coding.offset) for coding in vendor):
             raise InputError(f"The metadata of {name} is damaged: the scale of a band is zero or not a number.")
         combined = []
-        for ours, theirs in zip(own, itertools.cycle(vendor or own), strict=False):
+        for ours, theirs in zip(in_file, itertools.cycle(vendor or in_file), strict=False):
             scaled = ours if (theirs.scale, theirs.offset) == (1, 0) else theirs
             combined.append(replace(scaled, nodata=ours.nodata, invalid=theirs.invalid, saturated=theirs.saturated))
         return combined
@@ -103,7 +103,11 @@ class StoredBands:
     def __init__(
         self, name: str, array: Any, axes: str = "byx", block: Sequence[int] | None = None, index: int = 0
     ) -> None:
-        self.name, self._array, self._axes, self._index, self.dtype = name, array, axes, index, np.dtype(array.dtype)
+        self.name = name
+        self._array = array
+        self._axes = axes
+        self._index = index
+        self.dtype = np.dtype(array.dtype)
         bands, rows, cols = self._in_order(array.shape)
         self.shape = (bands, rows, cols)
         check_size(name, self.shape)
@@ -140,7 +144,8 @@ class StoredBands:
         """Read a window of one band, of shape (row, col)."""
         if self._cell is None:
             return self._fetch(slice(band, band + 1), rows, cols)[0]
-        down, across = range(self.shape[1])[rows], range(self.shape[2])[cols]
+        down = range(self.shape[1])[rows]
+        across = range(self.shape[2])[cols]
         out = np.empty((len(down), len(across)), self.dtype)
         deep, high, wide = self._cell
         for (top, to_rows, ys), (left, to_cols, xs) in itertools.product(
@@ -161,13 +166,15 @@ class StoredBands:
                     start = self._cache.append(np.ascontiguousarray(values, self.dtype))
                     self._cells[corner] = storage.RawArray(self._cache, start, self.dtype, values.shape)
             except OSError:
-                self._cache, self._cells = storage.Bytes(storage.temporary(), 0), {}
+                self._cache = storage.Bytes(storage.temporary(), 0)
+                self._cells = {}
             return values
 
     def raster(self, codings: Coding | Sequence[Coding], **fields: Any) -> Raster:
         """Return all bands under one coding, or a band for each coding, unread. `fields` are those of `Raster`."""
         each = codings if isinstance(codings, Sequence) else [codings] * self.shape[0]
-        shape, scales = (len(each), *self.shape[1:]), {(coding.scale, coding.offset) for coding in each}
+        shape = (len(each), *self.shape[1:])
+        scales = {(coding.scale, coding.offset) for coding in each}
         data = guarded_cube(self.name, shape, lambda band, *at: each[band].decode(self.read(band, *at)))
         shared = len(scales) == 1 and self.dtype.kind in "iu"
         if any(coding.saturated is not None for coding in each):
@@ -208,7 +215,8 @@ def split_by_block(span: range, side: int) -> list[tuple[int, slice, slice]]:
 
     For each block, return its first index, the slice of `span` that falls in it, and those indices within the block.
     """
-    parts, done = [], 0
+    parts = []
+    done = 0
     while done < len(span):
         start = span[done] - span[done] % side
         share = range(span[done], min(span[-1] + 1, start + side), span.step)

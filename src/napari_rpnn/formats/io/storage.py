@@ -24,7 +24,10 @@ class Bytes:
     """An open file that any thread may read. It closes when the last image that uses it is dropped."""
 
     def __init__(self, file: IO[bytes], size: int, name: str = "A temporary file") -> None:
-        self.file, self.size, self.name, self.lock = file, size, name, threading.RLock()
+        self.file = file
+        self.size = size
+        self.name = name
+        self.lock = threading.RLock()
         weakref.finalize(self, file.close)
 
     @staticmethod
@@ -64,7 +67,10 @@ class InflatedBytes(Bytes):
 
     def __init__(self, packed: Bytes, start: int, stop: int, size: int) -> None:
         super().__init__(temporary(), size, packed.name)
-        self._packed, self._at, self._stop, self._done = packed, start, stop, 0
+        self._packed = packed
+        self._at = start
+        self._stop = stop
+        self._done = 0
         self._inflater = zlib.decompressobj(zlib.MAX_WBITS | 32)
         #: Set once the headers are read. Any later read unpacks the whole stream, to check the checksum at its end.
         self.verify_checksum = False
@@ -97,8 +103,10 @@ class RawArray:
     """An uncompressed array in C order. It is read whole, or by a slice with a positive step for each of its axes."""
 
     def __init__(self, source: Bytes, offset: int, dtype: Any, shape: Sequence[int]) -> None:
-        self._source, self._offset = source, offset
-        self.dtype, self.shape = np.dtype(dtype), tuple(shape)
+        self._source = source
+        self._offset = offset
+        self.dtype = np.dtype(dtype)
+        self.shape = tuple(shape)
         self.nbytes = math.prod(self.shape) * self.dtype.itemsize
         check_length(source.name, source.size, offset + self.nbytes)
 
@@ -109,15 +117,19 @@ class RawArray:
         lines, places = (range(size)[part] for size, part in zip(self.shape[-2:], key[-2:], strict=True))
         planes = np.arange(math.prod(self.shape[:-2])).reshape(self.shape[:-2])[key[:-2]]
         out = np.empty((*planes.shape, len(lines), len(places)), self.dtype)
-        item, (height, width), span = self.dtype.itemsize, self.shape[-2:], places[-1] + 1 - places[0]
+        item = self.dtype.itemsize
+        height, width = self.shape[-2:]
+        span = places[-1] + 1 - places[0]
         # One call for many lines, unless the gaps between them cost more than a call each.
         stride = lines.step * width
         count = min(len(lines), max(1, PIECE_BYTES // (stride * item))) if (stride - span) * item <= 8192 else 1
         buffer = np.empty((count, stride if count > 1 else span), self.dtype)
-        raw, wanted = buffer.reshape(-1).view(np.uint8).data, buffer[:, : span : places.step]
+        raw = buffer.reshape(-1).view(np.uint8).data
+        wanted = buffer[:, : span : places.step]
         for plane, target in zip(np.ravel(planes).tolist(), out.reshape(-1, *out.shape[-2:]), strict=True):
             for j in range(0, len(lines), count):
-                taken, start = min(count, len(lines) - j), (plane * height + lines[j]) * width + places[0]
+                taken = min(count, len(lines) - j)
+                start = (plane * height + lines[j]) * width + places[0]
                 self._source.into(self._offset + start * item, raw[: ((taken - 1) * stride + span) * item])
                 target[j : j + taken] = wanted[:taken]
         return out

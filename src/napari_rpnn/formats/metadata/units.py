@@ -65,7 +65,8 @@ class BandMetadata:
     def otherwise(self, other: "BandMetadata") -> "BandMetadata":
         """Take whatever is unknown from a second source."""
         wavelengths = other.wavelengths if self.wavelengths is None else self.wavelengths
-        fwhm, bad = other.fwhm if self.fwhm is None else self.fwhm, other.bad if self.bad is None else self.bad
+        fwhm = other.fwhm if self.fwhm is None else self.fwhm
+        bad = other.bad if self.bad is None else self.bad
         # A note on a faulty list is dropped where the other source supplies that list.
         source = self if self.wavelengths is not None else other
         notes = source.notes if wavelengths is not None else self.notes or other.notes
@@ -84,7 +85,9 @@ def parse_bands(
     name: str, count: int, centres: Any, units: str | None = None, fwhm: Any = None, good: Any = None
 ) -> BandMetadata:
     """Parse a file's centres, FWHM and good-band flags for `count` bands. A faulty list is ignored, with a doubt."""
-    notes, flag_notes, wavelengths = [], [], None
+    notes = []
+    flag_notes = []
+    wavelengths = None
     stored, widths, marks = (_floats(values) for values in (centres, fwhm, good))
     if stored.size == count:
         try:

@@ -37,7 +37,8 @@ def parse_wavelengths(text: str, name: str = "The list of wavelengths", *, empty
     units = None
     if is_header(text):
         header = parse_header(text, name)
-        cells, units = list_items(header.get("wavelength", "")), header.get("wavelength units")
+        cells = list_items(header.get("wavelength", ""))
+        units = header.get("wavelength units")
     else:
         try:
             cells = _choose(_table(list_lines(text, name)), name)
@@ -174,10 +175,12 @@ def _choose(rows: _Table, name: str) -> list[str]:
     top = full[0]
     if width == 1 and top > 1 and wanted(rows[top - 2][0]):  # Between a title and its numbers, only a unit.
         top -= not re.search(rf"{UNIT}|^[-=]{{3}}", rows[top - 1][0]) and not wanted(rows[top - 1][0])
-    titles, body = rows[:top], rows[top : full[-1] + 1]
+    titles = rows[:top]
+    body = rows[top : full[-1] + 1]
     labelled = [row for row in body if wanted(row[0])]
     if len(labelled) == 1 and (len(body) == 1 or len(numeric(labelled[0])) > 1):
-        body, titles = labelled, []
+        body = labelled
+        titles = []
     width = max(map(len, body))
     columns = [[row[i] if i < len(row) else "" for row in body] for i in range(width)]
     for title in reversed(titles):

@@ -69,16 +69,17 @@ def _read(path: Path, _: Reading) -> Product:
 
 
 def _product_files(path: Path) -> list[tuple[Path, re.Match[str]]]:
-    own = None if path.is_dir() else _FILE.fullmatch(path.name)
-    files = sorted(path.parent.iterdir() if own else path.iterdir() if path.is_dir() else ())
+    named = None if path.is_dir() else _FILE.fullmatch(path.name)
+    files = sorted(path.parent.iterdir() if named else path.iterdir() if path.is_dir() else ())
     matches = [(file, match) for file in files if (match := _FILE.fullmatch(file.name))]
     matches = [(file, match) for file, match in matches if not match["derived"] or file.stem == path.stem]
-    return [(file, match) for file, match in matches if not own or match["scene"] == own["scene"]]
+    return [(file, match) for file, match in matches if not named or match["scene"] == named["scene"]]
 
 
 def _with_metadata(image: Path, metadata: Path | None, detector: str, derived: bool) -> Raster:
     """Open an image with the metadata's bands. One `derived` by the user gets the gains only if it holds counts."""
-    plain, root = open_image(image), ElementTree.Element("none")
+    plain = open_image(image)
+    root = ElementTree.Element("none")
     with contextlib.suppress(InputError):
         root = read_xml(metadata) if metadata else root
     # DESIS has the same layout, with its names in another case.

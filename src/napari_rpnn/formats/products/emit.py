@@ -59,7 +59,8 @@ def _on_the_map(path: Path, file: Hdf5File, keys: tuple[str, ...]) -> Raster:
     def values(band: int, rows: slice, cols: slice) -> np.ndarray:
         return _look_up(swath.data, band, *(np.nan_to_num(table.read(0, rows, cols)).astype(int) for table in tables))
 
-    attrs, grid = file.root.attrs, None
+    attrs = file.root.attrs
+    grid = None
     if (terms := np.ravel(attrs.get("geotransform", ()))).size == 6 and terms.dtype.kind in "if":
         c, a, b, f, d, e = map(float, terms)
         grid = Grid((a, b, c, d, e, f), parse_crs(attribute_text(attrs.get("spatial_ref", "")), "EPSG:4326"))

@@ -65,9 +65,9 @@ def _bands_among(paths: Sequence[Path]) -> list[Path]:
 
 def _read(path: Path, options: Reading) -> Product:
     """Open the bands, or `only` some, in counts or with `calibrate` in W / (m2 sr um), and ALI's PAN among them."""
-    folder, own = (path, "") if path.is_dir() else (path.parent, path.name.partition("_")[0])
+    folder, scene_prefix = (path, "") if path.is_dir() else (path.parent, path.name.partition("_")[0])
     found = [m for file in options.only or folder.iterdir() if (m := _FILE.fullmatch(file.name)) and m["band"]]
-    found = [match for match in found if match[0].startswith(own)]
+    found = [match for match in found if match[0].startswith(scene_prefix)]
     if len(scenes := {match["scene"] for match in found}) != 1:
         raise InputError(f"{folder.name} holds the bands of {len(scenes)} Hyperion scenes, and one is needed.")
     files = dict(sorted((int(match["band"]), folder / match[0]) for match in found))

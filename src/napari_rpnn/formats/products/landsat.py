@@ -29,7 +29,9 @@ _MISSION = re.compile(r"(?<![A-Z])L[COETM]0?([1-9])[_\d]|LANDSAT[_ ]?([1-9])", r
 #: The reflective bands at 30 m, in the order of the presets' centres.
 _REFLECTIVE = {7: (1, 2, 3, 4, 5, 7), 8: (1, 2, 3, 4, 5, 6, 7), 9: (1, 2, 3, 4, 5, 6, 7)}
 _PAN = 8
-_CLOUD, _CLEAR = 1 << 3, 1 << 6  # Bits of QA_PIXEL.
+# Bits of QA_PIXEL.
+_CLOUD = 1 << 3
+_CLEAR = 1 << 6
 _COUNTS = Coding(invalid=(0, LARGEST_INTEGER))
 
 
@@ -87,7 +89,8 @@ def _read(path: Path, options: Reading) -> Product:
     """Open a folder, or the folder of an MTL file, in counts or calibrated to reflectance."""
     calibrate = options.calibrate
     only = options.only
-    name, found = path.name, landsat_scenes(path)
+    name = path.name
+    found = landsat_scenes(path)
     if only:
         chosen = {scene: {b: file for b, file in files.items() if file in only} for scene, files in found.items()}
         found = {s: files for s, files in chosen.items() if set(only) <= {*files.values(), *_metadata_files(path, s)}}
@@ -115,7 +118,8 @@ def _read(path: Path, options: Reading) -> Product:
     openers = {band: partial(open_image, file, [scaled[band] or _COUNTS]) for band, file in files.items()}
     cube = stack_band_files(name, [openers[band] for band in present])
     counts = () if calibrate else (counts_notice(name, "reflectance"),)
-    cube, notes = _with_quality(replace(cube, notes=cube.notes + counts), scene, present), []
+    cube = _with_quality(replace(cube, notes=cube.notes + counts), scene, present)
+    notes = []
     if missing := ", ".join(f"B{band}" for band in centres if band not in files and not only):
         notes.append(note("bands-missing", f"{name} lacks {missing}."))
     if only:

@@ -49,7 +49,10 @@ _FIRST_DOVES = (
     between_nm("red", 590, 670),
     between_nm("NIR", 780, 860),
 )
-_SHADOW, _HEAVY_HAZE, _CLOUD = 2, 4, 5  # Bands of udm2.
+# Bands of udm2.
+_SHADOW = 2
+_HEAVY_HAZE = 4
+_CLOUD = 5
 
 
 def _scenes(path: Path) -> list[Path]:

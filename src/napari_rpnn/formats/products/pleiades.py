@@ -49,9 +49,9 @@ def _read(path: Path, options: Reading) -> Product:
     index = path if matching(_INDEX, path) else _index_of(path)[0]
     root = read_xml(index)
     groups = root.findall(".//Data_Files")  # Neo has two files of three bands for each tile.
-    own = [group for group in groups if any(_href(file) == path.name for file in group.iter("Data_File"))]
+    of_tile = [group for group in groups if any(_href(file) == path.name for file in group.iter("Data_File"))]
     try:
-        parts = [_part(path, index, root, group, options) for group in own or groups]
+        parts = [_part(path, index, root, group, options) for group in of_tile or groups]
     except InputError:
         raise
     except (ValueError, TypeError, LookupError, ZeroDivisionError) as error:

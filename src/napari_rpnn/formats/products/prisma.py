@@ -37,19 +37,21 @@ def _level(file: hdf5.Hdf5File) -> str | None:
 def _read(path: Path, _: Reading) -> Product:
     """Open the merged VNIR and SWIR cube and the PAN, without reading their pixels."""
     file = hdf5.Hdf5File(path)
-    name, level, notes = path.name, _level(file) or "", list[str]()
+    name = path.name
+    level = _level(file) or ""
+    notes = list[str]()
     grid = _grid(file, notes) if level == "L2D" else None
-    detectors, counts = [], []
+    detectors = []
+    counts = []
     for detector in ("Vnir", "Swir"):
         key = f"PRS_{level}_HCO/Data Fields/{detector.upper()}_Cube"
         dataset = file.find(f"{_SWATHS}/{key}")
         if not isinstance(dataset, h5py.Dataset) or dataset.ndim != 3:
             raise InputError(f"{name} is not a complete PRISMA product: it lacks the cube {key}.")
-        stored, count = file.stored(dataset, "ybx"), dataset.shape[1]
-        centres, widths = (
-            _numbers(file, f"List_Cw_{detector}", count),
-            _numbers(file, f"List_Fwhm_{detector}", count, 0),
-        )
+        stored = file.stored(dataset, "ybx")
+        count = dataset.shape[1]
+        centres = _numbers(file, f"List_Cw_{detector}", count)
+        widths = _numbers(file, f"List_Fwhm_{detector}", count, 0)
         present = np.flatnonzero((_numbers(file, f"List_Cw_{detector}_Flags", count, 1) == 1) & (centres > 0))
         if present.size:
             raster = stored.raster(_coding(file, level, detector, notes), wavelengths=centres)
@@ -63,16 +65,17 @@ def _read(path: Path, _: Reading) -> Product:
     size = cube.data.shape[1:]
 
     def placed(raster: Raster, swath: str) -> Raster:
-        own = raster.data.shape[1:]
+        raster_shape = raster.data.shape[1:]
         folder = f"{_SWATHS}/PRS_{level}_{swath}/Geolocation Fields"
         layers = [
             file.find(f"{folder}/{key}") or file.find(f"{folder}/{key}_VNIR") for key in ("Longitude", "Latitude")
         ]
-        raster = with_geolocation(raster, None if grid else sampled_geolocation(layers, own))
-        fine = grid and grid.window(0, 0, 1 / max(1, round(max(own) / max(size))))
+        raster = with_geolocation(raster, None if grid else sampled_geolocation(layers, raster_shape))
+        fine = grid and grid.window(0, 0, 1 / max(1, round(max(raster_shape) / max(size))))
         return replace(raster, files=(path,), sensor="prisma", grid=fine)
 
-    pan, dataset = None, file.find(f"{_SWATHS}/PRS_{level}_PCO/Data Fields/Cube")
+    pan = None
+    dataset = file.find(f"{_SWATHS}/PRS_{level}_PCO/Data Fields/Cube")
     if isinstance(dataset, h5py.Dataset) and dataset.ndim == 2:
         pan = file.stored(dataset, "yx").raster(replace(_coding(file, level, "Pan", notes), nodata=0))
         pan = replace(placed(_without_errors(pan, file, level, dataset, ""), "PCO"), name=f"the PAN of {name}")

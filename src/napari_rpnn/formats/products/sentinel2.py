@@ -34,7 +34,8 @@ _FILE = re.compile(
 )
 _NAMED = re.compile(r"T\d\d[A-Z]{3}_\d{8}T|(?<![A-Z\d])S2[A-D]?_|Sentinel.?2", re.IGNORECASE)
 _METADATA = "MTD_MSIL[12][AC].xml"
-_NODATA, _SATURATED = 0, 65535
+_NODATA = 0
+_SATURATED = 65535
 #: In level 2A's scene classification: saturated or defective, cloud shadow, and cloud of medium and high probability.
 _MASKED_CLASSES = (1, 3, 8, 9)
 
@@ -155,7 +156,8 @@ def _band(path: Path, band: str, metadata: Path | None) -> Raster:
         divisor = number(1, "QUANTIFICATION_VALUE", "BOA_QUANTIFICATION_VALUE", "L2A_BOA_QUANTIFICATION_VALUE") or 1
         offset = number(0, f"RADIO_ADD_OFFSET[@band_id='{index}']", f"BOA_ADD_OFFSET[@band_id='{index}']")
         centre = number(centre, f"Spectral_Information[@bandId='{index}']/Wavelength/CENTRAL")
-        coding, notes = replace(coding, scale=1 / divisor, offset=offset / divisor), ()
+        coding = replace(coding, scale=1 / divisor, offset=offset / divisor)
+        notes = ()
         acquired = root.findtext(".//PRODUCT_START_TIME") or acquired
     raster = open_image(path, [coding])
     if len(raster.data) != 1:

@@ -25,7 +25,8 @@ from napari_rpnn.formats.readers.variables import hdf5_variables
 from napari_rpnn.notices import warning
 from napari_rpnn.scene.raster import Grid, Product, with_geolocation, with_notes
 
-_GRID, _SWATH = "HDFEOS/GRIDS/HYP", "HDFEOS/SWATHS/HYP"
+_GRID = "HDFEOS/GRIDS/HYP"
+_SWATH = "HDFEOS/SWATHS/HYP"
 _CUBES = ("surface_reflectance", "toa_radiance")
 _NUMBER = r"\s*([-+.\deE]+)\s*"
 
@@ -38,10 +39,10 @@ def _cube_path(file: Hdf5File) -> str | None:
 def _read(path: Path, _: Reading) -> Product:
     file = Hdf5File(path)
     variables = list(hdf5_variables(file))
-    own = next(variable for variable in variables if variable.path == _cube_path(file))
-    cube = open_variables(path, path.name, StoredImage([replace(own, dims=("band", "y", "x"))]), [], None)
+    cube_variable = next(variable for variable in variables if variable.path == _cube_path(file))
+    cube = open_variables(path, path.name, StoredImage([replace(cube_variable, dims=("band", "y", "x"))]), [], None)
     size = cube.data.shape[1:]
-    if own.path.startswith(_SWATH):
+    if cube_variable.path.startswith(_SWATH):
         layers = [file.find(f"{_SWATH}/Geolocation Fields/{key}") for key in ("Longitude", "Latitude")]
         cube = with_geolocation(cube, sampled_geolocation(layers, size))
     elif grid := _grid(file, size):
@@ -49,7 +50,7 @@ def _read(path: Path, _: Reading) -> Product:
     else:
         text = f"{path.name} has no usable corners and CRS, so it is read without a geotransform."
         cube = with_notes(cube, warning("no-map", f"{text} Download it again, or place the result in your GIS."))
-    clouds = file.find(f"{own.path.rpartition('/')[0]}/beta_cloud_mask")
+    clouds = file.find(f"{cube_variable.path.rpartition('/')[0]}/beta_cloud_mask")
     if getattr(clouds, "shape", None) == size:
         flags = replace(file.stored(clouds, "yx").raster(Coding(), grid=cube.grid), name="beta_cloud_mask")
         cube = with_mask(cube, mask_where(flags, is_one))

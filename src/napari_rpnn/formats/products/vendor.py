@@ -81,9 +81,9 @@ def scenes_by_name(image: str, metadata: str = "") -> Callable[[Path], list[Path
     def scenes(path: Path) -> list[Path]:
         if matching(image, path) and path.is_file():
             return [path]
-        if not (own := matching(metadata, path)):
+        if not (metadata_match := matching(metadata, path)):
             return []
-        return [file for file in files_matching(image, path.parent) if scene_in(image, file) == own["scene"]]
+        return [file for file in files_matching(image, path.parent) if scene_in(image, file) == metadata_match["scene"]]
 
     return scenes
 

@@ -28,7 +28,9 @@ from napari_rpnn.scene.raster import Product, with_notes
 
 _SCENE = r"(?P<scene>wyvern_dragonette-\d+_\d{8}T\d{6}_[0-9a-f]{8}(_l\d[a-z])?)"
 _IMAGE = rf"{_SCENE}\.tiff?"
-_CLOUD, _SHADOW = 1, 3  # Bands of the data mask, where it does not name them. Older ones end after the cloud.
+# Bands of the data mask, where it does not name them. Older ones end after the cloud.
+_CLOUD = 1
+_SHADOW = 3
 
 
 def _read(path: Path, _: Reading) -> Product:

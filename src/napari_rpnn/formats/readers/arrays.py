@@ -48,9 +48,12 @@ def read_npz(folder: Path, image: int | str | None, pan_shape: _Size) -> Product
 
 def read_variables(path: Path, found: Iterable[Variable], image: int | str | None, pan_shape: _Size) -> Product:
     """Open the cube, and any PAN and truth. `image` is a variable's name, or a number from 1 along a fourth axis."""
-    name, variables, notes = path.name, list(found), list[str]()
+    name = path.name
+    variables = list(found)
+    notes = list[str]()
     cube, pan, truth = find_roles(name, variables, image if isinstance(image, str) else None, notes)
-    first, number = cube.parts[0], image if isinstance(image, int) else 1
+    first = cube.parts[0]
+    number = image if isinstance(image, int) else 1
     count = first.shape[_images_and_bands(first).index("i")] if len(first.shape) == (3 if cube.parts[1:] else 4) else 1
     if not 1 <= number <= count:
         raise InputError(f"{name} has no image {number}: its images are numbered from 1 to {count}.")
@@ -59,7 +62,8 @@ def read_variables(path: Path, found: Iterable[Variable], image: int | str | Non
         notes.append(note("first-image", text))
     sharp = reference = axes = None
     if pan:  # A sharp image has few bands. In a collection of images, the cube has them on the same axis.
-        stored, order = pan.parts[0].shape, "ibyx" if pan.shape[0] < pan.shape[2] else "iyxb"
+        stored = pan.parts[0].shape
+        order = "ibyx" if pan.shape[0] < pan.shape[2] else "iyxb"
         axes = order if len(stored) == len(first.shape) == 4 else None
         order = "iyx" if len(stored) == 3 and stored[0] == count > 1 else order
         sharp = open_variables(path, f"{pan.title} in {name}", pan, variables, None, number - 1, order)
@@ -90,12 +94,12 @@ def open_variables(
     """
     parts = []
     for variable in image.parts:
-        own, notes = _axes(name, variable, variables, pan_shape, axes)
-        own = own.replace("b", "i") if image.parts[1:] else own
-        if "i" in own and variable.shape[own.index("i")] <= index:
+        axis_order, notes = _axes(name, variable, variables, pan_shape, axes)
+        axis_order = axis_order.replace("b", "i") if image.parts[1:] else axis_order
+        if "i" in axis_order and variable.shape[axis_order.index("i")] <= index:
             raise InputError(f"{path.name} has no image {index + 1} in {variable.path}.")
-        raster = variable.stored(name, own, index).raster(variable.coding(), files=(path,), notes=notes)
-        grid = _grid(variables, variable, own)
+        raster = variable.stored(name, axis_order, index).raster(variable.coding(), files=(path,), notes=notes)
+        grid = _grid(variables, variable, axis_order)
         raster = replace(raster, grid=grid, acquired=variable.text("time_coverage_start") or None)
         south_up = grid is not None and grid.transform[4] > 0
         parts.append(reorient(raster, Orientation(flip_rows=south_up and north_up)))
@@ -121,7 +125,8 @@ def _axes(
     name: str, variable: Variable, variables: list[Variable], pan_shape: _Size, usual: str | None
 ) -> tuple[str, tuple[str, ...]]:
     """Return the letter of each axis, and any note on how they were chosen."""
-    shape, matlab = variable.shape, variable.matlab
+    shape = variable.shape
+    matlab = variable.matlab
     letters = [next((a for a, names in _DIMENSIONS.items() if re.fullmatch(names, d)), "") for d in variable.dims]
     if letters.count("y") == letters.count("x") == 1:
         others = iter(_images_and_bands(variable)[4 - len(shape) :])
@@ -151,7 +156,7 @@ def _images_and_bands(variable: Variable) -> str:
 def _listed(variables: list[Variable], parts: Sequence[Variable], pattern: str, count: int) -> Any:
     """Find a value for each of `count` bands: in an attribute of each band's variable or of all, or in a list."""
     rows = [[np.ravel(value) for key, value in part.attrs.items() if re.fullmatch(pattern, key)] for part in parts]
-    each = [next((row[0] for row in own if row.size == 1), None) for own in rows]
+    each = [next((row[0] for row in candidates if row.size == 1), None) for candidates in rows]
     if len(parts) > 1 and None not in each and len(set(each)) > (pattern == _CENTRES):
         return each
     found = find_list(variables, pattern, count)
@@ -161,8 +166,8 @@ def _listed(variables: list[Variable], parts: Sequence[Variable], pattern: str, 
 def _centres(variables: list[Variable], parts: Sequence[Variable], count: int) -> tuple[Any, str]:
     """Find the wavelengths of `count` bands, and their unit."""
     if (values := _listed(variables, parts, _CENTRES, count)) is not None:
-        own = find_list(variables, _CENTRES, count)
-        return values, own.text("units") if own else ""
+        centre_list = find_list(variables, _CENTRES, count)
+        return values, centre_list.text("units") if centre_list else ""
     # A coordinate called band, and the names of the variables, hold either wavelengths or band numbers.
     band = find_list(variables, "bands?", count)
     values = band.values().astype(float) if band else np.array([max(numbers_in(part), default=0) for part in parts])
@@ -179,7 +184,8 @@ def _grid(variables: list[Variable], image: Variable, axes: str) -> Grid | None:
         return None
     terms = []
     for letter, names in _DIMENSIONS.items():
-        dim, length = image.dims[axes.index(letter)], image.shape[axes.index(letter)]
+        dim = image.dims[axes.index(letter)]
+        length = image.shape[axes.index(letter)]
         if not (axis := find_list(variables, re.escape(dim) or names, length)) or length < 2:
             return None
         stored = axis.values()

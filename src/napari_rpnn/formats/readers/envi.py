@@ -41,7 +41,8 @@ DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".e
 
 def find_data_file(header_path: Path) -> Path:
     """Find the data file that a header describes."""
-    header, stem = read_header(header_path), header_path.stem
+    header = read_header(header_path)
+    stem = header_path.stem
     ours = header_record(header, header_path.name)
     likely = [ours["suffix"]] if "suffix" in ours else []
     if "tif" in header.get("file type", "").lower():
@@ -56,7 +57,8 @@ def find_data_file(header_path: Path) -> Path:
 
 def read_envi(path: Path, header_path: Path, vendor: Sequence[Coding] = ()) -> Raster:
     """Open an ENVI data file with its header, without reading the pixels."""
-    name, header = path.name, read_header(header_path)
+    name = path.name
+    header = read_header(header_path)
     ours = header_record(header, header_path.name)
 
     def integer(key: str, default: int | None = None) -> int:
@@ -71,7 +73,8 @@ def read_envi(path: Path, header_path: Path, vendor: Sequence[Coding] = ()) -> R
         raise InputError(f"{name} holds no image: it is a spectral library.")
     shape = (integer("bands"), integer("lines"), integer("samples"))
     check_size(name, shape)
-    kind, order = integer("data type"), integer("byte order", 0)
+    kind = integer("data type")
+    order = integer("byte order", 0)
     interleave = header.get("interleave", "bsq").strip("\"'").lower()
     supported = {"data type": kind in TYPES, "byte order": order < 2, "interleave": interleave in _AXES}
     for key, known in supported.items():
@@ -81,8 +84,10 @@ def read_envi(path: Path, header_path: Path, vendor: Sequence[Coding] = ()) -> R
         if set(list_items(header.get(key, ""))) - {"0"}:
             raise InputError(f"{header_path.name} has '{key}', which cannot be read: save it again without them.")
 
-    axes, dtype = _AXES[interleave], np.dtype("<>"[order] + TYPES[kind])
-    offset, source = integer("header offset", 0), Bytes.open(path)
+    axes = _AXES[interleave]
+    dtype = np.dtype("<>"[order] + TYPES[kind])
+    offset = integer("header offset", 0)
+    source = Bytes.open(path)
     needed = offset + math.prod(shape) * dtype.itemsize
     if integer("file compression", 0) and source.size != needed:  # It may have been unpacked since.
         check_unpacked(name, source.size, needed)
@@ -100,7 +105,8 @@ def read_envi(path: Path, header_path: Path, vendor: Sequence[Coding] = ()) -> R
         text = f"{header_path.name} states no byte order, so little-endian is assumed."
         notes.append(warning("byte-order-assumed", f"{text} If the bands look like noise, add it to the header."))
 
-    bands, extra = header_bands(header, header_path.name, shape[0]), find_beside(path, f"{name}.aux.xml")
+    bands = header_bands(header, header_path.name, shape[0])
+    extra = find_beside(path, f"{name}.aux.xml")
     if extra and not ours:
         aux = _auxiliary(extra[0], shape[0])
         bands = bands.otherwise(aux) if "wavelength" in header else aux.otherwise(bands)

@@ -67,17 +67,20 @@ def read_dataset(
     """Take an open dataset, as `read_with_gdal` does. `pages` are those of a TIFF file."""
     name = path.name
     with gdal.session():
-        source, imagej = image.source, pages.imagej if pages else {}
+        source = image.source
+        imagej = pages.imagej if pages else {}
         tags = source.tags(ns="IMAGERY") | source.tags()
         ours = record.parse_record(tags.get(record.RECORD_NAME), name)
         header_path, header = (None, {}) if ours else _header(path, pages.shape if pages else (1, *image.shape))
         stack, doubt = pages.open_stack(image, int(header.get("bands", 0)) or None, pan_shape) if pages else (None,) * 2
-        stored, notes = stack or image.bands(name), [doubt] if doubt else []
+        stored = stack or image.bands(name)
+        notes = [doubt] if doubt else []
         alpha = not stack and _has_alpha(source, stored)
         count = stored.shape[0] - alpha
-        own = [Coding(*terms) for terms in zip(source.scales, source.offsets, source.nodatavals, strict=True)]
-        own, calibration = own[:1] * count if stack else own[:count], imagej if stored.dtype.kind == "u" else {}
-        raster = _decoded(stored, Coding.combine(_codings(own, calibration, header, name), vendor, name))
+        in_file = [Coding(*terms) for terms in zip(source.scales, source.offsets, source.nodatavals, strict=True)]
+        in_file = in_file[:1] * count if stack else in_file[:count]
+        calibration = imagej if stored.dtype.kind == "u" else {}
+        raster = _decoded(stored, Coding.combine(_codings(in_file, calibration, header, name), vendor, name))
         if not (vendor or stack or imagej) and count == 1 and _is_paletted(source, stored):
             raster = replace(raster, data=_colours(source, stored))
         if alpha:
@@ -157,17 +160,19 @@ def _header(path: Path, shape: Sequence[int]) -> tuple[Path | None, Header]:
     return None, {}
 
 
-def _codings(own: list[Coding], imagej: dict[str, Any], header: Header, name: str) -> list[Coding]:
+def _codings(in_file: list[Coding], imagej: dict[str, Any], header: Header, name: str) -> list[Coding]:
     """Return the file's own scales, or else those of ImageJ's calibration or of a header written for this file."""
-    if not all(math.isfinite(c.scale + c.offset) and c.scale for c in own):
+    if not all(math.isfinite(c.scale + c.offset) and c.scale for c in in_file):
         raise InputError(f"{name} is damaged: the scale of a band is zero or not a number.")
-    other = own
+    other = in_file
     if imagej.get("cf") == 0:
-        other = [Coding(float(imagej.get("c1", 1)), float(imagej.get("c0", 0)))] * len(own)
+        other = [Coding(float(imagej.get("c1", 1)), float(imagej.get("c0", 0)))] * len(in_file)
     elif "tif" in header.get("file type", "").lower():
-        other = header_codings(header, name, len(own))
-    scaled = own if any((c.scale, c.offset) != (1, 0) for c in own) else other
-    nodatas = [theirs.nodata if ours.nodata is None else ours.nodata for ours, theirs in zip(own, other, strict=True)]
+        other = header_codings(header, name, len(in_file))
+    scaled = in_file if any((c.scale, c.offset) != (1, 0) for c in in_file) else other
+    nodatas = [
+        theirs.nodata if ours.nodata is None else ours.nodata for ours, theirs in zip(in_file, other, strict=True)
+    ]
     return [Coding(c.scale, c.offset, nodata) for c, nodata in zip(scaled, nodatas, strict=True)]
 
 

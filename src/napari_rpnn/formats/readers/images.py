@@ -64,7 +64,8 @@ def open_image(path: Path, vendor: Sequence[Coding] = (), pan_shape: Sequence[in
 
 def _likely_cause(path: Path) -> str | None:
     """Say what is wrong with a file that nothing recognises, going by its suffix."""
-    name, suffix = path.name, path.suffix.lower()
+    name = path.name
+    suffix = path.suffix.lower()
     if suffix in _EXPECTED:
         return f"{name} is damaged, or is not a {_EXPECTED[suffix]} file as its name says."
     if suffix not in NON_DATA_SUFFIXES and (headers := find_beside(path, f"{name}.hdr", f"{path.stem}.hdr")):

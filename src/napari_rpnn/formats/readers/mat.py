@@ -23,8 +23,11 @@ from napari_rpnn.scene.raster import Product
 
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _TYPES |= {16: "u1", 17: "u2", 18: "u4"}
-_MATRIX, _COMPRESSED = 14, 15
-_STRUCT, _CHAR, _NUMERIC = 2, 4, range(6, 16)
+_MATRIX = 14
+_COMPRESSED = 15
+_STRUCT = 2
+_CHAR = 4
+_NUMERIC = range(6, 16)
 _COMPLEX_OR_LOGICAL = 0x0A00
 _CLASSES = {"double", "single"} | {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 #: How far structs inside structs are searched.
@@ -33,7 +36,8 @@ _DEPTH = 3
 
 def read_mat(path: Path, pan_shape: Sequence[int] | None) -> Product:
     """Open the cube, and any PAN and truth. `pan_shape` is a separate PAN's (rows, cols)."""
-    name, hdf5 = path.name, any(first_bytes(path).startswith(HDF5_MAGIC, at) for at in (0, 512))
+    name = path.name
+    hdf5 = any(first_bytes(path).startswith(HDF5_MAGIC, at) for at in (0, 512))
     found = list(_version73(Hdf5File(path)) if hdf5 else _version5(Bytes.open(path)))
     texts = (v.values() for v in found if v.key == record.RECORD_NAME and v.text("matlab_class") == "char")
     ours = record.parse_record(next((text.astype("u1").tobytes().decode("latin-1") for text in texts), None), name)
@@ -59,7 +63,8 @@ def _version73(file: Hdf5File) -> Iterator[Variable]:
 
 
 def _version5(source: Bytes) -> Iterator[Variable]:
-    name, at = source.name, 128
+    name = source.name
+    at = 128
     check_length(name, source.size, at)
     if (mark := source.get(124, 4)) not in (b"\0\1IM", b"\1\0MI"):
         raise InputError(f"{name} is truncated, or is not a MATLAB file of version 5 to 7.3.")
@@ -67,7 +72,8 @@ def _version5(source: Bytes) -> Iterator[Variable]:
     while at < source.size:
         check_length(name, source.size, at + 8)
         kind, size = struct.unpack(f"{order}2I", source.get(at, 8))
-        start, at = at + 8, at + 8 + size
+        start = at + 8
+        at = at + 8 + size
         check_length(name, source.size, at)
         if kind == _MATRIX:
             yield from _matrix(source, order, start, at)
@@ -110,9 +116,11 @@ def _matrix(source: Bytes, order: str, start: int, stop: int, field: str = "", d
     flags = int(following("u4")[0]) if start < stop else 0
     if (kind := flags & 0xFF) not in (_STRUCT, _CHAR, *_NUMERIC) or flags & _COMPLEX_OR_LOGICAL:
         return
-    sides, label = following("i4").tolist(), following("u1").tobytes().decode("latin-1") or field
+    sides = following("i4").tolist()
+    label = following("u1").tobytes().decode("latin-1") or field
     if kind == _STRUCT and math.prod(sides) == 1 and depth < _DEPTH:
-        width, names = int(following("i4")[0]), following("u1").tobytes()
+        width = int(following("i4")[0])
+        names = following("u1").tobytes()
         for i, (_, at, size) in enumerate(elements):
             key = names[i * width : (i + 1) * width].partition(b"\0")[0].decode("latin-1")
             yield from _matrix(source, order, at, at + size, key, depth + 1)

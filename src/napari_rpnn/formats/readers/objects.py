@@ -62,10 +62,10 @@ def _variable(key: object, variable: Any) -> Variable:
 
 def _from_xarray(image: Any, name: str, open_file: Opener) -> Product | None:
     """Take a DataArray or a Dataset. It stays the way up that it is, so a result lies on its sharp image's pixels."""
-    coordinates = [_variable(key, own.variable) for key, own in image.coords.items()]
+    coordinates = [_variable(key, coordinate.variable) for key, coordinate in image.coords.items()]
     notes: list[str] = []
     if hasattr(image, "data_vars"):
-        variables = [_variable(key, own.variable) for key, own in image.data_vars.items()]
+        variables = [_variable(key, array.variable) for key, array in image.data_vars.items()]
         coordinates += variables
         cube, sharp, _ = find_roles(name, variables, None, notes)
     elif image.ndim < 2 or all(str(dim).startswith("dim_") for dim in image.dims):
@@ -74,7 +74,8 @@ def _from_xarray(image: Any, name: str, open_file: Opener) -> Product | None:
         image = image.squeeze([dim for dim in image.dims[:-3] if image.sizes[dim] == 1])
         if image.ndim > 3:
             raise InputError(f"{name} has the dimensions {', '.join(map(str, image.dims))}: select one image of them.")
-        cube, sharp = StoredImage([_variable(name, image.variable)]), None
+        cube = StoredImage([_variable(name, image.variable)])
+        sharp = None
 
     def opened(stored: StoredImage, title: str) -> Raster:
         raster = open_variables(Path(), title, stored, coordinates, None, north_up=False)

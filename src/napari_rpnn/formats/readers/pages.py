@@ -38,11 +38,14 @@ class TiffPages:
     """
 
     def __init__(self, path: Path) -> None:
-        name, size = path.name, path.stat().st_size
+        name = path.name
+        size = path.stat().st_size
         with open_strictly(path) as tiff:
-            every, self.imagej = _every_page(tiff, name, size), tiff.imagej_metadata or {}
+            every = _every_page(tiff, name, size)
+            self.imagej = tiff.imagej_metadata or {}
             pages = _full_size_pages(every, name)
-            first, count = pages[0], len(pages)
+            first = pages[0]
+            count = len(pages)
             _check_gdal_metadata(first, name)
             found = re.findall(_DESCRIPTION, str(first.tags.valueof("GDAL_METADATA", "")))
             self.descriptions = {int(band): html.unescape(html.unescape(text)) for band, text in found}
@@ -59,14 +62,17 @@ class TiffPages:
             shape = " x ".join(map(str, declared if len(declared) > 3 else (count, *first.shape)))
             raise InputError(f"{name} has four or more axes ({shape}), and a cube has three.")
         self.shape = (count, first.samplesperpixel, first.imagelength, first.imagewidth)
-        self._path, self._directories = path, [page.offset for page in pages]
-        self._dtype, self._interleaved = first.dtype.newbyteorder(tiff.byteorder), first.planarconfig == 1
+        self._path = path
+        self._directories = [page.offset for page in pages]
+        self._dtype = first.dtype.newbyteorder(tiff.byteorder)
+        self._interleaved = first.planarconfig == 1
 
     def open_stack(
         self, image: gdal.GdalArray, band_count: int | None, pan_shape: Sequence[int] | None
     ) -> tuple[StoredBands | None, str | None]:
         """Return the bands, or None where they are those of GDAL's `image`, and any doubt about their axis."""
-        name, (count, samples, rows, cols) = self._path.name, self.shape
+        name = self._path.name
+        count, samples, rows, cols = self.shape
         if image.shape != self.shape[1:]:
             raise DamagedFileError("its tags disagree on the image's size")
         if count == 1:
@@ -92,7 +98,9 @@ class _Stack:
     """Pages of one sample each, of shape (page, row, col). `starts` are the offsets of uncompressed pixels."""
 
     def __init__(self, path: Path, shape: Sequence[int], dtype: Any, starts: list[int], directories: list[int]) -> None:
-        self.shape, self.dtype, source = shape, dtype, Bytes.open(path)
+        self.shape = shape
+        self.dtype = dtype
+        source = Bytes.open(path)
 
         @functools.lru_cache(maxsize=4)
         def page(index: int) -> Any:
@@ -111,7 +119,9 @@ class _Stack:
 @contextlib.contextmanager
 def open_strictly(path: Path) -> Iterator[tifffile.TiffFile]:
     """Open a file, and refuse it if tifffile logs that a tag or a page lies outside it. The log is not shown."""
-    thread, logger, errors = threading.get_ident(), logging.getLogger("tifffile"), []
+    thread = threading.get_ident()
+    logger = logging.getLogger("tifffile")
+    errors = []
 
     def divert(entry: logging.LogRecord) -> bool:
         if entry.thread == thread and entry.levelno >= logging.ERROR:

@@ -43,8 +43,8 @@ class StoredImage:
     @property
     def shape(self) -> tuple[int, ...]:
         """Three axes, of which the first or the last holds the bands."""
-        own = self.parts[0].shape
-        return (1, *own)[-3:] if len(self.parts) == 1 else (len(self.parts), *own[-2:])
+        part_shape = self.parts[0].shape
+        return (1, *part_shape)[-3:] if len(self.parts) == 1 else (len(self.parts), *part_shape[-2:])
 
     @property
     def flat(self) -> bool:
@@ -69,7 +69,8 @@ def find_roles(
     if not images:
         raise InputError(f"{name} holds no image: none of its variables is a cube or a PAN.")
     # The interpolated cube has the truth's shape too, so only a name can tell the truth.
-    pan, truth = _sharp_image(name, images), _named(images, _TRUTHS)
+    pan = _sharp_image(name, images)
+    truth = _named(images, _TRUTHS)
     cube = _cube(name, images, pan) if wanted is None else _wanted(name, images, wanted.strip("/").lower())
     pan, truth = (None if other and cube.parts[0] in other.parts else other for other in (pan, truth))
     # Flags and angles are no rivals of an image that has a variable for each band.
@@ -96,7 +97,8 @@ def _images(variables: list[Variable]) -> list[StoredImage]:
     """List the images. A small matrix, which may be a kernel or a table, needs a usual name or named axes."""
     kinds: dict[object, list[Variable]] = {}
     for variable in variables:
-        shape, named = variable.shape, variable.key.replace("_", "") in _CUBES + _PANS
+        shape = variable.shape
+        named = variable.key.replace("_", "") in _CUBES + _PANS
         if variable.array.dtype.kind not in "biuf" or not 2 <= len(shape) <= 4 or not variable.size:
             continue
         least = 6 if len(shape) == 2 and not any(variable.dims) else 2
@@ -152,9 +154,11 @@ def _largest(name: str, images: list[StoredImage], role: str) -> StoredImage:
     first, *others = sorted(images, key=lambda image: -math.prod(image.shape))
     tied = [image for image in others if math.prod(image.shape) == math.prod(first.shape)]
     if first.parts[0].matlab:
-        rivals, way = tied if first.flat else others, "use I_MS_LR and I_PAN"
+        rivals = tied if first.flat else others
+        way = "use I_MS_LR and I_PAN"
     else:  # NetCDF has many layers of one size, and a doubt names the one that is taken.
-        rivals, way = [] if first.flat or first.parts[1:] else tied, "choose one by its name"
+        rivals = [] if first.flat or first.parts[1:] else tied
+        way = "choose one by its name"
     if rivals:
         titles = ", ".join(image.title for image in (first, *rivals[:7]))
         raise InputError(f"{name} has several variables that may be {role} ({titles}): {way}.")

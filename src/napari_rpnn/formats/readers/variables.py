@@ -79,7 +79,8 @@ class Variable:
         """Return its scale and nodata, by the CF conventions or by NEON's, whose scale factor divides."""
         scale = self._number("scale_factor") or 1
         scale = 1 / scale if "data_ignore_value" in self.attrs and scale > 1 else scale
-        nodata, missing = self._number("_fillvalue", "data_ignore_value", "nodata"), self._number("missing_value")
+        nodata = self._number("_fillvalue", "data_ignore_value", "nodata")
+        missing = self._number("missing_value")
         unsigned = self.text("_unsigned").lower() == "true"
         return Coding(scale, self._number("add_offset") or 0, nodata, () if missing is None else (missing,), unsigned)
 

@@ -44,7 +44,8 @@ class Encoded:
     def _encode(self, values: np.ndarray, coding: Coding) -> np.ndarray:
         if self.dtype.kind == "f":
             return np.ascontiguousarray(values, self.dtype)
-        limits, out = np.iinfo(self.dtype), np.empty(values.shape, self.dtype)
+        limits = np.iinfo(self.dtype)
+        out = np.empty(values.shape, self.dtype)
         for top in range(0, len(values), 32):  # Small pieces keep the float64 values in the CPU's cache.
             part = values[top : top + 32]
             steps = (part.astype(np.float64) - coding.offset) / coding.scale
@@ -63,27 +64,33 @@ def encode(raster: Raster, dtype: str, headroom: float = 1) -> Generator[float, 
 
     The lowest integer is nodata. Unless the raster's own scale fits, there is room for `headroom` times its values.
     """
-    cube, stored = raster.data, np.dtype(dtype).newbyteorder("<")
+    cube = raster.data
+    stored = np.dtype(dtype).newbyteorder("<")
     if stored.kind == "f":
         return Encoded(cube, stored, Coding(nodata=math.nan))
-    low, high, integral = math.inf, -math.inf, headroom == 1
+    low = math.inf
+    high = -math.inf
+    integral = headroom == 1
     for _, _, values, done in _strips(cube):
         finite = np.isfinite(values)
         valid = values if finite.all() else values[finite]
         if valid.size:
-            low, high = min(low, float(valid.min())), max(high, float(valid.max()))
+            low = min(low, float(valid.min()))
+            high = max(high, float(valid.max()))
             integral = integral and bool((valid == np.rint(valid)).all())
         yield RANGING_SHARE * done
     limits = np.iinfo(stored)
-    if raster.scale and (own := Encoded(cube, stored, Coding(*raster.scale, limits.min))).holds(low, high):
-        return own
-    low, high = min(low, low * headroom), max(high, high * headroom)
+    if raster.scale and (as_input := Encoded(cube, stored, Coding(*raster.scale, limits.min))).holds(low, high):
+        return as_input
+    low = min(low, low * headroom)
+    high = max(high, high * headroom)
     return Encoded(cube, stored, Coding(*_scale(low, high, integral, limits), limits.min))
 
 
 def _scale(low: float, high: float, integral: bool, limits: np.iinfo) -> tuple[float, float]:
     """Prefer a scale without an offset, so that the stored bands keep their ratios."""
-    first, last = limits.min + 1, limits.max
+    first = limits.min + 1
+    last = limits.max
     if low > high or (integral and first <= low and high <= last):
         return 1.0, 0.0
     if (first < 0 or low >= 0) and (largest := max(-low, high)):

@@ -61,7 +61,7 @@ def other_owner(sidecar: Path, data: Path) -> Path | None:
         suffix = "" if file.name == sidecar.stem else file.suffix.lower()
         if suffix in (*NON_DATA_SUFFIXES, *SIDECAR_SUFFIXES):
             continue
-        own_headers = [own for own in find_beside(file, f"{file.name}.hdr") if not same_file(own, sidecar)]
+        own_headers = [found for found in find_beside(file, f"{file.name}.hdr") if not same_file(found, sidecar)]
         if not own_headers and (tiff_may_own or suffix not in _TIFF_SUFFIXES):
             return file
     return None

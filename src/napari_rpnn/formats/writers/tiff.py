@@ -60,7 +60,9 @@ def create_geotiff(path: Path, shape: tuple[int, int, int], dtype: np.dtype, com
 
 def write_tiles(path: Path, encoded: Encoded, first: int = 0) -> Generator[float, None, None]:
     """Append the tiles of some bands, from the one of index `first` on, yielding the fraction done."""
-    high, wide = TIFF_TILE_SIDE, 4 * TIFF_TILE_SIDE  # Between two such pieces, another thread can read its input.
+    # Between two such pieces, another thread can read its input.
+    high = TIFF_TILE_SIDE
+    wide = 4 * TIFF_TILE_SIDE
     with _writing(path):
         target = gdal.dataset(path, "r+")
     try:
@@ -218,7 +220,9 @@ def _create(path: Path | str, shape: tuple[int, ...], dtype: np.dtype, **options
 
 def _describe(target: Any, raster: Raster, encoded: Encoded, stack: bool) -> None:
     """Set all the metadata of an open GeoTIFF."""
-    count, coding, profile = target.count, encoded.coding, gdal.georeferencing_profile(raster.grid)
+    count = target.count
+    coding = encoded.coding
+    profile = gdal.georeferencing_profile(raster.grid)
     with MemoryFile() as memory:  # GeoTIFF's keys cannot hold every CRS. The record then keeps it.
         _create(memory.name, (1, 1, 1), encoded.dtype, **profile).close()
         with gdal.dataset(memory.name) as check:
@@ -228,7 +232,8 @@ def _describe(target: Any, raster: Raster, encoded: Encoded, stack: bool) -> Non
             setattr(target, key, value)
     target.update_tags(**{record.RECORD_NAME: record.dump_record(raster, grid=lost, coding=coding if stack else None)})
     if encoded.dtype.kind != "f":
-        target.scales, target.offsets = [coding.scale] * count, [coding.offset] * count
+        target.scales = [coding.scale] * count
+        target.offsets = [coding.offset] * count
     located = geolocation_of(raster)
     if located and located.points and not raster.grid:
         crs = CRS.from_wkt(located.crs) if located.crs else CRS()

@@ -33,7 +33,9 @@ class CompactWriter:
         compactor = self._compactor
         grid = self._raster.grid
         components = (compactor.component_image(key).counts for key in compactor.components)
-        holes = (np.where(compactor.holes(own), np.float32("nan"), np.float32(0)) for own in self._hole_hashes)
+        holes = (
+            np.where(compactor.holes(hole_hash), np.float32("nan"), np.float32(0)) for hole_hash in self._hole_hashes
+        )
         coarse_grid = grid and grid.window(0, 0, compactor.step)
         parts = (
             (components, (len(compactor.components), *compactor.shape), "int16", grid),

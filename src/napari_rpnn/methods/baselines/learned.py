@@ -17,7 +17,10 @@ from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.windows import add_margin, relative_window, sample_windows, tiles
 from napari_rpnn.sensor.resample import degrade, upsample
 
-STEPS, _RATE, _BATCH, _PATCH = 600, 2e-3, 4, 24
+STEPS = 600
+_RATE = 2e-3
+_BATCH = 4
+_PATCH = 24
 _HELD_BYTES = 2**29  # The networks give all bands at once, and this much of them is kept at a time.
 
 
@@ -25,7 +28,8 @@ class Learned(PanMethod):
     """HyperPNN or HSpeNet, by the method's name."""
 
     def prepare(self) -> Work[None]:
-        region, name = self.sample, self.settings.method
+        region = self.sample
+        name = self.settings.method
         least = max(4 * region.window_sensor.whole_ratio, 16)
         if min(region.window_sensor.coarse) < least:
             raise InputError(
@@ -38,7 +42,8 @@ class Learned(PanMethod):
         self._cube = torch.empty(
             len(self._usable), *region.window_sensor.coarse, dtype=torch.float16, device=self.device
         )
-        self._weight, units = torch.zeros_like(self.pan_low), []
+        self._weight = torch.zeros_like(self.pan_low)
+        units = []
         for row, (band, progress) in zip(self._cube, bands_of(self, "Reading the bands"), strict=True):
             row.copy_(band.values)
             self._weight = torch.maximum(self._weight, band.weight)
@@ -53,8 +58,10 @@ class Learned(PanMethod):
 
     def _train(self, units: Tensor) -> Work[None]:
         """Train the network. `units` holds each band's scale and mean, since spectral angles need input units."""
-        rng, region = np.random.default_rng(self.settings.seed), self.sample
-        ratio, stacks = region.window_sensor.ratio, []
+        rng = np.random.default_rng(self.settings.seed)
+        region = self.sample
+        ratio = region.window_sensor.ratio
+        stacks = []
         for window in sample_windows(download(self._weight > 0), round(16 * ratio), 8, rng):
             sizes = [int((span.stop - span.start) / ratio) for span in window]
             below = Sensor.nested((sizes[0], sizes[1]), ratio, region.model.mtf_nyquist)
@@ -62,7 +69,8 @@ class Learned(PanMethod):
             truth = self._cube[:, rows, cols].float()
             exp = upsample(degrade(truth, below), below)
             stacks.append(torch.cat([exp, truth, self.pan_low[None, rows, cols], self._weight[None, rows, cols]]))
-        optimiser, count = Adam(self._network.parameters()), len(self._usable)
+        optimiser = Adam(self._network.parameters())
+        count = len(self._usable)
         scale, level = units.T[:, :, None, None].to(self.device)
         side = min(_PATCH, *(size for stack in stacks for size in stack.shape[1:]))
         for step in range(STEPS):
@@ -79,7 +87,8 @@ class Learned(PanMethod):
     def apply(self, canvas: Canvas, band: CubeBand, fit: BandFit) -> Work[Tensor]:
         if band.index not in self._held:
             self._held.clear()
-            at, count = self._usable.index(band.index), max(_HELD_BYTES // (4 * self.pan.numel()), 1)
+            at = self._usable.index(band.index)
+            count = max(_HELD_BYTES // (4 * self.pan.numel()), 1)
             group = slice(at - at % count, at - at % count + count)
             images = yield from self._apply(group, self.workspace.tile(160))
             self._held = dict(zip(self._usable[group], images, strict=True))
@@ -87,7 +96,8 @@ class Learned(PanMethod):
 
     def _apply(self, group: slice, side: int) -> Work[Tensor]:
         sensor = self.sample.window_sensor
-        images, windows = self.pan.new_empty(len(self._usable[group]), *sensor.fine), tiles(sensor.fine, side)
+        images = self.pan.new_empty(len(self._usable[group]), *sensor.fine)
+        windows = tiles(sensor.fine, side)
         for done, window in enumerate(windows):
             fine = add_margin(window, REACH, sensor.fine)
             coarse = add_margin(sensor.cube_window(fine), 4, sensor.coarse)

@@ -52,13 +52,14 @@ class Morphological(PanMethod):
     """MF (Restaino et al., 2016): `fused = EXP * PAN / low`, with `low` from a pyramid of half-gradients."""
 
     def prepare(self) -> Work[None]:
-        region, cross = self.sample, ndimage.generate_binary_structure(2, 1)
-        low, levels = self.pan.numpy(), _levels(region.window_sensor)
+        region = self.sample
+        cross = ndimage.generate_binary_structure(2, 1)
+        low = self.pan.numpy()
+        levels = _levels(region.window_sensor)
         for level in range(levels):
             yield Progress("Decomposing the PAN", level / levels)
-            low = (ndimage.grey_dilation(low, footprint=cross) + ndimage.grey_erosion(low, footprint=cross))[
-                ::2, ::2
-            ] / 2
+            midrange = (ndimage.grey_dilation(low, footprint=cross) + ndimage.grey_erosion(low, footprint=cross)) / 2
+            low = midrange[::2, ::2]
         pyramid = Sensor(
             low.shape, region.window_sensor.fine, ((2**levels, 0), (0, 2**levels)), (0, 0), region.window_sensor.mtf
         )
@@ -66,7 +67,8 @@ class Morphological(PanMethod):
 
     def sharpen(self, band: CubeBand) -> Tensor:
         # In units of the band's std, the matched PAN is the standardised one plus the band's level.
-        exp, level = super().sharpen(band), band.mean / band.scale
+        exp = super().sharpen(band)
+        level = band.mean / band.scale
         share = (exp + level).div_((self._low + level).clamp_(min=0.1)).clamp_(0, 10)
         return exp.addcmul_(share, self.pan - self._low)
 

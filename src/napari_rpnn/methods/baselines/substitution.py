@@ -55,7 +55,8 @@ class AdaptiveGramSchmidt(GramSchmidt):
     def intensity(self) -> Work[Tensor]:
         region = self.sample
         step = 1 + max(region.window_sensor.coarse) // 200  # Tens of thousands of pixels fix the weights well enough.
-        columns, weights = [], []
+        columns = []
+        weights = []
         for band, progress in bands_of(self, "Regressing the PAN on the bands"):
             columns.append(band.values[::step, ::step].flatten().clone())
             weights.append(band.weight[::step, ::step].flatten().bool())

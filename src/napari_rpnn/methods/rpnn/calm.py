@@ -16,7 +16,8 @@ from napari_rpnn.sensor.resample import degrade, upsample
 _BY_CHANCE = 1.5  # The local power of noise varies by about this factor.
 _WINDOW = 2.0  # In which the two images are compared, in cube pixels.
 # The share of the sharp image's fine part that the cube shows: by chance for noise, and at least for real ground.
-_BY_NOISE, _CONFIRMED = 0.25, 0.6
+_BY_NOISE = 0.25
+_CONFIRMED = 0.6
 
 
 def least_power(detail_power: Tensor, weight: Tensor) -> float:
@@ -31,7 +32,8 @@ def calm_share(detail_power: Tensor, least: float) -> Tensor:
 
 def sharp_detail_power(block: Block) -> Tensor:
     """Return the power (..., h, w) of all that `calmed_sharp` could take from the sharp bands."""
-    smooth, sensor = _smooth(block), block.sensor
+    smooth = _smooth(block)
+    sensor = block.sensor
 
     def power(tile: Window) -> Tensor:
         return upsample(smooth, sensor, tile, linear=True).sub_(block.sharp[..., *tile]).square_().sum(0)
@@ -46,8 +48,8 @@ def calmed_sharp(block: Block, least: float) -> tuple[Tensor, Tensor]:
     """
     calm = calm_share(sharp_detail_power(block), least)
     # Without this weight, a shore would outweigh all the water near it.
-    own, predicted = (calm * high_pass(images) for images in (block.sharp_low, block.predicted))
-    shared, whole = gaussian(torch.stack([own * predicted, own.square()]).sum(1), _WINDOW)
+    observed, predicted = (calm * high_pass(images) for images in (block.sharp_low, block.predicted))
+    shared, whole = gaussian(torch.stack([observed * predicted, observed.square()]).sum(1), _WINDOW)
     noise = calm * ((_CONFIRMED - shared / (whole + 1e-20)) / (_CONFIRMED - _BY_NOISE)).clamp(0, 1)
     coarse = torch.cat([noise[None], _smooth(block)])
 

@@ -59,7 +59,8 @@ class Rpnn(Method):
             self.network = KeyNetwork()
         load_weights(self.network, "rpnn", self.settings.weights if self.whole else None)
         self.network.requires_grad_(False).to(self.device)
-        sample, prediction = self.sample, self.model.prediction
+        sample = self.sample
+        prediction = self.model.prediction
         ordinary = sample.covered * sample.unchanged > 0
         glare = prediction.glare if prediction else None
         self._views = Views(sample, ordinary if glare is None else ordinary & ~glare)
@@ -70,8 +71,11 @@ class Rpnn(Method):
         self._under, self._anchor = lru_cache(8)(sample.under), lru_cache(32)(self._split)
 
     def fit(self, index: int, settings: Settings, state: BandState, steps: int) -> Work[BandFit]:
-        sample, keys, band = self.sample, self.model.keys, self.sample.band(index)
-        tuned, window = self.whole and settings.alpha > 0, sigma_of(sample, settings)
+        sample = self.sample
+        keys = self.model.keys
+        band = self.sample.band(index)
+        tuned = self.whole and settings.alpha > 0
+        window = sigma_of(sample, settings)
         sources = [
             _Source(at, keys[at].model if tuned else sample.model, window) for at in keys_for(sample.scene, keys, index)
         ]
@@ -97,7 +101,9 @@ class Rpnn(Method):
 
     def apply(self, canvas: Canvas, band: CubeBand, fit: BandFit) -> Work[Tensor]:
         plan: _Plan = fit.parameters
-        block, shelf, sensor = canvas.moved, canvas.shelf, canvas.moved.sensor
+        block = canvas.moved
+        shelf = canvas.shelf
+        sensor = canvas.moved.sensor
         shelf.keep(
             ["colours", "sharp", "calming", *((name, source) for source in plan.sources for name in ("fused", "rest"))]
         )
@@ -128,11 +134,14 @@ class Rpnn(Method):
 
     def _fuse_key(self, canvas: Canvas, source: _Source) -> Work[None]:
         """Put a key band on the shelf, fused and as the sensor saw it, each without its share of the sharp bands."""
-        keys, components, shelf = self.model.keys, self.model.components, canvas.shelf
+        keys = self.model.keys
+        components = self.model.components
+        shelf = canvas.shelf
         assert components is not None
         if "colours" not in shelf:
             shelf["colours"] = colours_of(canvas.block, components, keys, read_keys(canvas.block, keys))
-        key, ties = keys[source.key], self.model.ties[source.key]
+        key = keys[source.key]
+        ties = self.model.ties[source.key]
         block = canvas.moved if canvas.moved.model == source.model else canvas.block.under(source.model)
         band = guided_key(block, key, read_keys(block, [key])[0])
         terms = terms_of(guidance_of(block, components, shelf["colours"]), band, ties, source.window)

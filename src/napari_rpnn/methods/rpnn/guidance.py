@@ -109,7 +109,8 @@ def _moments(images: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _details(block: Block, axes: Tensor) -> Tensor:
-    lows, sensor = combine(axes, block.sharp_low), block.sensor
+    lows = combine(axes, block.sharp_low)
+    sensor = block.sensor
     return tiled(block.sharp, lambda tile: combine(axes, block.sharp[..., *tile]).sub_(upsample(lows, sensor, tile)))
 
 
@@ -137,11 +138,13 @@ def _sharp_axes(sample: Block, trust: Tensor) -> tuple[Tensor, Tensor]:
     # A near-zero component, as from two equal bands, is dropped, since normalising it would amplify noise.
     real = powers > 1e-7 * powers[-1]
     axes = (axes * real / powers.clamp(min=1e-20).sqrt()).T
-    weight, step = nearest(trust, sample.sensor), 1 + sample.sharp[0].numel() // 100_003
+    weight = nearest(trust, sample.sensor)
+    step = 1 + sample.sharp[0].numel() // 100_003
     details = (_details(sample, axes) * weight.sqrt()).flatten(1)[:, ::step]
     covariance = gram(details) / max(float(weight.sum()) / step, 1)
     powers, turn = torch.linalg.eigh(covariance + (1e3 * covariance.trace() * ~real).diag())
-    axes, powers = turn.T @ axes, powers.clamp(min=1e-30)
+    axes = turn.T @ axes
+    powers = powers.clamp(min=1e-30)
     misfits = gram(high_pass(combine(axes, sample.sharp_low - sample.predicted)) * trust.sqrt()).diagonal() / pixels
     most = misfits * sample.scene.sensor.ratio**2 / _NOISE_SEEN
     return axes, torch.minimum(powers - _NOISY * covariance[-1, -1], most).clamp(min=0) / powers

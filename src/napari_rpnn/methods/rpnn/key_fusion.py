@@ -17,7 +17,8 @@ from napari_rpnn.scene.lazy import Window
 from napari_rpnn.scene.windows import add_margin, full_window, relative_window, tiles
 from napari_rpnn.sensor.resample import upsample
 
-_COARSE_TILE, _FINE_TILE = 160, 256
+_COARSE_TILE = 160
+_FINE_TILE = 256
 _SMOOTHING_REACH = 5  # Of the fine terms, in PAN pixels.
 _INTERPOLATION_REACH = 4
 
@@ -32,12 +33,15 @@ def fuse_key(
     corrected: bool,
 ) -> Work[Tensor]:
     """Return a key band on a block's PAN grid, (H, W). Unless it is `corrected`, it holds the linear terms alone."""
-    sensor, device, pixels = block.window_sensor, block.device, math.prod(block.scene.sensor.fine)
+    sensor = block.window_sensor
+    device = block.device
+    pixels = math.prod(block.scene.sensor.fine)
     with fast_precision(device, precision, pixels):  # One pixel tells the types and the numbers of the channels.
         first = network.decide(terms.crop(full_window((1, 1)), full_window((1, 1))), summary[None])
     decisions = first[0].new_empty(*first[0].shape[:2], *sensor.coarse)
     steering = first[1].new_empty(1, *sensor.coarse, first[1].shape[1]).permute(0, 3, 1, 2)
-    fused, with_data = torch.zeros_like(block.sharp[0]), block.with_data()
+    fused = torch.zeros_like(block.sharp[0])
+    with_data = block.with_data()
     reach = sum(Corrector.dilations(sensor.whole_ratio)) + 1
 
     def decide(tile: Window) -> None:
@@ -50,11 +54,12 @@ def fuse_key(
     def make(tile: Window) -> None:
         fine = add_margin(tile, max(reach, _SMOOTHING_REACH), sensor.fine)
         coarse = add_margin(sensor.cube_window(fine), _INTERPOLATION_REACH, sensor.coarse)
-        own, part = terms.crop(coarse, fine), sensor.crop(coarse, fine)
-        start, seen = network.inject(own, decisions[..., *coarse], part)
+        cropped_terms = terms.crop(coarse, fine)
+        part = sensor.crop(coarse, fine)
+        start, seen = network.inject(cropped_terms, decisions[..., *coarse], part)
         if corrected:
             with fast_precision(device, precision, pixels):
-                start += network.correct(own, steering[..., *coarse], seen, part)
+                start += network.correct(cropped_terms, steering[..., *coarse], seen, part)
         fused[tile] = start[0, 0, *relative_window(tile, fine)]
 
     def near_data(side: int) -> list[Window]:

@@ -13,16 +13,17 @@ from napari_rpnn.methods.model import Key
 from napari_rpnn.methods.rpnn.remainder import checkerboard, denoised, measure_noise
 from napari_rpnn.scene.scene import Scene
 from napari_rpnn.sensor.filters import gaussian, high_pass
-from napari_rpnn.sensor.observation import erode, fine_part
+from napari_rpnn.sensor.observation import erode, masked_high_pass
 
-_MOST_KEYS, _MOST_WITH_A_PAN = 12, 8
+_MOST_KEYS = 12
+_MOST_WITH_A_PAN = 8
 #: A band is a mix of at most so many key bands: those before it in wavelength, and the next ones.
 KEYS_BEFORE, KEYS_AHEAD = 4, 2
 _NEIGHBOURS = 6
 _PIXELS_PER_NEIGHBOUR = 20
 _UNSEEN = 0.003  # So small a share of a band gains nothing from the network.
 _LEAST_GAIN = 0.01  # A further key must lower the logarithm of what is left by so much, on average over the bands.
-_NOISE_IN_FINE_PART = 0.89  # The share of the power of white noise that `fine_part` passes.
+_NOISE_IN_FINE_PART = 0.89  # The share of the power of white noise that `masked_high_pass` passes.
 _MOSTLY_VALID = 0.9
 
 
@@ -35,19 +36,20 @@ def choose_keys(sample: Block) -> list[Key]:
     weight = torch.stack([band.weight for band in bands]).amin(0)
     values = torch.stack([band.values for band in bands])
     count = max(float(weight.sum()), 1)
-    products = gram(fine_part(values, weight)).numpy() / count
+    products = gram(masked_high_pass(values, weight)).numpy() / count
     neighbours = [_neighbours(at, len(bands), count) for at in range(len(bands))]
     noise = _noise_powers(values, weight, neighbours)
-    keys, most = [], _MOST_KEYS if len(sample.sharp) > 1 else _MOST_WITH_A_PAN
+    keys = []
+    most = _MOST_KEYS if len(sample.sharp) > 1 else _MOST_WITH_A_PAN
     for at in _most_telling(products, _NOISE_IN_FINE_PART * noise, most):
         near = neighbours[at]
         slopes = _regression(products, at, near)
-        own = [bands[other] for other in (at, *near)]
-        left = combine(torch.from_numpy(np.append(1, -slopes)), torch.stack([band.values for band in own]))
+        with_neighbours = [bands[other] for other in (at, *near)]
+        left = combine(torch.from_numpy(np.append(1, -slopes)), torch.stack([band.values for band in with_neighbours]))
         keys.append(
             Key(
-                bands=tuple(band.index for band in own),
-                units=tuple((band.mean, band.scale) for band in own),
+                bands=tuple(band.index for band in with_neighbours),
+                units=tuple((band.mean, band.scale) for band in with_neighbours),
                 slopes=upload(slopes, sample.device),
                 noise=measure_noise(left, weight),
                 own_noise=float(noise[at] / (noise[at] + slopes**2 @ noise[near])) if near else 0.0,
@@ -67,15 +69,15 @@ def read_keys(block: Block, keys: tuple[Key, ...] | list[Key]) -> list[CubeBand]
             index: bands.get(index) or block.band(index, units, block.scene.spectrum)
             for index, units in zip(key.bands, key.units, strict=True)
         }
-        own, *near = bands.values()
+        key_band, *near = bands.values()
         if near:
-            left = own.values - combine(key.slopes, torch.stack([band.values for band in near]))
+            left = key_band.values - combine(key.slopes, torch.stack([band.values for band in near]))
             known = torch.stack([band.valid for band in bands.values()]).all(0)
             # Where the band is calmer than what is left of it, as on water, that noise is the neighbours'.
-            powers = gaussian(high_pass(torch.stack([own.values, left])).square(), 1.5)
+            powers = gaussian(high_pass(torch.stack([key_band.values, left])).square(), 1.5)
             share = (powers[0] / (powers[1] + 1e-20)).clamp(max=key.own_noise)
-            own = replace(own, values=own.values - share * (left - denoised(left, key.noise)) * known)
-        made.append(own)
+            key_band = replace(key_band, values=key_band.values - share * (left - denoised(left, key.noise)) * known)
+        made.append(key_band)
     return made
 
 
@@ -98,8 +100,8 @@ def _neighbours(at: int, count: int, pixels: float) -> list[int]:
 
 
 def _regression(products: np.ndarray, target: int, on: list[int]) -> np.ndarray:
-    own = products[np.ix_(on, on)]
-    return np.linalg.solve(own + np.diag(1e-7 * own.diagonal() + 1e-20), products[on, target])
+    gram = products[np.ix_(on, on)]
+    return np.linalg.solve(gram + np.diag(1e-7 * gram.diagonal() + 1e-20), products[on, target])
 
 
 def _noise_powers(values: Tensor, weight: Tensor, neighbours: list[list[int]]) -> np.ndarray:
@@ -115,7 +117,8 @@ def _noise_powers(values: Tensor, weight: Tensor, neighbours: list[list[int]]) -
 def _most_telling(products: np.ndarray, noise: np.ndarray, most: int) -> list[int]:
     """Choose bands one by one, each time the one that explains most of what is left of all (forward selection)."""
     floor = noise + _UNSEEN * products.diagonal()
-    left, chosen = products.copy(), list[int]()
+    left = products.copy()
+    chosen = list[int]()
     while len(chosen) < min(most, len(products)):
         now = left.diagonal().clip(0)
         after = (now - left**2 / (now[:, None] + 1e-20)).clip(0)

@@ -13,7 +13,8 @@ BOUND_WINDOWS = 6
 
 def covariances(x: Tensor, y: Tensor, side: int) -> tuple[Tensor, Tensor, Tensor]:
     """Return var(x), var(y) and cov(x, y) in the `side` x `side` window about each pixel."""
-    mean_x, mean_y = box(x, side), box(y, side)
+    mean_x = box(x, side)
+    mean_y = box(y, side)
     return (
         (box(x * x, side) - mean_x * mean_x).clamp(min=0),
         (box(y * y, side) - mean_y * mean_y).clamp(min=0),

@@ -23,7 +23,8 @@ from napari_rpnn.settings import DEFAULTS
 _STRONGEST = 1.6
 # The ridges on the key bands and on the sharp bands, in shares of the band's own power and of what is left of it.
 # The sharp bands are held back, since the network has not weighed them.
-_ON_KEYS, _ON_SHARP = 1e-5, 0.05
+_ON_KEYS = 1e-5
+_ON_SHARP = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +51,9 @@ def strength_of(beta: float) -> float:
 
 def agreement_of(sample: Block) -> Tensor:
     """Weigh the pixels (N, h, w) from 0 to 1, by how well the cube predicts the sharp image around them."""
-    mask, own = sample.shared * sample.unchanged, high_pass(sample.sharp_low)
-    return mask * robust_weight(own - high_pass(sample.predicted), own, mask).square()
+    mask = sample.shared * sample.unchanged
+    sharp_detail = high_pass(sample.sharp_low)
+    return mask * robust_weight(sharp_detail - high_pass(sample.predicted), sharp_detail, mask).square()
 
 
 def fit_mix(
@@ -61,16 +63,19 @@ def fit_mix(
     count = len(anchors)
     weight = torch.stack([band.valid, *(anchor.valid for anchor in anchors)]).all(0) * band.weight * agreement
     keys = [
-        _moved(anchor, sample) + combine(own, sample.sharp_low) for anchor, own in zip(anchors, on_sharp, strict=True)
+        _moved(anchor, sample) + combine(sharp_weights, sample.sharp_low)
+        for anchor, sharp_weights in zip(anchors, on_sharp, strict=True)
     ]
     images = torch.stack([*keys, *sample.sharp_low, band.values])
     products = gram((images - gaussian(images, 0.8)) * weight.sqrt())
-    own, target, power = products[:-1, :-1], products[:-1, -1], products[-1, -1] + 1e-20
-    ridge = _ON_KEYS * own.diagonal() + 1e-12
-    left = (1 - target @ torch.linalg.solve(own + ridge.diag(), target) / power).clamp(0, 1)
-    ridge += left * own.diagonal() / weight.sum().clamp(min=1).cpu()
-    ridge[count:] += _ON_SHARP * left * own.diagonal()[count:]
-    weights = torch.linalg.solve(own + ridge.diag(), target)
+    normal = products[:-1, :-1]
+    target = products[:-1, -1]
+    power = products[-1, -1] + 1e-20
+    ridge = _ON_KEYS * normal.diagonal() + 1e-12
+    left = (1 - target @ torch.linalg.solve(normal + ridge.diag(), target) / power).clamp(0, 1)
+    ridge += left * normal.diagonal() / weight.sum().clamp(min=1).cpu()
+    ridge[count:] += _ON_SHARP * left * normal.diagonal()[count:]
+    weights = torch.linalg.solve(normal + ridge.diag(), target)
     noise = measure_noise(band.values - combine(weights, images[:-1]), band.weight)
     weights = weights * strength_of(beta)
     of_keys, direct = upload(weights, sample.device).split([count, len(sample.sharp)])

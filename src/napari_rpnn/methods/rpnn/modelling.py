@@ -16,11 +16,12 @@ from napari_rpnn.methods.rpnn.registration import Anchor, Registration, Views
 from napari_rpnn.methods.rpnn.terms import summary_of, terms_of
 from napari_rpnn.methods.rpnn.ties import measure_ties
 from napari_rpnn.scene.bands import evenly_spaced
-from napari_rpnn.sensor.observation import fine_part
+from napari_rpnn.sensor.observation import masked_high_pass
 from napari_rpnn.settings import DEFAULTS, Settings
 
 _STEPS = 10
-_ANCHORS, _IN_RANGE = 4, 3
+_ANCHORS = 4
+_IN_RANGE = 3
 
 
 def measure_keys(views: Views, model: SceneModel, settings: Settings | None) -> Work[SceneModel]:
@@ -32,7 +33,9 @@ def measure_keys(views: Views, model: SceneModel, settings: Settings | None) -> 
     if settings:
         keys = yield from _registered(views, keys, bands, replace(settings, sigma=None, beta=DEFAULTS.beta))
     components = measure_components(sample, tuple(keys), bands)
-    colours, guidance, all_ties = colours_of(sample, components, tuple(keys), bands), None, []
+    colours = colours_of(sample, components, tuple(keys), bands)
+    guidance = None
+    all_ties = []
     for done, (key, band) in enumerate(zip(keys, bands, strict=True)):
         if guidance is None or guidance.block.model != key.model:
             guidance = guidance_of(sample.under(key.model), components, colours)
@@ -55,24 +58,29 @@ def overlapping(band: CubeBand, anchors: list[Anchor]) -> list[bool]:
 
 
 def _with_slopes(block: Block, key: Key, band: CubeBand) -> Key:
-    parts = fine_part(torch.cat([band.values[None], block.sharp_low]), band.weight * block.unchanged)
+    parts = masked_high_pass(torch.cat([band.values[None], block.sharp_low]), band.weight * block.unchanged)
     return replace(key, model=block.model, on_sharp=upload(regress(parts[:1], parts[1:], 1e-6)[0], block.device))
 
 
 def _unexplained(block: Block, key: Key, band: CubeBand) -> float:
-    rest, whole = fine_part(torch.stack([anchor_of(block, key, band).rest, band.values]), band.weight * block.unchanged)
+    rest, whole = masked_high_pass(
+        torch.stack([anchor_of(block, key, band).rest, band.values]), band.weight * block.unchanged
+    )
     return float(rest.norm() / (whole.norm() + 1e-20))
 
 
 def _registered(views: Views, keys: list[Key], bands: list[CubeBand], settings: Settings) -> Work[list[Key]]:
     """Register the key bands outward from the one that the sharp image explains best, each from its neighbour."""
-    sample, keys = views.sample, list(keys)
+    sample = views.sample
+    keys = list(keys)
     centres = sample.scene.spectrum_centres[[key.bands[0] for key in keys]]
     inside = sample.scene.in_range(centres)
     # The bands that the pair's own model was measured on hold a key band to that model, until other keys can.
     reference = sample.scene.reference[0]
-    own = (sample.band(at, cube=reference) for at in evenly_spaced(np.arange(len(reference)), _IN_RANGE).tolist())
-    usual = [anchor_of(sample, _with_slopes(sample, keys[0], band), band) for band in own]
+    in_range_bands = (
+        sample.band(at, cube=reference) for at in evenly_spaced(np.arange(len(reference)), _IN_RANGE).tolist()
+    )
+    usual = [anchor_of(sample, _with_slopes(sample, keys[0], band), band) for band in in_range_bands]
     first = np.argmin([_unexplained(sample, key, band) for key, band in zip(keys, bands, strict=True)])
     done: dict[int, Anchor] = {}
     for at in np.argsort(np.abs(centres - centres[first]), kind="stable").tolist():

@@ -20,11 +20,13 @@ from napari_rpnn.sensor.filters import gaussian
 from napari_rpnn.sensor.resample import degrade, round_trip, upsample, upsample_channels
 
 _SHARP_MAPS = 9  # The first maps are also brought to the sharp image's grid.
-_FINE_TERMS, _ROUNDS = 3, 4
+_FINE_TERMS = 3
+_ROUNDS = 4
 _WEIGHTS = [GAINS, REPAIRS, _FINE_TERMS, _ROUNDS, 2]
 # The scene's gains, some of the local ones, and two rounds of projection.
 _UNTRAINED = [0, 0, 0, 0.3, 0.2, 0.3, 0, 0, 0.5, *[0] * REPAIRS, 0.2, 0, 0, 1, 0.5, 0, 0, 0, -0.3]
-_WIDTH, _FINE_WIDTH = 32, 16
+_WIDTH = 32
+_FINE_WIDTH = 16
 _MOST_CORRECTION = 3  # In units of what the sharp image leaves unexplained. It bounds the harm on unfamiliar ground.
 #: How many cube pixels away a feature or a map still counts for the layers at the cube's scale.
 COARSE_REACH = 5
@@ -98,7 +100,8 @@ class Corrector(nn.Module):
         """
         with _in_float32(maps):
             sharp = upsample(maps[:, :_SHARP_MAPS], sensor)
-            scale, d = sharp[:, 1:2].exp(), detail * sharp[:, :1].neg().exp()
+            scale = sharp[:, 1:2].exp()
+            d = detail * sharp[:, :1].neg().exp()
             curved = sharp[:, 7:8] * d * d.clamp(-2, 2)
             seen = (terms / scale).clamp(-4, 4)
             inputs = torch.cat([d, sharp[:, 2:6], sharp[:, 6:7] * d, curved, sharp[:, 8:] * d, seen], 1)
@@ -124,7 +127,8 @@ class KeyNetwork(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.arbiter, self.corrector = Arbiter(FEATURES, SUMMARY, _UNTRAINED), Corrector()
+        self.arbiter = Arbiter(FEATURES, SUMMARY, _UNTRAINED)
+        self.corrector = Corrector()
 
     def forward(self, terms: Terms, summary: Tensor, sensor: Sensor) -> Tensor:
         """Return the fused bands, (N, 1, H, W), with each stage done at once."""
@@ -157,7 +161,8 @@ class KeyNetwork(nn.Module):
             weights = upsample(decisions[:, 1 + _ROUNDS :], sensor, linear=True)
             detail = (weights[:, _FINE_TERMS:] * terms.details).sum(1, keepdim=True)
             scene_wide = (terms.gains[:, : terms.details.shape[1], :1, :1] * terms.details).sum(1, keepdim=True)
-            smooth, smoother = gaussian(detail, 0.7), gaussian(detail, 1.3)
+            smooth = gaussian(detail, 0.7)
+            smoother = gaussian(detail, 1.3)
             fine = torch.cat([terms.fine[:, 1:], detail - smooth, smooth - smoother], 1)
             start = upsample(decisions[:, :1], sensor) + detail + (weights[:, :_FINE_TERMS] * fine).sum(1, keepdim=True)
         return start, torch.cat([detail - scene_wide, terms.fine[:, 1:]], 1)

@@ -30,7 +30,8 @@ from napari_rpnn.sensor.resample import degrade, nearest, upsample
 from napari_rpnn.settings import DEFAULTS, Settings
 
 # The paper's learning rate, and one at which a network without pretraining still learns within a few bands.
-_RATE, _UNTRAINED_RATE = 1e-5, 3e-4
+_RATE = 1e-5
+_UNTRAINED_RATE = 3e-4
 _TILE = 256
 
 
@@ -116,7 +117,8 @@ class PaperRpnn(PanMethod):
 
     def apply(self, canvas: Canvas, band: CubeBand, fit: BandFit) -> Work[Tensor]:
         target: LossTargets = fit.parameters
-        fused, windows = target.exp.clone(), tiles(target.exp.shape, self.workspace.tile(_TILE))
+        fused = target.exp.clone()
+        windows = tiles(target.exp.shape, self.workspace.tile(_TILE))
         with_data = self.sample.with_data()
         for done, tile in enumerate(windows):
             if with_data[self.sample.window_sensor.cube_window(tile)].any():
@@ -126,8 +128,10 @@ class PaperRpnn(PanMethod):
         return fused
 
     def _target(self, band: CubeBand, settings: Settings) -> Work[LossTargets]:
-        region, sensor = self.sample, self.sample.window_sensor
-        exp, sigma = upsample(band.values, sensor), settings.sigma or sensor.whole_ratio
+        region = self.sample
+        sensor = self.sample.window_sensor
+        exp = upsample(band.values, sensor)
+        sigma = settings.sigma or sensor.whole_ratio
         if settings.rho_max is not None:
             rho_max = exp.new_full((), settings.rho_max).expand(sensor.fine)
         else:
@@ -165,7 +169,8 @@ class PaperRpnn(PanMethod):
 
     def _backward(self, target: LossTargets) -> Work[Tensor]:
         self.network.zero_grad()
-        sensor, total = self.sample.window_sensor, target.exp.new_zeros(2)
+        sensor = self.sample.window_sensor
+        total = target.exp.new_zeros(2)
         windows = tiles(sensor.coarse, max(self.workspace.tile(_TILE) // sensor.whole_ratio, 1))
         for done, coarse in enumerate(windows):
             if done:

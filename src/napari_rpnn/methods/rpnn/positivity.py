@@ -8,7 +8,8 @@ from napari_rpnn.scene.lazy import Window
 from napari_rpnn.scene.windows import add_margin, relative_window
 from napari_rpnn.sensor.filters import gaussian
 
-_STEPS, _LEAST_SLOPE = 2, 0.25
+_STEPS = 2
+_LEAST_SLOPE = 0.25
 
 
 def raised(image: Tensor, zero: float, window: Window, ratio: float) -> Tensor:

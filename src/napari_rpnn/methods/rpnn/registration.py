@@ -26,7 +26,7 @@ from napari_rpnn.sensor.cosine import move_with_derivatives
 from napari_rpnn.sensor.estimation import MTF_RANGE
 from napari_rpnn.sensor.filters import gaussian
 from napari_rpnn.sensor.matching import robust_weight, unexplained
-from napari_rpnn.sensor.observation import centres_inside, erode, fine_part
+from napari_rpnn.sensor.observation import centres_inside, erode, masked_high_pass
 from napari_rpnn.sensor.resample import degrade_with_derivatives
 from napari_rpnn.sensor.search import match_scores, peak_of
 from napari_rpnn.settings import Settings
@@ -37,7 +37,8 @@ _NEAR = 0.1  # A model that is no further is left to the descent.
 _LONGEST_STEP = np.array([0.5, 0.5, 0.2])
 # Models come in such steps of a cube pixel, and of the blur. Similar bands then share their work, for under 0.01 dB.
 _RESOLUTION = 0.02
-_FOLDS, _FOLD_SIDE = 8, 4
+_FOLDS = 8
+_FOLD_SIDE = 4
 _BY_CHANCE = 0.8  # The share of an unrelated band that a regression in small windows leaves.
 _STANDARD_ERRORS = 2  # By which the pixels held out must prefer a change.
 # Ground that differs between two bands can pass for a shift or a blur, however many pixels there are. For a share s
@@ -62,7 +63,8 @@ class Views:
     """Shows the sample's sharp bands and anchors as the sensor would see them under any model."""
 
     def __init__(self, sample: Block, ordinary: Tensor) -> None:
-        self.sample, self._ordinary = sample, ordinary
+        self.sample = sample
+        self._ordinary = ordinary
         self._sharp, self._anchor = lru_cache(8)(self._degraded), lru_cache(32)(self._moved)
         cells = np.indices(ordinary.shape) // np.array([1, _FOLD_SIDE, _FOLD_SIDE])[:, None, None, None]
         folds = np.tensordot([5, 3, 1], cells, 1).ravel() % _FOLDS == np.arange(_FOLDS)[:, None]
@@ -71,12 +73,13 @@ class Views:
 
     def parameters_of(self, model: BandModel) -> np.ndarray:
         """Return how a model departs from the pair's: two shifts in cube pixels, and the logarithm of its blur."""
-        factors = [blur_of(own) / blur_of(usual) for own, usual in zip(model.mtf, self.sample.model.mtf, strict=True)]
+        factors = [blur_of(mtf) / blur_of(usual) for mtf, usual in zip(model.mtf, self.sample.model.mtf, strict=True)]
         return np.append(-self.sample.offset_from(model), np.log(factors).mean())
 
     def model_of(self, parameters: np.ndarray) -> BandModel:
         """Invert `parameters_of`, to the nearest model that bands may share."""
-        usual, parameters = self.sample.model, (parameters / _RESOLUTION).round() * _RESOLUTION
+        usual = self.sample.model
+        parameters = (parameters / _RESOLUTION).round() * _RESOLUTION
         shift = usual.shift + np.array(self.sample.scene.sensor.matrix) @ parameters[:2]
         mtf = np.clip([mtf_of(blur_of(mtf) * math.exp(parameters[2])) for mtf in usual.mtf], *MTF_RANGE)
         return rounded_model(shift, mtf) if parameters.any() else usual
@@ -87,7 +90,8 @@ class Views:
         return torch.cat(images), torch.stack(masks).all(0)
 
     def _degraded(self, model: BandModel) -> tuple[Tensor, Tensor]:
-        sample, sensors = self.sample, self.sample.sensors_under(model)
+        sample = self.sample
+        sensors = self.sample.sensors_under(model)
         seen = degrade_with_derivatives(sample.sharp, sensors)
         by_shift = combine(torch.tensor(sample.scene.sensor.matrix).float().T, seen[1:3])
         kept = centres_inside(sensors, 0, seen.device) & _moved_mask(self._ordinary, -sample.offset_from(model))
@@ -129,12 +133,16 @@ class Registration:
     def __init__(
         self, views: Views, band: CubeBand, anchors: Sequence[Anchor], start: BandModel, settings: Settings
     ) -> None:
-        self._views, self._band, self._anchors, self._beta = views, band, anchors, settings.beta
+        self._views = views
+        self._band = band
+        self._anchors = anchors
+        self._beta = settings.beta
         self._window = sigma_of(views.sample, settings)
         matched = views.sample.calibration.matched
         self._free = [part for part, given in (([0, 1], settings.shift), ([2], settings.gain)) if matched and not given]
         self.trial = self._try(start)
-        self._start, self._tried = views.parameters_of(start), {start}
+        self._start = views.parameters_of(start)
+        self._tried = {start}
         self.settled = not self._free
 
     def step(self) -> None:
@@ -159,9 +167,15 @@ class Registration:
         if first.share < 0.003:
             return False
         models = dict.fromkeys([*(anchor.model for anchor in self._anchors), *self._jump()])
-        far = (own for own in models if np.abs(self._views.parameters_of(own) - self._start).max() > _NEAR)
+        far = (
+            candidate
+            for candidate in models
+            if np.abs(self._views.parameters_of(candidate) - self._start).max() > _NEAR
+        )
         trials = [self._try(model) for model in far]
-        best = min([first, *(own for own in trials if own.pixels >= _LEAST_PIXELS)], key=lambda own: own.share)
+        best = min(
+            [first, *(trial for trial in trials if trial.pixels >= _LEAST_PIXELS)], key=lambda trial: trial.share
+        )
         if best.share >= first.share * (0.9 - _LEAST_PIXELS / 2 / max(best.pixels, 1)):
             return False
         self.trial, self._start = best, self._views.parameters_of(best.model)
@@ -178,7 +192,10 @@ class Registration:
         parts = download((~kept).sum((1, 2))).argsort(kind="stable")[:4]
         chosen = images.index_select(1, upload(parts, images.device)).cpu().transpose(0, 1)
         padded = functional.pad(chosen[:, 1:], (_SEARCHED,) * 4, value=torch.nan)
-        scores = np.sum([match_scores(own[:1], others) for own, others in zip(chosen, padded, strict=True)], axis=0)
+        scores = np.sum(
+            [match_scores(window_image[:1], others) for window_image, others in zip(chosen, padded, strict=True)],
+            axis=0,
+        )
         found = peak_of(scores)
         if np.abs(found).max() < 0.6 or scores.max() < 1.5 * scores[_SEARCHED, _SEARCHED] + 60:
             return []
@@ -186,7 +203,8 @@ class Registration:
 
     def _wanted(self, now: np.ndarray) -> np.ndarray:
         """Return the least-squares parameters, drawn back toward the start as far as they are in doubt."""
-        wanted, products = self._start.copy(), self.trial.products
+        wanted = self._start.copy()
+        products = self.trial.products
         share = self.trial.share
         doubts = np.array([_SYSTEMATIC * share] * 2 + [_SYSTEMATIC + (share / max(1 - share, 1e-3)) ** 2 / 2])
         for part in self._free:
@@ -203,10 +221,12 @@ class Registration:
     def _try(self, model: BandModel) -> Trial:
         columns, kept = self._views.view(model, self._anchors)
         mask = erode(kept & self._band.valid).float()
-        band, columns = fine_part(self._band.values[None], mask), fine_part(columns, mask)
+        band = masked_high_pass(self._band.values[None], mask)
+        columns = masked_high_pass(columns, mask)
         left = unexplained(band, columns[:, 0])
         root = robust_weight(left, band, mask).sqrt() * mask
-        weighted, columns = band * root, columns * root
+        weighted = band * root
+        columns = columns * root
 
         fused = combine(regress(weighted, columns[:, 0], 1e-7)[0], columns)
         spectral = unexplained(torch.cat([weighted, fused[1:]]), columns[:, 0])

@@ -44,7 +44,9 @@ def measure_noise(remainder: Tensor, weight: Tensor) -> Noise:
     finest = torch.stack([checkerboard(remainder), columns / 6**0.5, rows / 6**0.5])
     white, *along = _MEDIAN_TO_STD * masked_quantile(finest.abs(), inside[..., 1:-1, 1:-1])
     powers = torch.stack(along).square()
-    seen = torch.stack([weighted_mean(own.abs(), inside) for own in stripes_of(remainder)]).square() * math.pi / 2
+    seen = (
+        torch.stack([weighted_mean(profile.abs(), inside) for profile in stripes_of(remainder)]).square() * math.pi / 2
+    )
     shares = (_OF_STRIPES * (powers - _BY_CHANCE * powers.flip(0)) / (seen + 1e-20)).clamp(0, 1)
     std, down, across = torch.cat([white[None], shares]).tolist()
     return Noise(std, (down, across))
@@ -55,12 +57,13 @@ def denoised(remainder: Tensor, noise: Noise) -> Tensor:
     if any(noise.stripes):
         for share, stripes in zip(noise.stripes, stripes_of(remainder), strict=True):
             remainder = remainder - share * stripes
-    finer, result = remainder, remainder
+    finer = remainder
+    result = remainder
     for width, share in _RANGES:
         coarser = gaussian(remainder, width)
-        own = finer - coarser
-        noisy = share * noise.white**2 / (gaussian(own.square(), _WINDOW) + 1e-20)
-        result = result - own * noisy.clamp_(max=1)
+        octave = finer - coarser
+        noisy = share * noise.white**2 / (gaussian(octave.square(), _WINDOW) + 1e-20)
+        result = result - octave * noisy.clamp_(max=1)
         finer = coarser
     return result
 

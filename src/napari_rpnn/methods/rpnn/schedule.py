@@ -2,7 +2,8 @@
 
 import numpy as np
 
-FIRST, MOST = 20, 80
+FIRST = 20
+MOST = 80
 
 
 def iterations(gap: float | None, alpha: float) -> int:

@@ -67,7 +67,8 @@ class Terms:
 def terms_of(guidance: Guidance, band: CubeBand, ties: Ties, window: float = 1.0) -> Terms:
     """Propose the terms of a key band. `window` is the width of the local regressions, in cube pixels."""
     fits = _Fits(guidance, band, ties, window)
-    gains, repairs = fits.gains(), fits.repairs()
+    gains = fits.gains()
+    repairs = fits.repairs()
     return Terms(
         band=torch.stack([band.values, (band.valid & guidance.block.covered).float()]),
         gains=gains.flatten(0, 1),
@@ -86,7 +87,9 @@ def summary_of(guidance: Guidance, terms: Terms, ties: Ties) -> Tensor:
     """
     weight = guidance.trust * terms.band[1] * ordinary_ground(guidance)
     detailed = weight * (3 * terms.features[0]).exp()
-    pooled = [(terms.features * own).flatten(1).sum(1) / (own.sum() + 1e-20) for own in (weight, detailed)]
+    pooled = [
+        (terms.features * weighting).flatten(1).sum(1) / (weighting.sum() + 1e-20) for weighting in (weight, detailed)
+    ]
     block = guidance.block
     facts = (
         math.log(block.scene.sensor.ratio / 4),
@@ -101,10 +104,14 @@ class _Fits:
     """The local regressions of one key band, from which its terms and features follow."""
 
     def __init__(self, guidance: Guidance, band: CubeBand, ties: Ties, window: float) -> None:
-        self._guidance, self._band, self._ties, self._window = guidance, band, ties, window
+        self._guidance = guidance
+        self._band = band
+        self._ties = ties
+        self._window = window
         self._sensor = guidance.block.sensor
         self._weight = guidance.trust * band.weight
-        self._high, self._highs = high_pass(band.values), high_pass(guidance.lows)
+        self._high = high_pass(band.values)
+        self._highs = high_pass(guidance.lows)
         self._guide, self._guide_high = combine(ties.guide, guidance.lows), combine(ties.guide, self._highs)
         self._left = self._high - combine(ties.gains[0], self._highs)
         self._slope = ties.gains[0] @ ties.guide
@@ -130,7 +137,8 @@ class _Fits:
 
     def gains(self) -> Tensor:
         """Return each kind of injection gain: (GAINS, K, ..., h, w)."""
-        ties, guide = self._ties, _per_pixel(self._ties.guide, self._band)
+        ties = self._ties
+        guide = _per_pixel(self._ties.guide, self._band)
         gains = self._high.new_zeros(GAINS, *self._highs.shape)
         for at, overall in enumerate((ties.gains[0], *(ties.gains[1:] - ties.gains[0]))):
             gains[at] = _per_pixel(overall, self._band)
@@ -142,10 +150,13 @@ class _Fits:
 
     def repairs(self) -> Tensor:
         """Return what the sharp image says that the band lacks, what it does not explain, and its stripes."""
-        guidance, scene_wide = self._guidance, self._ties.gains[0]
+        guidance = self._guidance
+        scene_wide = self._ties.gains[0]
         misfit = (guidance.lows - guidance.predicted) * guidance.block.covered * guidance.block.unchanged
-        lack, rest = combine(scene_wide, misfit), self._band.values - combine(scene_wide, guidance.lows)
-        local, count = self._narrow, len(self._narrow)
+        lack = combine(scene_wide, misfit)
+        rest = self._band.values - combine(scene_wide, guidance.lows)
+        local = self._narrow
+        count = len(self._narrow)
         lack_by_cube = combine(self._ties.gains[2], misfit)
         return torch.stack(
             [
@@ -164,7 +175,8 @@ class _Fits:
 
     def features(self, gains: Tensor, repairs: Tensor) -> Tensor:
         """Return the logarithms of local powers, over the band's own or over the guide's, and five shares."""
-        ties, guidance = self._ties, self._guidance
+        ties = self._ties
+        guidance = self._guidance
         features = self._high.new_empty(FEATURES, *self._high.shape)
         near = gaussian(self._high.square(), 1.2) + 0.1 * _FLAT * ties.powers[0]
         near_guide = gaussian(self._guide_high.square(), 1.2) + 0.1 * _FLAT
@@ -211,7 +223,9 @@ class _Fits:
 
     def maps(self) -> Tensor:
         """Return the inputs of the `Corrector`. Its stored weights rely on their order and their meaning."""
-        ties, high, pan = self._ties, self._high, self._guide_high
+        ties = self._ties
+        high = self._high
+        pan = self._guide_high
         count = len(self._by_colour)
         by_colour = self._slope + combine(ties.guide[:count], self._by_colour)
         plain = self._slope + self._gain_on(pan, high - self._slope * pan, 0.3)
@@ -220,7 +234,8 @@ class _Fits:
         residual = high - gain * pan
         band_level = _level(gaussian(high.square(), 1), ties.powers[0])
         level = _level(gaussian(residual.square(), 1) + 0.01 * band_level.square(), ties.powers[1])
-        pan_level, detail = _level(gaussian(pan.square(), 1), 1), _level(self._detail_power, ties.powers[2])
+        pan_level = _level(gaussian(pan.square(), 1), 1)
+        detail = _level(self._detail_power, ties.powers[2])
         scale = level * _DETAIL_PER_HIGH_PASS
         per_gain = detail / scale
         lost, lost_guide = (image - round_trip(image, self._sensor) for image in (self._band.values, self._guide))
@@ -244,7 +259,8 @@ class _Fits:
             yield torch.full_like(high, math.log(self._sensor.parts[0].ratio / 4))
 
         maps = high.new_empty(CORRECTOR_MAPS, *high.shape)
-        maps[0], maps[1] = detail.log(), scale.log()
+        maps[0] = detail.log()
+        maps[1] = scale.log()
         for at, ratio in enumerate(ratios(), 2):
             maps[at] = ratio * torch.rsqrt(1 + ratio.square() / 16)
         return maps
@@ -257,7 +273,8 @@ class _Fits:
 
     def _fine_terms(self) -> tuple[Tensor, Tensor]:
         """Return the detail of the guide and of the nonlinear terms, and the high pass of those degraded."""
-        guidance, sharp = self._guidance, self._guidance.block.sharp
+        guidance = self._guidance
+        sharp = self._guidance.block.sharp
         linear, curved = self._ties.curve.split([len(sharp), len(self._ties.curve) - len(sharp)])
         curve = tiled(sharp[0], lambda tile: combine(curved, nonlinear_terms(sharp[..., *tile], guidance.components)))
         low = degrade(curve, self._sensor)

@@ -17,8 +17,10 @@ _PRIOR_PIXELS = 8  # A further regressor is drawn to 0 as if so many pixels had 
 
 def measure_ties(guidance: Guidance, band: CubeBand) -> Ties:
     """Regress a key band on the sample's components. The `summary` is left empty, since it is made from the rest."""
-    block, weight = guidance.block, guidance.trust * band.weight
-    high, highs = high_pass(band.values), high_pass(guidance.lows)
+    block = guidance.block
+    weight = guidance.trust * band.weight
+    high = high_pass(band.values)
+    highs = high_pass(guidance.lows)
     finest = ridge_slopes(high, highs, weight)
     next_scale = ridge_slopes(middle_pass(band.values), middle_pass(guidance.lows), weight)
     on_predicted = ridge_slopes(high, high_pass(guidance.predicted), weight, 1e-3)
@@ -38,7 +40,9 @@ def measure_ties(guidance: Guidance, band: CubeBand) -> Ties:
     curve = ridge_slopes(left, torch.cat([highs, high_pass(curves)]), even, 0.1 * pull)
 
     detail = degrade(combine(guide, guidance.details).square(), block.sensor)
-    own, rest, fine = (float(weighted_mean(power, weight)) + 1e-12 for power in (high.square(), left.square(), detail))
+    whole, rest, fine = (
+        float(weighted_mean(power, weight)) + 1e-12 for power in (high.square(), left.square(), detail)
+    )
     levels = torch.stack([band.values, combine(guide, guidance.lows)])
     dark, dark_guide = masked_quantile(levels, weight, 0.005).tolist()
     return Ties(
@@ -46,7 +50,7 @@ def measure_ties(guidance: Guidance, band: CubeBand) -> Ties:
         guide=guide,
         by_colour=by_colour,
         curve=curve,
-        powers=(own, rest, fine),
+        powers=(whole, rest, fine),
         darkest=(dark, dark_guide),
         spread=float(weighted_mean((band.values - weighted_mean(band.values, weight)).square(), weight)) ** 0.5 + 1e-6,
         calmest=least_power(detail, weight),
@@ -71,8 +75,10 @@ def local_gains(target: Tensor, highs: Tensor, weight: Tensor, window: float, pu
     """Return the slopes (G, ..., h, w) of a `target` on G `highs` of unit power, in a Gaussian `window`.
 
     They are drawn to 0 by a ridge of `pull`. The equations of all pixels are solved at once, by Gaussian elimination.
+    It is the guided filter's local linear model (He, Sun and Tang 2013).
     """
-    weighted, count = highs * weight, len(highs)
+    weighted = highs * weight
+    count = len(highs)
     images = torch.cat([highs, target[None]])
     # Row i holds the upper triangle of the normal equations, from the diagonal to the right-hand side.
     rows = [gaussian(weighted[at] * images[at:], window) for at in range(count)]
@@ -90,9 +96,9 @@ def local_gains(target: Tensor, highs: Tensor, weight: Tensor, window: float, pu
 def ridge_slopes(target: Tensor, regressors: Tensor, weight: Tensor, pull: float = 1e-6) -> Tensor:
     """Return the weighted least-squares slopes (G,), under a ridge of `pull` times each regressor's power."""
     products = gram(torch.cat([regressors, target[None]]) * weight.sqrt())
-    own = products[:-1, :-1]
-    ridge = pull * own.diagonal() + 1e-9 * own.trace() + 1e-12
-    return upload(torch.linalg.solve(own + ridge.diag(), products[:-1, -1]), target.device)
+    normal = products[:-1, :-1]
+    ridge = pull * normal.diagonal() + 1e-9 * normal.trace() + 1e-12
+    return upload(torch.linalg.solve(normal + ridge.diag(), products[:-1, -1]), target.device)
 
 
 def _guide(gains: Tensor, components: Components) -> Tensor:

@@ -36,7 +36,9 @@ def tune(
     `backward` leaves the gradient of the method's loss, and returns the two losses, (2,). After diverging,
     the optimiser goes back to where it began, so that neither this band nor the next is spoilt.
     """
-    before, totals, waiting = optimiser.state(), [0.0], []
+    before = optimiser.state()
+    totals = [0.0]
+    waiting = []
     for step in range(steps):
         waiting.append((yield from backward()))
         if waiting[0].device.type == "cpu" or len(waiting) == _GPU_REPORT or step + 1 == steps:

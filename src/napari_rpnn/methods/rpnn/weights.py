@@ -46,7 +46,8 @@ def _read_weights(path: Path, method: str) -> dict[str, Tensor]:
             if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES:
                 raise ValueError
         with np.load(path, allow_pickle=False) as stored:
-            version, made_for = int(stored["version"]), str(stored["method"])
+            version = int(stored["version"])
+            made_for = str(stored["method"])
             arrays = {name: torch.tensor(stored[name]) for name in stored.files if name not in ("version", "method")}
     except (ValueError, TypeError, KeyError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error):
         raise InputError(f"{path.name} is not a file of weights from `napari-rpnn pretrain`, or is damaged.") from None

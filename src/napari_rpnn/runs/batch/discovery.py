@@ -168,7 +168,8 @@ def _has_pan(job: BatchScene) -> bool:
 def _in_list(path: Path) -> list[BatchScene]:
     """Read a list of scenes, with paths relative to its folder. Untitled columns are cube, PAN and wavelengths."""
     jobs: list[BatchScene] = []
-    roles, delimiter = list[str](), None
+    roles = list[str]()
+    delimiter = None
     for number, line in enumerate(list_lines(read_text(path), path.name), 1):
         if not (line := line.strip(" ")).strip() or line.startswith(("#", "sep=")):
             continue

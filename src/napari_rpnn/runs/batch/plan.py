@@ -95,7 +95,8 @@ def run_batch(
         mask=mask_name(plan.mask),
         threads=thread_limit(),
     )
-    scenes, outcomes = find_scenes(sources, folder), {}
+    scenes = find_scenes(sources, folder)
+    outcomes = {}
     with connected(scheduler, recipe.settings.device, workers, len(scenes)) as client:
         from distributed import KilledWorker, as_completed
 

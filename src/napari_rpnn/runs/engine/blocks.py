@@ -26,10 +26,14 @@ from napari_rpnn.sensor.screening import Screening
 BLOCK_SIDES = (2560, 900)
 # The cube pixels around a block past which no filter, projection or layer reaches by more than rounding, and how
 # many more a regression takes for each cube pixel of sigma.
-_MARGIN, _MARGIN_PER_WINDOW = 18, 4
+_MARGIN = 18
+_MARGIN_PER_WINDOW = 4
 # The most bytes that a run keeps between bands, and what a kept block costs for a pixel of each sharp band, for a pixel
 # of its key bands and masks, and for a cube pixel.
-_KEPT_BYTES, _SHARP_BYTES, _KEY_BYTES, _CUBE_BYTES = 2000 * 2**20, 9, 16, 120
+_KEPT_BYTES = 2000 * 2**20
+_SHARP_BYTES = 9
+_KEY_BYTES = 16
+_CUBE_BYTES = 120
 
 
 class OpenBlock:
@@ -44,7 +48,9 @@ class OpenBlock:
 
     def __init__(self, scene: Scene, screening: Screening, window: Window, block: Block, shelf: Shelf) -> None:
         on_pan = scene.on_pan(window)
-        self.window, self._inside, self._shelf = window, block.locate(on_pan), shelf
+        self.window = window
+        self._inside = block.locate(on_pan)
+        self._shelf = shelf
         self._block = self._moved = block
         self.covered = footprint(scene.sensor, block.calibration.sensor(scene.sensor), on_pan, block.device)
         self.masked = screening.only_interpolated(on_pan)
@@ -52,7 +58,8 @@ class OpenBlock:
         if scene.flagged is not None and block.sharp_valid is not None:
             self.flagged = (scene.flagged[0, *on_pan] > 0) & ~download(block.sharp_valid[self._inside])
             self.flagged = self.flagged if self.flagged.any() else None
-        sensor, valid = block.window_sensor, download(block.shared)
+        sensor = block.window_sensor
+        valid = download(block.shared)
         inside = sensor.crop(full_window(sensor.coarse), self._inside)
         parts = [inside.cube_window(part) for part in tiles(inside.fine, TILE)]
         self._checked = max(parts, key=lambda part: valid[part].sum())
@@ -70,18 +77,21 @@ class OpenBlock:
 
         They are taken from the part with the most valid pixels, since degrading all would take as long as fusing.
         """
-        sensor, coarse = self._moved.window_sensor, self._checked
+        sensor = self._moved.window_sensor
+        coarse = self._checked
         fine = add_margin(sensor.sharp_window(coarse), sensor.reach, sensor.fine)
-        seen, weight = degrade(made[fine], sensor.crop(coarse, fine)), band.weight[coarse]
+        seen = degrade(made[fine], sensor.crop(coarse, fine))
+        weight = band.weight[coarse]
         return ((seen - band.values[coarse]).square() * weight).sum(), weight.sum()
 
     def valid(self, band: CubeBand) -> Tensor | None:
         """Return which pixels of the window have a result, or None if all have."""
-        masks = [self.covered, None if (own := self._block.sharp_valid) is None else own[self._inside]]
+        masks = [self.covered, None if (sharp_valid := self._block.sharp_valid) is None else sharp_valid[self._inside]]
         # A cube pixel that is partly masked is inpainted, and the clear part of its ground is sharpened.
         if band.nodata is not None and self.masked is None:
             if self._nodata is None or not np.array_equal(band.nodata, self._nodata):
-                sensor, like = self._block.sensor, band.valid.new_empty(()).expand(self._block.sharp.shape[1:])
+                sensor = self._block.sensor
+                like = band.valid.new_empty(()).expand(self._block.sharp.shape[1:])
                 self._valid = tiled(like, lambda tile: nearest(band.valid, sensor, tile))[self._inside]
                 self._nodata = band.nodata
             masks.append(self._valid)
@@ -99,7 +109,9 @@ class Blocks:
     """
 
     def __init__(self, scene: Scene, screening: Screening, preparation: Preparation, sigma: int | None) -> None:
-        self._scene, self._screening, self._preparation = scene, screening, preparation
+        self._scene = scene
+        self._screening = screening
+        self._preparation = preparation
         self._margin, self._made_for = self._margin_for(sigma), self._workspace_state()
         halvings = preparation.workspace.halvings
         side = min(BLOCK_SIDES[0], round(BLOCK_SIDES[1] * scene.sensor.ratio)) >> halvings
@@ -135,7 +147,8 @@ class Blocks:
             del block  # Or two blocks would be in memory while the next is read.
 
     def _read(self, window: Window) -> Block:
-        method, scene = self._preparation.unprepared(), self._scene
+        method = self._preparation.unprepared()
+        scene = self._scene
         if not self._preparation.blockwise:
             return method.sample
         part = block_part(method.model.calibration.sensor(scene.sensor), scene.on_pan(window), self._margin)

@@ -18,7 +18,9 @@ from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.windows import intersection, relative_window, tiles_in
 from napari_rpnn.sensor.screening import Screening
 
-_TILE, _MARGIN = 1280, 16  # In PAN pixels, and in cube pixels.
+# In PAN pixels, and in cube pixels.
+_TILE = 1280
+_MARGIN = 16
 _KEPT_VALUES = 2**26  # Of the sharp image, in the blocks that are kept from one band to the next.
 
 
@@ -26,7 +28,9 @@ class ErrorMaps:
     """Predicts errors from the inputs and the result alone, so that nothing is computed or stored while fusing."""
 
     def __init__(self, screening: Screening, preparation: Preparation) -> None:
-        self._cube, self._scene, self._preparation = screening.repaired.cube, screening.scene, preparation
+        self._cube = screening.repaired.cube
+        self._scene = screening.scene
+        self._preparation = preparation
         self._block = lru_cache(_KEPT_VALUES // (_TILE**2 * len(self._scene.sharp)))(self._read_block)
         self._model = lru_cache(1)(_error_model)
 

@@ -79,7 +79,8 @@ class Fusion:
         whole: "Fusion | None" = None,
         stored: SceneModel | None = None,
     ) -> None:
-        self.settings, self.traits = settings, REGISTRY[settings.method]
+        self.settings = settings
+        self.traits = REGISTRY[settings.method]
         self.workspace: Workspace = (
             whole.workspace if whole else Workspace(settings.device, self.traits.on_device, self.traits.multithreaded)
         )
@@ -112,7 +113,8 @@ class Fusion:
 
     def cropped(self, window: Window) -> "Fusion":
         """Return the fusion of a window of the result. The latest is kept, with its blocks."""
-        scene, part = self.scene.crop(window), self._cropped
+        scene = self.scene.crop(window)
+        part = self._cropped
         if part is None or part.scene.window != scene.window:
             part = self._cropped = Fusion(scene, self.settings, self.calibration, self)
         return part
@@ -155,12 +157,14 @@ class Fusion:
         yield self.workspace.report
         finished = dict(finished or {})
         for index in indices:
-            number, versions = int(self.scene.numbers[index]), []
-            for own in (recipe.tuned.get(number, sliders()), recipe.retuned.get(number)):
-                if own is not None:
-                    versions.append((yield from self.fuse_band(index, own, state or {})))
+            number = int(self.scene.numbers[index])
+            versions = []
+            for band_sliders in (recipe.tuned.get(number, sliders()), recipe.retuned.get(number)):
+                if band_sliders is not None:
+                    versions.append((yield from self.fuse_band(index, band_sliders, state or {})))
             keep(versions)
-            state, finished[index] = versions[0].state, FinishedBand(versions[-1].model, versions[-1].clipped)
+            state = versions[0].state
+            finished[index] = FinishedBand(versions[-1].model, versions[-1].clipped)
             yield versions[-1].band
             del versions  # A band of a large scene takes much of the memory.
         models = {index: band.model for index, band in finished.items()}
@@ -192,7 +196,9 @@ class Fusion:
         return notices_from(notes) + calibration_notices(self.scene, self.calibration)
 
     def _fuse(self, index: int, sliders: Sliders, state: BandState, steps: int | None) -> Work[BandResult]:
-        settings, scene, usable = replace(self.settings, **sliders), self.scene, bool(self.scene.usable[index])
+        settings = replace(self.settings, **sliders)
+        scene = self.scene
+        usable = bool(self.scene.usable[index])
         method = yield from self.preparation.method()
         method = method if usable else Method(method.sample, method.model, settings, self.workspace)
         steps = self.iterations(index, settings.alpha) if steps is None else steps
@@ -200,16 +206,19 @@ class Fusion:
         fit = yield from observe(method.fit(index, settings, state, steps), seen.append)
         if self._blocks is None or not self._blocks.suits(settings.sigma):
             self._blocks = Blocks(scene, self.screening, self.preparation, settings.sigma)
-        image, sums = np.empty(scene.shape[1:], np.float32), np.zeros(3)
+        image = np.empty(scene.shape[1:], np.float32)
+        sums = np.zeros(3)
         for block in self._blocks:
             sums += yield from self._fuse_block(method, block, index, fit, image)
             del block
         if scene.outside is not None:
             image[scene.outside] = np.nan
-        (squares, pixels, clipped), model = sums.tolist(), fit.model
+        squares, pixels, clipped = sums.tolist()
+        model = fit.model
         error = self.error(index, model, settings.beta, LazyCube.wrap(image[None]))
         predict = None if error is None else lambda: error[0]
-        number, wavelength = int(scene.numbers[index]), scene.wavelength(index)
+        number = int(scene.numbers[index])
+        wavelength = scene.wavelength(index)
         return BandResult(
             Band(index, number, wavelength, image, model.shift, model.mtf_nyquist, predict),
             sliders,
@@ -228,11 +237,14 @@ class Fusion:
 
         Return its sum of squared errors against the cube, their count, and how many values were clipped.
         """
-        canvas, lowest = block.canvas(fit.model), self.screening.survey(index).lowest
+        canvas = block.canvas(fit.model)
+        lowest = self.screening.survey(index).lowest
         band = fit.band if canvas.moved is method.sample else canvas.moved.band(index, (fit.band.mean, fit.band.scale))
         made = yield from method.apply(canvas, band, fit)
         errors, weight = block.errors(made, band)
-        valid, zero, clipped = block.valid(band), -band.mean / band.scale, [0]
+        valid = block.valid(band)
+        zero = -band.mean / band.scale
+        clipped = [0]
 
         def finish(tile: Window) -> None:
             place = relative_window(tile, canvas.window)

@@ -83,7 +83,7 @@ def _rebuilt(kind: Any, arrays: Arrays, name: str, device: torch.device) -> Any:
         return _rebuilt(get_args(kind)[0], arrays, name, device) if name in arrays else None
     if isinstance(kind, type) and is_dataclass(kind):
         hints = get_type_hints(kind).items()
-        return kind(**{key: _rebuilt(own, arrays, f"{name}.{key}", device) for key, own in hints})
+        return kind(**{key: _rebuilt(hint, arrays, f"{name}.{key}", device) for key, hint in hints})
     if get_origin(kind) is tuple:
         return tuple(_rebuilt(get_args(kind)[0], arrays, f"{name}.{at}", device) for at in range(arrays[name]))
     return upload(arrays[name], device) if kind is Tensor else kind(arrays[name])

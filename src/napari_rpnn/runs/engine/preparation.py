@@ -33,8 +33,12 @@ class Preparation:
         workspace: Workspace,
         stored: SceneModel | None = None,
     ) -> None:
-        self._scene, self._settings, self._calibration, self._stored = scene, settings, calibration, stored
-        self.workspace, self.blockwise = workspace, REGISTRY[settings.method].blockwise
+        self._scene = scene
+        self._settings = settings
+        self._calibration = calibration
+        self._stored = stored
+        self.workspace = workspace
+        self.blockwise = REGISTRY[settings.method].blockwise
         self.outlines = Outlines()
         self._method: Method | None = None
         self._prepared = False
@@ -43,7 +47,8 @@ class Preparation:
         """Return the method, with its sample, whether it is prepared or not."""
         if self._method is None or self._method.device != self.workspace.device:
             self._stored = self._method.model if self._method and self._prepared else self._stored
-            self._method, self._prepared = self._new_method(), False
+            self._method = self._new_method()
+            self._prepared = False
         return self._method
 
     def method(self) -> Work[Method]:
@@ -53,11 +58,14 @@ class Preparation:
             method = type(first)(first.sample, first.model, self._settings, self.workspace)
             yield from method.prepare()
             if not self._prepared:  # A preview may have got there first.
-                self._method, self._prepared = method, True
+                self._method = method
+                self._prepared = True
         return self.unprepared()
 
     def _new_method(self) -> Method:
-        scene, device, sensor = self._scene, self.workspace.device, self._calibration.sensor(self._scene.sensor)
+        scene = self._scene
+        device = self.workspace.device
+        sensor = self._calibration.sensor(self._scene.sensor)
         part = sample_part(scene, sensor) if self.blockwise else block_part(sensor, scene.window)
         outlines = self.outlines if self.blockwise else None
         if self._stored is None:

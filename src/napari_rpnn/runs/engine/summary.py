@@ -21,7 +21,8 @@ def describe_clipping(scene: Scene, bands: dict[int, FinishedBand]) -> Notice | 
     counts = {index: band.clipped for index, band in bands.items() if band.clipped}
     if not counts:
         return None
-    total, worst = sum(counts.values()), max(counts, key=counts.__getitem__)
+    total = sum(counts.values())
+    worst = max(counts, key=counts.__getitem__)
     numbers = format_ranges(scene.numbers[list(counts)].tolist())
     share = counts[worst] / (scene.shape[1] * scene.shape[2])
     return note(

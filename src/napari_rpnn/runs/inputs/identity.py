@@ -21,7 +21,8 @@ from napari_rpnn.runs.inputs.released import digests_of_format_1
 from napari_rpnn.scene.raster import Raster
 from napari_rpnn.scene.scene import Scene
 
-_SAMPLE_SIDE, _STRIP_ROWS = 512, 1024
+_SAMPLE_SIDE = 512
+_STRIP_ROWS = 1024
 
 
 class Stamp(NamedTuple):

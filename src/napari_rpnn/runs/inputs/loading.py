@@ -47,7 +47,7 @@ class Inputs:
         scene: The pair, checked and cut to the bands and the ground that are asked for.
         recipe: The settings, and any history that belongs to this pair.
         sources: The paths that open the pair again. Empty for arrays.
-        other_readings: Of a pair without geotransforms, the scene that fitted less well.
+        alternative_alignments: Of a pair without geotransforms, the scene that fitted less well.
         unsaved_mask: The user's mask, if it was not given as a file.
         stamps: The state of the images' files when they were opened.
         products: The vendor's product that each image was recognised as, if any.
@@ -56,7 +56,7 @@ class Inputs:
     scene: Scene
     recipe: Recipe
     sources: tuple[str, ...] = ()
-    other_readings: tuple[Scene, ...] = ()
+    alternative_alignments: tuple[Scene, ...] = ()
     unsaved_mask: Raster | None = None
     stamps: Stamps = field(default_factory=dict)
     products: tuple[str | None, str | None] = (None, None)
@@ -129,11 +129,12 @@ def load_inputs(
     recipe = replace(recipe, mask=mask_name(mask), mask_unsaved=mask is not None and not path_of(mask))
     layer = None
     if recipe.mask == NO_MASK:
-        cube, panchromatic = replace(cube, mask=None), replace(panchromatic, mask=None)
+        cube = replace(cube, mask=None)
+        panchromatic = replace(panchromatic, mask=None)
     elif mask is not None:
         layer = sharp_bands_first(formats.read_mask(mask) if path_of(mask) else as_product(mask, "the mask").cube)
     area = _study_area(recipe, notes)
-    scene, *others_read = _by_fit(make_scenes(cube, panchromatic, recipe.settings, listed, layer, area))
+    scene, *alternatives = _by_fit(make_scenes(cube, panchromatic, recipe.settings, listed, layer, area))
     stamps = stamps_of(scene.files) | stamps
     others = [path_of(wavelengths), path_of(settings), path_of(recipe.settings.weights)]
     recipe = replace(recipe, outline=None)
@@ -147,7 +148,7 @@ def load_inputs(
         scene,
         recipe,
         _sources(hs, pan, panchromatic),
-        tuple(others_read),
+        tuple(alternatives),
         None if recipe.mask else layer,
         stamps,
         (cube.product, panchromatic.product),

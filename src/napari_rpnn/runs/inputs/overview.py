@@ -23,7 +23,8 @@ def describe_image(raster: Raster) -> str:
     count, rows, cols = raster.data.shape
     bands = f"{count} band{'s' * (count > 1)}"
     if raster.wavelengths is not None:
-        low, high = raster.wavelengths.min(), raster.wavelengths.max()
+        low = raster.wavelengths.min()
+        high = raster.wavelengths.max()
         bands += f" of {low:.0f} to {high:.0f} nm" if count > 1 else f" at {low:.0f} nm"
     pixels = f"{rows:,} x {cols:,} pixels" + (f" of {_pixel_size(raster.grid)}" if raster.grid else "")
     return ", ".join(filter(None, (raster.product, bands, pixels)))

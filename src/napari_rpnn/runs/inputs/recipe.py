@@ -87,7 +87,9 @@ def as_recipe(settings: "Settings | Recipe | PathLike | None", changes: dict[str
 def changed_recipe(recipe: Recipe, changes: dict[str, Any]) -> Recipe:
     """Return the recipe with some settings changed. A changed slider holds for every band."""
     sliders = {name: value for name, value in changes.items() if name in SLIDERS}
-    tuned, retuned = ({n: own | sliders for n, own in bands.items()} for bands in (recipe.tuned, recipe.retuned))
+    tuned, retuned = (
+        {n: of_band | sliders for n, of_band in bands.items()} for bands in (recipe.tuned, recipe.retuned)
+    )
     count = None if "bands" in changes else recipe.count
     outline = None if "area" in changes else recipe.outline
     settings = with_changes(recipe.settings, changes)
@@ -129,10 +131,14 @@ def from_json(text: str, name: str) -> Recipe:
             raise InputError(f"its format is version {stored['version']}, which needs a newer napari-rpnn.")
         settings = with_changes(None, dict(stored["settings"]))
         tuned, retuned = (
-            {int(number): sliders_of(with_changes(settings, own)) for number, own in stored.get(key, {}).items()}
+            {
+                int(number): sliders_of(with_changes(settings, of_band))
+                for number, of_band in stored.get(key, {}).items()
+            }
             for key in ("tuned", "retuned")
         )
-        wavelengths, count = stored.get("wavelengths"), stored.get("count")
+        wavelengths = stored.get("wavelengths")
+        count = stored.get("count")
         inputs, mask = (str(stored[key]) if stored.get(key) else None for key in ("inputs", "mask"))
         if count is not None and not (isinstance(count, int) and count > 0):
             raise ValueError

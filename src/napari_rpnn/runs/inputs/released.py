@@ -12,7 +12,8 @@ from napari_rpnn.scene.scene import Scene
 def digests_of_format_1(scene: Scene, weights: bytes) -> Work[set[str]]:
     """Return each digest that format 1 could have for a scene: it wrote some whole numbers with a decimal point."""
     coarse = scene.sensor.cube_window(scene.window)
-    sensor, digests = scene.sensor.crop(coarse, scene.window), []
+    sensor = scene.sensor.crop(coarse, scene.window)
+    digests = []
     rest = repr((scene.centres.tolist(), scene.usable.tolist(), scene.grid))[1:]
     for step_type, offset_type in product((float, int), repeat=2):
         rows, cols = (

@@ -36,7 +36,9 @@ def read_area(area: str) -> tuple[Area, list[Notice]]:
     used = {
         layer: polygons
         for layer, features in layers.items()
-        if (polygons := [Feature(part, crs=own.crs) for own in features for part in _polygons(own.geometry)])
+        if (
+            polygons := [Feature(part, crs=feature.crs) for feature in features for part in _polygons(feature.geometry)]
+        )
     }
     if not used:
         raise InputError(f"A study area needs polygons, and {name} has none.")

@@ -36,6 +36,7 @@ class Background:
     def finish(self) -> None:
         """Wait for the job, and raise its error if it failed."""
         self.wait()
-        error, self._error = self._error, None
+        error = self._error
+        self._error = None
         if error:
             raise error

@@ -28,7 +28,9 @@ RUN_FORMAT = "napari-rpnn run"
 HEADER_FILE = "run.json"
 #: What the name of the folder beside an output ends in.
 FOLDER_SUFFIX = ".rpnn-run"
-MASK_FILE, RESULT_FILE, CHECKPOINT_FILE = "run-mask.tif", "run-result.part", "run-checkpoint.npz"
+MASK_FILE = "run-mask.tif"
+RESULT_FILE = "run-result.part"
+CHECKPOINT_FILE = "run-checkpoint.npz"
 MODEL_FILE = "run-model.npz"
 _BAND_FILE = re.compile(r"(\d{4})(\.json|\.npz|\.sketch\.npz|-\d+\.npy)")
 # What a killed write leaves, by the naming of `formats.atomic`.
@@ -63,9 +65,11 @@ class RunFolder:
 
     def empty(self, bands: int | None) -> None:
         """Remove the files of a run of this many `bands`, or of any number where its header cannot tell."""
-        own = [path for path in self.path.glob("*") if _is_own(path, None if SKETCH_SUFFIX in path.name else bands)]
+        run_files = [
+            path for path in self.path.glob("*") if _is_own(path, None if SKETCH_SUFFIX in path.name else bands)
+        ]
         # Records go first and the header last, so that a kill on the way leaves a valid, shorter run.
-        for path in sorted(own, key=lambda p: (p.name != HEADER_FILE, p.suffix == ".json", p), reverse=True):
+        for path in sorted(run_files, key=lambda p: (p.name != HEADER_FILE, p.suffix == ".json", p), reverse=True):
             path.unlink(missing_ok=True)
 
     def release(self) -> None:

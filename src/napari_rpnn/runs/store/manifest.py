@@ -58,7 +58,8 @@ def first_recipe(header: Manifest) -> Recipe:
 
 def final_recipe(header: Manifest, records: Records) -> Recipe:
     """Return the recipe that makes the finished bands again."""
-    start, numbers = first_recipe(header), header["numbers"]
+    start = first_recipe(header)
+    numbers = header["numbers"]
     usual = sliders_of(start.settings)
     return replace(
         start,
@@ -70,7 +71,8 @@ def final_recipe(header: Manifest, records: Records) -> Recipe:
 
 def models_of_bands(header: Manifest, records: Records) -> list[dict[str, Any]]:
     """List the number, wavelength, shift and blur of each finished band."""
-    numbers, wavelengths = header["numbers"], header["wavelengths"]
+    numbers = header["numbers"]
+    wavelengths = header["wavelengths"]
     return [
         {"number": numbers[index], "wavelength": wavelengths and wavelengths[index], **made[-1].model}
         for index, made in sorted(records.items())

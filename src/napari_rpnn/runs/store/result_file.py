@@ -43,8 +43,8 @@ class Layout:
         """Return whether what has grown in this layout can become that output."""
         if "vrt" in (self.format, output.resolved_format):
             return self.format == output.resolved_format
-        own = self.format, self.dtype, self.compress, self.overviews
-        return not output.with_sharp and own == (
+        form = self.format, self.dtype, self.compress, self.overviews
+        return not output.with_sharp and form == (
             output.resolved_format,
             output.dtype,
             output.compress,
@@ -56,10 +56,14 @@ class ResultFile:
     """A GeoTIFF or ENVI file of shape (band, row, col) that still lacks its metadata."""
 
     def __init__(self, folder: Path, shape: tuple[int, int, int], layout: Layout) -> None:
-        self.layout, self.path, self._checkpoint = layout, folder / RESULT_FILE, folder / CHECKPOINT_FILE
-        self._shape, self._dtype = shape, np.dtype(layout.dtype).newbyteorder("<")
+        self.layout = layout
+        self.path = folder / RESULT_FILE
+        self._checkpoint = folder / CHECKPOINT_FILE
+        self._shape = shape
+        self._dtype = np.dtype(layout.dtype).newbyteorder("<")
         self._coding = Coding(layout.scale, layout.offset, nodata_of(self._dtype))
-        self._start, self._length = b"", 0
+        self._start = b""
+        self._length = 0
         #: Which version of each band it holds, or -1.
         self.versions = np.full(shape[0], -1)
         # The first byte, the length and the CRC-32 of each band's part of the file.
@@ -79,7 +83,8 @@ class ResultFile:
     def load(self, _: Records) -> None:
         """Take up the last checkpoint. The file itself is gone if it has become the output."""
         with np.load(self._checkpoint) as stored:
-            self._start, self._length = stored["start"].tobytes(), int(stored["length"])
+            self._start = stored["start"].tobytes()
+            self._length = int(stored["length"])
             self.versions = stored["versions"]
             self._spans = stored.get("spans", self._spans)  # Format 2 has none.
         if self.path.exists():
@@ -95,9 +100,11 @@ class ResultFile:
         for _ in write(self.path, encoded, index):
             pass
         if self.layout.format == "envi":
-            start, length = self._offset(index), self._offset(1)
+            start = self._offset(index)
+            length = self._offset(1)
         else:
-            start, length = self._length, self.path.stat().st_size - self._length
+            start = self._length
+            length = self.path.stat().st_size - self._length
         self._spans[index] = start, length, checksum_of(self.path, start, length)
         self._commit(len(self._start), np.where(np.arange(len(self.versions)) == index, version, self.versions))
         return True
@@ -131,11 +138,14 @@ class ResultFile:
     def _commit(self, start_bytes: int, versions: np.ndarray) -> None:
         sync_to_disk(self.path)
         with self.path.open("rb") as file:
-            start, length = file.read(start_bytes), file.seek(0, os.SEEK_END)
+            start = file.read(start_bytes)
+            length = file.seek(0, os.SEEK_END)
         with atomic(self._checkpoint, overwrite=True) as path:
             head = np.frombuffer(start, np.uint8)
             np.savez_compressed(path, start=head, length=length, versions=versions, spans=self._spans)
-        self._start, self._length, self.versions = start, length, versions
+        self._start = start
+        self._length = length
+        self.versions = versions
 
     def _roll_back(self) -> None:
         with self.path.open("r+b") as file:

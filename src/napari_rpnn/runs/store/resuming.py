@@ -19,19 +19,22 @@ def check_resumable(store: Store, inputs: Inputs, sliders: Sliders) -> Work[Inpu
 
     `sliders` are those of the new run now.
     """
-    stored, asked = store.begun_with, inputs.recipe
+    stored = store.begun_with
+    asked = inputs.recipe
     refusal = f"Cannot resume, since the run in {store.folder} began with"
     # The device may change, as after running out of memory, and the digest covers the weights and the area.
     exempt = {"device", "weights", "area"}
-    if any(own in (sliders_of(stored.settings), store.sliders) for own in (sliders, sliders_of(asked.settings))):
+    if any(wanted in (sliders_of(stored.settings), store.sliders) for wanted in (sliders, sliders_of(asked.settings))):
         exempt |= set(SLIDERS)
     for name, was in vars(stored.settings).items():
         if name not in exempt and was != (now := getattr(asked.settings, name)):
             raise CannotResumeError(f"{refusal} {name} {was}, not {now}")
-    same_history = any((own.tuned, own.retuned) == (asked.tuned, asked.retuned) for own in (stored, store.recipe))
+    same_history = any(
+        (recipe.tuned, recipe.retuned) == (asked.tuned, asked.retuned) for recipe in (stored, store.recipe)
+    )
     if not same_history or (stored.settings.weights == "none") != (asked.settings.weights == "none"):
         raise CannotResumeError(f"{refusal} other settings")
-    for scene in (inputs.scene, *inputs.other_readings):
+    for scene in (inputs.scene, *inputs.alternative_alignments):
         if (yield from matches_digest(scene, inputs.weights, store.header["digest"], store.header["begun_as"])):
             return inputs if scene is inputs.scene else replace(inputs, scene=replace(scene, files=inputs.scene.files))
     if not _is_read_anew(store, inputs):

@@ -50,7 +50,8 @@ class Store:
     """
 
     def __init__(self, folder: Path, *, temporary: bool = False, wait: float = 1.0) -> None:
-        self.folder, self._temporary = folder, temporary
+        self.folder = folder
+        self._temporary = temporary
         self.header: manifest.Manifest = {}
         #: It is replaced whole, never changed, so readers need no lock.
         self.records: Records = {}
@@ -58,7 +59,8 @@ class Store:
         self.sliders: Sliders = {}
         #: The growing output, in a run that has one.
         self.result: ResultFile | CompactResult | None = None
-        self._writer, self._unwritten = Background(), dict[int, np.ndarray]()
+        self._writer = Background()
+        self._unwritten = dict[int, np.ndarray]()
         self._files = RLock()  # Windows cannot remove a file while another thread has it mapped.
         self._disk = RunFolder(folder, wait)
         self._process = os.getpid()
@@ -157,8 +159,10 @@ class Store:
         The band can be read at once. Its images must not change until `flush`, which raises any failure to write.
         """
         self.flush()
-        before, earlier = self.records, self.records.get(index, [])
-        made, images = [*earlier, *(record for record, _ in versions)], [image for _, image in versions]
+        before = self.records
+        earlier = self.records.get(index, [])
+        made = [*earlier, *(record for record, _ in versions)]
+        images = [image for _, image in versions]
 
         def write() -> None:
             try:
@@ -170,7 +174,8 @@ class Store:
                 with self._files:
                     self._unwritten = {}
 
-        self._unwritten, self.records = {index: images[-1]}, {**before, index: made}
+        self._unwritten = {index: images[-1]}
+        self.records = {**before, index: made}
         self._writer.start(write)
 
     def flush(self) -> None:
@@ -290,7 +295,8 @@ class Store:
     def _write_band(
         self, index: int, made: list[BandRecord], images: list[np.ndarray], state: dict[str, Any] | None
     ) -> None:
-        files, first = BandFiles(self.folder, index), len(made) - len(images)
+        files = BandFiles(self.folder, index)
+        first = len(made) - len(images)
         if not (self.result and first == 0 and self.result.add(index, len(made) - 1, images[-1])):
             for version, image in enumerate(images, first):
                 made[version] = replace(made[version], checksum=files.save_image(version, image))
@@ -304,7 +310,9 @@ class Store:
 
     def _empty(self) -> None:
         with self._files:
-            bands, self.records, self.result = self.header["shape"][0] if self.header else None, {}, None
+            bands = self.header["shape"][0] if self.header else None
+            self.records = {}
+            self.result = None
             self._disk.empty(bands)
 
     def _save_sliders(self) -> None:

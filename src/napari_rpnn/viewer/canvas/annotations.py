@@ -54,7 +54,8 @@ class Annotations(QWidget):
 
     def captions(self) -> list[tuple[tuple[int, int], str, str]]:
         """Return the cell, the name and the note of the uppermost image in each cell."""
-        layers, grid = self._viewer.layers, self._viewer.canvas.grid
+        layers = self._viewer.layers
+        grid = self._viewer.canvas.grid
         uppermost = {
             tuple(grid.position(at, layers=layers)): (layer.name, self.notes.get(layer.metadata.get(ROLE_KEY), ""))
             for at, layer in enumerate(layers)
@@ -63,11 +64,13 @@ class Annotations(QWidget):
         return [(cell, *texts) for cell, texts in uppermost.items()]
 
     def paintEvent(self, _: object) -> None:
-        viewer, painter = self._viewer, QPainter(self)
+        viewer = self._viewer
+        painter = QPainter(self)
         if viewer.dims.ndisplay != 2:
             return
         painter.setRenderHint(QPainter.RenderHint.Antialiasing)
-        camera, shape = viewer.scene.camera, viewer.canvas.grid.actual_shape(viewer.layers)
+        camera = viewer.scene.camera
+        shape = viewer.canvas.grid.actual_shape(viewer.layers)
         size = np.array(viewer.canvas.viewbox_size(viewer.layers))
         pitch = (viewer.canvas.size - size) / np.maximum(np.subtract(shape, 1), 1)
         zoom = camera.zoom * np.where(np.equal([str(way) for way in camera.orientation2d], ["down", "right"]), 1, -1)
@@ -97,7 +100,8 @@ class Annotations(QWidget):
 
     def _write(self, painter: QPainter, text: str, at: QPointF, share_left: float, backing: str = "black") -> None:
         """Write in white above a point, with this share of the text to its left."""
-        width, height = self.fontMetrics().horizontalAdvance(text) + 8, self.fontMetrics().height() + 2
+        width = self.fontMetrics().horizontalAdvance(text) + 8
+        height = self.fontMetrics().height() + 2
         box = QRectF(at.x() - share_left * width, at.y() - height, width, height)
         painter.fillRect(box, QColor(backing))
         painter.setPen(QColor("white"))

@@ -97,8 +97,10 @@ def index_panels(shown: DisplayedRun, name: str, bands: Sequence[int]) -> tuple[
     index = INDICES[name]
     sharp = Panel("PAN", shown.sharp.data, "pan")
     with suppress(InputError):
-        own = bands_of_index(index, shown.sharp.wavelengths, None, "the sharp image")
-        sharp = Panel(f"{index.name} of the sharp image", index_cube(index, shown.sharp.data, own), scale="index")
+        sharp_bands = bands_of_index(index, shown.sharp.wavelengths, None, "the sharp image")
+        sharp = Panel(
+            f"{index.name} of the sharp image", index_cube(index, shown.sharp.data, sharp_bands), scale="index"
+        )
     note = "" if shown.stack.are_finished(bands) else NOT_FUSED
     exp = Panel(f"{index.name} of EXP", index_cube(index, shown.stack.exp, bands), scale="index")
     fused = Panel(f"{index.name} of Fused", index_cube(index, shown.stack.fused, bands), note=note, scale="index")
@@ -110,7 +112,8 @@ def preview_panel(name: str, preview: Preview, shape: tuple[int, ...]) -> Panel:
     top, left, height, width = preview.region
 
     def read(_: int, rows: slice, cols: slice) -> np.ndarray:
-        down, across = np.arange(shape[1])[rows] - top, np.arange(shape[2])[cols] - left
+        down = np.arange(shape[1])[rows] - top
+        across = np.arange(shape[2])[cols] - left
         inside = (down >= 0) & (down < height), (across >= 0) & (across < width)
         part = np.full((len(down), len(across)), np.nan, np.float32)
         part[np.ix_(*inside)] = preview.image[np.ix_(down[inside[0]], across[inside[1]])]
@@ -122,7 +125,8 @@ def preview_panel(name: str, preview: Preview, shape: tuple[int, ...]) -> Panel:
 
 def compared(how: str, before: Panel, after: Panel, split: int, flipped: bool) -> list[Panel]:
     """Return the panels that compare two. A swipe changes over at the column `split`, and a flicker is `flipped`."""
-    shape, missing = before.cube.shape, after.note == NOT_FUSED
+    shape = before.cube.shape
+    missing = after.note == NOT_FUSED
     first, second = (panel.name.rpartition(" of ")[2] for panel in (before, after))
 
     def swipe(band: int, rows: slice, cols: slice) -> np.ndarray:

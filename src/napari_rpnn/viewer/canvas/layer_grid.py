@@ -18,7 +18,9 @@ class LayerGrid:
     """Puts layers on the canvas by role. The user may delete any of them at any time."""
 
     def __init__(self, viewer: Any) -> None:
-        self.viewer, self._rearranging, self._gridded = viewer, False, False
+        self.viewer = viewer
+        self._rearranging = False
+        self._gridded = False
         #: The corners of the result in the world, as ((top, left), (bottom, right)).
         self.extent: np.ndarray | None = None
 
@@ -32,17 +34,21 @@ class LayerGrid:
 
     def put(self, role: str, name: str, data: Any, metadata: dict[str, Any], **style: Any) -> Image:
         """Create the layer of a role, hidden and in this `style`, or give the one that exists new data."""
-        layer, metadata = self.get(role), {**metadata, ROLE_KEY: role}
+        layer = self.get(role)
+        metadata = {**metadata, ROLE_KEY: role}
         if layer is not None:
             level = layer.data_level
-            layer.name, layer.metadata, layer.data = name, metadata, data
+            layer.name = name
+            layer.metadata = metadata
+            layer.data = data
             layer.data_level = level  # New data sends a pyramid to its coarsest level, which would flash.
             if not np.array_equal(layer.translate, style["translate"]):
                 layer.translate = style["translate"]
             return layer
         style = {"rgb": False, "contrast_limits": (0, 255), **style}
         layer = Image(data, name=name, metadata=metadata, visible=False, **style)
-        layers, selected = self.viewer.layers, self.viewer.layers.selection.active
+        layers = self.viewer.layers
+        selected = self.viewer.layers.selection.active
         above = layers.index(self.layers[-1]) + 1 if self.layers else len(layers)
         if role not in ("exp", "fused") and selected is not None:
             # Only those two have the controls of the shared stretch, and turning to a layer's controls is slow.
@@ -59,12 +65,17 @@ class LayerGrid:
         if self._rearranging:
             yield
             return
-        camera, grid = self.viewer.scene.camera, self.viewer.canvas.grid
-        place, extent, self._rearranging = (camera.center, camera.zoom), self.extent, True
+        camera = self.viewer.scene.camera
+        grid = self.viewer.canvas.grid
+        place = (camera.center, camera.zoom)
+        extent = self.extent
+        self._rearranging = True
         zoomed = extent is not None and not np.allclose(self.visible_corners(), extent)
         try:
             with self.viewer.layers.batched_update():
-                self._gridded, grid.enabled = grid.enabled, False  # New cells do not exist until the rebuild.
+                # New cells do not exist until the rebuild.
+                self._gridded = grid.enabled
+                grid.enabled = False
                 yield
                 grid.enabled = self._gridded
         finally:
@@ -86,7 +97,9 @@ class LayerGrid:
             for layer in self.viewer.layers:
                 if (isinstance(layer, Image) or not stacked) and layer.visible != (layer in layers):
                     layer.visible = not layer.visible
-            grid.shape, grid.stride, grid.spacing = (self._rows(len(layers)), -1), 1, _SPACING
+            grid.shape = (self._rows(len(layers)), -1)
+            grid.stride = 1
+            grid.spacing = _SPACING
             self._gridded = not stacked
 
     def panel_size(self, panels: int) -> np.ndarray:
@@ -104,7 +117,8 @@ class LayerGrid:
         return corners if (corners[1] > corners[0]).all() else self.extent
 
     def look_at(self, corners: np.ndarray) -> None:
-        camera, size = self.viewer.scene.camera, self.viewer.canvas.viewbox_size(self.viewer.layers)
+        camera = self.viewer.scene.camera
+        size = self.viewer.canvas.viewbox_size(self.viewer.layers)
         camera.center = (0, *corners.mean(axis=0))
         camera.zoom = max(0.99 * float(np.min(size / (corners[1] - corners[0]))), 1e-9)
 
@@ -128,4 +142,5 @@ def set_stretch(layer: Image, stretch: Stretch) -> None:
     """Set a layer's contrast limits and gamma, and give their slider some range on both sides."""
     if (*layer.contrast_limits, layer.gamma) != stretch:
         low, high = layer.contrast_limits = stretch[:2]
-        layer.contrast_limits_range, layer.gamma = (2 * low - high, 2 * high - low), stretch.gamma
+        layer.contrast_limits_range = (2 * low - high, 2 * high - low)
+        layer.gamma = stretch.gamma

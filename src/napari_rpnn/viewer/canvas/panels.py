@@ -29,7 +29,9 @@ from napari_rpnn.viewer.layers.image_layers import RASTER_KEY, ROLE_KEY, layer_m
 from napari_rpnn.viewer.layers.pictures import Painter, picture_data, stretched
 from napari_rpnn.viewer.workers import LatestJobQueue, WorkerPool, as_work
 
-_SETTLE_MS, _FLICKER_MS, _CLICK_PIXELS = 120, 600, 4
+_SETTLE_MS = 120
+_FLICKER_MS = 600
+_CLICK_PIXELS = 4
 
 
 class ResultPanels(QObject):
@@ -247,9 +249,9 @@ class ResultPanels(QObject):
     def _arrange(self, shown: DisplayedRun, roles: list[str]) -> None:
         """Show the layers of these roles alone and in this order, and remove the pictures that are no longer needed."""
         self._roles = roles
-        own = [one for one in self.grid.layers if one.metadata[ROLE_KEY] != "kept" or one in shown.kept]
-        wanted = [one for role in dict.fromkeys(roles) for one in own if one.metadata[ROLE_KEY] == role]
-        self.grid.drop([one for one in own if one not in wanted and one.metadata[ROLE_KEY].startswith("picture")])
+        of_run = [one for one in self.grid.layers if one.metadata[ROLE_KEY] != "kept" or one in shown.kept]
+        wanted = [one for role in dict.fromkeys(roles) for one in of_run if one.metadata[ROLE_KEY] == role]
+        self.grid.drop([one for one in of_run if one not in wanted and one.metadata[ROLE_KEY].startswith("picture")])
         if (places := [self._viewer.layers.index(one) for one in wanted]) != sorted(places):
             self._viewer.layers.move_multiple(places, min(places))
         self.grid.show(wanted, stacked=len(roles) == 1)
@@ -266,7 +268,8 @@ class ResultPanels(QObject):
 
     def _cursor_moved(self, _: object) -> None:
         if self.shown and self.annotations.divider is not None:
-            split, cols = round(self.shown.frame.to_pixel(self._viewer.cursor.position)[1]), self.window_in_view()[1]
+            split = round(self.shown.frame.to_pixel(self._viewer.cursor.position)[1])
+            cols = self.window_in_view()[1]
             self._split = min(max(split, cols.start), cols.stop)
             self._redraw.start()
 
@@ -278,7 +281,9 @@ class ResultPanels(QObject):
             self._redraw.start()
 
     def _pressed(self, _: object, event: Any) -> Iterator[None]:
-        start, position, cell = np.array(event.pos), event.position, event.viewbox or (0, 0)
+        start = np.array(event.pos)
+        position = event.position
+        cell = event.viewbox or (0, 0)
         yield
         while event.type == "mouse_move":
             yield

@@ -109,7 +109,8 @@ def _exp_for_display(run: Run) -> LazyCube:
     """Return EXP. Far out on a large scene it is interpolated linearly, which looks alike and is much quicker."""
     from napari_rpnn.methods.interpolation import interpolated_cube
 
-    exact, linear = run.exp, interpolated_cube(run.scene, run.fusion.sensor, linear=True)
+    exact = run.exp
+    linear = interpolated_cube(run.scene, run.fusion.sensor, linear=True)
     far = max(run.scene.sensor.ratio / 2, 1) if is_large(exact.shape) else np.inf
     return LazyCube(
         exact.shape, lambda band, rows, cols: (linear if rows.step > far else exact).read_window(band, rows, cols)

@@ -25,13 +25,15 @@ class SharedStretch:
     """
 
     def __init__(self, grid: LayerGrid) -> None:
-        self._grid, self._applying = grid, False
+        self._grid = grid
+        self._applying = False
         self.area: Window = (slice(0, 1), slice(0, 1))
         # The latest stretch for one band and for three.
         self._latest: dict[int, list[Stretch]] = {}
 
     def reset(self, whole: Window) -> None:
-        self.area, self._latest = whole, {}
+        self.area = whole
+        self._latest = {}
 
     def apply(self, shown: DisplayedRun, bands: Sequence[int], in_view: Window, mode: str) -> list[Stretch]:
         """Return the stretch of each band under a mode of `STRETCHES`, and give that of one band to the layers."""
@@ -52,7 +54,8 @@ class SharedStretch:
         """Stretch a band of each stack of our reader's. napari's own stretch, from least to greatest, is often dark."""
         for layer in self._grid.viewer.layers:
             if layer.visible and SOURCE_KEY in layer.metadata and RASTER_KEY in layer.metadata and layer.ndim == 3:
-                cube, layer.auto_contrast = as_cube(LayerInput.of(layer).data), False
+                cube = as_cube(LayerInput.of(layer).data)
+                layer.auto_contrast = False
                 if band < len(cube):
                     set_stretch(layer, stretch_to(sample_of(cube.select([band]), full_window(cube.shape))))
 

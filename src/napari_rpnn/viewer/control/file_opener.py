@@ -19,7 +19,8 @@ from napari_rpnn.viewer.layers.layer_input import source_paths
 from napari_rpnn.viewer.workers import as_work
 
 # Layers that arrive within the first time of each other were dropped together. They are stacked after the second.
-_TOGETHER_S, _STACK_MS = 2, 200
+_TOGETHER_S = 2
+_STACK_MS = 200
 
 
 class FileOpener:

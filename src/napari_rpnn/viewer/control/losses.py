@@ -10,7 +10,8 @@ from napari_rpnn.runs.run import Run
 from napari_rpnn.runs.store.band_files import BandRecord
 from napari_rpnn.scene.lazy import LazyCube, Window
 
-_SIDE, _SEARCH_SIDE = 192, 64
+_SIDE = 192
+_SEARCH_SIDE = 64
 
 
 class BandLosses(NamedTuple):

@@ -111,8 +111,8 @@ class Pair:
         scene = self.result.run.scene
         top, left = scene.origin
         moved = [
-            replace(own, geometry=translate(own.geometry, -left, -top)) if own.crs == PIXELS else own
-            for own in features
+            replace(feature, geometry=translate(feature.geometry, -left, -top)) if feature.crs == PIXELS else feature
+            for feature in features
         ]
         return place_plots(moved, scene.grid, scene.shape[1:], self.radius)
 

@@ -37,10 +37,10 @@ def read_spectra(shown: DisplayedRun, plots: Sequence[Plot], with_errors: bool) 
     x = run.scene.numbers if shown.stack.wavelengths is None else shown.stack.wavelengths
     order = np.argsort(x, kind="stable")
     readings = []
-    for own in (yield from measure_plots(shown.stack.fused, run.error if with_errors else None, plots)):
+    for measured in (yield from measure_plots(shown.stack.fused, run.error if with_errors else None, plots)):
         cube = np.full(len(x), np.nan)
-        cube[: len(run.fused)] = _of_cube(run, own.plot)
-        readings.append(Reading(x[order], cube[order], own.values[order], own.errors[order], own.fault))
+        cube[: len(run.fused)] = _of_cube(run, measured.plot)
+        readings.append(Reading(x[order], cube[order], measured.values[order], measured.errors[order], measured.fault))
     return readings
 
 

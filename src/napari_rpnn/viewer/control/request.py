@@ -39,7 +39,8 @@ class LayerPair:
     @property
     def sources(self) -> list[str]:
         """The paths that open the pair, or none if either layer has no file."""
-        cube, pan = self.cube.sources, self.pan.sources
+        cube = self.cube.sources
+        pan = self.pan.sources
         return list(dict.fromkeys(cube + pan)) if cube and pan else []
 
     @property
@@ -72,8 +73,12 @@ class RunRequest:
     """
 
     def __init__(self, pair: LayerPair, settings: SettingsModel) -> None:
-        recipe, typed = settings.recipe(), settings.typed_wavelengths()
-        self.pair, self.wavelengths, self.recipe, self.notes = pair, typed, recipe, settings.notes
+        recipe = settings.recipe()
+        typed = settings.typed_wavelengths()
+        self.pair = pair
+        self.wavelengths = typed
+        self.recipe = recipe
+        self.notes = settings.notes
         self.start = (recipe.tuned, recipe.retuned, recipe.count, recipe.inputs, self.notes, pair.frame)
         listed = typed.tolist() if isinstance(typed, np.ndarray) else typed and (typed, file_stamp(typed))
         weights = path_of(recipe.settings.weights)

@@ -22,13 +22,15 @@ def load_settings(controller: Controller, path: Path) -> None:
         return Recipe(fitted.settings) if recipe.inputs and notes else recipe, notes
 
     def take(found: tuple[Recipe, list[str]]) -> None:
-        (recipe, notes), text = found, "The settings are loaded."
+        recipe, notes = found
+        text = "The settings are loaded."
         if unchecked := bool(recipe.inputs and not pair):
             text += " Some of them apply only to the pair they were made for."
         elif not has_history(recipe):
-            text, notes = " ".join([text, *notes[:1]]), []
-        if own := len(recipe.tuned | recipe.retuned):
-            text += f" {own} bands have sliders of their own, until Reset."
+            text = " ".join([text, *notes[:1]])
+            notes = []
+        if count := len(recipe.tuned | recipe.retuned):
+            text += f" {count} bands have sliders of their own, until Reset."
         if recipe.count:
             text += f" The run ends after {recipe.count} bands, until Reset."
         controller.pair.settings.load(recipe, checked=not unchecked, notes=tuple(notes))
@@ -49,7 +51,8 @@ def recipe_to_save(controller: Controller) -> Work[tuple[Recipe, bool]]:
 
     def work(recipe: Recipe, edited: bool = False) -> Work[tuple[Recipe, bool]]:
         if request:
-            (cube, pan, edited), layers = request.pair.load(), request.pair
+            cube, pan, edited = request.pair.load()
+            layers = request.pair
             same = result and not request.difference(result.request)
             if result and same and result.pixels == (yield from layers.pixel_checksums()):
                 return replace(result.run.recipe, count=None), edited or bool(result.run.inputs.unsaved_mask)

@@ -18,7 +18,8 @@ from napari_rpnn.viewer.control.request import PreparedRun
 from napari_rpnn.viewer.control.settings_model import SLIDER_SYMBOLS
 from napari_rpnn.viewer.workers import LatestJobQueue, as_work, reporting
 
-_MAX_SWEEP_VALUES, _DEBOUNCE_MS = 8, 100
+_MAX_SWEEP_VALUES = 8
+_DEBOUNCE_MS = 100
 # A view that exceeds its panel by up to this factor is still previewed whole.
 _OVERSIZE = 1.2
 _BEFORE = "Preview before"
@@ -210,9 +211,11 @@ def _region_to_show(region: Region, shape: tuple[int, int], side: int) -> Region
 
 
 def _describe_change(run: Run, band: int, made: dict[str, Preview]) -> str:
-    image, (top, left, height, width) = made["Preview"].image, made["Preview"].region
+    image = made["Preview"].image
+    top, left, height, width = made["Preview"].region
     before = made[_BEFORE].image if _BEFORE in made else run.fused[band, top : top + height, left : left + width]
-    text, known = f"Previewed {height} x {width} pixels of band {run.scene.numbers[band]}", np.isfinite(image - before)
+    text = f"Previewed {height} x {width} pixels of band {run.scene.numbers[band]}"
+    known = np.isfinite(image - before)
     if not (known.any() and image[known].std()):
         return f"{text}."
     change = np.sqrt(np.square(image - before)[known].mean()) / image[known].std()
@@ -221,7 +224,8 @@ def _describe_change(run: Run, band: int, made: dict[str, Preview]) -> str:
 
 def _chosen(run: Run, spec: str) -> list[int]:
     """Return the indices in the result of the bands that a spec names, by number in the input or by wavelength."""
-    places, wavelengths = run.scene.numbers - 1, None
+    places = run.scene.numbers - 1
+    wavelengths = None
     if run.wavelengths is not None:
         wavelengths = np.full(places.max() + 1, np.inf)
         wavelengths[places] = run.wavelengths

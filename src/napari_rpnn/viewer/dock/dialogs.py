@@ -42,10 +42,10 @@ def ask_open(title: str, filters: str) -> Path | None:
 
 def ask_save(controller: Controller, title: str, suggestion: str, filters: Mapping[str, str]) -> SaveTarget | None:
     """Ask where to save, starting beside the cube's file and refusing the inputs."""
-    own = controller.pair.raster.files if controller.pair.raster else ()
+    cube_files = controller.pair.raster.files if controller.pair.raster else ()
     run = controller.run
-    start = own[0].with_name(f"{own[0].stem}-{suggestion}") if own else suggestion
-    inputs = [path for path in (*own, *(run.scene.files if run else ())) if path.suffix != ".json"]
+    start = cube_files[0].with_name(f"{cube_files[0].stem}-{suggestion}") if cube_files else suggestion
+    inputs = [path for path in (*cube_files, *(run.scene.files if run else ())) if path.suffix != ".json"]
     inputs += controller.pair.plot_files
     name, chosen = QFileDialog.getSaveFileName(QApplication.activeWindow(), title, str(start), ";;".join(filters))
     if not name:

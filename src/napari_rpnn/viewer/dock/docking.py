@@ -13,7 +13,8 @@ from napari_rpnn.viewer.napari_internals import main_window
 
 # napari titles the dock in one way from its menu, and in another from a script.
 _TITLES = ("R-PNN (R-PNN pansharpening)", "R-PNN (napari-rpnn)")
-_HEIGHT, _MIN_WINDOW = 300, QSize(1366, 860)
+_HEIGHT = 300
+_MIN_WINDOW = QSize(1366, 860)
 
 
 class Docking(QObject):
@@ -23,7 +24,10 @@ class Docking(QObject):
 
     def __init__(self, dock: Any, controller: Controller, close: Callable[[bool], None]) -> None:
         super().__init__(dock)
-        self._dock, self._on_close, self._sized, self._asked = dock, close, False, False
+        self._dock = dock
+        self._on_close = close
+        self._sized = False
+        self._asked = False
         self._resize = controller.connections.timer(0, self._make_room)
         self._refit = controller.connections.timer(50, controller.panels.grid.fit)
         for title in _TITLES:  # napari remembers where the user moves it.
@@ -67,9 +71,11 @@ class Docking(QObject):
 
     def _make_room(self) -> None:
         """Enlarge a small window as far as the screen allows, and leave the canvas all that the dock does not need."""
-        window, frame = self._dock.window(), self._dock.parent()
+        window = self._dock.window()
+        frame = self._dock.parent()
         if isinstance(window, QMainWindow) and isinstance(frame, QDockWidget) and (screen := window.screen()):
-            room, margins = screen.availableGeometry(), window.frameGeometry().size() - window.size()
+            room = screen.availableGeometry()
+            margins = window.frameGeometry().size() - window.size()
             size = window.size().expandedTo(_MIN_WINDOW).boundedTo(room.size() - margins)
             if size != window.size() and not (window.isMaximized() or window.isFullScreen()):
                 window.resize(size)

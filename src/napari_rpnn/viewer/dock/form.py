@@ -88,7 +88,8 @@ class SettingsForm:
         return [(layer.name, layer) for layer in drawn + self._controller.pairs.images]
 
     def _make_control(self, name: str) -> Any:
-        rules, default = setting_rules(name), getattr(DEFAULTS, name)
+        rules = setting_rules(name)
+        default = getattr(DEFAULTS, name)
         if name in SLIDERS:
             low, high = rules["slider"]
             if rules["kind"] is int:
@@ -129,7 +130,11 @@ class SettingsForm:
             elif isinstance(control, LineEdit) and value == getattr(DEFAULTS, name, None):
                 value = None  # The placeholder shows it.
             show_value(control, value if name in SLIDERS or isinstance(value, bool) else as_text(value))
-        own = pair.raster.wavelengths if pair.raster else None
-        hint = "type them, or choose a file" if own is None else f"the layer's: {own.min():.0f}–{own.max():.0f} nm"
+        of_layer = pair.raster.wavelengths if pair.raster else None
+        hint = (
+            "type them, or choose a file"
+            if of_layer is None
+            else f"the layer's: {of_layer.min():.0f}–{of_layer.max():.0f} nm"
+        )
         hint = "as loaded, if for this pair" if pair.settings.loaded.wavelengths else hint
         self.controls["wavelengths"].native.setPlaceholderText(hint)

@@ -59,7 +59,8 @@ def make_label(text: str = "", *, small: bool = False) -> QLabel:
 def make_table() -> Table:
     """Make a compact, read-only table whose rows can be clicked."""
     table = Table()
-    table.read_only, view = True, table.native
+    table.read_only = True
+    view = table.native
     view.setItemDelegate(QStyledItemDelegate(view))  # magicgui's own would drop trailing zeros.
     view.setSelectionBehavior(view.SelectionBehavior.SelectRows)
     view.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
@@ -93,7 +94,8 @@ def column(*items: Any, grow: Sequence[int] = ()) -> Container:
 def labelled(*lines: tuple[str, Widget]) -> Container:
     """Stack magicgui widgets, each after its label."""
     # magicgui's own labels are clipped, since it measures them in a smaller font than napari's.
-    box, grid = fill(Container(labels=False), [widget for _, widget in lines], ()), QGridLayout()
+    box = fill(Container(labels=False), [widget for _, widget in lines], ())
+    grid = QGridLayout()
     box.native.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Fixed)
     box.native.layout().addLayout(grid)
     grid.setColumnStretch(1, 1)
@@ -105,7 +107,8 @@ def labelled(*lines: tuple[str, Widget]) -> Container:
 
 def fill(box: Container, items: Sequence[Any], grow: Sequence[int]) -> Container:
     box.extend([item for item in items if isinstance(item, Widget)])
-    box.margins, layout = (0, 0, 0, 0), box.native.layout()
+    box.margins = (0, 0, 0, 0)
+    layout = box.native.layout()
     layout.setSpacing(SPACING)
     for at, item in enumerate(items):
         if not isinstance(item, Widget):

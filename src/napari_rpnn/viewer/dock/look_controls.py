@@ -53,7 +53,8 @@ class LookControls:
     @property
     def caption(self) -> str:
         """Name the band or the bands that are shown."""
-        raster, number = self._controller.pair.raster, self._controller.band_number
+        raster = self._controller.pair.raster
+        number = self._controller.band_number
         if shown := self._panels.shown:
             bands = self._panels.bands
             title = INDICES[self._panels.index].name if self._panels.index else "RGB"
@@ -95,7 +96,8 @@ class LookControls:
         show_value(self.compare, look.compare)
 
     def _choose_colours(self) -> None:
-        typing, run = self.colours.value == "typed", self._controller.run
+        typing = self.colours.value == "typed"
+        run = self._controller.run
         self.typed.visible = typing
         if typing and not self.typed.value.strip():
             by_number = run and run.wavelengths is None
@@ -106,8 +108,10 @@ class LookControls:
     def _describe(self) -> None:
         sheet = self._panels.annotations
         with self.stretch.changed.blocked():  # napari's own contrast controls lock it.
-            self.stretch.value, self.follow.value = self._panels.look.stretch, self._panels.slider.follow
-        before, sheet.caption = sheet.caption, self.caption
+            self.stretch.value = self._panels.look.stretch
+            self.follow.value = self._panels.slider.follow
+        before = sheet.caption
+        sheet.caption = self.caption
         sheet.update()
         if bool(before) != bool(sheet.caption):
             self._hide_slice_numbers()
@@ -121,7 +125,8 @@ class LookControls:
         pair = self._controller.pair
         if not (self._panels.annotations.caption and viewer.mouse_over_canvas and event.value):
             return
-        position, parts = viewer.cursor.position, re.findall(r"^band \d+", self.caption)
+        position = viewer.cursor.position
+        parts = re.findall(r"^band \d+", self.caption)
         if shown := self._panels.shown:
             parts.append(_place(shown.frame.to_pixel(position), shown.run.scene.grid, shown.run.scene.origin))
         elif pair.sharp:

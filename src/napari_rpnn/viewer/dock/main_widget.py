@@ -29,7 +29,8 @@ from napari_rpnn.viewer.dock.tabs.spectra_tab import SpectraTab
 from napari_rpnn.viewer.napari_internals import show_slice_numbers
 from napari_rpnn.viewer.workers import as_work
 
-_PATH_WIDTH, _SLIDERS_WIDTH = 385, 235
+_PATH_WIDTH = 385
+_SLIDERS_WIDTH = 235
 
 
 class Dock(Container):

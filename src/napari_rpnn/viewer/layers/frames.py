@@ -32,7 +32,8 @@ class Frame:
         if not raster.grid:
             return cls()
         a, b, _, d, e, _ = raster.grid.transform
-        height, width = math.hypot(b, e) or 1, math.hypot(a, d) or 1
+        height = math.hypot(b, e) or 1
+        width = math.hypot(a, d) or 1
         return cls((height, width), (height / 2, width / 2))
 
     def to_world(self, pixel: Any) -> np.ndarray:
@@ -57,12 +58,15 @@ class Frame:
 
     def cube_options(self, sensor: Sensor, ndim: int) -> dict[str, Any]:
         """Return the `scale`, `translate` and `affine` that lay a cube's layer of `ndim` axes on this PAN."""
-        centre, steps = np.subtract(sensor.coarse, 1) / 2, np.copysign(sensor.steps, np.diag(sensor.matrix))
+        centre = np.subtract(sensor.coarse, 1) / 2
+        steps = np.copysign(sensor.steps, np.diag(sensor.matrix))
         frame = self.window(sensor.positions(centre[:1], centre[1:]).ravel() - steps * centre, steps)
         affine = np.eye(ndim + 1)
         if sensor.matrix[0][1] or sensor.matrix[1][0]:  # It turns about its centre.
-            turn, pivot = np.diag(self.scale) @ np.array(sensor.matrix) / frame.scale, frame.to_world(centre)
-            affine[-3:-1, -3:-1], affine[-3:-1, -1] = turn, pivot - turn @ pivot
+            turn = np.diag(self.scale) @ np.array(sensor.matrix) / frame.scale
+            pivot = frame.to_world(centre)
+            affine[-3:-1, -3:-1] = turn
+            affine[-3:-1, -1] = pivot - turn @ pivot
         return frame.layer_options(0 if ndim == 3 else None) | {"affine": affine}
 
     def layer_options(self, first_band: int | None = None) -> dict[str, Any]:

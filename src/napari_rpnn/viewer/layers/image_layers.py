@@ -78,7 +78,8 @@ def _stacked(images: dict[str, Raster], options: dict[str, Any]) -> tuple[dict[s
 
 def product_layers(product: Product, source: str | None = None) -> list[LayerData]:
     """Return a product's layers, with the cube aligned to the PAN."""
-    cube, pan = product.cube, product.pan
+    cube = product.cube
+    pan = product.pan
     sensor = pan and nominal_geometry(cube, pan)
     layers = [_layer(cube, cube.name, source)]
     if pan and sensor:
@@ -92,7 +93,9 @@ def product_layers(product: Product, source: str | None = None) -> list[LayerDat
 
 
 def _layer(raster: Raster, name: str, source: str | None) -> LayerData:
-    cube, whole, rgb = raster.data, full_window(raster.data.shape), _is_rgb(raster)
+    cube = raster.data
+    whole = full_window(raster.data.shape)
+    rgb = _is_rgb(raster)
     flat = rgb or len(cube) == 1
     options = Frame.of_raster(raster).layer_options(None if flat else 0)
     options |= {"name": name, "rgb": rgb, "axis_labels": AXIS_LABELS[flat:]}

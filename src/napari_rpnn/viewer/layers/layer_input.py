@@ -81,7 +81,8 @@ class LayerInput:
             cube = _masked_by_alpha(cube)
         if wavelengths is not None and (count := len(wavelengths)) != len(cube):
             text = f"The {count} wavelengths of {self.name} do not match its {len(cube)} bands."
-            wavelengths, notes = None, (note("layer-wavelengths-ignored", text),)
+            wavelengths = None
+            notes = (note("layer-wavelengths-ignored", text),)
         if not (known and known.data.shape == cube.shape):
             notes += (axis.doubt,) if axis.doubt else ()
             return Raster(cube, self.name, known.files if known else (), wavelengths, notes=notes)
@@ -98,13 +99,14 @@ class LayerInput:
         has_wavelengths = self._wavelengths()[0] is not None
         if path := self._foreign_file:
             return match_with_file(self.data, self.describe(pan_shape), path, pan_shape, self.name)
-        raster, own = self.describe(pan_shape if has_wavelengths else None), self._own_raster
-        if own and self._differs_from(own):
+        raster = self.describe(pan_shape if has_wavelengths else None)
+        opened = self._own_raster
+        if opened and self._differs_from(opened):
             text = f"The layer {self.name} was edited since it was opened, and is used as it is now."
             return replace(
                 raster, notes=(*raster.notes, note("layer-edited", text)), recipe=None, provenance=None
             ), True
-        in_doubt = not has_wavelengths and any(own.doubt for own in notices_from(raster.notes))
+        in_doubt = not has_wavelengths and any(notice.doubt for notice in notices_from(raster.notes))
         if len(self.sources) == 1 and pan_shape and in_doubt:
             with suppress(InputError):  # Our reader may have had to guess the band axis without the PAN.
                 return formats.read(self.sources[0], pan_shape=pan_shape).cube, False
@@ -114,7 +116,8 @@ class LayerInput:
         """Return a value that changes with any pixel. It reads them all, unless they are read-only and in a file."""
         if isinstance(self.data, LazyCube):
             return self.data, file_stamps(self._own_raster.files if self._own_raster else ())
-        cube, checksum = as_cube(self.data), 0
+        cube = as_cube(self.data)
+        checksum = 0
         for band in range(len(cube)):
             checksum = zlib.crc32(cube[band].data, checksum)
             yield Progress("Checking the pair", band / len(cube))
@@ -137,12 +140,12 @@ class LayerInput:
         """The file that another reader opened the layer from."""
         return Path(self.sources[0]) if self.sources and not self._own_raster else None
 
-    def _differs_from(self, own: Raster) -> bool:
+    def _differs_from(self, opened: Raster) -> bool:
         cube = as_cube(self.data, bands_last=self.rgb)
         if isinstance(self.data, LazyCube):  # It can only be replaced whole, which a sample of the pixels shows.
-            return fingerprint(own) != fingerprint(replace(own, data=cube))
+            return fingerprint(opened) != fingerprint(replace(opened, data=cube))
         try:
-            return not same_pixels(cube, own.data)
+            return not same_pixels(cube, opened.data)
         except InputError:  # The file is gone, and the layer still has its pixels.
             return False
 

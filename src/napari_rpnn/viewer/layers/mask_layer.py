@@ -17,7 +17,8 @@ from napari_rpnn.viewer.layers.layer_input import LayerInput
 
 def shape_outlines(layer: Shapes) -> list[np.ndarray]:
     """Return the outline of each shape in world coordinates, as (point, 2)."""
-    outlines, turn = [], np.linspace(0, 2 * np.pi, 64)[:, None]
+    outlines = []
+    turn = np.linspace(0, 2 * np.pi, 64)[:, None]
     for points, kind in zip(layer.data, layer.shape_type, strict=True):
         world = np.array([layer.data_to_world(point)[-2:] for point in points])
         if kind == "ellipse":

@@ -42,7 +42,8 @@ def stretch_to(values: np.ndarray) -> Stretch:
     if high <= low:
         return Stretch(low - (abs(low) or 1), low + (abs(low) or 1))
     # A band that is not fused yet will gain detail beyond the range of EXP.
-    low, high = low - 0.2 * (median - low), high + 0.15 * (high - median)
+    low = low - 0.2 * (median - low)
+    high = high + 0.15 * (high - median)
     high = min(high, median + max(10 * (median - low), 0.3 * (high - median)))
     gamma = math.log(0.35) / math.log(min(max((median - low) / (high - low), 0.01), 0.99))
     return Stretch(low, high, round(min(max(gamma, 0.5), 1), 2))
@@ -50,13 +51,15 @@ def stretch_to(values: np.ndarray) -> Stretch:
 
 def stretch_bands(values: np.ndarray) -> list[Stretch]:
     """Stretch each of (band, pixel) so that all clip the same share under one gamma, which keeps clouds white."""
-    own = [stretch_to(band) for band in values]
+    stretches = [stretch_to(band) for band in values]
     values = values[:, np.isfinite(values).all(0)]
-    clipped = np.mean(values > [[one.high] for one in own]) if values.size and len(own) > 1 else 0
+    clipped = np.mean(values > [[one.high] for one in stretches]) if values.size and len(stretches) > 1 else 0
     if clipped > 0.01:
         highs = np.quantile(values, 1 - clipped, axis=1).tolist()
-        own = [one._replace(high=high) if high > one.low else one for one, high in zip(own, highs, strict=True)]
-    return [one._replace(gamma=round(float(np.mean([one.gamma for one in own])), 2)) for one in own]
+        stretches = [
+            one._replace(high=high) if high > one.low else one for one, high in zip(stretches, highs, strict=True)
+        ]
+    return [one._replace(gamma=round(float(np.mean([one.gamma for one in stretches])), 2)) for one in stretches]
 
 
 def stretched(stretches: Sequence[Stretch]) -> Painter:
@@ -74,11 +77,14 @@ def ramp(low: float, high: float, colours: Sequence[tuple[int, int, int]]) -> Pa
 class Picture(LazyImage):
     """Some bands of a `cube`, painted as uint8 of (row, col, 4). Nodata is transparent."""
 
-    dtype, ndim = np.dtype(np.uint8), 3
+    dtype = np.dtype(np.uint8)
+    ndim = 3
 
     def __init__(self, cube: LazyCube, bands: Sequence[int], paint: Painter) -> None:
         super().__init__(cube)
-        self._bands, self._paint, self.shape = list(bands), paint, (*cube.shape[1:], 4)
+        self._bands = list(bands)
+        self._paint = paint
+        self.shape = (*cube.shape[1:], 4)
 
     def __getitem__(self, key: Any) -> np.ndarray:
         rows, cols, channels = (*(key if isinstance(key, tuple) else (key,)), slice(None), slice(None))[:3]
@@ -86,7 +92,8 @@ class Picture(LazyImage):
             return self[:][key]
         values = self.cube[self._bands, rows, cols]
         picture = np.empty((4, *values.shape[1:]), np.uint8)
-        picture[:3], picture[3] = np.fmax(self._paint(values), 0) * 255 + 0.5, np.isfinite(values).all(0) * 255
+        picture[:3] = np.fmax(self._paint(values), 0) * 255 + 0.5
+        picture[3] = np.isfinite(values).all(0) * 255
         return np.ascontiguousarray(np.moveaxis(picture, 0, 2))[..., channels]
 
 
@@ -99,13 +106,13 @@ def picture_data(cube: LazyCube, paint: Painter, bands: Sequence[int] | None = N
 def nearest_bands(sharp: Raster, wavelengths: Sequence[float] = ()) -> list[int]:
     """Return the bands nearest to one wavelength or three, in nm. Failing that, those nearest to true colour."""
     count = len(sharp.data)
-    if (own := sharp.wavelengths) is None:
+    if (centres := sharp.wavelengths) is None:
         return {1: [0], 2: [1, 0, 0], 3: [0, 1, 2]}.get(count, [2, 1, 0])
     for wanted in (wavelengths, COLOURS["true"]):
-        bands = [int(np.abs(own - nm).argmin()) for nm in wanted]
+        bands = [int(np.abs(centres - nm).argmin()) for nm in wanted]
         if len(set(bands)) == len(bands) in (1, 3):
             return bands
-    return np.argsort(own)[np.minimum([2, 1, 0], count - 1)].tolist()
+    return np.argsort(centres)[np.minimum([2, 1, 0], count - 1)].tolist()
 
 
 def colour_picture(sharp: Raster, window: Window, bands: Sequence[int]) -> Any:

@@ -11,7 +11,8 @@ from napari_rpnn.scene.lazy import LazyCube
 MAX_SINGLE_SCALE_SIDE = 2048
 # napari reads the whole coarsest level for its thumbnail, each time that the band changes.
 _MAX_COARSEST_SIDE = 160
-_CACHED_WINDOWS, _MAX_CACHED_PIXELS = 16, 2**21
+_CACHED_WINDOWS = 16
+_MAX_CACHED_PIXELS = 2**21
 
 
 class LazyImage:
@@ -21,7 +22,8 @@ class LazyImage:
     ndim = 2
 
     def __init__(self, cube: LazyCube) -> None:
-        self.cube, self.size = cube, cube.size
+        self.cube = cube
+        self.size = cube.size
         self.shape: tuple[int, ...] = cube.shape[1:]
 
     def __getitem__(self, key: Any) -> np.ndarray:
@@ -74,7 +76,8 @@ def with_cache(cube: LazyCube) -> LazyCube:
         return cube.read_window(band, *(slice(span.start, span.stop, span.step) for span in (rows, cols)))
 
     def read(band: int, rows: slice, cols: slice) -> np.ndarray:
-        down, across = range(cube.shape[1])[rows], range(cube.shape[2])[cols]
+        down = range(cube.shape[1])[rows]
+        across = range(cube.shape[2])[cols]
         small = len(down) * len(across) <= _MAX_CACHED_PIXELS
         return cached(band, down, across) if small else cube.read_window(band, rows, cols)
 
@@ -85,7 +88,8 @@ def as_cube(data: Any, *, bands_last: bool = False) -> LazyCube:
     """View any array of two or three axes as a lazy (band, row, col) cube. Leading axes of length 1 are dropped."""
     if isinstance(data, LazyCube) and not bands_last:
         return data.select()
-    lead, shape = (0,) * max(len(data.shape) - 3, 0), tuple(data.shape[-3:])
+    lead = (0,) * max(len(data.shape) - 3, 0)
+    shape = tuple(data.shape[-3:])
     flat = len(shape) == 2
 
     def read(band: int, rows: slice, cols: slice) -> np.ndarray:

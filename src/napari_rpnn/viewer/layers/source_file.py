@@ -60,7 +60,8 @@ def match_with_file(
         pan_shape: The (rows, cols) of the PAN, if the layer is the cube.
         name: The layer's name.
     """
-    file, stored = _read(path, pan_shape), _stored_values(path)
+    file = _read(path, pan_shape)
+    stored = _stored_values(path)
     shown = replace(shown, files=file.files if file else (path,))
     comparable = stored is not None and stored.shape == tuple(data.shape)
     if file and ((comparable and same_pixels(as_cube(stored), as_cube(data))) or same_pixels(shown.data, file.data)):

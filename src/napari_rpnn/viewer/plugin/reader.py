@@ -26,7 +26,8 @@ def _is_measurement(path: Path) -> bool:
     """Check for a greyscale TIFF of more than 8 bits, which may be a PAN without a geotransform."""
     try:
         with tifffile.TiffFile(path) as file:
-            image, coloured = file.series[0], file.pages.first.photometric > tifffile.PHOTOMETRIC.MINISBLACK
+            image = file.series[0]
+            coloured = file.pages.first.photometric > tifffile.PHOTOMETRIC.MINISBLACK
             return image.dtype.itemsize > 1 and image.ndim <= 3 and not (coloured or file.is_ome)
     except Exception:  # It is no TIFF, or one that napari's own reader may open.
         return False

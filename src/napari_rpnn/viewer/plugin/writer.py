@@ -19,7 +19,8 @@ def write_image(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
     """
     path = str(path)
     data = data[0] if attributes.get("multiscale") or isinstance(data, list) else data
-    name, metadata = attributes.get("name", "the layer"), attributes.get("metadata") or {}
+    name = attributes.get("name", "the layer")
+    metadata = attributes.get("metadata") or {}
     try:
         raster, _ = LayerInput(data, name, metadata, bool(attributes.get("rgb"))).load()
         # Which plugin napari asks for a TIFF depends on the order in which it found them.

@@ -101,7 +101,9 @@ class AreaStep:
         if not outlines:
             pair.settings.set(region=None, area=None)
         elif grid := pair.sharp.grid:
-            pair.settings.set(area=_geojson([Frame.of_layer(pair.pan).to_pixel(own) + 0.5 for own in outlines], grid))
+            pair.settings.set(
+                area=_geojson([Frame.of_layer(pair.pan).to_pixel(outline) + 0.5 for outline in outlines], grid)
+            )
         else:
             points = np.concatenate(outlines)
             self._take_corners(np.array([points.min(axis=0), points.max(axis=0)]))
@@ -114,6 +116,6 @@ class AreaStep:
 
 def _geojson(outlines: list[np.ndarray], grid: Grid) -> str:
     """Put some outlines of (row, col), counted from the outer corner, on a grid's map."""
-    polygons = shapely.MultiPolygon([shapely.Polygon(np.transpose(grid.on_map(*own.T))) for own in outlines])
+    polygons = shapely.MultiPolygon([shapely.Polygon(np.transpose(grid.on_map(*outline.T))) for outline in outlines])
     crs = {"crs": {"type": "name", "properties": {"name": grid.crs}}} if grid.crs else {}
     return json.dumps(shapely.geometry.mapping(polygons) | crs)

@@ -58,12 +58,16 @@ class RunStep(QObject):
     def say(self, text: str, *, error: bool = False) -> None:
         if error != bool(self.error):
             self.line.setStyleSheet(f"color: {RED}; font-weight: bold" if error else "")
-        self.error, self._text = text if error else None, ""
+        self.error = text if error else None
+        self._text = ""
         self.line.setText(text)
         self.line.setVisible(bool(text))
 
     def _begin(self, bands: int, before: int) -> None:
-        self._total, self._before, self._times, self._subject = bands, before, [time.monotonic()], ""
+        self._total = bands
+        self._before = before
+        self._times = [time.monotonic()]
+        self._subject = ""
         self._fraction = before / (bands + before) if bands else self.bar.value / _BAR_STEPS
         self.say("Preparing…")
 
@@ -76,7 +80,8 @@ class RunStep(QObject):
                 self._subject = f"Fusing {run.scene.label(index)}"
                 self._describe("Tuning", (step + 1) / steps)
             case Band(index) if run:
-                self._subject, self._newest = f"Fused {run.scene.label(index)}", index
+                self._subject = f"Fused {run.scene.label(index)}"
+                self._newest = index
                 self._times.append(time.monotonic())
                 self._describe("", 1)
         if not self._timer.isActive():
@@ -84,9 +89,12 @@ class RunStep(QObject):
 
     def _describe(self, stage: str, fraction: float) -> None:
         """Describe the current stage, or the overall progress once a finished band gives the pace."""
-        done, before, total = len(self._times) - 1, self._before, max(self._before + self._total, 1)
+        done = len(self._times) - 1
+        before = self._before
+        total = max(self._before + self._total, 1)
         if self._controller.in_task:
-            self._text, self._task_fraction = f"{stage}…", fraction
+            self._text = f"{stage}…"
+            self._task_fraction = fraction
         elif not done:
             self._text = f"{self._subject}: {stage.lower()}…" if self._subject else f"{stage}…"
             if stage == "Tuning":
@@ -101,10 +109,12 @@ class RunStep(QObject):
             self._fraction = max(self._fraction, (before + reached) / total)
 
     def _draw(self) -> None:
-        began, controller = time.monotonic(), self._controller
+        began = time.monotonic()
+        controller = self._controller
         self._timer.stop()
         if self._newest is not None:
-            newest, self._newest = self._newest, None
+            newest = self._newest
+            self._newest = None
             controller.workers.call_safely(controller.panels.grow, newest)
         if self._text and not (controller.steady or self.error):
             self.say(self._text)
@@ -133,7 +143,9 @@ class RunStep(QObject):
 
 def _outlook(controller: Controller) -> str:
     """Say what Run and Export would do now."""
-    current, run, paired = controller.pair.result, controller.run, controller.pair.complete
+    current = controller.pair.result
+    run = controller.run
+    paired = controller.pair.complete
     if not (current and run and run.finished):
         return "Press Run to sharpen the cube." * paired
     export = f"Export writes only {band_count(run)}." if len(run.finished) < len(run.fused) else ""

@@ -137,8 +137,8 @@ class DetailsTab(Tab):
         for index, model in run.models.items():
             values[:3, index] = *np.divide(model.shift, run.scene.sensor.steps), model.mtf_nyquist
         values[3, [one.index for one in rows]] = [one.error for one in rows]
-        for curve, own in zip(self.curves.values(), values, strict=False):
-            set_series(curve, x, own)
+        for curve, by_band in zip(self.curves.values(), values, strict=False):
+            set_series(curve, x, by_band)
         for plot in self.plots[:3]:
             plot.setXRange(x.min(), x.max())
             plot.label(bottom=axis)
@@ -150,7 +150,8 @@ class DetailsTab(Tab):
 
     def _draw_field(self, run: Run) -> None:
         """Draw a line from each of some nominal places of the cube's pixels to where they were found to lie."""
-        nominal, window = run.scene.sensor, run.fusion.sensor.cube_window(run.scene.window)
+        nominal = run.scene.sensor
+        window = run.fusion.sensor.cube_window(run.scene.window)
         step = max(max(span.stop - span.start for span in window) / _ARROWS, 1)
         lattice = [
             np.arange(span.start + (min(step, span.stop - span.start) - 1) / 2, span.stop, step) for span in window

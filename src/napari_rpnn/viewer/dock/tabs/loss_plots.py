@@ -75,7 +75,9 @@ class LossPlot(Plot):
         self.steps.setData(np.repeat(steps, 2), np.tile([0, 2 * tallest], len(steps)))
         keys = {"cut by tuning": GREEN} if tuned.any() else {}
         keys |= {"detector": PURPLE} if steps else {}
-        self.caption(", ".join([self._key, *(f"<span style='color: {own}'>{key}</span>" for key, own in keys.items())]))
+        self.caption(
+            ", ".join([self._key, *(f"<span style='color: {colour}'>{key}</span>" for key, colour in keys.items())])
+        )
         self.getAxis("bottom").setStyle(showValues=bool(result))
         self.getAxis("left").setStyle(showValues=bool(result))
         if result:

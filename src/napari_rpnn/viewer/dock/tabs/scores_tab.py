@@ -49,7 +49,8 @@ class ScoresTab(Tab):
         for at, box in enumerate(self.methods.values()):
             grid.addWidget(box.native, at // 2, at % 2)
         self._pick = QPushButton("Methods")
-        menu, action = QMenu(self._pick), QWidgetAction(self._pick)
+        menu = QMenu(self._pick)
+        action = QWidgetAction(self._pick)
         action.setDefaultWidget(choices)
         menu.addAction(action)
         self._pick.setMenu(menu)
@@ -92,9 +93,9 @@ class ScoresTab(Tab):
         rows = self.controller.pair.scores
         keys = _indexes(rows)
         several = len(rows) > 1
-        table = [[_short_title(name), _trades_away(own, rows)] for name, own in rows.items()]
+        table = [[_short_title(name), _trades_away(scores, rows)] for name, scores in rows.items()]
         for key in keys:
-            values = [own[key] for own in rows.values()]
+            values = [scores[key] for scores in rows.values()]
             best = (min if "↓" in _HEADINGS[key] else max)(filter(math.isfinite, values), default=None)
             for line, value in zip(table, values, strict=True):
                 line.append(f"{value:.{_DECIMALS.get(key, 4)}f}" + "★" * (several and value == best))
@@ -123,8 +124,10 @@ def _short_title(method: str) -> str:
     return remark if remark.isupper() else title
 
 
-def _trades_away(own: dict[str, float], rows: _ScoreRows) -> str:
+def _trades_away(row_scores: dict[str, float], rows: _ScoreRows) -> str:
     """Name what a row does clearly worse than the best row."""
     spectral, spatial = (min(scores[key] for scores in rows.values()) for key in ("d_lambda", "d_s"))
-    losses = ["spectra"] * (own["d_lambda"] > 2 * spectral + 0.005) + ["detail"] * (own["d_s"] > spatial + 0.05)
+    losses = ["spectra"] * (row_scores["d_lambda"] > 2 * spectral + 0.005) + ["detail"] * (
+        row_scores["d_s"] > spatial + 0.05
+    )
     return ", ".join(losses)
