@@ -47,7 +47,8 @@ def rows(source):
     def settled():
         if dock.status.error:
             raise SystemExit(dock.status.error)
-        return len(controller.workers.jobs) == (not controller.idle) and not controller.connections.waiting
+        paused = controller.paused  # A paused run is a job too.
+        return len(controller.workers.jobs) == paused and not controller.connections.waiting
 
     def choose(control, value):
         return partial(setattr, control, "value", value)
@@ -75,12 +76,14 @@ def rows(source):
     yield timed("open the file", partial(dock.opening.opener.open, [source]), settled)
     yield timed("Run, until the first band", dock.run.native.click, lambda: controller.finished)
     yield timed("the next two bands", int, lambda: controller.finished > 2)
-    yield timed("Pause", dock.pause.native.click, settled)
+    yield timed("Pause", dock.pause.native.click, lambda: controller.paused)
+    timed("", int, settled)
     yield from looking("whole scene")
     yield timed("zoom in 16 times", lambda: setattr(camera, "zoom", 16 * camera.zoom), settled)
     yield from looking("zoomed in")
     yield from sliding("paused", alpha=4.0, sigma=20, beta=3.0)
-    yield timed("Stop", dock.stop.native.click, lambda: controller.idle and settled())
+    yield timed("Stop", dock.stop.native.click, lambda: controller.idle)
+    timed("", int, settled)
     yield timed("close the preview", dock.adjust.preview.native.click, settled)
     yield timed("zoom out", viewer.fit_to_view, settled)
     yield from sliding("stopped", beta=1.0, sigma=6, alpha=1.5)

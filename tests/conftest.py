@@ -1,3 +1,4 @@
+import gc
 from pathlib import Path
 
 import pytest
@@ -5,6 +6,18 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from going through torch and napari again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000)
+
+
+@pytest.fixture
+def brief_tuning(monkeypatch):
+    """Tune the first band for a few iterations, where a test is not about how much tuning gains."""
+    monkeypatch.setattr("napari_rpnn.methods.rpnn.schedule.FIRST", 4)
 
 
 @pytest.fixture(scope="session")

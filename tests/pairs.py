@@ -1,12 +1,16 @@
 """Small pairs with a known truth, degraded by a plain implementation of the sensor model."""
 
+import hashlib
+import pickle
 from dataclasses import dataclass
 from importlib.resources import files
+from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
 
 import napari_rpnn
+from napari_rpnn.methods.rpnn import schedule
 from napari_rpnn.runs.engine.fusion import Fusion
 from napari_rpnn.runs.inputs.loading import load_inputs
 from tests.formats import builders
@@ -69,6 +73,18 @@ def make_pair(shape=(14, 18), ratio=3, bands=5, *, gain=0.3, shift=(0.0, 0.0), n
     hs += noise * hs.mean(axis=(1, 2), keepdims=True) * rng.standard_normal(hs.shape)
     arrays = (array.astype(np.float32) for array in (hs, truth[:3].mean(axis=0)))
     return Pair(*arrays, 670.0 + 10 * np.arange(bands), truth.astype(np.float32))
+
+
+_REFERENCES = {}
+
+
+def reference(*inputs, **changes):
+    """What `pansharpen` gives for these arrays or files, fused once for all the tests that compare with it."""
+    contents = [image.read_bytes() if isinstance(image, Path) else image for image in inputs]
+    key = hashlib.sha256(pickle.dumps((contents, sorted(changes.items()), schedule.FIRST))).digest()
+    if key not in _REFERENCES:
+        _REFERENCES[key] = napari_rpnn.pansharpen(*inputs, **changes)
+    return _REFERENCES[key].copy()
 
 
 def shipped_truth():

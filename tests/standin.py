@@ -10,7 +10,6 @@ from unittest import mock
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 from napari_rpnn.backend import caching, devices
 
@@ -42,6 +41,15 @@ class OnDevice(torch.Tensor):
         return torch.nn.Parameter(copied, self.requires_grad) if isinstance(self, torch.nn.Parameter) else copied
 
 
+def mapped(change, value):
+    """Apply a change to each tensor among an operation's arguments or results. torch's own trees are slow."""
+    if isinstance(value, torch.Tensor):
+        return change(value)
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)([mapped(change, item) for item in value])
+    return {key: mapped(change, item) for key, item in value.items()} if isinstance(value, dict) else value
+
+
 class StandIn(TorchDispatchMode):
     """Computes for the device, and records what a real one would have had to do.
 
@@ -61,7 +69,8 @@ class StandIn(TorchDispatchMode):
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         name, kwargs = function.overloadpacket.__name__, dict(kwargs or {})
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        tensors = []
+        mapped(tensors.append, (args, kwargs))
         there, target = [isinstance(tensor, OnDevice) for tensor in tensors], kwargs.get("device")
         if not any(there) and target != META:
             began, result = time.thread_time(), function(*args, **kwargs)
@@ -77,20 +86,19 @@ class StandIn(TorchDispatchMode):
             self.operations.add(function)
         if self.before:
             self.before(function, tensors)
-        real_args, real_kwargs = tree_map_only(OnDevice, lambda tensor: tensor.real_values, (args, kwargs))
+        real_args, real_kwargs = mapped(lambda tensor: getattr(tensor, "real_values", tensor), (args, kwargs))
         result = function(*real_args, **(real_kwargs | {"device": CPU} if target else real_kwargs))
         if not stays:
             return result
 
         def wrap(value):
-            if not isinstance(value, torch.Tensor):
-                return value
             assert value.dtype != torch.float64, f"{name} makes float64"
             return OnDevice(value)
 
         if function._schema.is_mutable:
             return kwargs.get("out", args[0])
-        return return_and_correct_aliasing(function, args, kwargs, tree_map(wrap, result))
+        wrapped = mapped(wrap, result)
+        return return_and_correct_aliasing(function, args, kwargs, wrapped) if function.is_view else wrapped
 
 
 @contextmanager

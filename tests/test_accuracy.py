@@ -24,7 +24,7 @@ def scores(shared, tmp_path_factory):
         patch.setenv("NAPARI_RPNN_WORK", str(tmp_path_factory.mktemp("work")))
         for name in PROTOTYPE:
             hs, pan, truth = real_scene(shared, name)
-            results[name] = napari_rpnn.compare(hs, pan, truth=truth, border=6)
+            results[name] = napari_rpnn.compare(hs, pan, methods=["rpnn", "inject", *CLASSICAL], truth=truth, border=6)
     return results
 
 

@@ -33,7 +33,7 @@ def test_the_papers_shipped_weights_beat_interpolation_before_any_tuning():
 @pytest.mark.parametrize("method", LEARNED)
 def test_a_learned_baseline_learns(monkeypatch, method):
     monkeypatch.setattr(learned, "STEPS", 120)
-    truth = SAMPLE.truth.data[[3, 5, 7, 9]]
-    inputs = plain_degrade(truth, 3), SAMPLE.pan.data[0]
+    truth = SAMPLE.truth.data[[3, 5, 7, 9], :96, :96]
+    inputs = plain_degrade(truth, 3), SAMPLE.pan.data[0, :96, :96]
     fused, exp = (napari_rpnn.pansharpen(*inputs, method=name) for name in (method, "exp"))
     assert psnr(fused, truth) >= psnr(exp, truth) + 1

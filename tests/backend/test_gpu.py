@@ -13,8 +13,9 @@ import napari_rpnn
 from napari_rpnn.backend import devices
 from napari_rpnn.events import finish
 from napari_rpnn.methods.baselines import learned
+from napari_rpnn.training import supervised
 from tests.misaligned import as_flown
-from tests.pairs import LEARNED, make_pair, notices
+from tests.pairs import LEARNED, make_pair, notices, reference
 from tests.standin import stand_in
 
 on_each = pytest.mark.parametrize("gpu", ["stand-in", *devices.available()[:-1][:1]])
@@ -69,6 +70,7 @@ def test_the_list_for_mps_tells_a_missing_kernel():
 @pytest.mark.parametrize(
     ("method", "sharp_bands"), [("rpnn", 1), ("rpnn", 3), ("rpnn-paper", 1), *((name, 1) for name in LEARNED)]
 )
+@pytest.mark.usefixtures("brief_tuning")
 def test_a_gpu_gives_the_cpus_cube(monkeypatch, gpu, method, sharp_bands):
     monkeypatch.setattr(learned, "STEPS", 3)
     pair, changes, (context, name) = hard_pair(sharp_bands), {"method": method, "alpha": 0.3}, on(gpu)
@@ -94,7 +96,8 @@ def test_a_gpu_outlines_changed_ground_as_the_cpu_does(gpu):
 @on_each
 @pytest.mark.parametrize("method", ["rpnn", "rpnn-paper"])
 @pytest.mark.parametrize("on_pair", [False, True])
-def test_a_gpu_pretrains_the_cpus_weights(tmp_path, gpu, method, on_pair):
+def test_a_gpu_pretrains_the_cpus_weights(tmp_path, monkeypatch, gpu, method, on_pair):
+    monkeypatch.setattr(supervised, "_FIRST_PAIRS", 1)
     inputs, (context, name) = hard_pair().inputs if on_pair else (), on(gpu)
     changes = {"method": method, "steps": 3, "precision": "float32"}
     with context as device:
@@ -150,4 +153,4 @@ def test_running_out_of_memory_anywhere_loses_no_band(pair, after, lasting):
     assert "ran out of memory" in said
     assert ("goes on on the CPU" in said) == lasting
     fused = [event.image for event in events if isinstance(event, napari_rpnn.Band)]
-    np.testing.assert_allclose(fused, pair.fused(alpha=0.3), atol=1e-3)
+    np.testing.assert_allclose(fused, reference(*pair.inputs, alpha=0.3), atol=1e-3)

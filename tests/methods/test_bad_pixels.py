@@ -9,7 +9,7 @@ from scipy import ndimage
 
 import napari_rpnn
 from napari_rpnn.scene.outliers import find_suspects
-from tests.pairs import loss_beside, make_pair, notices, plain_degrade, real_scene, shipped_truth
+from tests.pairs import loss_beside, make_pair, notices, plain_degrade, real_scene, reference, shipped_truth
 
 pytestmark = pytest.mark.xdist_group("bad pixels")
 RATIO = 3
@@ -144,7 +144,7 @@ def test_users_clouds(shared, hs, pan, masked, limit):
     cases, some = shared / "cases", {"method": "rpnn", "bands": "1,9,20,30"}
     mask, truth = cases / "clouds/mask.tif", read(cases / "clean/truth3.tif")[[0, 8, 19, 29]]
     fused = fuse(cases / f"{hs}.tif", cases / f"{pan}.tif", mask=mask if masked else None, **some)
-    usual = fuse(cases / "clean/hs3.tif", cases / "clean/pan3.tif", **some)
+    usual = reference(cases / "clean/hs3.tif", cases / "clean/pan3.tif", **some)
     assert loss_beside(read(mask)[0] > 0, fused, usual, truth, margin=0 if masked else 3) < limit
 
 
@@ -187,5 +187,6 @@ def test_a_fault_in_the_sharp_image_harms_only_its_neighbours(count, faulty, fau
     spoiled[faulty] = np.where(bad, {"hot pixels": 65535, "dead pixels": 1, "a stripe": 1.5 * sharp}[fault], sharp)[
         faulty
     ]
-    fused, usual = (fuse(hs, own, wavelengths, method="rpnn") for own in (spoiled, sharp))
+    fused = fuse(hs, spoiled, wavelengths, method="rpnn")
+    usual = reference(hs, sharp, wavelengths)
     assert loss_beside(bad, fused, usual, truth, margin=4 * RATIO) < 0.3

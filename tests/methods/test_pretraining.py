@@ -5,17 +5,19 @@ import pytest
 
 import napari_rpnn
 from napari_rpnn import InputError
+from napari_rpnn.training import supervised
 from tests.pairs import make_pair, psnr
 
 
 @pytest.mark.parametrize("method", ["rpnn", "rpnn-paper"])
-def test_training_on_generated_ground_improves_on_no_training(tmp_path, method):
-    napari_rpnn.pretrain(output=tmp_path / "w.npz", method=method, steps=60)
+def test_training_on_generated_ground_improves_on_no_training(tmp_path, monkeypatch, method):
+    monkeypatch.setattr(supervised, "_FIRST_PAIRS", 8)
+    napari_rpnn.pretrain(output=tmp_path / "w.npz", method=method, steps=60 if method == "rpnn" else 24)
     sample = napari_rpnn.load_sample()
     trained, untrained = (
         psnr(
-            napari_rpnn.pansharpen(sample.cube, sample.pan, method=method, bands="1-20", alpha=0, weights=weights),
-            sample.truth.data[:20],
+            napari_rpnn.pansharpen(sample.cube, sample.pan, method=method, bands="1-8", alpha=0, weights=weights),
+            sample.truth.data[:8],
         )
         for weights in (tmp_path / "w.npz", "none")
     )

@@ -7,7 +7,7 @@ from napari_rpnn import Iteration, pansharpen
 from napari_rpnn.backend import devices
 from napari_rpnn.events import finish
 from napari_rpnn.methods.optimiser import Adam
-from tests.pairs import make_pair, plain_degrade, psnr
+from tests.pairs import make_pair, plain_degrade, psnr, reference
 
 both = pytest.mark.parametrize("method", ["rpnn", "rpnn-paper"])
 
@@ -24,8 +24,8 @@ def test_the_same_seed_gives_the_same_cube_and_leaves_torchs_own_alone(method):
 @both
 @pytest.mark.parametrize(("hs_by", "pan_by"), [(1e4, 1), (1, 1e4), (1e-12, 1e12)])
 def test_units_change_nothing_else(pair, method, hs_by, pan_by):
-    usual = pair.fused(method=method)
-    scaled = pansharpen(pair.hs * hs_by, pair.pan * pan_by, pair.wavelengths, method=method) / hs_by
+    usual = reference(*pair.inputs, method=method, bands="1-2")
+    scaled = pansharpen(pair.hs * hs_by, pair.pan * pan_by, pair.wavelengths, method=method, bands="1-2") / hs_by
     assert np.std(scaled - usual) < 2e-3 * usual.std()
 
 
@@ -38,7 +38,7 @@ def test_units_change_nothing_else(pair, method, hs_by, pan_by):
     ],
 )
 def test_each_setting_changes_the_picture(pair, method, slider):
-    usual = pair.fused(method=method, bands="3-5", alpha=0.5)
+    usual = reference(*pair.inputs, method=method, bands="3-5", alpha=0.5)
     assert np.std(pair.fused(method=method, bands="3-5", **{"alpha": 0.5} | slider) - usual) > 2e-4 * usual.std()
 
 

@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import napari_rpnn
 from napari_rpnn import Band, Run
@@ -52,7 +53,11 @@ def test_it_rises_where_the_sharp_image_is_of_no_use(usual, harm):
     assert cover(fused, error, (slice(None), *PATCH)) > 0.75
 
 
-@pytest.mark.parametrize("changes", [{"pan": np.rot90(PAN)}, {"beta": 0}], ids=["unmatched", "no detail"])
+@pytest.mark.parametrize(
+    "changes",
+    [{"pan": ndimage.rotate(PAN, 135, reshape=False, mode="mirror")}, {"beta": 0}],
+    ids=["unmatched", "no detail"],
+)
 def test_it_rises_all_over_and_stays_honest(usual, changes):
     fused, error = fused_with_error(**changes)
     assert error[1].mean() > 1.5 * usual[1][1].mean()

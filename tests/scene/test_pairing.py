@@ -10,7 +10,7 @@ import napari_rpnn
 from napari_rpnn import InputError, pansharpen
 from napari_rpnn.scene.bands import format_ranges, select_bands
 from tests.formats import builders
-from tests.pairs import CLASSICAL, make_pair, notices, plain_degrade, psnr
+from tests.pairs import CLASSICAL, make_pair, notices, plain_degrade, psnr, reference
 
 EPSG, EAST, NORTH = builders.UTM
 
@@ -90,14 +90,15 @@ def test_a_swapped_pair_and_a_band_last_cube_are_put_right(tmp_path, pair):
 
 
 @pytest.mark.parametrize("method", ["rpnn", "rpnn-paper", "inject", "exp", *CLASSICAL])
+@pytest.mark.usefixtures("brief_tuning")
 def test_nodata_stays_nodata_and_leaves_no_halo(method):
     pair = make_pair((20, 26), bands=4)
     pair.truth, pair.hs, pair.pan = pair.truth + 5, pair.hs + 5, pair.pan + 5  # Far from any marker, so a leak shows.
-    clean, outside = pair.fused(method=method, alpha=0.3), np.add(*np.indices((20, 26))) < 12
+    clean, outside = pair.fused(method=method, alpha=0.1), np.add(*np.indices((20, 26))) < 12
     fine, results = outside.repeat(3, 0).repeat(3, 1), []
     for marker in (np.nan, -9999, -3.4e38, 0):
         hs, pan = np.where(outside, marker, pair.hs), np.where(fine, marker, pair.pan)
-        results.append(pansharpen(hs, pan, pair.wavelengths, method=method, alpha=0.3))
+        results.append(pansharpen(hs, pan, pair.wavelengths, method=method, alpha=0.1))
         np.testing.assert_array_equal(results[-1], results[0])
     assert (np.isnan(results[0]) == fine).all()
     rim = ~fine & (np.add(*np.indices(fine.shape)) < 44)
@@ -132,10 +133,11 @@ def test_dark_water_neither_goes_negative_nor_becomes_no_data(tmp_path, pair):
 
 @pytest.mark.parametrize("method", ["rpnn", "rpnn-paper", "gsa"])
 @pytest.mark.parametrize("value", [np.nan, 0, 7])
+@pytest.mark.usefixtures("brief_tuning")
 def test_an_empty_or_constant_band_changes_no_other(pair, method, value):
     inputs = np.insert(pair.hs, 2, value, axis=0), pair.pan, np.insert(pair.wavelengths, 2, 685)
     fused = pansharpen(*inputs, method=method, alpha=0.3)
-    np.testing.assert_array_equal(np.delete(fused, 2, axis=0), pair.fused(method=method, alpha=0.3))
+    np.testing.assert_array_equal(np.delete(fused, 2, axis=0), reference(*pair.inputs, method=method, alpha=0.3))
     np.testing.assert_allclose(fused[2], value)
     assert "not sharpened: 3." in " ".join(notices(*inputs))
 

@@ -9,6 +9,8 @@ from qtpy.QtCore import QEvent, Qt
 from qtpy.QtWidgets import QApplication, QFileDialog
 
 from napari_rpnn import load_sample
+from napari_rpnn.viewer.control import measurer
+from napari_rpnn.viewer.workers import as_work
 from tests.formats import builders
 from tests.viewer.user import BANDS, User
 
@@ -77,8 +79,13 @@ def viewer(windows):
 
 
 @pytest.fixture
-def newcomer(viewer, qtbot, monkeypatch):
-    """A user at an empty viewer with the dock open."""
+def newcomer(viewer, qtbot, monkeypatch, request):
+    """A user at an empty viewer with the dock open.
+
+    The verdict takes longer than these small runs do, so only tests marked `verdict` have one.
+    """
+    if not request.node.get_closest_marker("verdict"):
+        monkeypatch.setattr(measurer, "check_result", lambda *_: as_work(int))
     user = User(viewer, qtbot)
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: user.answer)
     monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: user.answer)

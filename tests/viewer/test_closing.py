@@ -1,9 +1,11 @@
 import numpy as np
+import pytest
 from numpy.testing import assert_array_equal
 from qtpy.QtWidgets import QMessageBox
 
-from napari_rpnn import pansharpen, read
+from napari_rpnn import read
 from napari_rpnn.runs.store.cache import cache_root, leftovers
+from tests.pairs import reference
 
 
 def test_deleting_every_layer_during_a_run_loses_nothing(user, files):
@@ -14,12 +16,12 @@ def test_deleting_every_layer_during_a_run_loses_nothing(user, files):
     assert not user.viewer.layers
     user.dock.look.compare.native.activated.emit(0)
     assert user.in_view == ["EXP", "PAN", "Fused"]
-    assert_array_equal(user.fused, pansharpen(*files, alpha=0.05))
+    assert_array_equal(user.fused, reference(*files, alpha=0.05))
     user.press(user.dock.run, fails="pick their layers")
 
 
 def test_a_closed_dock_keeps_its_bands_and_the_next_goes_on(user, files, caplog):
-    expected = pansharpen(*files, alpha=0.05)
+    expected = reference(*files, alpha=0.05)
     with user.inside_band(3):
         user.viewer.window.remove_dock_widget(user.dock.native)
     user.settle()
@@ -36,6 +38,7 @@ def test_a_closed_dock_keeps_its_bands_and_the_next_goes_on(user, files, caplog)
     assert not user.controller.leftovers
 
 
+@pytest.mark.verdict
 def test_closing_the_viewer_while_paused_keeps_the_bands(user):
     with user.inside_band(2):
         user.press(user.dock.pause, wait=False)

@@ -126,6 +126,7 @@ def test_the_history_in_settings_stays_with_its_own_pair(user, files, pair, tmp_
     assert_allclose(user.controller.run.wavelengths, pair[2])
 
 
+@pytest.mark.verdict
 def test_warnings_are_in_sight_and_in_bold_and_reach_a_saved_layer(newcomer, pair, tmp_path):
     user = newcomer
     Recipe(wavelengths=tuple(pair[2])).save(tmp_path / "old.json")

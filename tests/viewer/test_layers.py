@@ -24,6 +24,7 @@ from napari_rpnn.viewer.layers.layer_input import LayerInput
 from napari_rpnn.viewer.plugin import launch
 from napari_rpnn.viewer.plugin.reader import get_reader
 from tests.formats import builders
+from tests.pairs import reference
 from tests.viewer.user import User
 
 
@@ -148,7 +149,7 @@ def test_a_large_scene_is_lazy_and_grows_as_a_pyramid(newcomer, files, monkeypat
     assert pan.multiscale
     newcomer.set(alpha=0.05)
     newcomer.press(newcomer.dock.run)
-    fused, expected = newcomer.layer("Fused"), pansharpen(*files, alpha=0.05)
+    fused, expected = newcomer.layer("Fused"), reference(*files, alpha=0.05)
     assert_array_equal(np.asarray(fused.data[2]), expected[:, ::4, ::4])
     exp, exact = newcomer.layer("EXP"), newcomer.controller.run.exp[:]
     assert_array_equal(np.asarray(exp.data[0]), exact)

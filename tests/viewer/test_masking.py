@@ -63,6 +63,7 @@ def test_the_area_is_the_view_a_drawn_polygon_or_a_file(user, files, tmp_path):
 
 
 def test_a_reopened_run_with_a_drawn_mask_can_be_run_again_and_again(user):
+    user.set(bands="1-3")
     user.press(user.dock.advanced.buttons["mask"])
     user.pickers.mask.value.add_rectangles(np.array([[60, 120], [180, 300]]))
     user.stop_in_band(2)

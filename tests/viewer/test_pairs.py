@@ -1,11 +1,14 @@
 """Each pair owns its state, and every button acts on the pair in view."""
 
 import numpy as np
+import pytest
 from numpy.testing import assert_array_equal
 
 from napari_rpnn import Recipe, Run, compare, pansharpen, preview, read
+from tests.pairs import reference
 
 
+@pytest.mark.verdict
 def test_a_second_pair_starts_afresh_and_the_first_stays_as_it_was(user, other_files, tmp_path):
     dock = user.dock
     user.press(dock.advanced.buttons["mask"])
@@ -48,7 +51,7 @@ def test_a_pair_that_arrives_during_a_run_waits_for_its_end(user, files, other_f
     user.settle()
     assert user.pickers.cube.value.name == "B.tif"
     user.pick(user.dock.opening.pairs, user.controller.pairs.all[0])
-    assert_array_equal(user.fused, pansharpen(*files, alpha=0.05))
+    assert_array_equal(user.fused, reference(*files, alpha=0.05))
 
 
 def test_after_a_run_a_preview_takes_every_setting(user, files):

@@ -11,15 +11,17 @@ from napari_rpnn import Recipe, Run, Settings, pansharpen, read
 from napari_rpnn.backend import devices
 from napari_rpnn.runs.engine.fusion import Fusion
 from napari_rpnn.viewer.control.plan import format_duration
+from tests.pairs import reference
 
 
+@pytest.mark.verdict
 def test_run_shows_three_panels_and_exports_what_the_api_gives(user, files, pair, tmp_path, monkeypatch):
     threads, fuse = set(), Fusion.fuse_band
     monkeypatch.setattr(Fusion, "fuse_band", lambda *args: threads.add(threading.current_thread()) or fuse(*args))
     assert user.enabled == ["Run"]
     user.press(user.dock.run)
     assert threading.main_thread() not in threads
-    expected = pansharpen(*files, alpha=0.05)
+    expected = reference(*files, alpha=0.05)
     assert_array_equal(user.fused, expected)
     assert user.in_view == ["EXP", "PAN", "Fused"]
     assert user.viewer.canvas.grid.actual_shape(user.viewer.layers) == (1, 3)
@@ -61,7 +63,7 @@ def test_pause_stop_and_going_on_inside_a_band(user, files, tmp_path):
     user.move(method="gsa")
     assert "Run starts again, since method changed." in user.said
     user.move(method="rpnn")
-    expected = pansharpen(*files, alpha=0.05)
+    expected = reference(*files, alpha=0.05)
     user.choose(tmp_path / "part.tif", user.dock.export)
     assert user.said.startswith("Exported only 2 of 6 bands to part.tif.")
     assert_array_equal(read(tmp_path / "part.tif").cube.data[:], expected[:2])
@@ -97,7 +99,7 @@ def test_a_slider_applies_from_the_next_band_and_the_export_repeats_it(user, fil
     user.press(user.dock.run)
     assert user.controller.run is not run
     assert_array_equal(user.fused, first)
-    assert not np.array_equal(first, pansharpen(*files, alpha=0.05))
+    assert not np.array_equal(first, reference(*files, alpha=0.05))
 
 
 def test_errors_are_one_sentence_and_leave_run_usable(user, monkeypatch):
@@ -214,6 +216,7 @@ def test_a_learned_method_shows_its_training_and_can_be_stopped(newcomer):
     assert newcomer.enabled == ["Run"]
 
 
+@pytest.mark.verdict
 def test_the_real_paris_pair_runs_to_the_end(newcomer, shared, tmp_path):
     paths = [shared / "scenes" / "paris" / name for name in ("hs.tif", "pan.tif")]
     newcomer.viewer.open(paths, plugin="napari-rpnn")

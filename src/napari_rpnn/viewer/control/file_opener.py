@@ -31,6 +31,7 @@ class FileOpener:
         self._viewer = controller.viewer
         self._dropped: set[object] = set()
         self._last_arrival = 0.0
+        controller.job_started.connect(lambda *_: self._dropped.clear())  # What is being fused is a whole image.
         self._timer = controller.connections.timer(_STACK_MS, self._stack_dropped)
         controller.connections.add(self._viewer.layers.events.inserted, lambda event: self._arrived(event.value))
 

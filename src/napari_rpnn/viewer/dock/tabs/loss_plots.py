@@ -42,7 +42,7 @@ class LossPlot(Plot):
         self.getViewBox().sigResized.connect(lambda box: self._percent.setGeometry(box.sceneBoundingRect()))
         self.showAxis("right")
         self.getAxis("right").linkToView(self._percent)
-        self.getAxis("right").setWidth(30)
+        self.getAxis("right").setWidth(36)
         self.setMouseEnabled(x=False, y=False)
         if not which:
             self.use_log_scale()
@@ -90,8 +90,10 @@ def _detector_steps(run: Run, x: np.ndarray) -> list[float]:
     """Return the places between finished bands where their shift jumps."""
     models = run.models
     indices = [index for index in sorted(models) if run.scene.usable[index]]
-    return [
-        float(x[[one, other]].mean())
+    steps = {
+        float(x[[one, other]].mean()): np.hypot(*np.subtract(models[one].shift, models[other].shift))
         for one, other in pairwise(indices)
-        if np.hypot(*np.subtract(models[one].shift, models[other].shift)) >= _NOTABLE_STEP * run.scene.sensor.ratio
-    ]
+    }
+    # Small steps beside a large one are a keystone that is followed by fits and starts.
+    least = max(_NOTABLE_STEP * run.scene.sensor.ratio, max(steps.values(), default=0) / 2)
+    return [place for place, step in steps.items() if step >= least]
