@@ -109,3 +109,9 @@ def test_only_the_ground_near_the_polygons_is_fused(tmp_path, monkeypatch):
     monkeypatch.setattr(blocks.Blocks, "__iter__", spy)
     fused = napari_rpnn.pansharpen(*files, area=on_ground(far_apart, pixel=15), bands="1")
     assert (fused.shape, np.isfinite(fused).sum(), sum(covered)) == ((1, 230, 230), 200, 200)
+
+
+@pytest.mark.filterwarnings("error::rasterio.errors.NotGeoreferencedWarning")
+def test_an_area_at_the_scenes_corner_gives_no_stray_warning(scene):
+    fused = napari_rpnn.pansharpen(*scene[0], method="exp", area=on_ground(shapely.box(-5, -5, 9, 7)))
+    assert fused.shape == (3, 7, 9)

@@ -7,14 +7,21 @@ from pathlib import Path
 
 import numpy as np
 import shapely
-from affine import Affine
 from rasterio.crs import CRS
-from rasterio.features import geometry_mask
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.tables import read_points
 from napari_rpnn.formats.vectors import VECTOR_SUFFIXES, crs_by_code, read_vectors
-from napari_rpnn.scene.features import DEGREES, PIXELS, Feature, converted, in_pixels, on_map, with_known_crs
+from napari_rpnn.scene.features import (
+    DEGREES,
+    PIXELS,
+    Feature,
+    converted,
+    in_pixels,
+    on_map,
+    pixels_inside,
+    with_known_crs,
+)
 from napari_rpnn.scene.geometry import window_shape
 from napari_rpnn.scene.lazy import Window
 from napari_rpnn.scene.raster import Grid
@@ -96,14 +103,13 @@ def _with_pixels(plot: Plot, grid: Grid | None, shape: tuple[int, int], radius: 
     window = rows, cols = intersection((whole[0], whole[1]), full_window(shape))
     if min(window_shape(window)) <= 0:
         return plot
-    corner = Affine.translation(cols.start, rows.start)
-    inside = geometry_mask([outline], window_shape(window), corner, invert=True)
+    inside = pixels_inside(outline, window)
     if radius:
         centres = np.stack(np.meshgrid(np.arange(cols.start, cols.stop), np.arange(rows.start, rows.stop)), -1) + 0.5
         on_ground = shapely.transform(outline, lambda places: places @ metres.T)
         inside |= shapely.dwithin(on_ground, shapely.points(centres @ metres.T), radius + 1e-6)
     if not inside.any():  # A polygon may be smaller than a pixel.
-        inside = geometry_mask([outline.representative_point()], window_shape(window), corner, invert=True)
+        inside = pixels_inside(outline.representative_point(), window)
     if not inside.any():
         return plot
     is_cut = min(left, top) - reach < -0.5 or right + reach > shape[1] + 0.5 or bottom + reach > shape[0] + 0.5

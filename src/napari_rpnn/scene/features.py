@@ -5,9 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import shapely
+from affine import Affine
 from rasterio import warp
 from rasterio.crs import CRS
+from rasterio.features import geometry_mask
+from shapely.affinity import translate
 
+from napari_rpnn.scene.geometry import window_shape
+from napari_rpnn.scene.lazy import Window
 from napari_rpnn.scene.placement import crs_name, same_crs, wrap_longitudes
 from napari_rpnn.scene.raster import MAX_SIDE, Grid
 
@@ -69,6 +74,14 @@ def on_map(geometry: shapely.Geometry, crs: str | None, grid: Grid) -> shapely.G
 def in_pixels(geometry: shapely.Geometry, grid: Grid) -> shapely.Geometry:
     """Convert a geometry on a grid's map to (col, row), counted from the outer corner."""
     return shapely.transform(geometry, lambda places: np.column_stack(grid.in_pixels(*places.T)[::-1]))
+
+
+def pixels_inside(outline: shapely.Geometry, window: Window) -> np.ndarray:
+    """Mark the pixels of a window that a geometry in (col, row) covers: for a polygon, those whose centres it holds."""
+    rows, cols = window
+    # Both are moved by a pixel, since rasterio warns of a transform that is the identity.
+    corner = Affine.translation(cols.start + 1, rows.start + 1)
+    return geometry_mask([translate(outline, 1, 1)], window_shape(window), corner, invert=True)
 
 
 def describe_bounds(bounds: Bounds, crs: str | None) -> str:

@@ -7,9 +7,8 @@ from pathlib import Path
 
 import numpy as np
 import shapely
-from affine import Affine
-from rasterio.features import geometry_mask
 
+from napari_rpnn.scene.features import pixels_inside
 from napari_rpnn.scene.geolocation import Geolocation
 from napari_rpnn.scene.geometry import Sensor, window_shape
 from napari_rpnn.scene.lazy import LazyCube, Window
@@ -111,7 +110,7 @@ class Scene:
         """Which pixels of the result, (row, col), have their centre outside the study area. None without an area."""
         if self.outline is None:
             return None
-        return geometry_mask([self.outline], self.shape[1:], Affine.translation(*self.origin[::-1]))
+        return ~pixels_inside(self.outline, self.window)
 
     @property
     def centres(self) -> np.ndarray:
