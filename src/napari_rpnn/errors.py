@@ -37,6 +37,10 @@ class SceneTooLargeError(RemediableError):
     remedy = "fuse it one region at a time"
 
 
+class SharpBandsMissingError(RemediableError):
+    remedy = "fuse that band, or if it is the sharp image's, export the cube with the sharp bands"
+
+
 class ResultWarning(UserWarning):
     """A guess or a fall-back that puts the result in doubt."""
 

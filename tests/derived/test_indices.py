@@ -55,3 +55,15 @@ def test_an_index_that_cannot_be_made_is_refused(name, changes, words):
 def test_an_index_with_constants_warns_of_other_units():
     with pytest.warns(ResultWarning, match="reflectance of 0 to 1"):
         napari_rpnn.spectral_index(leaf(10_000), "evi")
+
+
+def test_a_ratio_of_nearly_black_ground_is_in_doubt():
+    values = np.full((2, 10, 10), 0.3, np.float32)
+    values[0, :2] = 1e-4
+    with pytest.warns(ResultWarning, match="On 20.0% of the area a band is nearly 0"):
+        napari_rpnn.spectral_index(sample(values, wavelengths=np.array([665.0, 842]), bad=None))
+
+
+def test_an_error_file_has_no_index():
+    with pytest.raises(InputError, match="holds a result's standard error"):
+        napari_rpnn.spectral_index(leaf(provenance={"quantity": "standard error"}))

@@ -128,6 +128,9 @@ def test_the_error_comes_from_the_run_the_pair_or_its_own_file(tmp_path):
         found = [napari_rpnn.spectra(run, plots), napari_rpnn.spectra(tmp_path / "plain.tif", plots)]
     (other := tmp_path / "other").mkdir()
     napari_rpnn.fuse(*files, output=other / "out.tif", error=other / "error.tif")
+    napari_rpnn.fuse(*files, output=tmp_path / "sharper.tif", beta=2)
+    with pytest.raises(InputError, match="another run wrote it"):
+        napari_rpnn.spectra(tmp_path / "sharper.tif", plots, error=other / "error.tif")
     shutil.rmtree(tmp_path / "pair")
     for rows in (*found, napari_rpnn.spectra(other / "out.tif", plots)):
         np.testing.assert_allclose(column(rows, "error"), expected, rtol=0.02)

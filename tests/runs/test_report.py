@@ -169,3 +169,12 @@ def test_an_interrupted_report_is_finished_by_resume(tmp_path, monkeypatch, file
     assert not (tmp_path / "p.html").exists()
     assert cli(*command, "--resume")[0] == 0
     assert sorted(path.name for path in tmp_path.iterdir()) == ["e.tif", "hs.tif", "out.tif", "p.html", "pan.tif"]
+
+
+def test_the_verdict_is_of_the_sliders_that_the_bands_ended_with(tmp_path):
+    with Run(*PAIR.inputs, method="inject") as run:
+        list(run.work())
+        list(run.retune(run.finished, beta=0))
+        napari_rpnn.report(run, output=tmp_path / "page.html")
+        before, after = (napari_rpnn.check(run, beta=beta).summary for beta in (0.5, 0))
+    assert (after in Page(tmp_path / "page.html").text, before != after) == (True, True)

@@ -140,9 +140,9 @@ def test_warnings_are_in_sight_and_in_bold_and_reach_a_saved_layer(newcomer, pai
         for measured in ("top left corner", "The images match"):
             assert (measured in user.notices, measured in user.dock.verdict.toPlainText()) == (True, False)
     cursor = QTextCursor(user.dock.verdict.document())
-    assert cursor.charFormat().fontWeight() != QFont.Weight.Bold
-    cursor.movePosition(QTextCursor.MoveOperation.End)
     assert cursor.charFormat().fontWeight() == QFont.Weight.Bold
+    cursor.movePosition(QTextCursor.MoveOperation.End)
+    assert cursor.charFormat().fontWeight() != QFont.Weight.Bold
 
     fused = user.layer("Fused")
     fused.save(str(tmp_path / "saved.tif"), plugin="napari-rpnn")

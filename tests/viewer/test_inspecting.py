@@ -61,6 +61,8 @@ def test_field_plots_load_with_their_names_and_export_as_the_command_does(user, 
     plots = {"<b>oak</b>": shapely.Point(30.5, 20.5), "meadow": shapely.box(20, 10, 26, 14), "far": shapely.Point(0, 0)}
     path = vector_file(tmp_path / "plots.geojson", plots, pixel=5)
     page = user.turn_to(user.dock.spectra)
+    user.choose(vector_file(tmp_path / "wrong.geojson", plots, pixel=500), page.load)
+    assert "Off the result: 3." in user.said
     user.choose(path, page.load)
     page.radius.value = 6
     user.settle()

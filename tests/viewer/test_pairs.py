@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from napari_rpnn import Recipe, Run, compare, pansharpen, preview, read
+from tests.formats import builders, products
 from tests.pairs import reference
 
 
@@ -63,3 +64,19 @@ def test_after_a_run_a_preview_takes_every_setting(user, files):
         assert_array_equal(user.values("Preview")[0], preview(run, 2).image)
     assert user.in_view == ["Fused", "Preview", "Difference"]
     user.press(user.dock.adjust.apply, fails="method changed too")
+
+
+def test_sentinel2_is_offered_alone_too_when_it_sharpens_an_open_cube(newcomer, tmp_path):
+    cube = builders.geotiff(tmp_path / "cube.tif", builders.pattern((20, 8, 12)), 500 + 20 * np.arange(20))
+    for path in (cube, products.sentinel2(tmp_path, "L1C")):
+        newcomer.viewer.open(path, plugin="napari-rpnn")
+    newcomer.settle()
+    hyperspectral, coarse, fine = newcomer.viewer.layers
+    assert [pair.layers for pair in newcomer.dock.opening.pairs.choices] == [(hyperspectral, fine), (coarse, fine)]
+    assert newcomer.controller.pair.cube is hyperspectral
+
+
+def test_a_moved_slider_says_that_export_still_writes_the_old_result(user):
+    user.fuse(method="gsa")
+    user.set(beta=2.0)
+    assert "press Apply or Run, or Export writes the result as it was" in user.said

@@ -19,10 +19,13 @@ def spectra(
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE.csv", help="The table to write.")],
     radius: Annotated[float, typer.Option(metavar="METRES", help="Average the pixels this near to each point.")] = 0,
     crs: Annotated[str | None, typer.Option(metavar="EPSG", help="The plots' CRS, if their file states none.")] = None,
-    error: Annotated[Path | None, typer.Option(metavar="FILE", help="The result's error, as fuse wrote it.")] = None,
+    error: Annotated[Path | None, typer.Option(metavar="FILE", help="Its error, if that has moved.")] = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Write the spectra at field plots as a table, with a row for each plot and band."""
+    """Write the spectra at field plots as a table, with a row for each plot and band.
+
+    The predicted error is taken from its file beside the result, or else computed from the pair.
+    """
     from napari_rpnn.cli.terminal import show
     from napari_rpnn.derived.results import Result
     from napari_rpnn.derived.spectra import tabulate_plots

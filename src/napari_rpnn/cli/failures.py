@@ -6,7 +6,8 @@ _REMEDIES: dict[type, str] = {
     errors.OutputExistsError: "choose another name, or replace it with --overwrite",
     errors.UnfinishedRunError: "go on with --resume, or start again with --overwrite",
     errors.CannotResumeError: "start again with --overwrite",
-    errors.SceneTooLargeError: "fuse it in parts with --region",
+    errors.SharpBandsMissingError: "fuse that band, or if it is the sharp image's, fuse with --with-sharp",
+    errors.SceneTooLargeError: "fuse it in parts with --area or --region",
 }
 
 

@@ -65,6 +65,8 @@ def fuse(
         raise typer.Exit(1) from None
     bands = len(inputs.order) + with_sharp * len(scene.sharp)
     print("Wrote {}: {} bands of {} x {} pixels.".format(output, bands, *scene.shape[1:]))
+    if target.resolved_format == "vrt":
+        print(f"Keep these beside it: {', '.join(part.name for part in target.files[1:])}.")
     for extra in filter(None, (error, report)):
         print(f"Wrote {extra}.")
 

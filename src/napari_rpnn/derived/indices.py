@@ -1,13 +1,13 @@
 """Spectral indices. They come from a table, so no typed formula is ever run."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from napari_rpnn import formats
-from napari_rpnn.errors import InputError
+from napari_rpnn.errors import InputError, SharpBandsMissingError
 from napari_rpnn.events import Work, with_progress
 from napari_rpnn.formats.writers.output import Output
 from napari_rpnn.notices import Notice, note, warning
@@ -83,6 +83,9 @@ INDICES = {
 }
 _REACH_NM = 40  # How far a band may lie from a wavelength that the user names.
 _MOST_REFLECTANCE = 1.5
+_SAMPLE_SIDE = 512
+_NEARLY_ZERO = 0.02  # Of a band's bright values, which is about the size of a fused pixel's error.
+_NOTABLE_SHARE = 0.005
 
 
 def find_index(name: str | Sequence[float]) -> Index:
@@ -128,12 +131,14 @@ def index_cube(index: Index, cube: LazyCube, bands: Sequence[int]) -> LazyCube:
 def make_index(raster: Raster, name: str | Sequence[float], output: Output | None) -> Work[Raster]:
     """Return an index as a raster of one band on the same grid, and write it to any `output`."""
     index = find_index(name)
+    if quantity := (raster.provenance or {}).get("quantity"):
+        raise InputError(f"{raster.name} holds a result's {quantity}: name the result itself.")
     try:
         bands = bands_of_index(index, raster.wavelengths, raster.bad, raster.name)
     except MissingBandError as error:
         if not raster.recipe or len(fused_places(raster)) < len(raster.data):
             raise
-        raise MissingBandError(f"{str(error)[:-1]}: fuse that band, or stack the sharp bands in.") from None
+        raise SharpBandsMissingError(str(error).removesuffix(".")) from None
     assert raster.wavelengths is not None
     formula = index.text.format(*(f"R{raster.wavelengths[band]:.0f}" for band in bands))
     image = Raster(
@@ -148,18 +153,23 @@ def make_index(raster: Raster, name: str | Sequence[float], output: Output | Non
         geolocation=raster.geolocation,
     )
     yield note("index-formula", f"{index.name} is {formula}, with wavelengths in nm.")
-    yield from _unit_warnings(index, raster, bands)
+    step = 1 + max(raster.data.shape[1:]) // _SAMPLE_SIDE
+    sample = raster.data[bands, ::step, ::step].reshape(len(bands), -1)
+    yield from _warnings(index, raster.name, sample[:, np.isfinite(sample).all(0)])
     if output:
         yield from (yield from with_progress(formats.write(output, image), "Writing"))
     return image
 
 
-def _unit_warnings(index: Index, raster: Raster, bands: list[int]) -> list[Notice]:
-    if not index.needs_reflectance:
-        return []
-    step = 1 + max(raster.data.shape[1:]) // 256
-    sample = raster.data[bands[0], ::step, ::step]
-    if not np.isfinite(sample).any() or (usual := np.nanmedian(sample)) <= _MOST_REFLECTANCE:
-        return []
-    text = f"{index.name} is defined for reflectance of 0 to 1, and {raster.name} has values of about {usual:.4g}."
-    return [warning("index-units", f"{text} Scale it first, or take a normalised difference such as NDVI.")]
+def _warnings(index: Index, name: str, sample: np.ndarray) -> Iterator[Notice]:
+    """Judge from the valid pixels of a `sample`, (term, pixel), whether the index means what it should."""
+    if not sample.size:
+        return
+    usual = np.median(sample[0])
+    if index.needs_reflectance and usual > _MOST_REFLECTANCE:
+        text = f"{index.name} is defined for reflectance of 0 to 1, and {name} has values of about {usual:.4g}."
+        yield warning("index-units", f"{text} Scale it first, or take a normalised difference such as NDVI.")
+    dark = (sample < _NEARLY_ZERO * np.percentile(sample, 90, axis=1, keepdims=True)).any(0).mean()
+    if not index.needs_reflectance and dark > _NOTABLE_SHARE:
+        text = f"On {dark:.1%} of the area a band is nearly 0, as on water or in shadow."
+        yield warning("index-dark", f"{text} A small error there can take {index.name} to -1 or 1: do not rely on it.")

@@ -31,6 +31,9 @@ class Result:
         self._error = None if error is None else as_product(error, "the error").cube
         if self._error and not _lies_on(self._error, self.raster):
             raise InputError(f"{self._error.name} is not the error of {self.raster.name}: its size or grid differs.")
+        is_ours = self._error and self._error.recipe and self.raster.recipe
+        if self._error and is_ours and not _is_error_of(self._error, self.raster):
+            raise InputError(f"{self._error.name} is not the error of {self.raster.name}: another run wrote it.")
 
     def errors(self) -> Work[LazyCube | None]:
         """Return the predicted error in the raster's shape, unread: from its file, or else computed from the pair."""
@@ -54,18 +57,22 @@ def _lies_on(error: Raster, result: Raster) -> bool:
     return error.data.shape == result.data.shape and same_grid(error.grid, result.grid, result.data.shape[1:])
 
 
+def _is_error_of(error: Raster, result: Raster) -> bool:
+    about = error.provenance or {}
+    same_inputs = about.get("digest") == (result.provenance or {}).get("digest")
+    return about.get("quantity") == ERROR_QUANTITY and same_inputs and recipe_of(error) == recipe_of(result)
+
+
 def _error_beside(result: Raster) -> Raster | None:
     """Find in a result's folder the error that was written with it, under a name like its own or with "err" in it."""
-    if not (result.files and (digest := (result.provenance or {}).get("digest"))):
+    if not (result.files and result.recipe):
         return None
     result_file = result.files[0]
     for path in sorted(result_file.parent.glob("*")):
         if _may_be_error(path, result_file):
             with suppress(InputError):
                 found = formats.read(path).cube
-                about = found.provenance or {}
-                made_alike = about.get("digest") == digest and found.recipe == result.recipe
-                if about.get("quantity") == ERROR_QUANTITY and made_alike and _lies_on(found, result):
+                if _is_error_of(found, result) and _lies_on(found, result):
                     return found
     return None
 

@@ -124,7 +124,8 @@ def plot_notices(spectra: Sequence[PlotSpectrum], raster: Raster) -> Iterator[No
         text = f"Plots {fault}: {', '.join(names[:_NAMES_SHOWN])}{more}."
         text += " Each has the mean of the rest." if fault.startswith("partly") else " Their rows have no values."
         if fault == "off the scene" and len(names) == len(spectra) and raster.grid:
-            text += f" Check their CRS: the scene covers {describe_extent(raster.grid, raster.data.shape)}."
+            extent = describe_extent(raster.grid, raster.data.shape)
+            text += f" Check their CRS, and that no two columns are swapped: the scene covers {extent}."
         yield warning("plots-incomplete", text)
 
 

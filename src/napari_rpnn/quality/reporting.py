@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from statistics import mode
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from napari_rpnn.errors import InputError
 from napari_rpnn.events import Progress, Work, with_progress
 from napari_rpnn.formats.io.atomic import atomic
 from napari_rpnn.formats.writers.output import Output, check_page
-from napari_rpnn.notices import Notice, stored_notices, warning
+from napari_rpnn.notices import Notice, note, stored_notices, warning
 from napari_rpnn.quality.checking import check_fusion
 from napari_rpnn.quality.finished import Finished
 from napari_rpnn.quality.page import Contents, render_page
@@ -25,6 +26,7 @@ from napari_rpnn.runs.run import Run
 from napari_rpnn.scene.distances import describe_length, describe_shift
 from napari_rpnn.scene.raster import ERROR_QUANTITY, Raster, fused_places
 from napari_rpnn.sensor.describing import largest_departure
+from napari_rpnn.settings import Settings
 
 
 def write_error(result: Finished, fusion: Fusion, target: Output) -> Work[None]:
@@ -68,8 +70,9 @@ def write_report(result: Finished, fusion: Fusion, output: Path, overwrite: bool
     """Check the scene, and write one page that needs no network."""
     verdict: Verdict | None = None
     try:
-        verdict = yield from check_fusion(fusion, recipe_of(result.raster).settings)
+        verdict = yield from check_fusion(fusion, _usual_settings(result.raster))
         notices = verdict.warnings
+        yield note("verdict", verdict.summary)
     except InputError as error:
         notices = [warning("not-checked", f"{error} Judge the result by its pictures.")]
         yield from notices
@@ -103,6 +106,15 @@ def _sliders(recipe: Recipe, count: int) -> list[Sliders]:
     """Return all the sliders that some of a result's `count` bands have."""
     of_bands = list((recipe.tuned | recipe.retuned).values())
     return of_bands + [sliders_of(recipe.settings)] * (len(of_bands) < count)
+
+
+def _usual_settings(raster: Raster) -> Settings:
+    """Return a result's settings, with the sliders that most of its bands ended with."""
+    recipe = recipe_of(raster)
+    count = len(fused_places(raster))
+    used = [tuple(sliders.items()) for sliders in (recipe.tuned | recipe.retuned).values()]
+    used += [tuple(sliders_of(recipe.settings).items())] * (count - len(used))
+    return replace(recipe.settings, **dict(mode(used)))
 
 
 def _good_bands(raster: Raster) -> np.ndarray:

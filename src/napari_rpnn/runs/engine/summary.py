@@ -28,5 +28,6 @@ def describe_clipping(scene: Scene, bands: dict[int, FinishedBand]) -> Notice | 
     return note(
         "clipped",
         f"Clipped: {total:,} value{'s' * (total > 1)} in band{'s' * (len(counts) > 1)} {numbers} had to be raised "
-        f"from below 0, where the cube has none. That is at most {100 * share:.2g}% of a band ({scene.label(worst)}).",
+        f"from below 0, though the cube has no negative value. "
+        f"That is at most {100 * share:.2g}% of a band ({scene.label(worst)}).",
     )

@@ -11,9 +11,10 @@ from napari_rpnn.presets import FALLBACK
 from napari_rpnn.runs.inputs.images import Image, open_images
 from napari_rpnn.runs.inputs.study_area import read_area
 from napari_rpnn.scene.bands import select_bands
+from napari_rpnn.scene.features import describe_extent
 from napari_rpnn.scene.geometry import window_shape
 from napari_rpnn.scene.pairing import arranged, extent_of
-from napari_rpnn.scene.placement import crs_name, placements
+from napari_rpnn.scene.placement import placements
 from napari_rpnn.scene.raster import Grid, Raster
 from napari_rpnn.settings import Settings
 
@@ -72,8 +73,7 @@ def _lines(title: str, raster: Raster) -> list[tuple[str, str]]:
 def _place(raster: Raster) -> str:
     if not (grid := raster.grid):
         return "none, but control points or RPCs" if raster.geolocation else "none"
-    bounds = "x {0:.9g} to {2:.9g}, y {1:.9g} to {3:.9g}".format(*grid.bounds(raster.data.shape))
-    return f"{crs_name(CRS.from_user_input(grid.crs)) if grid.crs else 'no CRS'}, {bounds}"
+    return describe_extent(grid, raster.data.shape)
 
 
 def _pixel_size(grid: Grid) -> str:

@@ -8,7 +8,7 @@ from qtpy.QtCore import QObject, Signal
 from napari_rpnn.viewer.connections import EventConnections
 from napari_rpnn.viewer.control.pair import Pair
 from napari_rpnn.viewer.control.settings_model import SettingsModel
-from napari_rpnn.viewer.layers.image_layers import ROLE_KEY, is_mask_name
+from napari_rpnn.viewer.layers.image_layers import ROLE_KEY, SOURCE_KEY, is_mask_name
 from napari_rpnn.viewer.layers.matching import best_pair
 
 
@@ -58,9 +58,10 @@ class Pairs(QObject):
         self.current.refresh()
         if self.current is not before:
             self.turned.emit(before)
-        for pair in [pair for pair in self.all if pair is not self.current and not self._worth_listing(pair)]:
-            self.all.remove(pair)
-            self.dropped.emit(pair)
+        for pair in list(self.all):
+            if pair is not self.current and not self._worth_listing(pair):
+                self.all.remove(pair)
+                self.dropped.emit(pair)
         self.changed.emit()
 
     def update(self, new: Image | None = None) -> None:
@@ -87,6 +88,16 @@ class Pairs(QObject):
     def _added(self, layer: Any) -> None:
         if ROLE_KEY not in layer.metadata:
             self.update(layer if isinstance(layer, Image) and not is_mask_name(layer.name) else None)
+            self._list_product(layer)
+
+    def _list_product(self, sharp: Any) -> None:
+        """List a product's own two images as a pair, even if its sharp one has gone to another cube."""
+        source = sharp.metadata.get(SOURCE_KEY)
+        of_product = tuple(layer for layer in self.images if source and layer.metadata.get(SOURCE_KEY) == source)[-2:]
+        is_pair = len(of_product) == 2 and best_pair(list(of_product), None, None, sharp) == of_product
+        if is_pair and all(pair.layers != of_product for pair in self.all):
+            self.all.append(Pair(self._layers, of_product[0], sharp, SettingsModel(self.settings_changed.emit)))
+            self.pick(*self._wanted)
 
     def _update_soon(self, layer: Any) -> None:
         if ROLE_KEY not in layer.metadata:

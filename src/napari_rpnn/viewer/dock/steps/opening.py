@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 from magicgui.widgets import CheckBox, ComboBox, LineEdit
+from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog
 
 from napari_rpnn.runs.inputs.overview import describe_image
@@ -14,6 +15,8 @@ from napari_rpnn.viewer.control.pair import Pair
 from napari_rpnn.viewer.dock.buttons import enable_for, make_button, show_value
 from napari_rpnn.viewer.dock.layout import column, make_label, row
 from napari_rpnn.viewer.plugin.sample import misaligned_sample_layers
+
+_LIST_WIDTH = 640
 
 
 class OpenStep:
@@ -30,6 +33,8 @@ class OpenStep:
             choices=lambda _: [(pair.name, pair) for pair in controller.pairs.all],
             tooltip="The pair in view. Each keeps its own area, settings and result.",
         )
+        self.pairs.native.view().setMinimumWidth(_LIST_WIDTH)  # Products' names differ only at their ends.
+        self.pairs.native.view().setTextElideMode(Qt.TextElideMode.ElideMiddle)
         self.recognised = make_label(small=True)
         self.image = LineEdit(tooltip=setting_rules("image")["about"])
         self.image.native.setPlaceholderText("the file's main image")

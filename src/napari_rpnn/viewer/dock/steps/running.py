@@ -155,7 +155,8 @@ def _outlook(controller: Controller) -> str:
         changed = controller.pair.request().difference(current.request)
     except InputError:
         changed = "a setting"
-    changed = changed or (None if controller.sliders_describe_run else "a slider")
+    if not (changed or controller.sliders_describe_run):
+        return f"The sliders have moved: press Apply or Run, or Export writes the result as it was. {export}".strip()
     if run.remaining and not changed:
         return f"Pressing Run continues from band {run.scene.numbers[run.remaining[0]]}. {export}"
     return f"Pressing Run starts again, since {changed} changed. {export}".strip() if changed else export

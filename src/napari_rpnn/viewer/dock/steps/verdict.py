@@ -42,7 +42,7 @@ def verdict_paragraphs(controller: Controller) -> list[str]:
         return []
     warnings = [notice for notice in described.notices if notice.doubt]
     if isinstance(verdict := described.verdict, Verdict):
-        return [_sentence(verdict), *warnings]
+        return [*warnings, _sentence(verdict)]
     return [verdict or "Checking the result…" * bool(controller.finished and controller.allows("configure")), *warnings]
 
 

@@ -195,9 +195,12 @@ class SpectraTab(Tab):
         if path := ask_open("Choose the field plots", f"Points or polygons (*.csv *.txt {VECTOR_FILES})"):
             pair = self.controller.pair
             loaded = read_plots(path)
-            self._set_plots([*pair.plots, *(plot for plot in loaded if plot not in pair.plots)])
+            names = {plot.name for plot in loaded}  # A corrected file takes the place of the one before.
+            self._set_plots([*(plot for plot in pair.plots if plot.name not in names), *loaded])
             pair.plot_files += vector_files(path)
-            self.controller.message.emit(f"Loaded {len(loaded)} plots from {path.name}.")
+            missed = sum(plot.window is None for plot in pair.placed(loaded)) if pair.result else 0
+            advice = f" Off the result: {missed}. Check their coordinates." * bool(missed)
+            self.controller.message.emit(f"Loaded {len(loaded)} plots from {path.name}.{advice}")
 
     def _clear(self) -> None:
         self._set_plots([])
