@@ -1,7 +1,6 @@
 """The functions that do a whole job in one call."""
 
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from napari_rpnn.formats.writers.output import Output
 from napari_rpnn.methods.registry import COMPARED
 from napari_rpnn.quality.extras import Extras
 from napari_rpnn.quality.verdict import Verdict
-from napari_rpnn.runs.inputs.images import Image, path_of
+from napari_rpnn.runs.inputs.images import Image, as_path, path_of
 from napari_rpnn.runs.inputs.loading import Inputs, Wavelengths, load_inputs
 from napari_rpnn.runs.inputs.recipe import PathLike, Recipe
 from napari_rpnn.runs.run import Run
@@ -108,7 +107,7 @@ def fuse(
         error: A further file, for the predicted standard error of each pixel as float32.
         report: A further file, for the page that `report` writes.
     """
-    target = Output(Path(output), format, dtype, overwrite, compress, overviews, with_sharp)
+    target = Output(as_path(output), format, dtype, overwrite, compress, overviews, with_sharp)
     extras = Extras(path_of(error), path_of(report))
     extras.check_names(target)
     inputs = load_inputs(hs, pan, wavelengths, settings, changes, mask)
@@ -155,9 +154,9 @@ def report(
     from napari_rpnn.quality.reporting import report_of_export, report_of_run
 
     if isinstance(result, Run):
-        complete(report_of_run(result, Path(output), overwrite))
+        complete(report_of_run(result, as_path(output), overwrite))
     else:
-        complete(report_of_export(result, hs, pan, wavelengths, Path(output), overwrite))
+        complete(report_of_export(result, hs, pan, wavelengths, as_path(output), overwrite))
 
 
 def spectra(
@@ -185,7 +184,7 @@ def spectra(
         A row for each plot and band, ready for `pandas.DataFrame`: `name`, `longitude`, `latitude`, `x`, `y`,
         `band`, `wavelength` in nm, `value`, `error`, `pixels` and `notice`. What is unknown is NaN.
     """
-    return complete(tabulate_plots(Result(result, error), Path(points), radius, crs, path_of(output), overwrite))
+    return complete(tabulate_plots(Result(result, error), as_path(points), radius, crs, path_of(output), overwrite))
 
 
 def spectral_index(
@@ -203,7 +202,7 @@ def spectral_index(
         output: A file to write it to.
         overwrite: Whether to replace an earlier file.
     """
-    target = None if output is None else Output(Path(output), overwrite=overwrite)
+    target = None if output is None else Output(as_path(output), overwrite=overwrite)
     return complete(make_index(Result(result).raster, name, target))
 
 
@@ -281,7 +280,7 @@ def pretrain(
     """
     from napari_rpnn.runs.pretraining import train_to_file
 
-    complete(train_to_file(hs, pan, wavelengths, Path(output), steps, overwrite, changes))
+    complete(train_to_file(hs, pan, wavelengths, as_path(output), steps, overwrite, changes))
 
 
 def _fuse_in_memory(inputs: Inputs) -> Work[None]:

@@ -57,7 +57,7 @@ class Band:
     _predict: InitVar[Callable[[], np.ndarray] | None] = None
 
     def __post_init__(self, _predict: Callable[[], np.ndarray] | None) -> None:
-        vars(self)["_predict"] = _predict and cache(_predict)
+        vars(self)["_predict"] = cache(_predict) if _predict else None
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_predict": None}

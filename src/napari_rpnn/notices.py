@@ -27,22 +27,29 @@ class Notice(str):
     @property
     def level(self) -> Literal["warning", "note", "detail"]:
         """Its level: "warning", "note" or "detail"."""
-        return "warning" if self.doubt else "detail" if self.detail else "note"
+        if self.doubt:
+            return "warning"
+        return "detail" if self.detail else "note"
 
 
 def warning(code: str, text: str) -> Notice:
     """Say what may spoil the result, its likely cause, and what to do."""
-    return Notice(text, True, code)
+    return Notice(text, doubt=True, code=code)
 
 
 def note(code: str, text: str) -> Notice:
     """Say what was done to the user's data."""
-    return Notice(text, False, code)
+    return Notice(text, code=code)
 
 
 def detail(code: str, text: str) -> Notice:
     """Give a measurement."""
-    return Notice(text, False, code, True)
+    return Notice(text, code=code, detail=True)
+
+
+def counted(count: int, noun: str) -> str:
+    """Return "1 band" or "1,200 bands", say."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def notices_from(notes: Iterable[str | None]) -> list[Notice]:

@@ -3,6 +3,7 @@
 import json
 import math
 import numbers
+import os
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -19,10 +20,13 @@ SLIDERS = ("alpha", "sigma", "beta")
 #: Water vapour leaves mostly noise in these ranges. `bands="no-absorption"` leaves them out.
 ABSORPTION_NM = ((1320, 1490), (1778, 2033), (2465, math.inf))
 _LONGEST_AREA = 1_000_000  # In characters. An export's record must hold it.
+# The `count` of a setting that takes any number of values, up to a most that no useful network exceeds.
+_ANY_COUNT = -1
+_MOST_VALUES = 8
 
 
 def _setting(default: Any, kind: type, about: str, *, count: int = 0, **rules: Any) -> Any:
-    """Declare a field of one value of `kind`, or of `count` (-1 for any number), within `limits` or `choices`."""
+    """Declare a field of one value of `kind`, or of `count` of them, within `limits` or `choices`."""
     return field(default=default, metadata={"kind": kind, "about": about, "count": count, **rules})
 
 
@@ -97,7 +101,7 @@ class Settings:
         None, float, "rpnn-paper: a constant target for the correlation. Estimated by default.", limits=(0, 1)
     )
     widths: tuple[int, ...] = _setting(
-        (48, 32), int, "rpnn-paper: the channels of each hidden layer.", count=-1, limits=(1, 256)
+        (48, 32), int, "rpnn-paper: the channels of each hidden layer.", count=_ANY_COUNT, limits=(1, 256)
     )
     residual: bool = _setting(True, bool, "rpnn-paper: whether EXP is added to the network's output.")
     pan_bands: str | None = _setting(
@@ -138,35 +142,31 @@ def with_changes(base: Settings | None, changes: dict[str, Any]) -> Settings:
 
 
 def _checked(name: str, value: Any, rules: Any) -> Any:
+    """Return a value as its setting keeps it. Numbers may be given as text, as the command line gives them."""
     if name == "area":
         return _area_text(value)
-    if count := rules["count"]:
-        items = value.split(",") if isinstance(value, str) else value
-        if not hasattr(items, "__len__") or not (len(items) == count or (count < 0 < len(items) <= 8)):
-            raise InputError(f"{name} takes {count if count > 0 else '1 to 8'} numbers, not {value!r}.")
-        return tuple(_number(name, item, rules) for item in items)
+    if rules["count"]:
+        return _numbers(name, value, rules)
     if rules["kind"] in (int, float):
         return _number(name, value, rules)
-    value = str(value) if name == "image" and isinstance(value, numbers.Integral) else value
-    value = value.__fspath__() if hasattr(value, "__fspath__") else value
+    if name == "image" and isinstance(value, numbers.Integral):
+        value = str(value)
+    elif isinstance(value, os.PathLike):
+        value = os.fspath(value)
     if not isinstance(value, rules["kind"]):
         raise InputError(f"{name} must be {'text' if rules['kind'] is str else 'true or false'}, not {value!r}.")
-    if value not in rules.get("choices", [value]):
+    if "choices" in rules and value not in rules["choices"]:
         raise InputError(f"{name} must be one of {', '.join(rules['choices'])}, not {value!r}.")
     return value
 
 
 def _area_text(value: Any) -> str:
     """Return a path, a box or anything with `__geo_interface__` as text, which a settings file can hold."""
-    text = value.__fspath__() if hasattr(value, "__fspath__") else value
+    text = os.fspath(value) if isinstance(value, os.PathLike) else value
     try:
-        if isinstance(shapes := getattr(value, "__geo_interface__", value), dict):
-            if crs := getattr(value, "crs", None):  # GeoPandas keeps it apart.
-                shapes = {**shapes, "crs": {"type": "name", "properties": {"name": crs.to_wkt()}}}
-            if "features" in shapes:
-                bare = [{"type": "Feature", "geometry": feature["geometry"]} for feature in shapes["features"]]
-                shapes = {**shapes, "features": bare}
-            text = json.dumps(shapes, default=lambda item: item.tolist() if hasattr(item, "tolist") else str(item))
+        shapes = getattr(value, "__geo_interface__", value)
+        if isinstance(shapes, dict):
+            text = _geojson(shapes, getattr(value, "crs", None))
         elif not isinstance(text, str | bytes) and len(text) == 4:
             text = ",".join(str(float(edge)) for edge in text)
     except (TypeError, ValueError, LookupError, AttributeError, OverflowError):
@@ -176,6 +176,26 @@ def _area_text(value: Any) -> str:
     if len(text) > _LONGEST_AREA:
         raise InputError("area has too many corners for a setting: save it as a file, and name that.")
     return text.strip()
+
+
+def _geojson(shapes: dict[str, Any], crs: Any) -> str:
+    """Return some shapes as GeoJSON without their attributes, and with the `crs` that GeoPandas keeps apart."""
+    if crs:
+        shapes = {**shapes, "crs": {"type": "name", "properties": {"name": crs.to_wkt()}}}
+    if "features" in shapes:
+        bare = [{"type": "Feature", "geometry": feature["geometry"]} for feature in shapes["features"]]
+        shapes = {**shapes, "features": bare}
+    return json.dumps(shapes, default=lambda item: item.tolist() if hasattr(item, "tolist") else str(item))
+
+
+def _numbers(name: str, value: Any, rules: Any) -> tuple[float, ...]:
+    items = value.split(",") if isinstance(value, str) else value
+    given = len(items) if hasattr(items, "__len__") else 0
+    if rules["count"] == _ANY_COUNT and not 1 <= given <= _MOST_VALUES:
+        raise InputError(f"{name} takes 1 to {_MOST_VALUES} numbers, not {value!r}.")
+    if rules["count"] not in (_ANY_COUNT, given):
+        raise InputError(f"{name} takes {rules['count']} numbers, not {value!r}.")
+    return tuple(_number(name, item, rules) for item in items)
 
 
 def _number(name: str, value: Any, rules: Any) -> float:

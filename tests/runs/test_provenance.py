@@ -14,7 +14,7 @@ from napari_rpnn.cli.failures import explain
 from napari_rpnn.formats import Output
 from napari_rpnn.formats.io.atomic import file_stamp
 from napari_rpnn.runs.batch import plan as batch
-from napari_rpnn.runs.batch.discovery import BatchScene
+from napari_rpnn.runs.batch.scenes import BatchScene
 from napari_rpnn.runs.engine.fusion import Fusion
 from napari_rpnn.runs.inputs.recipe import as_recipe
 from tests.pairs import make_pair

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import os
 from datetime import UTC, date, datetime
 from html.parser import HTMLParser
 from pathlib import Path
@@ -149,26 +150,56 @@ def test_a_file_that_cannot_be_written_is_refused_before_any_work(tmp_path, monk
     assert words in said
 
 
-def test_an_interrupted_report_is_finished_by_resume(tmp_path, monkeypatch, files, cli):
+def interrupt_the_report(monkeypatch, cli, *command):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    command = (
-        "fuse",
-        *files,
-        "-o",
-        tmp_path / "out.tif",
-        "--error",
-        tmp_path / "e.tif",
-        "--report",
-        tmp_path / "p.html",
-    )
     with monkeypatch.context() as patch:
         patch.setattr(reporting, "render_page", interrupt)
         assert cli(*command)[0] == 130
+
+
+def test_an_interrupted_report_is_finished_by_resume(tmp_path, monkeypatch, cli):
+    monkeypatch.chdir(tmp_path)
+    command = ("fuse", *make_pair(bands=2).files(tmp_path), "-o", "out.tif", "--error", "e.tif", "--report", "p.html")
+    interrupt_the_report(monkeypatch, cli, *command)
     assert not (tmp_path / "p.html").exists()
     assert cli(*command, "--resume")[0] == 0
     assert sorted(path.name for path in tmp_path.iterdir()) == ["e.tif", "hs.tif", "out.tif", "p.html", "pan.tif"]
+
+
+@pytest.fixture
+def stopped_before_its_report(tmp_path, monkeypatch, cli, pair):
+    """The command of a run that has written its result, and has not yet replaced an older report."""
+    monkeypatch.chdir(tmp_path)
+    Path("p.html").write_text("older")
+    os.utime("p.html", (0, 1e9))
+    command = ("fuse", *pair.files(tmp_path), "-o", "out.tif", "--report", "p.html", "--method", "exp")
+    interrupt_the_report(monkeypatch, cli, *command, "--overwrite")
+    return command
+
+
+def test_resuming_does_not_take_an_older_report_for_its_own(cli, stopped_before_its_report):
+    code, _, said = cli(*stopped_before_its_report, "--resume")
+    assert (code, "p.html exists already" in said) == (2, True)
+
+
+def test_resuming_with_overwrite_does_not_fuse_a_finished_result_again(cli, stopped_before_its_report):
+    code, _, said = cli(*stopped_before_its_report, "--overwrite", "--resume")
+    assert (code, "was finished already" in said, "Fusing" in said) == (0, True, False)
+    assert "Verdict" in Page(Path("p.html")).text
+
+
+def test_an_error_file_is_not_taken_for_a_result(tmp_path, pair):
+    files = pair.files(tmp_path)
+    error = tmp_path / "error.tif"
+    napari_rpnn.fuse(*files, output=tmp_path / "out.tif", error=error, bands="1", alpha=0)
+    (tmp_path / "plots.csv").write_text("row,col\n4,7")
+    assert np.isnan(napari_rpnn.spectra(error, tmp_path / "plots.csv")[0]["error"])
+    with pytest.raises(InputError, match="holds a result's standard error"):
+        napari_rpnn.report(error, output=tmp_path / "page.html")
+    with pytest.raises(InputError, match="holds a result's standard error"):
+        napari_rpnn.assess(error, *files)
 
 
 def test_the_verdict_is_of_the_sliders_that_the_bands_ended_with(tmp_path):

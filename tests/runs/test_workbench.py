@@ -1,6 +1,7 @@
 import json
 import shlex
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -62,6 +63,38 @@ def test_the_command_line_says_every_setting(tmp_path, cli, pair):
     inputs = [str(path) for path in pair.files(tmp_path / "Città d'été")]
     assert cli(*shlex.split(command_line(inputs, Output(tmp_path / "o.tif"), Recipe(settings)))[1:])[0] == 0
     assert Recipe.load(tmp_path / "o.tif").settings == settings
+
+
+@pytest.mark.parametrize(("format", "flags"), [("cog", ["--format", "cog"]), ("geotiff", []), (None, [])])
+def test_the_command_line_names_a_format_that_the_suffix_does_not_tell(format, flags):
+    assert command_line(["a.he5"], Output(Path("o.tif"), format), Recipe()).split()[5:] == flags
+
+
+def test_a_flag_moves_a_slider_in_the_bands_that_have_their_own(tmp_path, cli, pair):
+    Recipe(Settings(method="inject", bands="1-2"), tuned={2: {"alpha": 1, "sigma": 4, "beta": 1}}).save(
+        tmp_path / "a.json"
+    )
+    command = ("fuse", *pair.files(tmp_path), "-o", tmp_path / "o.tif", "--settings", tmp_path / "a.json")
+    assert cli(*command, "--sigma", 7, "--report", tmp_path / "o.html")[0] == 0
+    assert napari_rpnn.read(tmp_path / "o.tif").cube.provenance["sigma"] == [7, 7]
+
+
+def test_a_path_may_start_at_the_home_folder(tmp_path, monkeypatch, pair):
+    home = tmp_path / "home"
+    pair.files(home)
+    (home / "plots.csv").write_text("row,col\n4,7")
+    monkeypatch.chdir(tmp_path)
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(home))
+    with Run("~/hs.tif", "~/pan.tif", method="exp", folder="~/run") as run:
+        run.save("~/a.tif")
+        run.recipe.save("~/a.json")
+        assert (home / "run").is_dir()
+    napari_rpnn.fuse("~/hs.tif", "~/pan.tif", output="~/b.tif", settings="~/a.json")
+    napari_rpnn.spectral_index("~/b.tif", (710, 670), output="~/index.tif")
+    napari_rpnn.spectra("~/b.tif", "~/plots.csv", output="~/table.csv")
+    assert {"a.tif", "a.json", "b.tif", "index.tif", "table.csv"} <= {path.name for path in home.iterdir()}
+    assert list(tmp_path.iterdir()) == [home]
 
 
 json_values = st.recursive(st.none() | st.integers() | st.floats() | st.text(max_size=4), st.lists, max_leaves=3)

@@ -76,6 +76,16 @@ def test_the_command_line_lists_exports_and_discards_unexported_runs(tmp_path, c
     assert list(cache.cache_root().iterdir()) == []
 
 
+def test_an_unexported_run_replaces_a_file_with_the_flag_that_the_refusal_names(tmp_path, cli, pair):
+    with Run(*pair.inputs, method="exp", folder=cache.cache_root() / "left") as run:
+        work_until(run, 1)
+    (tmp_path / "out.tif").write_text("older")
+    command = ("runs", "left", "-o", tmp_path / "out.tif")
+    assert "--overwrite" in cli(*command)[2]
+    assert cli(*command, "--overwrite")[0] == 0
+    assert len(cube_in(tmp_path / "out.tif")) == 1
+
+
 @pytest.mark.parametrize("given", [{}, {"beta": 2}])
 def test_resuming_keeps_a_slider_that_was_moved(tmp_path, pair, given):
     with Run(*pair.inputs, method="inject", folder=tmp_path / "run") as run:

@@ -49,16 +49,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):  # A console's code page may lack the letters of a file's name.
             stream.reconfigure(errors="backslashreplace")
     words = list(sys.argv[1:] if arguments is None else arguments)
+    # The flag is taken anywhere, since users add it to the end of a command that failed.
+    debug = "--debug" in words
+    words = [word for word in words if word != "--debug"]
     try:
-        # The flag is taken anywhere, since users add it to the end of a command that failed.
-        return int(
-            app([word for word in words if word != "--debug"], prog_name="napari-rpnn", standalone_mode=False) or 0
-        )
+        return int(app(words, prog_name="napari-rpnn", standalone_mode=False) or 0)
     except (KeyboardInterrupt, typer.Abort):
         return 130
     except Exception as error:
-        if "--debug" in words:
+        if debug:
             traceback.print_exc()
-        misuse = getattr(error, "format_message", None)  # The parser's own errors.
-        print(" ".join(misuse().split()) if misuse else explain(error), file=sys.stderr)
-        return 2 if misuse or isinstance(error, InputError) else 1
+        if hasattr(error, "format_message"):  # The parser's own errors.
+            print(" ".join(error.format_message().split()), file=sys.stderr)
+            return 2
+        print(explain(error), file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1

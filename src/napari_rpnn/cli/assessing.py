@@ -69,7 +69,7 @@ def compare(
     from napari_rpnn.runs.inputs.images import pair_of_files
     from napari_rpnn.runs.inputs.loading import load_inputs
 
-    inputs = load_inputs(*pair_of_files(hs, pan, more), wavelengths, settings, changes, mask)
+    inputs = load_inputs(*pair_of_files(hs, pan, *(more or ())), wavelengths, settings, changes, mask)
     results = show(compare_methods(inputs.scene, inputs.recipe.settings, methods, truth, border, wald), details=details)
     if wald:
         for scores in results.values():
@@ -88,6 +88,8 @@ def _finite(scores: dict[str, float]) -> dict[str, float | None]:
 def _print(results: dict[str, dict[str, float]], what: str) -> None:
     from napari_rpnn.cli.terminal import print_table
 
-    names = [name for name in _HEADINGS if name in next(iter(results.values()))]
-    rows = [(key, *(f"{scores[n]:.{2 if n == 'psnr' else 4}f}" for n in names)) for key, scores in results.items()]
+    first = next(iter(results.values()))
+    names = [name for name in _HEADINGS if name in first]
+    decimals = {name: 2 if name == "psnr" else 4 for name in names}
+    rows = [(key, *(f"{scores[name]:.{decimals[name]}f}" for name in names)) for key, scores in results.items()]
     print_table((what, *(_HEADINGS[name] for name in names)), rows, numeric=True)

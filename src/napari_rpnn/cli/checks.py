@@ -29,7 +29,7 @@ def check(
     from napari_rpnn.runs.inputs.images import pair_of_files
     from napari_rpnn.runs.inputs.loading import load_inputs
 
-    inputs = load_inputs(*pair_of_files(hs, pan, more), wavelengths, settings, changes, mask)
+    inputs = load_inputs(*pair_of_files(hs, pan, *(more or ())), wavelengths, settings, changes, mask)
     verdict = show(check_inputs(inputs), details=details)
     numbers = verdict.numbers.tolist()
     centres = None if verdict.wavelengths is None else verdict.wavelengths.tolist()
@@ -38,10 +38,10 @@ def check(
         found = {"summary": verdict.summary, "warnings": verdict.warnings, "ratio": verdict.ratio}
         print(json.dumps(found | {"numbers": numbers, "wavelengths": centres, "errors": errors}))
         return
-    rows = (
-        (str(number), f"{centres[at]:.0f}" if centres else "", *(f"{by_band[at]:.4g}" for by_band in errors.values()))
-        for at, number in enumerate(numbers)
-    )
+    rows = []
+    for at, number in enumerate(numbers):
+        centre = f"{centres[at]:.0f}" if centres else ""
+        rows.append((str(number), centre, *(f"{by_band[at]:.4g}" for by_band in errors.values())))
     print(f"RMS error in the data's units, with the pair made {verdict.ratio} times as coarse:")
     print_table(("band", "nm", *errors), rows, numeric=True)
     print(verdict.summary)

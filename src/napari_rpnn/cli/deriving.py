@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from napari_rpnn.cli import options
+from napari_rpnn.notices import counted
 
 _Result = Annotated[Path, typer.Argument(metavar="RESULT", help="A fused cube, or any other image with wavelengths.")]
 
@@ -33,7 +34,7 @@ def spectra(
     source = Result(result, error)
     rows = show(tabulate_plots(source, points, radius, crs, output, overwrite))
     bands = len(source.raster.data)
-    print(f"Wrote {output}: {len(rows) // bands} plots in {bands} bands.")
+    print(f"Wrote {output}: {counted(len(rows) // bands, 'plot')} in {counted(bands, 'band')}.")
 
 
 def index(

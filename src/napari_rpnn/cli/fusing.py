@@ -9,6 +9,7 @@ import typer
 from napari_rpnn.cli import options
 from napari_rpnn.cli.failures import explain
 from napari_rpnn.cli.options import with_settings
+from napari_rpnn.notices import counted
 
 
 @with_settings()
@@ -50,7 +51,7 @@ def fuse(
     target = Output(output, format, dtype, overwrite, compress, overviews, with_sharp)
     extras = Extras(error, report)
     extras.check_names(target)
-    inputs = load_inputs(*pair_of_files(hs, pan, more), wavelengths, settings, changes, mask)
+    inputs = load_inputs(*pair_of_files(hs, pan, *(more or ())), wavelengths, settings, changes, mask)
     scene = inputs.scene
     try:
         show(fuse_to_file(inputs, target, resume, extras), scene, inputs.order, details)
@@ -63,8 +64,9 @@ def fuse(
             raise
         print_status(f"{explain(failure)} Make room, and run the same command with --resume to go on.")
         raise typer.Exit(1) from None
-    bands = len(inputs.order) + with_sharp * len(scene.sharp)
-    print("Wrote {}: {} bands of {} x {} pixels.".format(output, bands, *scene.shape[1:]))
+    bands = len(inputs.order) + (len(scene.sharp) if with_sharp else 0)
+    _, rows, cols = scene.shape
+    print(f"Wrote {output}: {counted(bands, 'band')} of {rows} x {cols} pixels.")
     if target.resolved_format == "vrt":
         print(f"Keep these beside it: {', '.join(part.name for part in target.files[1:])}.")
     for extra in filter(None, (error, report)):
@@ -111,7 +113,7 @@ def batch(
     results = Output(output, format, dtype, overwrite, compress, overviews, with_sharp)
     plan = BatchPlan(results, as_recipe(settings, changes), wavelengths, explain, mask)
     outcomes = run_batch(sources, plan, scheduler, workers, print_status)
-    rows = [(o.name, o.status, f"{o.seconds:.0f}", o.message, " ".join(o.doubts)) for o in outcomes]
+    rows = [(one.name, one.status, f"{one.seconds:.0f}", one.message, " ".join(one.doubts)) for one in outcomes]
     print_table(("scene", "outcome", "seconds", "result", "warnings"), rows, numeric=False)
     raise typer.Exit(int(any(outcome.status == "failed" for outcome in outcomes)))
 

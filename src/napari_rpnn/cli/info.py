@@ -8,6 +8,7 @@ import typer
 from napari_rpnn.cli.options import with_settings
 from napari_rpnn.settings import Settings
 
+# The settings that bear on what is opened, and on the size of the result.
 _APPLY = ("bands", "region", "area", "pan_bands", "image", "calibrate")
 
 
@@ -22,8 +23,7 @@ def info(
     from napari_rpnn.runs.inputs.images import pair_of_files
     from napari_rpnn.runs.inputs.overview import overview
 
-    first, *others = files
-    lines, notices = overview(*pair_of_files(first, next(iter(others), None), others[1:]), Settings(**changes))
+    lines, notices = overview(*pair_of_files(*files), Settings(**changes))
     for title, text in lines:
         print(f"{title:<13}{text}")
     for notice in notices:

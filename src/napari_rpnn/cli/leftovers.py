@@ -7,6 +7,7 @@ import typer
 
 from napari_rpnn.cli import options
 from napari_rpnn.errors import InputError
+from napari_rpnn.notices import counted
 
 
 def runs(
@@ -17,6 +18,7 @@ def runs(
     dtype: options.Dtype = "float32",
     compress: options.Compress = False,
     overviews: options.Overviews = False,
+    overwrite: options.Overwrite = False,
     discard: Annotated[bool, typer.Option("--discard", help="Remove it, with its bands.")] = False,
 ) -> None:
     """List the runs whose bands were never exported, or export or discard one."""
@@ -38,8 +40,8 @@ def runs(
     elif name not in found:
         raise InputError(f"There is no unexported run named {name!r}, or it is open in another program.")
     elif output:
-        show(found[name].write(Output(output, format, dtype, compress=compress, overviews=overviews)))
-        print(f"Wrote {output}: {found[name].done} bands.")
+        show(found[name].write(Output(output, format, dtype, overwrite, compress, overviews)))
+        print(f"Wrote {output}: {counted(found[name].done, 'band')}.")
     else:
         found[name].discard()
-        print(f"Discarded {found[name].done} bands.")
+        print(f"Discarded {counted(found[name].done, 'band')}.")

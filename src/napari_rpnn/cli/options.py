@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import Field, fields
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -49,7 +49,9 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON and not a table."
 
 def one_or_all(files: list[Path] | None) -> Path | list[Path] | None:
     """Return the files of a repeated flag as the API takes them."""
-    return files[0] if files and len(files) == 1 else files or None
+    if not files:
+        return None
+    return files[0] if len(files) == 1 else files
 
 
 def with_settings(*left_out: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
@@ -62,22 +64,28 @@ def with_settings(*left_out: str) -> Callable[[Callable[..., None]], Callable[..
             values = {spec.name: given.pop(spec.name) for spec in specs}
             command(**given, changes={name: value for name, value in values.items() if value is not None})
 
-        parameters = [p for p in inspect.signature(command).parameters.values() if p.name != "changes"]
-        for spec in specs:
-            rules = spec.metadata
-            default = spec.default
-            about = rules["about"] + (f" One of {', '.join(rules['choices'])}." if "choices" in rules else "")
-            if default is not None:
-                about += f" Default: {','.join(map(str, default)) if isinstance(default, tuple) else default}."
-            # Numbers stay text here, so that `Settings` alone checks them and writes the error message.
-            kind = bool if rules["kind"] is bool else str
-            metavar = "N,N..." if rules["count"] else {str: "TEXT", bool: None}.get(rules["kind"], "N")
-            annotation = Annotated[kind | None, typer.Option(help=about, metavar=metavar, show_default=False)]  # type: ignore[valid-type]
-            parameters.append(
-                inspect.Parameter(spec.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
-            )
+        declared = inspect.signature(command).parameters
+        parameters = [parameter for name, parameter in declared.items() if name != "changes"]
+        parameters += map(_flag_for, specs)
         call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         call.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         return call
 
     return decorate
+
+
+def _flag_for(spec: Field[Any]) -> inspect.Parameter:
+    """Return the parameter from which Typer makes a setting's flag."""
+    rules = spec.metadata
+    about = rules["about"]
+    if "choices" in rules:
+        about += f" One of {', '.join(rules['choices'])}."
+    if isinstance(spec.default, tuple):
+        about += f" Default: {','.join(map(str, spec.default))}."
+    elif spec.default is not None:
+        about += f" Default: {spec.default}."
+    metavar = "N,N..." if rules["count"] else {str: "TEXT", bool: None}.get(rules["kind"], "N")
+    option = typer.Option(help=about, metavar=metavar, show_default=False)
+    # Numbers stay text here, so that `Settings` alone checks them and writes the error message.
+    annotation = Annotated[bool | None, option] if rules["kind"] is bool else Annotated[str | None, option]
+    return inspect.Parameter(spec.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)

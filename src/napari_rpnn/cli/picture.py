@@ -9,6 +9,7 @@ from napari_rpnn.quality.inspection import composite, stretch, to_bytes
 from napari_rpnn.runs.run import Run
 from napari_rpnn.scene.lazy import LazyCube
 
+# How much each view is enlarged, and in the picture's pixels the gap around it and the room for its caption.
 _ZOOM = 3
 _GAP = 8
 _CAPTION = 32

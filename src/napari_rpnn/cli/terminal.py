@@ -3,21 +3,23 @@
 import sys
 import time
 from collections.abc import Iterable, Sequence
-from contextlib import nullcontext
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 from rich import box, progress
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from napari_rpnn.events import Band, Event, Iteration, Progress, T, Work, finish, observe
+from napari_rpnn.events import Band, Event, Progress, T, Work, finish, observe
 from napari_rpnn.notices import Notice
 
 if TYPE_CHECKING:
     from napari_rpnn.scene.scene import Scene
 
-_LOG_SECONDS = 10
+_LOG_SECONDS = 10  # Between status lines in a log.
+# Stages that follow the bands. Any other is part of a band's work, and would only make the bar jump.
+_LATER_STAGES = ("Writing", "Checking")
+_PIPED_WIDTH = 400  # In characters, so that a table in a file keeps each row on one line.
 # The flag for the remedy that a notice names, by its code.
 _FLAGS = {
     "counts": "--calibrate",
@@ -40,58 +42,74 @@ def show(work: Work[T], scene: "Scene | None" = None, order: Sequence[int] = (),
     and notices wait for the end, so that an input error is the only message printed. Measurements are printed only
     with `details`.
     """
-    console = Console(stderr=True)
-    held = list[str]()
-    logged = time.monotonic()
-    columns = (
-        progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(),
-        progress.TaskProgressColumn(),
-        progress.TimeRemainingColumn(),
-    )
-    bar = progress.Progress(*columns, console=console, transient=True)
-    with bar if console.is_terminal else nullcontext():
-        task = bar.add_task("Starting", total=1)
-        stage = ""
-        fusing = False
+    held: list[str] = []
+    say = print_status if scene else held.append
+    fusing = False
 
-        def see(event: Event) -> None:
-            nonlocal logged, stage, fusing
-            if isinstance(event, Notice):
-                if details or not event.detail:
-                    (print_status if scene else held.append)(worded(event))
-                return
-            if scene and isinstance(event, Band | Iteration):
-                place = order.index(event.index)
-                done = place + (1 if isinstance(event, Band) else event.step / event.steps)
-                now = "Fusing"
-                text = f"Fusing {place + 1}/{len(order)}: {scene.label(event.index)}"
-                fraction = done / len(order)
-                fusing = True
-            elif isinstance(event, Progress) and (event.stage.startswith(("Writing", "Checking")) or not fusing):
-                now = event.stage
-                text = event.stage
-                fraction = event.fraction
-            else:
-                return
-            if now != stage:
-                stage = now
-                bar.reset(task, completed=fraction)  # type: ignore[arg-type]
-            bar.update(task, description=text, completed=fraction)
-            last = isinstance(event, Band) and fraction == 1
-            if not console.is_terminal and (last or time.monotonic() - logged > _LOG_SECONDS):
-                logged = time.monotonic()
-                print_status(f"{text}, {fraction:.0%}")
+    def see(event: Event) -> None:
+        nonlocal fusing
+        if isinstance(event, Notice):
+            if details or not event.detail:
+                say(worded(event))
+        elif isinstance(event, Progress):
+            if not fusing or event.stage.startswith(_LATER_STAGES):
+                bar.update(event.stage, event.stage, event.fraction)
+        elif scene:
+            fusing = True
+            place = order.index(event.index)
+            done = place + (1 if isinstance(event, Band) else event.step / event.steps)
+            text = f"Fusing {place + 1}/{len(order)}: {scene.label(event.index)}"
+            bar.update("Fusing", text, done / len(order), is_last=done == len(order))
 
+    with _Bar() as bar:
         result = finish(observe(work, see))
     for text in held:
         print_status(text)
     return result
 
 
+class _Bar:
+    """A progress bar in a terminal, and elsewhere a status line now and then."""
+
+    def __init__(self) -> None:
+        console = Console(stderr=True)
+        self._in_terminal = console.is_terminal
+        self._bar = progress.Progress(
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(),
+            progress.TaskProgressColumn(),
+            progress.TimeRemainingColumn(),
+            console=console,
+            transient=True,
+        )
+        self._task = self._bar.add_task("Starting", total=1)
+        self._stage = ""
+        self._logged = time.monotonic()
+
+    def __enter__(self) -> Self:
+        if self._in_terminal:
+            self._bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._in_terminal:
+            self._bar.stop()
+
+    def update(self, stage: str, text: str, fraction: float, is_last: bool = False) -> None:
+        """Show the `fraction` done. A new `stage` resets the estimate of time. The last line is always logged."""
+        if stage != self._stage:
+            self._stage = stage
+            self._bar.reset(self._task, completed=fraction)  # type: ignore[arg-type]
+        self._bar.update(self._task, description=text, completed=fraction)
+        if not self._in_terminal and (is_last or time.monotonic() - self._logged > _LOG_SECONDS):
+            self._logged = time.monotonic()
+            print_status(f"{text}, {fraction:.0%}")
+
+
 def worded(notice: Notice) -> str:
     flag = f" ({_FLAGS[notice.code]})" if notice.code in _FLAGS else ""
-    return f"{'Warning: ' * notice.doubt}{notice.text}{flag}"
+    prefix = "Warning: " if notice.doubt else ""
+    return f"{prefix}{notice.text}{flag}"
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], numeric: bool) -> None:
@@ -100,4 +118,4 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], numeric:
         table.add_column(heading, justify="right" if numeric and at else "left", overflow="fold")
     for row in rows:
         table.add_row(*map(Text, row))  # As `Text`, a file's name is never read as markup.
-    Console(width=None if sys.stdout.isatty() else 400).print(table)
+    Console(width=None if sys.stdout.isatty() else _PIPED_WIDTH).print(table)

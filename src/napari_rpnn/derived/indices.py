@@ -11,6 +11,7 @@ from napari_rpnn.errors import InputError, SharpBandsMissingError
 from napari_rpnn.events import Work, with_progress
 from napari_rpnn.formats.writers.output import Output
 from napari_rpnn.notices import Notice, note, warning
+from napari_rpnn.runs.inputs.images import check_is_result
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Raster, fused_places
 
@@ -82,18 +83,19 @@ INDICES = {
     )
 }
 _REACH_NM = 40  # How far a band may lie from a wavelength that the user names.
-_MOST_REFLECTANCE = 1.5
-_SAMPLE_SIDE = 512
+_MOST_REFLECTANCE = 1.5  # A median above it means other units, such as per cent or counts.
+_SAMPLE_SIDE = 512  # So many pixels a side are enough for the warnings.
 _NEARLY_ZERO = 0.02  # Of a band's bright values, which is about the size of a fused pixel's error.
-_NOTABLE_SHARE = 0.005
+_NOTABLE_SHARE = 0.005  # Of the area. Less dark ground than this is not warned of.
 
 
 def find_index(name: str | Sequence[float]) -> Index:
     """Return the index of this name, or the normalised difference of two wavelengths, such as "800,670"."""
     text = name if isinstance(name, str) else ",".join(map(str, np.ravel(name)))
-    if text.strip().lower() in INDICES:
-        return INDICES[text.strip().lower()]
-    if not (match := re.fullmatch(r"\s*(\d+\.?\d*)\s*[,;/ ]\s*(\d+\.?\d*)\s*(nm)?", text)):
+    if known := INDICES.get(text.strip().lower()):
+        return known
+    match = re.fullmatch(r"\s*(\d+\.?\d*)\s*[,;/ ]\s*(\d+\.?\d*)\s*(nm)?", text)
+    if not match:
         raise InputError(f"The index {text[:40]!r} is not one of {', '.join(INDICES)}, or two wavelengths as 800,670.")
     centres = [float(formats.to_nm([float(centre)])[0]) for centre in match.groups()[:2]]
     terms = tuple(Term(centre, centre - _REACH_NM, centre + _REACH_NM) for centre in centres)
@@ -131,8 +133,7 @@ def index_cube(index: Index, cube: LazyCube, bands: Sequence[int]) -> LazyCube:
 def make_index(raster: Raster, name: str | Sequence[float], output: Output | None) -> Work[Raster]:
     """Return an index as a raster of one band on the same grid, and write it to any `output`."""
     index = find_index(name)
-    if quantity := (raster.provenance or {}).get("quantity"):
-        raise InputError(f"{raster.name} holds a result's {quantity}: name the result itself.")
+    check_is_result(raster)
     try:
         bands = bands_of_index(index, raster.wavelengths, raster.bad, raster.name)
     except MissingBandError as error:
@@ -157,7 +158,8 @@ def make_index(raster: Raster, name: str | Sequence[float], output: Output | Non
     sample = raster.data[bands, ::step, ::step].reshape(len(bands), -1)
     yield from _warnings(index, raster.name, sample[:, np.isfinite(sample).all(0)])
     if output:
-        yield from (yield from with_progress(formats.write(output, image), "Writing"))
+        notices = yield from with_progress(formats.write(output, image), "Writing")
+        yield from notices
     return image
 
 
@@ -169,7 +171,8 @@ def _warnings(index: Index, name: str, sample: np.ndarray) -> Iterator[Notice]:
     if index.needs_reflectance and usual > _MOST_REFLECTANCE:
         text = f"{index.name} is defined for reflectance of 0 to 1, and {name} has values of about {usual:.4g}."
         yield warning("index-units", f"{text} Scale it first, or take a normalised difference such as NDVI.")
-    dark = (sample < _NEARLY_ZERO * np.percentile(sample, 90, axis=1, keepdims=True)).any(0).mean()
+    bright = np.percentile(sample, 90, axis=1, keepdims=True)
+    dark = (sample < _NEARLY_ZERO * bright).any(0).mean()
     if not index.needs_reflectance and dark > _NOTABLE_SHARE:
         text = f"On {dark:.1%} of the area a band is nearly 0, as on water or in shadow."
         yield warning("index-dark", f"{text} A small error there can take {index.name} to -1 or 1: do not rely on it.")

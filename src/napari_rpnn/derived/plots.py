@@ -29,6 +29,10 @@ from napari_rpnn.scene.windows import full_window, intersection
 
 # A map whose scale is this near to the ground's, as UTM's is, is measured in its own units, as a GIS does.
 _TRUE_SCALE = 0.01
+# A plot that lies further off than so many times the image's side, plus so many pixels, is not measured on the
+# ground, since the map's projection may not hold there.
+_FAR_SIDES = 10
+_FAR_PIXELS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,19 +96,19 @@ def place_plots(features: Sequence[Feature], grid: Grid | None, shape: tuple[int
 
 def _with_pixels(plot: Plot, grid: Grid | None, shape: tuple[int, int], radius: float) -> Plot:
     outline = plot.outline
-    if outline.is_empty or outline.distance(shapely.box(0, 0, *shape[::-1])) > 10 * max(shape) + 1000:
+    height, width = shape
+    if outline.is_empty or outline.distance(shapely.box(0, 0, width, height)) > _FAR_SIDES * max(shape) + _FAR_PIXELS:
         return plot
     metres = _metres_per_pixel(grid, outline.centroid) if grid and radius else np.eye(2)
-    reach = radius / np.linalg.svd(metres, compute_uv=False).min()
-    left, top, right, bottom = outline.bounds
-    whole = tuple(
-        slice(math.floor(low - reach), math.floor(high + reach) + 1) for low, high in ((top, bottom), (left, right))
-    )
-    window = rows, cols = intersection((whole[0], whole[1]), full_window(shape))
+    reach = radius / np.linalg.svd(metres, compute_uv=False).min()  # In pixels, along their shorter side.
+    left, top, right, bottom = np.add(outline.bounds, (-reach, -reach, reach, reach)).tolist()
+    around = slice(math.floor(top), math.floor(bottom) + 1), slice(math.floor(left), math.floor(right) + 1)
+    window = intersection(around, full_window(shape))
     if min(window_shape(window)) <= 0:
         return plot
     inside = pixels_inside(outline, window)
     if radius:
+        rows, cols = window
         centres = np.stack(np.meshgrid(np.arange(cols.start, cols.stop), np.arange(rows.start, rows.stop)), -1) + 0.5
         on_ground = shapely.transform(outline, lambda places: places @ metres.T)
         inside |= shapely.dwithin(on_ground, shapely.points(centres @ metres.T), radius + 1e-6)
@@ -112,7 +116,8 @@ def _with_pixels(plot: Plot, grid: Grid | None, shape: tuple[int, int], radius: 
         inside = pixels_inside(outline.representative_point(), window)
     if not inside.any():
         return plot
-    is_cut = min(left, top) - reach < -0.5 or right + reach > shape[1] + 0.5 or bottom + reach > shape[0] + 0.5
+    # The centres of the first pixels that the image lacks lie half a pixel outside it.
+    is_cut = min(left, top) < -0.5 or right > width + 0.5 or bottom > height + 0.5
     return replace(plot, window=window, inside=inside, is_cut=is_cut)
 
 
@@ -122,12 +127,14 @@ def _metres_per_pixel(grid: Grid, place: shapely.Point) -> np.ndarray:
     if not grid.crs:
         return on_paper
     crs = CRS.from_user_input(grid.crs)
+    # The place, and those one column and one row on.
     steps = np.column_stack(grid.on_map(place.y + np.array([0, 0, 1]), place.x + np.array([0, 1, 0])))
     longitude, latitude = converted(steps[:1], grid.crs, DEGREES)[0]
+    nominal = on_paper * crs.units_factor[1]
     if not math.isfinite(longitude + latitude):  # A site's own grid.
-        return on_paper * crs.units_factor[1]
+        return nominal
+    # The azimuthal equidistant projection keeps distances from its centre true.
     local = converted(steps, grid.crs, f"+proj=aeqd +lon_0={longitude} +lat_0={latitude} +datum=WGS84")
     on_ground = (local[1:] - local[0]).T
-    nominal = on_paper * crs.units_factor[1]
     scales = np.linalg.norm(on_ground, axis=0) / np.linalg.norm(nominal, axis=0)
     return nominal if crs.is_projected and np.abs(scales - 1).max() < _TRUE_SCALE else on_ground

@@ -29,16 +29,17 @@ class Result:
         if self._run and self._run.inputs.sharp_completes_cube:
             self.raster, _ = stack_with_sharp(self.raster, self._run.scene)
         self._error = None if error is None else as_product(error, "the error").cube
-        if self._error and not _lies_on(self._error, self.raster):
-            raise InputError(f"{self._error.name} is not the error of {self.raster.name}: its size or grid differs.")
-        is_ours = self._error and self._error.recipe and self.raster.recipe
-        if self._error and is_ours and not _is_error_of(self._error, self.raster):
-            raise InputError(f"{self._error.name} is not the error of {self.raster.name}: another run wrote it.")
+        if self._error:
+            _check_error(self._error, self.raster)
 
     def errors(self) -> Work[LazyCube | None]:
         """Return the predicted error in the raster's shape, unread: from its file, or else computed from the pair."""
         raster = self.raster
-        if stored := self._error or _error_beside(raster):
+        if self._error:
+            return self._error.data
+        if "quantity" in (raster.provenance or {}):  # It is itself an error or an index.
+            return None
+        if stored := _error_beside(raster):
             return stored.data
         if not (raster.recipe and REGISTRY[recipe_of(raster).settings.method].predicts_error):
             return None
@@ -51,6 +52,15 @@ class Result:
             yield note("no-error", f"The errors are left empty, since they need their own file or the pair. {cause}")
             return None
         return finished.errors(self._run.fusion if self._run else finished.new_fusion())
+
+
+def _check_error(error: Raster, result: Raster) -> None:
+    """Refuse a file that the user names as a result's error. Only exports tell which run they are from."""
+    refusal = f"{error.name} is not the error of {result.name}"
+    if not _lies_on(error, result):
+        raise InputError(f"{refusal}: its size or grid differs.")
+    if error.recipe and result.recipe and not _is_error_of(error, result):
+        raise InputError(f"{refusal}: another run wrote it.")
 
 
 def _lies_on(error: Raster, result: Raster) -> bool:

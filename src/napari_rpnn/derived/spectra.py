@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +18,17 @@ from napari_rpnn.formats.tables import write_table
 from napari_rpnn.formats.vectors import vector_files
 from napari_rpnn.notices import Notice, warning
 from napari_rpnn.scene.features import DEGREES, converted, describe_extent
-from napari_rpnn.scene.lazy import LazyCube, Window
+from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Grid, Raster
-from napari_rpnn.scene.windows import relative_window
+from napari_rpnn.scene.windows import relative_window, union
 
 COLUMNS = ("name", "longitude", "latitude", "x", "y", "band", "wavelength", "value", "error", "pixels", "notice")
 # Plots that start in one square of this many pixels are read together.
 _GROUP_SIDE = 256
-_NAMES_SHOWN = 8
+# Significant digits: about those of float32, and enough for a millimetre of a northing.
+_VALUE_DIGITS = 8
+_COORDINATE_DIGITS = 10
+_NAMES_SHOWN = 8  # In a notice. The table marks them all.
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,13 +92,16 @@ def measure_plots(cube: LazyCube, error: LazyCube | None, plots: Sequence[Plot])
     groups = defaultdict(list)
     for spectrum in spectra:
         if window := spectrum.plot.window:
-            groups[tuple(span.start // _GROUP_SIDE for span in window)].append((spectrum, window))
+            square = tuple(span.start // _GROUP_SIDE for span in window)
+            groups[square].append((spectrum, window))
     for done, group in enumerate(groups.values()):
-        around = _around([window for _, window in group])
+        around = reduce(union, (window for _, window in group))
         for band in range(len(cube)):
             yield Progress("Reading the plots", (done + band / len(cube)) / len(groups))
             image = cube[band, *around]
-            errors = error[band, *around] if error is not None and band < len(error) else np.full_like(image, np.nan)
+            errors = np.full_like(image, np.nan)
+            if error is not None and band < len(error):
+                errors = error[band, *around]
             for spectrum, window in group:
                 part = relative_window(window, around)
                 valid = spectrum.plot.inside & np.isfinite(image[part])
@@ -103,14 +110,6 @@ def measure_plots(cube: LazyCube, error: LazyCube | None, plots: Sequence[Plot])
                     spectrum.values[band] = image[part][valid].mean(dtype=float)
                     spectrum.errors[band] = np.sqrt(np.square(errors[part][valid], dtype=float).mean())
     return spectra
-
-
-def _around(windows: list[Window]) -> Window:
-    rows, cols = (
-        slice(min(span.start for span in spans), max(span.stop for span in spans))
-        for spans in zip(*windows, strict=True)
-    )
-    return rows, cols
 
 
 def plot_notices(spectra: Sequence[PlotSpectrum], raster: Raster) -> Iterator[Notice]:
@@ -136,7 +135,8 @@ def tidy_rows(spectra: Sequence[PlotSpectrum], raster: Raster) -> Iterator[dict[
         for band in range(len(raster.data)):
             is_bad = raster.bad is not None and raster.bad[band]
             wavelength = math.nan if raster.wavelengths is None else raster.wavelengths[band]
-            numbers = [float(f"{number:.8g}") for number in (wavelength, spectrum.values[band], spectrum.errors[band])]
+            exact = (wavelength, spectrum.values[band], spectrum.errors[band])
+            numbers = [_rounded(number, _VALUE_DIGITS) for number in exact]
             notice = spectrum.fault or ("bad band" if is_bad else "")
             cells = (spectrum.plot.name, *position, band + 1, *numbers, int(spectrum.pixels[band]), notice)
             yield dict(zip(COLUMNS, cells, strict=True))
@@ -151,6 +151,8 @@ def _position(plot: Plot, grid: Grid | None) -> list[float]:
         return [math.nan, math.nan, centre.x - 0.5, centre.y - 0.5]
     on_map = np.array([grid.on_map(centre.y, centre.x)])
     degrees = converted(on_map, grid.crs, DEGREES)[0] if grid.crs else np.full(2, np.nan)
-    return [
-        float(f"{coordinate:.10g}") if math.isfinite(coordinate) else math.nan for coordinate in (*degrees, *on_map[0])
-    ]
+    return [_rounded(coordinate, _COORDINATE_DIGITS) for coordinate in (*degrees, *on_map[0])]
+
+
+def _rounded(number: float, digits: int) -> float:
+    return float(f"{number:.{digits}g}") if math.isfinite(number) else math.nan

@@ -3,15 +3,14 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
 from napari_rpnn.errors import InputError
 from napari_rpnn.quality.protocols import in_scene_layout, matching_bands
+from napari_rpnn.runs.engine.cubes import BandOrigin, error_cube
 from napari_rpnn.runs.engine.fusion import Fusion
 from napari_rpnn.runs.inputs.identity import same_pair
 from napari_rpnn.runs.inputs.images import Image, pair_of_files
 from napari_rpnn.runs.inputs.loading import NO_MASK, Inputs, Wavelengths, load_inputs
-from napari_rpnn.runs.inputs.recipe import recipe_of
+from napari_rpnn.runs.inputs.recipe import final_sliders, recipe_of
 from napari_rpnn.scene.geometry import BandModel
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Raster, fused_places
@@ -38,6 +37,7 @@ class Finished:
 
     @classmethod
     def of(cls, raster: Raster, inputs: Inputs) -> "Finished":
+        """Place some bands in a scene: by their recipe if they have one, and else by wavelength or number."""
         scene = inputs.scene
         made = recipe_of(raster)
         order = replace(inputs, recipe=made).order
@@ -46,14 +46,17 @@ class Finished:
             bands = dict(zip(sorted(order), places, strict=True))
         else:
             bands = matching_bands(raster, scene)
-        if not (same_pair(made, inputs.recipe) and (stored := (raster.provenance or {}).get("sensor_model"))):
+        stored = (raster.provenance or {}).get("sensor_model")
+        if not (stored and same_pair(made, inputs.recipe)):
             return cls(raster, inputs, bands, None, {})
         try:
             by_number = {band["number"]: model_from_dict(band) for band in stored["bands"]}
-            models = {index: by_number[n] for index, n in enumerate(scene.numbers.tolist()) if n in by_number}
-            return cls(raster, inputs, bands, Calibration.from_dict(stored), models)
+            calibration = Calibration.from_dict(stored)
         except (ValueError, TypeError, LookupError) as error:
             raise InputError(f"{raster.name} is damaged: its sensor model cannot be read.") from error
+        numbers = enumerate(scene.numbers.tolist())
+        models = {index: by_number[number] for index, number in numbers if number in by_number}
+        return cls(raster, inputs, bands, calibration, models)
 
     @classmethod
     def with_pair(
@@ -64,10 +67,10 @@ class Finished:
             sources = (raster.provenance or {}).get("sources")
             if not (isinstance(sources, list) and sources and all(isinstance(source, str) for source in sources)):
                 raise InputError(f"{raster.name} does not record where its pair is.")
-            first, *others = map(Path, sources)
-            hs, pan = pair_of_files(first, others[0] if others else None, others[1:])
+            hs, pan = pair_of_files(*map(Path, sources))
         inputs = inputs_of(raster, hs, pan, wavelengths)
-        if recipe_of(raster).inputs and not same_pair(recipe_of(raster), inputs.recipe):
+        made = recipe_of(raster)
+        if made.inputs and not same_pair(made, inputs.recipe):
             raise InputError(f"{raster.name} was made from other inputs, or they have changed since.")
         return cls.of(raster, inputs)
 
@@ -85,24 +88,18 @@ class Finished:
         if not fusion.traits.predicts_error:
             return None
         made = recipe_of(self.raster)
-        indices = {place: index for index, place in self.bands.items()}
-        fused = self.fused
-
-        def read(place: int, rows: slice, cols: slice) -> np.ndarray:
-            if (index := indices.get(place)) is None:
-                return np.broadcast_to(np.float32("nan"), fused.shape[1:])[rows, cols]
-            number = int(self.inputs.scene.numbers[index])
-            beta = (made.retuned.get(number) or made.tuned.get(number) or {}).get("beta", made.settings.beta)
-            error = fusion.error(index, self.models.get(index, fusion.calibration.model), beta, fused.select([index]))
-            assert error is not None
-            return error.read_window(0, rows, cols)
-
-        return LazyCube((len(self.raster.data), *fused.shape[1:]), read)
+        origins = {}
+        for index, place in self.bands.items():
+            sliders = final_sliders(made, int(self.inputs.scene.numbers[index]))
+            origins[place] = BandOrigin(index, sliders["beta"], self.models.get(index))
+        return error_cube(self.fused, len(self.raster.data), origins.get, lambda: fusion)
 
 
 def inputs_of(raster: Raster, hs: Image, pan: Image, wavelengths: Wavelengths) -> Inputs:
     """Open a pair as the run that made a `raster` did: on its bands and region, and with its mask if that exists."""
     made = recipe_of(raster)
-    mask = made.mask if made.mask == NO_MASK or (made.mask and Path(made.mask).is_file()) else None
+    mask = made.mask
+    if mask and mask != NO_MASK and not Path(mask).is_file():
+        mask = None
     # The history holds even for other inputs, such as a copy of the pair in other units: it describes the export.
     return load_inputs(hs, pan, wavelengths, replace(made, inputs=None, mask=mask), {})

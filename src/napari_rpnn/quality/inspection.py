@@ -16,15 +16,16 @@ MAPS = ("error", "correlation", "detail")
 _LARGE_ERROR = 0.3
 _NOTABLE_ERROR = 0.1
 _TIMES_MEDIAN = 3
-_NOISY_CORRELATION = 0.4
-_NOISE_SAMPLE_SIDE = 256
+_NOISY_CORRELATION = 0.4  # Neighbouring pixels that are less alike than this show more noise than ground.
+_SAMPLE_SIDE = 256  # So many pixels a side are enough for a band's noise, or for its contrast limits.
 
 
 def spectrum(run: Run, row: int, col: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the input and fused spectra at a pixel of the result, each (band,), with NaN for unfinished bands."""
     scene = run.scene
-    coarse = run.fusion.sensor.cube_window(scene.on_pan(window_of((row, col, 1, 1), scene.shape[1:])))
-    return scene.cube[:, coarse[0].start, coarse[1].start], run.fused[:, row, col]
+    pixel = window_of((row, col, 1, 1), scene.shape[1:])
+    rows, cols = run.fusion.sensor.cube_window(scene.on_pan(pixel))
+    return scene.cube[:, rows.start, cols.start], run.fused[:, row, col]
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ def band_quality(run: Run) -> list[BandQuality]:
 
 def _neighbour_correlation(cube: LazyCube, band: int) -> float:
     """Return the correlation between neighbours along a row, about the band's centre, or NaN if it has none."""
-    image = cube[(band, *window_of(None, cube.shape[1:], _NOISE_SAMPLE_SIDE))]
+    image = cube[(band, *window_of(None, cube.shape[1:], _SAMPLE_SIDE))]
     left = image[:, :-1].ravel()
     right = image[:, 1:].ravel()
     known = np.isfinite(left + right)
@@ -90,15 +91,12 @@ def composite(
     bands = colour_bands(run.wavelengths, run.scene.usable, colours)
     run.require(bands)
     rows, cols = (slice(span.start, span.stop, step) for span in window_of(region, run.fused.shape[1:]))
-    limits = [stretch(run.scene.cube, band) for band in bands]
-    exp, fused = (
-        np.stack(
-            [to_bytes(cube[band, rows, cols], band_limits) for band, band_limits in zip(bands, limits, strict=True)],
-            axis=-1,
-        )
-        for cube in (run.exp, run.fused)
-    )
-    return exp, fused
+    limits = {band: stretch(run.scene.cube, band) for band in bands}
+
+    def in_colour(cube: LazyCube) -> np.ndarray:
+        return np.stack([to_bytes(cube[band, rows, cols], limits[band]) for band in bands], axis=-1)
+
+    return in_colour(run.exp), in_colour(run.fused)
 
 
 def colour_bands(
@@ -116,17 +114,21 @@ def colour_bands(
 
 def stretch(cube: LazyCube, band: int) -> tuple[float, float]:
     """Return a band's contrast limits: its 1st and 99th percentiles, widened a little for the injected detail."""
-    step = 1 + max(cube.shape[1:]) // 256
+    step = 1 + max(cube.shape[1:]) // _SAMPLE_SIDE
     values = cube[band, ::step, ::step]
     values = values[np.isfinite(values)]
     low, high = np.percentile(values, [1, 99]).tolist() if values.size else (0.0, 1.0)
-    margin = 0.1 * (high - low) or 0.5 * abs(low) or 0.5
+    margin = 0.1 * (high - low)
+    if not margin:  # A constant band is drawn grey.
+        margin = 0.5 * (abs(low) or 1)
     return low - margin, high + margin
 
 
 def to_bytes(image: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
     """Return an image between its contrast limits as uint8, with nodata black."""
-    return np.nan_to_num((image - limits[0]) * (255 / (limits[1] - limits[0]))).clip(0, 255).round().astype(np.uint8)
+    low, high = limits
+    scaled = (image - low) * (255 / (high - low))
+    return np.nan_to_num(scaled).clip(0, 255).round().astype(np.uint8)
 
 
 def band_map(run: Run, kind: str, band: int) -> np.ndarray:
@@ -155,7 +157,8 @@ def band_map(run: Run, kind: str, band: int) -> np.ndarray:
     sensor = run.fusion.calibration.sensor(scene.sensor, run.models.get(band))
     coarse = sensor.cube_window(scene.window)
     sensor = sensor.crop(coarse, scene.window)
-    return nearest(torch.from_numpy(degraded(run.fused, sensor)[band] - scene.cube[(band, *coarse)]), sensor).numpy()
+    difference = degraded(run.fused, sensor)[band] - scene.cube[band, *coarse]
+    return nearest(torch.from_numpy(difference), sensor).numpy()
 
 
 def band_correlation(run: Run) -> np.ndarray:

@@ -29,12 +29,16 @@ th { text-align: left; padding-right: 1.5em; vertical-align: top }
 blockquote { background: #f3f3f3; margin: 0; padding: 0.8em }
 </style>
 """
+# The plot's size, and the margins that its labels take.
 _WIDTH = 900
 _HEIGHT = 300
 _LEFT = 80
+_RIGHT = 20
 _TOP = 30
 _BOTTOM = 45
-_COLOURS = ("#888888", "#e69f00", "#0072b2")
+_LEGEND_STEP = 220
+_MOST_TICKS = 8
+_COLOURS = ("#888888", "#e69f00", "#0072b2")  # Grey, and two of Okabe and Ito's, which the colour-blind tell apart.
 _TITLES = {"exp": "interpolation (EXP)", "gsa": "GSA"}
 
 
@@ -106,7 +110,7 @@ def _plot(verdict: Verdict) -> str:
     base = _HEIGHT - _BOTTOM
 
     def x(place: float) -> float:
-        return round(_LEFT + (place - low) / (high - low) * (_WIDTH - _LEFT - 20), 1)
+        return round(_LEFT + (place - low) / (high - low) * (_WIDTH - _LEFT - _RIGHT), 1)
 
     def y(error: float) -> float:
         return round(base - error / most * (base - _TOP), 1)
@@ -116,20 +120,23 @@ def _plot(verdict: Verdict) -> str:
     parts += [f'<text transform="translate(14 {base / 2}) rotate(-90)" text-anchor="middle">RMS error</text>']
     parts += [f'<text x="{x(at)}" y="{base + 18}" text-anchor="middle">{at:g}</text>' for at in _ticks(low, high)]
     for at in _ticks(0, most):
-        parts.append(f'<path d="M{_LEFT} {y(at)}H{_WIDTH - 20}" stroke="#ddd"/>')
+        parts.append(f'<path d="M{_LEFT} {y(at)}H{_WIDTH - _RIGHT}" stroke="#ddd"/>')
         parts.append(f'<text x="{_LEFT - 6}" y="{y(at) + 4}" text-anchor="end">{at:g}</text>')
     for at, ((name, errors), colour) in enumerate(zip(verdict.errors.items(), _COLOURS, strict=False)):
         points = [(x(place), y(error)) for place, error in zip(places.tolist(), errors.tolist(), strict=True)]
         line = " ".join(f"{across},{down}" for across, down in points)
         parts.append(f'<polyline points="{line}" fill="none" stroke="{colour}" stroke-width="2"/>')
         parts += [f'<circle cx="{across}" cy="{down}" r="2.5" fill="{colour}"/>' for across, down in points]
-        title = _TITLES.get(name, name) + " (this result)" * (name == verdict.method)
-        parts.append(f'<text x="{_LEFT + 220 * at}" y="16" fill="{colour}" font-weight="bold">{escape(title)}</text>')
+        title = _TITLES.get(name, name)
+        if name == verdict.method:
+            title += " (this result)"
+        left = _LEFT + _LEGEND_STEP * at
+        parts.append(f'<text x="{left}" y="16" fill="{colour}" font-weight="bold">{escape(title)}</text>')
     return f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" aria-label="Error by wavelength">{"".join(parts)}</svg>'
 
 
 def _ticks(low: float, high: float) -> list[float]:
-    """Return up to eight round numbers from `low` to `high`."""
-    decade = 10 ** np.floor(np.log10((high - low) / 8))
-    step = next(decade * factor for factor in (1, 2, 5, 10) if (high - low) / (decade * factor) <= 8)
+    """Return a few round numbers from `low` to `high`."""
+    decade = 10 ** np.floor(np.log10((high - low) / _MOST_TICKS))
+    step = next(decade * factor for factor in (1, 2, 5, 10) if (high - low) / (decade * factor) <= _MOST_TICKS)
     return (step * np.arange(np.ceil(low / step), np.floor(high / step) + 1)).tolist()

@@ -46,13 +46,15 @@ def methods_paragraph(settings: Settings, sliders: list[dict[str, Any]], provena
     sentences = [f"The cube was sharpened with {software or 'napari-rpnn (version 0.2.0 or earlier)'}, using {how}."]
     if method == "rpnn" and not any(of_band["alpha"] for of_band in sliders):
         sentences.append("Here tuning was turned off.")
-    if (model := provenance.get("sensor_model")) and model["report"]:
+    model = provenance.get("sensor_model")
+    if model and model["report"]:
         sentences.append(_alignment(model, settings))
     values = {name: {of_band[name] for of_band in sliders} for name in _SLIDERS_OF.get(method, ())}
-    if "sigma" in values and all(provenance.get("sigma") or [None]):
-        values["sigma"] = set(provenance["sigma"])
-    named = [f"{_SYMBOLS[name]} = {_span(used)}" + " pixels" * (name == "sigma") for name, used in values.items()]
-    if named := [*named, *_changed(settings)]:
+    used_sigmas = provenance.get("sigma")  # Unlike the sliders, these hold the ratio where sigma was left to it.
+    if "sigma" in values and used_sigmas and all(used_sigmas):
+        values["sigma"] = set(used_sigmas)
+    named = [_slider(name, used) for name, used in values.items()] + _changed(settings)
+    if named:
         sentences.append(f"The settings were {', '.join(named)}, and otherwise the defaults.")
     return " ".join(sentences)
 
@@ -62,21 +64,32 @@ def _alignment(model: dict[str, Any], settings: Settings) -> str:
     shift = "a shift of {:z.2f} pixels down and {:z.2f} right".format(*model["shift"])
     if not model["matched"]:
         return f"The images could not be matched, so {blur} and {shift} were assumed."
-    blur += " (given)" * bool(settings.gain)
-    shift += " (given)" if settings.shift else " on average, varying over the scene" * bool(model["field"])
+    if settings.gain:
+        blur += " (given)"
+    if settings.shift:
+        shift += " (given)"
+    elif model["field"]:
+        shift += " on average, varying over the scene"
     return f"The cube was related to the sharp image by {blur} and {shift}, measured from the pair unless given."
 
 
-def _span(values: set[Any]) -> str:
+def _slider(name: str, values: set[Any]) -> str:
+    """Give the values that the bands have of a slider, such as "β = 0.5 to 1 (by band)"."""
+    symbol = _SYMBOLS[name]
+    unit = " pixels" if name == "sigma" else ""
     if None in values:
-        return "the resolution ratio in"
-    return f"{min(values):g}" if len(values) == 1 else f"{min(values):g} to {max(values):g} (by band)"
+        return f"{symbol} = the resolution ratio in pixels"
+    if len(values) == 1:
+        return f"{symbol} = {min(values):g}{unit}"
+    return f"{symbol} = {min(values):g} to {max(values):g} (by band){unit}"
 
 
 def _changed(settings: Settings) -> list[str]:
     """Name the other settings that differ from their defaults and bear on the pixels."""
     names = (spec.name for spec in fields(Settings) if spec.name not in (*SLIDERS, "method", "device"))
     values = {name: getattr(settings, name) for name in names}
-    values["weights"] = settings.weights and Path(settings.weights).name
-    values["area"] = settings.area and ("a polygon" if settings.area.startswith("{") else Path(settings.area).name)
+    if settings.weights:
+        values["weights"] = Path(settings.weights).name
+    if settings.area:
+        values["area"] = "a polygon" if settings.area.startswith("{") else Path(settings.area).name
     return [f"{name} = {value}" for name, value in values.items() if value != getattr(DEFAULTS, name)]

@@ -66,18 +66,21 @@ def previews(run: Run, band: int, region: Region | None, trials: list[dict[str, 
     limits = traits.preview
     window = window_of(region, scene.shape[1:], limits.side)
     whole = run.fusion
-    wide = add_margin(window, 0 if traits.blockwise else limits.margin * scene.sensor.whole_ratio, scene.shape)
+    margin = 0 if traits.blockwise else limits.margin * scene.sensor.whole_ratio  # Blocks have margins of their own.
+    wide = add_margin(window, margin, scene.shape)
     on_pan = scene.on_pan(window)
     if not (scene.valid[whole.sensor.cube_window(on_pan)].any() and np.isfinite(scene.sharp[(0, *on_pan)]).any()):
         raise InputError("The region to preview holds only nodata.")
     part = whole.cropped(wide)
-    waiting = [i for i in whole.order[: whole.order.index(band)] if settings.propagate and i not in run.records]
+    # The band is given the iterations of the unfinished bands before it, whose tuning it would have started from.
+    earlier = whole.order[: whole.order.index(band)] if settings.propagate else []
+    waiting = [index for index in earlier if index not in run.records]
     state = run.state_before(band)
     results = []
     for trial in trials:
         sliders = run.sliders(**trial)
-        steps = min(sum(whole.iterations(index, sliders["alpha"]) for index in (*waiting, band)), limits.iterations)
-        result = yield from part.fuse_band(band, sliders, state, steps)
+        steps = sum(whole.iterations(index, sliders["alpha"]) for index in (*waiting, band))
+        result = yield from part.fuse_band(band, sliders, state, min(steps, limits.iterations))
         image = result.band.image
         shown = relative_window(window, wide)
         place = (window[0].start, window[1].start, *image[shown].shape)
@@ -91,11 +94,14 @@ def window_of(region: Region | None, shape: tuple[int, int], side: int | None = 
     top, left, height, width = region or (0, 0, *shape)
     spans = []
     for start, length, size in ((top, height, shape[0]), (left, width, shape[1])):
-        start, stop = max(int(start), 0), min(int(start + length), size)
+        stop = min(int(start + length), size)
+        start = max(int(start), 0)
         if start >= stop:
             raise InputError(f"The region {region} lies outside the image of {shape[0]} x {shape[1]} pixels.")
-        start += max(stop - start - (side or size), 0) // 2
-        spans.append(slice(start, min(stop, start + (side or size))))
+        if side and stop - start > side:
+            start += (stop - start - side) // 2
+            stop = start + side
+        spans.append(slice(start, stop))
     return spans[0], spans[1]
 
 

@@ -20,6 +20,8 @@ from napari_rpnn.scene.scene import Scene
 from napari_rpnn.scene.windows import full_window
 from napari_rpnn.sensor.observation import degraded
 
+_SAME_BAND_NM = 1  # Files round their wavelengths, some to whole nm.
+
 
 def quality_indexes(
     fused: LazyCube,
@@ -31,11 +33,13 @@ def quality_indexes(
 ) -> Work[Scores]:
     """Return D_lambda, D_S and Q*, and given a truth Q2n, SAM, ERGAS and PSNR, over the usable ones of `bands`.
 
-    `fused` and `truth` have the result's shape, and `border` PAN pixels are left out at each edge. `sensors` has the
-    model of each band.
+    D_lambda is 1 - Q2n of the degraded result against the cube (Khan et al. 2009), and Q* is
+    (1 - D_lambda) (1 - D_S). `fused` and `truth` have the result's shape, and `border` PAN pixels are left out at each
+    edge. `sensors` has the model of each band.
     """
     fine = without_border(scene.shape[1:], border)
-    chosen = [index for index in (range(len(fused)) if bands is None else bands) if scene.usable[index]]
+    candidates = range(len(fused)) if bands is None else bands
+    chosen = [index for index in candidates if scene.usable[index]]
     if not chosen:
         raise InputError("There is nothing to assess: none of the fused bands was sharpened.")
     yield Progress("Scoring", 0)
@@ -67,15 +71,18 @@ def reduce_resolution(
     Given `windows` of the cube, all of one size, the pair holds those side by side in place of its region.
     """
     windows = windows or [sensor.cube_window(scene.window)]
-    by = ratio or sensor.ratio
-    h, w = window_shape(windows[0])
-    least = math.ceil(2 * by)
-    if min(h, w) < least:
+    factor = ratio or sensor.ratio
+    height, width = window_shape(windows[0])
+    least = math.ceil(2 * factor)
+    if min(height, width) < least:
         raise InputError(
-            f"The cube is too small for Wald's protocol: it has {h} x {w} pixels, and needs {least} a side."
+            f"The cube is too small for Wald's protocol: it has {height} x {width} pixels, and needs {least} a side."
         )
-    one = Sensor.nested((int(h / by), int(w / by)), by, sensor.mtf[0])
-    below = replace(Sensor.nested((one.coarse[0], len(windows) * one.coarse[1]), by, sensor.mtf[0]), mtf=sensor.mtf)
+    rows = int(height / factor)
+    cols = int(width / factor)
+    # The sensor models of one degraded window, and of them all side by side.
+    one = Sensor.nested((rows, cols), factor, sensor.mtf[0])
+    below = replace(Sensor.nested((rows, len(windows) * cols), factor, sensor.mtf[0]), mtf=sensor.mtf)
 
     def joined(cube: LazyCube) -> LazyCube:
         parts = [cube.select(window=window).select(window=full_window(one.fine)) for window in windows]
@@ -96,12 +103,14 @@ def matching_bands(raster: Raster, scene: Scene) -> dict[int, int]:
     count = len(raster.data)
     listed = raster.wavelengths
     if listed is not None and scene.wavelengths is not None:
-        if count == len(scene.cube) and np.allclose(np.sort(listed), scene.wavelengths, atol=1):
+        if count == len(scene.cube) and np.allclose(np.sort(listed), scene.wavelengths, atol=_SAME_BAND_NM):
             return dict(enumerate(np.argsort(listed, kind="stable").tolist()))
-        nearest = np.abs(listed[:, None] - scene.wavelengths).argmin(axis=1 if count < len(scene.cube) else 0)
-        pairs = enumerate(nearest.tolist())
-        found = {index: at for at, index in pairs} if count < len(scene.cube) else dict(pairs)
-        if all(abs(listed[at] - scene.wavelengths[index]) <= 1 for index, at in found.items()):
+        distances = np.abs(listed[:, None] - scene.wavelengths)  # (the raster's band, the scene's band)
+        if count < len(scene.cube):
+            found = {index: at for at, index in enumerate(distances.argmin(axis=1).tolist())}
+        else:
+            found = dict(enumerate(distances.argmin(axis=0).tolist()))
+        if all(distances[at, index] <= _SAME_BAND_NM for index, at in found.items()):
             return found
         raise InputError(f"{raster.name} has other wavelengths than the cube.")
     if count >= scene.numbers.max():
@@ -114,16 +123,21 @@ def matching_bands(raster: Raster, scene: Scene) -> dict[int, int]:
 def in_scene_layout(raster: Raster, scene: Scene, bands: dict[int, int]) -> LazyCube:
     """Return a fused cube or a truth in the scene's shape. `bands` says where each band of the scene is in it."""
     height, width = scene.shape[1:]
-    top, left = scene.origin
-    if raster.data.shape[1:] == (height, width):
-        top = left = 0
-    elif raster.grid and scene.grid:
-        place = pixel_transform(scene.grid, raster.grid)
-        left, top = place[:2, 2].round().astype(int) if math.isclose(place[0, 0], 1, abs_tol=0.01) else (-1, -1)
-    elif raster.data.shape[1:] != scene.sensor.fine:
-        top = -1
-    data = raster.data.select(window=(slice(top, top + height), slice(left, left + width)))
-    if min(top, left) < 0 or data.shape[1:] != (height, width):
-        rows, cols = raster.data.shape[1:]
+    rows, cols = raster.data.shape[1:]
+    top, left = _corner_in(raster, scene) or (-1, -1)
+    if not (0 <= top <= rows - height and 0 <= left <= cols - width):
         raise InputError(f"{raster.name} has {rows} x {cols} pixels, and does not cover the pair's {height} x {width}.")
-    return nodata.masked(LazyCube(scene.shape, lambda band, rows, cols: data[bands[band], rows, cols]))
+    data = raster.data.select(window=(slice(top, top + height), slice(left, left + width)))
+    return nodata.masked(LazyCube(scene.shape, lambda band, *window: data[bands[band], *window]))
+
+
+def _corner_in(raster: Raster, scene: Scene) -> tuple[int, int] | None:
+    """Return the row and col of a raster at which the scene's result starts, or None if their pixels differ."""
+    shape = raster.data.shape[1:]
+    if shape == scene.shape[1:]:
+        return 0, 0
+    if not (raster.grid and scene.grid):
+        return scene.origin if shape == scene.sensor.fine else None
+    place = pixel_transform(scene.grid, raster.grid)
+    left, top = place[:2, 2].round().astype(int).tolist()
+    return (top, left) if math.isclose(place[0, 0], 1, abs_tol=0.01) else None

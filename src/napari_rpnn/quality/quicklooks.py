@@ -1,16 +1,20 @@
 """Small pictures of a result, for its report."""
 
 import io
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from PIL import Image
 
+from napari_rpnn.quality.inspection import COLOURS
+from napari_rpnn.quality.preview import window_of
 from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.windows import full_window
 
+# In pixels: a picture's longest side, and the side of the centre that is shown pixel for pixel.
 _SIDE = 480
-_FALSE_COLOUR_NM = (850, 660, 560)
+_CENTRE_SIDE = 240
 # From dark to bright, so that it can be read in grey and by the colour-blind.
 _ERROR_COLOURS = np.array([(15, 10, 45), (110, 30, 120), (215, 75, 70), (250, 165, 30), (252, 250, 190)])
 
@@ -28,30 +32,31 @@ def views(shape: tuple[int, int]) -> dict[str, Window]:
     whole = {"": full_window(shape)}
     if max(shape) <= _SIDE:
         return whole
-    rows, cols = (slice(max(size - _SIDE // 2, 0) // 2, min((size + _SIDE // 2) // 2, size)) for size in shape)
-    return whole | {", at the centre": (rows, cols)}
+    return whole | {", at the centre": window_of(None, shape, _CENTRE_SIDE)}
 
 
 def overview(cube: LazyCube) -> np.ndarray:
     """Read every so many pixels of a cube, so that it fits a quicklook."""
-    step = -(-max(cube.shape[1:]) // _SIDE)
+    step = math.ceil(max(cube.shape[1:]) / _SIDE)
     return cube[:, ::step, ::step]
 
 
 def shown_bands(wavelengths: np.ndarray | None, indices: np.ndarray) -> list[int]:
     """Choose from `indices` the red, green and blue of a false colour, or three spread evenly, or one for grey."""
     if wavelengths is not None:
-        nearest = indices[np.abs(wavelengths[indices] - np.array(_FALSE_COLOUR_NM)[:, None]).argmin(1)].tolist()
+        nearest = [int(indices[np.abs(wavelengths[indices] - nm).argmin()]) for nm in COLOURS["false"]]
         if len(set(nearest)) == 3:
             return nearest
-    return indices[np.array([5, 3, 1]) * len(indices) // 6].tolist() if len(indices) >= 3 else indices[:1].tolist()
+    if len(indices) < 3:
+        return indices[:1].tolist()
+    return [int(indices[sixths * len(indices) // 6]) for sixths in (5, 3, 1)]  # The middle of each third.
 
 
 def with_limits_of(image: np.ndarray, other: np.ndarray, caption: str) -> Quicklook:
     """Draw 1 or 3 bands, (band, row, col), each from the 1st to the 99th percentile of that band of an `other`."""
     low, high = np.transpose([_limits(band) for band in other])[..., None, None]
-    values = np.broadcast_to(255 * (image - low) / np.maximum(high - low, 1e-30), (3, *image.shape[1:]))
-    return Quicklook(_png(values), caption)
+    scaled = 255 * (image - low) / np.maximum(high - low, 1e-30)
+    return Quicklook(_png(np.broadcast_to(scaled, (3, *image.shape[1:]))), caption)
 
 
 def error_look(error: np.ndarray, what: str) -> Quicklook:
@@ -71,5 +76,6 @@ def _png(colours: np.ndarray) -> bytes:
     """Encode (3, row, col) from 0 to 255. Nodata is transparent."""
     opaque = 255 * np.isfinite(colours).all(0)
     pixels = np.dstack([*np.nan_to_num(colours).clip(0, 255), opaque]).astype(np.uint8)
-    Image.fromarray(pixels).save(file := io.BytesIO(), "PNG")
+    file = io.BytesIO()
+    Image.fromarray(pixels).save(file, "PNG")
     return file.getvalue()

@@ -1,5 +1,6 @@
 """The files that say how far a result can be trusted: its predicted error, and its report."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 from statistics import mode
@@ -19,7 +20,7 @@ from napari_rpnn.quality.paragraph import methods_paragraph
 from napari_rpnn.quality.quicklooks import Quicklook, error_look, overview, shown_bands, views, with_limits_of
 from napari_rpnn.quality.verdict import Verdict
 from napari_rpnn.runs.engine.fusion import Fusion
-from napari_rpnn.runs.inputs.images import Image, as_product
+from napari_rpnn.runs.inputs.images import Image, as_product, check_is_result
 from napari_rpnn.runs.inputs.loading import Wavelengths
 from napari_rpnn.runs.inputs.recipe import Recipe, Sliders, recipe_of, sliders_of
 from napari_rpnn.runs.run import Run
@@ -27,6 +28,8 @@ from napari_rpnn.scene.distances import describe_length, describe_shift
 from napari_rpnn.scene.raster import ERROR_QUANTITY, Raster, fused_places
 from napari_rpnn.sensor.describing import largest_departure
 from napari_rpnn.settings import Settings
+
+_FWHM_PER_SIGMA = 2.355  # Of a Gaussian: 2 sqrt(2 ln 2).
 
 
 def write_error(result: Finished, fusion: Fusion, target: Output) -> Work[None]:
@@ -44,6 +47,7 @@ def report_of_export(
 ) -> Work[None]:
     """Write the report of an export. Without `hs`, its pair is taken from where it was, if it is still there."""
     raster = as_product(export, "the result").cube
+    check_is_result(raster)
     if not raster.recipe:
         raise InputError(f"{raster.name} holds no settings: it was not exported by napari-rpnn.")
     check_page(output, overwrite, raster.files)
@@ -53,7 +57,8 @@ def report_of_export(
         if hs is not None:
             raise
         advice = "Name the pair to add the error map and the check."
-        yield (missing := warning("report-without-inputs", f"The report shows the result alone. {error} {advice}"))
+        missing = warning("report-without-inputs", f"The report shows the result alone. {error} {advice}")
+        yield missing
         _write(_contents(raster, [missing]), output, overwrite)
         return
     check_page(output, overwrite, result.inputs.scene.files)
@@ -98,23 +103,22 @@ def _contents(raster: Raster, more: list[Notice]) -> Contents:
         "Inputs": ", ".join(names) or "arrays",
         "Made": f"{provenance.get('created', 'On an unknown date')} by {provenance.get('software', 'napari-rpnn')}",
     }
-    looks = [[with_limits_of(image := overview(raster.data.select(bands)), image, "The result")]]
+    image = overview(raster.data.select(bands))
+    looks = [[with_limits_of(image, image, "The result")]]
     return Contents(raster.name, list(facts.items()), looks, None, notices, paragraph)
 
 
 def _sliders(recipe: Recipe, count: int) -> list[Sliders]:
-    """Return all the sliders that some of a result's `count` bands have."""
+    """Return the sliders that each of a result's `count` bands ended with, in no order."""
     of_bands = list((recipe.tuned | recipe.retuned).values())
-    return of_bands + [sliders_of(recipe.settings)] * (len(of_bands) < count)
+    return of_bands + [sliders_of(recipe.settings)] * (count - len(of_bands))
 
 
 def _usual_settings(raster: Raster) -> Settings:
     """Return a result's settings, with the sliders that most of its bands ended with."""
     recipe = recipe_of(raster)
-    count = len(fused_places(raster))
-    used = [tuple(sliders.items()) for sliders in (recipe.tuned | recipe.retuned).values()]
-    used += [tuple(sliders_of(recipe.settings).items())] * (count - len(used))
-    return replace(recipe.settings, **dict(mode(used)))
+    commonest = mode(tuple(sliders.items()) for sliders in _sliders(recipe, len(fused_places(raster))))
+    return replace(recipe.settings, **dict(commonest))
 
 
 def _good_bands(raster: Raster) -> np.ndarray:
@@ -130,17 +134,17 @@ def _measured(result: Finished, fusion: Fusion) -> list[tuple[str, str]]:
     facts = {"Pixels": f"{describe_length(ratio, grid)} in the cube, at a ratio of {ratio:.3g}"}
     if not calibration.report:
         return [*facts.items(), ("Alignment", "not measured: this method takes the images as they lie")]
-    facts["The cube was moved"] = (
-        describe_shift(calibration.model.shift, grid) if any(calibration.model.shift) else "no"
-    )
+    shift = calibration.model.shift
+    facts["The cube was moved"] = describe_shift(shift, grid) if any(shift) else "no"
     if calibration.field:
         facts["That varies by up to"] = describe_length(largest_departure(scene, calibration), grid)
-    if distances := [np.hypot(*np.subtract(model.shift, calibration.model.shift)) for model in result.models.values()]:
-        facts["Single bands lie off by up to"] = describe_length(max(distances), grid)
-    width = describe_length(2.355 * float(np.mean(calibration.sensor(scene.sensor).blur)), grid)
-    facts["The cube's blur"] = (
-        f"{width} wide at half its height, an MTF of {calibration.model.mtf_nyquist:.2f} at Nyquist"
-    )
+    if result.models:
+        farthest = max(math.dist(model.shift, shift) for model in result.models.values())
+        facts["Single bands lie off by up to"] = describe_length(farthest, grid)
+    sigma = float(np.mean(calibration.sensor(scene.sensor).blur))
+    width = describe_length(_FWHM_PER_SIGMA * sigma, grid)
+    mtf = calibration.model.mtf_nyquist
+    facts["The cube's blur"] = f"{width} wide at half its height, an MTF of {mtf:.2f} at Nyquist"
     return list(facts.items())
 
 

@@ -16,7 +16,7 @@ from napari_rpnn.quality.protocols import (
     reduce_resolution,
     without_border,
 )
-from napari_rpnn.runs.inputs.images import Image, as_companion, as_product
+from napari_rpnn.runs.inputs.images import Image, as_companion, as_product, check_is_result
 from napari_rpnn.runs.inputs.loading import Inputs, Wavelengths
 from napari_rpnn.runs.inputs.recipe import Recipe
 from napari_rpnn.runs.run import Run
@@ -34,6 +34,7 @@ def assess_file(
 ) -> Work[Scores]:
     """Score a fused cube. An export is scored as its run would be: on its bands and region, under its sensor model."""
     raster = as_product(fused, "the fused cube").cube
+    check_is_result(raster)
     result = Finished.of(raster, inputs_of(raster, hs, pan, wavelengths))
     bands = sorted(result.bands)
     return (yield from _assess(result.fused, result.inputs, bands, truth, border, result.calibration, result.models))
@@ -79,39 +80,48 @@ def compare_methods(
     bands: list[int] | None = None,
 ) -> Work[dict[str, Scores]]:
     """Fuse a scene by each method and score it, over `bands` if given. With `wald`, also by Wald's protocol."""
-    if isinstance(methods, str):
-        methods = [name.strip() for name in methods.split(",") if name.strip()]
-    if len(scene.sharp) > 1 and (methods := tuple(methods)) == COMPARED:
-        methods = (*COMPARED[:-2], "hypersharpening", *COMPARED[-2:])  # The baseline that is made for this case.
-    # A user's weights suit one method alone.
-    plans = {
-        m: replace(settings, method=m, weights=settings.weights if m == settings.method else None) for m in methods
-    }
-    if not plans or (wald and truth is not None):
-        raise InputError(
-            "Give a truth or Wald's protocol, not both." if plans else "Name at least one method to compare."
-        )
-    without_border(scene.shape[1:], border)
+    plans = _settings_by_method(scene, settings, methods)
+    if wald and truth is not None:
+        raise InputError("Give a truth or Wald's protocol, not both.")
+    without_border(scene.shape[1:], border)  # It refuses a bad border before any work.
     reference = _truth(truth, scene, settings, bands or list(range(len(scene.cube))))
     yield from notices_from(scene.notes)
     calibration = calibrate(scene, settings.gain, settings.shift)
     yield from calibration_notices(scene, calibration)
-    below = reduce_resolution(scene, calibration.sensor(scene.sensor)) if wald else None
+    reduced = reduce_resolution(scene, calibration.sensor(scene.sensor)) if wald else None
     results = {}
     for method, plan in plans.items():
         with Run(Inputs(scene, Recipe(plan))) as run:
             yield from _fusing(run)
             sensors = _sensors(scene, calibration, run.models if REGISTRY[method].calibrated else {})
             results[method] = yield from quality_indexes(run.fused, scene, sensors, reference, border, bands)
-        if below:
-            with Run(Inputs(below[0], Recipe(replace(plan, shift=None)))) as run:
-                yield from _fusing(run)
-                kept = run.scene.usable.nonzero()[0].tolist()
-                window = without_border(below[0].sensor.fine, border)
-                results[method] |= against_truth(
-                    run.fused.select(kept, window), below[1].select(kept, window), scene.sensor.ratio
-                )
+        if reduced:
+            results[method] |= yield from _score_reduced(*reduced, plan, border)
     return results
+
+
+def _settings_by_method(scene: Scene, settings: Settings, methods: Iterable[str]) -> dict[str, Settings]:
+    """Return the settings for each of some methods, which may be named in one text with commas."""
+    if isinstance(methods, str):
+        methods = [name.strip() for name in methods.split(",") if name.strip()]
+    names = list(methods)
+    if not names:
+        raise InputError("Name at least one method to compare.")
+    if len(scene.sharp) > 1 and tuple(names) == COMPARED:
+        names.insert(names.index("inject"), "hypersharpening")  # The baseline that is made for this case.
+    # A user's weights suit one method alone.
+    return {
+        name: settings if name == settings.method else replace(settings, method=name, weights=None) for name in names
+    }
+
+
+def _score_reduced(scene: Scene, truth: LazyCube, settings: Settings, border: int) -> Work[Scores]:
+    """Fuse a pair that was degraded, and so aligned, and score it against the cube that it was made from."""
+    with Run(Inputs(scene, Recipe(replace(settings, shift=None)))) as run:
+        yield from _fusing(run)
+        usable = scene.usable.nonzero()[0].tolist()
+        window = without_border(scene.sensor.fine, border)
+        return against_truth(run.fused.select(usable, window), truth.select(usable, window), scene.sensor.ratio)
 
 
 def _fusing(run: Run) -> Work[None]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from pathlib import Path
 from threading import Lock
 from typing import TYPE_CHECKING, Any
 
@@ -13,10 +12,13 @@ from napari_rpnn.events import Event, Work, observe
 from napari_rpnn.formats.writers.output import Output
 from napari_rpnn.notices import Notice, note, notices_to_dict
 from napari_rpnn.runs.engine.summary import FinishedBand
+from napari_rpnn.runs.inputs.images import as_path
 from napari_rpnn.runs.inputs.loading import Inputs
 from napari_rpnn.runs.inputs.recipe import PathLike, Sliders, sliders_of
 from napari_rpnn.runs.store.band_files import BandRecord
+from napari_rpnn.runs.store.band_store import Version
 from napari_rpnn.runs.store.cache import new_folder
+from napari_rpnn.runs.store.exporting import export_bands
 from napari_rpnn.runs.store.folder import MODEL_FILE
 from napari_rpnn.runs.store.manifest import new_manifest
 from napari_rpnn.runs.store.result_file import Layout
@@ -24,12 +26,13 @@ from napari_rpnn.runs.store.resuming import check_resumable
 from napari_rpnn.runs.store.store import Store
 from napari_rpnn.scene.geometry import BandModel
 from napari_rpnn.scene.scene import Scene
-from napari_rpnn.sensor.calibration import Calibration, model_from_dict, model_to_dict
+from napari_rpnn.sensor.calibration import Calibration, model_to_dict
 from napari_rpnn.settings import SLIDERS, with_changes
 
 if TYPE_CHECKING:
     from napari_rpnn.runs.engine.fusion import BandResult, Fusion
 
+# A band that its reader may change is written from a copy while the next is fused. A larger one is written at once.
 _COPIED_BYTES = 256 << 20
 
 
@@ -38,7 +41,7 @@ class BaseRun:
 
     def __init__(self, inputs: Inputs, folder: PathLike | None) -> None:
         self.inputs = inputs
-        self.folder = new_folder() if folder is None else Path(folder)
+        self.folder = new_folder() if folder is None else as_path(folder)
         #: The finished bands, once the run has begun.
         self.store: Store | None = None
         self._temporary = folder is None
@@ -81,7 +84,7 @@ class BaseRun:
     @property
     def models(self) -> dict[int, BandModel]:
         """The shift and blur of each finished band, where the run's format recorded them."""
-        return {index: model_from_dict(model) for index, made in self.records.items() if (model := made[-1].model)}
+        return {index: model for index, made in self.records.items() if (model := made[-1].band_model)}
 
     def sliders(self, **changes: Any) -> Sliders:
         """Return the current alpha, sigma and beta, with some changed."""
@@ -101,7 +104,7 @@ class BaseRun:
         """Return the state propagated by the last finished band before this one."""
         order = self.scene.order(self._settings.direction)
         earlier = [other for other in order[: order.index(index)] if other in self.records]
-        return self.require().state(earlier[-1]) if earlier else {}
+        return self.require().bands.state(earlier[-1]) if earlier else {}
 
     def begin(self, *, resume: bool = False, restart: bool = False, layout: Layout | None = None) -> Work[Store]:
         """Lock the folder, once. If it holds an earlier run, `resume` continues that and `restart` discards it.
@@ -117,21 +120,11 @@ class BaseRun:
             if store.records and not resume:
                 raise UnfinishedRunError(f"{self.folder} holds {len(store.records)} bands of an unfinished run")
             if store.records:
-                inputs = yield from check_resumable(store, self.inputs, self.sliders())
-                yield from store.verify()
-                # Format 1 recorded no sensor model.
-                model = store.header["provenance"].get("sensor_model")
-                calibration = Calibration.from_dict(model) if model else None
-                with self._making:  # The remaining bands take the sensor model that the finished ones had.
-                    stale = inputs is not self.inputs or (self._fusion and self._fusion.calibration != calibration)
-                    self.inputs = inputs
-                    self._calibration = calibration
-                    self._fusion = None if stale else self._fusion
-                if self.sliders() == sliders_of(self.inputs.recipe.settings):  # Otherwise they were moved since.
-                    self._settings = replace(self._settings, **store.sliders)
+                yield from self._resume(store)
             else:
                 provenance = yield from self._provenance()
-                header = new_manifest(self.scene, replace(self.inputs.recipe, settings=self._settings), *provenance)
+                recipe = replace(self.inputs.recipe, settings=self._settings)
+                header = new_manifest(self.scene, recipe, list(self.inputs.sources), provenance)
                 store.begin(header, self.inputs.unsaved_mask, layout)
         except BaseException:
             store.close(keep=True)
@@ -143,22 +136,23 @@ class BaseRun:
     def fuse_remaining(self, resume: bool, shared: bool) -> Work[None]:
         """Fuse and store the remaining bands. Their images are `shared` if the events' reader may change them."""
         store = yield from self.begin(resume=resume)
-        store.flush()
+        store.bands.flush()
         remaining = self.remaining
         notices = []
-        store.check_space(len(remaining))
+        store.bands.check_space((len(remaining), *self.scene.shape[1:]))
         if resume and store.records:
             yield note("resumed", f"Resuming after {len(store.records)} finished bands, with {len(remaining)} to go.")
 
-        def keep(versions: list["BandResult"]) -> None:
+        def keep(results: list["BandResult"]) -> None:
             self._check_inputs()
-            stored = [_version(result, edit) for result, edit in zip(versions, (0, self.last_edit + 1), strict=False)]
-            # A shared band is written from a copy while the next is fused, or at once if it is too large for one.
-            copied = shared and stored[-1][1].nbytes <= _COPIED_BYTES
-            stored = [(record, image.copy() if copied else image) for record, image in stored]
-            store.add(versions[0].band.index, stored, versions[0].state)
+            tuned, *retuned = results
+            versions = [_version(tuned, edit=0), *(_version(result, self.last_edit + 1) for result in retuned)]
+            copied = shared and tuned.band.image.nbytes <= _COPIED_BYTES
+            if copied:
+                versions = [(record, image.copy()) for record, image in versions]
+            store.add(tuned.band.index, versions, tuned.state)
             if shared and not copied:
-                store.flush()
+                store.bands.flush()
 
         def see(event: Event) -> None:
             if isinstance(event, Notice):
@@ -167,7 +161,7 @@ class BaseRun:
         state = self.state_before(remaining[0]) if remaining else {}
         yield from self._store_model()
         finished = {index: FinishedBand(model, self.records[index][-1].clipped) for index, model in self.models.items()}
-        work = self.fusion.fuse_bands(remaining, self.inputs.recipe, state, self.sliders, keep, finished)
+        work = self.fusion.fuse_bands(remaining, self.inputs.recipe, keep, state, self.sliders, finished)
         yield from observe(work, see)
         store.add_closing(notices)
 
@@ -175,19 +169,33 @@ class BaseRun:
         """Store a further version of some finished bands, as one edit."""
         store = self.require(indices)
         edit = self.last_edit + 1
-        store.check_space(len(indices))
+        store.bands.check_space((len(indices), *self.scene.shape[1:]))
         for index in indices:
             result = yield from self.fusion.fuse_band(index, sliders, self.state_before(index))
             self._check_inputs()
             store.add(index, [_version(result, edit)])
-            store.flush()
+            store.bands.flush()
             yield result.band
 
     def write(self, output: Output, *, move: bool = False) -> Work[None]:
         """Export the finished bands. With `move`, a growing output becomes the file."""
         if output.with_sharp:
             self._check_inputs()
-        yield from self.require().export(output, self.scene, move=move)
+        yield from export_bands(self.require(), output, self.scene, move=move)
+
+    def _resume(self, store: Store) -> Work[None]:
+        """Check a stored run, and take up the sensor model that its bands had and the sliders as it left them."""
+        inputs = yield from check_resumable(store, self.inputs, self.sliders())
+        yield from store.verify()
+        model = store.header["provenance"].get("sensor_model")  # Format 1 recorded none.
+        calibration = Calibration.from_dict(model) if model else None
+        with self._making:
+            if inputs is not self.inputs or (self._fusion and self._fusion.calibration != calibration):
+                self._fusion = None
+            self.inputs = inputs
+            self._calibration = calibration
+        if self.sliders() == sliders_of(inputs.recipe.settings):  # Otherwise they were moved since.
+            self._settings = replace(self._settings, **store.sliders)
 
     def _check_inputs(self) -> None:
         self.inputs.check_unchanged(self.store.header["digest"] if self.store else None)
@@ -195,15 +203,17 @@ class BaseRun:
     def _store_model(self) -> Work[None]:
         from napari_rpnn.runs.engine.model_file import save_model
 
-        model = (yield from self.fusion.prepare()).model
-        if model.keys:
-            save_model(model, self.folder / MODEL_FILE)
+        method = yield from self.fusion.prepare()
+        if method.model.keys:
+            save_model(method.model, self.folder / MODEL_FILE)
 
-    def _provenance(self) -> Work[tuple[list[str], dict[str, Any]]]:
+    def _provenance(self) -> Work[dict[str, Any]]:
+        """Return what is known of the pair before any band is fused."""
         notices = notices_to_dict(self.fusion.notices)
-        return list(self.inputs.sources), {
+        digest = yield from self.inputs.digest()
+        return {
             "inputs": [str(path) for path in self.scene.files],
-            "digest": (yield from self.inputs.digest()),
+            "digest": digest,
             **notices,
             "default_sigma": self.scene.sensor.whole_ratio,
             "sensor_model": self.fusion.calibration.to_dict(),
@@ -211,9 +221,15 @@ class BaseRun:
         }
 
 
-def _version(result: "BandResult", edit: int) -> tuple[BandRecord, np.ndarray]:
-    notices = [n.text for n in result.notices]
-    doubts = [n.text for n in result.notices if n.doubt]
-    return BandRecord(
-        result.sliders, result.losses, result.error, notices, edit, doubts, model_to_dict(result.model), result.clipped
-    ), result.band.image
+def _version(result: "BandResult", edit: int) -> Version:
+    record = BandRecord(
+        sliders=result.sliders,
+        losses=result.losses,
+        error=result.error,
+        notices=[notice.text for notice in result.notices],
+        edit=edit,
+        doubts=[notice.text for notice in result.notices if notice.doubt],
+        model=model_to_dict(result.model),
+        clipped=result.clipped,
+    )
+    return record, result.band.image

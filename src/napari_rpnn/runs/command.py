@@ -5,9 +5,9 @@ import shlex
 import subprocess
 from collections.abc import Sequence
 
-from napari_rpnn.formats import DTYPES, Output
+from napari_rpnn.formats import Output
 from napari_rpnn.runs.inputs.recipe import Recipe
-from napari_rpnn.settings import DEFAULTS
+from napari_rpnn.settings import DEFAULTS, Settings
 
 
 def command_line(
@@ -26,24 +26,39 @@ def command_line(
     if settings_file:
         words += ["--settings", settings_file]
     else:
-        for name, default in vars(DEFAULTS).items():
-            flag = "--" + name.replace("_", "-")
-            value = getattr(recipe.settings, name)
-            if value == default:
-                continue
-            if isinstance(value, bool):
-                words.append(flag if value else flag.replace("--", "--no-"))
-            else:
-                words += [flag, ",".join(map(str, value)) if isinstance(value, tuple) else str(value)]
+        words += _setting_flags(recipe.settings)
         if wavelengths_file:
             words += ["--wavelengths", wavelengths_file]
         if recipe.mask:
             words += ["--mask", recipe.mask]
-    if output.dtype != DTYPES[0]:
+    words += _output_flags(output)
+    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+
+
+def _setting_flags(settings: Settings) -> list[str]:
+    """Return the flags of the settings that differ from their defaults."""
+    words = []
+    for name, value in vars(settings).items():
+        flag = name.replace("_", "-")
+        if value == getattr(DEFAULTS, name):
+            continue
+        if isinstance(value, bool):
+            words.append(f"--{flag}" if value else f"--no-{flag}")
+        elif isinstance(value, tuple):
+            words += [f"--{flag}", ",".join(map(str, value))]
+        else:
+            words += [f"--{flag}", str(value)]
+    return words
+
+
+def _output_flags(output: Output) -> list[str]:
+    words = []
+    if output.format and output.format != output.format_by_suffix:
+        words += ["--format", output.format]
+    if output.dtype != "float32":
         words += ["--dtype", output.dtype]
     switches = {"--compress": output.compress, "--overviews": output.overviews, "--with-sharp": output.with_sharp}
-    words += [flag for flag, is_on in switches.items() if is_on]
-    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+    return words + [flag for flag, is_on in switches.items() if is_on]
 
 
 def needs_file(recipe: Recipe, wavelengths_file: str | None = None) -> bool:

@@ -8,6 +8,7 @@ from napari_rpnn.backend.workspace import Workspace
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Work
 from napari_rpnn.formats.io.atomic import atomic, check_target
+from napari_rpnn.formats.writers.output import check_not_input
 from napari_rpnn.methods.registry import REGISTRY
 from napari_rpnn.methods.rpnn.weights import write_weights
 from napari_rpnn.runs.inputs.images import Image
@@ -39,8 +40,7 @@ def train_to_file(
         train = partial(train_supervised, settings, steps, workspace)
     else:
         scene = load_inputs(hs, pan, wavelengths, settings, {}).scene
-        if output.exists() and any(output.samefile(file) for file in scene.files):
-            raise InputError(f"{output} is an input, and is never overwritten: choose another name.")
+        check_not_input(output, scene.files)
         train = partial(train_on_pair, scene, settings, steps, workspace)
     yield workspace.report
     network = yield from workspace.attempt(train)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -12,11 +11,11 @@ from napari_rpnn.formats import check_output
 from napari_rpnn.formats.writers.output import Output
 from napari_rpnn.methods.registry import REGISTRY
 from napari_rpnn.runs.base_run import BaseRun
-from napari_rpnn.runs.inputs.images import Image
+from napari_rpnn.runs.engine.cubes import BandOrigin, cube_with_gaps, error_cube
+from napari_rpnn.runs.inputs.images import Image, as_path
 from napari_rpnn.runs.inputs.loading import Wavelengths, load_inputs
 from napari_rpnn.runs.inputs.recipe import PathLike, Recipe, portable
 from napari_rpnn.scene.lazy import LazyCube
-from napari_rpnn.sensor.calibration import model_from_dict
 from napari_rpnn.settings import Settings
 
 
@@ -74,32 +73,23 @@ class Run(BaseRun):
     def fused(self) -> LazyCube:
         """The result, (band, row, col), read where it is indexed. Unfinished bands are NaN."""
 
-        def read(index: int, rows: slice, cols: slice) -> np.ndarray:
-            part = self.store.read(index, rows, cols) if self.store else None
-            return (
-                np.full(np.broadcast_to(0, self.scene.shape[1:])[rows, cols].shape, np.nan, np.float32)
-                if part is None
-                else part
-            )
+        def read(index: int, rows: slice, cols: slice) -> np.ndarray | None:
+            store = self.store
+            return store.bands.read(index, rows, cols) if store else None
 
-        return LazyCube(self.scene.shape, read)
+        return cube_with_gaps(self.scene.shape, read)
 
     @property
     def error(self) -> LazyCube | None:
         """The predicted standard error of `fused`, computed where it is indexed. None for a method that has none."""
         if not REGISTRY[self.settings.method].predicts_error:
             return None
-        fused = self.fused
 
-        def read(index: int, rows: slice, cols: slice) -> np.ndarray:
-            if not (made := self.records.get(index)):
-                return fused.read_window(index, rows, cols)
-            model = model_from_dict(made[-1].model) if made[-1].model else self.fusion.calibration.model
-            error = self.fusion.error(index, model, made[-1].sliders["beta"], fused.select([index]))
-            assert error is not None
-            return error.read_window(0, rows, cols)
+        def origin_of(index: int) -> BandOrigin | None:
+            made = self.records.get(index)
+            return BandOrigin(index, made[-1].sliders["beta"], made[-1].band_model) if made else None
 
-        return LazyCube(fused.shape, read)
+        return error_cube(self.fused, self.scene.shape[0], origin_of, lambda: self.fusion)
 
     @property
     def exp(self) -> LazyCube:
@@ -137,7 +127,7 @@ class Run(BaseRun):
         """
 
         def steps() -> Work[None]:
-            indices = [int(index) for index in (bands if isinstance(bands, Iterable) else [bands])]
+            indices = [int(index) for index in bands] if isinstance(bands, Iterable) else [int(bands)]
             yield from self.fuse_again(indices, self.sliders(**sliders))
 
         return warn_if_dropped(steps(), "Run.retune() was never iterated, so no band changed: loop over it.")
@@ -145,7 +135,9 @@ class Run(BaseRun):
     def undo(self) -> list[int]:
         """Take back the latest `retune` exactly, and return its bands."""
         edit = self.last_edit
-        bands = [index for index in self.finished if edit and self.records[index][-1].edit == edit]
+        if not edit:
+            return []
+        bands = [index for index in self.finished if self.records[index][-1].edit == edit]
         for index in bands:
             self.require().drop_newest(index)
         return bands
@@ -165,7 +157,7 @@ class Run(BaseRun):
 
         A run that has no band yet is fused first. The options are those of `fuse`.
         """
-        output = Output(Path(path), format, dtype, overwrite, compress, overviews, with_sharp)
+        output = Output(as_path(path), format, dtype, overwrite, compress, overviews, with_sharp)
         if not self.records:
             check_output(output, self.scene.shape, self.scene.files)
             complete(self.work())
@@ -183,7 +175,7 @@ class Run(BaseRun):
         with_sharp: bool = False,
     ) -> Work[None]:
         """Write the finished bands as `save` does, but only while it is iterated, yielding progress."""
-        output = Output(Path(path), format, dtype, overwrite, compress, overviews, with_sharp)
+        output = Output(as_path(path), format, dtype, overwrite, compress, overviews, with_sharp)
         message = f"Run.export() was never iterated, so {output.path.name} was not written: call Run.save()."
         return warn_if_dropped(self.write(output), message)
 

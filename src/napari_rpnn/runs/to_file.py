@@ -5,6 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
+import numpy as np
+
 from napari_rpnn import formats
 from napari_rpnn.errors import CannotResumeError, InputError, OutputExistsError
 from napari_rpnn.events import Work, finish
@@ -17,7 +19,7 @@ from napari_rpnn.runs.existing import check_existing
 from napari_rpnn.runs.inputs.loading import Inputs
 from napari_rpnn.runs.run import Run
 from napari_rpnn.runs.store.cache import folder_for
-from napari_rpnn.runs.store.folder import HEADER_FILE, RESULT_FILE
+from napari_rpnn.runs.store.folder import EXPORTED_FILE, HEADER_FILE, RESULT_FILE
 from napari_rpnn.runs.store.result_file import GROWING_FORMATS, Layout
 from napari_rpnn.runs.store.store import Store
 from napari_rpnn.scene.raster import Raster
@@ -29,7 +31,7 @@ _HEADROOM = 2
 class Companions(Protocol):
     """Further files that are made from a finished export."""
 
-    def check(self, inputs: Inputs, target: Output) -> None: ...
+    def check(self, inputs: Inputs, target: Output, exported: bool) -> None: ...
 
     def write(self, run: Run, target: Output) -> Work[None]: ...
 
@@ -50,60 +52,81 @@ def fuse_to_file(inputs: Inputs, target: Output, resume: bool, extras: Companion
 
 def _fuse(inputs: Inputs, target: Output, resume: bool, extras: Companions | None) -> Work[None]:
     folder = folder_for(target.path)
-    # A kill can fall between the moves of an ENVI header and its data, or before the removal of the working folder.
-    unfinished = resume and not target.overwrite and (folder / HEADER_FILE).exists()
-    data, *parts = target.files if unfinished else [target.path]
-    exported = unfinished and data.is_file()
-    stray = [file for file in parts if file.is_file() and not data.exists()]
-    grows = _check_output(
-        inputs, replace(target, overwrite=target.overwrite or exported or bool(stray)), folder, resume
-    )
+    exported, stray = _left_by_earlier_run(target, folder) if resume else (False, [])
+    may_exist = target.overwrite or exported or bool(stray)
+    grows = _check_output(inputs, replace(target, overwrite=may_exist), folder, resume)
     if extras:
-        extras.check(inputs, replace(target, overwrite=target.overwrite or exported))
+        extras.check(inputs, target, exported)
     with Run(inputs, folder=folder) as run:
         layout = _layout(inputs, target) if grows else None
         store = yield from run.begin(resume=resume, restart=target.overwrite, layout=layout)
         if exported:
-            try:
-                yield from check_existing(target, run.inputs)
-            except InputError:
-                raise OutputExistsError(f"{target.path} exists already") from None
+            yield from _check_exported(target, run.inputs)
             store.mark_exported()
             yield note("finished-already", f"{target.path.name} was finished already.")
-            yield from extras.write(run, target) if extras else ()
-            return
-        for file in stray:
-            if not _was_moved_early(file, store):
-                raise OutputExistsError(f"{file} exists already")
-            file.unlink()
-        _check_result(store, target)
-        yield from run.fuse_remaining(resume, shared=False)
-        yield from run.write(target, move=True)
-        yield from extras.write(run, target) if extras else ()
+        else:
+            for file in stray:
+                if not _was_moved_early(file, store):
+                    raise OutputExistsError(f"{file} exists already")
+                file.unlink()
+            _check_result(store, target)
+            yield from run.fuse_remaining(resume, shared=False)
+            yield from run.write(target, move=True)
+        if extras:
+            yield from extras.write(run, target)
+
+
+def _left_by_earlier_run(target: Output, folder: Path) -> tuple[bool, list[Path]]:
+    """Return whether the run in a `folder` may have written the output, and else any stray parts of that.
+
+    A run can end between the moves of an ENVI header and its data, or before the working folder is removed.
+    """
+    if not (folder / HEADER_FILE).exists():
+        return False, []
+    data, *parts = target.files
+    if target.overwrite:  # The file may be the older one that is to be replaced.
+        return data.is_file() and (folder / EXPORTED_FILE).exists(), []
+    if data.exists():
+        return data.is_file(), []
+    return False, [file for file in parts if file.is_file()]
+
+
+def _check_exported(target: Output, inputs: Inputs) -> Work[None]:
+    """Refuse to take an existing output for this run's, unless it is the one that the run would write."""
+    try:
+        yield from check_existing(target, inputs)
+    except InputError:
+        if target.overwrite:
+            raise CannotResumeError(f"{target.path.name} is not the result that is asked for") from None
+        raise OutputExistsError(f"{target.path} exists already") from None
 
 
 def _was_moved_early(file: Path, store: Store) -> bool:
     """Check whether an ENVI header, or a part of a compact result, is this run's own."""
     if file.suffix == ".tif":
         return store.complete and file.stat().st_mtime >= (store.folder / HEADER_FILE).stat().st_mtime
-    return store.header["digest"].encode() in b"".join(file.read_bytes().split())
+    unwrapped = b"".join(file.read_bytes().split())  # A header's record is broken into lines.
+    return store.header["digest"].encode() in unwrapped
 
 
 def _check_output(inputs: Inputs, target: Output, folder: Path, resume: bool) -> bool:
     """Refuse an output that cannot be written or has no room. Return whether its bands go straight into it."""
-    shape = (len(inputs.order), *inputs.scene.shape[1:])
-    apart = _size(folder, "*-0.npy")
-    within = _size(folder, RESULT_FILE) + _size(folder, f"*{SKETCH_SUFFIX}")
+    scene = inputs.scene
     check_target(target.path, overwrite=True)
-    if target.resolved_format == "vrt":
-        grows = shape == inputs.scene.shape
-    else:
-        grows = target.resolved_format in GROWING_FORMATS and shape == inputs.scene.shape and not target.with_sharp
-    grows = grows and not (resume and apart and not within)
+    shape = (len(inputs.order), *scene.shape[1:])
+    in_band_files = _size(folder, "*-0.npy")
+    in_result = _size(folder, RESULT_FILE) + _size(folder, f"*{SKETCH_SUFFIX}")
+    format = target.resolved_format
+    # Only a compact result can take the sharp bands after the others.
+    can_grow = format == "vrt" or (format in GROWING_FORMATS and not target.with_sharp)
+    began_without = resume and in_band_files and not in_result
+    grows = can_grow and shape == scene.shape and not began_without
+    working = 0 if grows else np.dtype(np.float32).itemsize * math.prod(shape)
     # What an interrupted run has stored needs no further space, or is about to be freed.
-    extra = (0 if grows else 4 * math.prod(shape)) - apart - within
-    shape = (shape[0] + target.with_sharp * len(inputs.scene.sharp), *shape[1:])
-    formats.check_output(target, shape, inputs.scene.files, extra_bytes=extra)
+    working -= in_band_files + in_result
+    if target.with_sharp:
+        shape = (shape[0] + len(scene.sharp), *shape[1:])
+    formats.check_output(target, shape, scene.files, extra_bytes=working)
     return grows
 
 
@@ -115,17 +138,26 @@ def _layout(inputs: Inputs, target: Output) -> Layout:
     scene = inputs.scene
     cube = Raster(scene.cube.select(window=scene.sensor.cube_window(scene.window)), "the cube", scale=scene.scale)
     coding = finish(encode(cube, target.dtype, _HEADROOM)).coding
-    form = target.resolved_format, target.dtype, target.compress, target.overviews
-    return Layout(*form, coding.scale, coding.offset, coarse_step(scene.sensor.whole_ratio))
+    return Layout(
+        format=target.resolved_format,
+        dtype=target.dtype,
+        compress=target.compress,
+        overviews=target.overviews,
+        scale=coding.scale,
+        offset=coding.offset,
+        step=coarse_step(scene.sensor.whole_ratio),
+    )
 
 
 def _check_result(store: Store, target: Output) -> None:
     """Refuse to go on from a growing output that is gone, or whose integers have lost what is now asked for."""
-    if store.result and store.result.is_gone:
+    result = store.bands.result
+    if result is None:
+        return
+    if result.is_gone:
         raise CannotResumeError(f"The bands of the run in {store.folder} were moved or removed")
-    if store.result and store.result.layout.format == "vrt" and target.resolved_format != "vrt":
-        raise CannotResumeError(f"Cannot resume, since the run in {store.folder} keeps only a compact result")
-    if store.result and (dtype := store.result.layout.dtype) not in ("float32", target.dtype):
-        raise CannotResumeError(
-            f"Cannot resume, since the run in {store.folder} began with dtype {dtype}, not {target.dtype}"
-        )
+    refusal = f"Cannot resume, since the run in {store.folder}"
+    if result.layout.format == "vrt" and target.resolved_format != "vrt":
+        raise CannotResumeError(f"{refusal} keeps only a compact result")
+    if result.layout.dtype not in ("float32", target.dtype):
+        raise CannotResumeError(f"{refusal} began with dtype {result.layout.dtype}, not {target.dtype}")

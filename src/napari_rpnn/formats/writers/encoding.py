@@ -11,11 +11,16 @@ from napari_rpnn.formats.metadata.labels import COLOURS
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.raster import Raster
 
+#: A band is read and written in strips of about this size, whatever the scene's.
 STRIP_BYTES = 32 << 20
 #: Strips are a multiple of this many rows, so that they hold whole tiles.
 TIFF_TILE_SIDE = 256
 #: The part of an export to integers that goes into finding the range of the values.
 RANGING_SHARE = 0.3
+_CACHED_ROWS = 32  # So few rows of float64 stay in the CPU's cache.
+# The red, green and blue that a GIS is told to show, and how far a band may lie from each, in nm.
+_TRUE_COLOUR_NM = (640, 550, 470)
+_COLOUR_REACH_NM = 70
 
 
 @dataclass(frozen=True)
@@ -39,19 +44,20 @@ class Encoded:
     def strips(self) -> Iterator[tuple[int, int, np.ndarray, float]]:
         """Yield for each strip its band, its first row, its stored values (row, col), and the fraction done."""
         for band, top, values, done in _strips(self.cube):
-            yield band, top, self._encode(values, self.coding), done
+            yield band, top, self._encode(values), done
 
-    def _encode(self, values: np.ndarray, coding: Coding) -> np.ndarray:
+    def _encode(self, values: np.ndarray) -> np.ndarray:
         if self.dtype.kind == "f":
             return np.ascontiguousarray(values, self.dtype)
         limits = np.iinfo(self.dtype)
         out = np.empty(values.shape, self.dtype)
-        for top in range(0, len(values), 32):  # Small pieces keep the float64 values in the CPU's cache.
-            part = values[top : top + 32]
-            steps = (part.astype(np.float64) - coding.offset) / coding.scale
-            steps = np.clip(np.rint(steps, out=steps), limits.min + 1, limits.max, out=steps)
-            steps[~np.isfinite(part)] = limits.min
-            out[top : top + 32] = steps
+        for top in range(0, len(values), _CACHED_ROWS):
+            rows = slice(top, top + _CACHED_ROWS)
+            steps = (values[rows].astype(np.float64) - self.coding.offset) / self.coding.scale
+            np.rint(steps, out=steps)
+            np.clip(steps, limits.min + 1, limits.max, out=steps)
+            steps[~np.isfinite(values[rows])] = limits.min
+            out[rows] = steps
         return out
 
 
@@ -70,7 +76,7 @@ def encode(raster: Raster, dtype: str, headroom: float = 1) -> Generator[float, 
         return Encoded(cube, stored, Coding(nodata=math.nan))
     low = math.inf
     high = -math.inf
-    integral = headroom == 1
+    integral = headroom == 1  # Values that are yet to be made will not be whole numbers.
     for _, _, values, done in _strips(cube):
         finite = np.isfinite(values)
         valid = values if finite.all() else values[finite]
@@ -80,8 +86,10 @@ def encode(raster: Raster, dtype: str, headroom: float = 1) -> Generator[float, 
             integral = integral and bool((valid == np.rint(valid)).all())
         yield RANGING_SHARE * done
     limits = np.iinfo(stored)
-    if raster.scale and (as_input := Encoded(cube, stored, Coding(*raster.scale, limits.min))).holds(low, high):
-        return as_input
+    if raster.scale:
+        as_input = Encoded(cube, stored, Coding(*raster.scale, limits.min))
+        if as_input.holds(low, high):
+            return as_input
     low = min(low, low * headroom)
     high = max(high, high * headroom)
     return Encoded(cube, stored, Coding(*_scale(low, high, integral, limits), limits.min))
@@ -93,9 +101,13 @@ def _scale(low: float, high: float, integral: bool, limits: np.iinfo) -> tuple[f
     last = limits.max
     if low > high or (integral and first <= low and high <= last):
         return 1.0, 0.0
-    if (first < 0 or low >= 0) and (largest := max(-low, high)):
+    largest = max(-low, high)
+    signs_fit = first < 0 or low >= 0
+    if signs_fit and largest:
         return largest / last, 0.0
-    scale = (high - low) / (last - first) or min(1.0, abs(low)) or 1.0
+    scale = (high - low) / (last - first)
+    if not scale:  # All values are the same.
+        scale = min(1.0, abs(low)) or 1.0
     return scale, low - first * scale
 
 
@@ -108,10 +120,12 @@ def true_colour_bands(raster: Raster) -> list[int]:
         return [raster.colours.index(colour) for colour in COLOURS]
     if raster.wavelengths is None:
         return []
-    centres = np.asarray(raster.wavelengths) + (0 if raster.bad is None else np.where(raster.bad, np.inf, 0))
-    distances = np.abs(centres - np.array([[640], [550], [470]]))
+    centres = np.asarray(raster.wavelengths)
+    if raster.bad is not None:
+        centres = np.where(raster.bad, np.inf, centres)
+    distances = np.abs(centres - np.array(_TRUE_COLOUR_NM)[:, None])
     bands = distances.argmin(1).tolist()
-    return bands if len(set(bands)) == 3 and distances.min(1).max() < 70 else []
+    return bands if len(set(bands)) == 3 and distances.min(1).max() < _COLOUR_REACH_NM else []
 
 
 def _strips(cube: LazyCube) -> Iterator[tuple[int, int, np.ndarray, float]]:

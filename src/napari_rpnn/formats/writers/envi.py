@@ -18,6 +18,10 @@ from napari_rpnn.formats.writers.encoding import Encoded, true_colour_bands
 from napari_rpnn.scene.geolocation import RPC_LISTS, RPC_NUMBERS
 from napari_rpnn.scene.raster import Grid, Raster, geolocation_of
 
+# GDAL limits the length of a header's line, so lists and the record are broken into several.
+_VALUES_PER_LINE = 6
+_CHARACTERS_PER_LINE = 1000
+
 
 def write_data(path: Path, encoded: Encoded, first: int = 0) -> Generator[float, None, None]:
     """Write the pixels in BSQ order from the band of index `first` on, yielding the fraction done."""
@@ -71,15 +75,17 @@ def compose_header(raster: Raster, encoded: Encoded, suffix: str) -> str:
         )
     # A header cannot hold a sheared geotransform, for one. The export record then keeps it.
     lost = not gdal.same_grid(raster.grid, header_grid(georeferencing, raster.name))
-    # Percent-encoded, as braces, commas and semicolons have a meaning here. GDAL limits a line's length.
+    # Percent-encoded, as braces, commas and semicolons have a meaning here.
     text = quote(record.dump_record(raster, grid=lost, suffix=suffix, **record.unplaced_fields(raster)), safe='":[]')
-    fields[RECORD_KEY] = "{\n" + "\n".join(re.findall(".{1,1000}", text)) + "}"
+    lines = [text[start : start + _CHARACTERS_PER_LINE] for start in range(0, len(text), _CHARACTERS_PER_LINE)]
+    fields[RECORD_KEY] = "{\n" + "\n".join(lines) + "}"
     return "ENVI\n" + "".join(f"{key} = {value}\n" for key, value in fields.items())
 
 
 def _list(values: Iterable[object]) -> str:
     texts = [str(value) for value in values]
-    return "{\n " + ",\n ".join(", ".join(texts[i : i + 6]) for i in range(0, len(texts), 6)) + "}"
+    lines = [", ".join(texts[start : start + _VALUES_PER_LINE]) for start in range(0, len(texts), _VALUES_PER_LINE)]
+    return "{\n " + ",\n ".join(lines) + "}"
 
 
 def _grid_fields(grid: Grid) -> Header:

@@ -23,6 +23,9 @@ from napari_rpnn.scene.raster import Raster, check_size, fused_places
 
 #: Room for tags and headers.
 _MARGIN_BYTES = 1 << 20
+# The progress at which all pixels are written, and at which a compact result has taken in all bands.
+_PIXELS_DONE = 0.99
+_BANDS_REDUCED = 0.8
 _PathLike = str | os.PathLike[str]
 
 
@@ -95,7 +98,7 @@ def write(output: Output, raster: Raster, inputs: Iterable[_PathLike] = ()) -> G
         # Closed before the temporary file is removed, which Windows refuses while it is open.
         with contextlib.closing(_write_pixels(temp, output, raster, encoded)) as steps:
             for done in steps:
-                yield share + (0.99 - share) * done
+                yield share + (_PIXELS_DONE - share) * done
         complete(temp, output, raster, encoded, inputs)
     yield 1.0
     return []
@@ -105,11 +108,13 @@ def _write_compact(output: Output, raster: Raster, inputs: Iterable[_PathLike]) 
     count = len(raster.data)
     fused = fused_places(raster)
     with tempfile.TemporaryDirectory(prefix=".napari-rpnn-", dir=output.path.absolute().parent) as folder:
-        compactor = Compactor(Path(folder), raster.data.shape[1:], coarse_step((raster.provenance or {}).get("ratio")))
-        for done, place in enumerate(sorted(range(count), key=lambda place: place not in fused)):
-            yield 0.8 * done / count
-            compactor.add(place, raster.data[place], unlike=place not in fused)
-        return (yield from complete_compact(compactor, range(count), output, raster, inputs, done=0.8))
+        step = coarse_step((raster.provenance or {}).get("ratio"))
+        compactor = Compactor(Path(folder), raster.data.shape[1:], step)
+        sharp = [place for place in range(count) if place not in fused]
+        for done, place in enumerate([*fused, *sharp]):
+            yield _BANDS_REDUCED * done / count
+            compactor.add(place, raster.data[place], unlike=place in sharp)
+        return (yield from complete_compact(compactor, range(count), output, raster, inputs, done=_BANDS_REDUCED))
 
 
 def complete_compact(
@@ -120,7 +125,7 @@ def complete_compact(
         temps = [stack.enter_context(temporary_beside(file)) for file in output.files]
         writer = vrt.CompactWriter(raster, compactor, keys)
         for share in stack.enter_context(contextlib.closing(writer.write_parts(temps[1:]))):
-            yield done + (0.99 - done) * share
+            yield done + (_PIXELS_DONE - done) * share
         notice = writer.write_sum(temps[0], output.files[1:], sum(temp.stat().st_size for temp in temps))
         publish(temps, output, inputs)
     yield 1.0

@@ -13,6 +13,10 @@ from napari_rpnn.scene.raster import Raster
 
 #: The largest cube that is written as version 5, for which it is held in memory twice.
 SMALL_BYTES = 128 << 20
+_CACHED_COLUMNS = 128  # MATLAB stores columns, and so many at a time stay in the CPU's cache.
+# The header of version 7.3, in a block before the HDF5 data: 116 bytes of text, 8 unused, the version and byte order.
+_HEADER = b"MATLAB 7.3 MAT-file, written by napari-rpnn, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\x00\x02IM"
+_HEADER_BLOCK_BYTES = 512
 _CLASSES = {"float32": "single", "float64": "double"}
 
 
@@ -26,7 +30,8 @@ def write_mat(path: Path, raster: Raster, encoded: Encoded) -> Generator[float, 
         coding = encoded.coding
         terms = {"Scale": coding.scale, "Offset": coding.offset, "NoData": coding.nodata}
         variables |= {key: np.full((1, 1), value, np.float64) for key, value in terms.items()}
-    yield from (_version5 if encoded.nbytes <= SMALL_BYTES else _version73)(path, encoded, variables)
+    write = _version5 if encoded.nbytes <= SMALL_BYTES else _version73
+    yield from write(path, encoded, variables)
 
 
 def _version5(path: Path, encoded: Encoded, variables: dict[str, Any]) -> Generator[float, None, None]:
@@ -45,11 +50,13 @@ def _version73(path: Path, encoded: Encoded, variables: dict[str, Any]) -> Gener
     """Lay out the file with HDF5 and write the pixels directly, since HDF5 can crash when the disk is full."""
     bands, rows, cols = encoded.cube.shape
     with path.open("r+b") as file:
-        with h5py.File(file, "w", userblock_size=512) as root:
+        with h5py.File(file, "w", userblock_size=_HEADER_BLOCK_BYTES) as root:
             for key, value in variables.items():
-                text = isinstance(value, str)
-                array = np.frombuffer(value.encode("utf-16-le"), "<u2")[:, None] if text else value.T
-                _classify(root.create_dataset(key, data=array), "char" if text else "double")
+                if isinstance(value, str):
+                    characters = np.frombuffer(value.encode("utf-16-le"), "<u2")[:, None]
+                    _classify(root.create_dataset(key, data=characters), "char")
+                else:
+                    _classify(root.create_dataset(key, data=value.T), "double")
             layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
             layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
@@ -59,14 +66,14 @@ def _version73(path: Path, encoded: Encoded, variables: dict[str, Any]) -> Gener
             _classify(cube, _CLASSES.get(encoded.dtype.name, encoded.dtype.name))
             start = cube.id.get_offset()
         file.seek(0)
-        file.write(b"MATLAB 7.3 MAT-file, written by napari-rpnn, HDF5 schema 1.00 .".ljust(116))
-        file.write(bytes(8) + b"\x00\x02IM")
+        file.write(_HEADER)
         for band, top, values, done in encoded.strips():
-            for left in range(0, cols, 128):  # MATLAB stores columns; a few at a time stay in the CPU's cache.
-                columns = np.ascontiguousarray(values[:, left : left + 128].T)
-                for i, run in enumerate([columns] if len(values) == rows else columns):
-                    file.seek(start + ((band * cols + left + i) * rows + top) * values.itemsize)
-                    file.write(run.data)
+            for left in range(0, cols, _CACHED_COLUMNS):
+                columns = np.ascontiguousarray(values[:, left : left + _CACHED_COLUMNS].T)
+                pieces = [columns] if len(values) == rows else columns  # Whole columns follow one another.
+                for col, piece in enumerate(pieces, left):
+                    file.seek(start + ((band * cols + col) * rows + top) * values.itemsize)
+                    file.write(piece.data)
             yield done
 
 

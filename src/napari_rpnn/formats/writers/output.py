@@ -51,17 +51,22 @@ class Output:
         return {name: value for name, value in vars(self).items() if name not in ("path", "overwrite")}
 
     @property
+    def format_by_suffix(self) -> str | None:
+        """The usual format of a file with its suffix, if there is one."""
+        return next((format for format, suffixes in SUFFIXES.items() if self.path.suffix.lower() in suffixes), None)
+
+    @property
     def resolved_format(self) -> str:
         """The format as it is given, or else as the suffix tells it."""
         name = self.path.name
-        suited = [format for format, suffixes in SUFFIXES.items() if self.path.suffix.lower() in suffixes]
+        usual = self.format_by_suffix
         if self.format is None:
-            if not suited:
+            if usual is None:
                 raise InputError(f"The format of {name} is unknown: end its name in .tif, .vrt, .img or .mat.")
-            return suited[0]
+            return usual
         if self.format not in FORMATS:
             raise InputError(f"The format {self.format!r} is not one of {', '.join(FORMATS)}.")
-        if suited and self.format not in suited:
+        if usual and self.path.suffix.lower() not in SUFFIXES[self.format]:
             raise InputError(f"The name {name} does not suit the format {self.format}: change its suffix.")
         return self.format
 
@@ -75,8 +80,8 @@ class Output:
             return (path,)
         if path.suffix.lower() != ".hdr":
             return path, path.with_suffix(".hdr")
-        named = Path(path.stem).suffix.lower() in SUFFIXES["envi"]
-        return path.with_suffix("" if named else ".img"), path
+        names_its_data = Path(path.stem).suffix.lower() in SUFFIXES["envi"]  # As cube.bsq.hdr does.
+        return path.with_suffix("" if names_its_data else ".img"), path
 
     def check(self) -> None:
         """Refuse a missing folder, or options that do not go together. It needs no input, so it can come first."""
@@ -99,9 +104,13 @@ def check_file(path: Path, what: str, suffixes: Sequence[str], overwrite: bool, 
     """Refuse a file other than an image that cannot be written, or would replace another or one of the `inputs`."""
     if path.suffix.lower() not in suffixes:
         raise InputError(f"The name of the {what} {path.name} must end in {suffixes[0]}.")
+    check_not_input(path, inputs)
+    check_target(path, overwrite)
+
+
+def check_not_input(path: Path, inputs: Iterable[Path]) -> None:
     if path.exists() and any(file.exists() and path.samefile(file) for file in inputs):
         raise InputError(f"{path} is an input, and is never overwritten: choose another name.")
-    check_target(path, overwrite)
 
 
 def check_page(path: Path, overwrite: bool, inputs: Iterable[Path]) -> None:

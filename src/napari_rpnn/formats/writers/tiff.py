@@ -38,24 +38,41 @@ CLASSIC_BYTES = 2**32 - 2**25
 #: The tags of the geotransform, the CRS, GDAL's metadata and nodata.
 _GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113)
 
+_COMPRESSED = {"compress": "deflate", "predictor": 2}
+# The most that a file outgrows its pixels, with overviews or by a compression that fails.
+_WITH_OVERVIEWS = 1.5
+_INCOMPRESSIBLE = 1.01
+_MOST_OVERVIEWS = 8  # Each halves the one before, until the image fits one tile.
+_PROBE_BYTES = 8 << 20  # More than GDAL writes at a time.
+
 
 def tiled_shape(shape: tuple[int, int, int]) -> tuple[tuple[int, int], tuple[int, int, int]]:
     """Return the (row, col) size of a tile, and the (band, row, col) shape padded to whole tiles."""
     bands, rows, cols = shape
+    # TIFF asks for multiples of 16.
     high, wide = (min(TIFF_TILE_SIDE, 16 * math.ceil(side / 16)) for side in (rows, cols))
     return (high, wide), (bands, high * math.ceil(rows / high), wide * math.ceil(cols / wide))
 
 
 def create_geotiff(path: Path, shape: tuple[int, int, int], dtype: np.dtype, compress: bool, overviews: bool) -> None:
     """Create one tiled page of shape (band, row, col), with a plane for each band, and no tiles or metadata yet."""
-    (high, wide), padded = tiled_shape(shape)
-    size = math.prod(padded) * dtype.itemsize * (1.5 if overviews else 1.01 if compress else 1)
-    layout = {"tiled": True, "blockysize": high, "blockxsize": wide, "interleave": "band"}
-    layout |= {"bigtiff": "YES" if size > CLASSIC_BYTES else "NO"}
-    layout |= {"compress": "deflate", "predictor": 2} if compress else {}
+    layout = _layout(shape, dtype, compress, overviews)
     with _writing(path):
         _create(path, shape, dtype, sparse_ok=True, **layout).close()
-        gdal.GdalArray.open(path)
+        gdal.GdalArray.open(path)  # GDAL only logs a failure on closing.
+
+
+def _layout(shape: tuple[int, int, int], dtype: np.dtype, compress: bool, overviews: bool = False) -> dict[str, Any]:
+    """Return GDAL's options for a tiled file with a plane for each band."""
+    (high, wide), padded = tiled_shape(shape)
+    size: float = math.prod(padded) * dtype.itemsize
+    if overviews:
+        size *= _WITH_OVERVIEWS
+    elif compress:
+        size *= _INCOMPRESSIBLE
+    layout = {"tiled": True, "blockysize": high, "blockxsize": wide, "interleave": "band"}
+    layout["bigtiff"] = "YES" if size > CLASSIC_BYTES else "NO"
+    return layout | _COMPRESSED if compress else layout
 
 
 def write_tiles(path: Path, encoded: Encoded, first: int = 0) -> Generator[float, None, None]:
@@ -69,8 +86,9 @@ def write_tiles(path: Path, encoded: Encoded, first: int = 0) -> Generator[float
         for band, top, values, done in encoded.strips():
             for row, col in itertools.product(range(0, len(values), high), range(0, target.width, wide)):
                 piece = values[None, row : row + high, col : col + wide]
+                window = Window(col, top + row, width=piece.shape[2], height=piece.shape[1])
                 with _writing(path):
-                    target.write(piece, [first + band + 1], window=Window(col, top + row, *piece.shape[:0:-1]))
+                    target.write(piece, [first + band + 1], window=window)
             yield done
     finally:
         with _writing(path):
@@ -82,7 +100,8 @@ def write_tiles(path: Path, encoded: Encoded, first: int = 0) -> Generator[float
 def finish_geotiff(path: Path, raster: Raster, encoded: Encoded, overviews: bool) -> None:
     """Append the metadata and any overviews to a file that has all its tiles."""
     side = max(raster.data.shape[1:])
-    factors = [2**level for level in range(1, 9) if overviews and side > TIFF_TILE_SIDE * 2 ** (level - 1)]
+    levels = range(_MOST_OVERVIEWS if overviews else 0)
+    factors = [2 ** (level + 1) for level in levels if side > TIFF_TILE_SIDE * 2**level]
     with _writing(path):
         with gdal.dataset(path, "r+") as target:
             _describe(target, raster, encoded, stack=False)
@@ -101,7 +120,7 @@ def copy_as_cog(source: Path, target: Path) -> None:
 
     Before GDAL 3.11 the driver COG interleaves by pixel, so that reading one band would fetch and decode them all.
     """
-    options = {"tiled": "YES", "interleave": "BAND", "compress": "DEFLATE", "predictor": 2, "bigtiff": "IF_SAFER"}
+    options = {"tiled": "YES", "interleave": "BAND", "bigtiff": "IF_SAFER", **_COMPRESSED}
     alias = Alias(target)
     try:
         with _writing(target), gdal.dataset(source) as finished:
@@ -116,10 +135,8 @@ def write_part(
     path: Path, images: Iterable[np.ndarray], shape: tuple[int, int, int], dtype: str, grid: Grid | None
 ) -> Generator[float, None, None]:
     """Write a compressed part of a compact result, yielding the fraction done. Without images it has one empty one."""
-    (high, wide), padded = tiled_shape(shape)
-    layout: dict[str, Any] = {"tiled": True, "blockysize": high, "blockxsize": wide, "interleave": "band"}
+    layout = _layout(shape, np.dtype(dtype), compress=True)
     layout |= {"photometric": "MINISBLACK", "sparse_ok": not shape[0]}
-    layout |= {"compress": "deflate", "predictor": 2, "bigtiff": "YES" if 2 * math.prod(padded) > 2**31 else "NO"}
     layout |= {"count": max(shape[0], 1), "height": shape[1], "width": shape[2], "dtype": dtype}
     with _writing(path):
         target = gdal.dataset(path, "w", **layout, **gdal.georeferencing_profile(grid))
@@ -156,18 +173,21 @@ def _writing(path: Path) -> Iterator[None]:
         if error.__cause__ is None:  # A refusal of our own.
             raise
         with path.open("ab") as file:  # This fails for the same reason as GDAL did.
-            file.write(bytes(8 << 20))
+            file.write(bytes(_PROBE_BYTES))
         raise OSError(errno.EIO, "The file is incomplete after writing", str(path)) from error
 
 
 def _check_tiles(path: Path, bands: slice, levels: int) -> None:
     """Check that each tile of some bands is in the file, at every level. GDAL only logs a failure on closing."""
+    whole_levels = 0
     with open_strictly(path) as tiff:
+        by_band = tiff.pages.first.samplesperpixel, -1
         for page in tiff.pages:
-            shape = tiff.pages.first.samplesperpixel, -1
-            starts, sizes = (np.reshape(row, shape)[bands] for row in (page.dataoffsets, page.databytecounts))
-            levels -= bool(starts.all() and sizes.all() and (starts + sizes).max() <= tiff.filehandle.size)
-    if levels:
+            starts = np.reshape(page.dataoffsets, by_band)[bands]
+            sizes = np.reshape(page.databytecounts, by_band)[bands]
+            if starts.all() and sizes.all() and (starts + sizes).max() <= tiff.filehandle.size:
+                whole_levels += 1
+    if whole_levels != levels:
         raise DamagedFileError("it lacks tiles")
 
 

@@ -85,9 +85,8 @@ class CompactWriter:
         SubElement(remainder, "ScaleOffset").text = f"{formula.offset + sum(offsets):.9g}"
 
         for key, weight in formula.weights.items():
-            _add_source(
-                band, components, list(compactor.components).index(key), weight * compactor.components[key].step
-            )
+            place = list(compactor.components).index(key)
+            _add_source(band, components, place, weight * compactor.components[key].step)
         if hole_hash := compactor.sketches[self._keys[index]].holes:
             _add_source(band, nodata, self._hole_hashes.index(hole_hash), 1)
 

@@ -20,7 +20,9 @@ def cores() -> int:
 def thread_limit() -> int | None:
     """Return the threads that the user allows each process by `OMP_NUM_THREADS`, if that is set."""
     first = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-    return int(first) or None if first.isdecimal() else None
+    if not first.isdecimal():
+        return None
+    return int(first) or None
 
 
 def worker_environments(device: str, gpus: int, workers: int | None, scenes: int) -> list[dict[str, str]]:
@@ -28,7 +30,8 @@ def worker_environments(device: str, gpus: int, workers: int | None, scenes: int
     if workers is not None and workers < 1:
         raise InputError(f"workers must be at least 1, not {workers}.")
     if not gpus or device not in ("auto", "cuda"):
-        usual = max(min(cores(), thread_limit() or cores()) // _CORES_PER_WORKER, 1) if device in ("auto", "cpu") else 1
+        allowed = min(cores(), thread_limit() or cores())
+        usual = max(allowed // _CORES_PER_WORKER, 1) if device in ("auto", "cpu") else 1
         return [{} for _ in range(min(workers or usual, scenes))]
     if workers and workers > gpus:
         raise InputError(f"workers must be at most {gpus}, since each takes one GPU, not {workers}.")
@@ -45,8 +48,10 @@ def _threads_restored() -> Iterator[None]:
         yield
     finally:
         for name, value in before.items():
-            os.environ.pop(name, None)
-            os.environ.update({} if value is None else {name: value})
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
 
 
 @contextmanager

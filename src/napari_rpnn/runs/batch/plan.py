@@ -16,7 +16,8 @@ from napari_rpnn.events import finish
 from napari_rpnn.formats.io.atomic import file_stamp
 from napari_rpnn.formats.writers.output import SUFFIXES, Output
 from napari_rpnn.runs.batch.cluster import connected, cores, thread_limit
-from napari_rpnn.runs.batch.discovery import BatchScene, find_scenes
+from napari_rpnn.runs.batch.discovery import find_scenes
+from napari_rpnn.runs.batch.scenes import BatchScene
 from napari_rpnn.runs.existing import check_existing
 from napari_rpnn.runs.inputs.images import pair_of_files
 from napari_rpnn.runs.inputs.loading import load_inputs, mask_name
@@ -85,19 +86,10 @@ def run_batch(
     folder = plan.results.path.absolute()
     if folder.is_file():
         raise InputError(f"{folder} is a file, and the results need a folder.")
-    # Workers have working directories of their own.
-    recipe = replace(plan.recipe, settings=replace(portable(plan.recipe).settings, device=plan.recipe.settings.device))
-    plan = replace(
-        plan,
-        results=replace(plan.results, path=folder),
-        recipe=recipe,
-        wavelengths=plan.wavelengths and plan.wavelengths.absolute(),
-        mask=mask_name(plan.mask),
-        threads=thread_limit(),
-    )
+    plan = _for_workers(plan)
     scenes = find_scenes(sources, folder)
     outcomes = {}
-    with connected(scheduler, recipe.settings.device, workers, len(scenes)) as client:
+    with connected(scheduler, plan.recipe.settings.device, workers, len(scenes)) as client:
         from distributed import KilledWorker, as_completed
 
         folder.mkdir(parents=True, exist_ok=True)
@@ -129,6 +121,19 @@ def run_batch(
     return [outcomes[scene] for scene in scenes]
 
 
+def _for_workers(plan: BatchPlan) -> BatchPlan:
+    """Return a plan with absolute paths and this shell's limit on threads, since workers share neither."""
+    settings = replace(portable(plan.recipe).settings, device=plan.recipe.settings.device)
+    return replace(
+        plan,
+        results=replace(plan.results, path=plan.results.path.absolute()),
+        recipe=replace(plan.recipe, settings=settings),
+        wavelengths=plan.wavelengths and plan.wavelengths.absolute(),
+        mask=mask_name(plan.mask),
+        threads=thread_limit(),
+    )
+
+
 def process_scene(scene: BatchScene, plan: BatchPlan, before: tuple[int, int] | None, neighbours: int) -> SceneOutcome:
     """Fuse or skip a scene, on one of a machine's `neighbours` workers.
 
@@ -144,13 +149,15 @@ def process_scene(scene: BatchScene, plan: BatchPlan, before: tuple[int, int] | 
         target = plan.target(scene.name)
         output = target.path
         # Dask holds its workers to one thread of arithmetic, which suits many small tasks and not one large one.
-        threads.count = max(min(cores(), (os.cpu_count() or 1) // neighbours, plan.threads or cores()), 1)
+        fair_share = (os.cpu_count() or 1) // neighbours
+        threads.count = max(min(cores(), fair_share, plan.threads or cores()), 1)
         torch.set_num_threads(threads.count)
         try:
-            hs, pan = pair_of_files(scene.hs, scene.pan, scene.more)
+            hs, pan = pair_of_files(scene.hs, scene.pan, *scene.more)
             inputs = load_inputs(hs, pan, scene.wavelengths or plan.wavelengths, plan.recipe, {}, plan.mask)
             present = all(file.exists() for file in target.files)
-            if present and (file_stamp(output) != before or not target.overwrite):
+            written_by_this_batch = file_stamp(output) != before
+            if present and (written_by_this_batch or not target.overwrite):
                 doubts = finish(check_existing(target, inputs))
                 if folder_for(output).is_dir():  # A kill can fall between the export and the removal of the folder.
                     with suppress(InputError), Store(folder_for(output)) as store:
@@ -160,5 +167,5 @@ def process_scene(scene: BatchScene, plan: BatchPlan, before: tuple[int, int] | 
                 doubts = (formats.read(output).cube.provenance or {}).get("doubts", ())
         except Exception as error:
             return SceneOutcome(scene.name, "failed", plan.explain(error), time.monotonic() - began)
-        status = "skipped" if present and file_stamp(output) == before and not target.overwrite else "done"
+        status = "skipped" if present and not (written_by_this_batch or target.overwrite) else "done"
         return SceneOutcome(scene.name, status, str(output), time.monotonic() - began, tuple(doubts))

@@ -1,7 +1,9 @@
 """The blocks in which a band is fused, and what is kept of each between bands."""
 
 import math
+import operator
 from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 from torch import Tensor
@@ -51,19 +53,20 @@ class OpenBlock:
         self.window = window
         self._inside = block.locate(on_pan)
         self._shelf = shelf
-        self._block = self._moved = block
+        self._block = block
+        self._moved = block
         self.covered = footprint(scene.sensor, block.calibration.sensor(scene.sensor), on_pan, block.device)
         self.masked = screening.only_interpolated(on_pan)
         self.flagged: np.ndarray | None = None
         if scene.flagged is not None and block.sharp_valid is not None:
-            self.flagged = (scene.flagged[0, *on_pan] > 0) & ~download(block.sharp_valid[self._inside])
-            self.flagged = self.flagged if self.flagged.any() else None
+            flagged = (scene.flagged[0, *on_pan] > 0) & ~download(block.sharp_valid[self._inside])
+            self.flagged = flagged if flagged.any() else None
         sensor = block.window_sensor
         valid = download(block.shared)
         inside = sensor.crop(full_window(sensor.coarse), self._inside)
         parts = [inside.cube_window(part) for part in tiles(inside.fine, TILE)]
         self._checked = max(parts, key=lambda part: valid[part].sum())
-        self._nodata: np.ndarray | None = None
+        self._nodata = np.empty(0, bool)
         self._valid: Tensor | None = None
 
     def canvas(self, model: BandModel) -> Canvas:
@@ -86,19 +89,23 @@ class OpenBlock:
 
     def valid(self, band: CubeBand) -> Tensor | None:
         """Return which pixels of the window have a result, or None if all have."""
-        masks = [self.covered, None if (sharp_valid := self._block.sharp_valid) is None else sharp_valid[self._inside]]
+        masks = [] if self.covered is None else [self.covered]
+        if self._block.sharp_valid is not None:
+            masks.append(self._block.sharp_valid[self._inside])
         # A cube pixel that is partly masked is inpainted, and the clear part of its ground is sharpened.
         if band.nodata is not None and self.masked is None:
-            if self._nodata is None or not np.array_equal(band.nodata, self._nodata):
-                sensor = self._block.sensor
-                like = band.valid.new_empty(()).expand(self._block.sharp.shape[1:])
-                self._valid = tiled(like, lambda tile: nearest(band.valid, sensor, tile))[self._inside]
-                self._nodata = band.nodata
-            masks.append(self._valid)
-        valid = None
-        for mask in masks:
-            valid = mask if valid is None else valid if mask is None else valid & mask
-        return valid
+            masks.append(self._under_valid(band))
+        return reduce(operator.and_, masks) if masks else None
+
+    def _under_valid(self, band: CubeBand) -> Tensor:
+        """Return which pixels of the window lie in valid ones of a band. Most bands have the last one's nodata."""
+        assert band.nodata is not None
+        if self._valid is None or not np.array_equal(band.nodata, self._nodata):
+            sensor = self._block.sensor
+            like = band.valid.new_empty(()).expand(self._block.sharp.shape[1:])
+            self._valid = tiled(like, lambda tile: nearest(band.valid, sensor, tile))[self._inside]
+            self._nodata = band.nodata
+        return self._valid
 
 
 class Blocks:
@@ -112,7 +119,8 @@ class Blocks:
         self._scene = scene
         self._screening = screening
         self._preparation = preparation
-        self._margin, self._made_for = self._margin_for(sigma), self._workspace_state()
+        self._margin = self._margin_for(sigma)
+        self._made_for = self._workspace_state()
         halvings = preparation.workspace.halvings
         side = min(BLOCK_SIDES[0], round(BLOCK_SIDES[1] * scene.sensor.ratio)) >> halvings
         self._windows = tiles(scene.shape, side) if preparation.blockwise else [full_window(scene.shape)]
@@ -121,7 +129,8 @@ class Blocks:
             margin = round(self._margin * scene.sensor.ratio)
             self._windows = [part for window in self._windows for part in windows_around(inside, window, margin)]
         # Two whole bands are held besides: the one that is made, and the one that is being stored.
-        room = (_KEPT_BYTES - 8 * math.prod(scene.shape[1:])) / 4**halvings
+        band_bytes = np.dtype(np.float32).itemsize * math.prod(scene.shape[1:])
+        room = (_KEPT_BYTES - 2 * band_bytes) / 4**halvings
         per_pixel = _SHARP_BYTES * len(scene.sharp) + _KEY_BYTES + _CUBE_BYTES / scene.sensor.ratio**2
         sizes = np.cumsum([per_pixel * math.prod(window_shape(window)) for window in self._windows])
         device = preparation.workspace.device
@@ -138,9 +147,9 @@ class Blocks:
 
     def __iter__(self) -> Iterator[OpenBlock]:
         for at, window in enumerate(self._windows):
-            block = self._kept.get(at) or OpenBlock(
-                self._scene, self._screening, window, self._read(window), self._shelves[at]
-            )
+            block = self._kept.get(at)
+            if block is None:
+                block = OpenBlock(self._scene, self._screening, window, self._read(window), self._shelves[at])
             if self._fits[at]:
                 self._kept[at] = block
             yield block
@@ -155,8 +164,10 @@ class Blocks:
         return read_block(scene, method.model, part, method.device, self._preparation.outlines)
 
     def _margin_for(self, sigma: int | None) -> int:
+        if not self._preparation.blockwise:
+            return _MARGIN
         beyond_default = max((sigma or 0) / self._scene.sensor.whole_ratio - 1, 0)
-        return _MARGIN + math.ceil(_MARGIN_PER_WINDOW * beyond_default) * self._preparation.blockwise
+        return _MARGIN + math.ceil(_MARGIN_PER_WINDOW * beyond_default)
 
     def _workspace_state(self) -> tuple[object, int]:
         return self._preparation.workspace.device, self._preparation.workspace.halvings

@@ -23,7 +23,7 @@ from napari_rpnn.runs.engine.blocks import Blocks, OpenBlock
 from napari_rpnn.runs.engine.error_maps import ErrorMaps
 from napari_rpnn.runs.engine.preparation import Preparation
 from napari_rpnn.runs.engine.summary import FinishedBand, describe_clipping
-from napari_rpnn.runs.inputs.recipe import Recipe, Sliders
+from napari_rpnn.runs.inputs.recipe import Recipe, Sliders, sliders_of
 from napari_rpnn.scene.geometry import BandModel
 from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.scene import Scene
@@ -34,7 +34,7 @@ from napari_rpnn.sensor.estimation import calibrate
 from napari_rpnn.sensor.screening import Screening
 from napari_rpnn.settings import Settings
 
-_NOTABLE_CHANGE = 0.005
+_NOTABLE_CHANGE = 0.005  # Changed ground is mentioned from this share of the area on, which rounds to 1%.
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +63,15 @@ class BandResult:
     notices: list[Notice]
 
 
+@dataclass
+class _Tally:
+    """What adds up over a band's blocks: `squares` of errors against the cube, their `pixels`, and values `clipped`."""
+
+    squares: float = 0.0
+    pixels: float = 0.0
+    clipped: int = 0
+
+
 class Fusion:
     """Fuses the bands of a scene. Creating one measures the sensor model, unless it is given one.
 
@@ -81,9 +90,11 @@ class Fusion:
     ) -> None:
         self.settings = settings
         self.traits = REGISTRY[settings.method]
-        self.workspace: Workspace = (
-            whole.workspace if whole else Workspace(settings.device, self.traits.on_device, self.traits.multithreaded)
-        )
+        self.workspace: Workspace
+        if whole:
+            self.workspace = whole.workspace
+        else:
+            self.workspace = Workspace(settings.device, self.traits.on_device, self.traits.multithreaded)
         if not self.traits.calibrated:
             calibration = Calibration(BandModel(settings.shift or (0.0, 0.0), scene.sensor.mtf))
         self.calibration = calibration or self.workspace.call(
@@ -92,18 +103,17 @@ class Fusion:
         #: The model of the cube on the PAN, before any band's own shift and blur.
         self.sensor = self.calibration.sensor(scene.sensor)
         self.screening: Screening = whole.screening if whole else Screening(scene, self.sensor)
-        self.exp = interpolated_cube(
-            replace(self.screening.repaired, window=scene.window, grid=scene.grid), self.sensor
-        )
+        repaired = replace(self.screening.repaired, window=scene.window, grid=scene.grid)
+        self.exp = interpolated_cube(repaired, self.sensor)
         #: The scene as the method sees it, without outliers and masked ground.
-        self.scene = scene = replace(self.screening.scene, window=scene.window, grid=scene.grid)
-        self.order = scene.order(settings.direction)
-        self._gaps = schedule.gaps(scene.centres, scene.usable, self.order)
-        self.preparation: Preparation = (
-            whole.preparation
-            if whole and self.traits.blockwise
-            else Preparation(scene, settings, self.calibration, self.workspace, stored)
-        )
+        self.scene = replace(self.screening.scene, window=scene.window, grid=scene.grid)
+        self.order = self.scene.order(settings.direction)
+        self._gaps = schedule.gaps(self.scene.centres, self.scene.usable, self.order)
+        self.preparation: Preparation
+        if whole and self.traits.blockwise:
+            self.preparation = whole.preparation
+        else:
+            self.preparation = Preparation(self.scene, settings, self.calibration, self.workspace, stored)
         self._errors = ErrorMaps(self.screening, self.preparation) if self.traits.predicts_error else None
         self._blocks: Blocks | None = None
         self._cropped: Fusion | None = None
@@ -116,7 +126,8 @@ class Fusion:
         scene = self.scene.crop(window)
         part = self._cropped
         if part is None or part.scene.window != scene.window:
-            part = self._cropped = Fusion(scene, self.settings, self.calibration, self)
+            part = Fusion(scene, self.settings, self.calibration, whole=self)
+            self._cropped = part
         return part
 
     def prepare(self) -> Work[Method]:
@@ -137,9 +148,9 @@ class Fusion:
         self,
         indices: Iterable[int],
         recipe: Recipe,
+        keep: Callable[[list[BandResult]], object],
         state: BandState | None = None,
-        sliders: Callable[[], Sliders] = dict,
-        keep: Callable[[list[BandResult]], object] = len,
+        sliders: Callable[[], Sliders] | None = None,
         finished: dict[int, FinishedBand] | None = None,
     ) -> Work[None]:
         """Fuse bands in turn, each from the state of the one before, and yield every event.
@@ -147,9 +158,9 @@ class Fusion:
         Args:
             indices: The bands, in the order of fusing.
             recipe: Tells which bands have sliders of their own, and which were then retuned.
-            state: The state propagated by the band before the first.
-            sliders: Gives the sliders for any other band, at its start.
             keep: Is given each band as it was tuned and, if so, as it was retuned, before its `Band` is yielded.
+            state: The state propagated by the band before the first.
+            sliders: Gives the sliders for any other band, at its start. By default they are those of the settings.
             finished: The bands that are finished already, for the summary at the end.
         """
         yield from self.prepare()  # Before any notice, so that an input error is the only message.
@@ -158,8 +169,9 @@ class Fusion:
         finished = dict(finished or {})
         for index in indices:
             number = int(self.scene.numbers[index])
+            usual = sliders() if sliders else sliders_of(self.settings)
             versions = []
-            for band_sliders in (recipe.tuned.get(number, sliders()), recipe.retuned.get(number)):
+            for band_sliders in (recipe.tuned.get(number, usual), recipe.retuned.get(number)):
                 if band_sliders is not None:
                     versions.append((yield from self.fuse_band(index, band_sliders, state or {})))
             keep(versions)
@@ -175,12 +187,14 @@ class Fusion:
     def fuse_band(self, index: int, sliders: Sliders, state: BandState, steps: int | None = None) -> Work[BandResult]:
         """Fuse one band from `state`. The `Band` is returned in the result, not yielded."""
         seen: list[Event] = []
-        result = yield from observe(self._attempt(partial(self._fuse, index, sliders, state, steps)), seen.append)
+        work = self._attempt(partial(self._fuse, index, sliders, state, steps))
+        result = yield from observe(work, seen.append)
         return replace(result, notices=[event for event in seen if isinstance(event, Notice)])
 
     def release(self) -> None:
         """Drop the blocks that are kept between bands. They are made again if they are needed."""
-        self._blocks = self._cropped = None
+        self._blocks = None
+        self._cropped = None
 
     def _attempt(self, work: Callable[[], Work[T]]) -> Work[T]:
         return self.workspace.attempt(work, self.release, self._urgent)
@@ -198,68 +212,70 @@ class Fusion:
     def _fuse(self, index: int, sliders: Sliders, state: BandState, steps: int | None) -> Work[BandResult]:
         settings = replace(self.settings, **sliders)
         scene = self.scene
-        usable = bool(self.scene.usable[index])
         method = yield from self.preparation.method()
-        method = method if usable else Method(method.sample, method.model, settings, self.workspace)
-        steps = self.iterations(index, settings.alpha) if steps is None else steps
+        if not scene.usable[index]:  # The base class only interpolates.
+            method = Method(method.sample, method.model, settings, self.workspace)
+        if steps is None:
+            steps = self.iterations(index, settings.alpha)
         seen: list[Event] = []
         fit = yield from observe(method.fit(index, settings, state, steps), seen.append)
         if self._blocks is None or not self._blocks.suits(settings.sigma):
             self._blocks = Blocks(scene, self.screening, self.preparation, settings.sigma)
         image = np.empty(scene.shape[1:], np.float32)
-        sums = np.zeros(3)
+        tally = _Tally()
         for block in self._blocks:
-            sums += yield from self._fuse_block(method, block, index, fit, image)
-            del block
+            yield from self._fuse_block(method, block, index, fit, image, tally)
+            del block  # Or two blocks would be in memory while the next is read.
         if scene.outside is not None:
             image[scene.outside] = np.nan
-        squares, pixels, clipped = sums.tolist()
         model = fit.model
         error = self.error(index, model, settings.beta, LazyCube.wrap(image[None]))
         predict = None if error is None else lambda: error[0]
         number = int(scene.numbers[index])
         wavelength = scene.wavelength(index)
         return BandResult(
-            Band(index, number, wavelength, image, model.shift, model.mtf_nyquist, predict),
-            sliders,
-            model,
-            fit.state if settings.propagate else {},
-            [(event.spectral, event.spatial) for event in seen if isinstance(event, Iteration)],
-            math.sqrt(squares / max(pixels, 1)),
-            round(clipped),
-            [],
+            band=Band(index, number, wavelength, image, model.shift, model.mtf_nyquist, predict),
+            sliders=sliders,
+            model=model,
+            state=fit.state if settings.propagate else {},
+            losses=[(event.spectral, event.spatial) for event in seen if isinstance(event, Iteration)],
+            error=math.sqrt(tally.squares / max(tally.pixels, 1)),
+            clipped=tally.clipped,
+            notices=[],
         )
 
     def _fuse_block(
-        self, method: Method, block: OpenBlock, index: int, fit: BandFit, image: np.ndarray
-    ) -> Work[np.ndarray]:
-        """Fill a block's window of the result's `image`.
-
-        Return its sum of squared errors against the cube, their count, and how many values were clipped.
-        """
+        self, method: Method, block: OpenBlock, index: int, fit: BandFit, image: np.ndarray, tally: _Tally
+    ) -> Work[None]:
+        """Fill a block's window of the result's `image`, and add to the band's `tally`."""
         canvas = block.canvas(fit.model)
         lowest = self.screening.survey(index).lowest
-        band = fit.band if canvas.moved is method.sample else canvas.moved.band(index, (fit.band.mean, fit.band.scale))
+        band = fit.band
+        if canvas.moved is not method.sample:
+            band = canvas.moved.band(index, (band.mean, band.scale))
         made = yield from method.apply(canvas, band, fit)
-        errors, weight = block.errors(made, band)
+        squares, pixels = block.errors(made, band)
         valid = block.valid(band)
-        zero = -band.mean / band.scale
-        clipped = [0]
+        zero = -band.mean / band.scale  # The data's 0, in the standardised units of `made`.
+        clipped: list[int] = []  # A count for each tile, since tiles are on several threads.
 
-        def finish(tile: Window) -> None:
+        def store_tile(tile: Window) -> None:
             place = relative_window(tile, canvas.window)
             values = made[tile].mul(band.scale).add_(band.mean)
             if lowest >= 0 and values.min() < 0:
                 below = values < 0 if valid is None else (values < 0) & valid[place]
                 clipped.append(int(below.count_nonzero()))
                 values = method.above(zero, made, tile).mul_(band.scale)
-            values = values if valid is None else values.masked_fill_(~valid[place], torch.nan)
+            if valid is not None:
+                values.masked_fill_(~valid[place], torch.nan)
             image[block.window][place] = download(values)
 
-        for_each(finish, tiles_in(canvas.window, tile_side(method.device)), method.device)
+        for_each(store_tile, tiles_in(canvas.window, tile_side(method.device)), method.device)
         if block.masked is not None:
             plain = self.exp[index, *block.window]
             np.copyto(image[block.window], plain, where=block.masked | np.isnan(plain))
         if block.flagged is not None:
             np.copyto(image[block.window], self.exp[index, *block.window], where=block.flagged)
-        return np.array([float(errors), float(weight), sum(clipped)])
+        tally.squares += float(squares)
+        tally.pixels += float(pixels)
+        tally.clipped += sum(clipped)

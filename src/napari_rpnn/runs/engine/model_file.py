@@ -21,7 +21,7 @@ from napari_rpnn.methods.model import SceneModel
 from napari_rpnn.sensor.calibration import Calibration
 
 MODEL_VERSION = 1
-_MOST_BYTES = 2**26
+_MOST_BYTES = 2**26  # No model is this large, so such a file is damaged, and is not unpacked.
 Arrays = dict[str, np.ndarray]
 
 

@@ -46,7 +46,8 @@ class Preparation:
     def unprepared(self) -> Method:
         """Return the method, with its sample, whether it is prepared or not."""
         if self._method is None or self._method.device != self.workspace.device:
-            self._stored = self._method.model if self._method and self._prepared else self._stored
+            if self._method and self._prepared:
+                self._stored = self._method.model
             self._method = self._new_method()
             self._prepared = False
         return self._method

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from napari_rpnn.notices import Notice, note
+from napari_rpnn.notices import Notice, counted, note
 from napari_rpnn.scene.bands import format_ranges
 from napari_rpnn.scene.geometry import BandModel
 from napari_rpnn.scene.scene import Scene
@@ -25,9 +25,10 @@ def describe_clipping(scene: Scene, bands: dict[int, FinishedBand]) -> Notice | 
     worst = max(counts, key=counts.__getitem__)
     numbers = format_ranges(scene.numbers[list(counts)].tolist())
     share = counts[worst] / (scene.shape[1] * scene.shape[2])
+    where = f"bands {numbers}" if len(counts) > 1 else f"band {numbers}"
     return note(
         "clipped",
-        f"Clipped: {total:,} value{'s' * (total > 1)} in band{'s' * (len(counts) > 1)} {numbers} had to be raised "
+        f"Clipped: {counted(total, 'value')} in {where} had to be raised "
         f"from below 0, though the cube has no negative value. "
         f"That is at most {100 * share:.2g}% of a band ({scene.label(worst)}).",
     )

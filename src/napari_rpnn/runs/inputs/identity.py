@@ -21,6 +21,8 @@ from napari_rpnn.runs.inputs.released import digests_of_format_1
 from napari_rpnn.scene.raster import Raster
 from napari_rpnn.scene.scene import Scene
 
+# Stored hashes depend on these two, so they never change: the side of the central square that a fingerprint takes
+# of some bands, and the rows of the sharp image that a digest reads at a time.
 _SAMPLE_SIDE = 512
 _STRIP_ROWS = 1024
 
@@ -68,7 +70,8 @@ def stamps_of(files: Iterable[Path]) -> Stamps:
     stamps = {}
     for file in files:
         with suppress(OSError):
-            if S_ISREG((status := file.stat()).st_mode):
+            status = file.stat()
+            if S_ISREG(status.st_mode):
                 stamps[file] = Stamp(status.st_mtime_ns, status.st_size, status.st_ino, status.st_ctime_ns)
     return stamps
 
@@ -79,16 +82,23 @@ def changed_files(stamps: Stamps) -> tuple[list[Path], list[Path]]:
     The latter have new permissions, say, or were rewritten by a tool that restores their date. A file that is gone
     counts as neither: it is still read from its open handle, or reading it fails.
     """
-    differing = {file: now for file, now in stamps_of(stamps).items() if now != stamps[file]}
-    touched = [file for file, now in differing.items() if now._replace(touched=0) == stamps[file]._replace(touched=0)]
-    return [file for file in differing if file not in touched], touched
+    written = []
+    touched = []
+    for file, now in stamps_of(stamps).items():
+        before = stamps[file]
+        if now._replace(touched=before.touched) != before:
+            written.append(file)
+        elif now != before:
+            touched.append(file)
+    return written, touched
 
 
 def scene_digest(scene: Scene, weights: bytes) -> Work[str]:
     """Hash the pixels under a result, their nominal places and wavelengths, the mask and the starting weights."""
     coarse = scene.sensor.cube_window(scene.window)
     corners = scene.sensor.positions(*(np.array([span.start, span.stop]) for span in coarse))
-    place = scene.shape, scene.origin, (corners.round(3) + 0.0).tolist(), scene.grid and scene.grid.transform
+    corners = corners.round(3) + 0.0  # The sum turns -0.0 into 0.0.
+    place = scene.shape, scene.origin, corners.tolist(), scene.grid and scene.grid.transform
     digest = hashlib.sha256(json.dumps([*place, scene.centres.tolist(), scene.usable.tolist()]).encode() + weights)
     if scene.outside is not None:
         digest.update(np.packbits(scene.outside).data)

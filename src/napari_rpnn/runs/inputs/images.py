@@ -1,7 +1,6 @@
 """From what users pass, be it a path, an array or another library's image, to a cube and a sharp image."""
 
 import os
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -22,6 +21,9 @@ from napari_rpnn.settings import DEFAULTS, Settings
 #: A path, a list of paths, a `Raster`, an image of xarray, rasterio or Spectral Python, or anything that slices like
 #: an array of (band, row, col) or (row, col).
 Image: TypeAlias = Any
+# Two like products that share less of their ground than this are tiles of one scene, and not a pair.
+_MOST_SHARED_BY_TILES = 0.5
+_COARSER = 1.02  # Pixels count as larger than others from this ratio on, which rounding does not reach.
 
 
 def as_product(
@@ -66,9 +68,11 @@ def as_companion(
     return as_product(image, name, pan_shape, replace(settings, image=None), crs)
 
 
-def pair_of_files(hs: Path, pan: Path | None, more: Sequence[Path] | None) -> tuple[Image, Image]:
+def pair_of_files(hs: Path, pan: Path | None = None, *more: Path) -> tuple[Image, Image]:
     """Return the arguments `hs` and `pan` for some files. More than two are sorted by the size of their pixels."""
-    return ([hs, *filter(None, [pan]), *more], None) if more else (hs, pan)
+    if not more:
+        return hs, pan
+    return [path for path in (hs, pan, *more) if path], None
 
 
 def open_images(hs: Image, pan: Image, settings: Settings = DEFAULTS) -> tuple[Raster, Raster | None]:
@@ -86,12 +90,17 @@ def open_images(hs: Image, pan: Image, settings: Settings = DEFAULTS) -> tuple[R
         product = as_product(hs, "the cube", sharp.data.shape[1:], settings, sharp.grid.crs if sharp.grid else None)
     if not (product.pan and sharp.grid and product.cube.grid):
         return product.cube, sharp
-    if product.cube.product and are_alike(product.cube, other.cube) and shared_part(product.cube, other.cube) < 0.5:
-        (joined,) = join_products([product, other], "The pair")  # Two tiles, each with its own sharp image.
+    if _are_tiles(product.cube, other.cube):
+        (joined,) = join_products([product, other], "The pair")  # Each has its own sharp image.
         return joined.cube, joined.pan
-    theirs, ours = pixel_sizes([sharp, product.cube])
-    # If the two are swapped, a product of two pixel sizes gives its finer image.
-    return (product.pan, other.cube) if theirs > 1.02 * ours else (product.cube, sharp)
+    sharp_pixel, cube_pixel = pixel_sizes([sharp, product.cube])
+    if sharp_pixel > _COARSER * cube_pixel:  # The two are swapped, so the product gives its finer image.
+        return product.pan, other.cube
+    return product.cube, sharp
+
+
+def _are_tiles(one: Raster, other: Raster) -> bool:
+    return bool(one.product) and are_alike(one, other) and shared_part(one, other) < _MOST_SHARED_BY_TILES
 
 
 def open_pair(hs: Image, pan: Image, settings: Settings = DEFAULTS) -> tuple[Raster, Raster]:
@@ -103,11 +112,21 @@ def open_pair(hs: Image, pan: Image, settings: Settings = DEFAULTS) -> tuple[Ras
     return cube, sharp
 
 
+def check_is_result(raster: Raster) -> None:
+    """Refuse a file that was derived from a result, such as its error, where the result itself is needed."""
+    if quantity := (raster.provenance or {}).get("quantity"):
+        raise InputError(f"{raster.name} holds a result's {quantity}: name the result itself.")
+
+
 def is_paths(image: Image) -> bool:
     return isinstance(image, list | tuple) and bool(image) and all(map(path_of, image))
 
 
+def as_path(path: str | os.PathLike[str]) -> Path:
+    """Return a path as a user means it, with ~ for their home folder."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111 - pathlib raises for an unknown ~user.
+
+
 def path_of(source: object) -> Path | None:
-    if not isinstance(source, str | os.PathLike):
-        return None
-    return Path(os.path.expanduser(source)).absolute()  # noqa: PTH111 - pathlib raises for an unknown ~user.
+    """Return the absolute path that an argument names, or None if it is anything else, such as an array."""
+    return as_path(source).absolute() if isinstance(source, str | os.PathLike) else None

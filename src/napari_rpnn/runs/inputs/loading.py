@@ -29,6 +29,9 @@ from napari_rpnn.settings import Settings
 Wavelengths: TypeAlias = Any
 #: In place of a mask, this turns off the product's own cloud layer.
 NO_MASK = "none"
+# A pair without geotransforms is taken to show one view, and not to have a whole ratio, if that leaves less than this
+# share of the misfit.
+_CLEARLY_BETTER = 0.9
 
 
 def as_wavelengths(wavelengths: Wavelengths) -> np.ndarray | None:
@@ -111,60 +114,77 @@ def load_inputs(
     if isinstance(hs, Inputs):
         return hs
     recipe = as_recipe(settings, changes)
-    cube, panchromatic = open_pair(hs, pan, recipe.settings)
-    stamps = stamps_of(cube.files + panchromatic.files)
-    recipe, notes = recipe_for_pair(recipe, fingerprint(cube, panchromatic), path_of(settings))
-    recipe = replace(recipe, settings=_as_opened(recipe.settings, cube, panchromatic, notes))
+    cube, sharp = open_pair(hs, pan, recipe.settings)
+    stamps = stamps_of(cube.files + sharp.files)
+    recipe, notes = recipe_for_pair(recipe, fingerprint(cube, sharp), path_of(settings))
+    recipe = replace(recipe, settings=_as_opened(recipe.settings, cube, sharp, notes))
+
     listed = as_wavelengths(recipe.wavelengths if wavelengths is None else wavelengths)
-    if listed is not None and wavelengths is not None:
-        recipe = replace(recipe, wavelengths=tuple(listed.tolist()))
-    if listed is not None and not listed.all():
-        cube, listed = _without_slots(cube, panchromatic, listed)
-    if listed is not None and (path := path_of(wavelengths)) and len(listed) not in cube.data.shape:
-        raise InputError(f"{path.name} lists {len(listed)} wavelengths for the {len(cube.data)} bands of {cube.name}.")
-    if recipe.mask_unsaved and mask is None:
-        text = "The settings come from a run whose mask was an array or a layer, which they do not hold."
-        notes.append(warning("mask-not-recorded", f"{text} Give that mask again to get the same result."))
-    mask = recipe.mask if mask is None else mask
-    recipe = replace(recipe, mask=mask_name(mask), mask_unsaved=mask is not None and not path_of(mask))
-    layer = None
+    if listed is not None:
+        if wavelengths is not None:
+            recipe = replace(recipe, wavelengths=tuple(listed.tolist()))
+        cube, listed = _fitted_to_list(cube, sharp, listed, path_of(wavelengths))
+
+    recipe, layer = _with_mask(recipe, mask, notes)
     if recipe.mask == NO_MASK:
         cube = replace(cube, mask=None)
-        panchromatic = replace(panchromatic, mask=None)
-    elif mask is not None:
-        layer = sharp_bands_first(formats.read_mask(mask) if path_of(mask) else as_product(mask, "the mask").cube)
+        sharp = replace(sharp, mask=None)
+
     area = _study_area(recipe, notes)
-    scene, *alternatives = _by_fit(make_scenes(cube, panchromatic, recipe.settings, listed, layer, area))
+    scene, *alternatives = _by_fit(make_scenes(cube, sharp, recipe.settings, listed, layer, area))
     stamps = stamps_of(scene.files) | stamps
+    recipe = _with_outline(recipe, scene)
+
+    # No output may replace any of these.
     others = [path_of(wavelengths), path_of(settings), path_of(recipe.settings.weights)]
-    recipe = replace(recipe, outline=None)
-    if file := area_file(recipe.settings.area):
-        outline = str(file), outline_to_text(scene.outline)
-        recipe = replace(recipe, settings=replace(recipe.settings, area=str(file)), outline=outline)
-        others += vector_files(file) if isinstance(area, Area) else []
+    if isinstance(area, Area) and (file := area_file(recipe.settings.area)):
+        others += vector_files(file)
     files = (*scene.files, *(path for path in others if path and path.is_file()))
-    scene = replace(scene, files=files, notes=(*scene.notes, *notes))
     return Inputs(
-        scene,
-        recipe,
-        _sources(hs, pan, panchromatic),
-        tuple(alternatives),
-        None if recipe.mask else layer,
-        stamps,
-        (cube.product, panchromatic.product),
+        scene=replace(scene, files=files, notes=(*scene.notes, *notes)),
+        recipe=recipe,
+        sources=_sources(hs, pan, sharp),
+        alternative_alignments=tuple(alternatives),
+        unsaved_mask=None if recipe.mask else layer,
+        stamps=stamps,
+        products=(cube.product, sharp.product),
     )
+
+
+def _with_mask(recipe: Recipe, mask: Image, notes: list[str]) -> tuple[Recipe, Raster | None]:
+    """Open the given mask, or else the recipe's. Return it, after the recipe that records it."""
+    if mask is None:
+        mask = recipe.mask
+        if recipe.mask_unsaved:
+            text = "The settings come from a run whose mask was an array or a layer, which they do not hold."
+            notes.append(warning("mask-not-recorded", f"{text} Give that mask again to get the same result."))
+    is_file = path_of(mask) is not None
+    recipe = replace(recipe, mask=mask_name(mask), mask_unsaved=mask is not None and not is_file)
+    if mask is None or recipe.mask == NO_MASK:
+        return recipe, None
+    layer = formats.read_mask(mask) if is_file else as_product(mask, "the mask").cube
+    return recipe, sharp_bands_first(layer)
+
+
+def _with_outline(recipe: Recipe, scene: Scene) -> Recipe:
+    """Record what the study area's file holds, since that may be edited or moved later."""
+    file = area_file(recipe.settings.area)
+    if not file:
+        return replace(recipe, outline=None)
+    settings = replace(recipe.settings, area=str(file))
+    return replace(recipe, settings=settings, outline=(str(file), outline_to_text(scene.outline)))
 
 
 def _as_opened(settings: Settings, cube: Raster, sharp: Raster, notes: list[str]) -> Settings:
     """Take the options of reading from the images, which alone know how they were opened. Say what had no effect."""
-    counted = [image for image in (cube, sharp) if image.product in BY_NAME and BY_NAME[image.product].calibrates]
-    calibrate = bool(counted) and counted[0].calibrated
+    in_counts = [image for image in (cube, sharp) if image.product in BY_NAME and BY_NAME[image.product].calibrates]
+    calibrate = bool(in_counts) and in_counts[0].calibrated
     if settings.image and settings.image != cube.image:
         text = f"The choice of an image is ignored, since {cube.name} is no NetCDF or HDF5 file, or was open already."
         notes.append(warning("option-ignored", f"{text} Check that it is the image that you meant."))
     if settings.calibrate and not calibrate:
-        cause = "it was opened in counts" if counted else "it is no product that keeps counts, such as Landsat"
-        text = f"{(counted or [cube])[0].name} is not calibrated, since {cause}."
+        cause = "it was opened in counts" if in_counts else "it is no product that keeps counts, such as Landsat"
+        text = f"{(in_counts or [cube])[0].name} is not calibrated, since {cause}."
         notes.append(warning("option-ignored", f"{text} The result keeps its units: check that they suit you."))
     return replace(settings, image=cube.image, calibrate=calibrate)
 
@@ -184,11 +204,25 @@ def _study_area(recipe: Recipe, notes: list[str]) -> Area | shapely.Geometry | N
 
 def _sources(hs: Image, pan: Image, sharp: Raster) -> tuple[str, ...]:
     """Return the paths that `pair_of_files` makes into this pair again, the cube's first, or none for arrays."""
-    given = [part for image in (hs, pan) if image is not None for part in (image if is_paths(image) else [image])]
-    paths = [path for part in given if (path := path_of(part))]
+    given = []
+    for image in (hs, pan):
+        if image is not None:
+            given += list(image) if is_paths(image) else [image]
+    paths = [path_of(part) for part in given]
+    if not all(paths):
+        return ()
     if len(paths) > 2:
-        paths.sort(key=sharp.files.__contains__)
-    return tuple(map(str, paths)) if len(paths) == len(given) else ()
+        paths.sort(key=lambda path: path in sharp.files)
+    return tuple(map(str, paths))
+
+
+def _fitted_to_list(cube: Raster, sharp: Raster, listed: np.ndarray, file: Path | None) -> tuple[Raster, np.ndarray]:
+    """Return the cube and the wavelengths that the user has `listed` for it, perhaps in a `file`."""
+    if not listed.all():
+        cube, listed = _without_slots(cube, sharp, listed)
+    if file and len(listed) not in cube.data.shape:
+        raise InputError(f"{file.name} lists {len(listed)} wavelengths for the {len(cube.data)} bands of {cube.name}.")
+    return cube, listed
 
 
 def _without_slots(cube: Raster, sharp: Raster, listed: np.ndarray) -> tuple[Raster, np.ndarray]:
@@ -207,27 +241,31 @@ def mask_name(mask: Image) -> str | None:
     return NO_MASK if os.fspath(mask) == NO_MASK else str(path)
 
 
-def _by_fit(readings: list[Scene]) -> list[Scene]:
+def _by_fit(scenes: list[Scene]) -> list[Scene]:
     """Sort the candidate alignments of a pair without geotransforms by how well the bands explain the PAN."""
-    if len(readings) == 1:
-        return readings
+    if len(scenes) == 1:
+        return scenes
     from napari_rpnn.sensor.estimation import rigid_misfit
 
-    whole, same_view = (rigid_misfit(scene) for scene in readings)
-    if same_view is not None and (whole is None or same_view < 0.9 * whole):
-        return readings[::-1]
-    text = "The cube could not be matched to the PAN, so how their sizes relate is a guess."
-    doubts = [warning("sizes-guessed", f"{text} Crop both to the same view, or put them on a map.")] * (whole is None)
-    return [replace(readings[0], notes=(*readings[0].notes, *doubts)), readings[1]]
+    whole_ratio, same_view = scenes
+    whole_misfit = rigid_misfit(whole_ratio)
+    view_misfit = rigid_misfit(same_view)
+    if view_misfit is not None and (whole_misfit is None or view_misfit < _CLEARLY_BETTER * whole_misfit):
+        return [same_view, whole_ratio]
+    if whole_misfit is None:
+        text = "The cube could not be matched to the PAN, so how their sizes relate is a guess."
+        doubt = warning("sizes-guessed", f"{text} Crop both to the same view, or put them on a map.")
+        whole_ratio = replace(whole_ratio, notes=(*whole_ratio.notes, doubt))
+    return [whole_ratio, same_view]
 
 
 def recipe_for_pair(recipe: Recipe, pair: str, file: Path | None) -> tuple[Recipe, list[str]]:
     """Drop a history that belongs to another pair. Return the recipe for this one, and what to tell the user."""
     if recipe.inputs not in (None, pair):
         recipe = replace(recipe, outline=None)
-    history = (
-        f"{'mask, ' if recipe.mask or recipe.mask_unsaved else ''}band count, wavelengths and settings for single bands"
-    )
+    history = "band count, wavelengths and settings for single bands"
+    if recipe.mask or recipe.mask_unsaved:
+        history = f"mask, {history}"
     if not has_history(recipe) or recipe.inputs == pair:
         return replace(recipe, inputs=pair), []
     if recipe.inputs:

@@ -6,7 +6,7 @@ import numpy as np
 from rasterio.crs import CRS
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.notices import Notice, notices_from, warning
+from napari_rpnn.notices import Notice, counted, notices_from, warning
 from napari_rpnn.presets import FALLBACK
 from napari_rpnn.runs.inputs.images import Image, open_images
 from napari_rpnn.runs.inputs.study_area import read_area
@@ -18,11 +18,13 @@ from napari_rpnn.scene.placement import placements
 from napari_rpnn.scene.raster import Grid, Raster
 from napari_rpnn.settings import Settings
 
+_MOST_NAMES = 16  # A sharp image's bands are listed by name, and a cube's hundreds are not.
+
 
 def describe_image(raster: Raster) -> str:
     """Describe an image on one line, such as "EnMAP, 224 bands of 418 to 2445 nm, 1,200 x 1,180 pixels of 30 m"."""
     count, rows, cols = raster.data.shape
-    bands = f"{count} band{'s' * (count > 1)}"
+    bands = counted(count, "band")
     if raster.wavelengths is not None:
         low = raster.wavelengths.min()
         high = raster.wavelengths.max()
@@ -34,7 +36,8 @@ def describe_image(raster: Raster) -> str:
 def describe_size(shape: tuple[int, ...]) -> str:
     """Give the size of a float32 cube on disk."""
     size = 4 * math.prod(shape)
-    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.3g} MB"
+    megabytes = float(f"{size / 1e6:.3g}")
+    return f"{size / 1e9:,.1f} GB" if megabytes >= 1000 else f"{megabytes:g} MB"
 
 
 def overview(hs: Image, pan: Image, settings: Settings) -> tuple[list[tuple[str, str]], list[Notice]]:
@@ -61,7 +64,7 @@ def overview(hs: Image, pan: Image, settings: Settings) -> tuple[list[tuple[str,
 
 def _lines(title: str, raster: Raster) -> list[tuple[str, str]]:
     lines = [(title, raster.name), ("", describe_image(raster))]
-    if raster.band_names and len(raster.band_names) <= 16:
+    if raster.band_names and len(raster.band_names) <= _MOST_NAMES:
         lines.append(("  bands", ", ".join(raster.band_names)))
     if raster.bad is not None and raster.bad.any():
         lines.append(("  bad bands", str(np.count_nonzero(raster.bad))))

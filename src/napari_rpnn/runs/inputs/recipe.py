@@ -13,12 +13,14 @@ from napari_rpnn import formats
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.io.atomic import atomic
 from napari_rpnn.formats.io.text import read_text
+from napari_rpnn.runs.inputs.images import as_path
 from napari_rpnn.runs.inputs.study_area import area_file
 from napari_rpnn.scene.raster import Raster
 from napari_rpnn.settings import DEFAULTS, SLIDERS, Settings, with_changes
 
+SETTINGS_FORMAT = "napari-rpnn settings"
 #: Version 3 added the study area, and `mask_unsaved`.
-SETTINGS_FORMAT, SETTINGS_VERSION = "napari-rpnn settings", 3
+SETTINGS_VERSION = 3
 PathLike = str | os.PathLike[str]
 #: Values of alpha, sigma and beta, by name.
 Sliders = dict[str, Any]
@@ -54,13 +56,13 @@ class Recipe:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a settings file."""
-        with atomic(path, overwrite) as temporary:
+        with atomic(as_path(path), overwrite) as temporary:
             temporary.write_text(to_json(self, indent=2) + "\n", encoding="utf-8")
 
     @classmethod
     def load(cls, path: PathLike) -> "Recipe":
         """Read a settings file, or the settings inside an earlier export."""
-        path = Path(path)
+        path = as_path(path)
         if path.suffix.lower() == ".json" or (not formats.claims(path) and not _is_image(path)):
             return from_json(read_text(path), path.name)
         if not (text := formats.read(path).cube.recipe):
@@ -86,14 +88,17 @@ def as_recipe(settings: "Settings | Recipe | PathLike | None", changes: dict[str
 
 def changed_recipe(recipe: Recipe, changes: dict[str, Any]) -> Recipe:
     """Return the recipe with some settings changed. A changed slider holds for every band."""
-    sliders = {name: value for name, value in changes.items() if name in SLIDERS}
-    tuned, retuned = (
-        {n: of_band | sliders for n, of_band in bands.items()} for bands in (recipe.tuned, recipe.retuned)
-    )
-    count = None if "bands" in changes else recipe.count
-    outline = None if "area" in changes else recipe.outline
     settings = with_changes(recipe.settings, changes)
-    return replace(recipe, settings=settings, tuned=tuned, retuned=retuned, count=count, outline=outline)
+    # They are taken from the settings, since the command line gives numbers as text.
+    moved = {name: getattr(settings, name) for name in SLIDERS if name in changes}
+    return replace(
+        recipe,
+        settings=settings,
+        tuned={number: sliders | moved for number, sliders in recipe.tuned.items()},
+        retuned={number: sliders | moved for number, sliders in recipe.retuned.items()},
+        count=None if "bands" in changes else recipe.count,
+        outline=None if "area" in changes else recipe.outline,
+    )
 
 
 def has_history(recipe: Recipe) -> bool:
@@ -105,13 +110,21 @@ def sliders_of(settings: Settings) -> Sliders:
     return {name: getattr(settings, name) for name in SLIDERS}
 
 
+def final_sliders(recipe: Recipe, number: int) -> Sliders:
+    """Return the sliders under which the band of this number in the input was last fused."""
+    return sliders_of(recipe.settings) | recipe.tuned.get(number, {}) | recipe.retuned.get(number, {})
+
+
 def portable(recipe: Recipe) -> Recipe:
     """Return the recipe without this machine's GPU, and with absolute paths to its weights and its study area."""
     settings = recipe.settings
-    weights = settings.weights if settings.weights in (None, "none") else str(Path(str(settings.weights)).absolute())
-    device = "cpu" if settings.device == "cpu" else "auto"
-    area = str(file) if (file := area_file(settings.area)) else settings.area
-    return replace(recipe, settings=replace(settings, device=device, weights=weights, area=area))
+    if settings.device != "cpu":
+        settings = replace(settings, device="auto")
+    if settings.weights and settings.weights != "none":
+        settings = replace(settings, weights=str(Path(settings.weights).absolute()))
+    if file := area_file(settings.area):
+        settings = replace(settings, area=str(file))
+    return replace(recipe, settings=settings)
 
 
 def to_json(recipe: Recipe, indent: int | None = None) -> str:
@@ -122,52 +135,68 @@ def to_json(recipe: Recipe, indent: int | None = None) -> str:
 def from_json(text: str, name: str) -> Recipe:
     """Parse a settings file's text. `name` labels it in error messages."""
     try:
-        stored = json.loads(text)
-        if "format" not in stored and stored.keys() & vars(DEFAULTS).keys():  # Settings alone, as typed by hand.
-            return Recipe(with_changes(None, stored))
-        if stored["format"] != SETTINGS_FORMAT:
-            raise ValueError
-        if stored["version"] > SETTINGS_VERSION:
-            raise InputError(f"its format is version {stored['version']}, which needs a newer napari-rpnn.")
-        settings = with_changes(None, dict(stored["settings"]))
-        tuned, retuned = (
-            {
-                int(number): sliders_of(with_changes(settings, of_band))
-                for number, of_band in stored.get(key, {}).items()
-            }
-            for key in ("tuned", "retuned")
-        )
-        wavelengths = stored.get("wavelengths")
-        count = stored.get("count")
-        inputs, mask = (str(stored[key]) if stored.get(key) else None for key in ("inputs", "mask"))
-        if count is not None and not (isinstance(count, int) and count > 0):
-            raise ValueError
-        listed = wavelengths and tuple(map(float, wavelengths))
-        outline = _checked_outline(*stored["outline"]) if stored.get("outline") else None
-        return Recipe(settings, tuned, retuned, listed, count, inputs, mask, bool(stored.get("mask_unsaved")), outline)
+        return _from_stored(json.loads(text))
     except InputError as error:
         raise InputError(f"{name}{_line_of(error, text)}: {error}") from None
     except (ValueError, TypeError, LookupError, AttributeError, RecursionError, shapely.errors.ShapelyError) as error:
         if isinstance(error, json.JSONDecodeError) and text.lstrip().startswith(("{", '"')):
-            raise InputError(f"{name} has {_slip(error)}.") from None
+            raise InputError(f"{name} has {_describe_syntax_error(error)}.") from None
         raise InputError(f"{name} is not a settings file of napari-rpnn, or is damaged.") from None
 
 
+def _from_stored(stored: Any) -> Recipe:
+    """Check parsed JSON. A bad setting raises `InputError`, and a wrong structure whichever error it causes."""
+    if "format" not in stored and stored.keys() & vars(DEFAULTS).keys():  # Settings alone, as typed by hand.
+        return Recipe(with_changes(None, stored))
+    if stored["format"] != SETTINGS_FORMAT:
+        raise ValueError
+    if stored["version"] > SETTINGS_VERSION:
+        raise InputError(f"its format is version {stored['version']}, which needs a newer napari-rpnn.")
+    settings = with_changes(None, dict(stored["settings"]))
+
+    def by_band(key: str) -> dict[int, Sliders]:
+        listed = stored.get(key, {})
+        return {int(number): sliders_of(with_changes(settings, sliders)) for number, sliders in listed.items()}
+
+    def optional_text(key: str) -> str | None:
+        return str(stored[key]) if stored.get(key) else None
+
+    wavelengths = stored.get("wavelengths")
+    count = stored.get("count")
+    if count is not None and not (isinstance(count, int) and count > 0):
+        raise ValueError
+    return Recipe(
+        settings=settings,
+        tuned=by_band("tuned"),
+        retuned=by_band("retuned"),
+        wavelengths=wavelengths and tuple(map(float, wavelengths)),
+        count=count,
+        inputs=optional_text("inputs"),
+        mask=optional_text("mask"),
+        mask_unsaved=bool(stored.get("mask_unsaved")),
+        outline=_checked_outline(*stored["outline"]) if stored.get("outline") else None,
+    )
+
+
 def _checked_outline(file: str, text: str) -> tuple[str, str]:
-    if not ((outline := shapely.from_wkt(text)).is_valid and outline.area):
+    outline = shapely.from_wkt(text)
+    if not (outline.is_valid and outline.area):
         raise ValueError
     return str(file), text
 
 
 def _line_of(error: InputError, text: str) -> str:
     """Name the line of the setting that an error starts with or quotes, if a text of several lines has it once."""
-    key = re.match(r"There is no setting named '(.*)'|(\w+)", str(error))
+    match = re.match(r"There is no setting named '(.*)'|(\w+)", str(error))
     lines = text.splitlines()
-    found = [number for number, line in enumerate(lines, 1) if key and f'"{key[1] or key[2]}"' in line]
-    return f", line {found[0]}" if len(found) == 1 < len(lines) else ""
+    if not match or len(lines) < 2:
+        return ""
+    setting = match[1] or match[2]
+    found = [number for number, line in enumerate(lines, 1) if f'"{setting}"' in line]
+    return f", line {found[0]}" if len(found) == 1 else ""
 
 
-def _slip(error: json.JSONDecodeError) -> str:
+def _describe_syntax_error(error: json.JSONDecodeError) -> str:
     """Say where a text is not JSON. The parser meets a comma too many only at the bracket after it."""
     before = error.doc[: error.pos + 1].rstrip("]} \t\n")
     if before.endswith(",") and error.doc[len(before) :].lstrip().startswith(("]", "}")):

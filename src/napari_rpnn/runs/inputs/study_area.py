@@ -33,13 +33,11 @@ def read_area(area: str) -> tuple[Area, list[Notice]]:
     else:
         name = "the box"
         layers = {name: [Feature(_box(area))]}
-    used = {
-        layer: polygons
-        for layer, features in layers.items()
-        if (
-            polygons := [Feature(part, crs=feature.crs) for feature in features for part in _polygons(feature.geometry)]
-        )
-    }
+    used = {}
+    for layer, features in layers.items():
+        polygons = [Feature(part, crs=feature.crs) for feature in features for part in _polygons(feature.geometry)]
+        if polygons:
+            used[layer] = polygons
     if not used:
         raise InputError(f"A study area needs polygons, and {name} has none.")
     notes = []
@@ -56,7 +54,8 @@ def _polygons(geometry: shapely.Geometry) -> list[shapely.Geometry]:
 
 def _box(text: str) -> shapely.Geometry:
     with suppress(ValueError):
-        west, south, east, north = edges = [float(edge) for edge in re.split(r"[,;\s]+", text.strip("()[] "))]
+        edges = [float(edge) for edge in re.split(r"[,;\s]+", text.strip("()[] "))]
+        west, south, east, north = edges
         if 90 < west <= 180 and -180 <= east < -90:  # It crosses the antimeridian.
             east += 360
         if all(map(math.isfinite, edges)) and west < east and south < north:

@@ -29,9 +29,12 @@ class Background:
 
     def wait(self) -> None:
         """Wait for the job to end. Any thread may call it."""
-        if (running := self._running) and running[0] is not threading.current_thread():
-            running[1].wait()  # Ctrl-C in `join` alone would leave the thread marked as ended.
-            running[0].join()
+        if self._running is None:
+            return
+        thread, done = self._running
+        if thread is not threading.current_thread():
+            done.wait()  # Ctrl-C in `join` alone would leave the thread marked as ended.
+            thread.join()
 
     def finish(self) -> None:
         """Wait for the job, and raise its error if it failed."""

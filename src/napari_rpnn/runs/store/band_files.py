@@ -10,6 +10,8 @@ import numpy as np
 
 from napari_rpnn.formats.io.atomic import atomic
 from napari_rpnn.runs.inputs.recipe import Sliders
+from napari_rpnn.scene.geometry import BandModel
+from napari_rpnn.sensor.calibration import model_from_dict
 
 
 @dataclass(frozen=True)
@@ -38,9 +40,15 @@ class BandRecord:
     clipped: int = 0
     checksum: int | None = None
 
+    @property
+    def band_model(self) -> BandModel | None:
+        """Its `model` as a value."""
+        return model_from_dict(self.model) if self.model else None
+
 
 #: The versions of each finished band, oldest first, by the band's index.
 Records = dict[int, list[BandRecord]]
+_PIECE_BYTES = 1 << 20  # A checksum is taken piece by piece, since a band may take gigabytes.
 
 
 class BandFiles:
@@ -85,7 +93,7 @@ class BandFiles:
         with atomic(self._stem.with_suffix(".npz"), overwrite=True) as path:
             np.savez(path, **state)
 
-    def remove_state(self, larger_than: int) -> None:
+    def remove_state(self, larger_than: float) -> None:
         """Remove its state if that takes more than some bytes."""
         if (path := self._stem.with_suffix(".npz")).exists() and path.stat().st_size > larger_than:
             path.unlink()
@@ -94,13 +102,19 @@ class BandFiles:
         return Path(f"{self._stem}-{version}.npy")
 
 
+def read_records(folder: Path, bands: int) -> Records:
+    """Return the records of those of a run's `bands` that are finished."""
+    found = {index: BandFiles(folder, index).records() for index in range(bands)}
+    return {index: made for index, made in found.items() if made}
+
+
 def checksum_of(path: Path, start: int = 0, length: int | None = None) -> int:
     """Return the CRC-32 of a file, or of some bytes in it."""
     left = path.stat().st_size if length is None else length
     checksum = 0
     with path.open("rb") as file:
         file.seek(start)
-        while piece := file.read(min(left, 1 << 20)):
+        while piece := file.read(min(left, _PIECE_BYTES)):
             checksum = zlib.crc32(piece, checksum)
             left -= len(piece)
     return checksum

@@ -15,6 +15,7 @@ from napari_rpnn.events import Work
 from napari_rpnn.formats.writers.output import Output
 from napari_rpnn.runs.inputs.images import Image
 from napari_rpnn.runs.inputs.recipe import Recipe
+from napari_rpnn.runs.store.exporting import export_bands
 from napari_rpnn.runs.store.folder import FOLDER_SUFFIX, HEADER_FILE, MASK_FILE
 from napari_rpnn.runs.store.store import Store
 
@@ -24,8 +25,9 @@ _ABANDONED_SECONDS = 24 * 3600
 
 def cache_root() -> Path:
     """Return the folder for runs that have no output yet: in `NAPARI_RPNN_WORK`, or in the user's cache."""
-    chosen = os.environ.get("NAPARI_RPNN_WORK")
-    return Path(chosen) / "napari-rpnn-runs" if chosen else platformdirs.user_cache_path("napari-rpnn", False) / "runs"
+    if chosen := os.environ.get("NAPARI_RPNN_WORK"):
+        return Path(chosen) / "napari-rpnn-runs"
+    return platformdirs.user_cache_path("napari-rpnn", appauthor=False) / "runs"
 
 
 def new_folder() -> Path:
@@ -64,7 +66,7 @@ class Leftover:
             if not store.load().records:
                 raise InputError(f"The run in {self.folder} was discarded.")
             yield from store.verify()
-            yield from store.export(output)
+            yield from export_bands(store, output)
 
     def discard(self) -> None:
         with Store(self.folder) as store:
@@ -80,15 +82,17 @@ def leftovers() -> list[Leftover]:
                 continue
             with Store(folder, wait=0) as store:
                 if store.load().unexported:
-                    began = store.begun_with
-                    recipe = replace(began, settings=replace(began.settings, **store.sliders))
-                    if (folder / MASK_FILE).exists():
-                        recipe = replace(recipe, mask=str(folder / MASK_FILE))
-                    run = Leftover(
-                        folder, store.header["sources"], recipe, len(store.records), store.header["shape"][0]
-                    )
-                    found.append(((folder / HEADER_FILE).stat().st_mtime, run))
+                    saved = (folder / HEADER_FILE).stat().st_mtime
+                    found.append((saved, _leftover_in(store)))
     return [run for _, run in sorted(found, key=lambda dated: -dated[0])]
+
+
+def _leftover_in(store: Store) -> Leftover:
+    began = store.begun_with
+    recipe = replace(began, settings=replace(began.settings, **store.sliders))
+    if (mask := store.folder / MASK_FILE).exists():
+        recipe = replace(recipe, mask=str(mask))
+    return Leftover(store.folder, store.header["sources"], recipe, len(store.records), store.header["shape"][0])
 
 
 def discard_replaced(result: Store, folders: Iterable[Path]) -> list[Path]:

@@ -10,7 +10,7 @@ from napari_rpnn.formats.writers.compactor import Compactor
 from napari_rpnn.formats.writers.output import Output
 from napari_rpnn.notices import Notice
 from napari_rpnn.runs.store.band_files import Records
-from napari_rpnn.runs.store.result_file import Layout
+from napari_rpnn.runs.store.result_file import NO_VERSION, Layout
 from napari_rpnn.scene.raster import Raster, fused_places
 
 
@@ -21,8 +21,8 @@ class CompactResult:
 
     def __init__(self, folder: Path, shape: tuple[int, int, int], layout: Layout) -> None:
         self.layout = layout
-        #: Which version of each band it holds, or -1.
-        self.versions = np.full(shape[0], -1)
+        #: Which version of each band it holds.
+        self.versions = np.full(shape[0], NO_VERSION)
         self._compactor = Compactor(folder, shape[1:], layout.step)
 
     def create(self) -> None:

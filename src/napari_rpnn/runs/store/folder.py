@@ -32,8 +32,12 @@ MASK_FILE = "run-mask.tif"
 RESULT_FILE = "run-result.part"
 CHECKPOINT_FILE = "run-checkpoint.npz"
 MODEL_FILE = "run-model.npz"
+EXPORTED_FILE = "exported"
+_LOCK_FILE = "lock"
+_NAMED_FILES = (HEADER_FILE, MODEL_FILE, MASK_FILE, RESULT_FILE, CHECKPOINT_FILE, EXPORTED_FILE)
+_LABEL_BYTES = 4096  # A header names its format within so many bytes.
 _BAND_FILE = re.compile(r"(\d{4})(\.json|\.npz|\.sketch\.npz|-\d+\.npy)")
-# What a killed write leaves, by the naming of `formats.atomic`.
+# What a killed write leaves, by the naming of `formats.io.atomic`.
 _TEMPORARY = re.compile(
     r"\.(run(-mask|-model|-checkpoint)?|\d{4}(-\d+|\.sketch)?)\.[0-9a-f]{8}\.\d+-[0-9a-f]+\.part\.(json|npz|npy|tif)"
 )
@@ -49,7 +53,7 @@ class RunFolder:
         if foreign := self._foreign_file():
             raise InputError(f"{path} holds other files than a run's, such as {foreign}.")
         path.mkdir(parents=True, exist_ok=True)
-        self._lock = FileLock(path / "lock", timeout=wait, thread_local=False)
+        self._lock = FileLock(path / _LOCK_FILE, timeout=wait, thread_local=False)
         try:
             self._lock.acquire()
         except Timeout:
@@ -65,11 +69,13 @@ class RunFolder:
 
     def empty(self, bands: int | None) -> None:
         """Remove the files of a run of this many `bands`, or of any number where its header cannot tell."""
-        run_files = [
-            path for path in self.path.glob("*") if _is_own(path, None if SKETCH_SUFFIX in path.name else bands)
-        ]
+
+        def turn(path: Path) -> tuple[bool, bool, Path]:
+            return path.name != HEADER_FILE, path.suffix == ".json", path
+
+        run_files = [path for path in self.path.glob("*") if _is_of_run(path, bands)]
         # Records go first and the header last, so that a kill on the way leaves a valid, shorter run.
-        for path in sorted(run_files, key=lambda p: (p.name != HEADER_FILE, p.suffix == ".json", p), reverse=True):
+        for path in sorted(run_files, key=turn, reverse=True):
             path.unlink(missing_ok=True)
 
     def release(self) -> None:
@@ -78,7 +84,7 @@ class RunFolder:
         if finished:
             # Removed while it is held, so that it cannot be the lock of the next run. Windows removes it on release.
             with contextlib.suppress(OSError):
-                (self.path / "lock").unlink()
+                (self.path / _LOCK_FILE).unlink()
         self._lock.release()
         if finished:
             with contextlib.suppress(OSError):
@@ -88,27 +94,30 @@ class RunFolder:
         """Return the name of a file that a run here could overwrite or take for its own, if there is one."""
         with contextlib.suppress(FileNotFoundError):  # The folder is new, or its holder is removing it.
             names = sorted(path.name for path in self.path.iterdir())
-            if "lock" in names and (self.path / "lock").stat().st_size:
-                return "lock"
-            if HEADER_FILE not in names:
-                lost_header = self.path.name.endswith(FOLDER_SUFFIX) or {RESULT_FILE, MODEL_FILE} & set(names)
-                if lost_header and any(_is_own(self.path / name, None) for name in names):
-                    return None
-                return next((name for name in names if name != "lock" and not _TEMPORARY.fullmatch(name)), None)
-            with (self.path / HEADER_FILE).open("rb") as file:
-                labelled = RUN_FORMAT.encode() in file.read(4096)
-            if not (
-                labelled
-                or RESULT_FILE in names
-                or any(name.endswith("-0.npy") and _BAND_FILE.fullmatch(name) for name in names)
-            ):
-                return HEADER_FILE
+            if _LOCK_FILE in names and (self.path / _LOCK_FILE).stat().st_size:
+                return _LOCK_FILE
+            if HEADER_FILE in names:
+                return None if self._header_is_a_runs(names) else HEADER_FILE
+            if not self._lost_its_header(names):
+                return next((name for name in names if name != _LOCK_FILE and not _TEMPORARY.fullmatch(name)), None)
         return None
 
+    def _header_is_a_runs(self, names: list[str]) -> bool:
+        """Tell by the header's label or, as that may be damaged, by the images among the folder's `names`."""
+        with (self.path / HEADER_FILE).open("rb") as file:
+            if RUN_FORMAT.encode() in file.read(_LABEL_BYTES):
+                return True
+        return RESULT_FILE in names or any(name.endswith("-0.npy") and _BAND_FILE.fullmatch(name) for name in names)
 
-def _is_own(path: Path, bands: int | None) -> bool:
+    def _lost_its_header(self, names: list[str]) -> bool:
+        looks_like_a_run = self.path.name.endswith(FOLDER_SUFFIX) or RESULT_FILE in names or MODEL_FILE in names
+        return looks_like_a_run and any(_is_of_run(self.path / name, None) for name in names)
+
+
+def _is_of_run(path: Path, bands: int | None) -> bool:
+    """Check whether a run of this many `bands`, or of any number, writes a file of this name."""
     if match := _BAND_FILE.fullmatch(path.name):
-        return path.is_file() and (bands is None or int(match[1]) < bands)
-    return path.name in (HEADER_FILE, MODEL_FILE, MASK_FILE, RESULT_FILE, CHECKPOINT_FILE, "exported") or bool(
-        _TEMPORARY.fullmatch(path.name)
-    )
+        # The sketches of stacked sharp bands are numbered after the fused ones.
+        in_range = bands is None or int(match[1]) < bands or match[2] == SKETCH_SUFFIX
+        return in_range and path.is_file()
+    return path.name in _NAMED_FILES or bool(_TEMPORARY.fullmatch(path.name))

@@ -16,9 +16,10 @@ from napari_rpnn.runs.inputs.recipe import Recipe, from_json, portable, sliders_
 from napari_rpnn.runs.store.band_files import Records
 from napari_rpnn.runs.store.folder import HEADER_FILE, RUN_FORMAT
 from napari_rpnn.scene.geolocation import Geolocation
-from napari_rpnn.scene.lazy import LazyCube
+from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.raster import Grid, Raster, take_bands, with_geolocation
 from napari_rpnn.scene.scene import Scene
+from napari_rpnn.scene.windows import union
 
 RUN_VERSION = 3
 Manifest = dict[str, Any]
@@ -83,16 +84,17 @@ def models_of_bands(header: Manifest, records: Records) -> list[dict[str, Any]]:
 def provenance_of(header: Manifest, records: Records) -> dict[str, Any]:
     """Return the inputs, the software, the date, each band's sigma, the sensor model, and all notices."""
     provenance = {"inputs": header["files"], "digest": header["digest"], **header["provenance"]}
-    parts = (provenance, *(vars(records[index][-1]) for index in sorted(records)), header["closing"])
+    newest = [records[index][-1] for index in sorted(records)]
+    parts = (provenance, *map(vars, newest), header["closing"])
     provenance |= notices_to_dict([notice for part in parts for notice in stored_notices(part)])
     provenance |= {
         "sources": header["sources"],
         "software": f"napari-rpnn {napari_rpnn.__version__}",
         "created": datetime.now(UTC).date().isoformat(),  # Without the time, a resumed run gives the same file.
     }
-    usual = provenance.pop("default_sigma", None)
-    provenance["ratio"] = usual
-    provenance["sigma"] = [made[-1].sliders["sigma"] or usual for _, made in sorted(records.items())]
+    ratio = provenance.pop("default_sigma", None)
+    provenance["ratio"] = ratio
+    provenance["sigma"] = [record.sliders["sigma"] or ratio for record in newest]
     if "sensor_model" in provenance:
         provenance["sensor_model"] = {**provenance["sensor_model"], "bands": models_of_bands(header, records)}
     return provenance
@@ -121,9 +123,17 @@ def result_raster(header: Manifest, records: Records, read: Callable[[int, slice
 
 def covers(header: Manifest, other: Manifest, bands: Records) -> bool:
     """Return whether a run has the same inputs as an `other`, and spans its area and its finished `bands`."""
-    spans = zip(header["origin"], header["shape"][1:], other["origin"], other["shape"][1:], strict=True)
+    finished = {other["numbers"][index] for index in bands}
+    area = _window_of(header)
     return (
         same_pair(first_recipe(header), first_recipe(other))
-        and {other["numbers"][index] for index in bands} <= set(header["numbers"])
-        and all(start <= inner and inner + inner_size <= start + size for start, size, inner, inner_size in spans)
+        and finished <= set(header["numbers"])
+        and union(area, _window_of(other)) == area
     )
+
+
+def _window_of(header: Manifest) -> Window:
+    """Return where a run's result lies on the sharp image."""
+    top, left = header["origin"]
+    _, height, width = header["shape"]
+    return slice(top, top + height), slice(left, left + width)

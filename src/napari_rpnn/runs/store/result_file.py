@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from napari_rpnn.events import finish
 from napari_rpnn.formats.io import gdal
 from napari_rpnn.formats.io.atomic import atomic, sync_to_disk
 from napari_rpnn.formats.io.pixels import Coding
@@ -25,6 +26,8 @@ from napari_rpnn.scene.raster import Raster
 
 #: The formats whose bands can be written one at a time.
 GROWING_FORMATS = ("geotiff", "cog", "envi", "vrt")
+#: The version of a band that a growing output does not hold.
+NO_VERSION = -1
 
 
 @dataclass(frozen=True)
@@ -43,13 +46,9 @@ class Layout:
         """Return whether what has grown in this layout can become that output."""
         if "vrt" in (self.format, output.resolved_format):
             return self.format == output.resolved_format
-        form = self.format, self.dtype, self.compress, self.overviews
-        return not output.with_sharp and form == (
-            output.resolved_format,
-            output.dtype,
-            output.compress,
-            output.overviews,
-        )
+        grown = self.format, self.dtype, self.compress, self.overviews
+        wanted = output.resolved_format, output.dtype, output.compress, output.overviews
+        return grown == wanted and not output.with_sharp
 
 
 class ResultFile:
@@ -62,10 +61,12 @@ class ResultFile:
         self._shape = shape
         self._dtype = np.dtype(layout.dtype).newbyteorder("<")
         self._coding = Coding(layout.scale, layout.offset, nodata_of(self._dtype))
+        self._is_tiff = layout.format != "envi"
+        # The start of the file with its tables, and its length, at the last checkpoint.
         self._start = b""
         self._length = 0
-        #: Which version of each band it holds, or -1.
-        self.versions = np.full(shape[0], -1)
+        #: Which version of each band it holds.
+        self.versions = np.full(shape[0], NO_VERSION)
         # The first byte, the length and the CRC-32 of each band's part of the file.
         self._spans = np.zeros((shape[0], 3), np.int64)
 
@@ -76,7 +77,7 @@ class ResultFile:
 
     def create(self) -> None:
         self.path.write_bytes(b"")
-        if self.layout.format != "envi":
+        if self._is_tiff:
             tiff.create_geotiff(self.path, self._shape, self._dtype, self.layout.compress, self.layout.overviews)
         self._commit(self.path.stat().st_size, self.versions)
 
@@ -92,21 +93,27 @@ class ResultFile:
 
     def add(self, index: int, version: int, image: np.ndarray) -> bool:
         """Write a band of shape (row, col), unless its values do not fit the integers. Return whether they do."""
-        encoded = Encoded(LazyCube((1, *image.shape), lambda _, *window: image[window]), self._dtype, self._coding)
-        if self._dtype.kind != "f" and not encoded.holds(np.fmin.reduce(image, None), np.fmax.reduce(image, None)):
-            return False
+        band = LazyCube((1, *image.shape), lambda _, *window: image[window])  # `LazyCube.wrap` would copy it.
+        encoded = Encoded(band, self._dtype, self._coding)
+        if self._dtype.kind != "f":
+            # Unlike `np.nanmin`, these do not warn of a band that is all nodata.
+            low = np.fmin.reduce(image, axis=None)
+            high = np.fmax.reduce(image, axis=None)
+            if not encoded.holds(low, high):
+                return False
         self._roll_back()
-        write = tiff.write_tiles if self.layout.format != "envi" else envi.write_data
-        for _ in write(self.path, encoded, index):
-            pass
-        if self.layout.format == "envi":
-            start = self._offset(index)
-            length = self._offset(1)
-        else:
+        if self._is_tiff:
+            finish(tiff.write_tiles(self.path, encoded, index))
             start = self._length
             length = self.path.stat().st_size - self._length
+        else:
+            finish(envi.write_data(self.path, encoded, index))
+            start = index * self._band_bytes
+            length = self._band_bytes
         self._spans[index] = start, length, checksum_of(self.path, start, length)
-        self._commit(len(self._start), np.where(np.arange(len(self.versions)) == index, version, self.versions))
+        versions = self.versions.copy()
+        versions[index] = version
+        self._commit(len(self._start), versions)
         return True
 
     def is_intact(self, index: int) -> bool:
@@ -114,11 +121,11 @@ class ResultFile:
         return checksum_of(self.path, start, length) == checksum
 
     def read(self, index: int, rows: slice, cols: slice) -> np.ndarray:
-        if self.layout.format != "envi":
-            return self._coding.decode(gdal.GdalArray.open(self.path)[slice(index, index + 1), rows, cols][0])
-        return self._coding.decode(
-            np.memmap(self.path, self._dtype, "r", self._offset(index), self._shape[1:])[rows, cols]
-        )
+        if self._is_tiff:
+            stored = gdal.GdalArray.open(self.path)[slice(index, index + 1), rows, cols][0]
+        else:
+            stored = np.memmap(self.path, self._dtype, "r", index * self._band_bytes, self._shape[1:])[rows, cols]
+        return self._coding.decode(stored)
 
     def become(self, output: Output, raster: Raster) -> Generator[float, None, list[Notice]]:
         """Add the metadata of `raster`, which describes all its bands, and move it to the output's name."""
@@ -132,8 +139,9 @@ class ResultFile:
         yield 1.0
         return []
 
-    def _offset(self, index: int) -> int:
-        return index * self._shape[1] * self._shape[2] * self._dtype.itemsize
+    @property
+    def _band_bytes(self) -> int:
+        return self._shape[1] * self._shape[2] * self._dtype.itemsize
 
     def _commit(self, start_bytes: int, versions: np.ndarray) -> None:
         sync_to_disk(self.path)

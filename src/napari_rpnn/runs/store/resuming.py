@@ -13,6 +13,9 @@ from napari_rpnn.runs.store.folder import HEADER_FILE
 from napari_rpnn.runs.store.store import Store
 from napari_rpnn.settings import SLIDERS
 
+# Releases up to this format of a run read collars and vendors' products differently.
+_LAST_OLDER_READING = 2
+
 
 def check_resumable(store: Store, inputs: Inputs, sliders: Sliders) -> Work[Inputs]:
     """Refuse unless the stored run began with these inputs and settings, and return the inputs as it read them.
@@ -24,19 +27,25 @@ def check_resumable(store: Store, inputs: Inputs, sliders: Sliders) -> Work[Inpu
     refusal = f"Cannot resume, since the run in {store.folder} began with"
     # The device may change, as after running out of memory, and the digest covers the weights and the area.
     exempt = {"device", "weights", "area"}
-    if any(wanted in (sliders_of(stored.settings), store.sliders) for wanted in (sliders, sliders_of(asked.settings))):
+    # The sliders may be those with which the run began, or those at which it was left.
+    known_sliders = (sliders_of(stored.settings), store.sliders)
+    if sliders in known_sliders or sliders_of(asked.settings) in known_sliders:
         exempt |= set(SLIDERS)
     for name, was in vars(stored.settings).items():
-        if name not in exempt and was != (now := getattr(asked.settings, name)):
+        now = getattr(asked.settings, name)
+        if name not in exempt and was != now:
             raise CannotResumeError(f"{refusal} {name} {was}, not {now}")
-    same_history = any(
-        (recipe.tuned, recipe.retuned) == (asked.tuned, asked.retuned) for recipe in (stored, store.recipe)
-    )
-    if not same_history or (stored.settings.weights == "none") != (asked.settings.weights == "none"):
+    known_histories = [(recipe.tuned, recipe.retuned) for recipe in (stored, store.recipe)]
+    same_history = (asked.tuned, asked.retuned) in known_histories
+    same_pretraining = (stored.settings.weights == "none") == (asked.settings.weights == "none")
+    if not (same_history and same_pretraining):
         raise CannotResumeError(f"{refusal} other settings")
     for scene in (inputs.scene, *inputs.alternative_alignments):
-        if (yield from matches_digest(scene, inputs.weights, store.header["digest"], store.header["begun_as"])):
-            return inputs if scene is inputs.scene else replace(inputs, scene=replace(scene, files=inputs.scene.files))
+        matches = yield from matches_digest(scene, inputs.weights, store.header["digest"], store.header["begun_as"])
+        if matches and scene is inputs.scene:
+            return inputs
+        if matches:
+            return replace(inputs, scene=replace(scene, files=inputs.scene.files))
     if not _is_read_anew(store, inputs):
         raise CannotResumeError(f"{refusal} other inputs")
     text = "The finished bands come from an earlier release, which read these files differently, as in their nodata."
@@ -45,17 +54,20 @@ def check_resumable(store: Store, inputs: Inputs, sliders: Sliders) -> Work[Inpu
 
 
 def _is_read_anew(store: Store, inputs: Inputs) -> bool:
-    """Check for a released run on these very files, whose digest differs only since they are now read better."""
+    """Check for an older run on these very files, whose digest differs only since they are now read better."""
     header = store.header
     scene = inputs.scene
     has_collar = any("collar" in getattr(notice, "code", "") for notice in scene.notes)
-    if header["begun_as"] > 2 or not (any(inputs.products) or has_collar):
+    if header["begun_as"] > _LAST_OLDER_READING or not (any(inputs.products) or has_collar):
         return False
+    began = store.begun_with
     saved = (store.folder / HEADER_FILE).stat().st_mtime_ns
+    stored_names = {Path(file).name for file in header["files"]}
     return (
-        bool({file.name for file in inputs.stamps} & {Path(file).name for file in header["files"]})
+        any(file.name in stored_names for file in inputs.stamps)
         and all(stamp.modified <= saved for stamp in inputs.stamps.values())
-        and (list(scene.shape), scene.numbers.tolist()) == (list(header["shape"]), header["numbers"])
-        and (store.begun_with.mask, store.begun_with.settings.weights)
-        == (inputs.recipe.mask, portable(inputs.recipe).settings.weights)
+        and list(scene.shape) == list(header["shape"])
+        and scene.numbers.tolist() == header["numbers"]
+        and inputs.recipe.mask == began.mask
+        and portable(inputs.recipe).settings.weights == began.settings.weights
     )

@@ -11,6 +11,10 @@ from napari_rpnn.scene.scene import Scene
 
 # The sharp image is taken to be in other units if its values are this many times the cube's, or the reverse.
 _OTHER_UNITS = 3
+# Between bands that are further apart than this, in nm, vegetation alone makes a further factor.
+_NEAR_NM = 40
+_VEGETATION_FACTOR = 10
+_SAMPLE_SIDE = 256  # So many pixels a side are enough to tell a band's usual value.
 
 
 def stack_with_sharp(fused: Raster, scene: Scene) -> tuple[Raster, list[Notice]]:
@@ -22,10 +26,12 @@ def stack_with_sharp(fused: Raster, scene: Scene) -> tuple[Raster, list[Notice]]
     added = len(scene.sharp)
     low, high = scene.pan_range
     is_guess = scene.sharp_wavelengths is None
+    by_wavelength = fused.wavelengths is not None and not is_guess
     centres = np.full(added, (low + high) / 2) if scene.sharp_wavelengths is None else scene.sharp_wavelengths
     widths = np.full(added, high - low) if scene.sharp_fwhm is None else scene.sharp_fwhm
     has_widths = fused.fwhm is not None and (is_guess or scene.sharp_fwhm is not None)
-    bad = np.r_[np.zeros(count, bool) if fused.bad is None else fused.bad, np.full(added, is_guess)]
+    fused_bad = np.zeros(count, bool) if fused.bad is None else fused.bad
+    bad = np.r_[fused_bad, np.full(added, is_guess)]
     names = scene.sharp_names or (["PAN"] if added == 1 else [f"sharp {number + 1}" for number in range(added)])
     stack = replace(
         fused,
@@ -36,7 +42,6 @@ def stack_with_sharp(fused: Raster, scene: Scene) -> tuple[Raster, list[Notice]]
         band_names=(*(fused.band_names or [""] * count), *names),
         colours=None,
     )
-    by_wavelength = stack.wavelengths is not None and not is_guess
     order = np.argsort(np.r_[fused.wavelengths, centres], kind="stable") if by_wavelength else np.arange(count + added)
     notices = _unit_warnings(scene, centres)
     provenance = with_notices(fused.provenance or {}, notices)
@@ -63,8 +68,7 @@ def _unit_warnings(scene: Scene, centres: np.ndarray) -> list[Notice]:
     sharp_band, cube_band = np.unravel_index(distances.argmin(), distances.shape)
     sharp = _usual_value(scene.sharp.select([int(sharp_band)], scene.window))
     cube = _usual_value(scene.spectrum.select([int(cube_band)], scene.sensor.cube_window(scene.window)))
-    # Far apart in wavelength, vegetation alone makes a factor of ten.
-    limit = _OTHER_UNITS if distances.min() < 40 else 10 * _OTHER_UNITS
+    limit = _OTHER_UNITS if distances.min() < _NEAR_NM else _VEGETATION_FACTOR * _OTHER_UNITS
     if not max(sharp, cube) > limit * min(sharp, cube):
         return []
     text = f"The sharp bands seem to be in other units than the cube: {sharp:.3g} where that has {cube:.3g}."
@@ -72,6 +76,6 @@ def _unit_warnings(scene: Scene, centres: np.ndarray) -> list[Notice]:
 
 
 def _usual_value(image: LazyCube) -> float:
-    step = 1 + max(image.shape[1:]) // 256
+    step = 1 + max(image.shape[1:]) // _SAMPLE_SIDE
     values = np.abs(image[0, ::step, ::step])
     return float(np.nanmean(values)) if np.isfinite(values).any() else np.nan
