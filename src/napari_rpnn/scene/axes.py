@@ -10,13 +10,18 @@ import numpy as np
 from napari_rpnn.notices import Notice, note, warning
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.nodata import mask_markers
-from napari_rpnn.scene.raster import Raster
+from napari_rpnn.scene.raster import Raster, with_notes
 
 MAX_SHARP_BANDS = 16
+# The resolution ratios at which two images may be a pair. They are wider than those that can be fused, so that a
+# pair of a wrong ratio is refused for that, and not read the wrong way round.
+_MIN_RATIO = 0.9
 _MAX_RATIO = 32
 # The pixels settle a doubt if one order correlates with the PAN at least this well, and by this much better.
 _MIN_CORRELATION = 0.5
 _MIN_LEAD = 0.2
+_CORRELATED_BANDS = 5
+_MIN_CORRELATED_PIXELS = 16
 
 
 @dataclass(frozen=True)
@@ -48,33 +53,43 @@ def find_band_axis(
     if min(shape) < 1:
         return BandAxis(default == "last")
     usual, unsure = (default == "last", False) if default else _guess_from_shape(shape)
-    # Each with the bands first, and last.
-    counts = (shape[0], shape[2])
-    sizes = (shape[1:], shape[:2])
-    mismatch, other_mismatch = (
-        size_mismatch(sizes[last], pan_shape) if pan_shape else math.inf for last in (usual, not usual)
-    )
+    count, size = _bands_and_size(shape, usual)
+    other_count, other_size = _bands_and_size(shape, not usual)
+    mismatch = size_mismatch(size, pan_shape) if pan_shape else math.inf
+    other_mismatch = size_mismatch(other_size, pan_shape) if pan_shape else math.inf
     fits = math.isfinite(mismatch)
     other_fits = math.isfinite(other_mismatch)
 
-    if counts[usual] == band_count != counts[not usual]:
+    if count == band_count != other_count:
         return BandAxis(usual)
     if fits != other_fits:
         return BandAxis(usual if fits else not usual)
-    if counts[not usual] == band_count != counts[usual]:
+    if other_count == band_count != count:
         return BandAxis(not usual)
     last = usual
     if fits:
         # A PAN may be a few pixels off, so only an exact match outweighs the convention.
-        last = usual != (other_mismatch == 0 < mismatch)
+        if other_mismatch == 0 < mismatch:
+            last = not usual
         unsure = not mismatch == 0 < other_mismatch
-    doubt = warning(
-        "axes-guessed",
+    if not unsure:
+        return BandAxis(last)
+    count, (rows, cols) = _bands_and_size(shape, last)
+    text = (
         f"{name} does not name its axes, and is read with its bands {'last' if last else 'first'}: "
-        f"{counts[last]} bands of {sizes[last][0]} x {sizes[last][1]} pixels. "
-        "If that is wrong, give its wavelengths, or save it as a GeoTIFF.",
+        f"{count} bands of {rows} x {cols} pixels. If that is wrong, give its wavelengths, or save it as a GeoTIFF."
     )
-    return BandAxis(last, doubt if unsure else None)
+    return BandAxis(last, warning("axes-guessed", text))
+
+
+def size_slack(side: int, ratio: int) -> float:
+    """Return by how many pixels a PAN may miss being `ratio` times as long as a cube's `side`.
+
+    That is two cube pixels or 12 of the PAN's, but at most a quarter of a PAN pixel for each cube pixel. Less than
+    one cube pixel is always allowed.
+    """
+    few_pixels = min(max(2 * ratio, 12), side / 4)
+    return max(few_pixels, ratio - 1)
 
 
 def size_mismatch(size: Sequence[int], pan_shape: Sequence[int]) -> float:
@@ -85,9 +100,8 @@ def size_mismatch(size: Sequence[int], pan_shape: Sequence[int]) -> float:
     rows, cols = size
     height, width = pan_shape
     ratio = (height + width) / (rows + cols)
-    whole_ratio = math.ceil(ratio)
-    tolerance = sum(max(min(side / 4, max(2 * whole_ratio, 12)), whole_ratio - 1) / side for side in size)
-    if not 0.9 <= ratio <= _MAX_RATIO or abs(height / rows - width / cols) > tolerance:
+    tolerance = sum(size_slack(side, math.ceil(ratio)) / side for side in size)
+    if not _MIN_RATIO <= ratio <= _MAX_RATIO or abs(height / rows - width / cols) > tolerance:
         return math.inf
     return abs(height * cols - width * rows) / (rows + cols)
 
@@ -106,18 +120,28 @@ def put_bands_first(cube: Raster, pan: Raster, band_count: int | None = None) ->
             axis = BandAxis(last > first)
     if axis.last:
         text = f"{cube.name} fits the PAN only with its bands on the last axis, and is read so."
-        said = axis.doubt or note("axes-order", text)
-        return replace(cube, data=LazyCube.wrap(np.moveaxis(cube.data[:], 2, 0)), notes=(*cube.notes, said))
-    # A file's reader has raised its own doubt, if the format leaves any.
-    return replace(cube, notes=(*cube.notes, axis.doubt)) if axis.doubt and not cube.files else cube
+        return with_notes(_last_axis_first(cube), axis.doubt or note("axes-order", text))
+    if axis.doubt and not cube.files:  # A file's reader has raised its own doubt, if the format leaves any.
+        return with_notes(cube, axis.doubt)
+    return cube
 
 
 def sharp_bands_first(sharp: Raster) -> Raster:
     """Return a sharp image as (K, H, W). It has few bands, so they are last if that axis is short and the shortest."""
-    first, rows, last = sharp.data.shape
-    if sharp.grid or sharp.wavelengths is not None or not last <= MAX_SHARP_BANDS or last >= min(first, rows):
+    if sharp.grid or sharp.wavelengths is not None:
         return sharp
-    return replace(sharp, data=LazyCube.wrap(np.moveaxis(sharp.data[:], 2, 0)))
+    first, middle, last = sharp.data.shape
+    bands_last = last <= MAX_SHARP_BANDS and last < min(first, middle)
+    return _last_axis_first(sharp) if bands_last else sharp
+
+
+def _last_axis_first(raster: Raster) -> Raster:
+    return replace(raster, data=LazyCube.wrap(np.moveaxis(raster.data[:], 2, 0)))
+
+
+def _bands_and_size(shape: Sequence[int], bands_last: bool) -> tuple[int, Sequence[int]]:
+    """Split a shape into the number of bands and the (rows, cols)."""
+    return (shape[2], shape[:2]) if bands_last else (shape[0], shape[1:])
 
 
 def _guess_from_shape(shape: Sequence[int]) -> tuple[bool, bool]:
@@ -128,22 +152,26 @@ def _guess_from_shape(shape: Sequence[int]) -> tuple[bool, bool]:
     first, middle, last = shape
     last_differs = abs(math.log(last / middle))
     first_differs = abs(math.log(first / middle))
-    bands_last = last_differs > first_differs + 0.35 and first > 4 and (last < middle or first > middle / 2.5)
+    last_stands_out = last_differs > first_differs + 0.35  # By a factor of 1.4.
+    # Up to four planes are colours, and a long last axis after a short first one is a strip of ground.
+    first_may_be_rows = first > 4 and (last < middle or first > middle / 2.5)
+    bands_last = last_stands_out and first_may_be_rows
     return bands_last, last_differs > first_differs
 
 
 def _correlation_with_pan(array: LazyCube, pan: LazyCube, bands_last: bool) -> float:
-    """Return the highest absolute correlation of five bands with the PAN, sampled at their pixel centres."""
-    count, size = (array.shape[2], array.shape[:2]) if bands_last else (array.shape[0], array.shape[1:])
+    """Return the highest absolute correlation of a few bands with the PAN, sampled at their pixel centres."""
+    count, size = _bands_and_size(array.shape, bands_last)
     rows, cols = (
         ((np.arange(side) + 0.5) * pan_side / side).astype(int)
         for side, pan_side in zip(size, pan.shape[1:], strict=True)
     )
-    sampled = np.stack([pan[0, int(row)][cols] for row in rows])
+    sampled = mask_markers(np.stack([pan[0, int(row)][cols] for row in rows]))
     best = 0.0
-    for index in np.unique(np.linspace(0, count - 1, 5).astype(int)).tolist():
-        band = array[:, :, index] if bands_last else array[index]
-        valid = np.isfinite(mask_markers(band)) & np.isfinite(mask_markers(sampled))
-        if valid.sum() >= 16 and np.ptp(band[valid]) > 0 and np.ptp(sampled[valid]) > 0:
-            best = max(best, abs(float(np.corrcoef(band[valid], sampled[valid])[0, 1])))
+    for index in np.unique(np.linspace(0, count - 1, _CORRELATED_BANDS).astype(int)).tolist():
+        band = mask_markers(array[:, :, index] if bands_last else array[index])
+        valid = np.isfinite(band) & np.isfinite(sampled)
+        if valid.sum() >= _MIN_CORRELATED_PIXELS and np.ptp(band[valid]) > 0 and np.ptp(sampled[valid]) > 0:
+            correlation = float(np.corrcoef(band[valid], sampled[valid])[0, 1])
+            best = max(best, abs(correlation))
     return best

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from itertools import groupby
 
 import numpy as np
 
@@ -17,13 +16,13 @@ def select_bands(
     spec: str | None, count: int, wavelengths: np.ndarray | None, names: Sequence[str] | None = None
 ) -> np.ndarray:
     """Return the mask (count,) of the bands in a spec such as "1-20,35", "450-900nm", "B11" or "no-absorption"."""
-    parts = [part for part in re.split("[,;]", (spec or "").lower().replace("µ", "u")) if part.strip()]
-    parts = [re.sub(r"\s*([-:–])\s*|\s+(?=nm|um)", lambda gap: gap[1] or "", part.strip()) for part in parts]
+    parts = _split_spec(spec or "")
     ranges = [part for part in parts if part != "no-absorption"]
     chosen = np.full(count, not ranges)
     for part in ranges:
         named = np.array([_plain(name) == _plain(part) for name in names or ()])
-        chosen |= named if named.any() and not _RANGE.fullmatch(part) else _select_range(part, count, wavelengths)
+        is_name = named.any() and not _RANGE.fullmatch(part)
+        chosen |= named if is_name else _select_range(part, count, wavelengths)
     if len(ranges) < len(parts):
         known = _require_wavelengths(wavelengths, "no-absorption")
         for low, high in ABSORPTION_NM:
@@ -32,6 +31,14 @@ def select_bands(
         known = _require_wavelengths(wavelengths, str(spec))
         raise InputError(f"bands {spec!r} selects nothing: the cube covers {known.min():g} to {known.max():g} nm.")
     return chosen
+
+
+def _split_spec(spec: str) -> list[str]:
+    """Split a spec at its commas, in lower case and without spaces around a range's dash or before a unit."""
+    spec = spec.lower().replace("µ", "u")
+    spec = re.sub(r"\s*([-:–])\s*", r"\1", spec)
+    spec = re.sub(r"\s+(?=nm|um)", "", spec)
+    return [part.strip() for part in re.split("[,;]", spec) if part.strip()]
 
 
 def _plain(name: str) -> str:
@@ -48,20 +55,28 @@ def _require_wavelengths(wavelengths: np.ndarray | None, part: str) -> np.ndarra
 def _select_range(part: str, count: int, wavelengths: np.ndarray | None) -> np.ndarray:
     if not (match := _RANGE.fullmatch(part)):
         raise InputError(f"bands {part!r} is not a number, or a range such as 1-20 or 450-900nm.")
-    low, high = sorted((float(match[1]), float(match[3] or match[1])))
-    if unit := match[4] or match[2]:
-        known = _require_wavelengths(wavelengths, part) / (1000 if unit == "um" else 1)
-        if match[3] is None:
-            return np.arange(count) == np.abs(known - low).argmin()
-        return (known >= low) & (known <= high)
+    first, first_unit, last, last_unit = match.groups()
+    low, high = sorted((float(first), float(last or first)))
+    if unit := last_unit or first_unit:
+        centres = _require_wavelengths(wavelengths, part) / (1000 if unit == "um" else 1)
+        if last is None:
+            nearest = np.abs(centres - low).argmin()
+            return np.arange(count) == nearest
+        return (centres >= low) & (centres <= high)
     if not (low.is_integer() and high.is_integer() and low >= 1 and high <= count):
         raise InputError(f"bands {part!r} is not among the cube's bands 1 to {count}; for wavelengths, add nm.")
-    return (np.arange(1, count + 1) >= low) & (np.arange(1, count + 1) <= high)
+    numbers = np.arange(1, count + 1)
+    return (numbers >= low) & (numbers <= high)
 
 
 def format_ranges(numbers: Iterable[int]) -> str:
     """Format band numbers as a spec, such as "1-3,7"."""
-    runs = [[n for _, n in run] for _, run in groupby(enumerate(sorted(numbers)), lambda at: at[1] - at[0])]
+    runs: list[list[int]] = []
+    for number in sorted(numbers):
+        if runs and number == runs[-1][-1] + 1:
+            runs[-1].append(number)
+        else:
+            runs.append([number])
     return ",".join(str(run[0]) if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs)
 
 
@@ -78,4 +93,11 @@ def has_contrast(cube: LazyCube, band: int) -> bool:
 
 def evenly_spaced(indices: np.ndarray, count: int) -> np.ndarray:
     """Pick at most `count` evenly spaced entries of `indices`, in ascending order."""
-    return np.unique(indices[np.linspace(0, len(indices) - 1, min(count, len(indices))).round().astype(int)])
+    places = np.linspace(0, len(indices) - 1, min(count, len(indices))).round().astype(int)
+    return np.unique(indices[places])
+
+
+def spaced_with_contrast(cube: LazyCube, indices: np.ndarray, count: int) -> list[int]:
+    """Pick at most `count` evenly spaced bands of some `indices`, in their order, without empty or constant ones."""
+    places = evenly_spaced(np.arange(len(indices)), count)
+    return [band for band in indices[places].tolist() if has_contrast(cube, band)]

@@ -39,14 +39,16 @@ def describe_length(pixels: float, grid: Grid | None) -> str:
 def describe_shift(shift: tuple[float, float], grid: Grid | None) -> str:
     """Word a shift (down, right) in PAN pixels, such as "7 m south-west"."""
     if (matrix := metres_per_pixel(grid)) is None:
-        x, y = (shift[1], -shift[0])
+        down, right = shift
+        x, y = right, -down
         unit = "PAN pixels"
         names = _ON_PAPER
     else:
         x, y = matrix @ shift
         unit = "m"
         names = _COMPASS
-    return f"{_rounded(math.hypot(x, y))} {unit} {names[round(math.atan2(y, x) / (math.pi / 4)) % 8]}"
+    octant = round(math.atan2(y, x) / (math.pi / 4)) % 8
+    return f"{_rounded(math.hypot(x, y))} {unit} {names[octant]}"
 
 
 def _rounded(value: float) -> str:

@@ -44,9 +44,10 @@ def _is_in_degrees(place: np.ndarray, grid: Grid) -> bool:
     """Take small numbers for degrees, unless the image lies by the origin of its map, and they are nearer so."""
     if not grid.crs or abs(place[0]) > 360 or abs(place[1]) > 90:
         return False
-    as_units = np.hypot(*grid.in_pixels(*place))
+    # How many pixels from the image's corner the place lies, under each reading.
+    as_map_units = np.hypot(*grid.in_pixels(*place))
     as_degrees = np.hypot(*grid.in_pixels(*converted(place[None], DEGREES, grid.crs)[0]))
-    return not (as_units < MAX_SIDE and as_units < as_degrees)
+    return not (as_map_units < MAX_SIDE and as_map_units < as_degrees)
 
 
 def converted(places: np.ndarray, source: str, target: str) -> np.ndarray:
@@ -56,6 +57,7 @@ def converted(places: np.ndarray, source: str, target: str) -> np.ndarray:
     except Exception:  # rasterio does not export the classes of GDAL's errors.
         if len(places) <= 1:
             return np.full(places.shape, np.inf)
+        # One bad place fails the whole call, so it is found by halving.
         return np.concatenate([converted(half, source, target) for half in np.array_split(places, 2)])
 
 
@@ -73,7 +75,12 @@ def on_map(geometry: shapely.Geometry, crs: str | None, grid: Grid) -> shapely.G
 
 def in_pixels(geometry: shapely.Geometry, grid: Grid) -> shapely.Geometry:
     """Convert a geometry on a grid's map to (col, row), counted from the outer corner."""
-    return shapely.transform(geometry, lambda places: np.column_stack(grid.in_pixels(*places.T)[::-1]))
+
+    def convert(places: np.ndarray) -> np.ndarray:
+        rows, cols = grid.in_pixels(places[:, 0], places[:, 1])
+        return np.column_stack([cols, rows])
+
+    return shapely.transform(geometry, convert)
 
 
 def pixels_inside(outline: shapely.Geometry, window: Window) -> np.ndarray:
@@ -86,9 +93,10 @@ def pixels_inside(outline: shapely.Geometry, window: Window) -> np.ndarray:
 
 def describe_bounds(bounds: Bounds, crs: str | None) -> str:
     """Word an extent, such as "longitude 13.03 to 13.04 and latitude 52.39 to 52.4"."""
+    west, south, east, north = bounds
     if crs and CRS.from_user_input(crs).is_geographic:
-        return "longitude {0:.7g} to {2:.7g} and latitude {1:.7g} to {3:.7g}".format(*bounds)
-    extent = "x {0:.9g} to {2:.9g} and y {1:.9g} to {3:.9g}".format(*bounds)
+        return f"longitude {west:.7g} to {east:.7g} and latitude {south:.7g} to {north:.7g}"
+    extent = f"x {west:.9g} to {east:.9g} and y {south:.9g} to {north:.9g}"
     return f"{extent} in {crs_name(CRS.from_user_input(crs))}" if crs else extent
 
 

@@ -1,12 +1,13 @@
-"""A smooth field of shifts over the cube, as a bicubic B-spline."""
+"""A smooth field of shifts over the cube, as a bicubic B-spline (Unser 1999, doi:10.1109/79.799930).
+
+A control point at a distance of t cells has the weight (max(2 - t, 0)³ - 4 max(1 - t, 0)³) / 6 along each axis.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import ndimage
-
-_SIXTH = 1 / 6
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class ShiftField:
         distance = np.abs(self._index(axis, coordinates, count)[:, None] - np.arange(count))
         outer = np.maximum(2 - distance, 0)
         inner = np.maximum(1 - distance, 0)
-        return _SIXTH * (outer * outer * outer - 4 * inner * inner * inner)
+        return 1 / 6 * (outer * outer * outer - 4 * inner * inner * inner)
 
     def on_lattice(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         """Return the shifts at each of n `rows` and m `cols`: shape (2, n, m)."""
@@ -66,4 +67,6 @@ class ShiftField:
         return np.stack([ndimage.map_coordinates(plane, indices, prefilter=False, mode="nearest") for plane in points])
 
     def _index(self, axis: int, coordinates: np.ndarray, count: int) -> np.ndarray:
-        return 1 + ((coordinates - self.corner[axis]) / self.spacing[axis]).clip(0, count - 3)
+        """Convert cube coordinates to fractional indices among `count` control points, of which one lies before."""
+        cells = (coordinates - self.corner[axis]) / self.spacing[axis]
+        return 1 + cells.clip(0, count - 3)

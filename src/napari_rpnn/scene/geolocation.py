@@ -7,9 +7,10 @@ import numpy as np
 from rasterio.crs import CRS
 
 _RPC_TERMS = ("line", "samp", "lat", "long", "height")
-#: The fields of an RPC model in the order of ENVI's `rpc info`: ten numbers, and four lists of 20 coefficients.
+#: The fields of an RPC model in the order of ENVI's `rpc info`: ten numbers, and four lists of coefficients.
 RPC_NUMBERS = (*(f"{term}_off" for term in _RPC_TERMS), *(f"{term}_scale" for term in _RPC_TERMS))
 RPC_LISTS = ("line_num_coeff", "line_den_coeff", "samp_num_coeff", "samp_den_coeff")
+RPC_COEFFICIENTS = 20
 
 
 @dataclass(frozen=True)
@@ -39,9 +40,9 @@ class Geolocation:
         if not stored:
             return None
         points = np.array(stored["points"], float).reshape(-1, 5).tolist()
-        return cls(
-            tuple(map(tuple, points)), stored["crs"] and str(stored["crs"]), stored["rpcs"] and {**stored["rpcs"]}
-        )
+        crs = stored["crs"] and str(stored["crs"])
+        rpcs = stored["rpcs"] and {**stored["rpcs"]}
+        return cls(tuple(map(tuple, points)), crs, rpcs)
 
     @property
     def control_points(self) -> tuple[tuple[float, float, float, float], ...]:

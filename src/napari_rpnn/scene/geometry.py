@@ -3,7 +3,8 @@
     position of cube pixel (i, j) = matrix (i, j) + offset + the sum of the fields at (i, j)
 
 Positions are (row, col) in PAN pixels, with pixel centres at whole numbers. Each cube pixel is the mean of the scene
-under a Gaussian about its position.
+under a Gaussian about its position, whose width follows from the MTF at Nyquist (Aiazzi et al. 2006,
+doi:10.14358/PERS.72.5.591).
 """
 
 import math
@@ -16,6 +17,13 @@ from napari_rpnn.scene.field import ShiftField
 from napari_rpnn.scene.lazy import Window
 
 Vector = tuple[float, float]
+
+_REACH = 4  # In standard deviations: where the Gaussian is cut off.
+# The fields are inverted by fixed-point iteration, for so many steps or until one is of so many cube pixels.
+_MOST_ITERATIONS = 20
+_CONVERGED = 1e-3
+# Positions are rounded to so many, or rounding errors would decide on which side of a pixel's edge they lie.
+_DIGITS = 9
 
 
 def blur_of(mtf_nyquist: float) -> float:
@@ -105,7 +113,7 @@ class Sensor:
     @property
     def reach(self) -> int:
         """How many PAN pixels from its own a cube pixel still sees."""
-        return math.ceil(4 * max(self.blur))
+        return math.ceil(_REACH * max(self.blur))
 
     @property
     def separable(self) -> bool:
@@ -114,7 +122,8 @@ class Sensor:
 
     def adjusted(self, model: BandModel) -> "Sensor":
         """Return the sensor with a band's shift added, and under its blur."""
-        return replace(self, offset=(self.offset[0] + model.shift[0], self.offset[1] + model.shift[1]), mtf=model.mtf)
+        offset = self.offset[0] + model.shift[0], self.offset[1] + model.shift[1]
+        return replace(self, offset=offset, mtf=model.mtf)
 
     def in_cube_pixels(self, shift: Vector | np.ndarray) -> np.ndarray:
         """Convert shifts of shape (2, ...) in PAN pixels to the cube's own pixels and axes."""
@@ -133,9 +142,12 @@ class Sensor:
         """Return where each of n PAN `rows` and m `cols` lies on the cube: shape (2, n, m)."""
         wanted = np.stack(np.meshgrid(rows - self.offset[0], cols - self.offset[1], indexing="ij"))
         found = self.in_cube_pixels(wanted)
-        for _ in range(20 if self.fields else 0):  # It converges since a field changes far less than a pixel a pixel.
-            found, last = self.in_cube_pixels(wanted - sum(field.at(found) for field in self.fields)), found
-            if np.abs(found - last).max() < 1e-3:
+        if not self.fields:
+            return found
+        for _ in range(_MOST_ITERATIONS):  # It converges since a field changes far less than a pixel a pixel.
+            previous = found
+            found = self.in_cube_pixels(wanted - sum(field.at(previous) for field in self.fields))
+            if np.abs(found - previous).max() < _CONVERGED:
                 break
         return found
 
@@ -145,8 +157,8 @@ class Sensor:
 
     def sharp_window(self, coarse: Window) -> Window:
         """Return the PAN pixels that fall in a window of the cube, or the nearest ones."""
-        edges = self.positions(*(np.linspace(span.start, span.stop, _outline(self)) - 0.5 for span in coarse))
-        edges = np.ceil(edges.reshape(2, -1).round(9))
+        rows, cols = (np.linspace(span.start, span.stop, _points_a_side(self)) - 0.5 for span in coarse)
+        edges = np.ceil(self.positions(rows, cols).reshape(2, -1).round(_DIGITS))
         return _window(edges.min(1), edges.max(1), self.fine)
 
     def crop(self, coarse: Window, fine: Window) -> "Sensor":
@@ -154,7 +166,7 @@ class Sensor:
         top, left = coarse[0].start, coarse[1].start
         # Rounded, so that like windows get equal models, which share their matrices.
         down, right = (
-            round(offset + by_row * top + by_col * left - span.start, 9)
+            round(offset + by_row * top + by_col * left - span.start, _DIGITS)
             for offset, (by_row, by_col), span in zip(self.offset, self.matrix, fine, strict=True)
         )
         fields = tuple(field.crop(top, left) for field in self.fields)
@@ -177,19 +189,20 @@ def window_shape(window: Window) -> tuple[int, int]:
     return window[0].stop - window[0].start, window[1].stop - window[1].start
 
 
-def _outline(sensor: Sensor) -> int:
-    """Return how many points along a window's side find its extent."""
+def _points_a_side(sensor: Sensor) -> int:
+    """Return how many points along a window's side find its extent. Without fields, its corners do."""
     return 17 if sensor.fields else 2
 
 
 @lru_cache(maxsize=4096)
 def _cube_window(sensor: Sensor, *spans: tuple[int, int]) -> Window:
-    corners = sensor.sources(*(np.linspace(start, stop - 1, _outline(sensor)) for start, stop in spans))
-    nearest = np.floor(corners.reshape(2, -1).round(9) + 0.5)
+    rows, cols = (np.linspace(start, stop - 1, _points_a_side(sensor)) for start, stop in spans)
+    nearest = np.floor(sensor.sources(rows, cols).reshape(2, -1).round(_DIGITS) + 0.5)
     return _window(nearest.min(1), nearest.max(1) + 1, sensor.coarse)
 
 
 def _window(starts: np.ndarray, stops: np.ndarray, shape: tuple[int, int]) -> Window:
+    """Return a window of at least one pixel inside an image, from its (top, left) and (bottom, right)."""
     starts = starts.clip(0, np.subtract(shape, 1))
     top, left = starts.astype(int).tolist()
     bottom, right = stops.clip(starts + 1, shape).astype(int).tolist()

@@ -19,15 +19,15 @@ def data_array(raster: Any) -> Any:
     except ImportError:
         raise InputError('xarray is not installed: add it with pip install "napari-rpnn[xarray]".') from None
 
-    first = "band" if raster.wavelengths is None else "wavelength"
-    coords: dict[str, Any] = {"band": (first, np.arange(1, len(raster.data) + 1))}
+    band_dim = "band" if raster.wavelengths is None else "wavelength"
+    coords: dict[str, Any] = {"band": (band_dim, np.arange(1, len(raster.data) + 1))}
     for name, values in (("wavelength", raster.wavelengths), ("fwhm", raster.fwhm)):
         if values is not None:
-            coords[name] = (first, np.asarray(values, float), {"units": "nm"})
+            coords[name] = (band_dim, np.asarray(values, float), {"units": "nm"})
     if raster.bad is not None:
-        coords["bad"] = (first, np.asarray(raster.bad, bool))
+        coords["bad"] = (band_dim, np.asarray(raster.bad, bool))
     if raster.band_names:
-        coords["band_name"] = (first, np.array(raster.band_names, object))
+        coords["band_name"] = (band_dim, np.array(raster.band_names, object))
     # NetCDF holds neither None nor a nested attribute.
     attrs = {
         "acquired": raster.acquired,
@@ -40,7 +40,7 @@ def data_array(raster: Any) -> Any:
     chunks = (1, _CHUNK_SIDE, _CHUNK_SIDE)
     data = dask.array.from_array(raster.data, chunks, name=False, fancy=False, meta=np.empty((0, 0, 0), np.float32))
     known = {key: value for key, value in attrs.items() if value}
-    array = xarray.DataArray(data, coords, (first, "y", "x"), name="cube", attrs=known)
+    array = xarray.DataArray(data, coords, (band_dim, "y", "x"), name="cube", attrs=known)
     array.encoding["_FillValue"] = np.float32("nan")
     return array
 

@@ -42,6 +42,17 @@ class LazyCube:
 
         return cls(array.shape, read)
 
+    @classmethod
+    def concatenate(cls, cubes: Sequence["LazyCube"]) -> "LazyCube":
+        """Put the bands of some cubes of one size after each other, without reading them."""
+        sources = [(cube, band) for cube in cubes for band in range(len(cube))]
+
+        def read(band: int, rows: slice, cols: slice) -> np.ndarray:
+            cube, band_in_cube = sources[band]
+            return cube.read_window(band_in_cube, rows, cols)
+
+        return cls((len(sources), *cubes[0].shape[1:]), read)
+
     @property
     def size(self) -> int:
         return self.shape[0] * self.shape[1] * self.shape[2]
@@ -61,20 +72,16 @@ class LazyCube:
         )
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        key = key if isinstance(key, tuple) else (key,)
-        if (at := next((i for i, k in enumerate(key) if k is Ellipsis), None)) is not None:
-            key = key[:at] + (slice(None),) * (4 - len(key)) + key[at + 1 :]
-        band_key, *place = key + (slice(None),) * (3 - len(key))
+        band_key, row_key, col_key = _three_keys(key)
         bands = np.arange(len(self))[band_key]
-        picks = [range(size)[k] for size, k in zip(self.shape[1:], place, strict=True)]
-        spans = [pick if isinstance(pick, range) else range(pick, pick + 1) for pick in picks]
-        out = np.empty((bands.size, len(spans[0]), len(spans[1])), np.float32)
-        if out.size:
-            rows, cols = (_slice(span if span.step > 0 else span[::-1]) for span in spans)
-            for i, band in enumerate(bands.flat):
-                out[i] = self.read_window(int(band), rows, cols)
-        after = [slice(None, None, 1 if p.step > 0 else -1) if isinstance(p, range) else 0 for p in picks]
-        return out[(slice(None) if bands.ndim else 0, *after)]
+        rows, row_finish = _ascending(range(self.shape[1])[row_key])
+        cols, col_finish = _ascending(range(self.shape[2])[col_key])
+        values = np.empty((bands.size, len(rows), len(cols)), np.float32)
+        if values.size:
+            for index, band in enumerate(bands.flat):
+                values[index] = self.read_window(int(band), _slice(rows), _slice(cols))
+        band_finish = slice(None) if bands.ndim else 0
+        return values[band_finish, row_finish, col_finish]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return self[:].astype(dtype or self.dtype, copy=False)
@@ -82,3 +89,21 @@ class LazyCube:
 
 def _slice(span: range) -> slice:
     return slice(span.start, span[-1] + 1, span.step)
+
+
+def _three_keys(key: Any) -> tuple[Any, ...]:
+    """Spell out an index with one entry for each axis."""
+    keys = key if isinstance(key, tuple) else (key,)
+    gap = next((axis for axis, entry in enumerate(keys) if entry is Ellipsis), len(keys))
+    before = keys[:gap]
+    after = keys[gap + 1 :]
+    return before + (slice(None),) * (3 - len(before) - len(after)) + after
+
+
+def _ascending(chosen: int | range) -> tuple[range, int | slice]:
+    """Return the indices to read, and the key that then drops their axis or reverses it, if `chosen` asks for that."""
+    if not isinstance(chosen, range):
+        return range(chosen, chosen + 1), 0
+    if chosen.step < 0:
+        return chosen[::-1], slice(None, None, -1)
+    return chosen, slice(None)

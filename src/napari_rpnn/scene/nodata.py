@@ -6,7 +6,7 @@ from napari_rpnn.scene.bands import evenly_spaced
 from napari_rpnn.scene.lazy import LazyCube
 
 _MARKERS = (-9999.0, -32768.0)
-_HUGE = 1e30
+_HUGE = 1e30  # Beyond any measurement, and below the ends of float32 however a header rounds them.
 # Masks are found from this many bands across the spectrum, which saves a pass over a large cube.
 _MASK_SAMPLE_BANDS = 12
 

@@ -11,9 +11,13 @@ from napari_rpnn.notices import note
 from napari_rpnn.scene.bands import evenly_spaced
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.nodata import mask_markers
-from napari_rpnn.scene.raster import Grid, Raster, geolocation_of, with_geolocation
+from napari_rpnn.scene.raster import Grid, Raster, geolocation_of, with_geolocation, with_notes
 
-_SIDES = (16, 96)  # Of the pictures that are compared: fewer pixels match by chance, and more add nothing.
+# The side of the pictures that are compared: fewer pixels match by chance, and more add nothing.
+_LEAST_SIDE = 16
+_MOST_SIDE = 96
+_COMPARED_BANDS = 5
+_DETAIL_SIGMA = 3  # In their pixels. What is smoother, such as uneven light, says nothing of the orientation.
 # Another orientation is taken if it correlates this well, and this many times as well as the stored one.
 _LEAST_CORRELATION = 0.5
 _LEAST_LEAD = 1.6
@@ -61,16 +65,16 @@ def reorient(raster: Raster, orientation: Orientation) -> Raster:
         to_stored @= Affine(-1, 0, data.shape[2], 0, 1, 0)
     grid = raster.grid and Grid.of(raster.grid.affine @ to_stored, raster.grid.crs)
     if geolocation := geolocation_of(raster):
-        back = ~to_stored
-        col, row = back @ (0.5, 0.5)
-        geolocation = replace(geolocation, rpcs=None) if orientation.transpose else geolocation
-        raster = with_geolocation(
-            raster, geolocation.resampled(((back.e, back.d), (back.b, back.a)), (row - 0.5, col - 0.5))
-        )
+        if orientation.transpose:  # RPCs cannot hold that.
+            geolocation = replace(geolocation, rpcs=None)
+        from_stored = ~to_stored
+        matrix = (from_stored.e, from_stored.d), (from_stored.b, from_stored.a)
+        col, row = from_stored @ (0.5, 0.5)
+        raster = with_geolocation(raster, geolocation.resampled(matrix, (row - 0.5, col - 0.5)))
     return replace(raster, data=data, grid=grid, flagged=raster.flagged and reorient(raster.flagged, orientation))
 
 
-def facing(cube: Raster, sharp: Raster, mask: Raster | None) -> tuple[Raster, Raster | None]:
+def match_orientation(cube: Raster, sharp: Raster, mask: Raster | None) -> tuple[Raster, Raster | None]:
     """Reorient a cube whose picture matches the sharp image only when mirrored or turned, as a bench camera's may.
 
     Return it and the user's `mask`. A mask on the cube's pixels goes with it.
@@ -82,8 +86,9 @@ def facing(cube: Raster, sharp: Raster, mask: Raster | None) -> tuple[Raster, Ra
     def following(layer: Raster | None) -> Raster | None:
         return reorient(layer, orientation) if layer and layer.data.shape[1:] == cube.data.shape[1:] else layer
 
-    said = note("reoriented", f"{cube.name} is {orientation.describe()} against {sharp.name}, and was set right.")
-    return replace(reorient(cube, orientation), mask=following(cube.mask), notes=(*cube.notes, said)), following(mask)
+    text = f"{cube.name} is {orientation.describe()} against {sharp.name}, and was set right."
+    reoriented = replace(reorient(cube, orientation), mask=following(cube.mask))
+    return with_notes(reoriented, note("reoriented", text)), following(mask)
 
 
 def _mirrored(part: slice, size: int) -> slice:
@@ -92,20 +97,26 @@ def _mirrored(part: slice, size: int) -> slice:
 
 
 def _best_orientation(cube: LazyCube, sharp: LazyCube) -> Orientation:
-    side = min(*cube.shape[1:], _SIDES[1])
-    if side < _SIDES[0] or max(sharp.shape[1:]) <= max(cube.shape[1:]):
-        return Orientation()
-    bands = LazyCube.wrap(np.stack([_detail(cube, band, side) for band in evenly_spaced(np.arange(len(cube)), 5)]))
-    target = _detail(sharp, len(sharp) // 2, side)
-    shape = (2 * side, 2 * side)
-    spectrum = fft.rfft2(target, shape).conj()
-    shifts = np.arange(-(side // 6), side // 6 + 1)
+    """Cross-correlate the detail of the two images under each of the eight orientations of the cube."""
+    as_stored = Orientation()
+    side = min(*cube.shape[1:], _MOST_SIDE)
+    if side < _LEAST_SIDE or max(sharp.shape[1:]) <= max(cube.shape[1:]):
+        return as_stored
+    bands = evenly_spaced(np.arange(len(cube)), _COMPARED_BANDS)
+    cube_detail = LazyCube.wrap(np.stack([_detail(cube, band, side) for band in bands]))
+    padded_shape = (2 * side, 2 * side)  # So that no shift wraps around.
+    sharp_spectrum = fft.rfft2(_detail(sharp, len(sharp) // 2, side), padded_shape).conj()
+    largest_shift = side // 6
+    shifts = np.arange(-largest_shift, largest_shift + 1)
     peaks = {}
     for flags in itertools.product((False, True), repeat=3):
-        correlation = fft.irfft2(fft.rfft2(Orientation(*flags).apply(bands)[:], shape) * spectrum, shape)
-        peaks[Orientation(*flags)] = np.abs(correlation[:, shifts][:, :, shifts]).max()
+        orientation = Orientation(*flags)
+        spectra = fft.rfft2(orientation.apply(cube_detail)[:], padded_shape)
+        correlation = fft.irfft2(spectra * sharp_spectrum, padded_shape)
+        peaks[orientation] = np.abs(correlation[:, shifts][:, :, shifts]).max()
     best = max(peaks, key=peaks.__getitem__)
-    return best if peaks[best] >= max(_LEAST_CORRELATION, _LEAST_LEAD * peaks[Orientation()]) else Orientation()
+    is_clear = peaks[best] >= max(_LEAST_CORRELATION, _LEAST_LEAD * peaks[as_stored])
+    return best if is_clear else as_stored
 
 
 def _detail(cube: LazyCube, band: int, side: int) -> np.ndarray:
@@ -115,8 +126,7 @@ def _detail(cube: LazyCube, band: int, side: int) -> np.ndarray:
     valid = np.isfinite(image)
     image[~valid] = image[valid].mean() if valid.any() else 0
     factors = np.divide(image.shape, side)
-    image = ndimage.zoom(
-        ndimage.gaussian_filter(image, factors / 2), 1 / factors, order=1, mode="nearest", grid_mode=True
-    )
-    detail = image - ndimage.gaussian_filter(image, 3)
+    image = ndimage.gaussian_filter(image, factors / 2)  # Against aliasing.
+    image = ndimage.zoom(image, 1 / factors, order=1, mode="nearest", grid_mode=True)
+    detail = image - ndimage.gaussian_filter(image, _DETAIL_SIGMA)
     return detail / (np.linalg.norm(detail) or 1)

@@ -10,12 +10,19 @@ from scipy import ndimage
 
 #: The most that a suspect's neighbours show of its height. A point shows 13% under an MTF of 0.3 at Nyquist.
 MOST_WINGS = 0.08
-_SAMPLE = 100_000
+_SAMPLE = 100_000  # About so many values stand for a band.
 _BULK = (0.02, 0.5, 0.98)
 _EXTREME = 0.5  # How far outside the bulk of the values, as a share of its range.
 _SURE = 2  # Within so many such ranges of the median, texture can hide an object's wings, and only saturation counts.
+_BRIGHT = 8  # In usual steps between neighbours: a pixel that is brighter cannot border on real ground of 0.
+# A dead line is at most so many pixels wide, and repeats one value at least so many times. The share of its pixels that
+# do so exceeds that of the lines around it by this much, and the step to those is so many times the usual one.
 _WIDEST_LINE = 3
 _SHORTEST_LINE = 10
+_LINE_SHARE = 0.4
+_LINE_STEP = 1.5
+_MAD_TO_SIGMA = 1.48  # For Gaussian noise, the standard deviation is so many median absolute deviations.
+# Offsets of shape (2, n): to the 16 pixels two steps away, and to those above, below, left and right.
 _RING = np.argwhere(np.pad(np.zeros((3, 3)), 1, constant_values=1)).T - 2
 _BESIDE = np.array([[-1, 1, 0, 0], [0, 0, -1, 1]])
 
@@ -37,17 +44,18 @@ class Suspects:
 
 def finite_sample(image: np.ndarray) -> np.ndarray:
     """Return some of an image's finite values, from all over it."""
-    values = image.ravel()[:: (image.size // _SAMPLE) | 1]
+    step = (image.size // _SAMPLE) | 1  # An even step could stay in the same few columns.
+    values = image.ravel()[::step]
     return values[np.isfinite(values)]
 
 
 def quantiles(values: np.ndarray, shares: float | tuple[float, ...]) -> np.ndarray:
     """Do as `np.quantile` for n values, several times as fast, since numpy sorts faster than it selects."""
     ordered = np.sort(values)
-    at = np.multiply(shares, len(values) - 1)
-    below = ordered[np.floor(at).astype(int)]
-    above = ordered[np.ceil(at).astype(int)]
-    return below + at % 1 * (above - below)
+    ranks = np.multiply(shares, len(values) - 1)
+    below = ordered[np.floor(ranks).astype(int)]
+    above = ordered[np.ceil(ranks).astype(int)]
+    return below + ranks % 1 * (above - below)
 
 
 def bulk(values: np.ndarray) -> tuple[float, float, float]:
@@ -59,26 +67,39 @@ def bulk(values: np.ndarray) -> tuple[float, float, float]:
 
 def find_suspects(image: np.ndarray) -> Suspects:
     """Search a band of (row, col), with NaN for nodata."""
+    step = _usual_step(image)
+    dead = _dead_columns(image, step) | _dead_columns(image.T, step).T
+    live = np.where(dead, np.nan, image) if dead.any() else image
+    low, middle, high = bulk(finite_sample(live))
+    dead |= _lone_zeros(image, bright=max(middle / 2, _BRIGHT * step))
+
+    reach = _EXTREME * (high - low) or np.inf
+    is_extreme = (image > high + reach) | (image < low - reach)
+    extremes = _places(is_extreme & ~dead)
+    wings = _wings(image, extremes, middle)
+    heights = np.abs(image[*extremes] - middle) / (high - low or 1)
+    is_saturated = wings == 0
+    is_spike = (wings < MOST_WINGS) & (heights > _SURE)
+    is_suspect = is_saturated | is_spike
+
+    dead_places = _places(dead)
+    dead_count = dead_places.shape[1]
+    return Suspects(
+        places=np.hstack([extremes[:, is_suspect], dead_places]),
+        heights=np.r_[heights[is_suspect], np.full(dead_count, np.inf)],
+        wings=np.r_[wings[is_suspect], np.zeros(dead_count)],
+    )
+
+
+def _usual_step(image: np.ndarray) -> float:
+    """Return the median difference between neighbours in a row, where they differ. It is infinite if none do."""
     rows = image[:: 1 + image.size // _SAMPLE]
     steps = finite_sample(np.abs(np.diff(rows)))
-    step = float(quantiles(steps[steps > 0], 0.5)) if steps.any() else np.inf
-    dead = _dead_columns(image, step) | _dead_columns(image.T, step).T
-    low, middle, high = bulk(finite_sample(np.where(dead, np.nan, image) if dead.any() else image))
-    dead |= _lone_zeros(image, max(middle / 2, 8 * step))
-    reach = _EXTREME * (high - low) or np.inf
-    extreme = _places(((image > high + reach) | (image < low - reach)) & ~dead)
-    wings = _wings(image, extreme, middle)
-    lost = _places(dead)
-    heights = np.abs(image[*extreme] - middle) / (high - low or 1)
-    suspect = (wings == 0) | ((wings < MOST_WINGS) & (heights > _SURE))
-    extreme = extreme[:, suspect]
-    heights = heights[suspect]
-    wings = wings[suspect]
-    count = lost.shape[1]
-    return Suspects(np.hstack([extreme, lost]), np.r_[heights, np.full(count, np.inf)], np.r_[wings, np.zeros(count)])
+    return float(quantiles(steps[steps > 0], 0.5)) if steps.any() else np.inf
 
 
 def _places(mask: np.ndarray) -> np.ndarray:
+    """Return the rows and columns of a mask's n pixels: shape (2, n)."""
     return np.stack(np.divmod(np.flatnonzero(mask), mask.shape[1]))
 
 
@@ -89,16 +110,19 @@ def _dead_columns(image: np.ndarray, step: float) -> np.ndarray:
     if repeats.max() < _SHORTEST_LINE:
         return dead
     share = repeats / np.isfinite(image).sum(0).clip(1)
+    # The opening removes the narrow peaks, and leaves what flat ground accounts for.
     around = ndimage.grey_opening(np.pad(share, _WIDEST_LINE), _WIDEST_LINE + 1)[_WIDEST_LINE:-_WIDEST_LINE]
-    for col in np.flatnonzero((share - around > 0.4) & (repeats >= _SHORTEST_LINE)):
-        value = np.median(image[1:, col][image[1:, col] == image[:-1, col]])
-        stuck = image[:, col] == value
+    for col in np.flatnonzero((share - around > _LINE_SHARE) & (repeats >= _SHORTEST_LINE)):
+        column = image[:, col]
+        value = np.median(column[1:][column[1:] == column[:-1]])
+        stuck = column == value
         near = image[stuck, max(col - _WIDEST_LINE, 0) : col + _WIDEST_LINE + 1]
         steps = np.abs(np.diff(near))
         at_edge = np.diff(near == value)
         jumps = steps[at_edge & (steps > 0)]
         others = steps[~at_edge & (steps > 0)]
-        if jumps.size and np.median(jumps) > 1.5 * max(step, np.median(others) if others.size else 0):
+        local_step = np.median(others) if others.size else 0
+        if jumps.size and np.median(jumps) > _LINE_STEP * max(step, local_step):
             dead[:, col] = stuck
     return dead
 
@@ -119,24 +143,30 @@ def _wings(image: np.ndarray, places: np.ndarray, middle: float) -> np.ndarray:
 
     It is 1 for a value that is nearer to the ground around it than that is to the band's `middle`, as in a large roof.
     """
-
-    def around(offsets: np.ndarray) -> np.ndarray:
-        at = places[:, None] + offsets[:, :, None]
-        limits = np.reshape(image.shape, (2, 1, 1)) - 1
-        at = np.where((at < 0) | (at > limits), places[:, None] - offsets[:, :, None], at).clip(0, limits)
-        return np.ma.masked_invalid(image[*at])
-
-    if not (values := image[*places].astype(float)).size:
+    values = image[*places].astype(float)
+    if not values.size:
         return values
-    ring = around(_RING)
+    ring = _neighbours(image, places, _RING)
     ground = np.ma.median(ring, axis=0)
     height = values - ground
-    texture = 1.48 * np.ma.median(np.abs(ring - ground), axis=0) / np.abs(height)
-    axes = ((around(_BESIDE) - ground) / height).reshape(2, 2, -1).mean(1)
-    # One axis alone is less sure, but tells a line of bad values too.
-    wings = np.ma.filled(np.ma.minimum(axes.mean(0) + texture / 3, axes.min(0) + 2 * texture), 1)
-    wings[np.ma.filled(np.abs(height) < np.abs(ground - middle), False)] = 1
+    texture = _MAD_TO_SIGMA * np.ma.median(np.abs(ring - ground), axis=0) / np.abs(height)
+    shares = (_neighbours(image, places, _BESIDE) - ground) / height
+    by_axis = shares.reshape(2, 2, -1).mean(1)
+    on_both_axes = by_axis.mean(0) + texture / 3
+    on_one_axis = by_axis.min(0) + 2 * texture  # That is less sure, but tells a line of bad values too.
+    wings = np.ma.filled(np.ma.minimum(on_both_axes, on_one_axis), 1)
+    in_large_object = np.ma.filled(np.abs(height) < np.abs(ground - middle), False)
+    wings[in_large_object] = 1
     for end in (np.fmin.reduce(image, axis=None), np.fmax.reduce(image, axis=None)):
         if np.count_nonzero(values == end) > 1:  # Saturation, whose neighbours may be saturated too.
             wings[values == end] = 0
     return wings
+
+
+def _neighbours(image: np.ndarray, places: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Return the masked values at m `offsets` from n `places`: (m, n). Off the image, the opposite one is taken."""
+    last = np.reshape(image.shape, (2, 1, 1)) - 1
+    ahead = places[:, None] + offsets[:, :, None]
+    opposite = places[:, None] - offsets[:, :, None]
+    inside = np.where((ahead < 0) | (ahead > last), opposite, ahead).clip(0, last)
+    return np.ma.masked_invalid(image[*inside])

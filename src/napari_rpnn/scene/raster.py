@@ -48,11 +48,14 @@ class Grid:
     def on_map(self, rows: Any, cols: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return the x and y of some places, whose rows and columns count from the outer corner."""
         a, b, c, d, e, f = self.transform
-        return a * np.asarray(cols) + b * np.asarray(rows) + c, d * np.asarray(cols) + e * np.asarray(rows) + f
+        rows = np.asarray(rows)
+        cols = np.asarray(cols)
+        return a * cols + b * rows + c, d * cols + e * rows + f
 
     def in_pixels(self, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
         """Invert `on_map`."""
-        cols, rows = Grid.of(~self.affine, None).on_map(y, x)
+        inverse = Grid.of(~self.affine, None)
+        cols, rows = inverse.on_map(rows=y, cols=x)
         return rows, cols
 
     def bounds(self, shape: tuple[int, ...]) -> tuple[float, float, float, float]:
@@ -152,9 +155,13 @@ def check_size(name: str, shape: tuple[int, int, int]) -> None:
 def take_bands(raster: Raster, bands: Any) -> Raster:
     """Keep the bands with these indices, with their metadata."""
     bands = [int(band) for band in bands]
-    lists: dict[str, Any] = {key: getattr(raster, key) for key in PER_BAND if getattr(raster, key) is not None}
-    for key, values in lists.items():
-        lists[key] = values[bands] if isinstance(values, np.ndarray) else tuple(values[band] for band in bands)
+    lists: dict[str, Any] = {}
+    for key in PER_BAND:
+        values = getattr(raster, key)
+        if isinstance(values, np.ndarray):
+            lists[key] = values[bands]
+        elif values is not None:
+            lists[key] = tuple(values[band] for band in bands)
     return replace(raster, data=raster.data.select(bands), **lists)
 
 

@@ -13,6 +13,7 @@ from napari_rpnn.scene.geolocation import Geolocation
 from napari_rpnn.scene.geometry import Sensor, window_shape
 from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.raster import Grid
+from napari_rpnn.scene.windows import shifted
 
 # Without wavelengths, bands are taken to be as far apart as PRISMA's.
 ASSUMED_SPACING_NM = 10.0
@@ -130,7 +131,8 @@ class Scene:
 
     def order(self, direction: str) -> list[int]:
         """Return the bands as they are fused, "forward" or "backward"."""
-        return list(range(len(self.cube)))[:: 1 if direction == "forward" else -1]
+        bands = list(range(len(self.cube)))
+        return bands if direction == "forward" else bands[::-1]
 
     def wavelength(self, index: int) -> float | None:
         return None if self.wavelengths is None else float(self.wavelengths[index])
@@ -142,8 +144,7 @@ class Scene:
 
     def on_pan(self, window: Window) -> Window:
         """Convert a window of the result to one of the input PAN."""
-        rows, cols = (slice(at + span.start, at + span.stop) for at, span in zip(self.origin, window, strict=True))
-        return rows, cols
+        return shifted(window, *self.origin)
 
     def with_bands(self, change: Callable[[LazyCube], LazyCube]) -> "Scene":
         """Apply a `change` to each of its selections of the cube's bands."""
@@ -152,6 +153,5 @@ class Scene:
 
     def crop(self, window: Window) -> "Scene":
         """Return the scene whose result is a window of this one's."""
-        return replace(
-            self, window=self.on_pan(window), grid=self.grid and self.grid.window(window[0].start, window[1].start)
-        )
+        rows, cols = window
+        return replace(self, window=self.on_pan(window), grid=self.grid and self.grid.window(rows.start, cols.start))

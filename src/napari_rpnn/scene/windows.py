@@ -4,7 +4,10 @@ import math
 
 import numpy as np
 
+from napari_rpnn.scene.geometry import window_shape
 from napari_rpnn.scene.lazy import Window
+
+_CHUNK_VALUES = 2**23  # 64 MB in float64.
 
 
 def full_window(shape: tuple[int, ...]) -> Window:
@@ -24,11 +27,13 @@ def tiles(shape: tuple[int, ...], side: int) -> list[Window]:
 
 def tiles_in(area: Window, side: int) -> list[Window]:
     """Split a window into tiles of nearly equal size, at most `side` pixels a side."""
-    top, left = area[0].start, area[1].start
-    parts = tiles((area[0].stop - top, area[1].stop - left), side)
-    return [
-        (slice(top + rows.start, top + rows.stop), slice(left + cols.start, left + cols.stop)) for rows, cols in parts
-    ]
+    rows, cols = area
+    return [shifted(tile, rows.start, cols.start) for tile in tiles(window_shape(area), side)]
+
+
+def shifted(window: Window, down: int, right: int) -> Window:
+    rows, cols = window
+    return slice(rows.start + down, rows.stop + down), slice(cols.start + right, cols.stop + right)
 
 
 def windows_around(wanted: np.ndarray, window: Window, margin: int) -> list[Window]:
@@ -38,21 +43,20 @@ def windows_around(wanted: np.ndarray, window: Window, margin: int) -> list[Wind
     """
 
     def cost(parts: list[Window]) -> int:
-        return sum(math.prod(span.stop - span.start + 2 * margin for span in part) for part in parts)
+        return sum((height + 2 * margin) * (width + 2 * margin) for height, width in map(window_shape, parts))
 
     part = wanted[window]
     if not part.any():
         return []
-    rows, cols = (
-        slice(span.start + int(found[0]), span.start + int(found[-1]) + 1)
-        for span, found in zip(window, (np.flatnonzero(part.any(1)), np.flatnonzero(part.any(0))), strict=True)
-    )
-    side = max(rows.stop - rows.start, cols.stop - cols.start)
-    if side <= 2 * margin or wanted[rows, cols].mean() > 0.5:
-        return [(rows, cols)]
-    halves = tiles_in((rows, cols), math.ceil(side / 2))
+    rows = np.flatnonzero(part.any(1)).tolist()
+    cols = np.flatnonzero(part.any(0)).tolist()
+    box = shifted((slice(rows[0], rows[-1] + 1), slice(cols[0], cols[-1] + 1)), window[0].start, window[1].start)
+    side = max(window_shape(box))
+    if side <= 2 * margin or wanted[box].mean() > 0.5:
+        return [box]
+    halves = tiles_in(box, math.ceil(side / 2))
     split = [piece for half in halves for piece in windows_around(wanted, half, margin)]
-    return min([(rows, cols)], split, key=cost)
+    return min([box], split, key=cost)
 
 
 def add_margin(window: Window, margin: int, shape: tuple[int, ...]) -> Window:
@@ -66,14 +70,16 @@ def add_margin(window: Window, margin: int, shape: tuple[int, ...]) -> Window:
 
 def relative_window(inner: Window, outer: Window) -> Window:
     """Return the position of `inner` in an array that holds `outer`."""
-    rows, cols = (slice(a.start - b.start, a.stop - b.start) for a, b in zip(inner, outer, strict=True))
-    return rows, cols
+    rows, cols = outer
+    return shifted(inner, -rows.start, -cols.start)
 
 
 def window_around(row: int, col: int, side: int, shape: tuple[int, ...]) -> Window:
     """Return the window of `side` pixels centred on a pixel, moved inside the image and clipped to it."""
-    starts = [max(min(at - side // 2, size - side), 0) for at, size in zip((row, col), shape[-2:], strict=True)]
-    return slice(starts[0], min(starts[0] + side, shape[-2])), slice(starts[1], min(starts[1] + side, shape[-1]))
+    height, width = shape[-2:]
+    top = max(min(row - side // 2, height - side), 0)
+    left = max(min(col - side // 2, width - side), 0)
+    return slice(top, min(top + side, height)), slice(left, min(left + side, width))
 
 
 def sample_windows(valid: np.ndarray, side: int, count: int, rng: np.random.Generator) -> list[Window]:
@@ -92,8 +98,8 @@ def chunks(shape: tuple[int, int, int]) -> list[Window]:
 
     They start at multiples of 32, and of 256 where the bands allow, to suit Q2n's blocks and files' tiles.
     """
-    side = next((side for side in (512, 256, 128, 64) if shape[0] * side**2 <= 2**23), 32)
-    rows, cols = ([slice(at, min(at + side, size)) for at in range(0, size, side)] for size in shape[1:])
+    side = next((side for side in (512, 256, 128, 64) if shape[0] * side**2 <= _CHUNK_VALUES), 32)
+    rows, cols = ([slice(start, min(start + side, size)) for start in range(0, size, side)] for size in shape[1:])
     return [(down, across) for down in rows for across in cols]
 
 

@@ -10,10 +10,11 @@ from napari_rpnn.notices import Notice, counted, notices_from, warning
 from napari_rpnn.presets import FALLBACK
 from napari_rpnn.runs.inputs.images import Image, open_images
 from napari_rpnn.runs.inputs.study_area import read_area
+from napari_rpnn.scene.arranging import arranged
 from napari_rpnn.scene.bands import select_bands
+from napari_rpnn.scene.extent import extent_of
 from napari_rpnn.scene.features import describe_extent
 from napari_rpnn.scene.geometry import window_shape
-from napari_rpnn.scene.pairing import arranged, extent_of
 from napari_rpnn.scene.placement import placements
 from napari_rpnn.scene.raster import Grid, Raster
 from napari_rpnn.settings import Settings

@@ -7,9 +7,10 @@ from napari_rpnn.presets import FALLBACK
 from napari_rpnn.runs.inputs.loading import as_wavelengths
 from napari_rpnn.runs.inputs.overview import describe_size
 from napari_rpnn.runs.inputs.study_area import read_area
+from napari_rpnn.scene.arranging import arranged
 from napari_rpnn.scene.bands import select_bands
+from napari_rpnn.scene.extent import extent_of
 from napari_rpnn.scene.geometry import window_shape
-from napari_rpnn.scene.pairing import arranged, extent_of
 from napari_rpnn.scene.placement import placements
 from napari_rpnn.scene.raster import Raster
 from napari_rpnn.viewer.control.settings_model import SettingsModel
