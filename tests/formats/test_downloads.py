@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 import sys
+import tarfile
 
 import numpy as np
 import psutil
@@ -133,6 +134,49 @@ def test_snap(tmp_path):
     assert_refused(tmp_path / "a.dim", "a.data is not beside it")
 
 
+@pytest.mark.parametrize(("quantity", "kind", "kept"), [("Rrs", "L2", 2), ("Ltoa", "SAT", 3)])
+def test_snaps_prisma_is_the_product_that_snap_was_given(tmp_path, quantity, kind, kept):
+    (folder := tmp_path / "a.data").mkdir()
+    entries = []
+
+    def add(name, values, centre=0):
+        rows, cols = values.shape
+        builders.envi(folder / f"{name}.img", values, corner=builders.UTM, pixel=30 * 14 / rows)
+        fields = {"BAND_NAME": name, "BAND_WAVELEN": centre, "BAND_RASTER_WIDTH": cols}
+        entries.append("".join(f"<{key}>{value}</{key}>" for key, value in fields.items()))
+
+    def errors(image, is_faulty):
+        codes = np.zeros(image.shape, "u1")
+        codes[3, :4] = [1, 2, 3, 4] if is_faulty else 0
+        return codes
+
+    # Each detector runs from long to short, and the last band of the SWIR lies within the VNIR.
+    slots = [("Vnir", "01", 970), ("Vnir", "02", 450)]
+    slots += [("Swir", "001", 2200), ("Swir", "002", 1200), ("Swir", "003", 950)]
+    for band, (detector, number, centre) in zip(CUBE, slots, strict=True):
+        add(f"HCO_{detector}_{quantity}_{number}", band, centre)
+        add(f"HCO_{detector.upper()}_PIXEL_{kind}_ERR_MATRIX_{number}", errors(band, is_faulty=centre == 1200))
+        if kind == "SAT":  # Level 1 has each band again, unregistered.
+            add(f"HRC_{detector}_{quantity}_{number}", band + 1, centre)
+    add("PCO_Cube", PAN)
+    add(f"PCO_PIXEL_{kind}_ERR_MATRIX", errors(PAN, is_faulty=True))
+    add("HCO_Latitude", CUBE[0])
+    text = "".join(f"<Spectral_Band_Info>{entry}</Spectral_Band_Info>" for entry in entries)
+    (tmp_path / "a.dim").write_text(f"<Dimap_Document>{text}</Dimap_Document>")
+
+    cube = CUBE[[1, 0, 3, 2]]
+    pan = PAN.copy()
+    lost = [code - 1 for code in (1, 2, 3, 4) if code != kept]
+    cube[2, 3, lost] = pan[3, lost] = np.nan
+    product = formats.read(tmp_path / "a.dim")
+    assert_values(product.cube, cube)
+    assert_values(product.pan, pan)
+    assert_values(product.pan.flagged, np.isnan(pan))
+    assert_grid(product.pan, (5, 0, 366_015, 0, -5, 5_807_085))
+    assert (product.cube.wavelengths.tolist(), product.cube.sensor) == ([450, 970, 1200, 2200], "prisma")
+    assert [said.code for said in product.cube.notes] == ["bands-left-out"]
+
+
 @pytest.mark.parametrize("name", ["a.tif", "a.envi"])
 def test_a_wvl_table_beside_its_cube(tmp_path, name):
     path = (builders.geotiff if name == "a.tif" else builders.envi)(tmp_path / name, CUBE)
@@ -219,6 +263,20 @@ def test_an_unpacked_order_opens_by_its_top_folder(tmp_path):
 @pytest.mark.parametrize("kind", ["bztar", "xztar"])
 def test_other_compressions_of_a_tar(tmp_path, kind):
     assert_values(formats.read(products.packed(enmap(tmp_path / "scene"), kind)).cube, RADIANCE, 1e-7)
+
+
+@pytest.mark.parametrize("name", ["PK_Lahore", "MATLAB export"])
+def test_a_tar_is_not_taken_for_the_format_that_its_first_name_spells(tmp_path, name):
+    folder = enmap(tmp_path / name)
+    with tarfile.open(tmp_path / "a.tar", "w", format=tarfile.GNU_FORMAT) as archive:
+        archive.add(folder, name)
+    assert_values(formats.read(tmp_path / "a.tar").cube, RADIANCE, 1e-7)
+
+
+def test_a_tar_of_other_files_is_left_to_other_plugins(tmp_path):
+    (folder := tmp_path / "cells").mkdir()
+    (folder / "notes.txt").write_text("none")
+    assert not formats.claims(products.packed(folder, "tar", nested=False))  # Its names start with "./".
 
 
 def test_an_ali_product_gives_its_pan(tmp_path):

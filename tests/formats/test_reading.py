@@ -127,6 +127,10 @@ def test_an_empty_or_missing_file(path):
     assert not formats.claims(path)
 
 
+def test_a_name_too_long_for_the_system_is_declined(tmp_path):
+    assert not formats.claims(tmp_path / ("a" * 300 + ".vrt"))
+
+
 # rasterio's log handler prints an error of its own when GDAL's message quotes a byte that is not UTF-8.
 @pytest.mark.qt_no_exception_capture
 @pytest.mark.filterwarnings("ignore:.*rasterio._env.log_error:pytest.PytestUnraisableExceptionWarning")

@@ -9,7 +9,7 @@ import rasterio
 
 from napari_rpnn import formats
 from tests.formats import builders, products
-from tests.formats.checks import assert_grid
+from tests.formats.checks import assert_grid, assert_refused, assert_values
 
 COUNTS = builders.pattern((8, 12, 16), "u2") * 20
 CLOUD = np.zeros((12, 16), "u1")
@@ -158,3 +158,70 @@ def test_info_names_the_products_and_the_size_of_the_result(tmp_path, cli):
     assert "HLS, 4 bands of 482 to 865 nm, 12 x 16 pixels of 30 m" in told
     assert lines["Overlap"] == "50% of the cube, at a ratio of 3"
     assert lines["Result"].startswith("4 bands of 18 x 48 pixels")
+
+
+def test_a_stac_folder_of_cirrus_and_thermal_bands_alone_gives_those(tmp_path):
+    for key, band in zip(("cirrus", "lwir11", "lwir12"), COUNTS, strict=False):
+        builders.geotiff(tmp_path / f"{key}.tif", band)
+    assert_values(formats.read(tmp_path).cube, COUNTS[:3])
+
+
+RPC_NUMBERS = {"line": (5.5, 6), "samp": (7.5, 8), "lat": (52.4, 0.01), "long": (13.03, 0.02), "height": (40, 500)}
+RPC_LISTS = {
+    name: [first + term / 100 for term in range(20)]
+    for first, name in enumerate(("lineNum", "lineDen", "sampNum", "sampDen"))
+}
+
+
+def rpb(path):
+    """An .RPB file in Maxar's layout, with a list over 20 lines for each polynomial."""
+    numbers = "".join(
+        f"\t{term}Offset = {offset:+};\n\t{term}Scale = {scale:+};\n" for term, (offset, scale) in RPC_NUMBERS.items()
+    )
+    lists = "".join(
+        f"\t{name}Coef = (" + ",".join(f"\n\t\t\t{term:+.6E}" for term in terms) + ");\n"
+        for name, terms in RPC_LISTS.items()
+    )
+    start = 'satId = "WV02";\nSpecId = "RPC00B";\nBEGIN_GROUP = IMAGE\n\terrBias = 5.0;\n\terrRand = 0.1;\n'
+    path.write_text(f"{start}{numbers}{lists}END_GROUP = IMAGE\nEND;\n")
+    return path
+
+
+def assert_rpcs(raster, top=0):
+    """The model of `rpb`, for an image that starts at row `top` of the one that it describes."""
+    expected = {f"{name[:4]}_{name[4:].lower()}_coeff": pytest.approx(terms) for name, terms in RPC_LISTS.items()}
+    for term, (offset, scale) in RPC_NUMBERS.items():
+        expected |= {f"{term}_off": offset - top if term == "line" else offset, f"{term}_scale": scale}
+    assert {key: raster.geolocation.rpcs[key] for key in expected} == expected
+
+
+def test_an_rpb_file_beside_a_plain_image_gives_its_rpcs(tmp_path):
+    path = builders.geotiff(tmp_path / "a.tif", COUNTS, corner=None)
+    model = rpb(tmp_path / "a.RPB")
+    for cube in (formats.read(path).cube, formats.read_several([model, path]).cube):
+        assert_rpcs(cube)
+        assert "a.tif has RPCs and no geotransform" in cube.notes[0]
+
+
+@pytest.mark.parametrize("on_map", [True, False])
+def test_worldviews_rpb_file_holds_for_the_whole_image_and_for_each_tile(tmp_path, on_map):
+    values, _ = worldview(tmp_path)
+    tiles = sorted(tmp_path.glob("*.TIF"))
+    if not on_map:  # As at level 1B.
+        for tile, half in zip(tiles, np.split(values, 2, axis=1), strict=True):
+            builders.geotiff(tile, half, corner=None)
+    rpb(next(tmp_path.glob("*.TIL")).with_suffix(".RPB"))
+    whole = formats.read(tmp_path).cube
+    assert_values(whole, values)
+    assert (whole.grid is not None) == on_map
+    assert_rpcs(whole)
+    assert_rpcs(formats.read(tiles[1]).cube, top=6)
+
+
+@pytest.mark.parametrize("lost", ["\tlatScale = +0.01;\n", "\n\t\t\t+3.050000E+00,"])
+def test_an_rpb_file_that_lacks_a_number_is_refused(tmp_path, lost):
+    worldview(tmp_path)
+    index = next(tmp_path.glob("*.TIL"))
+    model = rpb(index.with_suffix(".RPB"))
+    model.write_text(model.read_text().replace(lost, ""))
+    assert_refused(index, "is damaged", index.stem)

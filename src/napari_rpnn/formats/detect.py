@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from napari_rpnn.errors import InputError
-from napari_rpnn.formats.io.archives import TAR_SUFFIXES, is_archive, is_compressed_file, member_sizes
+from napari_rpnn.formats.io.archives import TAR_SUFFIXES, is_archive, is_compressed_file, member_sizes, starts_as_tar
 from napari_rpnn.formats.io.folders import SIDECAR_SUFFIXES
 from napari_rpnn.formats.io.guard import reading
 from napari_rpnn.formats.io.hdf5 import HDF5_MAGIC
@@ -21,11 +21,14 @@ _SIGNATURES = {
     HDF5_MAGIC: "hdf5",
     b"MATLAB": "mat",
     b"\x93NUMPY": "npy",
-    **{b"CDF%c" % n: "netcdf3" for n in (1, 2, 5)},
+    **{b"CDF%c" % version: "netcdf3" for version in (1, 2, 5)},
 }
+#: Files that make a folder one image: Zarr's, and an ESRI grid's.
+_IMAGE_FOLDER_MARKS = (".zgroup", ".zarray", "hdr.adf")
 _ARCHIVE_SUFFIXES = (".zip", *TAR_SUFFIXES)
 _PRODUCT_SUFFIXES = (".he5", ".dim", ".nc", ".h5", ".mat", *_ARCHIVE_SUFFIXES)
 _IMAGE_SUFFIXES = (".tif", ".tiff", ".jp2", ".hdr", ".vrt", ".npy", ".img", ".ntf", ".tif.gz", ".tiff.gz")
+_READ_SUFFIXES = _PRODUCT_SUFFIXES + _IMAGE_SUFFIXES
 _INDEX_SUFFIXES = (".til", ".xml")
 #: An ENVI header stands for its image.
 _SIDECARS = (*{*SIDECAR_SUFFIXES} - {".hdr"}, ".ovr", ".sta", ".imd", ".rpb")
@@ -59,13 +62,15 @@ def kind_of(path: Path) -> str:
     if vendor_of(path):
         return "product"
     if path.is_dir():
-        return "image" if any((path / name).is_file() for name in (".zgroup", ".zarray", "hdr.adf")) else "folder"
+        return "image" if any((path / name).is_file() for name in _IMAGE_FOLDER_MARKS) else "folder"
     suffix = path.suffix.lower()
     if suffix == ".hdr" or is_envi(path):
         return "envi"
-    start = first_bytes(path)[:128]
-    if suffix == ".mat" and (start[126:] in (b"IM", b"MI") or start.startswith(HDF5_MAGIC)):
+    start = first_bytes(path)
+    if suffix == ".mat" and (start[126:128] in (b"IM", b"MI") or start.startswith(HDF5_MAGIC)):
         return "mat"
+    if starts_as_tar(start):
+        return "archive"
     kind = next((kind for signature, kind in _SIGNATURES.items() if start.startswith(signature)), None)
     return kind or ("archive" if is_archive(path) else "image")
 
@@ -100,34 +105,42 @@ def without_companions(paths: Sequence[Path]) -> tuple[list[Path], list[str]]:
     That is sidecars, documents, ancillary layers, the parts of a `FULL` cube, and archives that lie unpacked.
     """
     present = [path for path in paths if path.exists()]
-    papers = [path for path in present if path.name.lower().endswith(_SIDECARS) or matching(_DOCUMENTS, path)]
+    papers = [path for path in present if _ends_in(path, _SIDECARS) or matching(_DOCUMENTS, path)]
     layers = [path for path in present if is_ancillary(path) or matching(_LAYERS, path)]
-    images = [path for path in paths if path not in layers + papers]
-    wholes = {(path.parent, role_of(path)) for path in images if detector_of(path) == "full"}
-    images = [
-        path for path in images if detector_of(path) in ("", "full") or (path.parent, role_of(path)) not in wholes
-    ]
+    images = _without_parts([path for path in paths if path not in layers + papers])
     images = [path for path in images if not _lies_unpacked(path, images)]
-    layers = [path for path in layers if path.name.lower().endswith((*_IMAGE_SUFFIXES, ".nc"))]
+    layers = [path for path in layers if _ends_in(path, (*_IMAGE_SUFFIXES, ".nc"))]
     if not (images and layers):
         return images or list(paths), []
-    more = f" and {len(layers) - 1} more" * (len(layers) > 1)
+    more = f" and {len(layers) - 1} more" if len(layers) > 1 else ""
     text = f"Quality and other ancillary layers are not taken as bands: {layers[0].name}{more}."
     return images, [note("layers-left-out", text)]
 
 
+def _ends_in(path: Path, suffixes: tuple[str, ...]) -> bool:
+    return path.name.lower().endswith(suffixes)
+
+
+def _without_parts(images: list[Path]) -> list[Path]:
+    """Leave out the VNIR and the SWIR of a cube that is there whole too."""
+    wholes = {(path.parent, role_of(path)) for path in images if detector_of(path) == "full"}
+    parts = [path for path in images if detector_of(path) not in ("", "full")]
+    needless = {path for path in parts if (path.parent, role_of(path)) in wholes}
+    return [path for path in images if path not in needless]
+
+
 def _lies_unpacked(archive: Path, others: Sequence[Path]) -> bool:
     """Check whether each image in an archive lies, by name and size, in or beside one of the `others`."""
-    if not archive.name.lower().endswith(_ARCHIVE_SUFFIXES):
+    if not _ends_in(archive, _ARCHIVE_SUFFIXES):
         return False
     near = [other for other in others if other != archive and archive.parent in other.parents]
-    if all(other.parent == archive.parent and other.name.lower().endswith(_ARCHIVE_SUFFIXES) for other in near):
+    if all(other.parent == archive.parent and _ends_in(other, _ARCHIVE_SUFFIXES) for other in near):
         return False  # Listing a compressed tar means reading it all.
     places = {other if other.is_dir() else other.parent for other in near}
     files = [file for place in places for file in place.rglob("*") if file.is_file()]
     with contextlib.suppress(InputError), reading(archive.name):  # A damaged one is refused when it is opened.
-        packed = {(Path(name).name, size) for name, size in member_sizes(archive).items()}
-        packed = {(name, size) for name, size in packed if name.lower().endswith(_IMAGE_SUFFIXES + _PRODUCT_SUFFIXES)}
+        members = {Path(name): size for name, size in member_sizes(archive).items()}
+        packed = {(member.name, size) for member, size in members.items() if _ends_in(member, _READ_SUFFIXES)}
         return bool(packed) and packed <= {(file.name, file.stat().st_size) for file in files}
     return False
 
@@ -135,15 +148,14 @@ def _lies_unpacked(archive: Path, others: Sequence[Path]) -> bool:
 def list_images(folder: Path) -> list[Path]:
     """List by their names the images and packed products in a folder, naming ENVI's by their headers."""
     files = [file for file in sorted(folder.iterdir()) if not file.name.startswith(".") and file.is_file()]
-    files = [file for file in files if file.name.lower().endswith(_PRODUCT_SUFFIXES + _IMAGE_SUFFIXES)]
-    tiffs = {name for file in files if file.suffix.lower().startswith(".tif") for name in (file.name, file.stem)}
-    files = [file for file in files if file.suffix.lower() not in (".hdr", ".gz") or file.stem not in tiffs]
-    described = {file.stem.lower() for file in files if file.suffix.lower() == ".hdr"}
-    return [
-        file
-        for file in files
-        if file.suffix.lower() != ".img" or not {file.stem.lower(), file.name.lower()} & described
-    ]
+    files = [file for file in files if _ends_in(file, _READ_SUFFIXES)]
+    tiffs = {name for file in files if _ends_in(file, (".tif", ".tiff")) for name in (file.name, file.stem)}
+    of_tiffs = [file for file in files if _ends_in(file, (".hdr", ".gz")) and file.stem in tiffs]
+    files = [file for file in files if file not in of_tiffs]
+    described = {file.stem.lower() for file in files if _ends_in(file, (".hdr",))}
+    raw = [file for file in files if _ends_in(file, (".img",))]
+    of_headers = [file for file in raw if {file.stem.lower(), file.name.lower()} & described]
+    return [file for file in files if file not in of_headers]
 
 
 def _index_files(folder: Path) -> list[Path]:
@@ -161,15 +173,16 @@ def find_inside(folder: Path, packed: bool = False, depth: int = 6) -> list[Path
     level = [folder]
     for _ in range(depth):
         found += [file for parent in level for file in (*_index_files(parent), *list_images(parent))]
-        below = [e for parent in level for e in sorted(parent.iterdir()) if e.is_dir() and e.suffix != ".data"]
+        below = [entry for parent in level for entry in sorted(parent.iterdir()) if entry.is_dir()]
+        below = [entry for entry in below if entry.suffix != ".data"]  # SNAP's .dim file stands for that.
         level = [entry for entry in below if kind_of(entry) == "folder"]
         found += [entry for entry in below if entry not in level]
         if found and not packed:
             break
     found = list(dict.fromkeys(found))
     found = [entry for entry in found if not _lies_unpacked(entry, found)]
-    if not all(entry.name.lower().endswith(_IMAGE_SUFFIXES) for entry in found):
-        found = [entry for entry in found if not entry.name.lower().endswith(_IMAGE_SUFFIXES) or vendor_of(entry)]
+    if not all(_ends_in(entry, _IMAGE_SUFFIXES) for entry in found):  # Beside a product, a loose image is a by-product.
+        found = [entry for entry in found if not _ends_in(entry, _IMAGE_SUFFIXES) or vendor_of(entry)]
     if not found:
         raise InputError(f"{folder.name} holds no image, and no product that is known.")
     return found
@@ -188,5 +201,6 @@ def are_one_scene(paths: Sequence[Path], packed: bool) -> bool:
     if any(path.is_dir() or (is_archive(path) and (packed or not is_compressed_file(path))) for path in images):
         return False
     cubes = [path for path in images if role_of(path)[0] != "pan"]
-    whole = len({_DETECTOR.sub("", path.stem) + path.suffix for path in cubes}) == 1 and len(images) - len(cubes) < 2
-    return whole or bool(band_numbers([path.name for path in images]))
+    cube_names = {_DETECTOR.sub("", path.stem) + path.suffix for path in cubes}
+    is_pair = len(cube_names) == 1 and len(images) - len(cubes) <= 1
+    return is_pair or bool(band_numbers([path.name for path in images]))

@@ -1,7 +1,8 @@
 """Joining the tiles of one image, lazily.
 
 The result lies on the grid of its first tile, extended. A tile with the same pixels is copied, and any other
-is resampled. Where tiles overlap, the earlier one holds, and fades into the later one toward its own edge.
+is resampled. Where tiles overlap, the earlier one holds, and fades into the later one toward its own edge, by weights
+that follow the distance from it (feathering: Szeliski 2006, doi:10.1561/0600000009).
 """
 
 import math
@@ -11,7 +12,6 @@ from functools import partial
 
 import numpy as np
 from rasterio import warp
-from rasterio.crs import CRS
 from rasterio.enums import Resampling
 from scipy import ndimage
 
@@ -22,12 +22,13 @@ from napari_rpnn.notices import note, warning
 from napari_rpnn.scene.geometry import window_shape
 from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.nodata import masked
-from napari_rpnn.scene.placement import same_crs, wrap_longitudes
+from napari_rpnn.scene.placement import reproject_pixels, same_crs
 from napari_rpnn.scene.raster import LAYERS, MAX_SIDE, Grid, Raster, with_geolocation
-from napari_rpnn.scene.windows import add_margin, full_window, intersection, relative_window
+from napari_rpnn.scene.windows import add_margin, full_window, intersection, relative_window, shifted
 
 _FADE = 48  # In pixels.
-_PIECE = 1024
+_PIECE = 1024  # The side of the windows that are put together at once.
+_LATTICE = 9  # How many points along each side find a window on another grid.
 _ALIGNED = 0.01  # Of a pixel.
 _KERNEL_REACH = 4  # Lanczos reaches 3 pixels.
 # GDAL resamples only between grids that have a CRS.
@@ -40,14 +41,14 @@ class _Tile:
     def __init__(self, raster: Raster, grid: Grid, resampling: Resampling) -> None:
         assert raster.grid is not None
         self._data = masked(raster.data)
-        self._own = raster.grid
+        self._tile_grid = raster.grid
         self._grid = grid
         self._resampling = resampling
         rows, cols = _outline(raster.grid, full_window(raster.data.shape), grid)
         self.window = _around(rows, cols, -_ALIGNED)
-        exact = same_crs(raster.grid, grid) and window_shape(self.window) == raster.data.shape[1:]
-        wanted = _outline(grid, self.window, grid)
-        self.aligned = exact and np.allclose([rows, cols], wanted, rtol=0, atol=_ALIGNED)
+        has_same_size = same_crs(raster.grid, grid) and window_shape(self.window) == raster.data.shape[1:]
+        on_pixel_edges = np.allclose([rows, cols], _outline(grid, self.window, grid), rtol=0, atol=_ALIGNED)
+        self.aligned = has_same_size and on_pixel_edges
 
     def read(self, band: int, window: Window) -> np.ndarray:
         """Read a window of the mosaic, with NaN off this tile."""
@@ -56,7 +57,7 @@ class _Tile:
             shared = intersection(window, self.window)
             image[relative_window(shared, window)] = self._data[band, *relative_window(shared, self.window)]
             return image
-        source = _around(*_outline(self._grid, window, self._own), _KERNEL_REACH)
+        source = _around(*_outline(self._grid, window, self._tile_grid), _KERNEL_REACH)
         source = intersection(source, full_window(self._data.shape))
         if min(window_shape(source)) < 1:
             return image
@@ -65,10 +66,10 @@ class _Tile:
             warp.reproject(
                 values,
                 image,
-                src_transform=self._own.window(source[0].start, source[1].start).affine,
-                src_crs=self._own.crs or self._grid.crs or _ANY_CRS,
+                src_transform=self._tile_grid.window(source[0].start, source[1].start).affine,
+                src_crs=self._tile_grid.crs or self._grid.crs or _ANY_CRS,
                 dst_transform=self._grid.window(window[0].start, window[1].start).affine,
-                dst_crs=self._grid.crs or self._own.crs or _ANY_CRS,
+                dst_crs=self._grid.crs or self._tile_grid.crs or _ANY_CRS,
                 src_nodata=np.nan,
                 dst_nodata=np.nan,
                 resampling=self._resampling,
@@ -140,19 +141,22 @@ def _joined(name: str, tiles: Sequence[Raster], is_mask: bool, on: Raster | None
     for key in LAYERS:
         layers = [replace(layer, grid=layer.grid or tile.grid) for tile in tiles if (layer := getattr(tile, key))]
         if layers:
-            layer = _joined(layers[0].name, layers, key != "coarser", mosaic if key == "flagged" else None)[0]
+            # The flags must lie on the very pixels of their image.
+            on_image = mosaic if key == "flagged" else None
+            layer, _ = _joined(layers[0].name, layers, is_mask=key != "coarser", on=on_image)
             mosaic = replace(mosaic, **{key: layer})  # type: ignore[arg-type]
     return mosaic, resampled
 
 
 def _read(tiles: list[_Tile], size: tuple[int, ...], is_mask: bool, band: int, rows: slice, cols: slice) -> np.ndarray:
-    down, across = range(size[0])[rows], range(size[1])[cols]
+    down = range(size[0])[rows]
+    across = range(size[1])[cols]
     image = np.empty((len(down), len(across)), np.float32)
-    for top, to_rows, ys in split_by_block(down, _PIECE):
-        for left, to_cols, xs in split_by_block(across, _PIECE):
-            window = slice(top + ys.start, top + ys.stop), slice(left + xs.start, left + xs.stop)
+    for top, out_rows, in_rows in split_by_block(down, _PIECE):
+        for left, out_cols, in_cols in split_by_block(across, _PIECE):
+            window = shifted((in_rows, in_cols), top, left)  # Without the steps.
             piece = _piece([tile for tile in tiles if tile.touches(window)], size, is_mask, band, window)
-            image[to_rows, to_cols] = piece[:: ys.step, :: xs.step]
+            image[out_rows, out_cols] = piece[:: down.step, :: across.step]
     return image
 
 
@@ -177,10 +181,11 @@ def _faded(upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
     differs = np.abs(upper - lower) > 0
     if not (only_lower.any() and differs.any()):
         return image
-    inside = _distance(only_lower)
+    upper_weight = _distance(only_lower)
     # In a narrow overlap, the lower fades out toward its own edge too.
-    weight = (_FADE - inside) * _distance(np.isnan(lower) & ~np.isnan(upper)) / _FADE
-    share = weight / np.maximum(weight + inside, 1e-9)
+    only_upper = np.isnan(lower) & ~np.isnan(upper)
+    lower_weight = (_FADE - upper_weight) * _distance(only_upper) / _FADE
+    share = lower_weight / np.maximum(lower_weight + upper_weight, 1e-9)
     return np.where(differs, upper + share * (lower - upper), image).astype(np.float32)
 
 
@@ -193,15 +198,13 @@ def _distance(marked: np.ndarray) -> np.ndarray:
 
 def _outline(grid: Grid, window: Window, target: Grid) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows and columns on a `target` of a lattice over a window of a `grid`, counted from outer corners."""
-    rows, cols = np.meshgrid(*(np.linspace(span.start, span.stop, 9) for span in window))
-    x, y = grid.on_map(rows.ravel(), cols.ravel())
-    if not same_crs(grid, target):
-        x, y = map(np.array, warp.transform(CRS.from_user_input(grid.crs), CRS.from_user_input(target.crs), x, y))
-    if not np.isfinite([x, y]).all():
+    lattice = np.array(np.meshgrid(*(np.linspace(span.start, span.stop, _LATTICE) for span in window)))
+    places = reproject_pixels(lattice, grid, target, (1, 1))
+    if places is None:
         raise InputError("The tiles lie too far apart to be joined: check that each CRS is right.")
-    return target.in_pixels(wrap_longitudes(x, target, (1, 1)), y)
+    return places[0], places[1]
 
 
 def _around(rows: np.ndarray, cols: np.ndarray, margin: float) -> Window:
-    down, across = (slice(math.floor(at.min() - margin), math.ceil(at.max() + margin)) for at in (rows, cols))
+    down, across = (slice(math.floor(axis.min() - margin), math.ceil(axis.max() + margin)) for axis in (rows, cols))
     return down, across

@@ -18,15 +18,18 @@ from napari_rpnn.formats.products.snap import SNAP
 from napari_rpnn.formats.products.vendor import Reading
 from napari_rpnn.formats.readers import mat
 from napari_rpnn.formats.readers.arrays import read_npy, read_npz, read_variables
+from napari_rpnn.formats.readers.flags import open_flags
 from napari_rpnn.formats.readers.generic import is_remote_sensing
-from napari_rpnn.formats.readers.images import drop_empty_slots, open_flags, open_image, with_listed_wavelengths
+from napari_rpnn.formats.readers.images import drop_empty_slots, open_image, with_listed_wavelengths
 from napari_rpnn.formats.readers.objects import read_object
 from napari_rpnn.formats.readers.variables import hdf5_variables, netcdf3_variables
-from napari_rpnn.formats.stacking import are_alike, merge_products, show_same_ground
+from napari_rpnn.formats.stacking import are_tiles, merge_products
 from napari_rpnn.scene.raster import Product, Raster, with_notes
 
 #: The most paths that one image or pair may be given as.
 MAX_FILES = 2_500
+_NESTED_ARCHIVES = 2  # EnMAP comes as a zip in a tar.
+_CLAIMED_DEPTH = 4  # How far below a dropped folder a product is looked for. napari waits for the answer.
 _PathLike = str | os.PathLike[str]
 
 
@@ -36,7 +39,7 @@ class _Options:
     image: int | str | None
     calibrate: bool
     crs: str | None = None
-    archives_left: int = 2  # EnMAP comes as a zip in a tar.
+    archives_left: int = _NESTED_ARCHIVES
 
 
 def read(
@@ -54,7 +57,8 @@ def read(
     Raises:
         InputError: If it cannot be used. A later read of its pixels raises the same.
     """
-    return _read_given(Path(path), _Options(None if pan_shape is None else tuple(pan_shape)[-2:], image, calibrate))
+    pan_size = None if pan_shape is None else tuple(pan_shape)[-2:]
+    return _read_given(Path(path), _Options(pan_size, image, calibrate))
 
 
 def _read_given(given: Path, options: _Options) -> Product:
@@ -111,6 +115,7 @@ def _read_several(given: list[Path], where: str, options: _Options) -> Product:
     sizes = [(product.pan or product.cube).data.shape[1:] for product in (*products, *opened.values())]
     sharpest = max(sizes, key=lambda size: size[0] * size[1])
     for file, product in opened.items():
+        # The sharp image's size may settle the axes of a plain array.
         if not (product.cube.grid or product.pan) and product.cube.data.shape[1:] != sharpest:
             product = _read_given(file, replace(options, pan_shape=sharpest))
         products.append(product)
@@ -120,14 +125,16 @@ def _read_several(given: list[Path], where: str, options: _Options) -> Product:
 
 def _distinct(products: list[Product]) -> list[Product]:
     """Drop what is opened twice: by its header and its data, or as a tile and by the index of all tiles."""
-    kept: dict[int, Product] = {}
-    for at, product in sorted(enumerate(products), key=lambda entry: -len(entry[1].cube.files)):
-        opened_file = product.cube.files[0].resolve()
-        # A VRT lists its sources too, and is another image than they are.
-        known = (other.cube.files[: None if other.cube.product else 1] for other in kept.values())
-        if not any(opened_file == file.resolve() for files in known for file in files):
-            kept[at] = product
-    return [kept[at] for at in sorted(kept)]
+    kept = set()
+    covered: set[Path] = set()
+    most_files_first = sorted(range(len(products)), key=lambda index: -len(products[index].cube.files))
+    for index in most_files_first:
+        cube = products[index].cube
+        if cube.files[0].resolve() not in covered:
+            kept.add(index)
+            # A VRT lists its sources too, and is another image than they are.
+            covered.update(file.resolve() for file in (cube.files if cube.product else cube.files[:1]))
+    return [products[index] for index in sorted(kept)]
 
 
 def _read(path: Path, options: _Options) -> Product:
@@ -172,23 +179,23 @@ def _read_kind(path: Path, options: _Options) -> Product:
 
 
 def _read_folder(folder: Path, options: _Options) -> Product:
-    packed = options.archives_left < 2
+    packed = options.archives_left < _NESTED_ARCHIVES
     found = detect.find_inside(folder, packed)
     if len(found) == 1:
         return _read_given(found[0], options)
-    if detect.are_one_scene(found, packed) or _are_tiles(found):
+    if detect.are_one_scene(found, packed) or _are_numbered_tiles(found):
         return _read_several(found, folder.name, options)
-    names = ", ".join(entry.name for entry in found[:3]) + ", ..." * (len(found) > 3)
+    names = ", ".join(entry.name for entry in found[:3]) + (", ..." if len(found) > 3 else "")
     way = "unpack it, and name those that you want" if packed else "name those that you want"
     raise InputError(f"{folder.name} holds {len(found)} images ({names}) that are not one known product: {way}.")
 
 
-def _are_tiles(files: list[Path]) -> bool:
+def _are_numbered_tiles(files: list[Path]) -> bool:
     """Check for images of the same bands that lie side by side, and whose names differ only in their numbers."""
     if len({re.sub(r"\d+", "", file.name) for file in files}) > 1 or detect.kind_of(files[0]) not in ("image", "envi"):
         return False
     first, *others = map(open_image, files)
-    return all(are_alike(first, other) and not show_same_ground(first, other) for other in others)
+    return all(are_tiles(first, other) for other in others)
 
 
 def claims(path: _PathLike) -> bool:
@@ -209,13 +216,12 @@ def claims(path: _PathLike) -> bool:
                 product = read(path)
                 return bool(product.pan or product.cube.grid or product.cube.wavelengths is not None)
             case "folder":
-                found = detect.without_companions(detect.find_inside(path, depth=4))[0]
+                found = detect.without_companions(detect.find_inside(path, depth=_CLAIMED_DEPTH))[0]
                 vendors = [detect.vendor_of(entry) or detect.vendor_by_download(entry.name) for entry in found]
                 return all(vendors) and SNAP not in vendors
             case kind:
                 return kind != "npy"
     except Exception:
         # Accept a broken download or VRT, so that `read` can say what is wrong with it.
-        return Path(path).is_file() and bool(
-            detect.vendor_by_download(Path(path).name) or Path(path).match("*.[vV][rR][tT]")
-        )
+        is_ours = detect.vendor_by_download(Path(path).name) or Path(path).suffix.lower() == ".vrt"
+        return bool(is_ours) and os.path.isfile(path)  # noqa: PTH113 - pathlib raises for a name that is too long.

@@ -12,14 +12,22 @@ from rasterio.crs import CRS
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.mosaic import join_tiles, shared_part
-from napari_rpnn.formats.readers.images import on_one_grid, stack_rasters
+from napari_rpnn.formats.readers.bands import on_one_grid, stack_rasters
 from napari_rpnn.notices import note
 from napari_rpnn.scene.collars import without_collar
-from napari_rpnn.scene.raster import Product, Raster, take_bands
+from napari_rpnn.scene.raster import Product, Raster, take_bands, with_notes
 
-_EARTH_RADIUS = 6_371_000.0
 _Item = TypeVar("_Item")
+_EARTH_RADIUS = 6_371_000.0  # In metres.
 _SAME_SIZE = 1.02  # Pixels whose sizes differ by a smaller factor are of one size.
+_SAME_BAND = 0.01  # Centres that differ by a smaller share may be of one band, on two satellites of a mission.
+# Tiles share less than this part of their bounding boxes, and two versions of a plain image more than that.
+_TILES_SHARE = 0.5
+_VERSIONS_SHARE = 0.9
+# On one grid, two versions differ in where they have nodata by less than this share of a sample of this side.
+_FOOTPRINTS_DIFFER = 0.01
+_SAMPLE_SIDE = 256
+_FEWEST_SORTED = 5  # Fewer files may have been named in their order on purpose.
 _BAND_NUMBER = re.compile(r"(?<![A-Z])B(?:AND)?_?(\d+)", re.IGNORECASE)
 
 
@@ -37,13 +45,19 @@ def merge_products(products: Sequence[Product], where: str, crs: str | None = No
         where: What messages call the files.
         crs: The CRS for a mosaic whose tiles differ in theirs. By default it is that of the coarsest image.
     """
-    coarsest = products[int(np.argmax(pixel_sizes([product.cube for product in products])))]
-    crs = crs or (coarsest.cube.grid.crs if coarsest.cube.grid else None)
+    if not crs and (grid := _coarsest(products).cube.grid):
+        crs = grid.crs
     products = join_products(products, where, crs)
-    coarsest = products[int(np.argmax(pixel_sizes([product.cube for product in products])))]
+    coarsest = _coarsest(products)
     rasters = [product.cube if product is coarsest else product.pan or product.cube for product in products]
     merged = sort_by_pixel_size(rasters, crs)
-    return Product(merged.cube, merged.pan or coarsest.pan, coarsest.truth if merged.cube is coarsest.cube else None)
+    truth = coarsest.truth if merged.cube is coarsest.cube else None
+    return Product(merged.cube, merged.pan or coarsest.pan, truth)
+
+
+def _coarsest(products: Sequence[Product]) -> Product:
+    sizes = pixel_sizes([product.cube for product in products])
+    return products[int(np.argmax(sizes))]
 
 
 def join_products(products: Sequence[Product], where: str, crs: str | None = None) -> list[Product]:
@@ -85,28 +99,36 @@ def are_alike(one: Raster, other: Raster) -> bool:
         return one.wavelengths is other.wavelengths
     # The satellites of one mission differ a little, but by less than neighbouring bands do.
     gap = np.diff(np.sort(one.wavelengths)).min(initial=np.inf)
-    return bool((np.abs(one.wavelengths - other.wavelengths) <= np.minimum(0.01 * one.wavelengths, max(gap, 1))).all())
+    tolerance = np.minimum(_SAME_BAND * one.wavelengths, max(gap, 1))
+    return bool((np.abs(one.wavelengths - other.wavelengths) <= tolerance).all())
 
 
 def show_same_ground(one: Raster, other: Raster) -> bool:
     """Check whether two alike rasters are versions of one scene, such as two dates, and not tiles."""
-    if shared_part(one, other) < 0.5:
+    shared = shared_part(one, other)
+    if shared < _TILES_SHARE:
         return False
     if one.acquired and other.acquired and one.acquired[:10] != other.acquired[:10]:
         return True
     if not on_one_grid(one, other):
-        return not one.product and shared_part(one, other) > 0.9
+        return not one.product and shared > _VERSIONS_SHARE
     # Scenes that were cut to one area share a grid, and each fills a part of it.
-    step = 1 + max(one.data.shape[1:]) // 256
-    here, there = (np.isnan(raster.data[len(raster.data) // 4, ::step, ::step]) for raster in (one, other))
-    return bool((here != there).mean() < 0.01)
+    step = 1 + max(one.data.shape[1:]) // _SAMPLE_SIDE
+    band = len(one.data) // 4  # Clear of the absorption bands, which may be empty.
+    differs = np.isnan(one.data[band, ::step, ::step]) != np.isnan(other.data[band, ::step, ::step])
+    return bool(differs.mean() < _FOOTPRINTS_DIFFER)
+
+
+def are_tiles(one: Raster, other: Raster) -> bool:
+    """Check whether two rasters are parts of one image, side by side."""
+    return are_alike(one, other) and not show_same_ground(one, other)
 
 
 def sort_by_pixel_size(rasters: Sequence[Raster], crs: str | None = None) -> Product:
     """Stack the rasters of each grid, and join the tiles. The coarser image is the cube, and any finer one is sharp."""
     stacks = [_stacked(group) for group in _grouped(rasters, on_one_grid)]
     images = []
-    for tiles in _grouped(stacks, lambda one, other: are_alike(one, other) and not show_same_ground(one, other)):
+    for tiles in _grouped(stacks, are_tiles):
         # A collar that stayed would cover the neighbour's ground.
         tiles = [without_collar(tile) for tile in tiles] if len(tiles) > 1 else tiles
         images.append(join_tiles(_name_of(tiles), tiles, crs))
@@ -145,16 +167,24 @@ def _stacked(parts: list[Raster]) -> Raster:
         return parts[0]
     stack = stack_rasters(_name_of(parts), parts)
     if stack.wavelengths is None:
-        numbers = band_numbers([part.name for part in parts])
-        spelt = [str(number)[0] for number in numbers]  # A wildcard goes by spelling, and puts 10 before 2.
-        if len(numbers) < max(5, len(stack.data)) or spelt != sorted(spelt) or numbers == sorted(numbers):
-            return stack
-        said = note("files-sorted", f"The files of {stack.name} are stacked in the order of their numbers.")
-        return replace(take_bands(stack, np.argsort(numbers)), notes=(*stack.notes, said))
+        return _sorted_by_number(stack, band_numbers([part.name for part in parts]))
+    first = 0
     for part in parts:
-        if np.isin(part.wavelengths, np.concatenate([p.wavelengths for p in parts if p is not part])).all():  # type: ignore[arg-type]
+        bands = np.arange(first, first + len(part.data))
+        first += len(bands)
+        if np.isin(stack.wavelengths[bands], np.delete(stack.wavelengths, bands)).all():
             raise InputError(f"The wavelengths of {part.name} are all in the other files too: leave it out.")
     return take_bands(stack, np.argsort(stack.wavelengths, kind="stable"))
+
+
+def _sorted_by_number(stack: Raster, numbers: list[int]) -> Raster:
+    """Sort files of one band by the `numbers` in their names, if they came by spelling, which puts 10 before 2."""
+    first_digits = [str(number)[0] for number in numbers]
+    came_by_spelling = first_digits == sorted(first_digits) and numbers != sorted(numbers)
+    if not came_by_spelling or len(numbers) < max(_FEWEST_SORTED, len(stack.data)):
+        return stack
+    text = f"The files of {stack.name} are stacked in the order of their numbers."
+    return with_notes(take_bands(stack, np.argsort(numbers)), note("files-sorted", text))
 
 
 def pixel_sizes(rasters: Sequence[Raster]) -> list[float]:
@@ -165,11 +195,12 @@ def pixel_sizes(rasters: Sequence[Raster]) -> list[float]:
     sizes = []
     for grid in grids:
         a, b, _, d, e, north = grid.transform
-        metres = 1.0
-        if grid.crs and all(other.crs for other in grids):
+        metres_per_unit = 1.0
+        if all(other.crs for other in grids):
             crs = CRS.from_user_input(grid.crs)
-            metres = crs.units_factor[1]
-            if crs.is_geographic:
-                metres *= _EARTH_RADIUS * math.sqrt(abs(math.cos(north * metres)))
-        sizes.append(metres * math.sqrt(abs(a * e - b * d)))
+            metres_per_unit = crs.units_factor[1]
+            if crs.is_geographic:  # That factor is to radians, and a pixel narrows with the latitude.
+                latitude = north * crs.units_factor[1]
+                metres_per_unit *= _EARTH_RADIUS * math.sqrt(abs(math.cos(latitude)))
+        sizes.append(metres_per_unit * math.sqrt(abs(a * e - b * d)))
     return sizes

@@ -12,7 +12,7 @@ import shapely
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.io.atomic import atomic
 from napari_rpnn.formats.io.text import list_lines, read_text
-from napari_rpnn.formats.vectors import crs_by_code, names_in
+from napari_rpnn.formats.vectors import crs_by_code, feature_names
 from napari_rpnn.scene.features import DEGREES, PIXELS, Feature
 
 _DELIMITERS = ",;\t| "
@@ -27,6 +27,7 @@ _COORDINATES = (
 )
 _UNITS = r"\(.*\)|\[.*\]|[\W_]+(dd|deg|degrees?|m|wgs ?84)$|[\W_]"
 _SEXAGESIMAL = re.compile(r"""([-+]?\d+)\s*[°ºd: ]\s*([\d.,]+)\s*(?:['′’m: ]\s*(?:([\d.,]+)\s*(?:["″”s]|'')?)?)?""")
+_TITLE_LINES = 100  # How far down the titles are looked for.
 _MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-")
 
 
@@ -40,10 +41,10 @@ class _Table:
     def find(self, pattern: str) -> int | None:
         """Return the first column with such a title."""
         plain = [re.sub(_UNITS, "", title.lower()) for title in self.titles]
-        return next((at for at, title in enumerate(plain) if re.fullmatch(pattern, title)), None)
+        return next((index for index, title in enumerate(plain) if re.fullmatch(pattern, title)), None)
 
-    def column(self, at: int) -> list[str]:
-        return [row[at] if at < len(row) else "" for row in self.rows.values()]
+    def column(self, index: int) -> list[str]:
+        return [row[index] if index < len(row) else "" for row in self.rows.values()]
 
     @property
     def coordinates(self) -> tuple[list[int], str | None] | None:
@@ -65,7 +66,7 @@ def read_points(path: Path) -> list[Feature]:
     if len(used) == 1:
         geometries = [_from_wkt(cell, path, line) for line, cell in zip(table.rows, table.column(used[0]), strict=True)]
     else:
-        xs, ys = (_numbers(table, at, path) for at in used)
+        xs, ys = (_numbers(table, index, path) for index in used)
         geometries = [
             shapely.Point(*xy) if math.isfinite(sum(xy)) else shapely.Point() for xy in zip(xs, ys, strict=True)
         ]
@@ -73,8 +74,8 @@ def read_points(path: Path) -> list[Feature]:
     if crs is None and (stated := table.find(r"crs|epsg|epsgcode|srid")) is not None:
         used = [*used, stated]
         systems = [_crs(cell, path, line) for line, cell in zip(table.rows, table.column(stated), strict=True)]
-    others = {title: table.column(at) for at, title in enumerate(table.titles) if at not in used}
-    return list(map(Feature, geometries, names_in(others, len(geometries)), systems))
+    others = {title: table.column(index) for index, title in enumerate(table.titles) if index not in used}
+    return list(map(Feature, geometries, feature_names(others, len(geometries)), systems))
 
 
 def write_table(path: Path, rows: Iterable[Sequence[object]], overwrite: bool) -> None:
@@ -92,18 +93,19 @@ def _cell(value: object) -> object:
 def _read_table(path: Path) -> _Table:
     """Find the delimiter and the row of titles, which are the first under which coordinates are recognised."""
     lines = list_lines(read_text(path), path.name)
-    for number, line in enumerate(lines[:100], 1):
+    for number, text in enumerate(lines[:_TITLE_LINES], 1):
         for delimiter in _DELIMITERS:
-            titles = _split(line.lstrip("# "), delimiter)
+            titles = _split(text.lstrip("# "), delimiter)
             if _Table(titles, {}).coordinates:
-                below = {at: _split(row, delimiter) for at, row in enumerate(lines[number:], number + 1)}
-                rows = {at: row for at, row in below.items() if any(row) and row != titles and not _is_remark(row)}
+                below = dict(enumerate((_split(row, delimiter) for row in lines[number:]), number + 1))
+                rows = {line: row for line, row in below.items() if row != titles and _holds_data(row)}
                 return _checked(_Table(titles, rows), path)
     raise InputError(f"{path.name} needs a row of titles, such as name,longitude,latitude or name,x,y.")
 
 
-def _is_remark(row: list[str]) -> bool:
-    return row[0].startswith("#") and not any(map(_is_number, row[1:]))
+def _holds_data(row: list[str]) -> bool:
+    """Check that a row is neither blank nor a remark. A plot's name may start with # too."""
+    return any(row) and (not row[0].startswith("#") or any(map(_is_number, row[1:])))
 
 
 def _is_number(cell: str) -> bool:
@@ -124,15 +126,17 @@ def _split(line: str, delimiter: str) -> list[str]:
         return [line]
 
 
-def _numbers(table: _Table, at: int, path: Path) -> list[float]:
+def _numbers(table: _Table, index: int, path: Path) -> list[float]:
     """Parse a column of coordinates, with NaN for an empty cell."""
-    cells = [re.sub(r'^="(.*)"$|^\'', r"\1", cell).replace("\N{MINUS SIGN}", "-") for cell in table.column(at)]
+    # Spreadsheets keep a number as text by ="13.5" or by a leading apostrophe.
+    cells = [re.sub(r'^="(.*)"$|^\'', r"\1", cell).replace("\N{MINUS SIGN}", "-") for cell in table.column(index)]
     numbers = []
     for line, cell in zip(table.rows, cells, strict=True):
         try:
             numbers.append(math.nan if cell.lower() in _MISSING else _coordinate(cell))
         except ValueError:
-            raise InputError(f"{path.name}, line {line}: {table.titles[at]} {cell[:40]!r} is not a number.") from None
+            title = table.titles[index]
+            raise InputError(f"{path.name}, line {line}: {title} {cell[:40]!r} is not a number.") from None
     return numbers
 
 

@@ -32,6 +32,8 @@ _SHAPEFILE = (".shp", ".shx", ".dbf", ".prj", ".cpg")
 _MAIN_FILES = (".shp", ".gpkg", ".kml", ".geojson", ".json")
 VECTOR_SUFFIXES = (*_SHAPEFILE, *_MAIN_FILES, ".kmz", ".zip")
 _MAX_UNPACKED_BYTES = 2 << 30
+_SHAPEFILE_MAGIC = b"\0\0\x27\x0a"
+_BOM_OR_SPACE = b"\xef\xbb\xbf\xff\xfe \t\r\n"
 # The titles of a column of names, the likeliest first.
 _NAME_TITLES = (
     r"(plot|site|station|sample|point|field)?name|nom|nome|nombre",
@@ -71,8 +73,7 @@ def parse_geojson(text: str, name: str) -> list[Feature]:
         rows = [{**(entry.get("properties") or {})} for entry in entries]
         for row, entry in zip(rows, entries, strict=True):
             row.setdefault("id", entry.get("id"))
-        titles = dict.fromkeys(title for row in rows for title in row)
-        return _features(geometries, {title: [row.get(title) for row in rows] for title in titles}, crs)
+        return _features(geometries, _columns(rows), crs)
     except InputError:
         raise
     except (ValueError, TypeError, LookupError, AttributeError, RecursionError, shapely.errors.ShapelyError) as error:
@@ -90,7 +91,7 @@ def crs_by_code(text: str) -> str | None:
         return None
 
 
-def names_in(columns: Mapping[str, Any], count: int) -> list[str]:
+def feature_names(columns: Mapping[str, Any], count: int) -> list[str]:
     """Pick the column of names from a table, by its title or else as the first text that tells the rows apart."""
     texts = {title: [_as_text(value) for value in values] for title, values in columns.items()}
     titled = [
@@ -110,12 +111,18 @@ def _as_text(value: Any) -> str:
     return "" if value is None else str(value).strip()
 
 
+def _columns(rows: list[dict[str, Any]]) -> dict[str, list[Any]]:
+    """Turn a table from rows to columns. A row need not have every title."""
+    titles = dict.fromkeys(title for row in rows for title in row)
+    return {title: [row.get(title) for row in rows] for title in titles}
+
+
 def _features(geometries: Any, columns: Mapping[str, Any], crs: str | None) -> list[Feature]:
     if not np.isfinite(shapely.get_coordinates([geometry for geometry in geometries if geometry])).all():
         raise ValueError("a coordinate is not a number")
     return [
         Feature(shapely.force_2d(geometry) if geometry else shapely.Point(), name, crs)
-        for geometry, name in zip(geometries, names_in(columns, len(geometries)), strict=True)
+        for geometry, name in zip(geometries, feature_names(columns, len(geometries)), strict=True)
     ]
 
 
@@ -130,7 +137,7 @@ def _geojson_crs(member: Any, name: str) -> str | None:
 
 def _read_file(path: Path) -> Layers:
     start = first_bytes(path)
-    if start.startswith(b"\0\0\x27\x0a"):
+    if start.startswith(_SHAPEFILE_MAGIC):
         parts = {f"copy{file.suffix.lower()}": file for file in vector_files(path)} | {"copy.shp": path}
         if "copy.shx" not in parts:
             raise InputError(f"{path.name} needs {path.stem}.shx beside it: copy all the files of the shapefile.")
@@ -138,7 +145,7 @@ def _read_file(path: Path) -> Layers:
     if start.startswith(b"SQLite format 3\0"):
         files = [path, *find_beside(path, f"{path.name}-wal")]  # The second is there while QGIS has it open.
         return _read_copy(dict(zip(("copy.gpkg", "copy.gpkg-wal"), files, strict=False)), "copy.gpkg")
-    letters = start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+    letters = start.replace(b"\0", b"").lstrip(_BOM_OR_SPACE)  # UTF-16 has a 0 beside each.
     if letters.startswith(b"{"):
         return {path.stem: parse_geojson(read_text(path), path.name)}
     if letters.startswith(b"<") and (root := read_xml(path)).tag in ("kml", "Document", "Folder", "Placemark"):
@@ -212,8 +219,7 @@ def _read_kml(root: Element) -> list[Feature]:
             | {field.get("name", ""): field.findtext("value") for field in mark.iterfind("ExtendedData/Data")}
             for mark in marks
         ]
-        titles = dict.fromkeys(title for row in rows for title in row)
-        return _features(geometries, {title: [row.get(title) for row in rows] for title in titles}, DEGREES)
+        return _features(geometries, _columns(rows), DEGREES)
     except (ValueError, IndexError, shapely.errors.ShapelyError):
         raise DamagedFileError("the coordinates of a placemark cannot be read") from None
 

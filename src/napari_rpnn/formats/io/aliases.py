@@ -1,6 +1,7 @@
 """Names for GDAL, which takes UTF-8 alone. A file from an old disk or zip may be named in Latin-1."""
 
 import os
+import re
 import shutil
 import tempfile
 import weakref
@@ -9,7 +10,8 @@ from pathlib import Path
 
 def in_utf8(name: str) -> str:
     """Return a name with any bytes that are not UTF-8 read as Latin-1."""
-    return "".join(chr(ord(letter) - 0xDC00) if "\udc80" <= letter <= "\udcff" else letter for letter in name)
+    # Python holds such a byte as the code point U+DC00 + byte.
+    return re.sub("[\udc80-\udcff]", lambda escape: chr(ord(escape[0]) - 0xDC00), name)
 
 
 class Alias:

@@ -33,6 +33,9 @@ MAX_MEMBERS = 10_000
 MAX_FOLDER_DEPTH = 32
 TAR_SUFFIXES = (".tar", ".tar.gz", ".tgz", ".tar.bz", ".tar.bz2", ".tar.xz")
 _COMPRESSIONS: dict[bytes, Callable[[Path], Any]] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
+_ZIP_MAGIC = (b"PK\3\4", b"PK\5\6")  # The second starts an empty one.
+_ZIP_ENCRYPTED = 1  # A bit of a member's flags.
+_COPY_BYTES = 1 << 20
 _PREFIX = "napari-rpnn-unpacked-"
 #: A file's name, its size in bytes if that is stated, and the function that opens it.
 _Member = tuple[str, int | None, Callable[[], Any]]
@@ -40,8 +43,13 @@ _Member = tuple[str, int | None, Callable[[], Any]]
 
 def is_archive(path: Path) -> bool:
     start = first_bytes(path)
-    tar = start[257:262] == b"ustar" or path.name.lower().endswith(TAR_SUFFIXES)
-    return tar or start.startswith((b"PK\3\4", b"PK\5\6")) or is_compressed_file(path)
+    is_tar = starts_as_tar(start) or path.name.lower().endswith(TAR_SUFFIXES)
+    return is_tar or start.startswith(_ZIP_MAGIC) or is_compressed_file(path)
+
+
+def starts_as_tar(start: bytes) -> bool:
+    """Check the first bytes of a file for a plain tar's mark. Before that comes a member's name, which may be any."""
+    return start[257:262] == b"ustar"
 
 
 def is_compressed_file(path: Path) -> bool:
@@ -62,20 +70,27 @@ def read_archive(path: Path, read_folder: Callable[[Path], Product]) -> Product:
     try:
         folder = unpacked.path / path.name  # So that messages name the archive.
         folder.mkdir()
-        with _members(path) as members:
-            for name, _, open_member in members:
-                (folder / name).parent.mkdir(parents=True, exist_ok=True)
-                with open_member() as packed, (folder / name).open("wb") as file:
-                    while piece := packed.read(1 << 20):
-                        file.write(piece)
-                        _check_limits(path.name, file.tell(), 0)
+        _unpack(path, folder)
         product = read_folder(folder)
     except BaseException:
         unpacked.remove()
         raise
     adopt = partial(unpacked.adopt, path)
-    cube, *others = (raster and with_layers(raster, adopt) for raster in (product.cube, product.pan, product.truth))
-    return Product(replace(cube or product.cube, name=path.name), *others)
+    cube = replace(with_layers(product.cube, adopt), name=path.name)
+    pan = product.pan and with_layers(product.pan, adopt)
+    truth = product.truth and with_layers(product.truth, adopt)
+    return Product(cube, pan, truth)
+
+
+def _unpack(path: Path, folder: Path) -> None:
+    with _members(path) as members:
+        for name, _, open_member in members:
+            target = folder / name
+            target.parent.mkdir(parents=True, exist_ok=True)
+            with open_member() as packed, target.open("wb") as file:
+                while piece := packed.read(_COPY_BYTES):
+                    file.write(piece)
+                    _check_limits(path.name, size=file.tell())
 
 
 class _TemporaryFolder:
@@ -84,7 +99,8 @@ class _TemporaryFolder:
     def __init__(self) -> None:
         prefix = f"{_PREFIX}host{host_id()}-"
         for old in Path(tempfile.gettempdir()).glob(f"{prefix}*"):
-            if (match := re.match(rf"{prefix}(\d{{1,9}})-", old.name)) and not psutil.pid_exists(int(match[1])):
+            owner = re.match(rf"{prefix}(\d{{1,9}})-", old.name)
+            if owner and not psutil.pid_exists(int(owner[1])):
                 shutil.rmtree(old, ignore_errors=True)
         self.path = Path(tempfile.mkdtemp(prefix=f"{prefix}{os.getpid()}-"))
         self.remove = weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
@@ -107,25 +123,33 @@ def _members(path: Path) -> Iterator[list[_Member]]:
         unpacked = (path.stem, None, partial(_COMPRESSIONS[first_bytes(path)[:2]], path))
         yield [unpacked, *((file.name, None, partial(file.open, "rb")) for file in sidecars)]
         return
-    with zipfile.ZipFile(path) if first_bytes(path).startswith(b"PK") else tarfile.open(path) as archive:
+    with zipfile.ZipFile(path) if first_bytes(path).startswith(_ZIP_MAGIC) else tarfile.open(path) as archive:
         members: list[_Member] = []
         total = 0
         for name, size, open_member in _listing(archive, path.name):
-            parts = name.replace("\\", "/").split("/")
-            total = total + size
-            if not parts[0] or ".." in parts or ":" in (name if os.name == "nt" else parts[0][:2]):
-                raise InputError(f"{path.name} holds {name[:60]!r}, which would lie outside its folder.")
-            if len(parts) > MAX_FOLDER_DEPTH:
-                raise InputError(f"{path.name} nests folders more than {MAX_FOLDER_DEPTH} deep, which is the limit.")
-            _check_limits(path.name, total, len(members))
+            parts = _checked_parts(name, path.name)
+            total += size
+            _check_limits(path.name, total, count=len(members) + 1)
             if not parts[-1].startswith("._"):  # What macOS adds.
                 members.append(("/".join(parts), size, open_member))
         check_unpacked(path.name, path.stat().st_size, total)
         yield members
 
 
-def _check_limits(name: str, size: int, count: int) -> None:
-    if size > MAX_UNPACKED_BYTES or count == MAX_MEMBERS:
+def _checked_parts(member: str, archive: str) -> list[str]:
+    """Split a member's name into its folders and its file, and refuse one that leads out or too far down."""
+    parts = member.replace("\\", "/").split("/")
+    is_absolute = not parts[0]
+    has_drive = ":" in (member if os.name == "nt" else parts[0][:2])
+    if is_absolute or has_drive or ".." in parts:
+        raise InputError(f"{archive} holds {member[:60]!r}, which would lie outside its folder.")
+    if len(parts) > MAX_FOLDER_DEPTH:
+        raise InputError(f"{archive} nests folders more than {MAX_FOLDER_DEPTH} deep, which is the limit.")
+    return parts
+
+
+def _check_limits(name: str, size: int, count: int = 1) -> None:
+    if size > MAX_UNPACKED_BYTES or count > MAX_MEMBERS:
         limits = f"{MAX_UNPACKED_BYTES >> 30} GiB or {MAX_MEMBERS:,} files"
         raise InputError(f"{name} unpacks to more than {limits}: unpack it, and name the image inside.")
 
@@ -139,7 +163,7 @@ def _listing(archive: zipfile.ZipFile | tarfile.TarFile, name: str) -> Iterator[
             raise DamagedFileError("it lacks its end mark")
         return
     for info in archive.infolist():
-        if info.flag_bits & 1:
+        if info.flag_bits & _ZIP_ENCRYPTED:
             raise InputError(f"{name} is protected by a password: unpack it first.")
         if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise InputError(f"{name} uses an unusual kind of compression: unpack it first.")

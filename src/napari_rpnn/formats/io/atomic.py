@@ -86,17 +86,18 @@ def orphaned_temporary_files(path: Path) -> list[Path]:
     A cluster's nodes may share the folder, and a process on another host cannot be seen from here. So its file
     counts only when nothing has written to it for a long time.
     """
-    pattern = re.compile(re.escape(_prefix(path)) + r"(\d{1,9})-([0-9a-f]{8})?[0-9a-f]{8}\.part")
+    pattern = re.compile(re.escape(_prefix(path)) + r"(?P<pid>\d{1,9})-(?P<host>[0-9a-f]{8})?[0-9a-f]{8}\.part")
     found = []
     with contextlib.suppress(OSError):
         for other in path.absolute().parent.iterdir():
             if (match := pattern.match(other.name)) and other.name not in _live:
-                pid = int(match[1])
-                if match[2] == host_id():
+                pid = int(match["pid"])
+                if match["host"] == host_id():
                     is_orphan = pid == os.getpid() or not psutil.pid_exists(pid)
                 else:
                     is_orphan = time.time() - other.stat().st_mtime > _ABANDONED_SECONDS
-                found += [other] * is_orphan
+                if is_orphan:
+                    found.append(other)
     return found
 
 

@@ -38,6 +38,8 @@ _OPTIONS = {
 }
 #: GDAL's cache size and Python's warning filters belong to the whole process.
 _lock = threading.RLock()
+_SLOW_DRIVERS = ("JP2OpenJPEG", "PNG", "JPEG")
+_SKIPPED_BYTES = 1 << 17  # Skipping so many pays for one more call of GDAL.
 
 
 @contextlib.contextmanager
@@ -68,12 +70,13 @@ def dataset(path: Path | str, mode: str = "r", driver: str = "GTiff", **profile:
 
 def grid_of(source: Any) -> Grid | None:
     """Return an open dataset's geotransform and CRS, or None if the transform is the identity or is invalid."""
-    a, b, c, d, e, f = terms = tuple(float(term) + 0.0 for term in source.transform[:6])
+    a, b, c, d, e, f = (float(term) + 0.0 for term in source.transform[:6])  # Adding 0 turns -0.0 into 0.0.
     crs = source.crs.to_wkt() if source.crs else None
     if crs and crs.startswith(('LOCAL_CS["Arbitrary"', 'LOCAL_CS["unnamed"')):
         crs = None
-    identity = terms == (1, 0, 0, 0, 1, 0) or (crs is None and (a, b, c, d, abs(e), f) == (1, 0, 0, 0, 1, 0))
-    if identity or not np.isfinite(terms).all() or a * e == b * d:
+    counts_pixels = (a, b, c, d, abs(e), f) == (1, 0, 0, 0, 1, 0) and (e > 0 or crs is None)
+    is_invertible = np.isfinite([a, b, c, d, e, f]).all() and a * e != b * d
+    if counts_pixels or not is_invertible:
         return None
     return Grid((a, b, c, d, e, f), crs)
 
@@ -111,7 +114,10 @@ def same_grid(one: Grid | None, other: Grid | None, size: Sequence[int] | None =
     if one is None or other is None:
         return one is other
     pixel = max(abs(one.transform[0]), abs(one.transform[1]))
-    tolerance = 0.01 / np.array([size[1], size[0], 1] * 2) if size else 1e-9
+    tolerance = np.full(6, 1e-9)
+    if size:  # An error in a step adds up over the columns or the rows.
+        rows, cols = size
+        tolerance = 0.01 / np.array([cols, rows, 1, cols, rows, 1])
     if not np.allclose(one.transform, other.transform, rtol=1e-12, atol=tolerance * pixel):
         return False
     if one.crs and other.crs:
@@ -148,7 +154,7 @@ class GdalArray:
         """Open the stored values, through a cache where decoding is slow or takes in other bands."""
         planar = self.shape[0] == 1 or self.source.interleaving not in (None, Interleaving.pixel)
         small = math.prod(self._block) * self.dtype.itemsize <= CACHE_BYTES // 2
-        if planar and small and self.source.driver not in ("JP2OpenJPEG", "PNG", "JPEG"):
+        if planar and small and self.source.driver not in _SLOW_DRIVERS:
             return StoredBands(name, self)
         return StoredBands(name, self, block=(1 if planar else self.shape[0], *self._block))
 
@@ -160,18 +166,22 @@ class GdalArray:
         read = self.source.read_masks if masks else self.source.read
         bands, rows, cols = (range(size)[part] for size, part in zip(self.shape, key, strict=True))
         out = np.empty((len(bands), len(rows), len(cols)), self.dtype)
-        indexes = [band + 1 for band in bands]
-        across = (cols[0], cols[-1] + 1)
-        high = self._block[0]
+        numbers = [band + 1 for band in bands]
+        left = cols[0]
+        right = cols[-1] + 1
         # GDAL's own decimation picks other pixels than a slice does. So read whole rows of blocks, or
         # single rows where that skips blocks.
-        line = len(bands) * (across[1] - across[0]) * self.dtype.itemsize
-        side = 1 if rows.step > high and rows.step * line > 1 << 17 else max(1, PIECE_BYTES // line // high) * high
+        block_rows = self._block[0]
+        row_bytes = len(bands) * (right - left) * self.dtype.itemsize
+        if rows.step > block_rows and rows.step * row_bytes > _SKIPPED_BYTES:
+            strip_rows = 1
+        else:
+            strip_rows = max(1, PIECE_BYTES // row_bytes // block_rows) * block_rows
         with session():
-            for top, share, inner in split_by_block(rows, side):
-                window = ((top + inner.start, top + inner.stop), across)
-                # rasterio reads several bands at once only if they have one type.
-                groups = [indexes] if len(set(self.source.dtypes)) == 1 else [[index] for index in indexes]
-                for at, group in enumerate(groups):
-                    out[at : at + len(group), share] = read(group, window=window)[:, :: rows.step, :: cols.step]
+            # rasterio reads several bands at once only if they have one type.
+            groups = [numbers] if len(set(self.source.dtypes)) == 1 else [[number] for number in numbers]
+            for top, in_out, in_strip in split_by_block(rows, strip_rows):
+                window = ((top + in_strip.start, top + in_strip.stop), (left, right))
+                for first, group in enumerate(groups):
+                    out[first : first + len(group), in_out] = read(group, window=window)[:, :: rows.step, :: cols.step]
         return out

@@ -21,6 +21,7 @@ HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 MAX_CHUNK_BYTES = 1 << 30
 MAX_GROUP_DEPTH = 32
 MAX_OBJECTS = 20_000
+_SMALL_CHUNK_BYTES = 1 << 20  # Up to this size, a chunk of one band is decoded afresh and not cached.
 
 
 class Hdf5File:
@@ -31,7 +32,8 @@ class Hdf5File:
         self._source = Bytes.open(path)
         with contextlib.ExitStack() as stack:
             try:  # Given a path, HDF5 would lock the file, which fails on some network drives.
-                self.root = stack.enter_context(h5py.File(stack.enter_context(path.open("rb")), "r", rdcc_nbytes=0))
+                opened = stack.enter_context(path.open("rb"))
+                self.root = stack.enter_context(h5py.File(opened, "r", rdcc_nbytes=0))
             except OSError as error:
                 if match := re.search(r"truncated file.*stored_eof = (\d+)", str(error)):
                     check_length(self.name, self._source.size, int(match[1]))
@@ -57,7 +59,10 @@ class Hdf5File:
                 limits = f"{MAX_GROUP_DEPTH} levels of groups or {MAX_OBJECTS:,} objects"
                 raise InputError(f"{self.name} has more than {limits}, which is the limit.")
             for key in sorted(group.id):
-                if group.id.links.get_info(key).type != h5py.h5l.TYPE_HARD or (node := group[key]).id in seen:
+                if group.id.links.get_info(key).type != h5py.h5l.TYPE_HARD:
+                    continue
+                node = group[key]
+                if node.id in seen:
                     continue
                 seen.add(node.id)
                 path = prefix + decode_text(key)
@@ -73,14 +78,16 @@ class Hdf5File:
 
     def stored(self, dataset: h5py.Dataset, axes: str, index: int = 0) -> StoredBands:
         """Open a dataset, with the `axes` and `index` of `StoredBands`."""
-        # HDF5 reads 64 kB around every row of a band, where we read the row alone.
-        if dataset.chunks is None and dataset.id.get_storage_size() and (start := dataset.id.get_offset()):
-            return StoredBands(
-                self.name, RawArray(self._source, start, dataset.dtype, dataset.shape), axes, index=index
-            )
-        chunk_bytes = math.prod(dataset.chunks or ()) * dataset.dtype.itemsize
-        planar = not axes.endswith("b") and dict(zip(axes, dataset.chunks or (), strict=False)).get("b", 1) == 1
-        block = None if planar and chunk_bytes <= 1 << 20 else dataset.chunks
+        is_contiguous = dataset.chunks is None and dataset.id.get_storage_size()
+        if is_contiguous and (start := dataset.id.get_offset()):
+            # HDF5 reads 64 kB around every row of a band, where we read the row alone.
+            array = RawArray(self._source, start, dataset.dtype, dataset.shape)
+            return StoredBands(self.name, array, axes, index=index)
+        chunk = dataset.chunks or ()
+        chunk_bytes = math.prod(chunk) * dataset.dtype.itemsize
+        bands_in_chunk = chunk[axes.index("b")] if chunk and "b" in axes else 1
+        is_planar = bands_in_chunk == 1 and not axes.endswith("b")
+        block = None if is_planar and chunk_bytes <= _SMALL_CHUNK_BYTES else dataset.chunks
         stored = StoredBands(self.name, _Dataset(self, dataset), axes, block, index)
         if chunk_bytes > MAX_CHUNK_BYTES:
             raise InputError(f"{self.name} is compressed in pieces of over 1 GB: save it in smaller chunks.")

@@ -25,6 +25,7 @@ _SIGNATURES = {
 _BARRED = re.compile(
     r"W[CM]T?S|HTTP|DAAS|EEDAI?|PL(MOSAIC|SCENES)|OGCAPI|NGW|STAC..|GTI|VRT|DERIVED|KML.*|MAP|PRF|PDF|PostGISRaster"
 )
+#: A network share, one of GDAL's virtual file systems, a URL or a driver's prefix, or a dataset spelt out in XML.
 _REMOTE = re.compile(r"[/\\]{2}|[/\\]vsi|[^/\\]{2,}:|.*<", re.DOTALL)
 _MAX_NESTING = 8
 
@@ -42,7 +43,8 @@ def driver_of(path: Path) -> str | None:
 def open_local(path: Path, driver: str | None, depth: int = 0) -> gdal.GdalArray:
     """Open a file inside a `session`, with its driver or else with any that reads local files."""
     for sidecar in find_beside(path, f"{path.name}.msk", f"{path.name}.ovr"):  # GDAL opens these with any driver.
-        if driver_of(sidecar) == "VRT" or (sidecar.suffix.lower() == ".msk" and driver_of(sidecar) != "GTiff"):
+        sidecar_driver = driver_of(sidecar)
+        if sidecar_driver == "VRT" or (sidecar.suffix.lower() == ".msk" and sidecar_driver != "GTiff"):
             raise DamagedFileError(f"{sidecar.name} is not a TIFF file")
     named = _check_vrt(path, depth) if driver == "VRT" else []
     if driver:
@@ -82,8 +84,9 @@ def _vrt_sources(path: Path) -> Iterator[tuple[Path, bool]]:
     """Yield each file that a VRT names, and whether GDAL is free to choose the driver for it."""
     for parent in ElementTree.parse(path).iter():
         # GDAL takes an attribute for an element of the same name, in any case.
-        entries = [(child.tag.rpartition("}")[2], child.text or "", child.attrib) for child in parent]
-        for key, text, options in [*entries, *((key, value, {}) for key, value in parent.attrib.items())]:
+        elements = [(child.tag.rpartition("}")[2], child.text or "", child.attrib) for child in parent]
+        attributes: list[tuple[str, str, dict[str, str]]] = [(key, value, {}) for key, value in parent.attrib.items()]
+        for key, text, options in [*elements, *attributes]:
             key = key.lower()
             text = text.strip()
             if key == "pixelfunctioncode" or (key == "pixelfunctionlanguage" and text.upper() != "C"):
@@ -91,9 +94,17 @@ def _vrt_sources(path: Path) -> Iterator[tuple[Path, bool]]:
             if key in ("step", "geoloctransformer", "dempath") or text.upper() == "ROOT_PATH":
                 raise InputError(f"{path.name} has a step that may open other datasets: convert it to GeoTIFF.")
             if key in ("sourcefilename", "sourcedataset"):
-                variable = re.fullmatch(r'(?:NETCDF|HDF5):"([^"]+)":[\w/ .-]+', text)
-                if _REMOTE.match(name := variable[1] if variable else text):
-                    raise InputError(f"{path.name} names {text[:60]!r}, and a VRT may name local files only.")
-                raw = parent.get("subClass") == "VRTRawRasterBand" and parent.tag == "VRTRasterBand"
-                relative = {k.lower(): v for k, v in options.items()}.get("relativetovrt", str(int(raw))) == "1"
-                yield path.parent / name if relative else Path(name).absolute(), not (raw or variable)
+                is_raw = parent.get("subClass") == "VRTRawRasterBand" and parent.tag == "VRTRasterBand"
+                yield _vrt_source(path, text, options, is_raw)
+
+
+def _vrt_source(vrt: Path, text: str, options: dict[str, str], is_raw: bool) -> tuple[Path, bool]:
+    """Resolve the `text` of one source, which may name a variable in a file, as `_vrt_sources` yields it."""
+    variable = re.fullmatch(r'(?:NETCDF|HDF5):"([^"]+)":[\w/ .-]+', text)
+    name = variable[1] if variable else text
+    if _REMOTE.match(name):
+        raise InputError(f"{vrt.name} names {text[:60]!r}, and a VRT may name local files only.")
+    options = {key.lower(): value for key, value in options.items()}
+    is_relative = options.get("relativetovrt", "1" if is_raw else "0") == "1"
+    file = vrt.parent / name if is_relative else Path(name).absolute()
+    return file, not (is_raw or variable)

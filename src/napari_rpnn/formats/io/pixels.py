@@ -19,6 +19,8 @@ from napari_rpnn.scene.raster import Raster, check_size
 
 #: As an invalid value of a `Coding`, the largest that the stored type holds, where a detector saturates.
 LARGEST_INTEGER = math.inf
+_STRIP_ROWS = 256  # Values are scaled in double precision, in strips that need no second band's memory.
+_LARGEST_CELL = 16  # In pieces.
 
 
 @dataclass(frozen=True)
@@ -32,16 +34,25 @@ class Coding:
     unsigned: bool = False  #: Whether signed integers stand for unsigned ones, which NetCDF 3 lacks.
     saturated: float | None = None  #: Invalid too, and marked in `Raster.flagged`.
 
+    @property
+    def is_scaled(self) -> bool:
+        return (self.scale, self.offset) != (1, 0)
+
+    @property
+    def is_invertible(self) -> bool:
+        """Whether its scale and offset are numbers, and the scale is not 0."""
+        return self.scale != 0 and math.isfinite(self.scale + self.offset)
+
     @staticmethod
     def combine(in_file: list["Coding"], vendor: Sequence["Coding"], name: str) -> list["Coding"]:
         """Add to a file's codings those of its product, one for each band or for all. Only one scale applies."""
         if len(vendor) not in (0, 1, len(in_file)):
             raise InputError(f"{name} has {len(in_file)} bands, and its product's metadata describes {len(vendor)}.")
-        if not all(coding.scale and math.isfinite(coding.scale + coding.offset) for coding in vendor):
+        if not all(coding.is_invertible for coding in vendor):
             raise InputError(f"The metadata of {name} is damaged: the scale of a band is zero or not a number.")
         combined = []
         for ours, theirs in zip(in_file, itertools.cycle(vendor or in_file), strict=False):
-            scaled = ours if (theirs.scale, theirs.offset) == (1, 0) else theirs
+            scaled = theirs if theirs.is_scaled else ours
             combined.append(replace(scaled, nodata=ours.nodata, invalid=theirs.invalid, saturated=theirs.saturated))
         return combined
 
@@ -57,15 +68,16 @@ class Coding:
         """
         numbers = stored.view(stored.dtype.str.replace("i", "u")) if self.unsigned else stored
         with np.errstate(over="ignore", invalid="ignore"):
-            if (self.scale, self.offset) == (1, 0):
-                values = numbers.astype(np.float32)
-            else:
+            if self.is_scaled:
                 values = np.empty(stored.shape, np.float32)
-                for top in range(0, len(stored), 256):  # In double precision, without a second band's memory.
-                    strip = numbers[top : top + 256].astype(np.float64)
+                for top in range(0, len(stored), _STRIP_ROWS):
+                    rows = slice(top, top + _STRIP_ROWS)
+                    strip = numbers[rows].astype(np.float64)
                     if not self._spans_all_integers(stored.dtype):
                         mask_markers(strip)
-                    values[top : top + 256] = strip * self.scale + self.offset
+                    values[rows] = strip * self.scale + self.offset
+            else:
+                values = numbers.astype(np.float32)
             for nodata in (self.nodata, self.saturated, *self.invalid):
                 if nodata is not None and not math.isnan(nodata):
                     values[self._is_nodata(stored, nodata)] = np.nan
@@ -113,8 +125,8 @@ class StoredBands:
         check_size(name, self.shape)
         if self.dtype.kind not in "biuf":
             raise InputError(f"{name} holds complex or other values that are not real numbers.")
-        if block is None and axes.endswith("b") and bands > 1:
-            block = (*[1] * (len(axes) - 2), *array.shape[-2:])
+        if block is None and axes.endswith("b") and bands > 1:  # One band of a line costs as much as all.
+            block = [1] * (len(axes) - 2) + list(array.shape[-2:])
         self._cell = None if block is None else self._grow(self._in_order(block))
         self._lock = threading.Lock()
         self._cache = storage.Bytes(storage.temporary(), 0)
@@ -131,13 +143,15 @@ class StoredBands:
             times = max(1, storage.PIECE_BYTES // (math.prod(cell) * self.dtype.itemsize))
             cell[axis] = min(self.shape[axis], cell[axis] * times)
         # A block that is too large to hold twice is taken in parts.
-        cell[1] = max(1, min(cell[1], 16 * storage.PIECE_BYTES // (cell[0] * cell[2] * self.dtype.itemsize)))
-        return cell
+        bands, rows, cols = cell
+        most_rows = _LARGEST_CELL * storage.PIECE_BYTES // (bands * cols * self.dtype.itemsize)
+        return [bands, max(1, min(rows, most_rows)), cols]
 
-    def _fetch(self, *window: slice) -> np.ndarray:
-        key = dict(zip("ibyx", (slice(self._index, self._index + 1), *window), strict=True))
-        values = self._array[tuple(key[axis] for axis in self._axes)]
-        values = values.transpose([self._axes.index(axis) for axis in key if axis in self._axes])
+    def _fetch(self, bands: slice, rows: slice, cols: slice) -> np.ndarray:
+        """Read from the array itself, and return (band, row, col)."""
+        wanted = {"i": slice(self._index, self._index + 1), "b": bands, "y": rows, "x": cols}
+        values = self._array[tuple(wanted[axis] for axis in self._axes)]
+        values = values.transpose([self._axes.index(axis) for axis in "ibyx" if axis in self._axes])
         return values.reshape(-1, *values.shape[-2:])
 
     def read(self, band: int, rows: slice, cols: slice) -> np.ndarray:
@@ -147,20 +161,21 @@ class StoredBands:
         down = range(self.shape[1])[rows]
         across = range(self.shape[2])[cols]
         out = np.empty((len(down), len(across)), self.dtype)
-        deep, high, wide = self._cell
-        for (top, to_rows, ys), (left, to_cols, xs) in itertools.product(
-            split_by_block(down, high), split_by_block(across, wide)
-        ):
-            inner = slice(band % deep, band % deep + 1)
-            out[to_rows, to_cols] = self._load((band - band % deep, top, left), self._cell)[inner, ys, xs][0]
+        cell_bands, cell_rows, cell_cols = self._cell
+        in_cell = band % cell_bands
+        for top, out_rows, in_rows in split_by_block(down, cell_rows):
+            for left, out_cols, in_cols in split_by_block(across, cell_cols):
+                cell = self._load((band - in_cell, top, left), self._cell)
+                out[out_rows, out_cols] = cell[in_cell : in_cell + 1, in_rows, in_cols][0]
         return out
 
     def _load(self, corner: tuple[int, int, int], cell: list[int]) -> Any:
+        """Return the cell that starts at a (band, row, col), from the cache if it is there."""
         with self._lock:
             if corner in self._cells:
                 return self._cells[corner]
             spans = zip(corner, cell, self.shape, strict=True)
-            values = self._fetch(*(slice(at, min(at + side, size)) for at, side, size in spans))
+            values = self._fetch(*(slice(start, min(start + side, size)) for start, side, size in spans))
             try:  # Without the cache it is slower, but it leaves half of the disk to others.
                 if self._cache.size + values.nbytes <= max(storage.PIECE_BYTES, storage.temporary_room()):
                     start = self._cache.append(np.ascontiguousarray(values, self.dtype))
@@ -174,13 +189,19 @@ class StoredBands:
         """Return all bands under one coding, or a band for each coding, unread. `fields` are those of `Raster`."""
         each = codings if isinstance(codings, Sequence) else [codings] * self.shape[0]
         shape = (len(each), *self.shape[1:])
-        scales = {(coding.scale, coding.offset) for coding in each}
-        data = guarded_cube(self.name, shape, lambda band, *at: each[band].decode(self.read(band, *at)))
-        shared = len(scales) == 1 and self.dtype.kind in "iu"
+
+        def values(band: int, rows: slice, cols: slice) -> np.ndarray:
+            return each[band].decode(self.read(band, rows, cols))
+
+        def saturated(band: int, rows: slice, cols: slice) -> np.ndarray:
+            return each[band].saturates(self.read(band, rows, cols))
+
         if any(coding.saturated is not None for coding in each):
-            flags = guarded_cube(self.name, shape, lambda band, *at: each[band].saturates(self.read(band, *at)))
-            fields["flagged"] = Raster(any_band([flags]), self.name)
-        return Raster(data, self.name, scale=scales.pop() if shared else None, **fields)
+            fields["flagged"] = Raster(any_band([guarded_cube(self.name, shape, saturated)]), self.name)
+        scales = {(coding.scale, coding.offset) for coding in each}
+        if len(scales) == 1 and self.dtype.kind in "iu":
+            fields["scale"] = scales.pop()
+        return Raster(guarded_cube(self.name, shape, values), self.name, **fields)
 
 
 def guarded_cube(name: str, shape: Sequence[int], read: Reader) -> LazyCube:
@@ -196,8 +217,11 @@ def guarded_cube(name: str, shape: Sequence[int], read: Reader) -> LazyCube:
 def drop_flagged(raster: Raster, flagged: Reader, *files: Path) -> Raster:
     """Return a raster, unread, with NaN wherever `flagged` is true in a window of a band. `files` hold the flags."""
     data = raster.data
-    kept = guarded_cube(raster.name, data.shape, lambda *key: np.where(flagged(*key), np.nan, data.read_window(*key)))
-    return replace(raster, data=kept, files=(*raster.files, *files))
+
+    def read(band: int, rows: slice, cols: slice) -> np.ndarray:
+        return np.where(flagged(band, rows, cols), np.nan, data.read_window(band, rows, cols))
+
+    return replace(raster, data=guarded_cube(raster.name, data.shape, read), files=(*raster.files, *files))
 
 
 def any_band(layers: Sequence[LazyCube]) -> LazyCube:
@@ -219,7 +243,9 @@ def split_by_block(span: range, side: int) -> list[tuple[int, slice, slice]]:
     done = 0
     while done < len(span):
         start = span[done] - span[done] % side
-        share = range(span[done], min(span[-1] + 1, start + side), span.step)
-        parts.append((start, slice(done, done + len(share)), slice(share[0] - start, share[-1] + 1 - start, span.step)))
-        done += len(share)
+        inside = range(span[done], min(span[-1] + 1, start + side), span.step)
+        in_span = slice(done, done + len(inside))
+        in_block = slice(inside[0] - start, inside[-1] + 1 - start, span.step)
+        parts.append((start, in_span, in_block))
+        done += len(inside)
     return parts

@@ -18,6 +18,12 @@ from napari_rpnn.formats.io.guard import DamagedFileError, check_length
 
 #: The most that is read in one piece, and the most that a temporary file keeps in memory.
 PIECE_BYTES = 8 << 20
+_GAP_BYTES = 8192  # Reading over a longer gap between two lines costs more than a call for each.
+_ZLIB_OR_GZIP = zlib.MAX_WBITS | 32  # It tells them apart by their headers.
+# How much is given to zlib at once, and the least and the most that is taken from it.
+_PACKED_BYTES = 1 << 16
+_LEAST_INFLATED = 4096
+_MOST_INFLATED = 1 << 20
 
 
 class Bytes:
@@ -49,13 +55,15 @@ class Bytes:
         """Read `count` bytes from `offset`, such as a part of a header."""
         if not 0 <= count <= PIECE_BYTES or offset + count > self.size:
             raise DamagedFileError("it is shorter than its header says")
-        self.into(offset, buffer := bytearray(count))
+        buffer = bytearray(count)
+        self.into(offset, buffer)
         return bytes(buffer)
 
     def append(self, values: np.ndarray) -> int:
         """Write a contiguous array at the end, and return its offset."""
         with self.lock:
-            self.file.seek(start := self.size)
+            start = self.size
+            self.file.seek(start)
             self.file.write(values.reshape(-1).view(np.uint8).data)
             self.file.flush()
             self.size += values.nbytes
@@ -68,35 +76,40 @@ class InflatedBytes(Bytes):
     def __init__(self, packed: Bytes, start: int, stop: int, size: int) -> None:
         super().__init__(temporary(), size, packed.name)
         self._packed = packed
-        self._at = start
+        self._position = start
         self._stop = stop
-        self._done = 0
-        self._inflater = zlib.decompressobj(zlib.MAX_WBITS | 32)
+        self._inflated = 0
+        self._inflater = zlib.decompressobj(_ZLIB_OR_GZIP)
         #: Set once the headers are read. Any later read unpacks the whole stream, to check the checksum at its end.
         self.verify_checksum = False
 
     def into(self, offset: int, buffer: Any) -> None:
         with self.lock:
             end = self.size + 1 if self.verify_checksum else offset + memoryview(buffer).nbytes
-            while self._done < end and not self._inflater.eof:
-                if not (data := self._inflater.unconsumed_tail):
-                    data = self._packed.get(self._at, min(1 << 16, self._stop - self._at))
-                    self._at += len(data)
-                try:
-                    piece = self._inflater.decompress(data, min(1 << 20, max(4096, end - self._done)))
-                except zlib.error as error:
-                    raise DamagedFileError(str(error)) from error
-                if not data and not piece:
-                    raise DamagedFileError("its compressed data ends early")
-                try:
-                    self.file.seek(self._done)
-                    self.file.write(piece)
-                except OSError:
-                    self._inflater = zlib.decompressobj(zlib.MAX_WBITS | 32)
-                    self._at = self._stop  # A piece is lost, so every later read must fail too.
-                    raise
-                self._done += len(piece)
+            while self._inflated < end and not self._inflater.eof:
+                self._inflate(end - self._inflated)
             super().into(offset, buffer)
+
+    def _inflate(self, wanted: int) -> None:
+        """Unpack the next piece, toward so many bytes."""
+        packed = self._inflater.unconsumed_tail
+        if not packed:
+            packed = self._packed.get(self._position, min(_PACKED_BYTES, self._stop - self._position))
+            self._position += len(packed)
+        try:
+            piece = self._inflater.decompress(packed, min(max(wanted, _LEAST_INFLATED), _MOST_INFLATED))
+        except zlib.error as error:
+            raise DamagedFileError(str(error)) from error
+        if not packed and not piece:
+            raise DamagedFileError("its compressed data ends early")
+        try:
+            self.file.seek(self._inflated)
+            self.file.write(piece)
+        except OSError:
+            self._inflater = zlib.decompressobj(_ZLIB_OR_GZIP)
+            self._position = self._stop  # A piece is lost, so every later read must fail too.
+            raise
+        self._inflated += len(piece)
 
 
 class RawArray:
@@ -114,24 +127,30 @@ class RawArray:
         return np.frombuffer(self._source.get(self._offset, self.nbytes), self.dtype).reshape(self.shape)
 
     def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
-        lines, places = (range(size)[part] for size, part in zip(self.shape[-2:], key[-2:], strict=True))
-        planes = np.arange(math.prod(self.shape[:-2])).reshape(self.shape[:-2])[key[:-2]]
-        out = np.empty((*planes.shape, len(lines), len(places)), self.dtype)
-        item = self.dtype.itemsize
-        height, width = self.shape[-2:]
-        span = places[-1] + 1 - places[0]
-        # One call for many lines, unless the gaps between them cost more than a call each.
-        stride = lines.step * width
-        count = min(len(lines), max(1, PIECE_BYTES // (stride * item))) if (stride - span) * item <= 8192 else 1
-        buffer = np.empty((count, stride if count > 1 else span), self.dtype)
-        raw = buffer.reshape(-1).view(np.uint8).data
-        wanted = buffer[:, : span : places.step]
-        for plane, target in zip(np.ravel(planes).tolist(), out.reshape(-1, *out.shape[-2:]), strict=True):
-            for j in range(0, len(lines), count):
-                taken = min(count, len(lines) - j)
-                start = (plane * height + lines[j]) * width + places[0]
-                self._source.into(self._offset + start * item, raw[: ((taken - 1) * stride + span) * item])
-                target[j : j + taken] = wanted[:taken]
+        *outer, height, width = self.shape
+        planes = np.arange(math.prod(outer)).reshape(outer)[key[:-2]]
+        rows = range(height)[key[-2]]
+        cols = range(width)[key[-1]]
+        out = np.empty((*planes.shape, len(rows), len(cols)), self.dtype)
+
+        # In values: how much of a row is read, and how far apart the rows start.
+        span = cols[-1] + 1 - cols[0]
+        stride = rows.step * width
+        itemsize = self.dtype.itemsize
+        rows_a_call = 1
+        if (stride - span) * itemsize <= _GAP_BYTES:
+            rows_a_call = min(len(rows), max(1, PIECE_BYTES // (stride * itemsize)))
+        buffer = np.empty((rows_a_call, stride if rows_a_call > 1 else span), self.dtype)
+        buffer_bytes = buffer.reshape(-1).view(np.uint8).data
+        wanted = buffer[:, : span : cols.step]
+
+        for plane, target in zip(np.ravel(planes).tolist(), out.reshape(-1, len(rows), len(cols)), strict=True):
+            for done in range(0, len(rows), rows_a_call):
+                count = min(rows_a_call, len(rows) - done)
+                start = (plane * height + rows[done]) * width + cols[0]
+                length = (count - 1) * stride + span
+                self._source.into(self._offset + start * itemsize, buffer_bytes[: length * itemsize])
+                target[done : done + count] = wanted[:count]
         return out
 
 

@@ -35,11 +35,12 @@ def read_text(path: str | os.PathLike[str]) -> str:
 
 def decode_text(data: bytes) -> str:
     """Decode text by its BOM, or else by guessing the encoding from its bytes."""
+    start = data[:400].rstrip(b"\0")
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         text = data.decode("utf-32", "replace")
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         text = data.decode("utf-16", "replace")
-    elif 0 in (start := data[:400].rstrip(b"\0")) and start.count(0) > len(start) // 4:
+    elif start.count(0) > len(start) // 4:  # In UTF-16, every other byte of Latin letters and digits is 0.
         order = "le" if start[1::2].count(0) > start[::2].count(0) else "be"
         text = data.decode(f"utf-16-{order}", "replace")
     else:
@@ -48,7 +49,9 @@ def decode_text(data: bytes) -> str:
             text = data.decode()
         except UnicodeDecodeError:
             text = data.decode("cp1252", "replace")  # Latin-1, with the letters that Windows adds to it.
-    return re.sub(r"\r*\n|\r", "\n", text.replace("\ufeff", "")).rstrip("\0\x1a")
+    text = text.replace("\ufeff", "")  # Files that were joined have a BOM each.
+    text = re.sub(r"\r*\n|\r", "\n", text)
+    return text.rstrip("\0\x1a")  # Padding, and the end mark of DOS.
 
 
 def list_lines(text: str, name: str) -> list[str]:

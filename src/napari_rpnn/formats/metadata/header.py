@@ -13,7 +13,7 @@ from napari_rpnn.formats.io.storage import first_bytes
 from napari_rpnn.formats.io.text import decode_text, read_text
 from napari_rpnn.formats.metadata.labels import COLOURS, names_in
 from napari_rpnn.formats.metadata.units import BandMetadata, from_labels, parse_bands
-from napari_rpnn.scene.geolocation import RPC_LISTS, RPC_NUMBERS, Geolocation
+from napari_rpnn.scene.geolocation import RPC_COEFFICIENTS, RPC_LISTS, RPC_NUMBERS, Geolocation
 
 Header = dict[str, str]
 #: The suffixes of files that share a stem with an ENVI header without being its data.
@@ -35,7 +35,8 @@ def parse_header(text: str, name: str) -> Header:
         raise InputError(f"{name} is not an ENVI header: it does not start with the word ENVI.")
     header = {}
     lines = [line.strip() for line in text.split("\n")]
-    lines = [line for line in reversed(lines) if line and not line.startswith(";")]
+    lines = [line for line in lines if line and not line.startswith(";")]
+    lines.reverse()  # So that `pop` takes the next.
     while lines:
         key, equals, value = (part.strip() for part in lines.pop().partition("="))
         if not equals:
@@ -51,7 +52,7 @@ def parse_header(text: str, name: str) -> Header:
                 parts.append(lines.pop())
             value = "\n".join(parts).rpartition("}")[0]
         else:
-            value = value.partition(";")[0]
+            value = value.partition(";")[0]  # A comment may follow.
         if value.strip():
             header[_ALIASES.get(key, key)] = value.strip()
     return header
@@ -91,11 +92,13 @@ def header_geolocation(header: Header) -> Geolocation | None:
     located = None
     with contextlib.suppress(ValueError):
         col, row, north, east = np.array(list_items(header.get("geo points", "")), float).reshape(-1, 4).T
-        located = Geolocation.in_degrees(np.transpose([row - 1, col - 1, east, north]))
+        located = Geolocation.in_degrees(np.transpose([row - 1, col - 1, east, north]))  # ENVI counts from 1.
     with contextlib.suppress(ValueError):
         terms = np.array(list_items(header.get("rpc info", "")), float)
-        rpcs = dict(zip(RPC_NUMBERS, terms[:10].tolist(), strict=True))
-        rpcs |= dict(zip(RPC_LISTS, terms[10:90].reshape(4, 20).tolist(), strict=True))
+        numbers, lists = np.split(terms, [len(RPC_NUMBERS)])
+        lists = lists[: len(RPC_LISTS) * RPC_COEFFICIENTS].reshape(len(RPC_LISTS), RPC_COEFFICIENTS)
+        rpcs = dict(zip(RPC_NUMBERS, numbers.tolist(), strict=True))
+        rpcs |= dict(zip(RPC_LISTS, lists.tolist(), strict=True))
         located = replace(located or Geolocation(), rpcs=rpcs)
     return located
 

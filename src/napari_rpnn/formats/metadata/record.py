@@ -97,7 +97,8 @@ def parse_record(text: str | None, name: str) -> ExportRecord:
         )
     if not all(check(record[key]) for key, check in _FIELD_CHECKS.items() if key in record):
         raise damaged
-    if len({key in record for key in ("scale", "offset", "nodata")}) > 1:
+    has_coding = [key in record for key in ("scale", "offset", "nodata")]
+    if any(has_coding) and not all(has_coding):
         raise damaged
     return record
 
@@ -114,10 +115,9 @@ def apply_record(record: ExportRecord, raster: Raster) -> Raster:
     for key in ("band_names", "colours"):
         if len(record.get(key, ())) == len(raster.data):
             fields[key] = tuple(record[key])
-    try:  # Version 0.2 had `control_points` alone.
-        located = Geolocation.from_dict(record.get("geolocation")) or Geolocation.in_degrees(
-            record.get("control_points", ())
-        )
+    try:
+        located = Geolocation.from_dict(record.get("geolocation"))
+        located = located or Geolocation.in_degrees(record.get("control_points", ()))  # As release 0.2 wrote them.
         raster = with_geolocation(raster, located or raster.geolocation)
     except (ValueError, TypeError, KeyError) as error:
         raise InputError(f"{raster.name} is damaged: its control points cannot be read.") from error

@@ -4,6 +4,7 @@ import csv
 import os
 import re
 import unicodedata
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -11,14 +12,23 @@ import numpy as np
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.io.text import list_lines, read_text
 from napari_rpnn.formats.metadata.header import is_header, list_items, parse_header
+from napari_rpnn.formats.metadata.typed import (
+    WAVELENGTH_TITLE,
+    Table,
+    are_band_numbers,
+    is_number,
+    parse_number,
+    split_cells,
+)
 from napari_rpnn.formats.metadata.units import UNIT, to_nm
 
-_NUMBER = re.compile(rf"([-+]?(?:\d[\d.,' ]*|[.,]\d+)(?:e[-+]?\d+)?) ?({UNIT})?", re.IGNORECASE)
-_WANTED = re.compile(r"wave|wellenl|longueur|longitud de|lunghezza|lambda|λ|cent(er|re|ral)|\b(c?wv?l|cw)", re.I)
-_UNWANTED = re.compile(r"fwhm|width|\b(min|max|start|end|lower|upper|index|number|id)\b", re.IGNORECASE)
+_OTHER_TITLE = re.compile(r"fwhm|width|\b(min|max|start|end|lower|upper|index|number|id)\b", re.IGNORECASE)
+# What was meant as a number: it starts with a digit and is no date, or is a spreadsheet's error.
 _TYPO = re.compile(r"(?!\d+[-/.]\d+[-/.]\d+)\d\S*|#[A-Z/0]+[!?]?|nan", re.IGNORECASE)
+_IN_THOUSANDS = re.compile(r"[1-9][.,]\d{3}( ?nm)?|[\d.,]+ ?[uμ]m")  # Among nanometres: "1,002" and "1.6 um".
 _MAX_NUMBERS = 100_000
-_Table = list[list[str]]
+_MOST_SERIES = 3  # In a table that lies on its side: band numbers, centres and widths.
+_MONOTONIC = 0.8  # The least mean sign of the steps in one list. It may step back where detectors overlap.
 
 
 def read_wavelengths(path: str | os.PathLike[str], *, empty_slots: bool = False) -> np.ndarray:
@@ -41,7 +51,7 @@ def parse_wavelengths(text: str, name: str = "The list of wavelengths", *, empty
         units = header.get("wavelength units")
     else:
         try:
-            cells = _choose(_table(list_lines(text, name)), name)
+            cells = _wavelength_cells(split_cells(list_lines(text, name)), name)
         except csv.Error as error:
             raise InputError(f"{name} is not a list of wavelengths: {error}.") from error
     if not cells:
@@ -49,168 +59,104 @@ def parse_wavelengths(text: str, name: str = "The list of wavelengths", *, empty
     return to_nm(_values(cells, name), units, name=name, empty_slots=empty_slots)
 
 
-def _number(cell: str) -> float | None:
-    """Parse a number with a decimal point or comma, and maybe grouped thousands and a unit."""
-    if not (match := _NUMBER.fullmatch(cell)):
-        return None
-    digits = match[1].strip()
-    if re.fullmatch(r"\d{1,2}([' ]\d{3}([.,]\d+)?|,\d{3}\.\d+|\.\d{3},\d+)", digits):
-        digits = re.sub(r"\D", "", digits, count=1)
-    try:
-        value = float(digits.replace(",", "."))
-    except ValueError:
-        return None
-    return value if abs(value) < 1e100 else None
-
-
 def _values(cells: list[str], name: str) -> np.ndarray:
-    numbers = [_number(cell) for cell in cells]
+    numbers = [parse_number(cell) for cell in cells]
     if None in numbers:
-        at = numbers.index(None)
-        raise InputError(f"{name} has {cells[at][:30]!r} as wavelength {at + 1}, where a number is needed.")
+        index = numbers.index(None)
+        raise InputError(f"{name} has {cells[index][:30]!r} as wavelength {index + 1}, where a number is needed.")
     values = np.array(numbers, float)
-    # Among nanometres, "1,002" has grouped thousands and "1.6 um" has its own unit.
-    thousands = [bool(re.fullmatch(r"[1-9][.,]\d{3}( ?nm)?|[\d.,]+ ?[uμ]m", cell)) for cell in cells]
-    return np.where(thousands, values * 1000, values).round(9) if values.max() >= 100 else values
+    if values.max() < 100:
+        return values
+    in_thousands = [bool(_IN_THOUSANDS.fullmatch(cell)) for cell in cells]
+    return np.where(in_thousands, values * 1000, values).round(9)
 
 
-def _table(lines: list[str]) -> _Table:
-    """Split lines into rows of cells, with no blank row."""
-    text = re.sub(r"[\[\]{}()]|\.\.\.", " ", "\n".join(lines)).replace("“", '"').replace("”", '"')
-    lines = [re.sub(r"(?<=\d) +(#|%|//).*", "", line).strip(" ") for line in text.splitlines()]
-    lines = [re.sub(r"^[^\d,;\t=:]+[=:]\s*(?=[\d.]+\s*(nm)?[,; ])", "", line) for line in lines]
-    lines = [line.rstrip(";") if line.count(";") == 1 else line for line in lines]
-    data = [line for line in lines if re.search(r"\d", line) and not _comment(line)]
-    # Titles have punctuation of their own, so lines of bare numbers decide where there are any.
-    bare = [line for line in data if not re.search(r"[^\W\d_]{2}|\d[-/:]\d", re.sub(UNIT, "", line))]
-    sample = [re.sub(r'"[^"]*"', "0", line) for line in bare or data]
-    titles = [line for line in lines if line not in data]
-    # A mark that the titles lack, or that only a few lines of comma-separated cells have, is text in a cell.
-    commas = min((line.count(",") for line in sample), default=0)
-    by_title = any(0 < title.count(",") <= commas and not re.search("[\t;|]", title) for title in titles[-1:])
-    needed = len(sample) + by_title if commas > 1 or (by_title and not bare) else 1
-    delimiter = next((mark for mark in "\t;|" if 0 < needed <= sum(mark in line.strip() for line in sample)), None)
-    if delimiter is None and any("," in line for line in sample) and not _decimal_commas(sample, titles):
-        delimiter = ","
-    # A space groups thousands, as in "1 610", unless what comes before it counts the lines.
-    starts = [int(match[1]) for line in sample if (match := re.match(r"(\d+) ", line))]
-    numbered = len(starts) == len(sample) > 2 and _is_index(np.array(starts))
-    rows = []
-    for line in lines:
-        if _comment(line) and (re.search(r"\d", line) or not _WANTED.search(line)):
-            continue
-        cells = next(csv.reader([line.lstrip("#%/; " if _comment(line) else "")], _dialect(delimiter)), [])
-        cells = [cell.strip().strip("'\"").strip() for cell in cells]
-        if not (delimiter or numbered) and _number(whole := " ".join(cells).rstrip(",")) is not None:
-            cells = [whole]
-        rows.append([part for cell in cells for part in _words(cell, delimiter)])
-    return [row for row in rows if any(row)]
-
-
-def _dialect(delimiter: str | None) -> type[csv.Dialect]:
-    return type("Dialect", (csv.excel,), {"delimiter": delimiter or " ", "skipinitialspace": True})
-
-
-def _comment(line: str) -> bool:
-    return bool(re.match(r"#(?![,;\t]|[A-Z/0]+[!?]?$)|%|//|; *[A-Za-z]{3}|sep=", line))
-
-
-def _words(cell: str, delimiter: str | None) -> list[str]:
-    if delimiter is None:
-        return [] if not cell or re.fullmatch(f"{UNIT},?", cell) else [cell.rstrip(",")]
-    words = cell.split()
-    several = len(words) > 1 and _number(cell) is None and all(_number(word) is not None for word in words)
-    return words if several else [cell]
-
-
-def _decimal_commas(lines: list[str], titles: list[str]) -> bool:
-    """Check whether the commas lie inside numbers, as in "450,5", and not between them, as in "1,450"."""
-    lines = [re.sub(UNIT, "", line).strip() for line in lines]
-    if any(title.count(",") == 1 and _WANTED.search(title) and ", " not in title for title in titles):
-        return False
-    grouped = r"\d{3}(\.\d+)?|[12],\d{3}(\.\d+)?|[12]\.\d{3},\d+|\d{3},\d+"
-    if len(lines) > 1 and all(re.fullmatch(grouped, line) for line in lines):
-        return not all(re.match(r"\d,", line) for line in lines)
-    words = [word.rstrip(",") for line in lines for word in line.split()]
-    if not all(re.fullmatch(r"\d+(,\d+)?([eE][-+]?\d+)?|\d\.\d{3},\d+", word) for word in words):
-        return False
-    pairs = [(float(m[1]), float(m[2])) for word in words if (m := re.fullmatch(r"(\d+),(\d+)", word))]
-    if not pairs:
-        return any("," in word for word in words)
-    first, second = np.array(pairs).T
-    if len(lines) == 1 and len(pairs) == 1:
-        return not (first[0] >= 100 and second[0] >= 300)
-    return not (len(pairs) == len(words) and _is_index(first) and second.min() >= 200)
-
-
-def _is_index(values: np.ndarray) -> bool:
-    return bool(
-        len(values) > 1 and values[0] < 100 and (values == np.floor(values)).all() and (np.diff(values) > 0).all()
-    )
-
-
-def _choose(rows: _Table, name: str) -> list[str]:
+def _wavelength_cells(rows: Table, name: str) -> list[str]:
     """Pick the cells of a table that hold the wavelengths."""
-
-    def numeric(row: list[str]) -> list[str]:
-        return [cell for cell in row if _number(cell) is not None]
-
-    def wanted(cell: str) -> bool:
-        return bool(_WANTED.search(cell := cell.replace("_", " ")) and not _UNWANTED.search(cell))
-
-    def titled(row: list[str]) -> bool:
-        return sum(bool(re.match(r"[^\W\d]{2}", cell)) for cell in row) > max(1, len(numeric(row)))
-
     # What pandas calls a column without a name. Further zeros show that it is an empty slot.
     if rows[:1] in ([["0"]], [["", "0"]]) and ["0"] not in rows[1:]:
         rows = rows[1:]
-    # A mistyped first or last number must not pass for a title or a footer.
-    full = [i for i, row in enumerate(rows) if numeric(row) or (len(row) == 1 and _TYPO.fullmatch(row[0]))]
-    if not any(map(numeric, rows)):
+    if not any(map(_numbers_in, rows)):
         return []
-    # A title or a footer may hold a number, such as a year, but it has another width than the table.
-    width = len(rows[full[len(full) // 2]])
-    full = [i for i in full if len(rows[i]) == width or numeric(rows[i][:1]) or len(numeric(rows[i])) > 1]
-    full = [i for i in full if len(rows[i]) == width or not titled(rows[i])] or full
-    top = full[0]
-    if width == 1 and top > 1 and wanted(rows[top - 2][0]):  # Between a title and its numbers, only a unit.
-        top -= not re.search(rf"{UNIT}|^[-=]{{3}}", rows[top - 1][0]) and not wanted(rows[top - 1][0])
-    titles = rows[:top]
-    body = rows[top : full[-1] + 1]
-    labelled = [row for row in body if wanted(row[0])]
-    if len(labelled) == 1 and (len(body) == 1 or len(numeric(labelled[0])) > 1):
+    titles, body = _titles_and_body(rows)
+
+    labelled = [row for row in body if _names_wavelengths(row[0])]
+    if len(labelled) == 1 and (len(body) == 1 or len(_numbers_in(labelled[0])) > 1):
         body = labelled
         titles = []
-    width = max(map(len, body))
-    columns = [[row[i] if i < len(row) else "" for row in body] for i in range(width)]
+    columns = [list(column) for column in zip_longest(*body, fillvalue="")]
     for title in reversed(titles):
-        named = [i for i, cell in enumerate(title) if wanted(cell)]
-        if len(named) == 1 and 1 < len(title) == len(body[0]) and numeric(columns[named[0]]):
+        named = [index for index, cell in enumerate(title) if _names_wavelengths(cell)]
+        if len(named) == 1 and 1 < len(title) == len(body[0]) and _numbers_in(columns[named[0]]):
             return columns[named[0]]
-    flat = [cell for row in body for cell in row if cell]
+
+    cells = [cell for row in body for cell in row if cell]
     if len(body) == 1:
-        return flat[next((i for i, cell in enumerate(flat) if _number(cell) is not None), 0) :]
-    columns = [column for column in columns if numeric(column)]
+        first_number = next((index for index, cell in enumerate(cells) if is_number(cell)), 0)
+        return cells[first_number:]
+    columns = [column for column in columns if _numbers_in(column)]
     if len(columns) == 1:
         return columns[0]
-    if len(body) <= 3 and len(columns) > len(body) and (row := _centres([numeric(row) for row in body])):
+    lies_on_its_side = len(body) <= _MOST_SERIES and len(columns) > len(body)
+    if lies_on_its_side and (row := _centres_among([_numbers_in(row) for row in body])):
         return row
-    if column := _centres(columns):
+    if column := _centres_among(columns):
         return column
-    if len(numeric(flat)) == len(flat):
-        steps = np.sign(np.diff(_values(flat, name)))
-        if len(body[-1]) < len(body[0]) or abs(steps.mean()) > 0.8:  # One list, wrapped over several lines.
-            return flat
+    if all(map(is_number, cells)):  # It may be one list, wrapped over several lines.
+        steps = np.sign(np.diff(_values(cells, name)))
+        if len(body[-1]) < len(body[0]) or abs(steps.mean()) > _MONOTONIC:
+            return cells
     raise InputError(f"{name} has several columns of numbers: keep one, or title it 'wavelength'.")
 
 
-def _centres(series: _Table) -> list[str] | None:
-    """Pick the one series that is left when band numbers and band widths are set aside, if there is just one."""
+def _titles_and_body(rows: Table) -> tuple[Table, Table]:
+    """Return the rows above the numbers, and those from the first number to the last. Any footer is dropped."""
+    # A mistyped first or last number must not pass for a title or a footer.
+    filled = [index for index, row in enumerate(rows) if _numbers_in(row) or _is_typo(row)]
+    width = len(rows[filled[len(filled) // 2]])
+
+    # A title or a footer may hold a number, such as a year, but it has another width than the table.
+    def may_be_body(row: list[str]) -> bool:
+        return len(row) == width or is_number(row[0]) or len(_numbers_in(row)) > 1
+
+    filled = [index for index in filled if may_be_body(rows[index])]
+    filled = [index for index in filled if len(rows[index]) == width or not _is_mostly_words(rows[index])] or filled
+    top = filled[0]
+    if width == 1 and top > 1 and _names_wavelengths(rows[top - 2][0]):
+        # Between a title and its numbers there may be a unit or a rule. Anything else stands for the first number.
+        between = rows[top - 1][0]
+        if not (re.search(rf"{UNIT}|^[-=]{{3}}", between) or _names_wavelengths(between)):
+            top -= 1
+    return rows[:top], rows[top : filled[-1] + 1]
+
+
+def _centres_among(series: Table) -> list[str] | None:
+    """Pick the one series that is left when band numbers, widths and flags are set aside, if there is just one."""
     if len({len(cells) for cells in series}) != 1:
         return None
-    pairs = [(cells, np.array([_number(cell) for cell in cells], float)) for cells in series]
-    if len(pairs) > 1 and _is_index(pairs[0][1]):
-        pairs = pairs[1:]
-    (cells, values), *others = pairs
-    smaller = (not (other >= values / 2).any() or np.isin(other, (0, 1)).all() for _, other in others)
-    return cells if all(smaller) else None
+    values = [np.array([parse_number(cell) for cell in cells], float) for cells in series]
+    first = 1 if len(series) > 1 and are_band_numbers(values[0]) else 0
+    for other in values[first + 1 :]:
+        are_widths = not (other >= values[first] / 2).any()
+        are_flags = np.isin(other, (0, 1)).all()
+        if not (are_widths or are_flags):
+            return None
+    return series[first]
+
+
+def _numbers_in(cells: list[str]) -> list[str]:
+    return list(filter(is_number, cells))
+
+
+def _names_wavelengths(cell: str) -> bool:
+    title = cell.replace("_", " ")
+    return bool(WAVELENGTH_TITLE.search(title) and not _OTHER_TITLE.search(title))
+
+
+def _is_typo(row: list[str]) -> bool:
+    return len(row) == 1 and bool(_TYPO.fullmatch(row[0]))
+
+
+def _is_mostly_words(row: list[str]) -> bool:
+    words = [cell for cell in row if re.match(r"[^\W\d]{2}", cell)]
+    return len(words) > max(1, len(_numbers_in(row)))

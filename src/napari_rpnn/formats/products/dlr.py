@@ -12,16 +12,18 @@ from napari_rpnn.formats.io.folders import find_beside
 from napari_rpnn.formats.io.pixels import LARGEST_INTEGER, Coding
 from napari_rpnn.formats.io.text import read_xml
 from napari_rpnn.formats.metadata.units import parse_bands, with_bands
-from napari_rpnn.formats.products.vendor import Reading, Vendor, with_mask
-from napari_rpnn.formats.readers.images import is_one, mask_where, open_flags, open_image, open_mask
+from napari_rpnn.formats.products.vendor import UNSCALED, Reading, Vendor, with_files, with_mask
+from napari_rpnn.formats.readers.flags import is_one, mask_where, open_flags, open_mask
+from napari_rpnn.formats.readers.images import open_image
 from napari_rpnn.notices import warning
-from napari_rpnn.scene.raster import Product, Raster
+from napari_rpnn.scene.raster import Product, Raster, with_notes
 
 _FILE = re.compile(
     r"(?P<scene>(?!\.).*?)(?:METADATA\.XML|SPECTRAL_IMAGE(?P<detector>_VNIR|_SWIR)?(?:_COG)?(?P<derived>[^.]*)"
     r"\.(?:(?:GEO)?TIFF?|BSQ|BIL|BIP|IMG|DAT|JP2|HDR))",
     re.IGNORECASE,
 )
+_LAYER_ENDINGS = (".TIF", ".TIFF", ".GEOTIFF", "_COG.TIF", "_COG.TIFF", ".JP2", ".HDR")
 _MASK_LAYERS = {
     "CLOUD": is_one,
     "CLOUDSHADOW": is_one,
@@ -52,11 +54,11 @@ def _read(path: Path, _: Reading) -> Product:
         raise InputError(f"{path.name} holds {len(scenes)} {sensor} scenes: name the METADATA.XML of one.")
     metadata = next((file for file, _ in files if file.suffix.lower() == ".xml"), None)
     images = [(file, match) for file, match in files if file.suffix.lower() not in (".xml", ".hdr")]
-    images = [entry for entry in images if path.stem == entry[0].stem and path.suffix.lower() == ".hdr"] or images
-    images = [entry for entry in images if entry[0] == path] or images
     if not images:
         raise InputError(f"{path.name} is from a product of {sensor} whose SPECTRAL_IMAGE file is missing.")
-    image, match = images[0]
+    is_header = path.suffix.lower() == ".hdr"
+    named = [(file, match) for file, match in images if file == path or (is_header and file.stem == path.stem)]
+    image, match = (named or images)[0]
     if match["detector"] and path.stem != image.stem:
         raise InputError(
             f"{path.name} is EnMAP's level 1B, whose detectors are not registered to each other: "
@@ -64,16 +66,25 @@ def _read(path: Path, _: Reading) -> Product:
         )
     detector = (match["detector"] or "").upper()
     cube = _with_metadata(image, metadata, detector, derived=bool(match["derived"]))
-    cube = cube if match["derived"] else with_mask(cube, _clouds(image, match["scene"]))
+    if not match["derived"]:
+        cube = with_mask(cube, _clouds(image, match["scene"]))
     return Product(replace(cube, name=path.name) if path.is_dir() else cube)
 
 
 def _product_files(path: Path) -> list[tuple[Path, re.Match[str]]]:
-    named = None if path.is_dir() else _FILE.fullmatch(path.name)
-    files = sorted(path.parent.iterdir() if named else path.iterdir() if path.is_dir() else ())
-    matches = [(file, match) for file in files if (match := _FILE.fullmatch(file.name))]
+    """List the spectral images and metadata in a folder, or those of a file's scene, each with its parsed name."""
+    if path.is_dir():
+        folder = path
+        scene = None
+    elif named := _FILE.fullmatch(path.name):
+        folder = path.parent
+        scene = named["scene"]
+    else:
+        return []
+    matches = [(file, match) for file in sorted(folder.iterdir()) if (match := _FILE.fullmatch(file.name))]
+    # What the user has derived from the image counts only if it is named.
     matches = [(file, match) for file, match in matches if not match["derived"] or file.stem == path.stem]
-    return [(file, match) for file, match in matches if not named or match["scene"] == named["scene"]]
+    return [(file, match) for file, match in matches if scene in (None, match["scene"])]
 
 
 def _with_metadata(image: Path, metadata: Path | None, detector: str, derived: bool) -> Raster:
@@ -85,28 +96,29 @@ def _with_metadata(image: Path, metadata: Path | None, detector: str, derived: b
     # DESIS has the same layout, with its names in another case.
     entries = [{field.tag.lower(): field.text for field in band} for band in root.findall(".//bandCharacterisation/*")]
     count = len(plain.data)
-    entries = entries[:count] if detector == "_VNIR" else entries[-count:] if detector else entries
+    if detector:  # The list has the VNIR first, and then the SWIR.
+        entries = entries[:count] if detector == "_VNIR" else entries[-count:]
     if metadata is None or len(entries) != count:
         if (metadata is None or derived) and plain.wavelengths is not None:  # Converted by other software.
             return plain
         cause = f"{metadata.name} is damaged or lists other bands" if metadata else f"{image.name} has no METADATA.XML"
-        text = (
-            f"{cause}, so the product's gains and wavelengths are ignored. Keep all the files of a download together."
-        )
-        return replace(plain, notes=(*plain.notes, warning("metadata-missing", text)))
+        text = f"{cause}, so the product's gains and wavelengths are ignored."
+        return with_notes(plain, warning("metadata-missing", f"{text} Keep all the files of a download together."))
     try:
         terms = [(float(entry.get("gainofband") or 1), float(entry.get("offsetofband") or 0)) for entry in entries]
         background = tuple(float(field.text or "nan") for field in root.findall(".//backgroundValue"))
     except ValueError as error:
         raise InputError(f"{metadata.name} is damaged: a gain, offset or background is not a number.") from error
     cube = plain
-    if plain.recipe is None and (not derived or plain.scale == (1, 0)):
-        cube = open_image(image, [Coding(*pair, invalid=(*background, LARGEST_INTEGER)) for pair in terms])
+    is_our_export = plain.recipe is not None
+    if not is_our_export and (not derived or plain.scale == UNSCALED):
+        invalid = (*background, LARGEST_INTEGER)
+        cube = open_image(image, [Coding(gain, offset, invalid=invalid) for gain, offset in terms])
     centres = [entry.get("wavelengthcenterofband") for entry in entries]
     fwhm = [entry.get("fwhmofband") or entry.get("wavelengthwidthofband") for entry in entries]
     cube = with_bands(cube, parse_bands(metadata.name, count, centres, "nm", fwhm))
     acquired = root.findtext(".//temporalCoverage/startTime") or cube.acquired
-    return replace(cube, files=(*cube.files, metadata), acquired=acquired)
+    return with_files(replace(cube, acquired=acquired), metadata)
 
 
 def _clouds(image: Path, scene: str) -> Raster | None:
@@ -117,11 +129,10 @@ def _clouds(image: Path, scene: str) -> Raster | None:
     """
 
     def layer(name: str) -> list[Path]:
-        ends = (".TIF", ".TIFF", ".GEOTIFF", "_COG.TIF", "_COG.TIFF", ".JP2", ".HDR")
-        return find_beside(image, *(f"{scene}QL_QUALITY{name}{end}" for end in ends))[:1]
+        return find_beside(image, *(f"{scene}QL_QUALITY{name}{ending}" for ending in _LAYER_ENDINGS))[:1]
 
-    for file in layer("-2"):
-        return mask_where(open_flags(file), is_one, _DESIS_SHADOW_AND_CLOUDS)
+    if of_desis := layer("-2"):
+        return mask_where(open_flags(of_desis[0]), is_one, _DESIS_SHADOW_AND_CLOUDS)
     return open_mask([(file, test) for name, test in _MASK_LAYERS.items() for file in layer(f"_{name}")])
 
 

@@ -8,10 +8,14 @@ from datetime import datetime
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.io.pixels import Coding
 from napari_rpnn.formats.products.sentinel2 import SENTINEL2_BANDS
 from napari_rpnn.formats.products.vendor import (
+    THERMAL_NM,
+    UNSCALED,
     Reading,
     Vendor,
     bands_left_out,
@@ -21,11 +25,9 @@ from napari_rpnn.formats.products.vendor import (
     with_band_specs,
     with_mask,
 )
-from napari_rpnn.formats.readers.images import (
-    open_image,
-    open_mask,
-    stack_band_files,
-)
+from napari_rpnn.formats.readers.bands import stack_band_files
+from napari_rpnn.formats.readers.flags import open_mask
+from napari_rpnn.formats.readers.images import open_image
 from napari_rpnn.formats.stacking import one_product
 from napari_rpnn.scene.raster import Product, Raster, with_notes
 
@@ -38,6 +40,10 @@ _BANDS = {"S30": SENTINEL2_BANDS, "L30": _LANDSAT}
 _CIRRUS_AND_THERMAL = {"S30": {"B10"}, "L30": {"B09", "B10", "B11"}}
 _CLOUD_OR_SHADOW = 0b1010  # Bits of Fmask. Its top two give the aerosol level, so clear ground is seldom 0.
 _FILL = -9999
+_FMASK_FILL = 255
+# What one count is, in reflectance and in degrees Celsius.
+_REFLECTANCE = 1e-4
+_TEMPERATURE = 0.01
 
 
 def _scenes(path: Path) -> list[Path]:
@@ -63,24 +69,29 @@ def _scene(scene: str, files: list[Path]) -> Product:
     sensor = scene.split(".")[1].upper()
     found = {match["band"].upper(): file for file in files if (match := matching(_FILE, file))}
     known = [band for band in _BANDS[sensor] if band in found]
-    if not (kept := [band for band in known if band not in _CIRRUS_AND_THERMAL[sensor]] or known):
+    kept = [band for band in known if band not in _CIRRUS_AND_THERMAL[sensor]] or known
+    if not kept:
         raise InputError(f"{files[0].name} is not one of the bands of HLS {sensor}.")
     openers = []
     for band in kept:
-        is_temperature = _BANDS[sensor][band][0] > 3000
-        openers.append(partial(_band, found[band], 0.01 if is_temperature else 1e-4))
+        centre, _ = _BANDS[sensor][band]
+        openers.append(partial(_band, found[band], _TEMPERATURE if centre > THERMAL_NM else _REFLECTANCE))
     cube = stack_band_files(scene if len(kept) > 1 else files[0].name, openers)
     cube = with_band_specs(cube, [(band, *_BANDS[sensor][band]) for band in kept])
     cube = with_notes(cube, *bands_left_out([band for band in known if band not in kept]))
     layers = files_matching(rf"{re.escape(scene)}\.Fmask.*\.tiff?", files[0].parent)[:1]
-    mask = open_mask([(layer, lambda flags: (flags != 255) & (flags & _CLOUD_OR_SHADOW > 0)) for layer in layers])
+    mask = open_mask([(layer, _is_cloud_or_shadow) for layer in layers])
     return Product(with_mask(replace(cube, acquired=_time(scene)), mask))
+
+
+def _is_cloud_or_shadow(flags: np.ndarray) -> np.ndarray:
+    return (flags != _FMASK_FILL) & (flags & _CLOUD_OR_SHADOW > 0)
 
 
 def _band(path: Path, scale: float) -> Raster:
     """Open a band. Tools that cut subsets save them as scaled floats."""
     plain = open_image(path)
-    return open_image(path, [Coding(scale, invalid=(_FILL,))]) if plain.scale == (1, 0) else plain
+    return open_image(path, [Coding(scale, invalid=(_FILL,))]) if plain.scale == UNSCALED else plain
 
 
 def _time(scene: str) -> str | None:

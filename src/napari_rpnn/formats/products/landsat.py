@@ -13,15 +13,12 @@ from napari_rpnn.formats.io.folders import find_beside
 from napari_rpnn.formats.io.pixels import LARGEST_INTEGER, Coding, drop_flagged
 from napari_rpnn.formats.io.text import read_text
 from napari_rpnn.formats.products.vendor import Reading, Vendor, bands_left_out, counts_notice
-from napari_rpnn.formats.readers.images import (
-    open_flags,
-    open_image,
-    open_mask,
-    stack_band_files,
-)
+from napari_rpnn.formats.readers.bands import stack_band_files
+from napari_rpnn.formats.readers.flags import as_integers, open_flags, open_mask
+from napari_rpnn.formats.readers.images import open_image
 from napari_rpnn.notices import note, warning
 from napari_rpnn.presets import PRESETS
-from napari_rpnn.scene.raster import Product, Raster
+from napari_rpnn.scene.raster import Product, Raster, with_notes
 
 _BAND = re.compile(r"(?:(?P<scene>[^.].*?)[_.-])??(?:SR_)?B(?:and)?_?(?P<band>\d{1,2})\.TIFF?", re.IGNORECASE)
 _METADATA = re.compile(r"(?P<scene>.*?)_?MTL\.(txt|xml|json)", re.IGNORECASE)
@@ -32,6 +29,8 @@ _PAN = 8
 # Bits of QA_PIXEL.
 _CLOUD = 1 << 3
 _CLEAR = 1 << 6
+#: In a band's scene: surface temperature, and the gap masks of Landsat 7.
+_NOT_A_BAND = re.compile(r"_(ST|GM)$")
 _COUNTS = Coding(invalid=(0, LARGEST_INTEGER))
 
 
@@ -56,15 +55,15 @@ def landsat_scenes(path: Path) -> dict[str, dict[int, Path]]:
     """Map each scene's name to its files by band number. An MTL file selects its own scene."""
     found: dict[str, dict[int, Path]] = {}
     for file in landsat_files(path):
-        if (match := _BAND.fullmatch(file.name)) and not re.search(r"_(ST|GM)$", match["scene"] or ""):
+        if (match := _BAND.fullmatch(file.name)) and not _NOT_A_BAND.search(match["scene"] or ""):
             found.setdefault(match["scene"] or "", {})[int(match["band"])] = file
     # Level 2 has no PAN, so users copy in the B8 of level 1.
     pans = {scene: files[_PAN] for scene, files in found.items() if _PAN in files}
     found = {scene: files for scene, files in found.items() if set(files) != {_PAN}} or found
+    is_lone = len(pans) == len(found) == 1
     for scene, files in found.items():
-        lone = len(pans) == len(found) == 1
-        if others := [pan for other, pan in pans.items() if lone or _acquisition(other) == _acquisition(scene)]:
-            files.setdefault(_PAN, others[0])
+        if fitting := [pan for other, pan in pans.items() if is_lone or _acquisition(other) == _acquisition(scene)]:
+            files.setdefault(_PAN, fitting[0])
     if not path.is_dir() and (match := _METADATA.fullmatch(path.name)) and match["scene"] in found:
         return {match["scene"]: found[match["scene"]]}
     return found
@@ -87,20 +86,8 @@ def _bands_among(paths: Sequence[Path]) -> list[Path]:
 
 def _read(path: Path, options: Reading) -> Product:
     """Open a folder, or the folder of an MTL file, in counts or calibrated to reflectance."""
-    calibrate = options.calibrate
-    only = options.only
     name = path.name
-    found = landsat_scenes(path)
-    if only:
-        chosen = {scene: {b: file for b, file in files.items() if file in only} for scene, files in found.items()}
-        found = {s: files for s, files in chosen.items() if set(only) <= {*files.values(), *_metadata_files(path, s)}}
-    if not found:
-        raise InputError(f"{name} holds no image: there are no Landsat bands such as *_B2.TIF beside it.")
-    if len(found) > 1:
-        raise InputError(
-            f"{name} holds {len(found)} Landsat scenes: name the MTL file of one, or move them to separate folders."
-        )
-    ((scene, files),) = found.items()
+    scene, files = _one_scene(path, options.only)
     number = _mission(path, scene)
     if number not in _REFLECTIVE:
         cause = f"is from Landsat {number}" if number else "does not say which satellite it is from"
@@ -112,57 +99,91 @@ def _read(path: Path, options: Reading) -> Product:
         raise InputError(f"{name} holds none of the reflective bands, B1 to B7.")
     metadata = _metadata_files(path, scene)
     text = read_text(metadata[0]) if metadata else ""
-    scaled = {band: _to_reflectance(text, band) if calibrate else _COUNTS for band in files}
-    if unknown := [band for band in present if scaled[band] is None]:
+    codings = {band: _to_reflectance(text, band) if options.calibrate else _COUNTS for band in files}
+    if unknown := [band for band in present if codings[band] is None]:
         raise InputError(f"{name} cannot be scaled to reflectance: it has no MTL file with the scale of B{unknown[0]}.")
-    openers = {band: partial(open_image, file, [scaled[band] or _COUNTS]) for band, file in files.items()}
-    cube = stack_band_files(name, [openers[band] for band in present])
-    counts = () if calibrate else (counts_notice(name, "reflectance"),)
-    cube = _with_quality(replace(cube, notes=cube.notes + counts), scene, present)
-    notes = []
-    if missing := ", ".join(f"B{band}" for band in centres if band not in files and not only):
-        notes.append(note("bands-missing", f"{name} lacks {missing}."))
-    if only:
-        notes += bands_left_out([f"B{band}" for band in sorted(files.keys() - {*centres, _PAN})])
-    pan = None
-    if _PAN in files:
-        coding = replace(scaled[_PAN] or _COUNTS, invalid=(0,), saturated=LARGEST_INTEGER)
-        pan = replace(stack_band_files(files[_PAN].name, [partial(open_image, files[_PAN], [coding])]), sensor=sensor)
-    if pan and _acquisition(scene) and _acquisition(pan.name) not in ([], _acquisition(scene)):
+
+    cube = stack_band_files(name, [partial(open_image, files[band], [codings[band] or _COUNTS]) for band in present])
+    if not options.calibrate:
+        cube = with_notes(cube, counts_notice(name, "reflectance"))
+    cube = _with_clouds(_without_saturation(cube, scene, present), scene)
+    cube = replace(
+        cube,
+        wavelengths=np.array([centres[band] for band in present], float),
+        band_names=tuple(f"B{band}" for band in present),
+        sensor=sensor,
+        files=(*cube.files, *metadata),
+        acquired=acquisition_time(text),
+    )
+    if options.only:
+        cube = with_notes(cube, *bands_left_out([f"B{band}" for band in sorted(files.keys() - {*centres, _PAN})]))
+    elif missing := ", ".join(f"B{band}" for band in centres if band not in files):
+        cube = with_notes(cube, note("bands-missing", f"{name} lacks {missing}."))
+    if _PAN not in files:
+        return Product(cube)
+
+    coding = replace(codings[_PAN] or _COUNTS, invalid=(0,), saturated=LARGEST_INTEGER)
+    pan = stack_band_files(files[_PAN].name, [partial(open_image, files[_PAN], [coding])])
+    if _acquisition(scene) and _acquisition(pan.name) not in ([], _acquisition(scene)):
         cause = f"{pan.name} is from another date or place than the other bands of {name}."
-        notes.append(warning("pan-of-other-scene", f"{cause} Take the PAN from the same scene's Level 1 product."))
-    cube = replace(cube, wavelengths=np.array([centres[band] for band in present], float), sensor=sensor)
-    cube = replace(cube, band_names=tuple(f"B{band}" for band in present))
-    cube = replace(cube, files=(*cube.files, *metadata), acquired=acquisition_time(text))
-    return Product(replace(cube, notes=(*cube.notes, *notes)), pan)
+        advice = "Take the PAN from the same scene's Level 1 product."
+        cube = with_notes(cube, warning("pan-of-other-scene", f"{cause} {advice}"))
+    return Product(cube, replace(pan, sensor=sensor))
 
 
-def _with_quality(cube: Raster, scene: str, numbers: list[int]) -> Raster:
-    """Make nodata of the saturated pixels of the bands with these `numbers`, and mask the clouds."""
+def _one_scene(path: Path, only: Sequence[Path]) -> tuple[str, dict[int, Path]]:
+    """Return the name of the scene at a path, or of the one with the `only` files, and its files by band number."""
+    found = []
+    for scene, files in landsat_scenes(path).items():
+        if not only:
+            found.append((scene, files))
+        elif set(only) <= {*files.values(), *_metadata_files(path, scene)}:
+            found.append((scene, {band: file for band, file in files.items() if file in only}))
+    if not found:
+        raise InputError(f"{path.name} holds no image: there are no Landsat bands such as *_B2.TIF beside it.")
+    if len(found) > 1:
+        way = "name the MTL file of one, or move them to separate folders"
+        raise InputError(f"{path.name} holds {len(found)} Landsat scenes: {way}.")
+    return found[0]
+
+
+def _without_saturation(cube: Raster, scene: str, numbers: list[int]) -> Raster:
+    """Make nodata of the saturated pixels of the bands with these `numbers`. QA_RADSAT has bit n - 1 for band n."""
     files = find_beside(cube.files[0], f"{scene}_QA_RADSAT.TIF")
-    if files and (saturation := open_flags(files[0]).data).shape[1:] == cube.data.shape[1:]:
-        cube = drop_flagged(
-            cube, lambda band, *at: _bits(saturation.read_window(0, *at)) >> (numbers[band] - 1) & 1, *files
-        )
-    for layer in find_beside(cube.files[0], f"{scene}_QA_PIXEL.TIF"):
-        flags = open_flags(layer).data
-        sample = _bits(flags[0, :: max(flags.shape[1] // 8, 1)])
-        if (sample & (_CLOUD | _CLEAR) == _CLOUD | _CLEAR).any():  # As after resampling, which mixes the bits.
-            text = f"{layer.name} marks pixels as both cloud and clear, and is not used."
-            return replace(cube, notes=(*cube.notes, note("product-mask-unused", text)))
-        # The PAN is taken at the same time and shows the same shadows, so only clouds are masked.
-        return replace(cube, mask=open_mask([(layer, partial(np.bitwise_and, _CLOUD))]))
-    layers = find_beside(cube.files[0], f"{scene}_BQA.TIF".lstrip("_"))
-    return replace(cube, mask=open_mask([(layer, _is_cloud_in_bqa) for layer in layers]))
+    flags = open_flags(files[0]).data if files else None
+    if flags is None or flags.shape[1:] != cube.data.shape[1:]:
+        return cube
+
+    def is_saturated(band: int, rows: slice, cols: slice) -> np.ndarray:
+        bit = 1 << (numbers[band] - 1)
+        return as_integers(flags.read_window(0, rows, cols)) & bit
+
+    return drop_flagged(cube, is_saturated, *files)
+
+
+def _with_clouds(cube: Raster, scene: str) -> Raster:
+    """Mask the clouds. Their shadows are not masked, since the PAN is taken at the same time and shows them too."""
+    layers = find_beside(cube.files[0], f"{scene}_QA_PIXEL.TIF")
+    if not layers:
+        older = find_beside(cube.files[0], f"{scene}_BQA.TIF".lstrip("_"))
+        return replace(cube, mask=open_mask([(layer, _is_cloud_in_bqa) for layer in older]))
+    flags = open_flags(layers[0]).data
+    eight_rows = as_integers(flags[0, :: max(flags.shape[1] // 8, 1)])
+    both = _CLOUD | _CLEAR
+    if (eight_rows & both == both).any():  # As after resampling, which mixes the bits.
+        text = f"{layers[0].name} marks pixels as both cloud and clear, and is not used."
+        return with_notes(cube, note("product-mask-unused", text))
+    return replace(cube, mask=open_mask([(layers[0], is_cloud_in_qa_pixel)]))
+
+
+def is_cloud_in_qa_pixel(flags: np.ndarray) -> np.ndarray:
+    return flags & _CLOUD > 0
 
 
 def _is_cloud_in_bqa(flags: np.ndarray) -> np.ndarray:
     """Test bit 4 of Collection 1. Before it, that bit meant water, and bits 14 and 15 the confidence of cloud."""
-    return np.where(flags >> 14, flags >> 14 == 3, flags >> 4 & 1)
-
-
-def _bits(flags: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(flags).astype(np.int32)
+    confidence = flags >> 14
+    return np.where(confidence, confidence == 3, flags >> 4 & 1)
 
 
 def _metadata_files(path: Path, scene: str) -> list[Path]:
@@ -193,7 +214,8 @@ def _mission(path: Path, scene: str) -> int | None:
 
 def _to_reflectance(text: str, band: int) -> Coding | None:
     """Return a band's scale and offset. The MTL file of level 2 also repeats those of level 1."""
-    text = text[max(0, text.find("LEVEL2_SURFACE_REFLECTANCE_PARAMETERS")) :] + text
+    level_2 = text[max(0, text.find("LEVEL2_SURFACE_REFLECTANCE_PARAMETERS")) :]
+    text = level_2 + text  # The first that is found counts.
     number = r"[\s=:\">]+(-?\d+\.?\d*(?:[eE][-+]?\d+)?)"
     scale, offset = (re.search(f"REFLECTANCE_{term}_BAND_{band}{number}", text) for term in ("MULT", "ADD"))
     return replace(_COUNTS, scale=float(scale[1]), offset=float(offset[1])) if scale and offset else None

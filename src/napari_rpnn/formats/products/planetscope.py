@@ -16,15 +16,13 @@ from napari_rpnn.formats.products.vendor import (
     matching,
     scene_in,
     scenes_by_name,
+    time_in,
     with_band_specs,
+    with_files,
     with_mask,
 )
-from napari_rpnn.formats.readers.images import (
-    is_one,
-    mask_where,
-    open_flags,
-    open_image,
-)
+from napari_rpnn.formats.readers.flags import is_one, mask_where, open_flags
+from napari_rpnn.formats.readers.images import open_image
 from napari_rpnn.scene.raster import Product
 
 _IMAGE = (
@@ -53,6 +51,9 @@ _FIRST_DOVES = (
 _SHADOW = 2
 _HEAVY_HAZE = 4
 _CLOUD = 5
+# What one count is, in reflectance and in W / (m2 sr um).
+_REFLECTANCE = 1e-4
+_RADIANCE = 0.01
 
 
 def _scenes(path: Path) -> list[Path]:
@@ -69,15 +70,17 @@ def _read(path: Path, options: Reading) -> Product:
     count = len(image.data)
     if image.scale:  # It holds integers.
         image = open_image(path, [Coding(scale, invalid=(0,)) for scale in _scales(path, text, count, options)])
-    old = re.search(r'[">]PS2["<]', text)
-    if specs := {8: _SUPERDOVE, 4: _FIRST_DOVES if old else _SUPERDOVE[1::2]}.get(count):
-        image = with_band_specs(image, specs)
-    if time := re.match(r"(\d{4})(\d\d)(\d\d)_(\d\d)(\d\d)(\d\d)_", scene):
-        image = replace(image, acquired="{}-{}-{}T{}:{}:{}Z".format(*time.groups()))
+    if count == len(_SUPERDOVE):
+        image = with_band_specs(image, _SUPERDOVE)
+    elif count == len(_FIRST_DOVES):
+        is_first_dove = re.search(r'[">]PS2["<]', text)
+        image = with_band_specs(image, _FIRST_DOVES if is_first_dove else _SUPERDOVE[1::2])
+    image = replace(image, acquired=time_in(scene) or image.acquired)
     layers = files_matching(rf"{re.escape(scene)}(_[13]B)?_udm2\w*\.tiff?", path.parent)
+    # An order may hold both the whole scene and its clip.
     layers.sort(key=lambda layer: ("clip" in layer.name) != ("clip" in path.name))
     mask = mask_where(open_flags(layers[0]), is_one, (_SHADOW, _HEAVY_HAZE, _CLOUD)) if layers else None
-    return Product(with_mask(replace(image, files=(*image.files, *metadata)), mask))
+    return Product(with_mask(with_files(image, *metadata), mask))
 
 
 def _scales(path: Path, metadata: str, count: int, options: Reading) -> list[float]:
@@ -85,9 +88,9 @@ def _scales(path: Path, metadata: str, count: int, options: Reading) -> list[flo
     if not (match := matching(_IMAGE, path)):
         return [1.0]
     if match["surface"] or "_toar" in path.name:
-        return [1e-4]
+        return [_REFLECTANCE]
     if not options.calibrate:
-        return [0.01]
+        return [_RADIANCE]
     factors = re.findall(r"reflectanceCoefficient>\s*(\d\.?\d*(?:[eE]-?\d+)?)\s*<", metadata)
     if len(factors) != count:
         raise InputError(

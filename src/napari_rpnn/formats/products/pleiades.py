@@ -22,9 +22,9 @@ from napari_rpnn.formats.products.vendor import (
     scene_in,
     with_band_specs,
 )
-from napari_rpnn.formats.readers.images import stack_rasters
+from napari_rpnn.formats.readers.bands import stack_rasters
 from napari_rpnn.notices import warning
-from napari_rpnn.scene.geolocation import RPC_LISTS, RPC_NUMBERS, Geolocation
+from napari_rpnn.scene.geolocation import RPC_COEFFICIENTS, RPC_LISTS, RPC_NUMBERS, Geolocation
 from napari_rpnn.scene.raster import Product, Raster, take_bands, with_notes
 
 _INDEX = r"DIM_(?P<scene>(PHR|PNEO|SPOT[67]).+)\.XML"
@@ -93,11 +93,13 @@ def _part(path: Path, index: Path, root: Element, group: Element, options: Readi
         radiance = [_by_band(root, "Band_Radiance")[band] for band in bands]
         codings = [replace(codings[0], scale=1 / _number(one, "GAIN"), offset=_number(one, "BIAS")) for one in radiance]
     size = next(root.iter("NTILES_SIZE"), Element(""))
-    high, wide = (int(size.get(key, 0)) for key in ("nrows", "ncols"))
-    corners = {
-        _href(file): ((int(file.get("tile_R", 1)) - 1) * high, (int(file.get("tile_C", 1)) - 1) * wide)
-        for file in group.iter("Data_File")
-    }
+    height = int(size.get("nrows", 0))
+    width = int(size.get("ncols", 0))
+    corners = {}
+    for file in group.iter("Data_File"):
+        row = int(file.get("tile_R", 1)) - 1
+        col = int(file.get("tile_C", 1)) - 1
+        corners[_href(file)] = (row * height, col * width)
     image = open_tiles(path, index, corners, codings, _rpcs(index))
     if len(bands) != len(image.data) or not ranges.keys() >= set(bands):
         return image
@@ -114,16 +116,16 @@ def _part(path: Path, index: Path, root: Element, group: Element, options: Readi
 
 def _rpcs(index: Path) -> Geolocation | None:
     """Read the model from ground to image in RPC_*.XML. Pleiades 1 counts its pixels from 1."""
-    for file in find_beside(index, f"RPC_{index.name[4:]}"):
-        root = read_xml(file)
-        model = next(
-            filter(None, (root.findall(f".//{tag}") for tag in ("Inverse_Model", "GroundtoImage_Values"))), [root]
-        )[0]
-        rpcs: dict[str, Any] = {key: _number(root, key.upper()) for key in RPC_NUMBERS}
-        rpcs |= {key: [_number(model, f"{key.upper()}_{term}") for term in range(1, 21)] for key in RPC_LISTS}
-        first = 0 if "PNEO" in index.name.upper() else 1
-        return Geolocation(rpcs=rpcs).window(first, first)
-    return None
+    files = find_beside(index, f"RPC_{index.name.partition('_')[2]}")
+    if not files:
+        return None
+    root = read_xml(files[0])
+    model = next(iter(root.findall(".//Inverse_Model") + root.findall(".//GroundtoImage_Values")), root)
+    rpcs: dict[str, Any] = {key: _number(root, key.upper()) for key in RPC_NUMBERS}
+    for key in RPC_LISTS:
+        rpcs[key] = [_number(model, f"{key.upper()}_{term + 1}") for term in range(RPC_COEFFICIENTS)]
+    first = 0 if "PNEO" in index.name.upper() else 1
+    return Geolocation(rpcs=rpcs).window(first, first)
 
 
 PLEIADES = Vendor(

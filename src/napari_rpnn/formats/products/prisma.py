@@ -12,19 +12,20 @@ from rasterio.crs import CRS
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.io import gdal, hdf5
 from napari_rpnn.formats.io.pixels import Coding, StoredBands, any_band, drop_flagged, guarded_cube, split_by_block
-from napari_rpnn.formats.products.vendor import (
-    Reading,
-    Vendor,
-)
+from napari_rpnn.formats.products.vendor import Reading, Vendor
 from napari_rpnn.formats.readers.arrays import sampled_geolocation
-from napari_rpnn.formats.readers.images import stack_rasters
+from napari_rpnn.formats.readers.bands import stack_rasters
 from napari_rpnn.notices import note, warning
 from napari_rpnn.scene.lazy import LazyCube, Reader
 from napari_rpnn.scene.raster import Grid, Product, Raster, take_bands, with_geolocation, with_notes
 
-PIXEL_METRES = 30.0
+_PIXEL_METRES = 30.0
 _STRIP_ROWS = 128
 _SWATHS = "HDFEOS/SWATHS"
+_LARGEST_COUNT = 65535  # At level 2, it stands for the top of a detector's scale.
+# The codes of an error matrix whose pixels are kept: a lower confidence, and a negative value such as dark water.
+_KEPT_AT_LEVEL_1 = 3
+_KEPT_AT_LEVEL_2 = 2
 
 
 def _level(file: hdf5.Hdf5File) -> str | None:
@@ -37,56 +38,72 @@ def _level(file: hdf5.Hdf5File) -> str | None:
 def _read(path: Path, _: Reading) -> Product:
     """Open the merged VNIR and SWIR cube and the PAN, without reading their pixels."""
     file = hdf5.Hdf5File(path)
-    name = path.name
     level = _level(file) or ""
     notes = list[str]()
     grid = _grid(file, notes) if level == "L2D" else None
+
+    def placed(raster: Raster, swath: str, ratio: int) -> Raster:
+        raster = replace(raster, files=(path,), sensor="prisma")
+        if grid:
+            return replace(raster, grid=grid.window(0, 0, 1 / ratio))
+        folder = f"{_SWATHS}/PRS_{level}_{swath}/Geolocation Fields"
+        keys = (f"{folder}/Longitude", f"{folder}/Latitude")
+        layers = [file.find(key) or file.find(f"{key}_VNIR") for key in keys]
+        return with_geolocation(raster, sampled_geolocation(layers, raster.data.shape[1:]))
+
+    cube = placed(_open_cube(file, level, notes), "HCO", ratio=1)
+    size = cube.data.shape[1:]
+    if pan := _open_pan(file, level, notes):
+        ratio = round(max(pan.data.shape[1:]) / max(size))
+        pan = placed(pan, "PCO", max(ratio, 1))
+    # Only level 1 has a cloud mask. Its other values than 1 are clear or unclassified ground.
+    clouds = file.find(f"{_SWATHS}/PRS_L1_HCO/Data Fields/Cloud_Mask")
+    if getattr(clouds, "shape", None) == size:
+        cube = replace(cube, mask=Raster(LazyCube.wrap(clouds[()][None] == 1), "Cloud_Mask"))
+    acquired = hdf5.attribute_text(file.root.attrs.get("Product_StartTime", "")) or None
+    return Product(replace(cube, notes=(*notes, *cube.notes), acquired=acquired), pan)
+
+
+def _open_cube(file: hdf5.Hdf5File, level: str, notes: list[str]) -> Raster:
+    """Merge the filled slots of the two detectors, each stored as (row, band, col). It adds to `notes`."""
     detectors = []
-    counts = []
+    stored_bands = []
     for detector in ("Vnir", "Swir"):
         key = f"PRS_{level}_HCO/Data Fields/{detector.upper()}_Cube"
         dataset = file.find(f"{_SWATHS}/{key}")
         if not isinstance(dataset, h5py.Dataset) or dataset.ndim != 3:
-            raise InputError(f"{name} is not a complete PRISMA product: it lacks the cube {key}.")
+            raise InputError(f"{file.name} is not a complete PRISMA product: it lacks the cube {key}.")
         stored = file.stored(dataset, "ybx")
-        count = dataset.shape[1]
-        centres = _numbers(file, f"List_Cw_{detector}", count)
-        widths = _numbers(file, f"List_Fwhm_{detector}", count, 0)
-        present = np.flatnonzero((_numbers(file, f"List_Cw_{detector}_Flags", count, 1) == 1) & (centres > 0))
-        if present.size:
-            raster = stored.raster(_coding(file, level, detector, notes), wavelengths=centres)
-            raster = replace(raster, fwhm=widths if widths.any() else None)
-            detectors.append(take_bands(_without_errors(raster, file, level, dataset, f"{detector.upper()}_"), present))
-            counts += [(stored, band) for band in present.tolist()]
+        slots = dataset.shape[1]
+        centres = _numbers(file, f"List_Cw_{detector}", slots)
+        widths = _numbers(file, f"List_Fwhm_{detector}", slots, default=0)
+        is_used = _numbers(file, f"List_Cw_{detector}_Flags", slots, default=1) == 1
+        filled = np.flatnonzero(is_used & (centres > 0))
+        if not filled.size:
+            continue
+        coding = _coding(file, level, detector, notes)
+        raster = stored.raster(coding, wavelengths=centres, fwhm=widths if widths.any() else None)
+        raster = _apply_error_matrix(raster, file, level, dataset, f"{detector.upper()}_")
+        detectors.append(take_bands(raster, filled))
+        stored_bands += [(stored, slot) for slot in filled.tolist()]
     if len({raster.data.shape[1:] for raster in detectors}) != 1:
-        raise InputError(f"{name} is damaged: its VNIR and SWIR cubes are empty or differ in size.")
-    cube = drop_flagged(stack_rasters(name, detectors), _outside_footprint(counts))
-    cube = without_overlap(cube, np.arange(len(cube.data)) < len(detectors[0].data))
-    size = cube.data.shape[1:]
+        raise InputError(f"{file.name} is damaged: its VNIR and SWIR cubes are empty or differ in size.")
+    cube = drop_flagged(stack_rasters(file.name, detectors), _outside_footprint(stored_bands))
+    in_vnir = np.arange(len(cube.data)) < len(detectors[0].data)
+    return without_overlap(cube, in_vnir)
 
-    def placed(raster: Raster, swath: str) -> Raster:
-        raster_shape = raster.data.shape[1:]
-        folder = f"{_SWATHS}/PRS_{level}_{swath}/Geolocation Fields"
-        layers = [
-            file.find(f"{folder}/{key}") or file.find(f"{folder}/{key}_VNIR") for key in ("Longitude", "Latitude")
-        ]
-        raster = with_geolocation(raster, None if grid else sampled_geolocation(layers, raster_shape))
-        fine = grid and grid.window(0, 0, 1 / max(1, round(max(raster_shape) / max(size))))
-        return replace(raster, files=(path,), sensor="prisma", grid=fine)
 
-    pan = None
+def _open_pan(file: hdf5.Hdf5File, level: str, notes: list[str]) -> Raster | None:
     dataset = file.find(f"{_SWATHS}/PRS_{level}_PCO/Data Fields/Cube")
-    if isinstance(dataset, h5py.Dataset) and dataset.ndim == 2:
-        pan = file.stored(dataset, "yx").raster(replace(_coding(file, level, "Pan", notes), nodata=0))
-        pan = replace(placed(_without_errors(pan, file, level, dataset, ""), "PCO"), name=f"the PAN of {name}")
-    # Only level 1 has a cloud mask. Its other values than 1 are clear or unclassified ground.
-    if getattr(clouds := file.find(f"{_SWATHS}/PRS_L1_HCO/Data Fields/Cloud_Mask"), "shape", None) == size:
-        cube = replace(cube, mask=Raster(LazyCube.wrap(clouds[()][None] == 1), "Cloud_Mask"))
-    acquired = hdf5.attribute_text(file.root.attrs.get("Product_StartTime", "")) or None
-    return Product(replace(placed(cube, "HCO"), notes=(*notes, *cube.notes), acquired=acquired), pan)
+    if not isinstance(dataset, h5py.Dataset) or dataset.ndim != 2:
+        return None
+    stored = file.stored(dataset, "yx")
+    pan = stored.raster(replace(_coding(file, level, "Pan", notes), nodata=0))
+    pan = _apply_error_matrix(pan, file, level, dataset, prefix="")
+    return replace(pan, name=f"the PAN of {file.name}")
 
 
-def _without_errors(raster: Raster, file: hdf5.Hdf5File, level: str, image: h5py.Dataset, prefix: str) -> Raster:
+def _apply_error_matrix(raster: Raster, file: hdf5.Hdf5File, level: str, image: h5py.Dataset, prefix: str) -> Raster:
     """Make nodata of the pixels that an image's error matrix flags as invalid or saturated."""
     matrix = file.find(f"{image.parent.name}/{prefix}PIXEL_{'SAT' if level == 'L1' else 'L2'}_ERR_MATRIX")
     if not isinstance(matrix, h5py.Dataset) or matrix.shape != image.shape:
@@ -97,17 +114,15 @@ def _without_errors(raster: Raster, file: hdf5.Hdf5File, level: str, image: h5py
 
 def without_errors(raster: Raster, codes: Reader, is_level_1: bool) -> Raster:
     """Make nodata of the pixels with error `codes`, and mark them as flagged if the raster is the PAN."""
-    # What is kept is a lower confidence at level 1, and a negative value, such as dark water, at level 2.
-    kept = 3 if is_level_1 else 2
+    kept = _KEPT_AT_LEVEL_1 if is_level_1 else _KEPT_AT_LEVEL_2
 
     def faulty(band: int, rows: slice, cols: slice) -> np.ndarray:
         found = codes(band, rows, cols)
         return (found > 0) & (found != kept)
 
     if len(raster.data) == 1:
-        raster = replace(
-            raster, flagged=Raster(any_band([guarded_cube(raster.name, raster.data.shape, faulty)]), raster.name)
-        )
+        flags = any_band([guarded_cube(raster.name, raster.data.shape, faulty)])
+        raster = replace(raster, flagged=Raster(flags, raster.name))
     return drop_flagged(raster, faulty)
 
 
@@ -133,9 +148,11 @@ def _outside_footprint(bands: list[tuple[StoredBands, int]]) -> Reader:
                 zero &= stored.read(band, slice(top, top + len(zero)), slice(0, width)) == 0
         return zero
 
-    return lambda _, rows, cols: np.concatenate(
-        [strip(top)[inner, cols] for top, _, inner in split_by_block(range(height)[rows], _STRIP_ROWS)]
-    )
+    def is_outside(_: int, rows: slice, cols: slice) -> np.ndarray:
+        strips = split_by_block(range(height)[rows], _STRIP_ROWS)
+        return np.concatenate([strip(top)[in_strip, cols] for top, _, in_strip in strips])
+
+    return is_outside
 
 
 def _numbers(file: hdf5.Hdf5File, key: str, count: int = 1, default: float | None = None) -> np.ndarray:
@@ -158,7 +175,7 @@ def _coding(file: hdf5.Hdf5File, level: str, detector: str, notes: list[str]) ->
         low, high = (float(_numbers(file, f"L2Scale{detector}{end}")[0]) for end in ("Min", "Max"))
         if high <= low:
             raise InputError(f"{file.name} is damaged: its {detector.upper()} scale runs from {low:g} to {high:g}.")
-        return Coding((high - low) / 65535, low)
+        return Coding((high - low) / _LARGEST_COUNT, low)
     factor = float(_numbers(file, f"ScaleFactor_{detector}")[0])
     offset = float(_numbers(file, f"Offset_{detector}", default=0)[0])
     if factor <= 0:
@@ -180,8 +197,8 @@ def _grid(file: hdf5.Hdf5File, notes: list[str]) -> Grid | None:
         text = f"{file.name} has no usable EPSG code and corner, so it is read without a geotransform."
         notes.append(warning("no-map", f"{text} Download it again, or place the result in your GIS."))
         return None
-    half = PIXEL_METRES / 2
-    return Grid((PIXEL_METRES, 0.0, east - half, 0.0, -PIXEL_METRES, north + half), crs)
+    half = _PIXEL_METRES / 2
+    return Grid((_PIXEL_METRES, 0.0, east - half, 0.0, -_PIXEL_METRES, north + half), crs)
 
 
 PRISMA = Vendor(

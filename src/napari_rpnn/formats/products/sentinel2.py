@@ -10,12 +10,9 @@ import numpy as np
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.io.pixels import Coding
 from napari_rpnn.formats.io.text import read_xml
-from napari_rpnn.formats.products.vendor import (
-    Reading,
-    Vendor,
-    with_band_specs,
-)
-from napari_rpnn.formats.readers.images import FlagTest, is_one, open_image, open_mask
+from napari_rpnn.formats.products.vendor import Reading, Vendor, one_scene_if, time_in, with_band_specs, with_files
+from napari_rpnn.formats.readers.flags import is_one, open_mask
+from napari_rpnn.formats.readers.images import open_image
 from napari_rpnn.formats.stacking import one_product, sort_by_pixel_size
 from napari_rpnn.notices import note
 from napari_rpnn.scene.raster import Product, Raster, with_notes
@@ -46,16 +43,19 @@ def _is_sentinel2(path: Path) -> bool:
         described = path.match(_METADATA) or path.match("*.SAFE/manifest.safe")
         return described or bool(_FILE.fullmatch(path.name) and _NAMED.search(path.name))
     files = _band_files(path)
-    named = any(_NAMED.search(file.name) or match["band"].upper() == "8A" for file, match in files)
-    sharp = {"02", "03", "04", "08"} <= (bands := {match["band"] for _, match in files}) and len(bands) < 10
-    return named or sharp or path.suffix.upper() == ".SAFE" or bool(files and _NAMED.search(path.name))
+    bands = {match["band"].upper() for _, match in files}
+    is_named = any(_NAMED.search(file.name) for file, _ in files) or bool(files and _NAMED.search(path.name))
+    # Landsat has those four numbers too, but with ten bands or more.
+    has_its_bands = "8A" in bands or ({"02", "03", "04", "08"} <= bands and len(bands) < 10)
+    return is_named or has_its_bands or path.suffix.upper() == ".SAFE"
 
 
 def _bands_among(paths: Sequence[Path]) -> list[Path]:
     """Pick a folder's band files and its true-colour picture, if a wildcard has named all its bands of three sizes."""
     for folder in dict.fromkeys(path.parent for path in paths if _FILE.fullmatch(path.name) and path.exists()):
         files = {file: int(match["band"].strip("Aa")) for file, match in _band_files(folder)}
-        if files.keys() <= set(paths) and {1, 2, 11} <= set(files.values()) and _is_sentinel2(folder):
+        has_three_sizes = {1, 2, 11} <= set(files.values())  # Those are of 60, 10 and 20 m.
+        if files.keys() <= set(paths) and has_three_sizes and _is_sentinel2(folder):
             others = re.compile(r"(.*_)?(TCI|SCL|AOT|WVP)(_\d0m)?\.\w+")
             return [*files, *(path for path in paths if path.parent == folder and others.fullmatch(path.name))]
     return []
@@ -63,7 +63,7 @@ def _bands_among(paths: Sequence[Path]) -> list[Path]:
 
 def _read(path: Path, options: Reading) -> Product:
     """Open the 20 m bands as the cube and the 10 m bands as the sharp image, or else the bands that there are."""
-    if match := None if path.is_dir() else _FILE.fullmatch(path.name):
+    if not path.is_dir() and (match := _FILE.fullmatch(path.name)):
         lone = _band(path, _band_name(match), _find_metadata(path.parent))
         return Product(replace(lone, mask=_clouds(path, match["scene"])))
     folder = path if path.is_dir() else path.parent
@@ -109,12 +109,12 @@ def _clouds(band: Path, scene: str) -> Raster | None:
     """Open the scene classification of level 2A, or else the opaque clouds of level 1C, given a band's file."""
     folder = band.parent.parent if band.parent.match("R[126]0m") else band.parent
     classes = re.compile(re.escape(scene) + r"(.*_)?SCL(_20m)?\.(jp2|tiff?)")
-    layers: list[tuple[Path, FlagTest]] = [
-        (file, is_cloud_in_scl) for file in _files(folder) if classes.fullmatch(file.name)
-    ]
-    if folder.name == "IMG_DATA":
-        layers += [(file, is_one) for file in folder.parent.glob("QI_DATA/MSK_CLASSI_B00.jp2")]
-    return open_mask(layers[:1])
+    if files := [file for file in _files(folder) if classes.fullmatch(file.name)]:
+        return open_mask([(files[0], is_cloud_in_scl)])
+    opaque = folder.parent / "QI_DATA" / "MSK_CLASSI_B00.jp2"
+    if folder.name == "IMG_DATA" and opaque.exists():
+        return open_mask([(opaque, is_one)])
+    return None
 
 
 def _files(folder: Path) -> list[Path]:
@@ -136,14 +136,7 @@ def _band(path: Path, band: str, metadata: Path | None) -> Raster:
     index = list(SENTINEL2_BANDS).index(band)
     centre, width = SENTINEL2_BANDS[band]
     coding = Coding(invalid=(_NODATA,), saturated=_SATURATED)
-    notes: tuple[str, ...] = (
-        note(
-            "counts-without-metadata",
-            "Sentinel-2 bands without their MTD_MSIL file keep their values, offset included.",
-        ),
-    )
-    time = re.search(r"_(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)_", path.name)
-    acquired = time and "{}-{}-{}T{}:{}:{}Z".format(*time.groups())
+    acquired = time_in(path.name)
     if metadata:
         root = read_xml(metadata)
 
@@ -157,20 +150,21 @@ def _band(path: Path, band: str, metadata: Path | None) -> Raster:
         offset = number(0, f"RADIO_ADD_OFFSET[@band_id='{index}']", f"BOA_ADD_OFFSET[@band_id='{index}']")
         centre = number(centre, f"Spectral_Information[@bandId='{index}']/Wavelength/CENTRAL")
         coding = replace(coding, scale=1 / divisor, offset=offset / divisor)
-        notes = ()
         acquired = root.findtext(".//PRODUCT_START_TIME") or acquired
     raster = open_image(path, [coding])
     if len(raster.data) != 1:
         return raster
-    files = (*raster.files, *filter(None, [metadata]))
     raster = replace(with_band_specs(raster, [(band, centre, width)]), acquired=acquired)
-    return replace(raster, files=files, notes=raster.notes + notes)
+    if metadata:
+        return with_files(raster, metadata)
+    text = "Sentinel-2 bands without their MTD_MSIL file keep their values, offset included."
+    return with_notes(raster, note("counts-without-metadata", text))
 
 
 SENTINEL2 = Vendor(
     "Sentinel-2",
     _read,
-    lambda path: [path] * _is_sentinel2(path),
+    one_scene_if(_is_sentinel2),
     bands_among=_bands_among,
     ancillary=r"T\d\d.*_(SCL|AOT|WVP)_\d0m\..*|INSPIRE\.xml|AUX_DATA|DATASTRIP|HTML|rep_info",
     download=r"S2[A-D]_.*\.(zip|tar)|.*\.SAFE|.*_B(8A|02)(_\d0m)?\.(jp2|tif)",

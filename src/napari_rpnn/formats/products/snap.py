@@ -16,12 +16,14 @@ from napari_rpnn.formats.io.pixels import Coding
 from napari_rpnn.formats.io.text import read_xml
 from napari_rpnn.formats.metadata.units import parse_bands, with_bands
 from napari_rpnn.formats.products import prisma
-from napari_rpnn.formats.products.vendor import Reading, Vendor, bands_left_out
-from napari_rpnn.formats.readers.images import open_image, stack_band_files
+from napari_rpnn.formats.products.vendor import THERMAL_NM, Reading, Vendor, bands_left_out, one_scene_if
+from napari_rpnn.formats.readers.bands import stack_band_files
+from napari_rpnn.formats.readers.images import open_image
 from napari_rpnn.scene.raster import Product, Raster, with_notes
 
 _PRISMA_PAN = "PCO_Cube"  # It has no wavelength.
-_MOST_MULTISPECTRAL = 40
+_MOST_MULTISPECTRAL = 40  # Bands.
+_CIRRUS_NM = (1360, 1390)
 
 
 def _is_snap(path: Path) -> bool:
@@ -43,19 +45,24 @@ def _read(path: Path, _: Reading) -> Product:
     spectral = [entry for name, entry in entries.items() if _wavelength(entry) > 0 or name == _PRISMA_PAN]
     dropped = [entry for entry in spectral if _is_cirrus_or_thermal(entry, len(spectral))]
     dropped = dropped if len(dropped) < len(spectral) else []
-    sizes: dict[float, list[ElementTree.Element]] = {}
+    by_width: dict[float, list[ElementTree.Element]] = {}
     for entry in [entry for entry in spectral if entry not in dropped] or stored:
-        sizes.setdefault(_number(entry, "BAND_RASTER_WIDTH", 0), []).append(entry)
-    if not sizes:
+        by_width.setdefault(_number(entry, "BAND_RASTER_WIDTH", 0), []).append(entry)
+    if not by_width:
         raise InputError(f"{path.name} holds no image: it lists no stored band.")
-    acquired = None
-    with contextlib.suppress(ValueError):  # ENVI and GDAL need ISO 8601, and SNAP writes 24-JUL-2022 10:45:26.000000.
-        start = root.findtext(".//PRODUCT_SCENE_RASTER_START_TIME", "").strip().partition(".")[0]
-        acquired = parsedate_to_datetime(start.replace("-", " ")).strftime("%Y-%m-%dT%H:%M:%SZ")
-    images = [replace(_stack(path, sizes[width]), acquired=acquired) for width in sorted(sizes)[-2:]]
+    two_finest = sorted(by_width)[-2:]
+    images = [replace(_stack(path, by_width[width]), acquired=_start_time(root)) for width in two_finest]
     if any(name.startswith("HCO_") for name in entries):
         images = [_as_prisma(image, path, entries) for image in images]
     return Product(with_notes(images[0], *bands_left_out([_name(entry) for entry in dropped])), *images[1:])
+
+
+def _start_time(root: ElementTree.Element) -> str | None:
+    """Convert a time such as 24-JUL-2022 10:45:26.000000 to ISO 8601, which ENVI and GDAL need."""
+    start = root.findtext(".//PRODUCT_SCENE_RASTER_START_TIME", "").strip().partition(".")[0]
+    with contextlib.suppress(ValueError):  # Unlike `strptime`, this knows the months in any locale.
+        return parsedate_to_datetime(start.replace("-", " ")).strftime("%Y-%m-%dT%H:%M:%SZ")
+    return None
 
 
 def _name(entry: ElementTree.Element) -> str:
@@ -68,16 +75,18 @@ def _wavelength(entry: ElementTree.Element) -> float:
 
 def _is_cirrus_or_thermal(entry: ElementTree.Element, count: int) -> bool:
     """Check a band of a multispectral product. A spectrometer's band at 1375 nm is one among its neighbours."""
-    return count <= _MOST_MULTISPECTRAL and (_wavelength(entry) > 3000 or 1360 < _wavelength(entry) < 1390)
+    centre = _wavelength(entry)
+    low, high = _CIRRUS_NM
+    return count <= _MOST_MULTISPECTRAL and (low < centre < high or centre > THERMAL_NM)
 
 
 def _as_prisma(image: Raster, path: Path, entries: dict[str, ElementTree.Element]) -> Raster:
     """Apply the error matrices, and merge the detectors, as for the product that SNAP was given."""
     names = image.band_names or ()
     level = "SAT" if any("_SAT_ERR_" in name for name in entries) else "L2"
-    matrices = [
-        re.sub(r"_(?:[RL][a-z]+|Cube)(_\d+)?$", rf"_PIXEL_{level}_ERR_MATRIX\1", name).upper() for name in names
-    ]
+    # The matrix of HCO_Vnir_Rrs_12 is HCO_VNIR_PIXEL_L2_ERR_MATRIX_12, and that of PCO_Cube has no number.
+    quantity = re.compile(r"_(?:[RL][a-z]+|Cube)(_\d+)?$")
+    matrices = [quantity.sub(rf"_PIXEL_{level}_ERR_MATRIX\1", name).upper() for name in names]
     if names and entries.keys() >= set(matrices):
         codes = _stack(path, [entries[name] for name in matrices]).data
         image = prisma.without_errors(image, codes.read_window, level == "SAT")
@@ -109,4 +118,4 @@ def _number(entry: ElementTree.Element, key: str, default: float) -> float:
         raise DamagedFileError(f"a band's {key} is not a number") from error
 
 
-SNAP = Vendor("SNAP", _read, lambda path: [path] * _is_snap(path))
+SNAP = Vendor("SNAP", _read, one_scene_if(_is_snap))

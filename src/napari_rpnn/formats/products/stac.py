@@ -4,16 +4,14 @@ import contextlib
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.formats.io.pixels import Coding
 from napari_rpnn.formats.io.text import read_json
 from napari_rpnn.formats.metadata.units import parse_bands, with_bands
+from napari_rpnn.formats.products.landsat import is_cloud_in_qa_pixel
 from napari_rpnn.formats.products.sentinel2 import SENTINEL2_BANDS, is_cloud_in_scl
 from napari_rpnn.formats.products.vendor import (
     Reading,
@@ -23,36 +21,38 @@ from napari_rpnn.formats.products.vendor import (
     matching,
     scene_in,
     with_band_specs,
+    with_files,
     with_mask,
 )
-from napari_rpnn.formats.readers.images import (
-    open_image,
-    open_mask,
-)
+from napari_rpnn.formats.readers.flags import FlagTest, open_mask
+from napari_rpnn.formats.readers.images import open_image
 from napari_rpnn.formats.stacking import pixel_sizes, sort_by_pixel_size
 from napari_rpnn.notices import note
 from napari_rpnn.scene.raster import Product, Raster, with_notes
 
-#: The centre and width in nm of each common name, where no item states them. They are Sentinel-2's.
-_COMMON = {
+_SENTINEL2_NAMES = {
     "coastal": "B01", "blue": "B02", "green": "B03", "red": "B04", "rededge1": "B05", "rededge2": "B06",
     "rededge3": "B07", "nir": "B08", "nir08": "B8A", "nir09": "B09", "swir16": "B11", "swir22": "B12",
 }  # fmt: skip
+#: The centre and width in nm of each common name, where no item states them.
+_USUAL = {key: SENTINEL2_BANDS[band] for key, band in _SENTINEL2_NAMES.items()}
+_USUAL |= {"rededge": (717, 15), "yellow": (610, 20)}
 _NOT_REFLECTIVE = r"cirrus|lwir(11|12)?"
 _SUFFIX = r"(-jp2)?\.(tiff?|jp2)"
-_BAND = rf"(?P<scene>.+[_-])?(?P<key>{'|'.join(_COMMON)}|rededge|yellow|pan|{_NOT_REFLECTIVE}){_SUFFIX}"
+_BAND = rf"(?P<scene>.+[_-])?(?P<key>{'|'.join(_USUAL)}|pan|{_NOT_REFLECTIVE}){_SUFFIX}"
 _ANCILLARY = (
     rf"(.+[_-])?(scl|aot|wvp|visual|qa_(pixel|radsat|aerosol)|thumbnail|preview)(-jp2)?\.(tiff?|jp2|jpg|png)"
     rf"|(cloud|snow){_SUFFIX}|(granule|tileinfo|product)_metadata\.\w+|S2[A-D]_\w+_L(1C|2A)\.json"
 )
-_LANDSAT_CLOUD = 1 << 3
+_FEWEST_BANDS = 3
 
 
 def _band_files(folder: Path) -> dict[str, Path]:
     """Map the key of each band to its file, if the folder holds one item and no other image."""
     files = files_matching(_BAND, folder)
     found = {match["key"].lower(): file for file in files if (match := matching(_BAND, file))}
-    if len(found) < 3 or len(found) < len(files) or len({scene_in(_BAND, file) for file in files}) > 1:
+    is_one_item = len(found) == len(files) and len({scene_in(_BAND, file) for file in files}) == 1
+    if len(found) < _FEWEST_BANDS or not is_one_item:
         return {}
     others = [file for file in files_matching(r".*\.(tiff?|jp2|hdr)", folder) if file not in files]
     return found if all(matching(_ANCILLARY, file) for file in others) or _item(folder) else {}
@@ -87,22 +87,21 @@ def _read(folder: Path, _: Reading) -> Product:
     files = _band_files(folder)
     item = _item(folder)
     dropped = [key for key in files if re.fullmatch(_NOT_REFLECTIVE, key)]
+    if len(dropped) == len(files):  # They are all that there is.
+        dropped = []
     try:
         bands = [_band(file, key, item) for key, file in files.items() if key not in dropped]
     except (TypeError, AttributeError, LookupError) as error:
         raise InputError(f"{item['file'].name} is damaged: it does not describe its assets as STAC does.") from error
     sizes = pixel_sizes(bands)
-    finest_two = sorted({round(size / min(sizes), 1) for size in sizes})[:2]
-    used = [band for band, size in zip(bands, sizes, strict=True) if round(size / min(sizes), 1) in finest_two]
+    ratios = [round(size / min(sizes), 1) for size in sizes]
+    finest_two = sorted(set(ratios))[:2]
+    used = [band for band, ratio in zip(bands, ratios, strict=True) if ratio in finest_two]
     product = sort_by_pixel_size(used)
     notes = bands_left_out(dropped)
     if coarsest := ", ".join(band.name for band in bands if band not in used):
         notes += (note("bands-left-out", f"The bands with the largest pixels are left out: {coarsest}."),)
-    masks = [(file, is_cloud_in_scl) for file in files_matching(rf"(.+[_-])?scl{_SUFFIX}", folder)]
-    masks += [
-        (file, partial(np.bitwise_and, _LANDSAT_CLOUD)) for file in files_matching(r"(.+_)?qa_pixel\.tiff?", folder)
-    ]
-    mask = open_mask(masks[:1])
+    mask = _clouds(folder)
     cube = with_mask(with_notes(replace(product.cube, name=folder.name), *notes), mask)
     if not product.pan:
         return Product(cube)
@@ -110,36 +109,53 @@ def _read(folder: Path, _: Reading) -> Product:
     return Product(cube, replace(sharp, coarser=cube if len(sharp.data) > 1 else None))
 
 
-def _band(path: Path, key: str, item: dict[str, Any]) -> Raster:
+def _clouds(folder: Path) -> Raster | None:
+    tests: dict[str, FlagTest] = {
+        rf"(.+[_-])?scl{_SUFFIX}": is_cloud_in_scl,
+        r"(.+_)?qa_pixel\.tiff?": is_cloud_in_qa_pixel,
+    }
+    layers = [(file, test) for pattern, test in tests.items() for file in files_matching(pattern, folder)]
+    return open_mask(layers[:1])
+
+
+def _band_fields(path: Path, key: str, item: dict[str, Any]) -> dict[str, Any]:
+    """Return what an item says of one band, by the names of STAC's fields without their extension's prefix."""
     assets = item.get("assets", {})
-    asset: dict[str, Any] = assets.get(key) or next(
-        (one for one in assets.values() if one["href"].endswith(f"/{path.name}")), {}
-    )
+    by_file = (asset for asset in assets.values() if asset["href"].endswith(f"/{path.name}"))
+    asset: dict[str, Any] = assets.get(key) or next(by_file, {})
     # STAC 1.1 has one list of bands, and may state a lone band's fields on the asset itself.
     fields = dict(asset)
     for listed in ("bands", "eo:bands", "raster:bands"):
         fields |= (asset.get(listed) or [{}])[0]
-    fields = {name.removeprefix("eo:").removeprefix("raster:"): value for name, value in fields.items()}
+    return {name.removeprefix("eo:").removeprefix("raster:"): value for name, value in fields.items()}
+
+
+def _band(path: Path, key: str, item: dict[str, Any]) -> Raster:
+    fields = _band_fields(path, key, item)
     properties = item.get("properties", {})
-    # Earth Search declares the offset even where it has already taken it off the pixels.
-    offset = 0 if properties.get("earthsearch:boa_offset_applied") else fields.get("offset", 0) + 0.0
-    nodata = (fields["nodata"],) if isinstance(fields.get("nodata"), int | float) else ()
     band = open_image(path)
     if band.scale:  # It holds integers.
-        band = open_image(path, [Coding(fields.get("scale", 1) + 0.0, offset, invalid=nodata)])
+        # Adding 0.0 raises TypeError for what is not a number.
+        scale = fields.get("scale", 1) + 0.0
+        # Earth Search declares the offset even where it has already taken it off the pixels.
+        offset = 0 if properties.get("earthsearch:boa_offset_applied") else fields.get("offset", 0) + 0.0
+        nodata = (fields["nodata"],) if isinstance(fields.get("nodata"), int | float) else ()
+        band = open_image(path, [Coding(scale, offset, invalid=nodata)])
     band = replace(band, acquired=str(properties.get("datetime") or "") or band.acquired)
-    band = replace(band, files=(*band.files, item["file"])) if item else band
+    if item:
+        band = with_files(band, item["file"])
     if len(band.data) > 1 or band.wavelengths is not None:
         return band
     if centre := fields.get("center_wavelength"):
         stated = parse_bands(path.name, 1, [centre], "um", [fields.get("full_width_half_max")])
         return replace(with_bands(band, stated), band_names=(key,))
-    usual = SENTINEL2_BANDS[_COMMON[key]] if key in _COMMON else {"rededge": (717, 15), "yellow": (610, 20)}.get(key)
-    if not usual:
+    if key not in _USUAL:
         return replace(band, band_names=(key,))
-    text = f"No STAC item describes the bands in {path.parent.name}, so they keep their values, and their names"
-    said = note("wavelengths-of-names", f"{text} give their usual wavelengths.")
-    return with_notes(with_band_specs(band, [(key, usual[0], usual[1])]), said)
+    text = (
+        f"No STAC item describes the bands in {path.parent.name}, so they keep their values, and their names give "
+        "their usual wavelengths."
+    )
+    return with_notes(with_band_specs(band, [(key, *_USUAL[key])]), note("wavelengths-of-names", text))
 
 
 STAC = Vendor(

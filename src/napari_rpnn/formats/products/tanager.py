@@ -10,16 +10,9 @@ import h5py
 from napari_rpnn.formats.io.gdal import parse_crs
 from napari_rpnn.formats.io.hdf5 import Hdf5File, attribute_text
 from napari_rpnn.formats.io.pixels import Coding
-from napari_rpnn.formats.products.vendor import (
-    Reading,
-    Vendor,
-    with_mask,
-)
+from napari_rpnn.formats.products.vendor import Reading, Vendor, time_in, with_mask
 from napari_rpnn.formats.readers.arrays import open_variables, sampled_geolocation
-from napari_rpnn.formats.readers.images import (
-    is_one,
-    mask_where,
-)
+from napari_rpnn.formats.readers.flags import is_one, mask_where
 from napari_rpnn.formats.readers.roles import StoredImage
 from napari_rpnn.formats.readers.variables import hdf5_variables
 from napari_rpnn.notices import warning
@@ -28,6 +21,9 @@ from napari_rpnn.scene.raster import Grid, Product, with_geolocation, with_notes
 _GRID = "HDFEOS/GRIDS/HYP"
 _SWATH = "HDFEOS/SWATHS/HYP"
 _CUBES = ("surface_reflectance", "toa_radiance")
+# A UTM zone's EPSG code is its number and one of these.
+_UTM_NORTH = 32600
+_UTM_SOUTH = 32700
 _NUMBER = r"\s*([-+.\deE]+)\s*"
 
 
@@ -54,9 +50,7 @@ def _read(path: Path, _: Reading) -> Product:
     if getattr(clouds, "shape", None) == size:
         flags = replace(file.stored(clouds, "yx").raster(Coding(), grid=cube.grid), name="beta_cloud_mask")
         cube = with_mask(cube, mask_where(flags, is_one))
-    if time := re.match(r"(\d{4})(\d\d)(\d\d)_(\d\d)(\d\d)(\d\d)_", path.name):
-        cube = replace(cube, acquired="{}-{}-{}T{}:{}:{}Z".format(*time.groups()))
-    return Product(cube)
+    return Product(replace(cube, acquired=time_in(path.name) or cube.acquired))
 
 
 def _grid(file: Hdf5File, size: tuple[int, ...]) -> Grid | None:
@@ -66,11 +60,12 @@ def _grid(file: Hdf5File, size: tuple[int, ...]) -> Grid | None:
     corners = [re.search(rf"{key}=\({_NUMBER},{_NUMBER}\)", text) for key in ("UpperLeftPointMtrs", "LowerRightMtrs")]
     codes = [attribute_text(file.find(_GRID).attrs.get("epsg_code", ""))]
     if zone := re.search(r"ZoneCode=(-?)(\d+)", text):
-        codes.append(str((32700 if zone[1] else 32600) + int(zone[2])))
+        codes.append(str((_UTM_SOUTH if zone[1] else _UTM_NORTH) + int(zone[2])))
     with contextlib.suppress(ValueError):
         west, north, east, south = (float(term) for corner in corners if corner for term in corner.groups())
         if east > west and north > south and (crs := parse_crs(*codes)):
-            return Grid(((east - west) / size[1], 0.0, west, 0.0, (south - north) / size[0], north), crs)
+            rows, cols = size
+            return Grid(((east - west) / cols, 0.0, west, 0.0, (south - north) / rows, north), crs)
     return None
 
 

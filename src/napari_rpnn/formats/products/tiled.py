@@ -33,7 +33,7 @@ def open_tiles(
         raise InputError(f"The tiles of {index.name} differ in their number of bands.")
     if all(tile.grid for tile in tiles):
         image = join_tiles(path.name, tiles)
-    else:
+    else:  # For the join, a grid of pixel numbers stands in.
         placed = [
             replace(tile, grid=Grid((1, 0, col, 0, 1, row)))
             for tile, (row, col) in zip(tiles, chosen.values(), strict=True)

@@ -15,6 +15,10 @@ from napari_rpnn.scene.raster import Product, Raster
 
 #: A band's name, and its centre and width in nm.
 BandSpec = tuple[str, float, float]
+#: Beyond this wavelength in nm, a band sees heat and not reflected sunlight.
+THERMAL_NM = 3000
+#: The `scale` of a raster whose file holds integers and states no scale for them.
+UNSCALED = (1, 0)
 
 
 @dataclass(frozen=True)
@@ -68,11 +72,19 @@ class Vendor:
 
 
 def matching(pattern: str, path: Path) -> re.Match[str] | None:
-    return None if path.name.startswith(".") else re.fullmatch(pattern, path.name, re.IGNORECASE)
+    """Match a whole name in any case of letters. Hidden files never match, nor does a path without a name."""
+    if not path.name or path.name.startswith("."):
+        return None
+    return re.fullmatch(pattern, path.name, re.IGNORECASE)
 
 
 def files_matching(pattern: str, folder: Path) -> list[Path]:
     return [file for file in sorted(folder.iterdir()) if matching(pattern, file) and file.is_file()]
+
+
+def one_scene_if(is_product: Callable[[Path], bool]) -> Callable[[Path], list[Path]]:
+    """Make `Vendor.scenes` for a product whose file or folder stands for itself."""
+    return lambda path: [path] if is_product(path) else []
 
 
 def scenes_by_name(image: str, metadata: str = "") -> Callable[[Path], list[Path]]:
@@ -94,6 +106,12 @@ def scene_in(pattern: str, path: Path) -> str:
     return (match["scene"] or "") if match else ""
 
 
+def time_in(name: str) -> str | None:
+    """Return as ISO 8601 the first time in a file's name, such as 20220724T102021 or 20220724_102021, in UTC."""
+    match = re.search(r"(?<![^\W_])(\d{4})(\d\d)(\d\d)[Tt_](\d\d)(\d\d)(\d\d)_", name)
+    return "{}-{}-{}T{}:{}:{}Z".format(*match.groups()) if match else None
+
+
 def with_band_specs(raster: Raster, specs: Sequence[BandSpec]) -> Raster:
     """Give a raster the names, centres and widths of its product's bands."""
     if len(specs) != len(raster.data):
@@ -107,8 +125,13 @@ def between_nm(name: str, low: float, high: float) -> BandSpec:
     return name, round((low + high) / 2, 6), round(high - low, 6)
 
 
+def with_files(raster: Raster, *files: Path) -> Raster:
+    """Add to the files that a raster is read from."""
+    return replace(raster, files=tuple(dict.fromkeys((*raster.files, *files))))
+
+
 def with_mask(raster: Raster, mask: Raster | None) -> Raster:
-    return replace(raster, mask=mask, files=tuple(dict.fromkeys(raster.files + mask.files))) if mask else raster
+    return with_files(replace(raster, mask=mask), *mask.files) if mask else raster
 
 
 def counts_notice(name: str, unit: str) -> Notice:

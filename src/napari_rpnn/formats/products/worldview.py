@@ -10,11 +10,9 @@ from napari_rpnn.formats.io.folders import find_beside
 from napari_rpnn.formats.io.pixels import Coding
 from napari_rpnn.formats.io.text import read_text
 from napari_rpnn.formats.products.tiled import open_tiles
-from napari_rpnn.formats.products.vendor import Reading, Vendor, counts_notice, matching, with_band_specs
-from napari_rpnn.formats.readers.images import (
-    open_image,
-)
-from napari_rpnn.scene.geolocation import RPC_LISTS, RPC_NUMBERS, Geolocation
+from napari_rpnn.formats.products.vendor import Reading, Vendor, counts_notice, matching, with_band_specs, with_files
+from napari_rpnn.formats.readers.images import open_image
+from napari_rpnn.scene.geolocation import RPC_COEFFICIENTS, RPC_LISTS, RPC_NUMBERS, Geolocation
 from napari_rpnn.scene.raster import Product, with_notes
 
 _FILE = r"(?P<start>\d\d[A-Z]{3}\d{8}-[MPSA]\w{3})(_R\d+C\d+)?(?P<end>-\w+_P\d{3})\.(?P<suffix>TIFF?|NTF|TIL|IMD|XML)"
@@ -58,13 +56,14 @@ def _read(path: Path, options: Reading) -> Product:
     groups = _groups(metadata)
     bands = {name.removeprefix("BAND_"): fields for name, fields in groups.items() if name.startswith("BAND_")}
     index = next(iter(_sibling(path, ".TIL")), None)
+    models = _sibling(path, ".RPB")
     try:
         scales = [1.0]
         if options.calibrate:
             scales = [float(band["absCalFactor"]) / float(band["effectiveBandwidth"]) for band in bands.values()]
         tiles = [fields for fields in _groups(index).values() if "filename" in fields] if index else []
         corners = {tile["filename"]: (int(tile["ULRowOffset"]), int(tile["ULColOffset"])) for tile in tiles}
-        rpcs = next(map(_rpcs, _sibling(path, ".RPB")), None)
+        rpcs = _rpcs(models[0]) if models else None
     except InputError:
         raise
     except (KeyError, ValueError, ZeroDivisionError) as error:
@@ -78,15 +77,21 @@ def _read(path: Path, options: Reading) -> Product:
         image = with_notes(image, counts_notice(path.name, "radiance"))
     taken = groups.get("IMAGE_1", {})
     sensor = "worldview" if taken.get("satId") in ("WV02", "WV03") else None
-    return Product(replace(image, files=(*image.files, metadata), acquired=taken.get("firstLineTime"), sensor=sensor))
+    image = with_files(image, metadata)
+    return Product(replace(image, acquired=taken.get("firstLineTime"), sensor=sensor))
 
 
 def _rpcs(path: Path) -> Geolocation:
     """Read an .RPB file. GDAL finds it only for an image of one tile."""
     fields = {key.lower(): value for group in _groups(path).values() for key, value in group.items()}
-    rpcs: dict[str, Any] = {key: float(fields[key.replace("_off", "offset").replace("_", "")]) for key in RPC_NUMBERS}
-    for key in RPC_LISTS:
-        rpcs[key] = list(map(float, fields[key.replace("_", "").removesuffix("f")].strip("()").split(",")))
+    rpcs: dict[str, Any] = {}
+    for key in RPC_NUMBERS:  # There, line_off is lineOffset.
+        rpcs[key] = float(fields[key.replace("_off", "offset").replace("_", "")])
+    for key in RPC_LISTS:  # And line_num_coeff is lineNumCoef.
+        listed = fields[key.replace("_coeff", "coef").replace("_", "")]
+        rpcs[key] = [float(term) for term in listed.strip("()").split(",")]
+        if len(rpcs[key]) != RPC_COEFFICIENTS:
+            raise InputError(f"{path.name} is damaged: a list has {len(rpcs[key])} of its {RPC_COEFFICIENTS} numbers.")
     return Geolocation(rpcs=rpcs)
 
 

@@ -11,20 +11,11 @@ from napari_rpnn.formats.io.folders import find_beside
 from napari_rpnn.formats.io.pixels import Coding
 from napari_rpnn.formats.io.text import read_json
 from napari_rpnn.formats.metadata.units import parse_bands, with_bands
-from napari_rpnn.formats.products.vendor import (
-    Reading,
-    Vendor,
-    scenes_by_name,
-    with_mask,
-)
-from napari_rpnn.formats.readers.images import (
-    is_one,
-    mask_where,
-    open_flags,
-    open_image,
-)
+from napari_rpnn.formats.products.vendor import UNSCALED, Reading, Vendor, scenes_by_name, time_in, with_mask
+from napari_rpnn.formats.readers.flags import is_one, mask_where, open_flags
+from napari_rpnn.formats.readers.images import open_image
 from napari_rpnn.notices import warning
-from napari_rpnn.scene.raster import Product, with_notes
+from napari_rpnn.scene.raster import Product, Raster, with_notes
 
 _SCENE = r"(?P<scene>wyvern_dragonette-\d+_\d{8}T\d{6}_[0-9a-f]{8}(_l\d[a-z])?)"
 _IMAGE = rf"{_SCENE}\.tiff?"
@@ -36,21 +27,26 @@ _SHADOW = 3
 def _read(path: Path, _: Reading) -> Product:
     cube = open_image(path)
     stated = _stated_coding(path)
-    if cube.scale == (1, 0) and stated:
+    if cube.scale == UNSCALED and stated:
         cube = open_image(path, [stated])
-    elif cube.scale == (1, 0):
+    elif cube.scale == UNSCALED:
         text = f"{path.name} holds integers and states no scale, so it keeps them."
         cube = with_notes(cube, warning("scale-unknown", f"{text} Look the scale up in Wyvern's guide."))
     centres = [name.lower().removeprefix("band_") for name in cube.band_names or _descriptions(path)]
     if centres and all(centre.isdecimal() for centre in centres):
         cube = with_bands(cube, parse_bands(path.name, len(cube.data), centres, "nm"))
-    time = re.findall(r"(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)", path.name, re.IGNORECASE)[0]
-    cube = replace(cube, acquired="{}-{}-{}T{}:{}:{}Z".format(*time))
+    cube = replace(cube, acquired=time_in(path.name))
     for file in find_beside(path, f"{path.stem}_data_mask{path.suffix}"):
         flags = open_flags(file)
-        named = [at for at, name in enumerate(flags.band_names or ()) if re.search("cloud|shadow", name, re.IGNORECASE)]
-        cube = with_mask(cube, mask_where(flags, is_one, named or [_CLOUD, _SHADOW][: 1 + (len(flags.data) > _SHADOW)]))
+        cube = with_mask(cube, mask_where(flags, is_one, _cloud_bands(flags)))
     return Product(cube)
+
+
+def _cloud_bands(flags: Raster) -> list[int]:
+    names = flags.band_names or ()
+    if named := [band for band, name in enumerate(names) if re.search("cloud|shadow", name, re.IGNORECASE)]:
+        return named
+    return [_CLOUD, _SHADOW] if len(flags.data) > _SHADOW else [_CLOUD]
 
 
 def _descriptions(path: Path) -> list[str]:

@@ -13,8 +13,8 @@ from napari_rpnn.errors import InputError
 from napari_rpnn.formats.io.gdal import parse_crs
 from napari_rpnn.formats.io.hdf5 import attribute_text
 from napari_rpnn.formats.metadata.units import parse_bands, with_bands
+from napari_rpnn.formats.readers.bands import stack_rasters
 from napari_rpnn.formats.readers.envi import header_grid
-from napari_rpnn.formats.readers.images import stack_rasters
 from napari_rpnn.formats.readers.roles import StoredImage, find_roles, numbers_in
 from napari_rpnn.formats.readers.variables import Variable, find_list, npy_variable
 from napari_rpnn.notices import note
@@ -30,6 +30,10 @@ _DIMENSIONS = {
     "y": r"y|lat(itude)?|northing|rows?|lines?|downtrack",
     "x": r"x|lon(gitude)?|easting|col(umn)?s?|samples?|crosstrack",
 }
+_CRS_ATTRIBUTES = ("crs_wkt", "spatial_ref", "wkt", "crs")
+_CONTROL_POINTS = 11  # Along each side.
+_EVEN = 0.05  # In pixels: how far from even steps coordinates may lie.
+_OPTICAL_NM = (300, 15_000)
 _Size = Sequence[int] | None
 
 
@@ -52,30 +56,47 @@ def read_variables(path: Path, found: Iterable[Variable], image: int | str | Non
     variables = list(found)
     notes = list[str]()
     cube, pan, truth = find_roles(name, variables, image if isinstance(image, str) else None, notes)
-    first = cube.parts[0]
     number = image if isinstance(image, int) else 1
-    count = first.shape[_images_and_bands(first).index("i")] if len(first.shape) == (3 if cube.parts[1:] else 4) else 1
+    count = _image_count(cube)
     if not 1 <= number <= count:
         raise InputError(f"{name} has no image {number}: its images are numbered from 1 to {count}.")
     if count > 1 and not isinstance(image, int):
         text = f"{name} holds {count} images, and the first is read. The option image chooses another."
         notes.append(note("first-image", text))
-    sharp = reference = axes = None
-    if pan:  # A sharp image has few bands. In a collection of images, the cube has them on the same axis.
-        stored = pan.parts[0].shape
-        order = "ibyx" if pan.shape[0] < pan.shape[2] else "iyxb"
-        axes = order if len(stored) == len(first.shape) == 4 else None
-        order = "iyx" if len(stored) == 3 and stored[0] == count > 1 else order
-        sharp = open_variables(path, f"{pan.title} in {name}", pan, variables, None, number - 1, order)
-    size = sharp.data.shape[1:] if sharp else pan_shape
-    main = open_variables(path, name, cube, variables, size, number - 1, axes)
-    if main.wavelengths is None and (other := find_list(variables, _CENTRES)):  # Say why it is not used.
-        notes += parse_bands(name, len(main.data), other.values()).notes
-    if truth and len(main.data) in ([1] if truth.flat else truth.shape[::2]):
+    index = number - 1
+
+    sharp = None
+    axes = None
+    if pan:
+        stored_shape = pan.parts[0].shape
+        pan_axes = "ibyx" if pan.shape[0] < pan.shape[2] else "iyxb"  # A sharp image has few bands.
+        if len(stored_shape) == len(cube.parts[0].shape) == 4:
+            axes = pan_axes  # In a collection of images, the cube has its bands on the same axis.
+        if len(stored_shape) == 3 and stored_shape[0] == count > 1:
+            pan_axes = "iyx"
+        sharp = open_variables(path, f"{pan.title} in {name}", pan, variables, None, index, pan_axes)
+        pan_shape = sharp.data.shape[1:]
+
+    main = open_variables(path, name, cube, variables, pan_shape, index, axes)
+    band_count = len(main.data)
+    if main.wavelengths is None and (unused := find_list(variables, _CENTRES)):  # Say why it is not used.
+        notes += parse_bands(name, band_count, unused.values()).notes
+
+    reference = None
+    if truth and band_count in ([1] if truth.flat else [truth.shape[0], truth.shape[2]]):
         if truth.shape[0] != truth.shape[2]:
-            axes = "ibyx" if truth.shape[0] == len(main.data) else "iyxb"
-        reference = open_variables(path, f"{truth.title} in {name}", truth, variables, size, number - 1, axes)
+            axes = "ibyx" if truth.shape[0] == band_count else "iyxb"
+        reference = open_variables(path, f"{truth.title} in {name}", truth, variables, pan_shape, index, axes)
     return Product(replace(main, notes=tuple(dict.fromkeys((*main.notes, *notes)))), sharp, reference)
+
+
+def _image_count(image: StoredImage) -> int:
+    """Return how many images, such as dates, lie along an axis of their own."""
+    variable = image.parts[0]
+    axes_of_one = 2 if image.is_split else 3
+    if len(variable.shape) != axes_of_one + 1:
+        return 1
+    return variable.shape[_images_and_bands(variable).index("i")]
 
 
 def open_variables(
@@ -95,7 +116,8 @@ def open_variables(
     parts = []
     for variable in image.parts:
         axis_order, notes = _axes(name, variable, variables, pan_shape, axes)
-        axis_order = axis_order.replace("b", "i") if image.parts[1:] else axis_order
+        if image.is_split:  # Each variable is one band, so any third axis holds images.
+            axis_order = axis_order.replace("b", "i")
         if "i" in axis_order and variable.shape[axis_order.index("i")] <= index:
             raise InputError(f"{path.name} has no image {index + 1} in {variable.path}.")
         raster = variable.stored(name, axis_order, index).raster(variable.coding(), files=(path,), notes=notes)
@@ -105,20 +127,24 @@ def open_variables(
         parts.append(reorient(raster, Orientation(flip_rows=south_up and north_up)))
     stack = stack_rasters(name, parts)
     count = len(stack.data)
-    fwhm, good = (_listed(variables, image.parts, key, count) for key in ("fwhm|bandwidth", "good_wavelengths|bbl"))
-    return with_bands(stack, parse_bands(name, count, *_centres(variables, image.parts, count), fwhm, good))
+    centres, unit = _centres(variables, image.parts, count)
+    fwhm = _listed(variables, image.parts, "fwhm|bandwidth", count)
+    good = _listed(variables, image.parts, "good_wavelengths|bbl", count)
+    return with_bands(stack, parse_bands(name, count, centres, unit, fwhm, good))
 
 
 def sampled_geolocation(layers: Sequence[Any], size: tuple[int, ...]) -> Geolocation | None:
-    """Sample two `layers` of longitudes and latitudes at 11 x 11 pixel centres, if both have this (row, col) size."""
+    """Sample two `layers` of longitudes and latitudes at some pixel centres, if both have this (row, col) size."""
     if any(getattr(layer, "shape", None) != size for layer in layers):
         return None
-    rows, cols = (np.unique(np.linspace(0, side - 1, 11).astype(int)).tolist() for side in size)
-    east, north = (np.array([layer[row][cols] for row in rows], float).ravel().tolist() for layer in layers)
-    points = zip(itertools.product(rows, cols), east, north, strict=True)
-    return Geolocation.in_degrees(
-        [(row + 0.5, col + 0.5, x, y) for (row, col), x, y in points if abs(x) <= 360 and abs(y) <= 90 and (x or y)]
-    )
+    rows, cols = (np.unique(np.linspace(0, side - 1, _CONTROL_POINTS).astype(int)).tolist() for side in size)
+    longitudes, latitudes = (np.ravel([layer[row][cols] for row in rows]).astype(float).tolist() for layer in layers)
+    points = []
+    for (row, col), x, y in zip(itertools.product(rows, cols), longitudes, latitudes, strict=True):
+        is_known = abs(x) <= 360 and abs(y) <= 90 and (x, y) != (0, 0)
+        if is_known:
+            points.append((row + 0.5, col + 0.5, x, y))
+    return Geolocation.in_degrees(points)
 
 
 def _axes(
@@ -127,7 +153,7 @@ def _axes(
     """Return the letter of each axis, and any note on how they were chosen."""
     shape = variable.shape
     matlab = variable.matlab
-    letters = [next((a for a, names in _DIMENSIONS.items() if re.fullmatch(names, d)), "") for d in variable.dims]
+    letters = [_letter_of(dimension) for dimension in variable.dims]
     if letters.count("y") == letters.count("x") == 1:
         others = iter(_images_and_bands(variable)[4 - len(shape) :])
         return "".join(letter or next(others) for letter in letters), ()
@@ -135,16 +161,31 @@ def _axes(
         return "biyx", ()
     if len(shape) > 2 and usual:
         return usual[-len(shape) :], ()
+    bands_first = "ibyx"[-len(shape) :]
+    bands_last = "iyxb"[-len(shape) :]
     if len(shape) == 2 or (shape[-3] == 1 and not (matlab and pan_shape)):
-        return "ibyx"[-len(shape) :], ()
+        return bands_first, ()
     if shape[-1] == 1:
-        return "iyxb"[-len(shape) :], ()
-    count = next((n for n in (shape[-3], shape[-1]) if _centres(variables, [variable], n)[0] is not None), None)
-    default: Literal["first", "last"] | None = "last" if matlab else "first" if len(shape) == 4 else None
-    axis = find_band_axis(name, shape[-3:], pan_shape=pan_shape, band_count=count, default=default)
-    bands_first = note("axes-order", f"In {name}, {variable.path} is read with its bands first.")
-    said = axis.doubt or (matlab and not axis.last and bands_first)
-    return ("iyxb" if axis.last else "ibyx")[-len(shape) :], (said,) if said else ()
+        return bands_last, ()
+
+    listed = [count for count in (shape[-3], shape[-1]) if _centres(variables, [variable], count)[0] is not None]
+    default: Literal["first", "last"] | None = None
+    if matlab:
+        default = "last"
+    elif len(shape) == 4:
+        default = "first"
+    axis = find_band_axis(name, shape[-3:], pan_shape=pan_shape, band_count=next(iter(listed), None), default=default)
+    order = bands_last if axis.last else bands_first
+    if axis.doubt:
+        return order, (axis.doubt,)
+    if matlab and not axis.last:
+        return order, (note("axes-order", f"In {name}, {variable.path} is read with its bands first."),)
+    return order, ()
+
+
+def _letter_of(dimension: str) -> str:
+    """Return "y" or "x" for a dimension that is named as the rows or the columns, and else nothing."""
+    return next((letter for letter, names in _DIMENSIONS.items() if re.fullmatch(names, dimension)), "")
 
 
 def _images_and_bands(variable: Variable) -> str:
@@ -155,12 +196,21 @@ def _images_and_bands(variable: Variable) -> str:
 
 def _listed(variables: list[Variable], parts: Sequence[Variable], pattern: str, count: int) -> Any:
     """Find a value for each of `count` bands: in an attribute of each band's variable or of all, or in a list."""
-    rows = [[np.ravel(value) for key, value in part.attrs.items() if re.fullmatch(pattern, key)] for part in parts]
-    each = [next((row[0] for row in candidates if row.size == 1), None) for candidates in rows]
-    if len(parts) > 1 and None not in each and len(set(each)) > (pattern == _CENTRES):
-        return each
-    found = find_list(variables, pattern, count)
-    return found.values().astype(float) if found else next((row for row in rows[0] if row.size == count), None)
+    of_each = [_attribute(part, pattern, 1) for part in parts]
+    values = [attribute[0] for attribute in of_each if attribute is not None]
+    # Bands may share a width, but one centre for all is an attribute of the whole file.
+    is_shared_centre = pattern == _CENTRES and len(set(values)) == 1
+    if len(values) == len(parts) > 1 and not is_shared_centre:
+        return values
+    if listed := find_list(variables, pattern, count):
+        return listed.values().astype(float)
+    return _attribute(parts[0], pattern, count)
+
+
+def _attribute(variable: Variable, pattern: str, size: int) -> np.ndarray | None:
+    """Find an attribute of so many values by its name."""
+    named = (np.ravel(value) for key, value in variable.attrs.items() if re.fullmatch(pattern, key))
+    return next((values for values in named if values.size == size), None)
 
 
 def _centres(variables: list[Variable], parts: Sequence[Variable], count: int) -> tuple[Any, str]:
@@ -171,8 +221,10 @@ def _centres(variables: list[Variable], parts: Sequence[Variable], count: int) -
     # A coordinate called band, and the names of the variables, hold either wavelengths or band numbers.
     band = find_list(variables, "bands?", count)
     values = band.values().astype(float) if band else np.array([max(numbers_in(part), default=0) for part in parts])
-    lengths = (values % 1).any() or (values.min() > 300 and values.max() < 15_000 and np.ptp(values) >= count)
-    return values if len(values) > 1 and lengths else None, ""
+    shortest, longest = _OPTICAL_NM
+    are_fractions = (values % 1).any()
+    are_nanometres = values.min() > shortest and values.max() < longest and np.ptp(values) >= count
+    return values if len(values) > 1 and (are_fractions or are_nanometres) else None, ""
 
 
 def _grid(variables: list[Variable], image: Variable, axes: str) -> Grid | None:
@@ -182,19 +234,34 @@ def _grid(variables: list[Variable], image: Variable, axes: str) -> Grid | None:
             return header_grid({"map info": attribute_text(other.values())}, image.path)
     if not image.dims:
         return None
-    terms = []
-    for letter, names in _DIMENSIONS.items():
-        dim = image.dims[axes.index(letter)]
-        length = image.shape[axes.index(letter)]
-        if not (axis := find_list(variables, re.escape(dim) or names, length)) or length < 2:
-            return None
-        stored = axis.values()
-        step = (float(stored[-1]) - float(stored[0])) / (length - 1)
-        error = np.abs(stored[0] + step * np.arange(length) - stored).max()
-        if not (step and error <= max(0.05 * abs(step), 2 * np.spacing(abs(stored[0])))) or stored[0] == step - 1 == 0:
-            return None
-        terms.append((step, float(stored[0]) - step / 2, axis.key))
-    (down, top, _), (right, left, key) = terms
-    holders = [*(v for v in variables if v.key in (image.text("grid_mapping").lower(), "spatial_ref", "crs")), image]
-    named = [v.text(k) for v in holders for k in ("crs_wkt", "spatial_ref", "wkt", "crs") if k in v.attrs]
-    return Grid((right, 0.0, left, 0.0, down, top), parse_crs(*named, "EPSG:4326" if key.startswith("lon") else ""))
+    y, x = (_coordinate(variables, image, axes.index(letter), names) for letter, names in _DIMENSIONS.items())
+    if not (y and x):
+        return None
+    vertical = _even_steps(y.values())
+    horizontal = _even_steps(x.values())
+    if not (vertical and horizontal):
+        return None
+    top, down = vertical
+    left, right = horizontal
+    mapping_names = (image.text("grid_mapping").lower(), "spatial_ref", "crs")
+    holders = [variable for variable in variables if variable.key in mapping_names] + [image]
+    stated = [holder.text(key) for holder in holders for key in _CRS_ATTRIBUTES if key in holder.attrs]
+    implied = "EPSG:4326" if x.key.startswith("lon") else ""
+    return Grid((right, 0.0, left, 0.0, down, top), parse_crs(*stated, implied))
+
+
+def _coordinate(variables: list[Variable], image: Variable, axis: int, usual_names: str) -> Variable | None:
+    """Find the coordinates along an image's axis: by that axis's name, or if it has none by the usual ones."""
+    return find_list(variables, re.escape(image.dims[axis]) or usual_names, image.shape[axis])
+
+
+def _even_steps(centres: np.ndarray) -> tuple[float, float] | None:
+    """Return the outer edge and the step of some pixel centres, unless they are uneven or only number the pixels."""
+    if len(centres) < 2:
+        return None
+    step = (float(centres[-1]) - float(centres[0])) / (len(centres) - 1)
+    error = np.abs(centres[0] + step * np.arange(len(centres)) - centres).max()
+    rounding = 2 * np.spacing(abs(centres[0]))
+    is_even = step != 0 and error <= max(_EVEN * abs(step), rounding)
+    numbers_pixels = centres[0] == 0 and step == 1
+    return (float(centres[0]) - step / 2, step) if is_even and not numbers_pixels else None

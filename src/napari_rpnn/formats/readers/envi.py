@@ -4,7 +4,6 @@ import contextlib
 import math
 import uuid
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from urllib.parse import unquote
 from xml.etree import ElementTree
@@ -29,7 +28,7 @@ from napari_rpnn.formats.metadata.header import (
     read_header,
 )
 from napari_rpnn.formats.metadata.units import BandMetadata, parse_bands, with_bands
-from napari_rpnn.notices import warning
+from napari_rpnn.notices import Notice, warning
 from napari_rpnn.scene.raster import Grid, Raster, check_size, with_geolocation
 
 TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
@@ -57,65 +56,80 @@ def find_data_file(header_path: Path) -> Path:
 
 def read_envi(path: Path, header_path: Path, vendor: Sequence[Coding] = ()) -> Raster:
     """Open an ENVI data file with its header, without reading the pixels."""
-    name = path.name
     header = read_header(header_path)
     ours = header_record(header, header_path.name)
+    stored, doubts = _open_pixels(path, header, header_path.name)
+    count = stored.shape[0]
+
+    bands = header_bands(header, header_path.name, count)
+    auxiliary = find_beside(path, f"{path.name}.aux.xml")
+    if auxiliary and not ours:
+        of_gdal = _auxiliary(auxiliary[0], count)
+        bands = bands.otherwise(of_gdal) if "wavelength" in header else of_gdal.otherwise(bands)
+    raster = stored.raster(
+        Coding.combine(header_codings(header, header_path.name, count), vendor, path.name),
+        files=(path, header_path, *auxiliary),
+        notes=tuple(doubts),
+        grid=header_grid(header, header_path.name),
+        acquired=header.get("acquisition time"),
+        band_names=header_names(header, count),
+        colours=header_colours(header, count),
+    )
+    raster = with_geolocation(raster, header_geolocation(header))
+    return record.apply_record(ours, with_bands(raster, bands))
+
+
+def _open_pixels(path: Path, header: Header, header_name: str) -> tuple[StoredBands, list[Notice]]:
+    """Return the stored values as the header lays them out, and any doubts about that."""
 
     def integer(key: str, default: int | None = None) -> int:
         if key not in header and default is None:
-            raise InputError(f"{header_path.name} lacks the field '{key}'.")
-        value = _numbers(header, key, header_path.name, 1, default or 0)[0]
+            raise InputError(f"{header_name} lacks the field '{key}'.")
+        (value,) = _numbers(header, key, header_name, 1, default or 0)
         if value < 0 or not value.is_integer():
-            raise InputError(f"{header_path.name} has {value:g} as '{key}', where a whole number is needed.")
+            raise InputError(f"{header_name} has {value:g} as '{key}', where a whole number is needed.")
         return int(value)
 
+    name = path.name
     if "spectral library" in header.get("file type", "").lower():
         raise InputError(f"{name} holds no image: it is a spectral library.")
     shape = (integer("bands"), integer("lines"), integer("samples"))
     check_size(name, shape)
-    kind = integer("data type")
-    order = integer("byte order", 0)
+    data_type = integer("data type")
+    byte_order = integer("byte order", 0)
     interleave = header.get("interleave", "bsq").strip("\"'").lower()
-    supported = {"data type": kind in TYPES, "byte order": order < 2, "interleave": interleave in _AXES}
-    for key, known in supported.items():
-        if not known:
-            raise InputError(f"{header_path.name} has {header[key][:30]!r} as '{key}', which cannot be read.")
+    supported = {"data type": data_type in TYPES, "byte order": byte_order < 2, "interleave": interleave in _AXES}
+    for key, is_supported in supported.items():
+        if not is_supported:
+            raise InputError(f"{header_name} has {header[key][:30]!r} as '{key}', which cannot be read.")
     for key in ("major frame offsets", "minor frame offsets"):
         if set(list_items(header.get(key, ""))) - {"0"}:
-            raise InputError(f"{header_path.name} has '{key}', which cannot be read: save it again without them.")
+            raise InputError(f"{header_name} has '{key}', which cannot be read: save it again without them.")
 
+    count, rows, cols = shape
     axes = _AXES[interleave]
-    dtype = np.dtype("<>"[order] + TYPES[kind])
+    dtype = np.dtype((">" if byte_order else "<") + TYPES[data_type])
     offset = integer("header offset", 0)
+    band_bytes = rows * cols * dtype.itemsize
+    needed = offset + count * band_bytes
     source = Bytes.open(path)
-    needed = offset + math.prod(shape) * dtype.itemsize
     if integer("file compression", 0) and source.size != needed:  # It may have been unpacked since.
         check_unpacked(name, source.size, needed)
         source = InflatedBytes(source, 0, source.size, needed)
         source.verify_checksum = True
     array = RawArray(source, offset, dtype, [shape["byx".index(axis)] for axis in axes])
-    notes: list[str] = []
-    if source.size >= needed + (needed - offset) // shape[0]:
-        text = f"{name} has {source.size:,} bytes, and its header describes only the first {needed:,}."
-        notes.append(warning("header-too-small", f"{text} Check that the header is this file's."))
-    if "interleave" not in header and shape[0] > 1:
-        text = f"{header_path.name} states no interleave, so BSQ is assumed."
-        notes.append(warning("interleave-assumed", f"{text} If the bands look scrambled, add it to the header."))
-    if "byte order" not in header and dtype.itemsize > 1:
-        text = f"{header_path.name} states no byte order, so little-endian is assumed."
-        notes.append(warning("byte-order-assumed", f"{text} If the bands look like noise, add it to the header."))
 
-    bands = header_bands(header, header_path.name, shape[0])
-    extra = find_beside(path, f"{name}.aux.xml")
-    if extra and not ours:
-        aux = _auxiliary(extra[0], shape[0])
-        bands = bands.otherwise(aux) if "wavelength" in header else aux.otherwise(bands)
-    codings = Coding.combine(header_codings(header, header_path.name, shape[0]), vendor, name)
-    raster = StoredBands(name, array, axes).raster(codings, files=(path, header_path, *extra), notes=tuple(notes))
-    raster = replace(raster, grid=header_grid(header, header_path.name), acquired=header.get("acquisition time"))
-    raster = replace(raster, band_names=header_names(header, shape[0]), colours=header_colours(header, shape[0]))
-    raster = with_geolocation(raster, header_geolocation(header))
-    return record.apply_record(ours, with_bands(raster, bands))
+    doubts = []
+    if source.size >= needed + band_bytes:
+        text = f"{name} has {source.size:,} bytes, and its header describes only the first {needed:,}."
+        doubts.append(warning("header-too-small", f"{text} Check that the header is this file's."))
+    if "interleave" not in header and count > 1:
+        text = f"{header_name} states no interleave, so BSQ is assumed."
+        doubts.append(warning("interleave-assumed", f"{text} If the bands look scrambled, add it to the header."))
+    if "byte order" not in header and dtype.itemsize > 1:
+        text = f"{header_name} states no byte order, so little-endian is assumed."
+        doubts.append(warning("byte-order-assumed", f"{text} If the bands look like noise, add it to the header."))
+    return StoredBands(name, array, axes), doubts
 
 
 def header_codings(header: Header, name: str, count: int) -> list[Coding]:
@@ -128,7 +142,8 @@ def header_codings(header: Header, name: str, count: int) -> list[Coding]:
     if not np.isfinite([*gains, *offsets, divisor]).all():
         raise InputError(f"{name} has a gain, an offset or a scale factor that is not a finite number.")
     nodata = _numbers(header, "data ignore value", name, count, math.nan)
-    return [Coding(g / divisor, o / divisor, value) for g, o, value in zip(gains, offsets, nodata, strict=True)]
+    of_bands = zip(gains, offsets, nodata, strict=True)
+    return [Coding(gain / divisor, offset / divisor, ignored) for gain, offset, ignored in of_bands]
 
 
 def header_grid(header: Header, name: str) -> Grid | None:
@@ -142,6 +157,7 @@ def header_grid(header: Header, name: str) -> Grid | None:
         usable = False
     if not usable:
         raise InputError(f"{name} has a 'map info' without the six numbers of a geotransform.")
+    # GDAL takes a rotation only as "rotation=30". It gets the fields in the header of an image of one pixel.
     parts = [part.replace(" ", "").lower() if part.lower().startswith("rotation") else part for part in parts]
     fields = header | {"map info": ", ".join(parts)}
     text = "ENVI\nsamples = 1\nlines = 1\nbands = 1\ndata type = 1\ninterleave = bsq\nbyte order = 0\n"
@@ -172,15 +188,16 @@ def _auxiliary(path: Path, count: int) -> BandMetadata:
     """Read the band metadata that some versions of GDAL put in .aux.xml and leave out of the header."""
 
     def fields(parent: ElementTree.Element) -> Header:
-        entries = parent.findall("Metadata/MDI")
-        return {e.get("key", "").lower().replace("_", " "): (e.text or "").strip("{} \n") for e in entries}
+        items = parent.findall("Metadata/MDI")
+        return {item.get("key", "").lower().replace("_", " "): (item.text or "").strip("{} \n") for item in items}
 
     with contextlib.suppress(ElementTree.ParseError):
         root = ElementTree.parse(path).getroot()
         tags = [fields(band) for band in root.findall("PAMRasterBand")]
         centres, fwhm, good = ([band.get(key) for band in tags] for key in ("wavelength", "fwhm", "bbl"))
-        each = parse_bands(path.name, count, centres, tags[0].get("wavelength units") if tags else None, fwhm, good)
-        return header_bands(fields(root), path.name, count).otherwise(each)
+        unit = tags[0].get("wavelength units") if tags else None
+        of_bands = parse_bands(path.name, count, centres, unit, fwhm, good)
+        return header_bands(fields(root), path.name, count).otherwise(of_bands)
     return BandMetadata()
 
 

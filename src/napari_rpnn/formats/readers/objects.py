@@ -20,7 +20,7 @@ from napari_rpnn.formats.readers.generic import read_dataset
 from napari_rpnn.formats.readers.roles import StoredImage, find_roles
 from napari_rpnn.formats.readers.variables import Variable
 from napari_rpnn.scene.lazy import LazyCube
-from napari_rpnn.scene.raster import Grid, Product, Raster, take_bands
+from napari_rpnn.scene.raster import Grid, Product, Raster, take_bands, with_notes
 
 #: Opens a file, as `formats.read` does.
 Opener = Callable[[Path], Product]
@@ -64,7 +64,8 @@ def _from_xarray(image: Any, name: str, open_file: Opener) -> Product | None:
     """Take a DataArray or a Dataset. It stays the way up that it is, so a result lies on its sharp image's pixels."""
     coordinates = [_variable(key, coordinate.variable) for key, coordinate in image.coords.items()]
     notes: list[str] = []
-    if hasattr(image, "data_vars"):
+    is_dataset = hasattr(image, "data_vars")
+    if is_dataset:
         variables = [_variable(key, array.variable) for key, array in image.data_vars.items()]
         coordinates += variables
         cube, sharp, _ = find_roles(name, variables, None, notes)
@@ -82,21 +83,24 @@ def _from_xarray(image: Any, name: str, open_file: Opener) -> Product | None:
         return replace(raster, files=(), grid=_checked_grid(raster.grid, coordinates))
 
     raster = opened(cube, name)
-    raster = _described(raster, image, open_file) if not hasattr(image, "data_vars") else raster
-    return Product(
-        replace(raster, notes=(*raster.notes, *notes)), opened(sharp, f"{sharp.title} in {name}") if sharp else None
-    )
+    if not is_dataset:
+        raster = _described(raster, image, open_file)
+    pan = opened(sharp, f"{sharp.title} in {name}") if sharp else None
+    return Product(with_notes(raster, *notes), pan)
 
 
 def _checked_grid(grid: Grid | None, coordinates: list[Variable]) -> Grid | None:
     """Drop the pixel numbers that rioxarray gives an image without a map, and take its transform of a rotated one."""
-    for holder in coordinates if grid is None else ():
+    if grid:
+        a, _, c, _, e, f = grid.transform
+        numbers_pixels = not grid.crs and (abs(a), c, abs(e), f) == (1, 0, 1, 0)
+        return None if numbers_pixels else grid
+    for holder in coordinates:
         with contextlib.suppress(ValueError):
             c, a, b, f, d, e = map(float, holder.text("geotransform").split())
             if b or d:
                 return Grid((a, b, c, d, e, f), gdal.parse_crs(holder.text("crs_wkt")))
-    numbered = grid and not grid.crs and abs(grid.transform[0]) == abs(grid.transform[4]) == 1
-    return None if numbered and grid and not any(grid.transform[2::3]) else grid
+    return None
 
 
 def _described(raster: Raster, image: Any, open_file: Opener) -> Raster:
@@ -105,14 +109,9 @@ def _described(raster: Raster, image: Any, open_file: Opener) -> Raster:
     bands = np.atleast_1d(image.coords["band"].values) if "band" in image.coords else np.empty(0)
     labels: Any = bands.tolist() if bands.dtype.kind in "UO" else image.attrs.get("long_name")
     source = image.encoding.get("source")
-    with contextlib.suppress(InputError, IndexError, TypeError):
-        if (
-            raster.wavelengths is None
-            and source
-            and bands.dtype.kind in "iu"
-            and len(bands) == count
-            and bands.min() > 0
-        ):
+    are_band_numbers = bands.dtype.kind in "iu" and len(bands) == count and bands.min() > 0
+    if raster.wavelengths is None and source and are_band_numbers:
+        with contextlib.suppress(InputError, IndexError, TypeError):
             known = take_bands(open_file(Path(source)).cube, bands - 1)
             raster = with_bands(raster, BandMetadata(known.wavelengths, known.fwhm, known.bad))
     if isinstance(labels, list | tuple) and len(labels) == count:
@@ -144,17 +143,15 @@ def _from_spectral(image: Any, name: str, open_file: Opener) -> Product:
     header = {
         key: ", ".join(map(str, value)) if isinstance(value, list) else str(value) for key, value in metadata.items()
     }
-    # Spectral Python has divided the values by this.
-    nodata = np.float32(
-        float(header.get("data ignore value", "nan")) / float(header.get("reflectance scale factor", 1))
-    )
+    divisor = float(header.get("reflectance scale factor", 1))  # Spectral Python has applied it.
+    nodata = np.float32(float(header.get("data ignore value", "nan")) / divisor)
 
     def read(band: int, down: slice, across: slice) -> np.ndarray:
         whole = np.asarray(image)[:, :, band] if is_loaded else image.read_band(band)
         values = np.asarray(whole, np.float32).reshape(rows, cols)[down, across]
         return np.where(np.isclose(values, nodata, rtol=1e-6, atol=0), np.float32("nan"), values)
 
-    whole = (header.get("lines"), header.get("samples")) == (str(rows), str(cols))
-    grid = header_grid(header, name) if whole else None
+    is_whole = (header.get("lines"), header.get("samples")) == (str(rows), str(cols))
+    grid = header_grid(header, name) if is_whole else None
     raster = Raster(LazyCube((count, rows, cols), read), name, grid=grid, band_names=header_names(header, count))
     return Product(with_bands(raster, header_bands(header, name, count)))

@@ -25,6 +25,11 @@ from napari_rpnn.scene.axes import BandAxis, find_band_axis
 from napari_rpnn.scene.raster import MAX_SIDE, check_size
 
 _DESCRIPTION = r'<Item name="DESCRIPTION" sample="(\d+)" role="description">([^<]*)<'
+# Bits of a page's NewSubfileType.
+_OVERVIEW = 1
+_MASK = 4
+#: The axes of an array that tifffile saved without naming any.
+_UNNAMED = "Q"
 
 
 class TiffPages:
@@ -76,15 +81,17 @@ class TiffPages:
         if image.shape != self.shape[1:]:
             raise DamagedFileError("its tags disagree on the image's size")
         if count == 1:
-            if self._axes != "Q" or samples not in (3, 4):
+            if self._axes != _UNNAMED or samples not in (3, 4):
                 return None, None
             # tifffile stores an axis of 3 or 4 as colours, though it may be the side of a tiny cube.
             last = self._interleaved
             shape = (rows, cols, samples) if last else (samples, rows, cols)
             axis = find_band_axis(name, shape, pan_shape=pan_shape, default="last" if last else "first")
-            return None if axis.last == last else StoredBands(name, image, "xby" if last else "yxb"), axis.doubt
+            if axis.last == last:
+                return None, axis.doubt
+            return StoredBands(name, image, "xby" if last else "yxb"), axis.doubt
         axis = BandAxis(self._axes.startswith(("YX", "XY")))
-        if self._axes in ("", "Q"):  # Each page may be a band, or a row of a (row, col, band) array.
+        if self._axes in ("", _UNNAMED):  # Each page may be a band, or a row of a (row, col, band) array.
             if band_count and count != cols:
                 pan_shape = None  # A header is certain, and its geotransform may place the cube on a part of the PAN.
             default: Literal["first"] | None = None if self._axes else "first"
@@ -106,14 +113,14 @@ class _Stack:
         def page(index: int) -> Any:
             if starts:
                 return RawArray(source, starts[index], dtype, (1, *shape[1:]))
-            return gdal.GdalArray.open(
-                path, prefix=f"GTIFF_DIR:off:{directories[index]}:"
-            )  # tifffile cannot decode LZW.
+            # tifffile cannot decode LZW.
+            return gdal.GdalArray.open(path, prefix=f"GTIFF_DIR:off:{directories[index]}:")
 
         self._page = page
 
     def __getitem__(self, key: tuple[slice, slice, slice]) -> np.ndarray:
-        return np.concatenate([self._page(index)[slice(0, 1), *key[1:]] for index in range(self.shape[0])[key[0]]])
+        pages, rows, cols = key
+        return np.concatenate([self._page(index)[0:1, rows, cols] for index in range(self.shape[0])[pages]])
 
 
 @contextlib.contextmanager
@@ -139,29 +146,35 @@ def open_strictly(path: Path) -> Iterator[tifffile.TiffFile]:
 
 
 def _end(page: Any) -> int:
-    return int(max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))))
+    """Return the offset after a page's last pixel."""
+    return int(max(start + size for start, size in zip(page.dataoffsets, page.databytecounts, strict=True)))
 
 
 def _every_page(tiff: tifffile.TiffFile, name: str, size: int) -> list[Any]:
     every: list[Any] = []
     for entry in tiff.pages:
-        every.append(page := entry.aspage())
+        page = entry.aspage()
+        every.append(page)
         numbers = ((page.subfiletype, page.samplesperpixel, *page.shaped), page.dataoffsets, page.databytecounts)
-        if not all(isinstance(row, tuple) and all(isinstance(n, int | np.integer) for n in row) for row in numbers):
+        if not all(map(_are_integers, numbers)):
             raise DamagedFileError("a size or offset is not a whole number")
         if len(every) > MAX_SIDE:
             raise InputError(f"{name} has more than {MAX_SIDE:,} pages, which is past the limits.")
         if not page.dataoffsets or len(page.dataoffsets) != len(page.databytecounts):
             raise DamagedFileError("the list of its strips or tiles is missing")
-        if page.subfiletype & 1 == 0:
+        if not page.subfiletype & _OVERVIEW:
             check_length(name, size, _end(page))
     return every
+
+
+def _are_integers(tag: Any) -> bool:
+    return isinstance(tag, tuple) and all(isinstance(number, int | np.integer) for number in tag)
 
 
 def _full_size_pages(every: list[Any], name: str) -> list[Any]:
     if not every:
         raise DamagedFileError("it holds no image")
-    first, *others = [page for page in every if not page.subfiletype & 5] or every[:1]  # No overviews or masks.
+    first, *others = [page for page in every if not page.subfiletype & (_OVERVIEW | _MASK)] or every[:1]
     if first.dtype is None or first.imagedepth > 1:
         raise InputError(f"{name} holds a kind of TIFF image that cannot be read: save it as a plain stack.")
     others = [page for page in others if page.imagelength >= first.imagelength]
@@ -171,24 +184,29 @@ def _full_size_pages(every: list[Any], name: str) -> list[Any]:
 
 
 def _declared(page: Any, imagej: dict[str, Any]) -> tuple[list[int], str]:
-    """Return the whole array's shape and axis letters from its description: "Q" if it was saved without any."""
+    """Return the whole array's shape and axis letters from its description, if it has one."""
     if imagej:
-        *sides, images = counts = [imagej.get(key, 1) for key in ("frames", "slices", "channels", "images")]
-        if not all(isinstance(n, int | float) for n in (*counts, imagej.get("c0", 0), imagej.get("c1", 0))):
+        sides = [imagej.get(key, 1) for key in ("frames", "slices", "channels")]
+        images = imagej.get("images", 1)
+        numbers = [*sides, images, imagej.get("c0", 0), imagej.get("c1", 0)]
+        if not all(isinstance(number, int | float) for number in numbers):
             raise DamagedFileError("its ImageJ description has text where a number is needed")
-        return [*map(int, sides if math.prod(sides) > 1 else [images]), *page.shape], "IYX"
+        outer = sides if math.prod(sides) > 1 else [images]
+        return [*map(int, outer), *page.shape], "IYX"
     with contextlib.suppress(ValueError, TypeError, KeyError, OverflowError):
         description = json.loads(page.description)
-        return [int(side) for side in description["shape"]], str(description.get("axes", "Q")).upper()
+        return [int(side) for side in description["shape"]], str(description.get("axes", _UNNAMED)).upper()
     return [], ""
 
 
 def _check_gdal_metadata(page: Any, name: str) -> None:
     """Refuse broken XML where GDAL would go on without the scale or wavelengths that it held."""
     text = str(page.tags.valueof("GDAL_METADATA", "<none/>"))
+    # GDAL tolerates control characters and bare ampersands, and only ASCII in the names of elements.
+    cleaned = re.sub(r"[\x00-\x1f&]", " ", text)
+    cleaned = re.sub(r"[^\x00-\x7f]", "?", cleaned)
     try:
-        # GDAL tolerates control characters and bare ampersands, and only ASCII in the names of elements.
-        ElementTree.fromstring(re.sub(r"[^\x00-\x7f]", "?", re.sub(r"[\x00-\x1f&]", " ", text)).strip())
+        ElementTree.fromstring(cleaned.strip())
     except ElementTree.ParseError as error:
         if not text.isascii() or re.search("scale|offset|wavelength|napari_rpnn", text, re.IGNORECASE):
             raise InputError(f"{name} is damaged: the tag with its scale and wavelengths is unreadable.") from error

@@ -19,6 +19,7 @@ from napari_rpnn.formats.io.storage import Bytes, RawArray, first_bytes
 
 #: The attributes of a file that hold for each of its variables.
 _INHERITED = r"wavelengths?|fwhm|time_coverage_start|crs"
+_LONGEST_LIST = 1 << 23  # In values. Our record, as MATLAB text, is the longest that is needed.
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +61,7 @@ class Variable:
 
     def values(self) -> np.ndarray:
         """Read a list or a text, as a flat array."""
-        if self.size > 1 << 23:
+        if self.size > _LONGEST_LIST:
             raise DamagedFileError(f"{self.path} is implausibly long")
         return np.ravel(self.array[()] if self.file else self.array)
 
@@ -78,11 +79,16 @@ class Variable:
     def coding(self) -> Coding:
         """Return its scale and nodata, by the CF conventions or by NEON's, whose scale factor divides."""
         scale = self._number("scale_factor") or 1
-        scale = 1 / scale if "data_ignore_value" in self.attrs and scale > 1 else scale
-        nodata = self._number("_fillvalue", "data_ignore_value", "nodata")
+        if "data_ignore_value" in self.attrs and scale > 1:
+            scale = 1 / scale
         missing = self._number("missing_value")
-        unsigned = self.text("_unsigned").lower() == "true"
-        return Coding(scale, self._number("add_offset") or 0, nodata, () if missing is None else (missing,), unsigned)
+        return Coding(
+            scale=scale,
+            offset=self._number("add_offset") or 0,
+            nodata=self._number("_fillvalue", "data_ignore_value", "nodata"),
+            invalid=() if missing is None else (missing,),
+            unsigned=self.text("_unsigned").lower() == "true",
+        )
 
     def _number(self, *keys: str) -> float | None:
         """Return the first of these attributes that it has."""
@@ -95,8 +101,11 @@ class Variable:
 
 def find_list(variables: list[Variable], pattern: str, length: int | None = None) -> Variable | None:
     """Find a list of numbers by its name, and by its length if that is given."""
-    lists = (v for v in variables if v.array.dtype.kind in "biuf" and v.size in v.shape and length in (None, v.size))
-    return next((v for v in lists if re.fullmatch(pattern, v.key)), None)
+    for variable in variables:
+        is_list = variable.array.dtype.kind in "biuf" and variable.size in variable.shape
+        if is_list and length in (None, variable.size) and re.fullmatch(pattern, variable.key):
+            return variable
+    return None
 
 
 def hdf5_variables(file: Hdf5File) -> Iterator[Variable]:
@@ -135,9 +144,8 @@ def npy_variable(path: Path) -> Variable:
     shape = shape[1:] if len(shape) == 4 and shape[0] == 1 else shape
     if dtype.hasobject:
         return Variable(path.stem, np.empty(0, object))
-    return Variable(
-        path.stem, RawArray(source, source.file.tell(), dtype, shape[:: -1 if fortran else 1]), fortran=fortran
-    )
+    array = RawArray(source, source.file.tell(), dtype, shape[::-1] if fortran else shape)
+    return Variable(path.stem, array, fortran=fortran)
 
 
 def _attributes(stored: Mapping[str, Any], pattern: str = ".*") -> dict[str, Any]:
