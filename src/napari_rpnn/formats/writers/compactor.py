@@ -21,15 +21,20 @@ from napari_rpnn.formats.io.atomic import atomic
 
 #: The end of the name of each band's working file.
 SKETCH_SUFFIX = ".sketch.npz"
-_LOBES = 3
+_LOBES = 3  # Of GDAL's Lanczos kernel.
+# The lattice takes one in so many rows and columns, but no fewer and no more than these.
+_LATTICE_SPACING = 4
 _LATTICE_SIDES = (32, 256)
 # Of a band's texture: what may stay unexplained without a further component, and the step of its remainder.
 _TOLERANCE = 0.05
 _REMAINDER_STEP = 0.05
 _COMPONENT_STEP = 1 / 8  # Of the RMS of its detail, if that is finer than the tolerance.
-# Components are allowed as the bands arrive, so that the first bands cannot use up those of the last.
-_FIRST_COMPONENTS = 6
-_BANDS_PER_COMPONENT = 8
+# The default method mixes up to 12 key bands and usually up to 4 sharp ones, however few bands the cube has. Further
+# components are allowed as the bands arrive, so that the first bands cannot use up those of the last.
+_FIRST_COMPONENTS = 16
+_BANDS_PER_COMPONENT = 12
+_MOST_COUNTS = 60_000  # The steps that an image's range may span, which leaves int16 room for Lanczos' overshoot.
+_COARSE_TEXTURE = 0.25  # A band that was only interpolated has no detail, so this share of its coarse steps counts.
 
 
 def coarse_step(ratio: float | None) -> int:
@@ -40,7 +45,10 @@ def coarse_step(ratio: float | None) -> int:
 def most_bytes(shape: tuple[int, int, int]) -> float:
     """Return the most room that the working files and the result take together, for a step of 2."""
     bands, rows, cols = shape
-    return 2 * 2 * rows * cols * (bands / 4 + min(bands, _FIRST_COMPONENTS + bands / _BANDS_PER_COMPONENT))
+    components = min(bands, _FIRST_COMPONENTS + bands / _BANDS_PER_COMPONENT)
+    remainders = bands / 2**2
+    image_bytes = np.dtype(np.int16).itemsize * rows * cols
+    return 2 * (components + remainders) * image_bytes
 
 
 @dataclass(frozen=True)
@@ -54,8 +62,9 @@ class Quantised:
     @classmethod
     def of(cls, image: np.ndarray, step: float) -> "Quantised":
         """Round to this `step`, or to a larger one if the range needs it."""
-        low, high = float(image.min()), float(image.max())
-        step = max(step, (high - low) / 60_000) or 1.0
+        low = float(image.min())
+        high = float(image.max())
+        step = max(step, (high - low) / _MOST_COUNTS) or 1.0
         offset = (low + high) / 2
         return cls(np.rint((image - offset) / step).astype(np.int16), step, offset)
 
@@ -136,17 +145,17 @@ class Compactor:
         coarse = self._coarse_part(filled)
         sample = np.where(self._on_lattice(holes), np.float32("nan"), self._on_lattice(image))
         detail = sample - self._enlarged_on_lattice(coarse)
-        # A band that was only interpolated has no detail to speak of.
-        texture = max(_rms(detail), 0.25 * _rms(np.diff(coarse[self._rows // self.step])))
+        coarse_steps = np.diff(coarse[self._rows // self.step])
+        texture = max(_rms(detail), _COARSE_TEXTURE * _rms(coarse_steps))
+        # The coarse part is kept more finely than the remainder that is later taken from it.
         stored = {"sample": sample, "detail": detail, **_entries("coarse", coarse, _REMAINDER_STEP / 4 * texture)}
 
         weights = self._fit(detail)
         missed = _rms(detail - sum(weight * self.components[other].detail for other, weight in weights.items()))
         allowed = _FIRST_COMPONENTS + len(self.sketches) // _BANDS_PER_COMPONENT
         if missed > _TOLERANCE * texture and (unlike or len(self.components) < allowed):
-            stored |= _entries(
-                "component", filled - self._mix(weights), min(_COMPONENT_STEP * missed, _TOLERANCE * texture)
-            )
+            step = min(_COMPONENT_STEP * missed, _TOLERANCE * texture)
+            stored |= _entries("component", filled - self._mix(weights), step)
 
         packed = np.packbits(holes)
         hole_hash = zlib.crc32(packed.data) + 1 if holes.any() else 0
@@ -258,7 +267,7 @@ def _entries(name: str, image: np.ndarray, step: float) -> dict[str, Any]:
 
 def _lattice(size: int) -> np.ndarray:
     """Pick rows or columns at random, since a regular lattice would meet the coarse pixels at one phase."""
-    count = min(size, int(np.clip(size // 4, *_LATTICE_SIDES)))
+    count = min(size, int(np.clip(size // _LATTICE_SPACING, *_LATTICE_SIDES)))
     return np.sort(np.random.default_rng(0).choice(size, count, replace=False))
 
 
@@ -289,11 +298,14 @@ def _filled(image: np.ndarray, holes: np.ndarray) -> np.ndarray:
     if holes.all():
         return np.zeros_like(image)
     padding = [(0, size % 2) for size in image.shape]
-    sums, counts = (
-        sum(padded[row::2, col::2] for row in (0, 1) for col in (0, 1))
-        for padded in (np.pad(np.where(holes, np.float32(0), image), padding), np.pad(~holes, padding))
-    )
-    means = _filled(sums / np.maximum(counts, 1).astype(np.float32), np.equal(counts, 0))
+
+    def sums_of_four(values: np.ndarray) -> np.ndarray:
+        padded = np.pad(values, padding)
+        return padded[::2, ::2] + padded[::2, 1::2] + padded[1::2, ::2] + padded[1::2, 1::2]
+
+    sums = sums_of_four(np.where(holes, np.float32(0), image))
+    counts = sums_of_four((~holes).astype(np.uint8))
+    means = _filled(sums / np.maximum(counts, 1), counts == 0)
     return np.where(holes, means.repeat(2, 0).repeat(2, 1)[: len(image), : image.shape[1]], image)
 
 
