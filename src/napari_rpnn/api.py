@@ -8,6 +8,7 @@ import numpy as np
 from napari_rpnn.derived.indices import make_index
 from napari_rpnn.derived.results import Result
 from napari_rpnn.derived.spectra import tabulate_plots
+from napari_rpnn.errors import InputError
 from napari_rpnn.events import Band, Event, Work, complete, observe
 from napari_rpnn.formats.writers.output import Output
 from napari_rpnn.methods.registry import COMPARED
@@ -184,7 +185,10 @@ def spectra(
         A row for each plot and band, ready for `pandas.DataFrame`: `name`, `longitude`, `latitude`, `x`, `y`,
         `band`, `wavelength` in nm, `value`, `error`, `pixels` and `notice`. What is unknown is NaN.
     """
-    return complete(tabulate_plots(Result(result, error), as_path(points), radius, crs, path_of(output), overwrite))
+    file = path_of(points)
+    if file is None:
+        raise InputError(f"points must name a file, not be a {type(points).__name__}: save the plots as a CSV, say.")
+    return complete(tabulate_plots(Result(result, error), file, radius, crs, path_of(output), overwrite))
 
 
 def spectral_index(

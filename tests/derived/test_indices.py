@@ -22,6 +22,7 @@ def leaf(scale=1, **changes):
     [
         ("NDVI", 0.8), ("ndre", 0.5), ("ndwi", -7 / 11), ("mndwi", -3 / 7), ("ndmi", 2 / 7), ("nbr", 7 / 11),
         ("pri", -0.125), ("savi", 0.6), ("evi", 1 / 1.45), ((700, 1600), -0.25), ("0.85, 0.7", 0.5),
+        ("842nm, 665 nm", 0.8),
     ],
 )  # fmt: skip
 def test_the_index_of_a_leaf(name, value):

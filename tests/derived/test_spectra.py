@@ -112,6 +112,18 @@ def test_a_table_that_cannot_be_understood_is_refused(tmp_path, image, text, wor
     assert not (tmp_path / "out.csv").exists()
 
 
+def test_plots_that_are_no_file_are_refused_in_a_sentence(image):
+    with pytest.raises(InputError, match="points must name a file"):
+        napari_rpnn.spectra(image, [(LON, LAT)])
+
+
+def test_a_latitude_past_the_pole_is_a_plot_without_a_position(tmp_path, image):
+    (tmp_path / "plots.csv").write_text("name,lon,lat\nTotal,39.2,157.2")
+    with pytest.warns(ResultWarning) as caught:
+        napari_rpnn.spectra(image, tmp_path / "plots.csv")
+    assert [str(one.message) for one in caught] == ["Plots without a position: Total. Their rows have no values."]
+
+
 def test_the_plots_own_file_is_never_overwritten(tmp_path, image):
     (plots := tmp_path / "plots.csv").write_bytes(TABLES["plain"])
     with pytest.raises(InputError, match="is an input"):
@@ -131,6 +143,8 @@ def test_the_error_comes_from_the_run_the_pair_or_its_own_file(tmp_path):
     napari_rpnn.fuse(*files, output=tmp_path / "sharper.tif", beta=2)
     with pytest.raises(InputError, match="another run wrote it"):
         napari_rpnn.spectra(tmp_path / "sharper.tif", plots, error=other / "error.tif")
+    with pytest.raises(InputError, match="holds a result, and no error"):
+        napari_rpnn.spectra(other / "out.tif", plots, error=tmp_path / "plain.tif")
     shutil.rmtree(tmp_path / "pair")
     for rows in (*found, napari_rpnn.spectra(other / "out.tif", plots)):
         np.testing.assert_allclose(column(rows, "error"), expected, rtol=0.02)

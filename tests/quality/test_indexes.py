@@ -96,6 +96,13 @@ def test_fill_takes_no_part():
     assert 0 < scores["d_lambda"] < 0.2
 
 
+def test_an_area_that_is_too_narrow_for_d_lambda_says_so(pair):
+    fused = np.full_like(pair.truth, np.nan)
+    fused[:, 20:23] = pair.truth[:, 20:23]
+    with pytest.warns(napari_rpnn.ResultWarning, match="D_lambda and Q. are unknown"):
+        assert np.isnan(napari_rpnn.assess(fused, *pair.inputs)["d_lambda"])
+
+
 def test_walds_protocol_fuses_the_degraded_pair():
     pair, model = make_pair((30, 36)), {"gain": 0.3, "shift": (0, 0)}
     below = napari_rpnn.pansharpen(

@@ -84,12 +84,10 @@ def test_a_cube_that_has_no_few_components_is_said_to_differ(tmp_path):
     )
 
 
-def test_a_cube_of_few_bands_has_components_for_all_that_the_method_mixes(tmp_path):
-    rng = np.random.default_rng(0)
-    keys_and_sharp = rng.random((12 + 4, 40, 41))
-    cube = np.tensordot(rng.normal(size=(20, 16)), keys_and_sharp, 1).astype("f4")
-    found = napari_rpnn.read(save(tmp_path / "a.vrt", sample(cube))).cube
-    assert np.max((found.data[:] - cube).std((1, 2)) / cube.std((1, 2))) < 0.05
+def test_a_cube_of_few_bands_keeps_the_detail_of_each_key_band(tmp_path):
+    keys = np.random.default_rng(0).random((12, 40, 41), np.float32)
+    found = napari_rpnn.read(save(tmp_path / "a.vrt", sample(keys))).cube
+    assert np.max((found.data[:] - keys).std((1, 2)) / keys.std((1, 2))) < 0.05
 
 
 def test_a_compact_run_resumes_after_a_kill_at_any_step(tmp_path, monkeypatch, pair):

@@ -94,7 +94,7 @@ def find_index(name: str | Sequence[float]) -> Index:
     text = name if isinstance(name, str) else ",".join(map(str, np.ravel(name)))
     if known := INDICES.get(text.strip().lower()):
         return known
-    match = re.fullmatch(r"\s*(\d+\.?\d*)\s*[,;/ ]\s*(\d+\.?\d*)\s*(nm)?", text)
+    match = re.fullmatch(r"\s*(\d+\.?\d*)\s*(?:nm)?\s*[,;/ ]\s*(\d+\.?\d*)\s*(nm)?", text)
     if not match:
         raise InputError(f"The index {text[:40]!r} is not one of {', '.join(INDICES)}, or two wavelengths as 800,670.")
     centres = [float(formats.to_nm([float(centre)])[0]) for centre in match.groups()[:2]]

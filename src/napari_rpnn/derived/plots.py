@@ -86,7 +86,8 @@ def place_plots(features: Sequence[Feature], grid: Grid | None, shape: tuple[int
         if grid is None or feature.crs == PIXELS:
             outline = shapely.transform(feature.geometry, lambda places: places + 0.5)
         else:
-            outline = in_pixels(on_map(feature.geometry, feature.crs, grid), grid)
+            with np.errstate(invalid="ignore"):  # A place that no map holds becomes infinite.
+                outline = in_pixels(on_map(feature.geometry, feature.crs, grid), grid)
         if not np.isfinite(shapely.get_coordinates(outline)).all():
             plots.append(Plot(feature.name, shapely.Point()))
         else:

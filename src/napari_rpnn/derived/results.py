@@ -59,6 +59,8 @@ def _check_error(error: Raster, result: Raster) -> None:
     refusal = f"{error.name} is not the error of {result.name}"
     if not _lies_on(error, result):
         raise InputError(f"{refusal}: its size or grid differs.")
+    if error.recipe and "quantity" not in (error.provenance or {}):
+        raise InputError(f"{refusal}: it holds a result, and no error.")
     if error.recipe and result.recipe and not _is_error_of(error, result):
         raise InputError(f"{refusal}: another run wrote it.")
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Progress, Work
+from napari_rpnn.notices import warning
 from napari_rpnn.quality.indexes import Scores, against_truth, spatial_distortion
 from napari_rpnn.quality.q2n import q2n
 from napari_rpnn.scene import nodata
@@ -47,6 +48,9 @@ def quality_indexes(
     seen = [degraded(fused.select([index]), sensors[index].crop(coarse, scene.window)) for index in chosen]
     low = LazyCube((len(seen), *seen[0].shape[1:]), lambda band, rows, cols: seen[band].read_window(0, rows, cols))
     d_lambda = 1 - q2n(low, scene.cube.select(chosen, coarse))
+    if math.isnan(d_lambda):
+        text = "D_lambda and Q* are unknown, since the blur of nearly every cube pixel takes in nodata."
+        yield warning("not-scored", f"{text} Score a wider area.")
     yield Progress("Scoring", 0.3)
     d_s = spatial_distortion(fused.select(chosen, fine), scene.sharp.select(window=scene.on_pan(fine)))
     scores = {"d_lambda": d_lambda, "d_s": d_s, "q_star": (1 - d_lambda) * (1 - d_s)}

@@ -138,8 +138,7 @@ def _measured(result: Finished, fusion: Fusion) -> list[tuple[str, str]]:
     facts["The cube was moved"] = describe_shift(shift, grid) if any(shift) else "no"
     if calibration.field:
         facts["That varies by up to"] = describe_length(largest_departure(scene, calibration), grid)
-    if result.models:
-        farthest = max(math.dist(model.shift, shift) for model in result.models.values())
+    if farthest := max((math.dist(model.shift, shift) for model in result.models.values()), default=0):
         facts["Single bands lie off by up to"] = describe_length(farthest, grid)
     sigma = float(np.mean(calibration.sensor(scene.sensor).blur))
     width = describe_length(_FWHM_PER_SIGMA * sigma, grid)

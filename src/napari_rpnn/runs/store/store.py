@@ -150,7 +150,7 @@ class Store:
 
         def read(index: int, rows: slice, cols: slice) -> np.ndarray:
             if (part := self.bands.read(index, rows, cols)) is None:
-                raise InputError(f"The run in {self.folder} was discarded.")
+                raise InputError(f"The run in {self.folder} was closed, and its bands are gone.")
             return part
 
         return manifest.result_raster(self.header, self.records, read)
