@@ -9,6 +9,7 @@ from qtpy.QtCore import QEvent, Qt
 from qtpy.QtWidgets import QApplication, QFileDialog
 
 from napari_rpnn import load_sample
+from napari_rpnn.methods.rpnn import schedule
 from napari_rpnn.viewer.control import measurer
 from napari_rpnn.viewer.workers import as_work
 from tests.formats import builders
@@ -61,16 +62,20 @@ def windows(qapp, tmp_path_factory):
 
 
 @pytest.fixture
-def viewer(windows):
+def viewer(windows, qapp):
     """An empty viewer. It serves the next test too, unless it was shown or closed."""
     viewer = windows.pop() if windows else napari.Viewer(show=False, show_welcome_screen=False)
+    window = viewer.window._qt_window
+    # napari passes every event of every widget through Python, only to show a hidden menu bar under the mouse.
+    qapp.removeEventFilter(window)
     yield viewer
     for dock in list(viewer.window.dock_widgets.values()):
         viewer.window.remove_dock_widget(dock.native)
     gc.freeze()  # napari collects garbage at each removal, which is slow among all that torch and pytest hold.
-    viewer.canvas.grid.enabled = False
-    viewer.layers.clear()
-    window = viewer.window._qt_window
+    with viewer.layers.batched_update():
+        viewer.canvas.grid.enabled = False
+        viewer.layers.selection.clear()  # Or each layer would be selected in turn.
+        viewer.layers.clear()
     if window.isVisible() or not window.testAttribute(Qt.WidgetAttribute.WA_DeleteOnClose):
         viewer.close()
     else:
@@ -96,7 +101,13 @@ def newcomer(viewer, qtbot, monkeypatch, request):
 
 
 @pytest.fixture
-def user(newcomer, files):
+def brief_tuning(brief_tuning, monkeypatch):
+    """Tune the band beyond the gap briefly too."""
+    monkeypatch.setattr(schedule, "MOST", 8)
+
+
+@pytest.fixture
+def user(newcomer, files, brief_tuning):
     """A user who has opened the pair, and turned tuning down to a few iterations."""
     newcomer.viewer.open(list(files), plugin="napari-rpnn")
     newcomer.set(alpha=0.05)

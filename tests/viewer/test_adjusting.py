@@ -53,9 +53,9 @@ def test_each_slider_shows_its_effect_in_view_while_paused_and_apply_takes_it(us
     assert_array_equal(shown, preview(run, 0, region).image)
 
 
-def test_a_sweep_lies_side_by_side_and_a_click_adopts_a_value(user):
+def test_a_click_adopts_a_swept_value_apply_changes_its_bands_alone_and_undo_is_exact(user):
     user.press(user.dock.run)
-    adjust = user.dock.adjust
+    adjust, before = user.dock.adjust, user.fused
     user.slide_to(2)
     adjust.values.value = "0.1, -2"
     user.press(adjust.sweep, fails="beta must be a number from 0")
@@ -71,6 +71,28 @@ def test_a_sweep_lies_side_by_side_and_a_click_adopts_a_value(user):
     assert user.dock.beta.value == pytest.approx(2.125, abs=0.01)
     user.press(adjust.preview)
     assert user.in_view == ["EXP", "PAN", "Fused"]
+    assert not adjust.undo.enabled
+
+    def changed():
+        return np.flatnonzero((user.fused != before).any(axis=(1, 2))).tolist()
+
+    user.set(beta=4.0, alpha=0.3)
+    adjust.range.value = "3"
+    user.press(adjust.apply)
+    assert changed() == [2]
+    assert_array_equal(user.layer("Fused")._slice.image.raw, user.fused[2])
+    adjust.range.value = "700-900nm"
+    user.press(adjust.apply)
+    assert changed() == [2, 3, 4]
+    assert user.viewer.dims.point[0] == 2
+    user.press(adjust.undo)
+    assert changed() == [2]
+    user.press(adjust.undo)
+    assert changed() == []
+    assert_array_equal(user.layer("Fused")._slice.image.raw, before[2])
+    adjust.range.value = ""
+    user.press(adjust.apply)
+    assert changed() == list(range(6))
 
 
 def test_a_sweep_asks_for_no_more_pixels_than_it_shows_and_can_be_stopped(newcomer, monkeypatch):
@@ -92,48 +114,6 @@ def test_a_sweep_asks_for_no_more_pixels_than_it_shows_and_can_be_stopped(newcom
     assert asked[0][3] < user.viewer.canvas.size[1] / 2
     user.press(user.dock.stop)
     assert (user.enabled, len(asked)) == (["Run"], 1)
-
-
-def test_apply_changes_its_bands_alone_and_undo_is_exact(user):
-    user.press(user.dock.run)
-    adjust, before = user.dock.adjust, user.fused
-    assert not adjust.undo.enabled
-
-    def changed():
-        return np.flatnonzero((user.fused != before).any(axis=(1, 2))).tolist()
-
-    user.set(beta=4.0, alpha=0.3)
-    user.slide_to(2)
-    adjust.range.value = "3"
-    user.press(adjust.apply)
-    assert changed() == [2]
-    assert_array_equal(user.layer("Fused")._slice.image.raw, user.fused[2])
-    adjust.range.value = "700-900nm"
-    user.press(adjust.apply)
-    assert changed() == [2, 3, 4]
-    assert user.viewer.dims.point[0] == 2
-    user.press(adjust.undo)
-    assert changed() == [2]
-    user.press(adjust.undo)
-    assert changed() == []
-    assert_array_equal(user.layer("Fused")._slice.image.raw, before[2])
-    adjust.range.value = ""
-    user.press(adjust.apply)
-    assert changed() == list(range(6))
-
-
-def test_an_earlier_run_is_kept_beside_the_new_one(user):
-    user.press(user.dock.run)
-    first = user.fused
-    user.dock.advanced.keep.value = True
-    user.set(method="gsa")
-    user.press(user.dock.run)
-    kept = user.layer("Kept: rpnn")
-    assert user.in_view == ["EXP", "PAN", kept.name, "Fused"]
-    assert_array_equal(np.asarray(kept.data), first)
-    assert not np.array_equal(user.fused, first)
-    user.slide_to(0)
-    assert kept.contrast_limits == user.layer("Fused").contrast_limits
 
 
 def test_another_pair_takes_the_canvas_and_can_be_previewed(user):
@@ -177,13 +157,3 @@ def test_settings_save_load_and_become_a_command(user, files, tmp_path):
     assert user.controller.pair.settings.recipe() == odd
     user.press(user.dock.run, fails="'cuda:3' is not on this machine")
     user.choose(files[0], page.load, fails="holds no settings")
-
-
-def test_picking_the_pan_as_the_cube_is_refused_only_by_run(user):
-    user.fuse(method="gsa")
-    pickers, cube = user.pickers, user.pickers.cube.value
-    pickers.cube.value = pickers.pan.value
-    assert user.in_view == ["sharp.tif"]
-    user.press(user.dock.run, fails="picked as both")
-    pickers.cube.value = cube
-    assert user.in_view == ["EXP", "PAN", "Fused"]

@@ -23,7 +23,7 @@ def test_deleting_every_layer_during_a_run_loses_nothing(user, files):
 def test_a_closed_dock_keeps_its_bands_and_the_next_goes_on(user, files, caplog):
     expected = reference(*files, alpha=0.05)
     with user.inside_band(3):
-        user.viewer.window.remove_dock_widget(user.dock.native)
+        user.close_dock()
     user.settle()
     assert "3 fused bands were never exported" in caplog.text
     assert_array_equal(user.fused, expected[:3])
@@ -47,6 +47,7 @@ def test_closing_the_viewer_while_paused_keeps_the_bands(user):
     assert [(run.done, run.total) for run in leftovers()] == [(2, 6)]
 
 
+@pytest.mark.usefixtures("brief_tuning")
 def test_leftovers_of_plain_layers_are_checked_saved_and_discarded(newcomer, pair, tmp_path, monkeypatch):
     user, (cube, pan, wavelengths) = newcomer, pair
     layer = user.viewer.add_image(cube, metadata={"wavelengths": wavelengths})
@@ -56,7 +57,7 @@ def test_leftovers_of_plain_layers_are_checked_saved_and_discarded(newcomer, pai
         user.stop_in_band(2)
         bands = user.fused
         user.look(colours="true")
-        user.viewer.window.remove_dock_widget(user.dock.native)
+        user.close_dock()
         user.open_dock()
         user.set(alpha=0.05)
     layer.data = cube + 1

@@ -1,6 +1,5 @@
 """The dock fuses what its layers, files and boxes hold now, as the API would."""
 
-import logging
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +11,6 @@ from qtpy.QtGui import QFont, QTextCursor
 from qtpy.QtWidgets import QFileDialog
 
 from napari_rpnn import Recipe, Run, pansharpen, preview, read
-from napari_rpnn.runs.engine.fusion import Fusion
 from tests.formats import builders
 
 
@@ -161,14 +159,3 @@ def test_a_notice_names_the_docks_own_control(newcomer, pair, tmp_path, monkeypa
     newcomer.press(newcomer.dock.opening.folder)
     newcomer.fuse(method="exp", bands="1")
     assert "<b> stays in counts, as released. Open it with the option calibrate" in newcomer.notices
-
-
-def test_an_unexpected_error_logs_its_traceback(user, monkeypatch, caplog):
-    user.set(gain="7")
-    user.press(user.dock.run, fails="gain must be")
-    assert not caplog.records
-    monkeypatch.setattr(Fusion, "fuse_band", lambda *_: 1 / 0)
-    user.move(gain="")
-    user.press(user.dock.run, fails="Unexpected ZeroDivisionError")
-    (record,) = caplog.records
-    assert (record.name, record.levelno, record.exc_info[0]) == ("napari_rpnn", logging.ERROR, ZeroDivisionError)

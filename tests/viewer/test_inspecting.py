@@ -18,6 +18,11 @@ def rows_of(path):
         return list(csv.DictReader(file))
 
 
+def click_on_plot(plot, x):
+    place = plot.getViewBox().mapViewToScene(QPointF(x, 0))
+    plot.scene().sigMouseClicked.emit(SimpleNamespace(scenePos=lambda: place))
+
+
 def test_spectra_under_the_cursor_pinned_and_saved(user, pair, tmp_path):
     cube, _, wavelengths = pair
     user.press(user.dock.run)
@@ -88,11 +93,11 @@ def test_the_loss_plots_hold_the_whole_run_against_exp_and_a_click_goes_to_a_ban
         losses = [np.array(made[-1].losses)[[0, -1], which] for made in user.controller.run.records.values()]
         assert_allclose(plot.tuning.opts["height"], [max(100 * (1 - last / first), 0) for first, last in losses])
     assert spatial.fused.yData[1] < spatial.fused.yData[4]  # The PAN covers the green, and not the infrared.
-    place = spatial.getViewBox().mapViewToScene(QPointF(pair[2][1], 0))
-    spatial.scene().sigMouseClicked.emit(SimpleNamespace(scenePos=lambda: place))
+    click_on_plot(spatial, pair[2][1])
     assert user.viewer.dims.point[0] == 1
 
 
+@pytest.mark.usefixtures("brief_tuning")
 def test_quality_flags_a_band_and_a_click_goes_there(newcomer, pair):
     user, (cube, pan, wavelengths) = newcomer, pair
     cube = cube.copy()
@@ -103,17 +108,19 @@ def test_quality_flags_a_band_and_a_click_goes_there(newcomer, pair):
     user.press(user.dock.run)
     page, rows = user.turn_to(user.dock.details), band_quality(user.controller.run)
     user.pick(page.view, "doubts")
-    assert_allclose(page.curves["error"].yData, [row.error for row in rows])
-    assert_allclose(user.turn_to(user.dock.adjust).plots[1].fused.xData, np.delete(wavelengths, 3))
-    at = [row.index for row in page.doubtful].index(3)
-    page.table.native.cellClicked.emit(at, 0)
+    chart = page.charts["doubts"]
+    assert_allclose(chart.error.yData, [row.error for row in rows])
+    at = [row.index for row in chart.doubtful].index(3)
+    chart.table.native.cellClicked.emit(at, 0)
     assert user.viewer.dims.point[0] == 3
-    place = page.plots[0].getViewBox().mapViewToScene(QPointF(wavelengths[1], 0))
-    page.plots[0].scene().sigMouseClicked.emit(SimpleNamespace(scenePos=lambda: place))
+    user.pick(page.view, "model")
+    plot = page.charts["model"].shift
+    click_on_plot(plot, wavelengths[1])
     assert user.viewer.dims.point[0] == 1
+    assert_allclose(user.turn_to(user.dock.adjust).plots[1].fused.xData, np.delete(wavelengths, 3))
     for theme in ("light", "dark"):
         user.viewer.theme = theme
-        assert page.plots[0].backgroundBrush().color().getRgb()[:3] == get_theme(theme).background.as_rgb_tuple()
+        assert plot.backgroundBrush().color().getRgb()[:3] == get_theme(theme).background.as_rgb_tuple()
 
 
 def test_a_flag_blames_noise_only_in_a_noisy_band(pair):
@@ -135,7 +142,7 @@ def test_scores_of_the_result_and_of_other_methods(user, files, tmp_path):
     exp, gsa = ([page.table.native.item(down, across).text() for across in range(5)] for down in range(2))
     assert (exp[0], "★" in exp[4], "★" in gsa[3], "★" in gsa[4]) == ("EXP", False, True, True)
     assert ("detail" in exp[1], "detail" in gsa[1]) == (True, False)
-    user.press(user.dock.run)
+    user.fuse(method="gs")
     assert not user.controller.pair.scores
     user.press(page.assess)
     assert user.controller.pair.scores == {"this result": assess(user.controller.run)}
@@ -166,12 +173,13 @@ def test_the_sensor_model_is_drawn_and_summed_up(newcomer):
     user.press(user.dock.run)
     page, model = user.turn_to(user.dock.details), user.controller.run.sensor_model
     user.pick(page.view, "model")
-    assert_allclose(page.curves["down"].yData, [band["shift"][0] / 4 for band in model["bands"]])
-    assert_allclose(np.diff(page.curves["down"].yData), [0, 0, 0.5, 0], atol=0.1)
-    assert_allclose(page.curves["mtf"].yData, [0.35, 0.35, 0.35, 0.2, 0.2], atol=0.06)
+    chart = page.charts["model"]
+    assert_allclose(chart.down.yData, [band["shift"][0] / 4 for band in model["bands"]])
+    assert_allclose(np.diff(chart.down.yData), [0, 0, 0.5, 0], atol=0.1)
+    assert_allclose(chart.mtf.yData, [0.35, 0.35, 0.35, 0.2, 0.2], atol=0.06)
     user.slide_to(3)
     user.pick(page.view, "tuning")
-    spectral = page.curves["spectral"].yData
+    spectral = page.charts["tuning"].curves[0].yData
     assert spectral[-1] < 0.8 * spectral[0]
     step = user.turn_to(user.dock.adjust).plots[0].steps.xData
     assert_allclose(step, user.controller.run.wavelengths[2:4].mean())
@@ -179,6 +187,7 @@ def test_the_sensor_model_is_drawn_and_summed_up(newcomer):
     for view in ("field", "matrix"):
         page.view.value = view
         user.settle()
-    assert np.ptp(np.diff(page.arrows.yData)[::2]) > 4
-    assert_array_equal(page.matrix.image, band_correlation(user.controller.run))
+    assert np.ptp(np.diff(page.charts["field"].arrows.yData)[::2]) > 4
+    assert_array_equal(page.charts["matrix"].matrix.image, band_correlation(user.controller.run))
+    user.pick(page.view, "words")
     assert "from band 22, 995 nm to band 23" in user.notices

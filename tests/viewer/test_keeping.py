@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 from threading import Event as Flag
 
+import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -79,16 +80,23 @@ def test_a_preview_that_ends_after_the_stop_loses_nothing(user, monkeypatch, cap
     assert said_to_be_kept(caplog) == [leftovers()[0].folder]
 
 
-def test_a_kept_result_is_never_replaced_though_its_layer_is_deleted(finished):
-    user = finished
+def test_a_kept_result_lies_beside_the_next_and_is_never_replaced_though_its_layer_is_deleted(finished):
+    user, first = finished, finished.fused
     user.dock.advanced.keep.value = True
     user.fuse(method="gs")
-    user.viewer.layers.remove(user.layer("Kept"))
+    kept = user.layer("Kept: gsa")
+    assert user.in_view == ["EXP", "PAN", kept.name, "Fused"]
+    assert_array_equal(np.asarray(kept.data), first)
+    assert not np.array_equal(user.fused, first)
+    user.slide_to(0)
+    assert kept.contrast_limits == user.layer("Fused").contrast_limits
+
+    user.viewer.layers.remove(kept)
     assert offered(user) == [("gsa", 6)]
     user.dock.advanced.keep.value = True
     user.viewer.layers.remove(user.layer("Fused"))
     user.fuse(method="exp")
-    user.viewer.window.remove_dock_widget(user.dock.native)
+    user.close_dock()
     assert on_disk() == [("exp", 6), ("gs", 6), ("gsa", 6)]
 
 

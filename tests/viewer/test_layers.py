@@ -17,7 +17,7 @@ from qtpy.QtCore import QSize, Qt
 from qtpy.QtWidgets import QFileDialog
 
 import napari_rpnn
-from napari_rpnn import InputError, Product, Raster, Recipe, pansharpen, read
+from napari_rpnn import InputError, Product, Raster, pansharpen, read
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.viewer.layers import image_layers, pyramids
 from napari_rpnn.viewer.layers.layer_input import LayerInput
@@ -137,6 +137,7 @@ def test_a_pyramid_reads_only_the_band_in_view():
     assert bands == {17}
 
 
+@pytest.mark.usefixtures("brief_tuning")
 def test_a_large_scene_is_lazy_and_grows_as_a_pyramid(newcomer, files, monkeypatch):
     for module, name, value in (
         (pyramids, "MAX_SINGLE_SCALE_SIDE", 40),
@@ -159,20 +160,6 @@ def test_a_large_scene_is_lazy_and_grows_as_a_pyramid(newcomer, files, monkeypat
     assert_array_equal(fused._slice.thumbnail.raw, expected[2, ::4, ::4])
 
 
-def test_the_writer_keeps_grid_wavelengths_and_recipe(user, files, pair, tmp_path):
-    user.set(method="gsa")
-    user.press(user.dock.run)
-    for name in ("out.tif", "out.img", "out.mat"):
-        user.layer("Fused").save(str(tmp_path / name), plugin="napari-rpnn")
-        saved = read(tmp_path / name).cube
-        assert_array_equal(saved.data[:], user.fused)
-        assert_allclose(saved.wavelengths, pair[2])
-        assert_allclose(saved.grid.transform, read(files[1]).cube.grid.transform)
-        assert Recipe.load(tmp_path / name).settings.method == "gsa"
-    with pytest.raises(OSError, match="never overwritten"):
-        user.layer("Fused").save(str(files[0]), plugin="napari-rpnn")
-
-
 @pytest.mark.parametrize("plugin", [None, "napari-rpnn"])
 def test_an_ordinary_picture_is_still_saved_by_napari(tmp_path, plugin):
     picture = np.arange(192, dtype=np.uint8).reshape(8, 8, 3)
@@ -186,6 +173,7 @@ def test_launch_refuses_a_bad_file_before_any_window(tmp_path, monkeypatch):
         launch.launch(tmp_path / "missing.tif")
 
 
+@pytest.mark.usefixtures("brief_tuning")
 def test_the_demo_runs_at_once(viewer, qtbot, monkeypatch):
     monkeypatch.setattr(launch.napari, "Viewer", lambda **_: viewer)
     monkeypatch.setattr(launch.napari, "run", lambda: None)

@@ -8,10 +8,10 @@ from qtpy.QtWidgets import QAbstractSpinBox, QApplication, QComboBox, QSlider
 
 from napari_rpnn import band_map, read
 from napari_rpnn.viewer.layers.pictures import stretch_bands, stretch_to, stretched
-from tests.formats import products
+from tests.formats import builders, products
 
 
-def test_one_control_chooses_colours_and_a_band_not_fused_says_so(user):
+def test_one_control_chooses_colours_a_saved_picture_keeps_its_crs_and_an_unfused_band_says_so(user, files, tmp_path):
     user.stop_in_band(3)
     run = user.controller.run
     user.look(colours="true")
@@ -19,6 +19,11 @@ def test_one_control_chooses_colours_and_a_band_not_fused_says_so(user):
     assert_array_equal(user.values("Colour of EXP"), run.exp[[2, 1, 0]])
     assert_array_equal(user.values("Colour of Fused"), user.fused[[2, 1, 0]])
     assert (user.dock.look.caption, user.notes) == ("RGB: bands 3, 2, 1", ["", "", ""])
+    user.viewer.layers.selection.active = user.layer("Colour of Fused")
+    user.viewer.layers.save(str(tmp_path / "colour.tif"), selected=True, plugin="napari-rpnn")
+    saved = read(tmp_path / "colour.tif").cube
+    assert (saved.grid, saved.colours) == (read(files[1]).cube.grid, ("red", "green", "blue"))
+
     user.look(colours="false")
     assert user.notes == ["", "", "not fused yet"]
     user.look(typed="460 640 550", colours="typed")
@@ -123,10 +128,18 @@ def test_the_predicted_error_and_an_index_are_layers_and_exports(user, tmp_path)
     assert "6 bands of 72 x 96 pixels" in (tmp_path / "out.html").read_text("utf-8")
 
 
-def test_sentinel2_has_true_colour_and_ndvi_from_its_sharp_bands(newcomer, tmp_path):
+def test_sentinel2_is_offered_alone_too_and_has_true_colour_and_ndvi_from_its_sharp_bands(newcomer, tmp_path):
     user = newcomer
-    product = products.sentinel2(tmp_path, "L1C")
-    user.viewer.open(product, plugin="napari-rpnn")
+    cube = builders.geotiff(tmp_path / "cube.tif", builders.pattern((20, 8, 12)), 500 + 20 * np.arange(20))
+    for path in (cube, products.sentinel2(tmp_path, "L1C")):
+        user.viewer.open(path, plugin="napari-rpnn")
+    user.settle()
+    hyperspectral, coarse, fine = user.viewer.layers
+    pairs = user.dock.opening.pairs
+    assert [pair.layers for pair in pairs.choices] == [(hyperspectral, fine), (coarse, fine)]
+    assert user.controller.pair.cube is hyperspectral
+
+    user.pick(pairs, pairs.choices[1])
     user.fuse(method="exp")
     user.look(colours="true")
     assert user.dock.look.caption == "RGB: bands B04, B03, B02"
@@ -136,15 +149,6 @@ def test_sentinel2_has_true_colour_and_ndvi_from_its_sharp_bands(newcomer, tmp_p
     assert_array_equal(read(tmp_path / "ndvi.tif").cube.data[:], user.values("NDVI of the sharp image"))
     user.export(tmp_path / "all.tif", "stack")
     assert len(read(tmp_path / "all.tif").cube.data) == 10
-
-
-def test_a_saved_colour_picture_keeps_its_crs(user, files, tmp_path):
-    user.fuse(method="exp")
-    user.look(colours="true")
-    user.viewer.layers.selection.active = user.layer("Colour of Fused")
-    user.viewer.layers.save(str(tmp_path / "colour.tif"), selected=True, plugin="napari-rpnn")
-    saved = read(tmp_path / "colour.tif").cube
-    assert (saved.grid, saved.colours) == (read(files[1]).cube.grid, ("red", "green", "blue"))
 
 
 def test_the_mouse_wheel_changes_no_box(user):

@@ -68,7 +68,7 @@ def test_a_reopened_run_with_a_drawn_mask_can_be_run_again_and_again(user):
     user.pickers.mask.value.add_rectangles(np.array([[60, 120], [180, 300]]))
     user.stop_in_band(2)
     masked = user.controller.run.scene.masked
-    user.viewer.window.remove_dock_widget(user.dock.native)
+    user.close_dock()
     user.viewer.layers.clear()
     user.open_dock()
     user.press(user.dock.advanced.files.reopen)

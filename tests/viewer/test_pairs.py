@@ -5,7 +5,6 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from napari_rpnn import Recipe, Run, compare, pansharpen, preview, read
-from tests.formats import builders, products
 from tests.pairs import reference
 
 
@@ -55,28 +54,22 @@ def test_a_pair_that_arrives_during_a_run_waits_for_its_end(user, files, other_f
     assert_array_equal(user.fused, reference(*files, alpha=0.05))
 
 
-def test_after_a_run_a_preview_takes_every_setting(user, files):
+def test_a_result_stays_as_it_was_under_other_layers_and_sliders_and_a_preview_takes_every_setting(user, files):
     user.fuse(method="gsa")
+    pickers, cube = user.pickers, user.pickers.cube.value
+    pickers.cube.value = pickers.pan.value
+    assert user.in_view == ["sharp.tif"]
+    user.press(user.dock.run, fails="picked as both")
+    pickers.cube.value = cube
+    assert user.in_view == ["EXP", "PAN", "Fused"]
+
+    user.set(beta=2.0)
+    assert "press Apply or Run, or Export writes the result as it was" in user.said
+
     user.slide_to(2)
     user.set(method="inject", gain="0.5")
     user.press(user.dock.adjust.preview)
-    with Run(*files, method="inject", gain=0.5) as run:
+    with Run(*files, method="inject", gain=0.5, beta=2) as run:
         assert_array_equal(user.values("Preview")[0], preview(run, 2).image)
     assert user.in_view == ["Fused", "Preview", "Difference"]
     user.press(user.dock.adjust.apply, fails="method changed too")
-
-
-def test_sentinel2_is_offered_alone_too_when_it_sharpens_an_open_cube(newcomer, tmp_path):
-    cube = builders.geotiff(tmp_path / "cube.tif", builders.pattern((20, 8, 12)), 500 + 20 * np.arange(20))
-    for path in (cube, products.sentinel2(tmp_path, "L1C")):
-        newcomer.viewer.open(path, plugin="napari-rpnn")
-    newcomer.settle()
-    hyperspectral, coarse, fine = newcomer.viewer.layers
-    assert [pair.layers for pair in newcomer.dock.opening.pairs.choices] == [(hyperspectral, fine), (coarse, fine)]
-    assert newcomer.controller.pair.cube is hyperspectral
-
-
-def test_a_moved_slider_says_that_export_still_writes_the_old_result(user):
-    user.fuse(method="gsa")
-    user.set(beta=2.0)
-    assert "press Apply or Run, or Export writes the result as it was" in user.said

@@ -1,3 +1,4 @@
+import logging
 import re
 import threading
 
@@ -38,8 +39,8 @@ def test_run_shows_three_panels_and_exports_what_the_api_gives(user, files, pair
 
     user.slide_to(1)
     user.pick(user.dock.details.view, "tuning")
-    plots = [user.dock.details.curves[name] for name in ("spectral", "spatial")]
-    assert_allclose([curve.yData for curve in plots], np.transpose(user.controller.run.records[1][-1].losses))
+    curves = user.dock.details.charts["tuning"].curves
+    assert_allclose([curve.yData for curve in curves], np.transpose(user.controller.run.records[1][-1].losses))
 
     user.choose(tmp_path / "out", user.dock.export)
     exported = read(tmp_path / "out.tif").cube
@@ -102,7 +103,7 @@ def test_a_slider_applies_from_the_next_band_and_the_export_repeats_it(user, fil
     assert not np.array_equal(first, reference(*files, alpha=0.05))
 
 
-def test_errors_are_one_sentence_and_leave_run_usable(user, monkeypatch):
+def test_errors_are_one_sentence_and_leave_run_usable_and_unexpected_ones_are_logged(user, monkeypatch, caplog):
     wavelengths = user.dock.form.controls["wavelengths"]
     wavelengths.value = "500, 600"
     user.press(user.dock.run, fails="2 wavelengths for the 6 bands")
@@ -113,6 +114,7 @@ def test_errors_are_one_sentence_and_leave_run_usable(user, monkeypatch):
     assert user.dock.status.error is None
     user.set(gain="7")
     user.press(user.dock.run, fails="gain must be a number from 0.02 to 0.95")
+    assert not caplog.records
     user.move(gain="")
 
     def broken(*_):
@@ -121,6 +123,8 @@ def test_errors_are_one_sentence_and_leave_run_usable(user, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(Fusion, "fuse_band", broken)
         user.press(user.dock.run, fails="Unexpected RuntimeError: The device fell over.")
+    (record,) = caplog.records
+    assert (record.name, record.levelno, record.exc_info[0]) == ("napari_rpnn", logging.ERROR, RuntimeError)
     assert user.enabled == ["Run"]
     user.press(user.dock.run)
     assert len(user.fused) == 6
@@ -134,7 +138,7 @@ def test_the_dock_says_what_to_do_when_torch_cannot_load_after_qt(newcomer, monk
         error.winerror = 1114
         raise error
 
-    newcomer.viewer.window.remove_dock_widget(newcomer.dock.native)
+    newcomer.close_dock()
     monkeypatch.setattr(devices, "available", unloadable)
     newcomer.open_dock()
     assert "napari-rpnn view" in newcomer.dock.status.error
@@ -169,9 +173,18 @@ def test_settings_reach_the_run_and_backward_fills_from_the_end(user, files, pai
     assert user.viewer.dims.point[0] == 3
 
 
-def test_export_formats_and_what_it_will_not_replace(user, files, tmp_path):
-    user.set(method="gsa")
-    user.press(user.dock.run)
+def test_the_formats_of_export_and_of_the_writer_and_what_they_will_not_replace(user, files, pair, tmp_path):
+    user.fuse(method="gsa")
+    for name in ("out.tif", "out.img", "out.mat"):
+        user.layer("Fused").save(str(tmp_path / name), plugin="napari-rpnn")
+        saved = read(tmp_path / name).cube
+        assert_array_equal(saved.data[:], user.fused)
+        assert_allclose(saved.wavelengths, pair[2])
+        assert_allclose(saved.grid.transform, read(files[1]).cube.grid.transform)
+        assert Recipe.load(tmp_path / name).settings.method == "gsa"
+    with pytest.raises(OSError, match="never overwritten"):
+        user.layer("Fused").save(str(files[0]), plugin="napari-rpnn")
+
     for name, kind in (
         ("a.img", ""),
         ("b.mat", ""),

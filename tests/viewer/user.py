@@ -1,5 +1,6 @@
 """Driving the dock as a user does."""
 
+import gc
 from contextlib import contextmanager
 from threading import Event as Flag
 from types import SimpleNamespace
@@ -21,6 +22,10 @@ class User:
         self.dock = dock or self.viewer.window.add_plugin_dock_widget("napari-rpnn")[1]
         self.controller = self.dock.controller
         self.settle()
+
+    def close_dock(self):
+        self.viewer.window.remove_dock_widget(self.dock.native)
+        gc.freeze()  # The dock has thawed all that pytest holds, which napari would search at each change of layers.
 
     def close_window(self):
         """Close the window as its own button does, and leave its deletion to the fixture."""

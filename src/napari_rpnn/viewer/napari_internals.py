@@ -12,7 +12,8 @@ def main_window(viewer: Any) -> Any:
 
 def canvas_widget(viewer: Any) -> Any:
     """Return the widget that the layers are drawn in."""
-    centre = (window := main_window(viewer)) and window.centralWidget()
+    window = main_window(viewer)
+    centre = window.centralWidget() if window else None
     widgets = centre.findChildren(QWidget) if centre else []
     return next((widget for widget in widgets if widget.inherits("QOpenGLWidget")), None)
 
@@ -21,5 +22,5 @@ def show_slice_numbers(viewer: Any, shown: bool) -> None:
     """Show or hide the count beside napari's sliders, which starts at 0 where band numbers start at 1."""
     if window := main_window(viewer):
         for name in ("slice_label", "slice_label_sep"):
-            for widget in window.findChildren(QWidget, name):
+            for widget in window.centralWidget().findChildren(QWidget, name):
                 widget.setVisible(shown)

@@ -67,7 +67,7 @@ class BackgroundJob(GeneratorWorker):
 
     Attributes:
         held: Pauses it. The worker's own pause loses a `resume` that is sent before it takes effect.
-        wanted: Whether its events and its result are still to be delivered.
+        wanted: Whether its result is still to be delivered.
     """
 
     def __init__(self, work: AnyWork) -> None:
@@ -94,7 +94,9 @@ class BackgroundJob(GeneratorWorker):
             while True:
                 if self.held:
                     time.sleep(0.05)
-                yield None if self.held else _without_pixels(next(self._work))
+                    yield None  # The worker sees `quit` only here.
+                else:
+                    yield _without_pixels(next(self._work))
         except StopIteration as end:
             self.result = end.value
             self.complete = True
@@ -131,7 +133,8 @@ class WorkerPool:
                 self.call_safely(self._on_error, job.error)
             job.result = None
 
-        job.yielded.connect(lambda event: self.call_safely(on_event if event and job.wanted else None, event))
+        if on_event:
+            job.yielded.connect(lambda event: self.call_safely(on_event, event) if event else None)
         job.finished.connect(finished)
         self.jobs.add(job)
         job.start()
@@ -160,10 +163,10 @@ class LatestJobQueue:
     def __init__(self, workers: WorkerPool) -> None:
         self._workers = workers
         self._job: BackgroundJob | None = None
-        self._queued: tuple[AnyWork, Handler, Handler | None] | None = None
+        self._queued: tuple[AnyWork, Handler] | None = None
 
-    def submit(self, work: AnyWork, on_result: Handler, on_event: Handler | None = None) -> None:
-        self._queued = (work, on_result, on_event)
+    def submit(self, work: AnyWork, on_result: Handler) -> None:
+        self._queued = (work, on_result)
         if not self._job:
             self._start_next()
 
@@ -175,6 +178,5 @@ class LatestJobQueue:
             self._job.quit()
 
     def _start_next(self, _: object = None) -> None:
-        queued = self._queued
+        self._job = self._workers.start(*self._queued, on_end=self._start_next) if self._queued else None
         self._queued = None
-        self._job = queued and self._workers.start(*queued, self._start_next)

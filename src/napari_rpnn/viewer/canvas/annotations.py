@@ -1,4 +1,4 @@
-"""Names, notes, pins and the swipe's line, drawn over every panel.
+"""Names, notes, pins, the area to fuse and the swipe's line, drawn over every panel.
 
 As layers they would each take a cell of the grid, and napari's own overlays double the time of a change of panels.
 """
@@ -6,14 +6,15 @@ As layers they would each take a cell of the grid, and napari's own overlays dou
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyqtgraph as pg
 from napari.layers import Image
 from qtpy.QtCore import QPointF, QRectF, Qt
-from qtpy.QtGui import QColor, QPainter, QPen, QPolygonF
+from qtpy.QtGui import QColor, QPainter, QPen
 from qtpy.QtWidgets import QWidget
 
 from napari_rpnn.viewer.canvas.comparisons import NOT_FUSED
 from napari_rpnn.viewer.connections import EventConnections
-from napari_rpnn.viewer.layers.image_layers import ROLE_KEY
+from napari_rpnn.viewer.layers.image_layers import role_of
 from napari_rpnn.viewer.napari_internals import canvas_widget
 
 _MOST_NAMES = 30  # More would hide the image.
@@ -32,6 +33,7 @@ class Annotations(QWidget):
 
     Attributes:
         pins: The plots and the pinned points.
+        area: The outlines of the ground that Run would fuse.
         notes: A few words for each panel, by the role of its layer.
         caption: Which band or bands are shown.
         divider: The world column of a vertical line.
@@ -42,6 +44,7 @@ class Annotations(QWidget):
         super().__init__(canvas)
         self._viewer = viewer
         self.pins: list[Pin] = []
+        self.area: list[Pin] = []
         self.notes: dict[str, str] = {}
         self.caption = ""
         self.divider: float | None = None
@@ -57,7 +60,7 @@ class Annotations(QWidget):
         layers = self._viewer.layers
         grid = self._viewer.canvas.grid
         uppermost = {
-            tuple(grid.position(at, layers=layers)): (layer.name, self.notes.get(layer.metadata.get(ROLE_KEY), ""))
+            tuple(grid.position(at, layers=layers)): (layer.name, self.notes.get(role_of(layer), ""))
             for at, layer in enumerate(layers)
             if layer.visible and isinstance(layer, Image)
         }
@@ -66,39 +69,46 @@ class Annotations(QWidget):
     def paintEvent(self, _: object) -> None:
         viewer = self._viewer
         painter = QPainter(self)
-        if viewer.dims.ndisplay != 2:
+        if viewer.dims.ndisplay != 2 or not self.caption:
             return
         painter.setRenderHint(QPainter.RenderHint.Antialiasing)
         camera = viewer.scene.camera
         shape = viewer.canvas.grid.actual_shape(viewer.layers)
         size = np.array(viewer.canvas.viewbox_size(viewer.layers))
-        pitch = (viewer.canvas.size - size) / np.maximum(np.subtract(shape, 1), 1)
-        zoom = camera.zoom * np.where(np.equal([str(way) for way in camera.orientation2d], ["down", "right"]), 1, -1)
-        for cell, name, note in self.captions() if self.caption else ():
-            box = QRectF(*(pitch * cell)[::-1], *size[::-1])
+        pitch = (viewer.canvas.size - size) / np.maximum(np.subtract(shape, 1), 1)  # From one cell to the next.
+        upright = np.equal([str(way) for way in camera.orientation2d], ["down", "right"])
+        zoom = np.where(upright, camera.zoom, -camera.zoom)
+        pins = self.area + self.pins
+        for cell, name, note in self.captions():
+            corner = pitch * cell
+            box = QRectF(*corner[::-1], *size[::-1])
             painter.setClipRect(box)
             if self.divider is not None:
                 x = box.center().x() + (self.divider - camera.center[-1]) * zoom[1]
                 painter.setPen(QPen(QColor("yellow"), 1.5))
                 painter.drawLine(QPointF(x, box.top()), QPointF(x, box.bottom()))
-            for pin in self.pins:
-                points = [box.center() + QPointF(*at[::-1]) for at in (pin.places - camera.center[-2:]) * zoom]
-                painter.setPen(QPen(QColor(pin.colour), 2.5))
-                if len(points) == 1:
-                    painter.drawEllipse(points[0], 5, 5)
-                else:
-                    painter.drawPolyline(QPolygonF(points))
-                if len(self.pins) <= _MOST_NAMES:
-                    self._write(painter, pin.name, points[0] + QPointF(7, -7), 0, pin.colour)
-            self._write(painter, name, box.topLeft() + QPointF(4, self.fontMetrics().height() + 6), 0)
+            for pin in pins:
+                self._draw_pin(painter, pin, corner + size / 2 + (pin.places - camera.center[-2:]) * zoom)
+            self._write(painter, name, box.topLeft() + QPointF(4, self.fontMetrics().height() + 6))
             if note == NOT_FUSED:
-                self._write(painter, note, box.center(), 0.5)
+                self._write(painter, note, box.center(), share_left=0.5)
             elif note:
-                self._write(painter, note, box.bottomRight() - QPointF(8, 8), 1)
+                self._write(painter, note, box.bottomRight() - QPointF(8, 8), share_left=1)
             if cell == (shape[0] - 1, 0):
-                self._write(painter, self.caption, box.bottomLeft() + QPointF(4, -8), 0)
+                self._write(painter, self.caption, box.bottomLeft() + QPointF(4, -8))
 
-    def _write(self, painter: QPainter, text: str, at: QPointF, share_left: float, backing: str = "black") -> None:
+    def _draw_pin(self, painter: QPainter, pin: Pin, on_screen: np.ndarray) -> None:
+        y, x = on_screen.T
+        first = QPointF(x[0], y[0])
+        painter.setPen(QPen(QColor(pin.colour), 2.5))
+        if len(on_screen) == 1:
+            painter.drawEllipse(first, 5, 5)
+        else:
+            painter.drawPath(pg.arrayToQPath(x, y))
+        if pin.name and len(self.pins) <= _MOST_NAMES:
+            self._write(painter, pin.name, first + QPointF(7, -7), backing=pin.colour)
+
+    def _write(self, painter: QPainter, text: str, at: QPointF, share_left: float = 0, backing: str = "black") -> None:
         """Write in white above a point, with this share of the text to its left."""
         width = self.fontMetrics().horizontalAdvance(text) + 8
         height = self.fontMetrics().height() + 2

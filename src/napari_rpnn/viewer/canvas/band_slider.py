@@ -45,24 +45,28 @@ class BandSlider(QObject):
     @contextmanager
     def held(self) -> Iterator[None]:
         """Keep the slider on its band while layers come and go."""
-        before = self._held
+        nested = self._held
         self._held = True
         try:
             yield
             self._fit()
-            if not before and self._dims.ndim >= -_BAND_AXIS and self._position() != self.index:
+            if not nested and self._exists and self._position() != self.index:
                 self._dims.set_point(_BAND_AXIS, self.index)
         finally:
-            self._held = before
+            self._held = nested
+
+    @property
+    def _exists(self) -> bool:
+        return self._dims.ndim >= 3
 
     def _fit(self) -> None:
         """napari spans the bands of all layers, those of hidden pairs too."""
         span = (0, self.count - 1, 1)
-        if self.count and self._dims.ndim >= -_BAND_AXIS and self._dims.range[_BAND_AXIS] != span:
+        if self.count and self._exists and self._dims.range[_BAND_AXIS] != span:
             self._dims.set_range(_BAND_AXIS, span)
 
     def _position(self) -> int:
-        return max(round(self._dims.point[_BAND_AXIS]), 0) if self._dims.ndim >= -_BAND_AXIS else 0
+        return max(round(self._dims.point[_BAND_AXIS]), 0) if self._exists else 0
 
     def _slid(self, _: object) -> None:
         if not self._held and self._position() != self.index:

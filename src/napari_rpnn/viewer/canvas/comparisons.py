@@ -63,6 +63,11 @@ class Panel(NamedTuple):
     scale: str = ""
 
 
+def typed_words(text: str) -> list[str]:
+    """Split a typed list at its spaces, commas and semicolons."""
+    return re.findall(r"[^\s,;]+", text)
+
+
 def bands_in_colour(shown: DisplayedRun, colours: str) -> list[int]:
     """Return the stack's bands for red, green and blue, or for an index. Typed numbers are nm, where known."""
     stack = shown.stack
@@ -73,7 +78,7 @@ def bands_in_colour(shown: DisplayedRun, colours: str) -> list[int]:
             raise InputError("The cube has no wavelengths: choose Three bands, and type their numbers.")
         return colour_bands(stack.wavelengths, stack.usable, colours)
     try:
-        red, green, blue = numbers = [float(word) for word in re.findall(r"[^\s,;]+", colours.replace("nm", ""))]
+        red, green, blue = numbers = [float(word) for word in typed_words(colours.replace("nm", ""))]
     except ValueError:
         raise InputError(f"Colour takes three numbers, for red, green and blue, not {colours!r}.") from None
     if shown.run.wavelengths is None:
@@ -98,9 +103,8 @@ def index_panels(shown: DisplayedRun, name: str, bands: Sequence[int]) -> tuple[
     sharp = Panel("PAN", shown.sharp.data, "pan")
     with suppress(InputError):
         sharp_bands = bands_of_index(index, shown.sharp.wavelengths, None, "the sharp image")
-        sharp = Panel(
-            f"{index.name} of the sharp image", index_cube(index, shown.sharp.data, sharp_bands), scale="index"
-        )
+        of_sharp = index_cube(index, shown.sharp.data, sharp_bands)
+        sharp = Panel(f"{index.name} of the sharp image", of_sharp, scale="index")
     note = "" if shown.stack.are_finished(bands) else NOT_FUSED
     exp = Panel(f"{index.name} of EXP", index_cube(index, shown.stack.exp, bands), scale="index")
     fused = Panel(f"{index.name} of Fused", index_cube(index, shown.stack.fused, bands), note=note, scale="index")
@@ -114,9 +118,10 @@ def preview_panel(name: str, preview: Preview, shape: tuple[int, ...]) -> Panel:
     def read(_: int, rows: slice, cols: slice) -> np.ndarray:
         down = np.arange(shape[1])[rows] - top
         across = np.arange(shape[2])[cols] - left
-        inside = (down >= 0) & (down < height), (across >= 0) & (across < width)
+        in_rows = (down >= 0) & (down < height)
+        in_cols = (across >= 0) & (across < width)
         part = np.full((len(down), len(across)), np.nan, np.float32)
-        part[np.ix_(*inside)] = preview.image[np.ix_(down[inside[0]], across[inside[1]])]
+        part[np.ix_(in_rows, in_cols)] = preview.image[np.ix_(down[in_rows], across[in_cols])]
         return part
 
     note = "Dλ {d_lambda:.4f}, ρ {correlation:.3f}".format(**preview.scores)
@@ -126,7 +131,7 @@ def preview_panel(name: str, preview: Preview, shape: tuple[int, ...]) -> Panel:
 def compared(how: str, before: Panel, after: Panel, split: int, flipped: bool) -> list[Panel]:
     """Return the panels that compare two. A swipe changes over at the column `split`, and a flicker is `flipped`."""
     shape = before.cube.shape
-    missing = after.note == NOT_FUSED
+    missing = NOT_FUSED if after.note == NOT_FUSED else ""
     first, second = (panel.name.rpartition(" of ")[2] for panel in (before, after))
 
     def swipe(band: int, rows: slice, cols: slice) -> np.ndarray:
@@ -137,31 +142,34 @@ def compared(how: str, before: Panel, after: Panel, split: int, flipped: bool) -
         return (after.cube[:, rows, cols] - before.cube[:, rows, cols]).mean(0)
 
     if how == "swipe":
-        return [Panel(f"Swipe: {first} | {second}", LazyCube(shape, swipe), "", NOT_FUSED * missing, after.scale)]
+        return [Panel(f"Swipe: {first} | {second}", LazyCube(shape, swipe), note=missing, scale=after.scale)]
+    if how == "flicker" and flipped:
+        return [Panel("Flicker", after.cube, note=missing or second, scale=after.scale)]
     if how == "flicker":
-        name, cube = (second, after.cube) if flipped else (first, before.cube)
-        return [Panel("Flicker", cube, "", NOT_FUSED if flipped and missing else name, after.scale)]
+        return [Panel("Flicker", before.cube, note=first, scale=after.scale)]
     if how == "alone":
         return [after]
-    change = LazyCube((1, *shape[1:]), difference)
-    return [before, after, Panel("Difference", change, "", NOT_FUSED * missing, "signed")]
+    return [before, after, Panel("Difference", LazyCube((1, *shape[1:]), difference), note=missing, scale="signed")]
 
 
 def map_of(run: Run, kind: str, band: int) -> np.ndarray:
     """Compute one of the `MAPS` of a finished band, (row, col)."""
-    if kind != "predicted":
-        return band_map(run, kind, band)
+    return predicted_error(run)[band] if kind == "predicted" else band_map(run, kind, band)
+
+
+def predicted_error(run: Run) -> LazyCube:
     if (error := run.error) is None:
         raise InputError(f"The method {run.settings.method} does not predict its error.")
-    return error[band]
+    return error
 
 
-def own_colours(panel: Panel, area: Window) -> tuple[Painter, str]:
+def colour_scale(panel: Panel, area: Window) -> tuple[Painter, str]:
     """Return the painter for a panel's `scale`, spanning its values in an area, and a key to the colours."""
     if panel.scale == "index":
         return ramp(-1, 1, _BROWN_TO_GREEN), "brown -1, green +1"
     values = np.abs(sample_of(panel.cube, area))
-    limit = float(np.percentile(values[np.isfinite(values)], 99)) if np.isfinite(values).any() else 0
+    values = values[np.isfinite(values)]
+    limit = float(np.percentile(values, 99)) if values.size else 0
     size = f"{limit:.0f}" if limit >= 100 else f"{limit:.3g}"
     if panel.scale == "positive":
         return ramp(0, limit or 1, _BLACK_TO_YELLOW), f"black 0, yellow {size}"

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from napari.layers import Image
 
-from napari_rpnn.viewer.layers.image_layers import ROLE_KEY
+from napari_rpnn.viewer.layers.image_layers import ROLE_KEY, role_of
 from napari_rpnn.viewer.layers.pictures import Stretch
 
 _SPACING = 4
@@ -27,10 +27,10 @@ class LayerGrid:
     @property
     def layers(self) -> list[Image]:
         """The layers that the dock made."""
-        return [layer for layer in self.viewer.layers if ROLE_KEY in layer.metadata]
+        return [layer for layer in self.viewer.layers if role_of(layer)]
 
     def get(self, role: str) -> Image | None:
-        return next((layer for layer in self.layers if layer.metadata[ROLE_KEY] == role), None)
+        return next((layer for layer in self.viewer.layers if role_of(layer) == role), None)
 
     def put(self, role: str, name: str, data: Any, metadata: dict[str, Any], **style: Any) -> Image:
         """Create the layer of a role, hidden and in this `style`, or give the one that exists new data."""
@@ -48,7 +48,7 @@ class LayerGrid:
         style = {"rgb": False, "contrast_limits": (0, 255), **style}
         layer = Image(data, name=name, metadata=metadata, visible=False, **style)
         layers = self.viewer.layers
-        selected = self.viewer.layers.selection.active
+        selected = layers.selection.active
         above = layers.index(self.layers[-1]) + 1 if self.layers else len(layers)
         if role not in ("exp", "fused") and selected is not None:
             # Only those two have the controls of the shared stretch, and turning to a layer's controls is slow.
@@ -104,7 +104,7 @@ class LayerGrid:
 
     def panel_size(self, panels: int) -> np.ndarray:
         """Return the height and width in screen pixels that each of this many panels would have."""
-        return np.divide(self.viewer.canvas.size, (rows := self._rows(panels), math.ceil(panels / rows)))
+        return self._cell_size(panels, self._rows(panels))
 
     def visible_corners(self) -> np.ndarray:
         """Return the corners, in world coordinates, of the visible part of the result, or of all if none is."""
@@ -134,13 +134,16 @@ class LayerGrid:
 
     def _rows(self, panels: int) -> int:
         """Return the number of rows that makes the panels largest, or 1 for up to three."""
-        height, width = self.viewer.canvas.size
-        return max(range(1, 4 if panels > 3 else 2), key=lambda n: min(height / n, width / math.ceil(panels / n or 1)))
+        return 1 if panels <= 3 else max((1, 2, 3), key=lambda rows: self._cell_size(panels, rows).min())
+
+    def _cell_size(self, panels: int, rows: int) -> np.ndarray:
+        return np.divide(self.viewer.canvas.size, (rows, math.ceil(panels / rows)))
 
 
 def set_stretch(layer: Image, stretch: Stretch) -> None:
     """Set a layer's contrast limits and gamma, and give their slider some range on both sides."""
     if (*layer.contrast_limits, layer.gamma) != stretch:
-        low, high = layer.contrast_limits = stretch[:2]
+        low, high, gamma = stretch
+        layer.contrast_limits = (low, high)
         layer.contrast_limits_range = (2 * low - high, 2 * high - low)
-        layer.gamma = stretch.gamma
+        layer.gamma = gamma

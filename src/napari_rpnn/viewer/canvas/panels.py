@@ -25,7 +25,7 @@ from napari_rpnn.viewer.canvas.layer_grid import LayerGrid
 from napari_rpnn.viewer.canvas.result_layers import DisplayedRun
 from napari_rpnn.viewer.canvas.shared_stretch import SharedStretch
 from napari_rpnn.viewer.connections import EventConnections
-from napari_rpnn.viewer.layers.image_layers import RASTER_KEY, ROLE_KEY, layer_metadata
+from napari_rpnn.viewer.layers.image_layers import RASTER_KEY, ROLE_KEY, layer_metadata, role_of
 from napari_rpnn.viewer.layers.pictures import Painter, picture_data, stretched
 from napari_rpnn.viewer.workers import LatestJobQueue, WorkerPool, as_work
 
@@ -63,9 +63,11 @@ class ResultPanels(QObject):
         self.sweep = False
         self._stretch = SharedStretch(self.grid)
         self._roles: list[str] = []
-        self._maps = LatestJobQueue(workers)
+        self._map_queue = LatestJobQueue(workers)
+        # The map that was last asked for, which is None until it is made.
         self._map: dict[object, LazyCube | None] = {}
-        self._awaits_fused = self._flipped = False
+        self._awaits_fused = False
+        self._flipped = False
         self._split = -1
         self._redraw = connections.timer(0, self.draw)
         self._flicker = connections.timer(_FLICKER_MS, self._flip)
@@ -89,8 +91,8 @@ class ResultPanels(QObject):
             self.grid.extent = shown.extent
             self.slider.count = len(shown.exp)
             self.slider.index = band
-            if [layer.metadata.get(ROLE_KEY) for layer in self._viewer.layers if layer.visible] != self._roles:
-                self._roles = []
+            if [role_of(layer) for layer in self._viewer.layers if layer.visible] != self._roles:
+                self._roles = []  # The user has hidden or shown a layer, so the panels are arranged anew.
             if self.grid.get("exp") is None:
                 shown.put_exp(self.grid)
             if self.grid.get("fused") is None:
@@ -172,10 +174,12 @@ class ResultPanels(QObject):
         changed = roles != self._roles
         may_add = changed and bool(self.grid.layers or self.previews)
         with self.slider.held(), self.grid.rearranging() if changed else nullcontext():
-            notes = [self._put(shown, *both, paint, may_add) for both in zip(panels, roles, strict=True)]
+            notes = {
+                role: self._put(shown, panel, role, paint, may_add) for panel, role in zip(panels, roles, strict=True)
+            }
             if changed:
                 self._arrange(shown, roles)
-        self.annotations.notes = dict(zip(roles, notes, strict=True))
+        self.annotations.notes = notes
         swiping = panels[0].name.startswith("Swipe")
         self.annotations.divider = shown.frame.to_world((0, self._split - 0.5))[1] if swiping else None
         if panels[0].name == "Flicker" and not self._flicker.isActive():
@@ -184,11 +188,12 @@ class ResultPanels(QObject):
 
     def _clear(self, reused: tuple[str, ...]) -> None:
         """Remove the run's layers, but for the visible ones of some roles."""
-        self.shown = self.annotations.divider = None
+        self.shown = None
+        self.annotations.divider = None
         self.previews = {}
         self.annotations.notes = {}
         staying = [one for one in map(self.grid.get, reused) if one is not None and one.visible]
-        self.grid.drop([one for one in self.grid.layers if one.metadata[ROLE_KEY] != "kept" and one not in staying])
+        self.grid.drop([one for one in self.grid.layers if role_of(one) != "kept" and one not in staying])
 
     def _panels(self, shown: DisplayedRun) -> list[Panel]:
         how = self.look.compare
@@ -201,7 +206,8 @@ class ResultPanels(QObject):
             return tried
         if tried and (len(tried) > 1 or not fused.note):
             how = how if how in ("swipe", "flicker", "alone") else "difference"
-            return comparisons.compared(how, (*tried, fused)[1], tried[0], self._split, self._flipped)
+            before = tried[1] if len(tried) > 1 else fused
+            return comparisons.compared(how, before, tried[0], self._split, self._flipped)
         after = tried[0] if tried else fused
         if how == "beside" or (tried and how in MAPS):
             kept = [Panel("", exp.cube, "kept") for layer in shown.kept if exp.role and layer in self.grid.layers]
@@ -222,7 +228,7 @@ class ResultPanels(QObject):
 
         if key not in self._map and not fused.note:
             self._map = {key: None}
-            self._maps.submit(as_work(comparisons.map_of, shown.run, kind, band), made)
+            self._map_queue.submit(as_work(comparisons.map_of, shown.run, kind, band), made)
         if (cube := self._map.get(key)) is not None:
             return Panel(MAPS[kind], cube, scale="positive" if kind == "predicted" else "signed")
         return Panel(MAPS[kind], LazyCube(fused.cube.shape, lambda *_: np.full((), np.nan)), note=fused.note or "…")
@@ -238,7 +244,7 @@ class ResultPanels(QObject):
             return shown.put_pan(self.grid, self._stretch.area, wavelengths)
         if not panel.role:
             if panel.scale:
-                paint, key = comparisons.own_colours(panel, self._stretch.area)
+                paint, key = comparisons.colour_scale(panel, self._stretch.area)
                 note = note or key
             colours = COLOURS if len(panel.cube) == len(COLOURS) else None
             metadata = layer_metadata(Raster(panel.cube, panel.name, scene.files, grid=scene.grid, colours=colours))
@@ -249,10 +255,11 @@ class ResultPanels(QObject):
     def _arrange(self, shown: DisplayedRun, roles: list[str]) -> None:
         """Show the layers of these roles alone and in this order, and remove the pictures that are no longer needed."""
         self._roles = roles
-        of_run = [one for one in self.grid.layers if one.metadata[ROLE_KEY] != "kept" or one in shown.kept]
-        wanted = [one for role in dict.fromkeys(roles) for one in of_run if one.metadata[ROLE_KEY] == role]
-        self.grid.drop([one for one in of_run if one not in wanted and one.metadata[ROLE_KEY].startswith("picture")])
-        if (places := [self._viewer.layers.index(one) for one in wanted]) != sorted(places):
+        of_run = [layer for layer in self.grid.layers if role_of(layer) != "kept" or layer in shown.kept]
+        wanted = [layer for role in dict.fromkeys(roles) for layer in of_run if role_of(layer) == role]
+        self.grid.drop([layer for layer in of_run if layer not in wanted and role_of(layer).startswith("picture")])
+        places = [self._viewer.layers.index(layer) for layer in wanted]
+        if places != sorted(places):
             self._viewer.layers.move_multiple(places, min(places))
         self.grid.show(wanted, stacked=len(roles) == 1)
 
@@ -283,11 +290,10 @@ class ResultPanels(QObject):
     def _pressed(self, _: object, event: Any) -> Iterator[None]:
         start = np.array(event.pos)
         position = event.position
-        cell = event.viewbox or (0, 0)
+        row, col = event.viewbox or (0, 0)
         yield
         while event.type == "mouse_move":
             yield
         if self.shown and np.abs(event.pos - start).max() <= _CLICK_PIXELS:
-            self.clicked.emit(
-                position, cell[0] * self._viewer.canvas.grid.actual_shape(self._viewer.layers)[1] + cell[1]
-            )
+            _, columns = self._viewer.canvas.grid.actual_shape(self._viewer.layers)
+            self.clicked.emit(position, row * columns + col)

@@ -61,8 +61,9 @@ class DisplayedRun:
 
     def pixel_at(self, position: Any) -> tuple[int, int] | None:
         """Return the result's (row, col) at a position in world coordinates, or None outside it."""
-        pixel = np.rint(self.frame.to_pixel(position))
-        return (int(pixel[0]), int(pixel[1])) if ((pixel >= 0) & (pixel < self.exp.shape[1:])).all() else None
+        row, col = np.rint(self.frame.to_pixel(position))
+        _, height, width = self.exp.shape
+        return (int(row), int(col)) if 0 <= row < height and 0 <= col < width else None
 
     def put_exp(self, grid: LayerGrid) -> None:
         scene = self.run.scene
@@ -112,9 +113,11 @@ def _exp_for_display(run: Run) -> LazyCube:
     exact = run.exp
     linear = interpolated_cube(run.scene, run.fusion.sensor, linear=True)
     far = max(run.scene.sensor.ratio / 2, 1) if is_large(exact.shape) else np.inf
-    return LazyCube(
-        exact.shape, lambda band, rows, cols: (linear if rows.step > far else exact).read_window(band, rows, cols)
-    )
+
+    def read(band: int, rows: slice, cols: slice) -> np.ndarray:
+        return (linear if rows.step > far else exact).read_window(band, rows, cols)
+
+    return LazyCube(exact.shape, read)
 
 
 def _nan_if_discarded(cube: LazyCube) -> LazyCube:

@@ -9,7 +9,7 @@ from napari_rpnn.scene.lazy import Window
 from napari_rpnn.scene.windows import full_window
 from napari_rpnn.viewer.canvas.layer_grid import LayerGrid, set_stretch
 from napari_rpnn.viewer.canvas.result_layers import DisplayedRun
-from napari_rpnn.viewer.layers.image_layers import RASTER_KEY, ROLE_KEY, SOURCE_KEY
+from napari_rpnn.viewer.layers.image_layers import RASTER_KEY, SOURCE_KEY, role_of
 from napari_rpnn.viewer.layers.layer_input import LayerInput
 from napari_rpnn.viewer.layers.pictures import Stretch, sample_of, stretch_bands, stretch_to
 from napari_rpnn.viewer.layers.pyramids import as_cube
@@ -42,12 +42,13 @@ class SharedStretch:
         if mode != "values" or len(bands) not in self._latest:
             samples = [sample_of(cube.select(bands), self.area) for cube in (shown.stack.exp, shown.stack.fused)]
             self._latest[len(bands)] = stretch_bands(np.hstack(samples))
-        self._applying = True
-        try:
-            for layer in self._sharing if len(bands) == 1 else ():
-                set_stretch(layer, self._latest[1][0])
-        finally:
-            self._applying = False
+        if len(bands) == 1:
+            self._applying = True
+            try:
+                for layer in self._sharing:
+                    set_stretch(layer, self._latest[1][0])
+            finally:
+                self._applying = False
         return self._latest[len(bands)]
 
     def apply_to_inputs(self, band: int) -> None:
@@ -63,7 +64,8 @@ class SharedStretch:
         """Take up a change in napari's own controls of a layer, and return whether it was one of the stretch."""
         if self._applying or event.type not in ("contrast_limits", "gamma", "colormap"):
             return False
-        if (source := self._grid.viewer.layers[event.index]) not in self._sharing:
+        source = self._grid.viewer.layers[event.index]
+        if source not in self._sharing:
             return False
         if event.type != "colormap":
             low, high = source.contrast_limits
@@ -76,4 +78,4 @@ class SharedStretch:
 
     @property
     def _sharing(self) -> list[Any]:
-        return [layer for layer in self._grid.layers if layer.metadata[ROLE_KEY] in _ROLES]
+        return [layer for layer in self._grid.layers if role_of(layer) in _ROLES]

@@ -55,7 +55,7 @@ class Controller(QObject):
         self._cache = RunCache()
         self._job: BackgroundJob | None = None
         self._task: BackgroundJob | None = None
-        self._opening = False
+        self._opening = False  # Whether the job has yet to reach its run.
         self.pairs.turned.connect(lambda before: self.workers.call_safely(self._turned, before))
         self.pairs.dropped.connect(self._dropped)
         self.pairs.changed.connect(self._inputs_changed)
@@ -85,6 +85,11 @@ class Controller(QObject):
         return bool(self._task)
 
     @property
+    def fusing(self) -> bool:
+        """Whether a job has the result's bands, paused or not."""
+        return bool(self._job)
+
+    @property
     def paused(self) -> bool:
         return bool(self._job and self._job.held and not self._job.abort_requested)
 
@@ -97,7 +102,8 @@ class Controller(QObject):
     def band_number(self) -> int:
         """The number in the input of the band on the slider."""
         band = self.panels.slider.index
-        return int(shown.run.scene.numbers[band]) if (shown := self.panels.shown) else band + 1
+        shown = self.panels.shown
+        return int(shown.run.scene.numbers[band]) if shown else band + 1
 
     @property
     def sliders_describe_run(self) -> bool:
@@ -158,7 +164,8 @@ class Controller(QObject):
         work = self._fusing(self.pair, self.pair.request(), folder, may_continue)
         if folder:
             self._cache.superseded.clear()  # Reopening an old result must not replace any other.
-        self._opening = self.panels.slider.follow = True
+        self._opening = True
+        self.panels.slider.follow = True
         self.start_job(work, 0, lambda run: self.message.emit(f"Finished {band_count(run)}."))
 
     def start_job(self, work: AnyWork, bands: int, on_result: Handler) -> None:
@@ -221,7 +228,8 @@ class Controller(QObject):
             self._opening = False
             if event.prepared is not self.pair.result:
                 self._replace_result(event.prepared, supersede=not event.resumed)
-            self.panels.show(event.prepared, run.fusion.order[max(len(run.finished) - 1, 0)])
+            latest = run.fusion.order[max(len(run.finished) - 1, 0)]
+            self.panels.show(event.prepared, latest)
             self._inputs_changed()  # A slider may have moved while the run was being opened.
             self.job_started.emit(event.remaining, len(run.inputs.order) - event.remaining)
             return
@@ -240,7 +248,8 @@ class Controller(QObject):
             return
         kept = None
         if pair.keep and before.run.finished:
-            pair.keep = supersede = False
+            pair.keep = False
+            supersede = False
             kept = self.panels.keep(before, f"Kept: {short_description(before.run.recipe.settings)}")
         prepared.take_kept(before)
         if kept is not None:
@@ -265,7 +274,7 @@ class Controller(QObject):
     def _report_stopped(self, leftovers: list[Leftover]) -> None:
         if self.idle:
             earlier = any(left.folder in self._cache.superseded for left in leftovers)
-            self.message.emit("Stopped." + " The earlier result is under Advanced." * earlier)
+            self.message.emit("Stopped. The earlier result is under Advanced." if earlier else "Stopped.")
 
     def _task_ended(self, task: BackgroundJob) -> None:
         self._task = None
@@ -291,8 +300,9 @@ class Controller(QObject):
         if self.pair.result or self.pair.aligned or None not in before.layers:
             self.show()
         if self.pair.place:
-            panels.slider.go_to(self.pair.place[0])
-            panels.grid.look_at(self.pair.place[1])
+            band, corners = self.pair.place
+            panels.slider.go_to(band)
+            panels.grid.look_at(corners)
 
     def _dropped(self, pair: Pair) -> None:
         if pair.result:

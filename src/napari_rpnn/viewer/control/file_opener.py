@@ -18,9 +18,8 @@ from napari_rpnn.viewer.layers.image_layers import SOURCE_KEY, LayerData, file_l
 from napari_rpnn.viewer.layers.layer_input import source_paths
 from napari_rpnn.viewer.workers import as_work
 
-# Layers that arrive within the first time of each other were dropped together. They are stacked after the second.
-_TOGETHER_S = 2
-_STACK_MS = 200
+_TOGETHER_S = 2  # Layers that arrive within this time of each other were dropped together.
+_STACK_MS = 200  # They are stacked this long after the last.
 
 
 class FileOpener:
@@ -65,10 +64,12 @@ class FileOpener:
         pairs = self._controller.pairs
         self.add(inputs)
         if left.sources:
-            cubes, pans = ([one for one in pairs.images if left.sources[at] in source_paths(one)] for at in (0, -1))
+            cubes = [layer for layer in pairs.images if left.sources[0] in source_paths(layer)]
+            pans = [layer for layer in pairs.images if left.sources[-1] in source_paths(layer)]
             if cubes and pans:
                 pairs.pick(cubes[0], pans[-1])
-        if not (pair := pairs.current).complete:
+        pair = pairs.current
+        if not pair.complete:
             raise InputError("These bands came from layers without files: open that cube and PAN first.")
         pair.mask = next(iter(self.add(masks)), None)
         # The device stays as it is now chosen, since the run may have ended for lack of memory on another.
@@ -94,7 +95,8 @@ class FileOpener:
             stacks = [layer for layer in layers if len(layer[1]["metadata"][SOURCE_KEY]) > 1]
             stacked = {path for _, options, _ in stacks for path in options["metadata"][SOURCE_KEY]}
             parts = [layer for layer in dropped if stacked.issuperset(source_paths(layer))]
-            if len(parts) > len(stacks) and self._controller.idle and all(map(self._viewer.layers.count, parts)):
+            still_there = all(layer in self._viewer.layers for layer in parts)
+            if len(parts) > len(stacks) and still_there and self._controller.idle:
                 self._controller.panels.grid.drop(parts)
                 self.add(stacks)
                 self._controller.message.emit(f"Stacked {len(stacked)} files by the size of their pixels.")

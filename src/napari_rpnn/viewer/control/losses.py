@@ -47,12 +47,12 @@ def _of_band(run: Run, index: int, record: BandRecord) -> BandLosses:
     band = scene.cube[index, *coarse]
     exp = run.exp[index, *window]
     guide = _best_mix(scene.sharp[:, *on_pan], exp)
-    own_sensor = run.fusion.calibration.sensor(scene.sensor, run.models.get(index))
+    band_sensor = run.fusion.calibration.sensor(scene.sensor, run.models.get(index))
+    spread = np.sqrt(_mean(np.square(band - _mean(band)))) or np.nan
     losses = []
     with one_thread():
-        for image, sensor in ((exp, run.fusion.sensor), (run.fused[index, *window], own_sensor)):
+        for image, sensor in ((exp, run.fusion.sensor), (run.fused[index, *window], band_sensor)):
             seen = degraded(LazyCube.wrap(image[None]), sensor.crop(coarse, on_pan))[0]
-            spread = np.sqrt(_mean(np.square(band - _mean(band)))) or np.nan
             correlation = pan_correlation(image, guide, max(scene.sensor.whole_ratio, 3))
             losses.append((_mean(np.abs(seen - band)) / spread, 1 - _mean(np.abs(correlation))))
     return BandLosses(record, *losses)
@@ -62,7 +62,8 @@ def _valid_window(image: LazyCube) -> Window:
     """Return a small window about the valid pixel that is nearest to the centre."""
     step = 1 + max(image.shape[1:]) // _SEARCH_SIDE
     centre = np.array(image.shape[1:]) // 2
-    if len(valid := step * np.argwhere(np.isfinite(image[0, ::step, ::step]))):
+    valid = step * np.argwhere(np.isfinite(image[0, ::step, ::step]))
+    if len(valid):
         centre = valid[np.square(valid - centre).sum(1).argmin()]
     top, left = (centre - _SIDE // 2).tolist()
     return window_of((top, left, _SIDE, _SIDE), image.shape[1:])

@@ -39,11 +39,11 @@ class Measurer(QObject):
         elif result.run.records is not self._records:
             self._records = result.run.records
             self._losses.submit(measure_losses(result.run, result.losses), self._report)
-        wanted = (result, result.usual_sliders) if result and controller.allows("configure") else None
+        wanted = (result, result.usual_sliders) if result and not controller.fusing else None
         if wanted != self._checked:
             self._checked = wanted
             self._checks.cancel()
-            if wanted and not wanted[0].verdict:
+            if result and wanted and not result.verdict:
                 self._checks.submit(check_result(*wanted), self._report)
 
     def _report(self, _: object) -> None:

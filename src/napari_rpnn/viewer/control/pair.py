@@ -118,10 +118,13 @@ class Pair:
 
     def open_run(self, request: RunRequest, *, begun: bool = True) -> Work[PreparedRun]:
         """Return a run of the request's inputs, under any sliders. With `begun`, it may be the result."""
-        known = (
-            one
-            for one in filter(None, (self.result, self.opened))
-            if ((begun and one is self.result) if one.run.store else one.request.start == request.start)
-        )
-        prepared = self.opened = yield from request.open(known, new_folder())
-        return prepared
+        known = []
+        for prepared in filter(None, (self.result, self.opened)):
+            if prepared.run.store:
+                reusable = begun and prepared is self.result
+            else:
+                reusable = prepared.request.start == request.start
+            if reusable:
+                known.append(prepared)
+        self.opened = opened = yield from request.open(known, new_folder())
+        return opened

@@ -8,7 +8,7 @@ from qtpy.QtCore import QObject, Signal
 from napari_rpnn.viewer.connections import EventConnections
 from napari_rpnn.viewer.control.pair import Pair
 from napari_rpnn.viewer.control.settings_model import SettingsModel
-from napari_rpnn.viewer.layers.image_layers import ROLE_KEY, SOURCE_KEY, is_mask_name
+from napari_rpnn.viewer.layers.image_layers import SOURCE_KEY, is_mask_name, role_of
 from napari_rpnn.viewer.layers.matching import best_pair
 
 
@@ -41,7 +41,7 @@ class Pairs(QObject):
     @property
     def images(self) -> list[Image]:
         """The image layers that the dock did not make."""
-        return [layer for layer in self._layers if isinstance(layer, Image) and ROLE_KEY not in layer.metadata]
+        return [layer for layer in self._layers if isinstance(layer, Image) and not role_of(layer)]
 
     def hold(self, held: bool) -> None:
         """Stay on the pair in view while it is worked on. A pair that arrives meanwhile comes into view afterwards."""
@@ -86,7 +86,7 @@ class Pairs(QObject):
         return pair.complete and bool(used or not others.issuperset(pair.layers))
 
     def _added(self, layer: Any) -> None:
-        if ROLE_KEY not in layer.metadata:
+        if not role_of(layer):
             self.update(layer if isinstance(layer, Image) and not is_mask_name(layer.name) else None)
             self._list_product(layer)
 
@@ -100,5 +100,5 @@ class Pairs(QObject):
             self.pick(*self._wanted)
 
     def _update_soon(self, layer: Any) -> None:
-        if ROLE_KEY not in layer.metadata:
+        if not role_of(layer):
             self._soon.start()

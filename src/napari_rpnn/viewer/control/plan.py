@@ -1,6 +1,9 @@
 """What Run would make of a pair, and how long it may take, from metadata alone."""
 
 from dataclasses import replace
+from typing import NamedTuple
+
+import shapely
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.presets import FALLBACK
@@ -16,8 +19,19 @@ from napari_rpnn.scene.raster import Raster
 from napari_rpnn.viewer.control.settings_model import SettingsModel
 
 
-def describe_plan(cube: Raster, sharp: Raster, model: SettingsModel) -> str:
-    """Give the result's size and expected time, or what stands in the way."""
+class Plan(NamedTuple):
+    """What Run would do.
+
+    Attributes:
+        text: The result's size and expected time, or what stands in the way.
+        ground: The area or region, if one is chosen, in the sharp image's (col, row) from its outer corner.
+    """
+
+    text: str = ""
+    ground: shapely.Geometry | None = None
+
+
+def make_plan(cube: Raster, sharp: Raster, model: SettingsModel) -> Plan:
     try:
         settings = model.recipe().settings
         typed = as_wavelengths(model.typed_wavelengths())
@@ -26,17 +40,28 @@ def describe_plan(cube: Raster, sharp: Raster, model: SettingsModel) -> str:
         cube, sharp, _ = arranged(cube, sharp, settings)
         area = read_area(settings.area)[0] if settings.area else None
         sensor = placements(cube, sharp, FALLBACK.mtf_nyquist)[0]
-        rows, cols = window_shape(extent_of(cube, sharp, sensor, settings, area).window)
+        extent = extent_of(cube, sharp, sensor, settings, area)
         bands = int(select_bands(settings.bands, len(cube.data), cube.wavelengths, cube.band_names).sum())
     except InputError as error:
-        return str(error)
-    text = f"{bands} band{'s' * (bands > 1)} of {rows:,} x {cols:,} pixels, {describe_size((bands, rows, cols))}"
+        return Plan(str(error))
+    ground = extent.outline
+    if settings.region:
+        rows, cols = extent.window
+        box = shapely.box(cols.start, rows.start, cols.stop, rows.stop)
+        ground = box if ground is None else ground & box
+    height, width = window_shape(extent.window)
+    size = f"{counted(bands, 'band')} of {height:,} x {width:,} pixels, {describe_size((bands, height, width))}"
     if settings.method != "rpnn":
-        return f"{text}, by {settings.method}."
-    return f"{text}, about {format_duration(expected_seconds(bands, rows * cols, len(sharp.data)))} on two cores."
+        return Plan(f"{size}, by {settings.method}.", ground)
+    seconds = _expected_seconds(bands, height * width, len(sharp.data))
+    return Plan(f"{size}, about {format_duration(seconds)} on two cores.", ground)
 
 
-def expected_seconds(bands: int, pixels: int, sharp_bands: int) -> float:
+def counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def _expected_seconds(bands: int, pixels: int, sharp_bands: int) -> float:
     """Return the default method's time, fitted to the timings in the manual's benchmarks.
 
     Each band is tuned on a sample of bounded size. Each pixel costs most for the key bands, of which there are few.

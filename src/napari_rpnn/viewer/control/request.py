@@ -46,7 +46,8 @@ class LayerPair:
     @property
     def truth(self) -> Raster | None:
         """The reference cube that came in the cube's file."""
-        return truth if isinstance(truth := self.cube.metadata.get(TRUTH_KEY), Raster) else None
+        truth = self.cube.metadata.get(TRUTH_KEY)
+        return truth if isinstance(truth, Raster) else None
 
     def load(self) -> tuple[Raster, Raster, bool]:
         """Return the cube, the PAN, and whether either differs from its file. It may read every pixel."""
@@ -56,8 +57,10 @@ class LayerPair:
 
     def pixel_checksums(self) -> Work[object]:
         """Read what the layers hold now. Arrays and files can change in place, without any event."""
-        mask = self.mask and (yield from self.mask.checksum())
-        return (yield from self.cube.pixel_checksum()), (yield from self.pan.pixel_checksum()), mask
+        cube = yield from self.cube.pixel_checksum()
+        pan = yield from self.pan.pixel_checksum()
+        mask = (yield from self.mask.checksum()) if self.mask else None
+        return cube, pan, mask
 
 
 class RunRequest:
@@ -66,6 +69,7 @@ class RunRequest:
     Attributes:
         pair: The layers.
         wavelengths: Those that were typed, or their file.
+        typed_values: The settings as their controls showed them.
         recipe: The settings, with any history that was loaded.
         notes: What the run should say of where the settings came from.
         parts: All that its results depend on beside the sliders and the pixels, by the name that a user knows.
@@ -77,18 +81,20 @@ class RunRequest:
         typed = settings.typed_wavelengths()
         self.pair = pair
         self.wavelengths = typed
+        self.typed_values = dict(settings.values)
         self.recipe = recipe
         self.notes = settings.notes
         self.start = (recipe.tuned, recipe.retuned, recipe.count, recipe.inputs, self.notes, pair.frame)
         listed = typed.tolist() if isinstance(typed, np.ndarray) else typed and (typed, file_stamp(typed))
         weights = path_of(recipe.settings.weights)
+        area = area_file(recipe.settings.area)
         self.parts = {
             "the layers": (pair.cube.metadata_key(), pair.pan.metadata_key(), pair.mask and pair.mask.name),
             "the wavelengths": listed or (recipe.wavelengths and (recipe.wavelengths, recipe.inputs)),
             **{name: value for name, value in vars(recipe.settings).items() if name not in SLIDERS},
             "the weights": weights and file_stamp(weights),
             "the mask": recipe.mask,
-            "the area's file": (area := area_file(recipe.settings.area)) and file_stamp(area),
+            "the area's file": area and file_stamp(area),
         }
 
     def difference(self, other: "RunRequest") -> str | None:

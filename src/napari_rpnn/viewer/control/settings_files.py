@@ -16,15 +16,18 @@ def load_settings(controller: Controller, path: Path) -> None:
     pair = controller.pair.snapshot() if controller.pair.complete else None
 
     def read() -> tuple[Recipe, list[str]]:
-        if not has_history(recipe := Recipe.load(path)) or (recipe.inputs and not pair):
+        recipe = Recipe.load(path)
+        if not has_history(recipe) or (recipe.inputs and not pair):
             return recipe, []
         fitted, notes = recipe_for_pair(recipe, fingerprint(*pair.load()[:2]) if pair else "", path)
-        return Recipe(fitted.settings) if recipe.inputs and notes else recipe, notes
+        of_another_pair = recipe.inputs and notes
+        return Recipe(fitted.settings) if of_another_pair else recipe, notes
 
     def take(found: tuple[Recipe, list[str]]) -> None:
         recipe, notes = found
         text = "The settings are loaded."
-        if unchecked := bool(recipe.inputs and not pair):
+        unchecked = bool(recipe.inputs and not pair)
+        if unchecked:
             text += " Some of them apply only to the pair they were made for."
         elif not has_history(recipe):
             text = " ".join([text, *notes[:1]])
@@ -49,17 +52,18 @@ def recipe_to_save(controller: Controller) -> Work[tuple[Recipe, bool]]:
     request = pair.request() if pair.complete else None
     result = pair.result if controller.finished and controller.sliders_describe_run else None
 
-    def work(recipe: Recipe, edited: bool = False) -> Work[tuple[Recipe, bool]]:
+    def work(recipe: Recipe) -> Work[tuple[Recipe, bool]]:
+        edited = False
         if request:
-            cube, pan, edited = request.pair.load()
             layers = request.pair
+            cube, pan, edited = layers.load()
             same = result and not request.difference(result.request)
             if result and same and result.pixels == (yield from layers.pixel_checksums()):
                 return replace(result.run.recipe, count=None), edited or bool(result.run.inputs.unsaved_mask)
             recipe, _ = recipe_for_pair(recipe, fingerprint(cube, pan), None)
-            mask = layers.mask and layers.mask.load(cube, pan)
-            recipe = replace(recipe, mask=mask_name(mask)) if mask else recipe
-            edited = edited or bool(mask and not recipe.mask)
+            if layers.mask:
+                recipe = replace(recipe, mask=mask_name(layers.mask.load(cube, pan)))
+                edited = edited or not recipe.mask
         given = as_wavelengths(typed)
         return recipe if given is None else replace(recipe, wavelengths=tuple(given.tolist())), edited
 

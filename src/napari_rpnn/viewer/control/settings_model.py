@@ -94,7 +94,9 @@ class SettingsModel:
 
 def as_text(value: object) -> str:
     """Format a setting as a user would type it."""
-    return "" if value is None else ", ".join(map(str, value)) if isinstance(value, tuple) else str(value)
+    if isinstance(value, tuple):
+        return ", ".join(map(str, value))
+    return "" if value is None else str(value)
 
 
 def short_description(settings: Settings) -> str:

@@ -1,7 +1,5 @@
 """Trying the sliders on the band in view, and applying them to finished bands."""
 
-import re
-
 import numpy as np
 from qtpy.QtCore import QObject, Signal
 
@@ -13,6 +11,7 @@ from napari_rpnn.runs.inputs.recipe import Sliders
 from napari_rpnn.runs.run import Run
 from napari_rpnn.scene.bands import format_ranges, select_bands
 from napari_rpnn.settings import SLIDERS, with_changes
+from napari_rpnn.viewer.canvas.comparisons import typed_words
 from napari_rpnn.viewer.control.controller import Controller
 from napari_rpnn.viewer.control.request import PreparedRun
 from napari_rpnn.viewer.control.settings_model import SLIDER_SYMBOLS
@@ -58,7 +57,8 @@ class Trials(QObject):
     def preview(self) -> None:
         """Preview the sliders, unless each new band of a run is about to show them anyway."""
         if self._controller.pair.complete and not self._following_run:
-            self.active = self._may_zoom = True
+            self.active = True
+            self._may_zoom = True
             self._debounce.start()
             self.changed.emit()
 
@@ -77,11 +77,13 @@ class Trials(QObject):
 
     def sweep(self, slider: str, text: str) -> None:
         """Preview several values of one slider side by side."""
-        if not 1 < len(words := re.findall(r"[^\s,;]+", text)) <= _MAX_SWEEP_VALUES:
+        words = typed_words(text)
+        if not 2 <= len(words) <= _MAX_SWEEP_VALUES:
             raise InputError(f"A sweep takes 2 to {_MAX_SWEEP_VALUES} values, not {len(words)}.")
         values = [getattr(with_changes(None, {slider: word}), slider) for word in words]
         now = self._controller.pair.settings.sliders
-        work = self._trying({f"Preview {SLIDER_SYMBOLS[slider]} {v:g}": now | {slider: v} for v in values}, sweep=True)
+        trials = {f"Preview {SLIDER_SYMBOLS[slider]} {value:g}": now | {slider: value} for value in values}
+        work = self._trying(trials, sweep=True)
         self.close()
         self._controller.start_task(work, lambda tried: self._show(tried, sweep=True))
 
@@ -91,7 +93,8 @@ class Trials(QObject):
         if changed := self._controller.pair.request().difference(result.request):
             raise InputError(f"Apply takes only the sliders, and {changed} changed too: press Run.")
         asked = _chosen(result.run, spec)
-        if not (bands := [band for band in asked if band in result.run.records]):
+        bands = [band for band in asked if band in result.run.records]
+        if not bands:
             raise InputError(f"{result.run.scene.label(asked[0]).capitalize()} is not fused yet.")
         self._to_apply = bands
         self._controller.stop()  # A paused worker still holds the model and the optimizer's state.
@@ -103,7 +106,7 @@ class Trials(QObject):
 
     @property
     def _following_run(self) -> bool:
-        return not (self._controller.allows("configure") or self._controller.paused) and self._panels.slider.follow
+        return self._controller.fusing and not self._controller.paused and self._panels.slider.follow
 
     def _settings_changed(self, names: list[str], by_control: bool) -> None:
         if set(names) <= set(SLIDERS) and (by_control or self.active):
@@ -177,7 +180,8 @@ class Trials(QObject):
             self._may_zoom = False
             self._corners = panels.grid.visible_corners()
             text = "Click a panel to take its value." if sweep else _describe_change(shown.run, band, made)
-            if not REGISTRY[method := controller.pair.settings.values["method"]].calibrated:
+            method = controller.pair.settings.values["method"]
+            if not REGISTRY[method].calibrated:
                 text = f"The sliders do not act on {method}."
             if controller.steady:
                 controller.message.emit(text)
@@ -197,12 +201,15 @@ class Trials(QObject):
             view = panels.grid.visible_corners()
             held = panels.shown.frame.corners(panels.previews["Preview"].region)
             slack = 0.02 * np.ptp(view, axis=0)
-            if (np.abs(view - self._corners) > slack).any() and ((view - held) * [[-1], [1]] > slack).any():
+            moved = (np.abs(view - self._corners) > slack).any()
+            beyond = (view[0] < held[0] - slack).any() or (view[1] > held[1] + slack).any()
+            if moved and beyond:
                 self._debounce.start()
 
     def _adopt(self, _: object, panel: int) -> None:
         if self._panels.sweep and panel < len(self._panels.previews):
-            self._controller.pair.settings.set(**list(self._panels.previews.values())[panel].sliders)
+            clicked = list(self._panels.previews.values())[panel]
+            self._controller.pair.settings.set(**clicked.sliders)
 
 
 def _region_to_show(region: Region, shape: tuple[int, int], side: int) -> Region:
@@ -229,6 +236,8 @@ def _chosen(run: Run, spec: str) -> list[int]:
     if run.wavelengths is not None:
         wavelengths = np.full(places.max() + 1, np.inf)
         wavelengths[places] = run.wavelengths
-    if not (bands := np.flatnonzero(select_bands(spec, places.max() + 1, wavelengths)[places]).tolist()):
+    selected = select_bands(spec, places.max() + 1, wavelengths)
+    bands = np.flatnonzero(selected[places]).tolist()
+    if not bands:
         raise InputError(f"bands {spec!r} selects none of the result's.")
     return bands

@@ -1,5 +1,6 @@
 """Asking for file names."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -53,7 +54,7 @@ def ask_save(controller: Controller, title: str, suggestion: str, filters: Mappi
     path = Path(name)
     if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
         raise InputError(f"{path} is an input, and is never overwritten: choose another name.")
-    if not any(f"*{path.suffix.lower()}{end}" in known for known in filters for end in " )"):
+    if path.suffix.lower() not in re.findall(r"\*(\.\w+)", " ".join(filters)):
         path = path.with_name(path.name + filters.get(chosen, next(iter(filters.values()))))
     format = _FORMATS.get(chosen) if path.suffix.lower() in (".tif", ".tiff") else None
     # The dialog confirmed overwriting only for the exact name that it returned.

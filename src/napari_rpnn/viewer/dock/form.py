@@ -9,6 +9,7 @@ from napari.layers import Labels, Shapes
 
 from napari_rpnn.settings import DEFAULTS, SLIDERS, setting_rules
 from napari_rpnn.viewer.control.controller import Controller
+from napari_rpnn.viewer.control.pair import Pair
 from napari_rpnn.viewer.control.settings_model import ON_OPENING, as_text
 from napari_rpnn.viewer.dock.buttons import enable_for, show_value
 
@@ -54,13 +55,11 @@ class SettingsForm:
             control.name = name
             control.tooltip = _WAVELENGTHS if name == "wavelengths" else setting_rules(name)["about"]
             control.changed.connect(partial(self._edit, name))
+            enable_for(controller, control, "anything" if name in SLIDERS else "configure")
         for name, about in _LAYERS.items():
-            self.controls[name] = ComboBox(name=name, choices=self._layer_choices, nullable=True, tooltip=about)
-            self.controls[name].changed.connect(partial(self._pick, name))
-        for name, control in self.controls.items():
-            enable_for(
-                controller, control, "anything" if name in SLIDERS else "start" if name in _LAYERS else "configure"
-            )
+            picker = ComboBox(name=name, choices=self._layer_choices, nullable=True, tooltip=about)
+            picker.changed.connect(partial(self._pick, name))
+            self.controls[name] = enable_for(controller, picker, "start")
         controller.pairs.settings_changed.connect(lambda names, by_control: self._show([] if by_control else names))
         controller.pairs.changed.connect(self._show_pair)
         self._show_pair()
@@ -82,10 +81,10 @@ class SettingsForm:
         self._controller.pairs.pick(self.controls["cube"].value, self.controls["pan"].value)
 
     def _layer_choices(self, box: Any) -> list[tuple[str, object]]:
-        drawn = [
-            one for one in self._controller.viewer.layers if box.name == "mask" and isinstance(one, Labels | Shapes)
-        ]
-        return [(layer.name, layer) for layer in drawn + self._controller.pairs.images]
+        layers = self._controller.pairs.images
+        if box.name == "mask":
+            layers = [layer for layer in self._controller.viewer.layers if isinstance(layer, Labels | Shapes)] + layers
+        return [(layer.name, layer) for layer in layers]
 
     def _make_control(self, name: str) -> Any:
         rules = setting_rules(name)
@@ -99,7 +98,7 @@ class SettingsForm:
             return ComboBox(choices=self._device_choices)
         if "choices" in rules:
             titled = [(METHOD_TITLES.get(choice, choice), choice) for choice in rules["choices"]]
-            return ComboBox(choices=[("automatic", "")] * (default is None) + titled)
+            return ComboBox(choices=[("automatic", ""), *titled] if default is None else titled)
         if rules["kind"] is bool:
             return CheckBox(text="")
         box = LineEdit()
@@ -130,11 +129,12 @@ class SettingsForm:
             elif isinstance(control, LineEdit) and value == getattr(DEFAULTS, name, None):
                 value = None  # The placeholder shows it.
             show_value(control, value if name in SLIDERS or isinstance(value, bool) else as_text(value))
-        of_layer = pair.raster.wavelengths if pair.raster else None
-        hint = (
-            "type them, or choose a file"
-            if of_layer is None
-            else f"the layer's: {of_layer.min():.0f}–{of_layer.max():.0f} nm"
-        )
-        hint = "as loaded, if for this pair" if pair.settings.loaded.wavelengths else hint
-        self.controls["wavelengths"].native.setPlaceholderText(hint)
+        self.controls["wavelengths"].native.setPlaceholderText(_wavelengths_hint(pair))
+
+
+def _wavelengths_hint(pair: Pair) -> str:
+    if pair.settings.loaded.wavelengths:
+        return "as loaded, if for this pair"
+    if not pair.raster or pair.raster.wavelengths is None:
+        return "type them, or choose a file"
+    return f"the layer's: {pair.raster.wavelengths.min():.0f}–{pair.raster.wavelengths.max():.0f} nm"

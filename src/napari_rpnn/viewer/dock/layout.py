@@ -20,6 +20,7 @@ from qtpy.QtWidgets import (
 )
 
 SPACING = 4
+_UNLIMITED = 2**24 - 1  # Qt's largest width.
 
 
 class _WheelGuard(QObject):
@@ -32,7 +33,7 @@ class _WheelGuard(QObject):
         return True
 
 
-def tame(dock: QWidget) -> None:
+def polish_controls(dock: QWidget) -> None:
     """Wrap every tooltip, let no list's longest entry set the width, and let the mouse wheel change no value."""
     guard: Any = _WheelGuard()
     guard.setParent(dock)
@@ -48,7 +49,8 @@ def tame(dock: QWidget) -> None:
 def make_label(text: str = "", *, small: bool = False) -> QLabel:
     """Make a label that wraps, can be copied from, and does not interpret markup in a file's name."""
     label = QLabel(text)
-    label.setStyleSheet("font-size: 8pt" * small)
+    if small:
+        label.setStyleSheet("font-size: 8pt")
     label.setTextFormat(Qt.TextFormat.PlainText)
     label.setWordWrap(True)
     label.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
@@ -120,4 +122,5 @@ def fill(box: Container, items: Sequence[Any], grow: Sequence[int]) -> Container
 def set_wide(box: Container, wide: bool, first_width: int) -> None:
     """Lay a container's parts side by side with the first this wide, or else one above the other."""
     box.native.layout().setDirection(QBoxLayout.Direction.LeftToRight if wide else QBoxLayout.Direction.TopToBottom)
-    box[0].min_width, box[0].max_width = (first_width, first_width) if wide else (0, 2**24 - 1)
+    box[0].min_width = first_width if wide else 0
+    box[0].max_width = first_width if wide else _UNLIMITED

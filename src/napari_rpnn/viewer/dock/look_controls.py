@@ -19,6 +19,7 @@ from napari_rpnn.viewer.napari_internals import show_slice_numbers
 
 _COLOURS = {"": "One band", "true": "True colour", "false": "False colour", "typed": "Three bands"}
 _COLOURS |= {key: index.name for key, index in INDICES.items()}
+_TYPED_NM = (2200, 850, 560)
 
 
 class LookControls:
@@ -45,9 +46,8 @@ class LookControls:
         controller.pairs.turned.connect(self._show_look)
         controller.connections.add(viewer.events.status, self._reword_status)
         controller.connections.add(viewer.dims.events.ndim, self._hide_slice_numbers)  # The slider is new.
-        stack = controller.connections.timer(0, self._stack)
-        inserted = viewer.layers.events.inserted
-        controller.connections.add(inserted, lambda event: isinstance(event.value, Labels | Shapes) and stack.start())
+        self._stack_soon = controller.connections.timer(0, self._stack)
+        controller.connections.add(viewer.layers.events.inserted, self._layer_added)
         self._describe()
 
     @property
@@ -65,6 +65,10 @@ class LookControls:
         if self._controller.pair.cube.rgb:
             return "RGB: bands 1, 2, 3"
         return f"band {number}" + ("" if raster.wavelengths is None else f", {raster.wavelengths[number - 1]:.0f} nm")
+
+    def _layer_added(self, event: Any) -> None:
+        if isinstance(event.value, Labels | Shapes):
+            self._stack_soon.start()
 
     def _stack(self) -> None:
         """Show one panel, since in the grid a layer to draw on would get a cell of its own."""
@@ -91,7 +95,7 @@ class LookControls:
         look = self._panels.look
         typing = look.colours not in _COLOURS
         self.typed.visible = typing
-        self.typed.value = look.colours * typing
+        self.typed.value = look.colours if typing else ""
         show_value(self.colours, "typed" if typing else look.colours)
         show_value(self.compare, look.compare)
 
@@ -100,8 +104,7 @@ class LookControls:
         run = self._controller.run
         self.typed.visible = typing
         if typing and not self.typed.value.strip():
-            by_number = run and run.wavelengths is None
-            numbers = np.percentile(run.scene.numbers, [75, 50, 25]) if run and by_number else (2200, 850, 560)
+            numbers = np.percentile(run.scene.numbers, [75, 50, 25]) if run and run.wavelengths is None else _TYPED_NM
             self.typed.value = ", ".join(f"{number:.0f}" for number in numbers)
         self._choose(colours=self.typed.value if typing else self.colours.value)
 
@@ -109,7 +112,7 @@ class LookControls:
         sheet = self._panels.annotations
         with self.stretch.changed.blocked():  # napari's own contrast controls lock it.
             self.stretch.value = self._panels.look.stretch
-            self.follow.value = self._panels.slider.follow
+        self.follow.value = self._panels.slider.follow
         before = sheet.caption
         sheet.caption = self.caption
         sheet.update()
@@ -135,7 +138,8 @@ class LookControls:
             if layer.visible and isinstance(layer, Image | Labels):
                 value = layer.get_value(position, world=True)
                 value = value[1] if layer.multiscale and value else value
-                parts += [f"{layer.name}: {value:.5g}"] if isinstance(value, np.number) else []
+                if isinstance(value, np.number):
+                    parts.append(f"{layer.name}: {value:.5g}")
         viewer.status = "    ".join(parts)
 
 
@@ -145,6 +149,7 @@ def _place(position: np.ndarray, grid: Grid | None, origin: tuple[int, int]) -> 
     text = "row {}, col {}".format(*pixel + origin)
     if not grid:
         return text
-    a, b, x, _, _, y = grid.window(*pixel + 0.5).transform
-    digits = int(np.clip(1 - np.floor(np.log10(np.hypot(a, b) or 1)), 0, 8))  # A tenth of a pixel.
+    x, y = grid.on_map(*pixel + 0.5)
+    pixel_size = np.hypot(*grid.transform[:2]) or 1
+    digits = int(np.clip(1 - np.floor(np.log10(pixel_size)), 0, 8))  # A tenth of a pixel.
     return f"x {x:.{digits}f}, y {y:.{digits}f} ({text})"

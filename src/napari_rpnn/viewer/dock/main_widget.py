@@ -14,7 +14,7 @@ from napari_rpnn.viewer.control.measurer import Measurer
 from napari_rpnn.viewer.control.trials import Trials
 from napari_rpnn.viewer.dock.docking import Docking
 from napari_rpnn.viewer.dock.form import SettingsForm
-from napari_rpnn.viewer.dock.layout import SPACING, column, fill, set_wide, tame
+from napari_rpnn.viewer.dock.layout import SPACING, column, fill, polish_controls, set_wide
 from napari_rpnn.viewer.dock.look_controls import LookControls
 from napari_rpnn.viewer.dock.steps.area import AreaStep
 from napari_rpnn.viewer.dock.steps.exporting import ExportStep
@@ -66,7 +66,7 @@ class Dock(Container):
         self.pages = (self.adjust, self.spectra, self.details, self.scores, self.advanced)
         self.tabs = QTabWidget()
         fill(self, [path, self._tabbed()], grow=[1])
-        tame(self.native)
+        polish_controls(self.native)
         self.margins = (SPACING, 0, SPACING, 0)
         self.native.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
         self._docking = Docking(self.native, controller, self._close)

@@ -18,7 +18,7 @@ BLUE, ORANGE, GREEN, RED, PURPLE, GREY = "#3b9ae1", "#e08a00", "#14a07a", "#e052
 class Plot(pg.PlotWidget):
     """One pair of axes."""
 
-    def __init__(self, controller: Controller, left: str = "", bottom: str = "") -> None:
+    def __init__(self, controller: Controller, caption: str = "", *, left: str = "", bottom: str = "") -> None:
         super().__init__(enableMenu=False)
         self._controller = controller
         self._labels = {"left": left, "right": "", "bottom": bottom}
@@ -31,6 +31,7 @@ class Plot(pg.PlotWidget):
             self.getAxis(side).enableAutoSIPrefix(False)
             self.getAxis(side).setTickFont(QFont(self.font().family(), 8))
         self.getAxis("left").setWidth(48 if left else 36)
+        self.caption(caption)
         controller.connections.add(controller.viewer.events.theme, self._restyle)
         self._restyle()
 
@@ -50,6 +51,10 @@ class Plot(pg.PlotWidget):
         axis.logTickStrings = lambda values, *_: [f"{10**value:.3g}" for value in values]
         self.setLogMode(y=True)
 
+    def lay_out_as_image(self) -> None:
+        self.setAspectLocked()
+        self.invertY()
+
     def caption(self, html: str) -> None:
         """Write a line above the axes. It must hold no text of the user's."""
         self.setTitle(html, size="8pt", color=GREY)
@@ -61,21 +66,29 @@ class Plot(pg.PlotWidget):
         pen = pg.mkPen(colour, dash=[3, 3] if dashed else None)
         return self.plot(pen=pen, symbol="o", symbolSize=3, symbolPen=None, symbolBrush=colour)
 
+    def span_bands(self, run: Run) -> None:
+        """Fit and label the bottom axis for a run's `spectral_axis`, and mark the band on the slider."""
+        places, label = spectral_axis(run)
+        self.setXRange(places.min(), places.max())
+        self.label(bottom=label)
+        self.mark_band()
+
     def mark_band(self) -> None:
         """Put the `marker` at the band on the slider, in a plot against `spectral_axis`."""
         result = self._controller.pair.result
         self.marker.setVisible(bool(result))
         if result:
-            self.marker.setPos(spectral_axis(result.run)[0][result.index_of(self._controller.band_number)])
+            places, _ = spectral_axis(result.run)
+            self.marker.setPos(places[result.index_of(self._controller.band_number)])
 
     def choose_band_on_click(self) -> None:
         """Let a click go to the nearest band, in a plot against `spectral_axis`."""
 
         def clicked(event: Any) -> None:
-            shown = self._controller.panels.shown
-            if shown and shown is self._controller.pair.result:
+            result = self._controller.pair.result
+            if result and result is self._controller.panels.shown:
                 place = self.getViewBox().mapSceneToView(event.scenePos()).x()
-                places, _ = spectral_axis(self._controller.require_result().run)
+                places, _ = spectral_axis(result.run)
                 self._controller.panels.slider.choose(int(np.abs(places - place).argmin()))
 
         self.scene().sigMouseClicked.connect(clicked)
@@ -88,6 +101,10 @@ class Plot(pg.PlotWidget):
             axis.setPen(GREY)
             axis.setTextPen(theme.text.as_hex())
             axis.setLabel(text or None, color=theme.text.as_hex(), **{"font-size": "8pt"})
+
+
+def in_colour(text: str, colour: str) -> str:
+    return f"<span style='color: {colour}'>{text}</span>"
 
 
 def spectral_axis(run: Run) -> tuple[np.ndarray, str]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import shapely
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.presets import FALLBACK
@@ -31,9 +32,9 @@ class Frame:
         """Return map units from the raster's own corner, since full UTM coordinates lose precision on screen."""
         if not raster.grid:
             return cls()
-        a, b, _, d, e, _ = raster.grid.transform
-        height = math.hypot(b, e) or 1
-        width = math.hypot(a, d) or 1
+        x_per_col, x_per_row, _, y_per_col, y_per_row, _ = raster.grid.transform
+        height = math.hypot(x_per_row, y_per_row) or 1
+        width = math.hypot(x_per_col, y_per_col) or 1
         return cls((height, width), (height / 2, width / 2))
 
     def to_world(self, pixel: Any) -> np.ndarray:
@@ -44,7 +45,14 @@ class Frame:
 
     def corners(self, region: tuple[int, ...]) -> np.ndarray:
         """Convert (top, left, height, width) in pixels to ((top, left), (bottom, right)) in world coordinates."""
-        return np.sort(self.to_world(np.cumsum(np.reshape(region, (2, 2)), axis=0) - 0.5), axis=0)
+        top, left, height, width = region
+        edges = np.array([(top, left), (top + height, left + width)])
+        return np.sort(self.to_world(edges - 0.5), axis=0)
+
+    def outlines(self, geometry: shapely.Geometry) -> list[np.ndarray]:
+        """Convert each point, line and ring of a geometry in (col, row) from the outer corner to (point, 2)."""
+        lines = [line for part in shapely.get_parts(geometry) for line in list(shapely.get_rings(part)) or [part]]
+        return [self.to_world(shapely.get_coordinates(line)[:, ::-1] - 0.5) for line in lines]
 
     def region(self, corners: np.ndarray) -> Region:
         """Convert two corners in world coordinates to (top, left, height, width) in pixels."""
@@ -60,7 +68,8 @@ class Frame:
         """Return the `scale`, `translate` and `affine` that lay a cube's layer of `ndim` axes on this PAN."""
         centre = np.subtract(sensor.coarse, 1) / 2
         steps = np.copysign(sensor.steps, np.diag(sensor.matrix))
-        frame = self.window(sensor.positions(centre[:1], centre[1:]).ravel() - steps * centre, steps)
+        centre_on_pan = sensor.positions(centre[:1], centre[1:]).ravel()
+        frame = self.window(centre_on_pan - steps * centre, steps)
         affine = np.eye(ndim + 1)
         if sensor.matrix[0][1] or sensor.matrix[1][0]:  # It turns about its centre.
             turn = np.diag(self.scale) @ np.array(sensor.matrix) / frame.scale

@@ -21,9 +21,11 @@ from napari_rpnn.viewer.layers.frames import Frame, nominal_geometry
 from napari_rpnn.viewer.layers.pictures import colour_picture, sample_of, stretch_to
 from napari_rpnn.viewer.layers.pyramids import is_large, lazy_layer_data
 
-#: Keys of `layer.metadata`: the layer's `Raster`, the paths that it was opened from, the `Raster` of its
-#: reference cube, and the role of a layer that the dock made.
-RASTER_KEY, SOURCE_KEY, TRUTH_KEY, ROLE_KEY = "raster", "source", "truth", "napari-rpnn role"
+# The keys of `layer.metadata`.
+RASTER_KEY = "raster"  #: The layer's `Raster`.
+SOURCE_KEY = "source"  #: The paths that it was opened from.
+TRUTH_KEY = "truth"  #: The `Raster` of its reference cube.
+ROLE_KEY = "napari-rpnn role"  #: The role of a layer that the dock made.
 AXIS_LABELS = ("band", "row", "column")
 # A raster of up to this many values is read into memory, since other plugins work best on plain arrays.
 _MAX_IN_MEMORY = 2**22
@@ -44,13 +46,19 @@ def file_layers(paths: Iterable[str | Path], **options: Any) -> list[LayerData]:
     """
     products = {str(Path(path).expanduser().absolute()): formats.read(path, **options) for path in paths}
     images = {path: one.cube for path, one in products.items() if not (one.pan or is_mask_name(one.cube.name))}
-    bands = {path: image for path, image in images.items() if len(image.data) == 1}
-    stacked, stacks = _stacked(images, options) or _stacked(bands, options) or ({}, [])
+    single_bands = {path: image for path, image in images.items() if len(image.data) == 1}
+    stacked, stacks = _stacked(images, options) or _stacked(single_bands, options) or ({}, [])
     layers = [layer for path in products if path not in stacked for layer in product_layers(products[path], path)]
     layers += stacks
-    for _, layer_options, _ in layers if any(options.values()) else ():
-        layer_options["metadata"][SOURCE_KEY] = ()  # The paths alone would open other pixels.
+    if any(options.values()):  # The paths alone would open other pixels.
+        for _, layer_options, _ in layers:
+            layer_options["metadata"][SOURCE_KEY] = ()
     return layers
+
+
+def role_of(layer: Any) -> str:
+    """Return the role of a layer that the dock made, or else an empty string."""
+    return layer.metadata.get(ROLE_KEY, "")
 
 
 def is_mask_name(name: str) -> bool:
@@ -60,14 +68,16 @@ def is_mask_name(name: str) -> bool:
 def _stacked(images: dict[str, Raster], options: dict[str, Any]) -> tuple[dict[str, Raster], list[LayerData]] | None:
     """Return the images with the layers of the cube and the sharp image that they make up, if any are stacked."""
     sizes = Counter(image.data.shape[1:] for image in images.values())
+    if len(sizes) == len(images):
+        return None
     for image in images.values():
         if sizes[image.data.shape[1:]] > 1 and len(image.data) > 1 and image.wavelengths is None:
             return None  # It is more likely another version of the image than a part of it.
     try:
-        product = formats.read_several(images, **options) if len(sizes) < len(images) else None
+        product = formats.read_several(images, **options)
     except InputError:
         return None
-    if not product or (product.pan and len(product.pan.data) > MAX_SHARP_BANDS):
+    if product.pan and len(product.pan.data) > MAX_SHARP_BANDS:
         return None
     layers = product_layers(product)
     for _, layer_options, _ in layers:
@@ -80,16 +90,16 @@ def product_layers(product: Product, source: str | None = None) -> list[LayerDat
     """Return a product's layers, with the cube aligned to the PAN."""
     cube = product.cube
     pan = product.pan
-    sensor = pan and nominal_geometry(cube, pan)
-    layers = [_layer(cube, cube.name, source)]
-    if pan and sensor:
-        layers[0][1].update(Frame.of_raster(pan).cube_options(sensor, len(layers[0][1]["axis_labels"])))
+    cube_layer = _layer(cube, cube.name, source)
+    _, options, _ = cube_layer
     if product.truth:
-        layers[0][1]["metadata"][TRUTH_KEY] = layer_metadata(product.truth)[RASTER_KEY]
-    if pan:
-        name = f"{pan.name}, PAN" if pan.name == cube.name else pan.name
-        layers.append(_layer(pan, name, source))
-    return layers
+        options["metadata"][TRUTH_KEY] = layer_metadata(product.truth)[RASTER_KEY]
+    if not pan:
+        return [cube_layer]
+    if sensor := nominal_geometry(cube, pan):
+        options |= Frame.of_raster(pan).cube_options(sensor, ndim=len(options["axis_labels"]))
+    pan_name = f"{pan.name}, PAN" if pan.name == cube.name else pan.name
+    return [cube_layer, _layer(pan, pan_name, source)]
 
 
 def _layer(raster: Raster, name: str, source: str | None) -> LayerData:
@@ -98,18 +108,20 @@ def _layer(raster: Raster, name: str, source: str | None) -> LayerData:
     rgb = _is_rgb(raster)
     flat = rgb or len(cube) == 1
     options = Frame.of_raster(raster).layer_options(None if flat else 0)
-    options |= {"name": name, "rgb": rgb, "axis_labels": AXIS_LABELS[flat:]}
+    options |= {"name": name, "rgb": rgb, "axis_labels": AXIS_LABELS[1:] if flat else AXIS_LABELS}
     options["metadata"] = layer_metadata(raster) | {SOURCE_KEY: (source,) if source else ()}
     values = cube[:] if cube.size <= _MAX_IN_MEMORY and not is_large(cube.shape) else None
     if rgb and values is not None and np.array_equal(values, values.clip(0, 255).round()):
         return np.dstack(list(values)).astype(np.uint8), options, "image"
     if rgb:  # napari shows only 8 bits in colour well, and has no nodata for them.
         return colour_picture(raster, whole, [0, 1, 2]), options, "image"
-    data = lazy_layer_data(cube, flat=flat) if values is None else values[0] if flat else values
-    stretch = stretch_to(sample_of(cube.select([(len(cube) - 1) // 2]), whole))
+    middle_band = cube.select([(len(cube) - 1) // 2])
+    stretch = stretch_to(sample_of(middle_band, whole))
     # Bands differ too much for one contrast.
     options |= {"auto_contrast": not flat, "contrast_limits": stretch[:2], "gamma": stretch.gamma}
-    return data, options, "image"
+    if values is None:
+        return lazy_layer_data(cube, flat=flat), options, "image"
+    return values[0] if flat else values, options, "image"
 
 
 def _is_rgb(raster: Raster) -> bool:

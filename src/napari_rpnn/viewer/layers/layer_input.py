@@ -73,7 +73,7 @@ class LayerInput:
                 f"{self.name} must hold real numbers on 2 or 3 axes, not {self.data.dtype} of shape {shape}."
             )
         wavelengths, notes = self._wavelengths()
-        known = self._own_raster or (file_metadata(path, pan_shape) if (path := self._foreign_file) else None)
+        known = file_metadata(self._foreign_file, pan_shape) if self._foreign_file else self._opened_raster
         axis = self._band_axis(known, pan_shape, None if wavelengths is None else len(wavelengths))
         cube = as_cube(self.data, bands_last=axis.last)
         four_bands = (known and len(known.data) == 4) or (wavelengths is not None and len(wavelengths) == 4)
@@ -86,7 +86,7 @@ class LayerInput:
         if not (known and known.data.shape == cube.shape):
             notes += (axis.doubt,) if axis.doubt else ()
             return Raster(cube, self.name, known.files if known else (), wavelengths, notes=notes)
-        if wavelengths is None and not self._own_raster:
+        if wavelengths is None and not self._opened_raster:
             wavelengths = known.wavelengths
         return replace(known, data=cube, wavelengths=wavelengths, notes=known.notes + notes)
 
@@ -100,12 +100,11 @@ class LayerInput:
         if path := self._foreign_file:
             return match_with_file(self.data, self.describe(pan_shape), path, pan_shape, self.name)
         raster = self.describe(pan_shape if has_wavelengths else None)
-        opened = self._own_raster
+        opened = self._opened_raster
         if opened and self._differs_from(opened):
             text = f"The layer {self.name} was edited since it was opened, and is used as it is now."
-            return replace(
-                raster, notes=(*raster.notes, note("layer-edited", text)), recipe=None, provenance=None
-            ), True
+            notes = (*raster.notes, note("layer-edited", text))
+            return replace(raster, notes=notes, recipe=None, provenance=None), True
         in_doubt = not has_wavelengths and any(notice.doubt for notice in notices_from(raster.notes))
         if len(self.sources) == 1 and pan_shape and in_doubt:
             with suppress(InputError):  # Our reader may have had to guess the band axis without the PAN.
@@ -115,7 +114,7 @@ class LayerInput:
     def pixel_checksum(self) -> Work[object]:
         """Return a value that changes with any pixel. It reads them all, unless they are read-only and in a file."""
         if isinstance(self.data, LazyCube):
-            return self.data, file_stamps(self._own_raster.files if self._own_raster else ())
+            return self.data, file_stamps(self._opened_raster.files if self._opened_raster else ())
         cube = as_cube(self.data)
         checksum = 0
         for band in range(len(cube)):
@@ -126,19 +125,21 @@ class LayerInput:
     def metadata_key(self) -> object:
         """Return a value that changes with anything but the pixels that `load` depends on."""
         raster = self.describe()
-        wavelengths = None if (listed := self._wavelengths()[0]) is None else listed.tolist()
+        listed, _ = self._wavelengths()
+        wavelengths = None if listed is None else listed.tolist()
         stamps = file_stamps(raster.files) if self._foreign_file else None
-        return self.layer_id, self.rgb, self._own_raster, wavelengths, stamps
+        return self.layer_id, self.rgb, self._opened_raster, wavelengths, stamps
 
     @property
-    def _own_raster(self) -> Raster | None:
+    def _opened_raster(self) -> Raster | None:
         """The raster that our reader or the dock made the layer from."""
-        return raster if isinstance(raster := self.metadata.get(RASTER_KEY), Raster) else None
+        raster = self.metadata.get(RASTER_KEY)
+        return raster if isinstance(raster, Raster) else None
 
     @property
     def _foreign_file(self) -> Path | None:
         """The file that another reader opened the layer from."""
-        return Path(self.sources[0]) if self.sources and not self._own_raster else None
+        return Path(self.sources[0]) if self.sources and not self._opened_raster else None
 
     def _differs_from(self, opened: Raster) -> bool:
         cube = as_cube(self.data, bands_last=self.rgb)

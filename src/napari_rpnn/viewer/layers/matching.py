@@ -27,24 +27,25 @@ def best_pair(layers: list[Image], cube: Image | None, pan: Image | None, new: I
     images = [layer for layer in reversed(layers) if not is_mask_name(layer.name)]
     rasters = {layer: raster for layer in images if (raster := describe(layer, sharp=True))}
     counts = {layer: len(raster.data) for layer, raster in rasters.items()}
-    pans = [layer for layer in rasters if counts[layer] == 1]
-    cubes = [layer for layer in rasters if counts[layer] > 1]
+    singles = [layer for layer in rasters if counts[layer] == 1]
+    stacks = [layer for layer in rasters if counts[layer] > 1]
     sharps = [layer for layer in rasters if counts[layer] <= MAX_SHARP_BANDS]
-    fitting = []
-    for one, other in product(cubes + pans, sharps):
-        wanted = new in (one, other) if new is not None else cube in (None, one) and pan in (None, other)
-        if wanted and one is not other and (one in cubes or not cubes):
-            raster, sensor = locate(one, rasters[other])
-            if raster and sensor and not _same_bands(raster, rasters[other]):
-                preferred = len(raster.data) > MAX_SHARP_BANDS and _same_ground(raster, rasters[other], sensor)
-                age = max(map(list(rasters).index, (one, other)))
-                fitting.append(((preferred, -age), one, other))
-    if fitting:
-        return max(fitting, key=lambda found: found[0])[1:]
-    cubes.sort(key=lambda layer: (layer.rgb, layer in sharps))
-    if cubes and (cube is None or (pan is None and cube in sharps and cubes[0] not in sharps)):
-        cube = next((layer for layer in cubes if layer is not pan), None)
-    pans += [layer for layer in sharps if cube in counts and counts[layer] < counts[cube]]
+    ranks = {}
+    for coarse, fine in product(stacks or singles, sharps):
+        wanted = new in (coarse, fine) if new is not None else cube in (None, coarse) and pan in (None, fine)
+        if not wanted or coarse is fine:
+            continue
+        raster, sensor = locate(coarse, rasters[fine])
+        if raster and sensor and not _same_bands(raster, rasters[fine]):
+            preferred = len(raster.data) > MAX_SHARP_BANDS and _same_ground(raster, rasters[fine], sensor)
+            age = max(images.index(coarse), images.index(fine))
+            ranks[coarse, fine] = (preferred, -age)
+    if ranks:
+        return max(ranks, key=lambda pair: ranks[pair])
+    stacks.sort(key=lambda layer: (layer.rgb, layer in sharps))  # The likeliest cube comes first.
+    if stacks and (cube is None or (pan is None and cube in sharps and stacks[0] not in sharps)):
+        cube = next((layer for layer in stacks if layer is not pan), None)
+    pans = singles + [layer for layer in sharps if cube in counts and counts[layer] < counts[cube]]
     return cube, pan or next(iter(pans), None)
 
 

@@ -16,6 +16,7 @@ Painter = Callable[[np.ndarray], np.ndarray]
 #: The colours of a negative value, of zero and of a positive value.
 DIVERGING = ((33, 102, 172), (247, 247, 247), (178, 24, 43))
 _SAMPLE_SIDE = 128
+_MEDIAN_BRIGHTNESS = 0.35
 # A picture is computed anew at each change of stretch, so it becomes a pyramid sooner than a stored image.
 _MAX_WHOLE_SIDE = 512
 
@@ -36,16 +37,18 @@ def sample_of(cube: LazyCube, window: Window) -> np.ndarray:
 
 def stretch_to(values: np.ndarray) -> Stretch:
     """Span the 1st to the 99th percentile, and lift a dark median, as that of land among clouds."""
-    if not (values := values[np.isfinite(values)]).size:
+    values = values[np.isfinite(values)]
+    if not values.size:
         return Stretch()
     low, median, high = np.percentile(values, [1, 50, 99]).tolist()
     if high <= low:
         return Stretch(low - (abs(low) or 1), low + (abs(low) or 1))
     # A band that is not fused yet will gain detail beyond the range of EXP.
-    low = low - 0.2 * (median - low)
-    high = high + 0.15 * (high - median)
-    high = min(high, median + max(10 * (median - low), 0.3 * (high - median)))
-    gamma = math.log(0.35) / math.log(min(max((median - low) / (high - low), 0.01), 0.99))
+    low -= 0.2 * (median - low)
+    high += 0.15 * (high - median)
+    high = min(high, median + max(10 * (median - low), 0.3 * (high - median)))  # Clouds may be clipped.
+    median_share = np.clip((median - low) / (high - low), 0.01, 0.99)
+    gamma = math.log(_MEDIAN_BRIGHTNESS) / math.log(median_share)
     return Stretch(low, high, round(min(max(gamma, 0.5), 1), 2))
 
 
@@ -53,13 +56,13 @@ def stretch_bands(values: np.ndarray) -> list[Stretch]:
     """Stretch each of (band, pixel) so that all clip the same share under one gamma, which keeps clouds white."""
     stretches = [stretch_to(band) for band in values]
     values = values[:, np.isfinite(values).all(0)]
-    clipped = np.mean(values > [[one.high] for one in stretches]) if values.size and len(stretches) > 1 else 0
+    lows, highs, gammas = np.array(stretches).T
+    clipped = np.mean(values > highs[:, None]) if values.size and len(stretches) > 1 else 0
     if clipped > 0.01:
-        highs = np.quantile(values, 1 - clipped, axis=1).tolist()
-        stretches = [
-            one._replace(high=high) if high > one.low else one for one, high in zip(stretches, highs, strict=True)
-        ]
-    return [one._replace(gamma=round(float(np.mean([one.gamma for one in stretches])), 2)) for one in stretches]
+        alike = np.quantile(values, 1 - clipped, axis=1)
+        highs = np.where(alike > lows, alike, highs)
+    gamma = round(float(gammas.mean()), 2)
+    return [Stretch(low, high, gamma) for low, high in zip(lows.tolist(), highs.tolist(), strict=True)]
 
 
 def stretched(stretches: Sequence[Stretch]) -> Painter:
@@ -87,7 +90,8 @@ class Picture(LazyImage):
         self.shape = (*cube.shape[1:], 4)
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        rows, cols, channels = (*(key if isinstance(key, tuple) else (key,)), slice(None), slice(None))[:3]
+        given = key if isinstance(key, tuple) else (key,)
+        rows, cols, channels = (*given, slice(None), slice(None))[:3]
         if not (isinstance(rows, slice) and isinstance(cols, slice)):
             return self[:][key]
         values = self.cube[self._bands, rows, cols]
@@ -106,7 +110,8 @@ def picture_data(cube: LazyCube, paint: Painter, bands: Sequence[int] | None = N
 def nearest_bands(sharp: Raster, wavelengths: Sequence[float] = ()) -> list[int]:
     """Return the bands nearest to one wavelength or three, in nm. Failing that, those nearest to true colour."""
     count = len(sharp.data)
-    if (centres := sharp.wavelengths) is None:
+    centres = sharp.wavelengths
+    if centres is None:  # Three are taken for a camera's red, green and blue, and more for ascending from blue.
         return {1: [0], 2: [1, 0, 0], 3: [0, 1, 2]}.get(count, [2, 1, 0])
     for wanted in (wavelengths, COLOURS["true"]):
         bands = [int(np.abs(centres - nm).argmin()) for nm in wanted]

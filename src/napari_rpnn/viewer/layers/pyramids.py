@@ -90,10 +90,13 @@ def as_cube(data: Any, *, bands_last: bool = False) -> LazyCube:
         return data.select()
     lead = (0,) * max(len(data.shape) - 3, 0)
     shape = tuple(data.shape[-3:])
-    flat = len(shape) == 2
+    if len(shape) == 2:
+        return LazyCube((1, *shape), lambda _, rows, cols: _as_float(data[rows, cols]))
+    if bands_last:
+        return LazyCube((shape[2], *shape[:2]), lambda band, rows, cols: _as_float(data[*lead, rows, cols, band]))
+    return LazyCube(shape, lambda band, rows, cols: _as_float(data[*lead, band, rows, cols]))
 
-    def read(band: int, rows: slice, cols: slice) -> np.ndarray:
-        key = (rows, cols) if flat else (rows, cols, band) if bands_last else (band, rows, cols)
-        return LazyCube.wrap(np.asanyarray(data[(*lead, *key)])[None])[0]
 
-    return LazyCube((1, *shape) if flat else (shape[2], *shape[:2]) if bands_last else shape, read)
+def _as_float(window: Any) -> np.ndarray:
+    """Convert (row, col) of any type to float32, with NaN where it is masked."""
+    return LazyCube.wrap(np.asanyarray(window)[None])[0]

@@ -64,7 +64,8 @@ def match_with_file(
     stored = _stored_values(path)
     shown = replace(shown, files=file.files if file else (path,))
     comparable = stored is not None and stored.shape == tuple(data.shape)
-    if file and ((comparable and same_pixels(as_cube(stored), as_cube(data))) or same_pixels(shown.data, file.data)):
+    as_stored = file and comparable and same_pixels(as_cube(stored), as_cube(data))
+    if file and (as_stored or same_pixels(shown.data, file.data)):
         given = shown.wavelengths if shown.data.shape == file.data.shape else None
         return replace(file, wavelengths=file.wavelengths if given is None else given), False
 

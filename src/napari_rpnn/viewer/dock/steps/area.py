@@ -7,8 +7,9 @@ import shapely
 
 from napari_rpnn.quality.preview import window_of
 from napari_rpnn.scene.raster import Grid
+from napari_rpnn.viewer.canvas.annotations import Pin
 from napari_rpnn.viewer.control.controller import Controller
-from napari_rpnn.viewer.control.plan import describe_plan
+from napari_rpnn.viewer.control.plan import Plan, make_plan
 from napari_rpnn.viewer.dock.buttons import enable_for, make_button, make_choice, show_value
 from napari_rpnn.viewer.dock.dialogs import VECTOR_FILES, ask_open
 from napari_rpnn.viewer.dock.form import SettingsForm
@@ -20,6 +21,7 @@ from napari_rpnn.viewer.workers import LatestJobQueue, as_work
 _AREAS = {"all": "All", "view": "The view", "drawn": "Drawn", "file": "From a file…"}
 _PRESET = "no-absorption"
 _TYPING_MS = 150
+_OUTLINE_COLOUR = "#e0459b"
 
 
 class AreaStep:
@@ -30,7 +32,8 @@ class AreaStep:
         self._region = form.controls["region"]
         self._area = form.controls["area"]
         self._queue = LatestJobQueue(controller.workers)
-        self._timer = controller.connections.timer(_TYPING_MS, self._describe)
+        self._timer = controller.connections.timer(_TYPING_MS, self._start_planning)
+        self._outlines: list[Pin] = []
         self.choice = enable_for(controller, make_choice(_AREAS, "The ground to fuse."), "start")
         self.absorption = make_button(
             controller, "No absorption", "Leave out the noisy bands of water vapour.", self._no_absorption, "start"
@@ -44,6 +47,8 @@ class AreaStep:
         self.choice.native.activated.connect(lambda: controller.act(self._choose))
         controller.pairs.changed.connect(self._show)
         controller.pairs.settings_changed.connect(self._show)
+        controller.pairs.turned.connect(lambda: self._show_plan(Plan()))
+        controller.panels.drawn.connect(self._draw_outlines)
         self._show()
 
     def _show(self) -> None:
@@ -54,15 +59,32 @@ class AreaStep:
         show_value(self.choice, choice)
         self._area.visible = choice == "file"
         self._region.visible = choice != "drawn" and (choice != "file" or bool(values["region"]))
+        self._queue.cancel()
         self._timer.start()
 
-    def _describe(self) -> None:
+    def _start_planning(self) -> None:
         pair = self._controller.pair
-        self._queue.cancel()
         if pair.complete and pair.raster and pair.sharp:
-            self._queue.submit(as_work(describe_plan, pair.raster, pair.sharp, pair.settings), self.plan.setText)
+            self._queue.submit(as_work(make_plan, pair.raster, pair.sharp, pair.settings), self._show_plan)
         else:
-            self.plan.clear()
+            self._show_plan(Plan())
+
+    def _show_plan(self, plan: Plan) -> None:
+        self.plan.setText(plan.text)
+        rings = Frame.of_layer(self._controller.pair.pan).outlines(plan.ground) if plan.ground else []
+        self._outlines = [Pin("" if at else "Area", _OUTLINE_COLOUR, ring) for at, ring in enumerate(rings)]
+        self._draw_outlines()
+
+    def _draw_outlines(self) -> None:
+        """Outline the area, unless the result on the canvas is of that very area."""
+        pair = self._controller.pair
+        panels = self._controller.panels
+        fused = False
+        if pair.result and pair.result is panels.shown:
+            asked = pair.result.request.typed_values
+            fused = all(asked[name] == pair.settings.values[name] for name in ("area", "region"))
+        panels.annotations.area = [] if fused else self._outlines
+        panels.annotations.update()
 
     def _choose(self) -> None:
         controller = self._controller
@@ -80,6 +102,8 @@ class AreaStep:
             pair.settings.set(region=None, area=path and str(path))
             if choice == "view":
                 self._take_corners(corners)
+            elif choice == "file" and controller.panels.shown:
+                controller.show_inputs()  # The area may lie off the result.
             elif choice == "drawn":
                 pair.outline = controller.start_drawing("Area", "Click the corners, and double-click the last.")
                 controller.connections.add(pair.outline.events.data, lambda _: controller.act(self._take_outline))
@@ -101,16 +125,16 @@ class AreaStep:
         if not outlines:
             pair.settings.set(region=None, area=None)
         elif grid := pair.sharp.grid:
-            pair.settings.set(
-                area=_geojson([Frame.of_layer(pair.pan).to_pixel(outline) + 0.5 for outline in outlines], grid)
-            )
+            on_pan = [Frame.of_layer(pair.pan).to_pixel(outline) + 0.5 for outline in outlines]
+            pair.settings.set(area=_geojson(on_pan, grid))
         else:
             points = np.concatenate(outlines)
             self._take_corners(np.array([points.min(axis=0), points.max(axis=0)]))
 
     def _no_absorption(self) -> None:
         settings = self._controller.pair.settings
-        if _PRESET not in (text := settings.values["bands"] or ""):
+        text = settings.values["bands"] or ""
+        if _PRESET not in text:
             settings.set(bands=f"{text},{_PRESET}" if text else _PRESET)
 
 

@@ -16,6 +16,7 @@ from napari_rpnn.formats.writers.output import DTYPES, Output, check_page
 from napari_rpnn.notices import Notice
 from napari_rpnn.runs.run import Run
 from napari_rpnn.runs.store.cache import Leftover
+from napari_rpnn.viewer.canvas.comparisons import predicted_error
 from napari_rpnn.viewer.control.controller import Controller
 from napari_rpnn.viewer.dock import dialogs
 from napari_rpnn.viewer.dock.buttons import make_button, make_choice
@@ -47,8 +48,8 @@ class ExportStep:
 
     def output(self, path: Path, format: str | None = None, overwrite: bool = False) -> Output:
         """Return the cube's output, as the controls describe it."""
-        encoding = self.dtype.value, overwrite, self.compress.value, self.overviews.value
-        return Output(path, format, *encoding, with_sharp=self.kind.value == "stack")
+        with_sharp = self.kind.value == "stack"
+        return Output(path, format, self.dtype.value, overwrite, self.compress.value, self.overviews.value, with_sharp)
 
     def rescue(self, left: Leftover) -> None:
         """Ask for a file, and write the bands of a run that was left unexported."""
@@ -64,8 +65,7 @@ class ExportStep:
         if kind == "report":
             self._write("report", ".html", dialogs.REPORT_FILTERS, partial(_writing_report, run))
         elif kind == "error":
-            if run.error is None:
-                raise InputError(f"The method {run.settings.method} does not predict its error.")
+            predicted_error(run)  # It refuses a method without one, before a file is asked for.
             self._write("error", ".tif", dialogs.IMAGE_FILTERS, partial(_writing_error, run))
         elif kind == "spectra":
             if not (plots := pair.placed(pair.plots)):
@@ -78,7 +78,8 @@ class ExportStep:
 
     def _write_cube(self, run: Run, with_report: bool) -> None:
         bands = _band_count(len(run.finished), len(run.fused))
-        if not (target := dialogs.ask_save(self._controller, f"Export {bands}", "fused.tif", dialogs.CUBE_FILTERS)):
+        target = dialogs.ask_save(self._controller, f"Export {bands}", "fused.tif", dialogs.CUBE_FILTERS)
+        if not target:
             return
         output = self.output(target.path, target.format, target.overwrite)
         page = target.path.with_suffix(".html")
@@ -90,7 +91,7 @@ class ExportStep:
             if with_report:
                 yield from _writing_report(run, page, False)
 
-        more = f", with {page.name}" * with_report + ", with the sharp bands" * output.with_sharp
+        more = {"both": f", with {page.name}", "stack": ", with the sharp bands"}.get(self.kind.value, "")
         self._start(writing(), f"Exported {bands} to {target.path.name}{more}.")
 
     def _write(self, what: str, suffix: str, filters: dict[str, str], writing: Callable[[Path, bool], Work]) -> None:

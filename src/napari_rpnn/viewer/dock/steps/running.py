@@ -41,9 +41,12 @@ class RunStep(QObject):
         self._redraw_interval = _MIN_REDRAW_INTERVAL_S
         self._paused_at: float | None = None
         self._newest: int | None = None
-        self._text = self._subject = ""
-        self._total = self._before = 0
-        self._fraction = self._task_fraction = 0.0
+        self._text = ""  # For the status line, at the next redraw.
+        self._subject = ""  # The band that is being fused.
+        self._to_do = 0
+        self._done_before = 0
+        self._fraction = 0.0
+        self._task_fraction = 0.0
         # When the work began, and when each of its bands was finished.
         self._times = [time.monotonic()]
         controller.job_started.connect(self._begin)
@@ -64,8 +67,8 @@ class RunStep(QObject):
         self.line.setVisible(bool(text))
 
     def _begin(self, bands: int, before: int) -> None:
-        self._total = bands
-        self._before = before
+        self._to_do = bands
+        self._done_before = before
         self._times = [time.monotonic()]
         self._subject = ""
         self._fraction = before / (bands + before) if bands else self.bar.value / _BAR_STEPS
@@ -90,8 +93,8 @@ class RunStep(QObject):
     def _describe(self, stage: str, fraction: float) -> None:
         """Describe the current stage, or the overall progress once a finished band gives the pace."""
         done = len(self._times) - 1
-        before = self._before
-        total = max(self._before + self._total, 1)
+        before = self._done_before
+        total = max(before + self._to_do, 1)
         if self._controller.in_task:
             self._text = f"{stage}…"
             self._task_fraction = fraction
@@ -104,7 +107,7 @@ class RunStep(QObject):
             times = self._times[1:][-_PACE_BANDS:] if done > 1 else self._times
             pace = max((times[-1] - times[0]) / (len(times) - 1), 1e-6)
             reached = done + min((time.monotonic() - times[-1]) / pace, 0.95)
-            left = format_duration(pace * (self._total - reached))
+            left = format_duration(pace * (self._to_do - reached))
             self._text = f"{self._subject}: {before + done} of {total}, {left} left"
             self._fraction = max(self._fraction, (before + reached) / total)
 
@@ -119,10 +122,13 @@ class RunStep(QObject):
         if self._text and not (controller.steady or self.error):
             self.say(self._text)
         if not controller.idle:
-            self.bar.value = round(_BAR_STEPS * min(self._task_fraction if controller.in_task else self._fraction, 1))
+            self._show_fraction(self._task_fraction if controller.in_task else self._fraction)
         self.drawing.emit()
         # Drawing holds the GIL, so on a slow display it must leave most of the time to the workers.
         self._redraw_interval = min(max(_MIN_REDRAW_INTERVAL_S, 4 * (time.monotonic() - began)), 0.5)
+
+    def _show_fraction(self, fraction: float) -> None:
+        self.bar.value = round(_BAR_STEPS * min(fraction, 1))
 
     def _state_changed(self) -> None:
         controller = self._controller
@@ -133,9 +139,7 @@ class RunStep(QObject):
             self._times = [mark + time.monotonic() - self._paused_at for mark in self._times]
             self._paused_at = None
         if controller.idle:
-            self.bar.value = (
-                round(_BAR_STEPS * controller.finished / len(controller.run.fused)) if controller.run else 0
-            )
+            self._show_fraction(controller.finished / len(controller.run.fused) if controller.run else 0)
         self.pause.native.setText("Resume" if controller.paused else "Pause")
         self.outlook.setText(_outlook(controller) if controller.steady else "")
         self.outlook.setVisible(bool(self.outlook.text()))
@@ -143,20 +147,21 @@ class RunStep(QObject):
 
 def _outlook(controller: Controller) -> str:
     """Say what Run and Export would do now."""
-    current = controller.pair.result
-    run = controller.run
-    paired = controller.pair.complete
-    if not (current and run and run.finished):
-        return "Press Run to sharpen the cube." * paired
+    pair = controller.pair
+    if not (pair.result and controller.finished):
+        return "Press Run to sharpen the cube." if pair.complete else ""
+    run = pair.result.run
     export = f"Export writes only {band_count(run)}." if len(run.finished) < len(run.fused) else ""
-    if not controller.allows("configure") or not paired:
+    if controller.fusing or not pair.complete:
         return export
     try:
-        changed = controller.pair.request().difference(current.request)
+        changed = pair.request().difference(pair.result.request)
     except InputError:
         changed = "a setting"
-    if not (changed or controller.sliders_describe_run):
+    if changed:
+        return f"Pressing Run starts again, since {changed} changed. {export}".strip()
+    if not controller.sliders_describe_run:
         return f"The sliders have moved: press Apply or Run, or Export writes the result as it was. {export}".strip()
-    if run.remaining and not changed:
+    if run.remaining:
         return f"Pressing Run continues from band {run.scene.numbers[run.remaining[0]]}. {export}"
-    return f"Pressing Run starts again, since {changed} changed. {export}".strip() if changed else export
+    return export

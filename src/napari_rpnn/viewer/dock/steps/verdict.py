@@ -25,14 +25,16 @@ class NoticeBox(QPlainTextEdit):
         self.setMinimumHeight(40)
 
     def write(self, paragraphs: Iterable[str]) -> None:
-        if (paragraphs := list(filter(None, paragraphs))) == self._paragraphs:
+        paragraphs = list(filter(None, paragraphs))
+        if paragraphs == self._paragraphs:
             return  # The user's place in the text stays.
         self._paragraphs = paragraphs
         self.clear()
         for text in paragraphs:
-            doubt = isinstance(text, Notice) and text.doubt
-            style = f"color: {ORANGE}; font-weight: bold" * doubt
-            self.appendHtml(f"<span style='white-space: pre-wrap; {style}'>{'Warning: ' * doubt}{escape(text)}</span>")
+            html = escape(text)
+            if isinstance(text, Notice) and text.doubt:
+                html = f"<b style='color: {ORANGE}'>Warning: {html}</b>"
+            self.appendHtml(f"<span style='white-space: pre-wrap'>{html}</span>")
         self.moveCursor(QTextCursor.MoveOperation.Start)
 
 
@@ -43,7 +45,8 @@ def verdict_paragraphs(controller: Controller) -> list[str]:
     warnings = [notice for notice in described.notices if notice.doubt]
     if isinstance(verdict := described.verdict, Verdict):
         return [*warnings, _sentence(verdict)]
-    return [verdict or "Checking the result…" * bool(controller.finished and controller.allows("configure")), *warnings]
+    checking = "Checking the result…" if controller.finished and not controller.fusing else ""
+    return [verdict or checking, *warnings]
 
 
 def _sentence(verdict: Verdict) -> str:
@@ -51,9 +54,9 @@ def _sentence(verdict: Verdict) -> str:
     text = f"Tested on this scene, the error is {np.median(shares):.0%} of interpolation's"
     if np.ptp(shares) < 0.1:
         return f"{text}."
-    best, worst = (
-        f"{shares[at]:.0%} "
-        + (f"in band {verdict.numbers[at]}" if verdict.wavelengths is None else f"at {verdict.wavelengths[at]:.0f} nm")
-        for at in (shares.argmin(), shares.argmax())
-    )
-    return f"{text}, from {best} to {worst}."
+    return f"{text}, from {_share_in_band(verdict, shares.argmin())} to {_share_in_band(verdict, shares.argmax())}."
+
+
+def _share_in_band(verdict: Verdict, at: np.intp) -> str:
+    where = f"in band {verdict.numbers[at]}" if verdict.wavelengths is None else f"at {verdict.wavelengths[at]:.0f} nm"
+    return f"{verdict.shares[at]:.0%} {where}"

@@ -16,7 +16,7 @@ from napari_rpnn.viewer.dock.buttons import make_choice
 from napari_rpnn.viewer.dock.form import SettingsForm
 from napari_rpnn.viewer.dock.layout import column, labelled, make_label, row
 from napari_rpnn.viewer.dock.plots import ORANGE
-from napari_rpnn.viewer.dock.tabs.loss_plots import LossPlot
+from napari_rpnn.viewer.dock.tabs.loss_plots import SPATIAL, SPECTRAL, LossPlot
 from napari_rpnn.viewer.dock.tabs.tab import Tab
 
 _ENDS = {
@@ -47,7 +47,7 @@ class AdjustTab(Tab):
         self.values = LineEdit(tooltip="Its values.")
         self.sweep = button("Sweep", "Preview each of these values, side by side.", self._sweep, "try")
         self.marks = {name: DefaultMark(form.controls[name], partial(form.default, name)) for name in _ENDS}
-        self.plots = [LossPlot(controller, which) for which in (0, 1)]
+        self.plots = [LossPlot(controller, loss) for loss in (SPECTRAL, SPATIAL)]
         controls = column(
             *(_with_ends(name, form.controls[name]) for name in _ENDS),
             row(self.preview, self.reset),
@@ -69,7 +69,10 @@ class AdjustTab(Tab):
         self._trials.apply(self.range.value.strip())
 
     def _toggle(self) -> None:
-        (self._trials.close if self._trials.active else self._trials.preview)()
+        if self._trials.active:
+            self._trials.close()
+        else:
+            self._trials.preview()
 
     def _sweep(self) -> None:
         self._trials.sweep(self.swept.value, self.values.value)

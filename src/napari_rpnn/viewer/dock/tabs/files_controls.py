@@ -60,9 +60,8 @@ class FilesControls:
 
     def _write_settings(self, recipe: Recipe) -> str | None:
         """Ask for a file and save the recipe. Return its path, or None if the user cancels."""
-        if not (
-            target := dialogs.ask_save(self.controller, "Save the settings", "settings.json", dialogs.SETTINGS_FILTERS)
-        ):
+        target = dialogs.ask_save(self.controller, "Save the settings", "settings.json", dialogs.SETTINGS_FILTERS)
+        if not target:
             return None
         portable(recipe).save(target.path, overwrite=target.overwrite)
         self.controller.message.emit(f"Saved {target.path.name}.")
@@ -75,9 +74,8 @@ class FilesControls:
 
     def _copy(self) -> None:
         request = self.controller.pair.request()
-        self.controller.workers.start(
-            recipe_to_save(self.controller), lambda found: self._copy_command(request, *found)
-        )
+        work = recipe_to_save(self.controller)
+        self.controller.workers.start(work, lambda found: self._copy_command(request, *found))
 
     def _copy_command(self, request: RunRequest, recipe: Recipe, edited: bool) -> None:
         listed = str(request.wavelengths.absolute()) if isinstance(request.wavelengths, Path) else None

@@ -8,9 +8,12 @@ import pyqtgraph as pg
 
 from napari_rpnn.runs.run import Run
 from napari_rpnn.viewer.control.controller import Controller
+from napari_rpnn.viewer.control.losses import BandLosses
 from napari_rpnn.viewer.control.request import PreparedRun
-from napari_rpnn.viewer.dock.plots import BLUE, GREEN, GREY, ORANGE, PURPLE, Plot, set_series, spectral_axis
+from napari_rpnn.viewer.dock.plots import BLUE, GREEN, GREY, ORANGE, PURPLE, Plot, in_colour, set_series, spectral_axis
 
+#: The place of each loss in a pair of them.
+SPECTRAL, SPATIAL = range(2)
 _ABOUT = (
     "How far a band, degraded by the sensor model, lies from the input, in its standard deviations.",
     "The part of a band's local detail that the sharp image does not explain. A wide gap to EXP is where it helps.",
@@ -23,12 +26,12 @@ _NOTABLE_STEP = 0.1  # In cube pixels.
 
 
 class LossPlot(Plot):
-    """The spectral loss if `which` is 0, and the spatial loss if it is 1."""
+    """The `SPECTRAL` or the `SPATIAL` loss. The second lies below the first, and labels the wavelengths for both."""
 
-    def __init__(self, controller: Controller, which: int) -> None:
+    def __init__(self, controller: Controller, loss: int) -> None:
         super().__init__(controller)
-        self._which = which
-        colour = (BLUE, ORANGE)[which]
+        self._loss = loss
+        name, colour = ("spectral", BLUE) if loss == SPECTRAL else ("spatial", ORANGE)
         self.exp = self.series(GREY, dashed=True)
         self.fused = self.series(colour)
         self.tuning = pg.BarGraphItem(x=[], height=[], width=1, pen=None, brush=GREEN + "90")
@@ -44,46 +47,57 @@ class LossPlot(Plot):
         self.getAxis("right").linkToView(self._percent)
         self.getAxis("right").setWidth(36)
         self.setMouseEnabled(x=False, y=False)
-        if not which:
+        if loss == SPECTRAL:
             self.use_log_scale()
             self.getAxis("right").setLogMode(False, False)
-        self.setToolTip(f"{_ABOUT[which]} {_MORE}")
+        self.setToolTip(f"{_ABOUT[loss]} {_MORE}")
         self.choose_band_on_click()
-        self._key = f"<b>{('spectral', 'spatial')[which]} loss</b>: EXP, <span style='color: {colour}'>result</span>"
-        self.draw(None)
+        self._key = f"<b>{name} loss</b>: EXP, {in_colour('result', colour)}"
+        self._result: PreparedRun | None = None
+        self._bands: dict[int, BandLosses] = {}
+        self._plot_bands()
 
     def draw(self, result: PreparedRun | None) -> None:
+        bands = dict(result.losses) if result else {}  # A worker is adding to them.
+        if result is not self._result or bands != self._bands:
+            self._result = result
+            self._bands = bands
+            self._plot_bands()
+        self.mark_band()
+
+    def _plot_bands(self) -> None:
+        result = self._result
         x, axis = spectral_axis(result.run) if result else (np.zeros(0), "wavelength, nm")
         exp, fused, removed = np.full((3, len(x)), np.nan)
-        for index, band in dict(result.losses if result else {}).items():
-            exp[index] = band.exp[self._which]
-            fused[index] = band.fused[self._which]
-            if band.record.losses and (first := band.record.losses[0][self._which]) > 0:
-                removed[index] = 100 * (1 - band.record.losses[-1][self._which] / first)
+        for index, band in self._bands.items():
+            exp[index] = band.exp[self._loss]
+            fused[index] = band.fused[self._loss]
+            by_iteration = [losses[self._loss] for losses in band.record.losses]
+            if by_iteration and by_iteration[0] > 0:
+                removed[index] = 100 * (1 - by_iteration[-1] / by_iteration[0])
         set_series(self.exp, x, exp)
         set_series(self.fused, x, fused)
         tuned = np.isfinite(removed)
-        self.tuning.setOpts(
-            x=x[tuned], height=removed[tuned].clip(0), width=np.ptp(x) / max(len(x), 60) if len(x) else 1
-        )
+        width = np.ptp(x) / max(len(x), 60) if result else 1
+        self.tuning.setOpts(x=x[tuned], height=removed[tuned].clip(0), width=width)
         tallest = max(math.ceil(np.nanmax([0, *removed])), 1)
         self._percent.setYRange(0, 2 * tallest, padding=0)  # The bars stay in the lower half.
         self.getAxis("right").setTicks([[(0, "0"), (tallest, f"{tallest}%")]])
-        if self._which:
+        if self._loss == SPATIAL:
+            self.label(bottom=axis)
             self.setYRange(0, np.nanmax([0.1, *exp, *fused]))
         steps = _detector_steps(result.run, x) if result else []
         self.steps.setData(np.repeat(steps, 2), np.tile([0, 2 * tallest], len(steps)))
-        keys = {"cut by tuning": GREEN} if tuned.any() else {}
-        keys |= {"detector": PURPLE} if steps else {}
-        self.caption(
-            ", ".join([self._key, *(f"<span style='color: {colour}'>{key}</span>" for key, colour in keys.items())])
-        )
+        keys = [self._key]
+        if tuned.any():
+            keys.append(in_colour("cut by tuning", GREEN))
+        if steps:
+            keys.append(in_colour("detector", PURPLE))
+        self.caption(", ".join(keys))
         self.getAxis("bottom").setStyle(showValues=bool(result))
         self.getAxis("left").setStyle(showValues=bool(result))
         if result:
             self.setXRange(x.min(), x.max())
-        self.label(bottom=axis * self._which)
-        self.mark_band()
 
 
 def _detector_steps(run: Run, x: np.ndarray) -> list[float]:

@@ -93,12 +93,13 @@ class ScoresTab(Tab):
         rows = self.controller.pair.scores
         keys = _indexes(rows)
         several = len(rows) > 1
-        table = [[_short_title(name), _trades_away(scores, rows)] for name, scores in rows.items()]
+        table = [[_short_title(name), _trades_away(name, rows)] for name in rows]
         for key in keys:
             values = [scores[key] for scores in rows.values()]
             best = (min if "↓" in _HEADINGS[key] else max)(filter(math.isfinite, values), default=None)
             for line, value in zip(table, values, strict=True):
-                line.append(f"{value:.{_DECIMALS.get(key, 4)}f}" + "★" * (several and value == best))
+                star = "★" if several and value == best else ""
+                line.append(f"{value:.{_DECIMALS.get(key, 4)}f}{star}")
         show_rows(self.table, ["", "Trades away", *(_HEADINGS[key] for key in keys)], table)
         self.table.native.setColumnHidden(1, not several)
         for cell in self.table.native.findItems("★", Qt.MatchFlag.MatchEndsWith):
@@ -124,10 +125,11 @@ def _short_title(method: str) -> str:
     return remark if remark.isupper() else title
 
 
-def _trades_away(row_scores: dict[str, float], rows: _ScoreRows) -> str:
+def _trades_away(name: str, rows: _ScoreRows) -> str:
     """Name what a row does clearly worse than the best row."""
-    spectral, spatial = (min(scores[key] for scores in rows.values()) for key in ("d_lambda", "d_s"))
-    losses = ["spectra"] * (row_scores["d_lambda"] > 2 * spectral + 0.005) + ["detail"] * (
-        row_scores["d_s"] > spatial + 0.05
-    )
-    return ", ".join(losses)
+    best = {key: min(scores[key] for scores in rows.values()) for key in ("d_lambda", "d_s")}
+    worse = {
+        "spectra": rows[name]["d_lambda"] > 2 * best["d_lambda"] + 0.005,
+        "detail": rows[name]["d_s"] > best["d_s"] + 0.05,
+    }
+    return ", ".join(what for what, is_worse in worse.items() if is_worse)

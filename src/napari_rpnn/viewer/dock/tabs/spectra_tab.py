@@ -62,8 +62,8 @@ class SpectraTab(Tab):
 
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
-        self.plot = Plot(controller, "value", "wavelength, nm")
-        self.plot.caption("Click to pin. Dashed: the cube. Shade: the error.")
+        caption = "Click to pin. Dashed: the cube. Shade: the error."
+        self.plot = Plot(controller, caption, left="value", bottom="wavelength, nm")
         self.pointed = SpectrumCurves(self.plot, BLUE)
         self.curves: list[SpectrumCurves] = []
         self.legend = QListWidget()
@@ -78,8 +78,8 @@ class SpectraTab(Tab):
         self.page = row(self.plot, side, grow=[0])
         self._pixel: Feature | None = None
         self._readings: list[Reading] = []
-        self._shown: object = None
-        self._read: object = None
+        self._placed_for: object = None
+        self._read_for: object = None
         self._placed: list[FieldPlot] = []
         self._cursor_queue = LatestJobQueue(controller.workers)
         self._plots_queue = LatestJobQueue(controller.workers)
@@ -100,8 +100,9 @@ class SpectraTab(Tab):
         if not (result := self.controller.pair.result):
             return
         self.plot.label(bottom=spectral_axis(result.run)[1])
-        if (now := (self._shown, result.run.records, self.controller.steady)) != self._read:
-            self._read = now
+        state = (self._placed_for, result.run.records, self.controller.steady)
+        if state != self._read_for:
+            self._read_for = state
             self._start_reading(self._plots_queue, result, self._placed, self._take_readings)
             self._read_pointed()
 
@@ -126,9 +127,10 @@ class SpectraTab(Tab):
         """Put the plots on the canvas and in the list, if they or the result have changed."""
         pair = self.controller.pair
         result = pair.result if pair.result is self.controller.panels.shown else None
-        if (now := (result, pair.plots, pair.radius)) == self._shown:
+        state = (result, pair.plots, pair.radius)
+        if state == self._placed_for:
             return
-        self._shown = now
+        self._placed_for = state
         self._placed = []
         self._plots_queue.cancel()
         self._take_readings([])
@@ -144,7 +146,7 @@ class SpectraTab(Tab):
         self._readings = readings
         for at, (plot, reading) in enumerate(zip(self._placed, readings, strict=False)):
             if item := self.legend.item(at):
-                item.setText(plot.name + f" ({reading.fault})" * bool(reading.fault))
+                item.setText(f"{plot.name} ({reading.fault})" if reading.fault else plot.name)
         self._draw_plots()
 
     def _draw_plots(self) -> None:
@@ -199,7 +201,7 @@ class SpectraTab(Tab):
             self._set_plots([*(plot for plot in pair.plots if plot.name not in names), *loaded])
             pair.plot_files += vector_files(path)
             missed = sum(plot.window is None for plot in pair.placed(loaded)) if pair.result else 0
-            advice = f" Off the result: {missed}. Check their coordinates." * bool(missed)
+            advice = f" Off the result: {missed}. Check their coordinates." if missed else ""
             self.controller.message.emit(f"Loaded {len(loaded)} plots from {path.name}.{advice}")
 
     def _clear(self) -> None:
@@ -208,9 +210,6 @@ class SpectraTab(Tab):
 
 def _pins(plots: list[FieldPlot], frame: Frame) -> list[Pin]:
     """Return each part of the plots that are on the result."""
-    pins = []
-    for plot, colour in zip(plots, cycle(_COLOURS), strict=False):
-        for part in shapely.get_parts(plot.outline) if plot.window else ():
-            pixels = shapely.get_coordinates(getattr(part, "exterior", part))[:, ::-1] - 0.5
-            pins.append(Pin(plot.name, colour, frame.to_world(pixels)))
-    return pins
+    coloured = zip(plots, cycle(_COLOURS), strict=False)
+    on_result = [(plot, colour) for plot, colour in coloured if plot.window]
+    return [Pin(plot.name, colour, places) for plot, colour in on_result for places in frame.outlines(plot.outline)]
