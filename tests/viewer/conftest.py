@@ -61,17 +61,25 @@ def windows(qapp, tmp_path_factory):
         viewer.close()
 
 
+def new_viewer():
+    """A viewer without two costs of napari's that have no bearing on the dock."""
+    viewer = napari.Viewer(show=False, show_welcome_screen=False)
+    # It passes every event of every widget through Python, only to show a hidden menu bar under the mouse.
+    QApplication.instance().removeEventFilter(viewer.window._qt_window)
+    # It collects garbage after each of these, which is slow among all that torch and pytest hold.
+    for change in (viewer.layers.events.removing, viewer.layers.events.begin_batch):
+        change.connect(lambda _: gc.freeze())
+    return viewer
+
+
 @pytest.fixture
-def viewer(windows, qapp):
+def viewer(windows):
     """An empty viewer. It serves the next test too, unless it was shown or closed."""
-    viewer = windows.pop() if windows else napari.Viewer(show=False, show_welcome_screen=False)
+    viewer = windows.pop() if windows else new_viewer()
     window = viewer.window._qt_window
-    # napari passes every event of every widget through Python, only to show a hidden menu bar under the mouse.
-    qapp.removeEventFilter(window)
     yield viewer
     for dock in list(viewer.window.dock_widgets.values()):
         viewer.window.remove_dock_widget(dock.native)
-    gc.freeze()  # napari collects garbage at each removal, which is slow among all that torch and pytest hold.
     with viewer.layers.batched_update():
         viewer.canvas.grid.enabled = False
         viewer.layers.selection.clear()  # Or each layer would be selected in turn.

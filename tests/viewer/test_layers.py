@@ -1,7 +1,5 @@
 """The reader, the writer, the sample, and layers that came from elsewhere."""
 
-import subprocess
-import sys
 from pathlib import Path
 
 import dask.array
@@ -12,9 +10,11 @@ from magicgui.widgets import Container
 from napari.components import ViewerModel
 from napari.layers import Image
 from npe2 import PluginManager, PluginManifest
+from npe2.cli import app as npe2_command
 from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtCore import QSize, Qt
 from qtpy.QtWidgets import QFileDialog
+from typer.testing import CliRunner
 
 import napari_rpnn
 from napari_rpnn import InputError, Product, Raster, pansharpen, read
@@ -38,8 +38,7 @@ def extent(layer):
 
 def test_the_manifest_is_valid():
     manifest = Path(napari_rpnn.__file__).with_name("napari.yaml")
-    command = [sys.executable, "-m", "npe2", "validate", "--imports", str(manifest)]
-    assert "valid!" in subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert "valid!" in CliRunner().invoke(npe2_command, ["validate", "--imports", str(manifest)]).stdout
 
 
 def test_the_reader_leaves_pictures_to_napari(files, tmp_path):

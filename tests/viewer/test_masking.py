@@ -9,6 +9,13 @@ from tests.formats import builders
 from tests.vectors import vector_file
 
 
+def is_outlined(user, polygon):
+    """Whether the canvas outlines a polygon of (row, col) from the PAN's outer corner, and nothing else."""
+    (pin,) = user.controller.panels.annotations.area
+    drawn = shapely.Polygon([user.pickers.pan.value.world_to_data(place) + 0.5 for place in pin.places])
+    return drawn.hausdorff_distance(polygon) < 0.01
+
+
 def test_shapes_labels_and_a_file_mark_the_same_ground(user, files, tmp_path):
     marked = np.zeros((72, 96), np.uint8)
     marked[12:36, 24:60] = 1
@@ -43,6 +50,7 @@ def test_the_area_is_the_view_a_drawn_polygon_or_a_file(user, files, tmp_path):
     user.pick(area.choice, "view")
     top, left, height, width = user.controller.pair.settings.recipe().settings.region
     assert (top + height / 2, left + width / 2, min(height, width)) == (35, 45, 12)
+    assert is_outlined(user, shapely.box(top, left, top + height, left + width))
 
     corners = np.array([(12.2, 24.1), (12.2, 71.8), (47.7, 24.1)])
     path = vector_file(tmp_path / "field.gpkg", {"field": shapely.Polygon(corners[:, ::-1])}, pixel=5)
@@ -55,11 +63,22 @@ def test_the_area_is_the_view_a_drawn_polygon_or_a_file(user, files, tmp_path):
 
     user.pick(area.choice, "all")
     assert "72 x 96" in area.plan.text()
+    assert not user.controller.panels.annotations.area
     user.answer = (str(path), "")
     user.pick(area.choice, "file")
     assert "36 x 48" in area.plan.text()
+    assert user.in_view == [file.name for file in files]
+    assert is_outlined(user, shapely.Polygon(corners))
     user.fuse()
     assert_array_equal(user.fused, expected)
+    assert not user.controller.panels.annotations.area
+
+    # Settings from an export hold the outline that was fused, whatever has become of its file.
+    user.export(tmp_path / "out.tif")
+    path.unlink()
+    user.pick(area.choice, "all")
+    user.choose(tmp_path / "out.tif", user.dock.advanced.files.load)
+    assert "36 x 48" in area.plan.text()
 
 
 def test_a_reopened_run_with_a_drawn_mask_can_be_run_again_and_again(user):

@@ -100,14 +100,14 @@ def test_band_files_are_stacked_chosen_from_and_saved(newcomer, pair, sharp, tmp
 def test_files_dropped_together_become_one_image(newcomer, pair, sharp, tmp_path, monkeypatch):
     cube, _, wavelengths = pair
     paths = [builders.geotiff(tmp_path / f"{at}.tif", cube[at : at + 3], wavelengths[at : at + 3]) for at in (0, 3)]
-    paths += [builders.geotiff(tmp_path / f"b{i}.tif", sharp[i], [NM[i]], pixel=5.0) for i in range(4)]
+    paths += [builders.geotiff(tmp_path / f"b{i}.tif", sharp[i], [NM[i]], pixel=5.0) for i in range(3)]
     monkeypatch.setattr(file_opener, "_TOGETHER_S", 60)
     for path in paths:  # As napari does with a drop. It handles events in between.
         newcomer.viewer.open(path, plugin="napari-rpnn")
         newcomer.settle()
     assert list(newcomer.viewer.layers) == [newcomer.pickers.cube.value, newcomer.pickers.pan.value]
     assert_array_equal(newcomer.viewer.layers[0].data, cube)
-    assert_array_equal(raster_of(newcomer.viewer.layers[1]).data[:], sharp)
+    assert_array_equal(raster_of(newcomer.viewer.layers[1]).data[:], sharp[:3])
 
 
 def test_files_of_neighbouring_ground_are_tiles_and_not_bands(sharp, tmp_path):

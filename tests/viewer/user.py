@@ -1,6 +1,5 @@
 """Driving the dock as a user does."""
 
-import gc
 from contextlib import contextmanager
 from threading import Event as Flag
 from types import SimpleNamespace
@@ -25,7 +24,6 @@ class User:
 
     def close_dock(self):
         self.viewer.window.remove_dock_widget(self.dock.native)
-        gc.freeze()  # The dock has thawed all that pytest holds, which napari would search at each change of layers.
 
     def close_window(self):
         """Close the window as its own button does, and leave its deletion to the fixture."""

@@ -18,6 +18,7 @@ from napari_rpnn.runs.run import Run
 from napari_rpnn.runs.store.cache import Leftover
 from napari_rpnn.viewer.canvas.comparisons import predicted_error
 from napari_rpnn.viewer.control.controller import Controller
+from napari_rpnn.viewer.control.plan import counted
 from napari_rpnn.viewer.dock import dialogs
 from napari_rpnn.viewer.dock.buttons import make_button, make_choice
 from napari_rpnn.viewer.dock.layout import row
@@ -114,7 +115,7 @@ class ExportStep:
 
 
 def _band_count(done: int, total: int) -> str:
-    return f"{done} bands" if done == total else f"only {done} of {total} bands"
+    return counted(done, "band") if done == total else f"only {done} of {total} bands"
 
 
 def _writing_report(run: Run, path: Path, overwrite: bool) -> Work[None]:

@@ -16,6 +16,7 @@ from napari_rpnn.formats.vectors import vector_files
 from napari_rpnn.scene.features import PIXELS, Feature
 from napari_rpnn.viewer.canvas.annotations import Pin
 from napari_rpnn.viewer.control.controller import Controller
+from napari_rpnn.viewer.control.plan import counted
 from napari_rpnn.viewer.control.readings import Reading, read_spectra
 from napari_rpnn.viewer.control.request import PreparedRun
 from napari_rpnn.viewer.dock.buttons import show_value
@@ -202,7 +203,7 @@ class SpectraTab(Tab):
             pair.plot_files += vector_files(path)
             missed = sum(plot.window is None for plot in pair.placed(loaded)) if pair.result else 0
             advice = f" Off the result: {missed}. Check their coordinates." if missed else ""
-            self.controller.message.emit(f"Loaded {len(loaded)} plots from {path.name}.{advice}")
+            self.controller.message.emit(f"Loaded {counted(len(loaded), 'plot')} from {path.name}.{advice}")
 
     def _clear(self) -> None:
         self._set_plots([])
