@@ -17,6 +17,8 @@ from tests.formats import builders
 
 CLASSICAL = ("gs", "gsa", "awlp", "mtf-glp", "mf")
 LEARNED = ("hyperpnn1", "hyperpnn2", "hspenet1", "hspenet2")
+#: The sensor model of `make_pair`. Giving it spares a test that is not about alignment its measuring.
+ALIGNED = {"gain": 0.3, "shift": (0, 0)}
 
 
 def plain_degrade(image, ratio, gain=0.3, shift=(0.0, 0.0)):

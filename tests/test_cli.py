@@ -83,11 +83,12 @@ def test_free_space_is_checked_before_the_work(here, monkeypatch, cli):
 def test_gdal_and_tifffile_open_the_result_as_the_cube(here, cli, pair):
     code, _, said = cli("fuse", "hs.tif", "pan.tif", "-o", "o.tif", "--beta", "1")
     assert (code, "5/5: band 5, 710 nm" in said) == (0, True)
+    expected = pair.fused(beta=1)
     with rasterio.open("o.tif") as result, rasterio.open("pan.tif") as pan:
         assert (result.transform, result.crs) == (pan.transform, pan.crs)
         assert [float(result.tags(band)["wavelength"]) for band in result.indexes] == pair.wavelengths.tolist()
-        np.testing.assert_array_equal(result.read(), pair.fused(beta=1))
-    np.testing.assert_array_equal(tifffile.imread("o.tif"), pair.fused(beta=1))
+        np.testing.assert_array_equal(result.read(), expected)
+    np.testing.assert_array_equal(tifffile.imread("o.tif"), expected)
 
 
 def test_the_same_scene_gives_the_same_cube_from_every_format(tmp_path):
@@ -112,15 +113,15 @@ def test_the_same_scene_gives_the_same_cube_from_every_format(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("inputs", "pan", "bands"),
+    ("inputs", "pan", "bands", "method"),
     [
-        (["landsat8"], "landsat8/LC08_L1TP_195025_20130707_20170503_01_T1_B8.TIF", 6),
-        (["pamplona/ms_example.tif", "pamplona/pan_example.tif"], "pamplona/pan_example.tif", 4),
+        (["landsat8"], "landsat8/LC08_L1TP_195025_20130707_20170503_01_T1_B8.TIF", 6, "inject"),
+        (["pamplona/ms_example.tif", "pamplona/pan_example.tif"], "pamplona/pan_example.tif", 4, "gsa"),
     ],
 )
-def test_real_pairs_land_on_their_pan(shared, tmp_path, cli, inputs, pan, bands):
+def test_real_pairs_land_on_their_pan(shared, tmp_path, cli, inputs, pan, bands, method):
     inputs = [shared / "files" / name for name in inputs]
-    assert cli("fuse", *inputs, "-o", tmp_path / "o.tif", "--method", "inject")[0] == 0
+    assert cli("fuse", *inputs, "-o", tmp_path / "o.tif", "--method", method)[0] == 0
     with rasterio.open(tmp_path / "o.tif") as result, rasterio.open(shared / "files" / pan) as original:
         assert (result.count, result.shape, result.crs) == (bands, original.shape, original.crs)
         assert result.transform.almost_equals(original.transform)

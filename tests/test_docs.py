@@ -4,6 +4,7 @@ import re
 import runpy
 import shlex
 import shutil
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from PIL import Image
 
 from tests.formats import builders, products
 from tests.pairs import make_pair, plain_degrade
+from tests.processes import quick_workers, shares_the_server
 from tests.vectors import on_ground, vector_file
 
 ROOT = Path(__file__).parents[1]
@@ -44,8 +46,21 @@ def downloads(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("page", sorted(name for name, examples in PAGES.items() if examples))
-def test_the_examples_run(tmp_path, monkeypatch, cli, downloads, page):
+def has_a_batch(page):
+    return any("napari-rpnn batch" in text for _, text in PAGES[page])
+
+
+def marked(page):
+    return pytest.param(page, marks=[shares_the_server] if has_a_batch(page) else [])
+
+
+@pytest.fixture(params=[marked(name) for name in sorted(PAGES) if PAGES[name]])
+def page(request):
+    with quick_workers() if has_a_batch(request.param) else nullcontext():
+        yield request.param
+
+
+def test_the_examples_run(tmp_path, monkeypatch, cli, downloads, brief_tuning, page):
     monkeypatch.chdir(shutil.copytree(downloads, tmp_path / "files"))
     # The window has tests of its own, and its event loop would not return.
     monkeypatch.setattr("napari_rpnn.viewer.plugin.display.display_problem", lambda: None)

@@ -10,7 +10,7 @@ import shapely
 import napari_rpnn
 from napari_rpnn import InputError, ResultWarning, Run
 from tests.formats import builders
-from tests.pairs import make_pair
+from tests.pairs import ALIGNED, make_pair
 from tests.vectors import on_ground, vector_file
 
 CUBE = builders.pattern((3, 20, 30))
@@ -134,13 +134,13 @@ def test_the_plots_own_file_is_never_overwritten(tmp_path, image):
 def test_the_error_comes_from_the_run_the_pair_or_its_own_file(tmp_path):
     files = make_pair(bands=3).files(tmp_path / "pair")
     (plots := tmp_path / "plots.csv").write_bytes(TABLES["plain"])
-    with Run(*files) as run:
+    with Run(*files, **ALIGNED) as run:
         run.save(tmp_path / "plain.tif")
         expected = run.error[:, 4, 7]
         found = [napari_rpnn.spectra(run, plots), napari_rpnn.spectra(tmp_path / "plain.tif", plots)]
     (other := tmp_path / "other").mkdir()
-    napari_rpnn.fuse(*files, output=other / "out.tif", error=other / "error.tif")
-    napari_rpnn.fuse(*files, output=tmp_path / "sharper.tif", beta=2)
+    napari_rpnn.fuse(*files, output=other / "out.tif", error=other / "error.tif", **ALIGNED)
+    napari_rpnn.fuse(*files, output=tmp_path / "sharper.tif", beta=2, **ALIGNED)
     with pytest.raises(InputError, match="another run wrote it"):
         napari_rpnn.spectra(tmp_path / "sharper.tif", plots, error=other / "error.tif")
     with pytest.raises(InputError, match="holds a result, and no error"):

@@ -6,7 +6,7 @@ import pytest
 import napari_rpnn
 from napari_rpnn.quality import indexes, q2n
 from napari_rpnn.scene.lazy import LazyCube
-from tests.pairs import make_pair, plain_degrade, psnr, real_scene
+from tests.pairs import ALIGNED, make_pair, plain_degrade, psnr, real_scene
 
 wrap = LazyCube.wrap
 
@@ -135,7 +135,7 @@ def test_assess_and_compare_print_the_same_as_json_and_as_a_table(tmp_path, cli,
 @pytest.mark.parametrize("known", [True, False])
 def test_an_export_of_some_bands_in_a_region_is_scored_on_those(tmp_path, pair, known):
     inputs = pair.inputs if known else pair.inputs[:2]
-    napari_rpnn.fuse(*inputs, output=tmp_path / "part.tif", bands="2,4-5", region=(6, 9, 30, 36))
+    napari_rpnn.fuse(*inputs, output=tmp_path / "part.tif", bands="2,4-5", region=(6, 9, 30, 36), **ALIGNED)
     part = napari_rpnn.read(tmp_path / "part.tif").cube.data[:]
     scores = napari_rpnn.assess(tmp_path / "part.tif", pair.hs, pair.pan, truth=pair.truth)
     assert scores["psnr"] == pytest.approx(psnr(part, pair.truth[[1, 3, 4], 6:36, 9:45]))

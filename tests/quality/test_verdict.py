@@ -8,7 +8,7 @@ import pytest
 import napari_rpnn
 from napari_rpnn import InputError, ResultWarning, Verdict
 from napari_rpnn.quality import checking
-from tests.pairs import make_pair, plain_degrade, shipped_truth
+from tests.pairs import ALIGNED, make_pair, plain_degrade, shipped_truth
 
 TRUTH, WAVELENGTHS = (values[1::5] for values in shipped_truth())
 PAN, CUBE = shipped_truth()[0][:9].mean(0), plain_degrade(TRUTH, 3).astype("f4")
@@ -55,10 +55,10 @@ def test_a_band_of_noise_is_warned_of():
 
 def test_a_large_scene_is_checked_on_a_sample_of_windows_and_bands(monkeypatch):
     pair = make_pair((90, 100), 3, 9)
-    whole = napari_rpnn.check(pair.hs, pair.truth[:3], pair.wavelengths)
+    whole = napari_rpnn.check(pair.hs, pair.truth[:3], pair.wavelengths, **ALIGNED)
     monkeypatch.setattr(checking, "_SIDE", 30)
     monkeypatch.setattr(checking, "_MOST_BANDS", 3)
-    with napari_rpnn.Run(pair.hs, pair.truth[:3], pair.wavelengths) as run:
+    with napari_rpnn.Run(pair.hs, pair.truth[:3], pair.wavelengths, **ALIGNED) as run:
         sampled = napari_rpnn.check(run)
     assert (sampled.numbers.tolist(), list(sampled.errors)) == ([1, 5, 9], ["exp", "hypersharpening", "rpnn"])
     np.testing.assert_allclose(sampled.errors["exp"], whole.errors["exp"][::4], rtol=0.2)
@@ -72,7 +72,7 @@ def test_a_small_cube_is_checked_at_a_smaller_ratio_and_a_tiny_one_is_refused():
 
 
 def test_the_command_prints_a_table_and_the_sentence_or_json(tmp_path, cli):
-    files = make_pair((24, 26)).files(tmp_path)
+    files = make_pair((24, 26), bands=3).files(tmp_path)
     verdict = napari_rpnn.check(*files)
     code, table, _ = cli("check", *files)
     assert (code, table.splitlines()[-1]) == (0, verdict.summary)

@@ -14,6 +14,7 @@ from napari_rpnn.backend import threads
 from napari_rpnn.runs.batch.cluster import worker_environments
 from napari_rpnn.runs.batch.discovery import find_scenes
 from tests.pairs import make_pair
+from tests.processes import quick_workers, shares_the_server
 from tests.runs.test_resume import cube_in, wait_for
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
@@ -69,12 +70,14 @@ def test_a_batch_keeps_to_omp_num_threads(tmp_path, monkeypatch, cli, pair, sche
     assert (len(worker_environments("cpu", 0, None, 9)), threads.count) == (workers, used)
 
 
+@shares_the_server
 @pytest.mark.skipif(os.name == "nt", reason="it sends POSIX signals")
 def test_another_worker_resumes_the_scene_of_one_that_is_killed(tmp_path, cli):
     pair = make_pair(bands=24)
     pair.files(tmp_path / "in/scene")
     second = tmp_path / "out/scene.tif.rpnn-run/0001.json"
     with (
+        quick_workers(),
         LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as cluster,  # It replaces a dead worker.
         Client(cluster) as client,
         ThreadPoolExecutor() as pool,

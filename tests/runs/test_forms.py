@@ -12,7 +12,7 @@ from napari_rpnn import ResultWarning, Run
 from napari_rpnn.formats.writers.compactor import Compactor
 from tests.formats import products
 from tests.formats.checks import sample, save
-from tests.pairs import Pair, make_pair, plain_degrade, psnr, shipped_truth
+from tests.pairs import ALIGNED, Pair, make_pair, plain_degrade, psnr, shipped_truth
 from tests.runs.test_growing_output import at_each_step, size_of
 from tests.runs.test_resume import cube_in
 
@@ -90,11 +90,13 @@ def test_a_cube_of_few_bands_keeps_the_detail_of_each_key_band(tmp_path):
     assert np.max((found.data[:] - keys).std((1, 2)) / keys.std((1, 2))) < 0.05
 
 
-def test_a_compact_run_resumes_after_a_kill_at_any_step(tmp_path, monkeypatch, pair):
+def test_a_compact_run_resumes_after_a_kill_at_any_step(tmp_path, monkeypatch):
+    pair = make_pair(bands=3)
     napari_rpnn.fuse(*pair.inputs, output=tmp_path / "whole.vrt", method="gsa")
     (folder := tmp_path / "stopped").mkdir()
     with Run(*pair.inputs, method="gsa") as run:
         run.save(tmp_path / "saved.vrt")
+    whole = cube_in(tmp_path / "whole.vrt")
     killed = []
     with monkeypatch.context() as patch:
         at_each_step(patch, lambda: killed.append(shutil.copytree(folder, tmp_path / str(len(killed)))))
@@ -102,8 +104,8 @@ def test_a_compact_run_resumes_after_a_kill_at_any_step(tmp_path, monkeypatch, p
     for copy in killed[::3] + killed[-22:]:
         if not (copy / "a.vrt").exists():
             napari_rpnn.fuse(*pair.inputs, output=copy / "a.vrt", method="gsa", resume=True)
-        np.testing.assert_array_equal(cube_in(copy / "a.vrt"), cube_in(tmp_path / "whole.vrt"))
-    np.testing.assert_array_equal(cube_in(tmp_path / "saved.vrt"), cube_in(tmp_path / "whole.vrt"))
+        np.testing.assert_array_equal(cube_in(copy / "a.vrt"), whole)
+    np.testing.assert_array_equal(cube_in(tmp_path / "saved.vrt"), whole)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "uint16"])
@@ -135,9 +137,9 @@ def test_sentinel2_with_its_sharp_bands_has_all_ten(tmp_path, cli, name):
 def test_a_stacked_pan_is_told_from_the_fused_bands(tmp_path, pair):
     pair.pan *= 1000
     files = pair.files(tmp_path)
-    napari_rpnn.fuse(*files, output=tmp_path / "plain.tif")
+    napari_rpnn.fuse(*files, output=tmp_path / "plain.tif", **ALIGNED)
     with pytest.warns(ResultWarning, match="other units"):
-        napari_rpnn.fuse(*files, output=tmp_path / "out.tif", with_sharp=True, error=tmp_path / "error.tif")
+        napari_rpnn.fuse(*files, output=tmp_path / "out.tif", with_sharp=True, error=tmp_path / "error.tif", **ALIGNED)
     stack = napari_rpnn.read(tmp_path / "out.tif").cube
     assert (stack.band_names[-1], stack.bad.tolist()) == ("PAN", [False] * 5 + [True])
     np.testing.assert_array_equal(stack.data[5], pair.pan)

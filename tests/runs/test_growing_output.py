@@ -15,9 +15,10 @@ import napari_rpnn
 from napari_rpnn import Band, InputError, Run
 from napari_rpnn.runs.store.band_files import BandFiles
 from napari_rpnn.runs.store.result_file import Layout, ResultFile
-from tests.pairs import make_pair
+from tests.pairs import make_pair, reference
 from tests.runs.test_resume import cube_in
 
+LARGE = make_pair((90, 100), bands=3)  # So that its pixels outweigh the other files.
 FORMS = [
     ("out.tif", {}),
     ("out.tif", {"compress": True, "overviews": True, "direction": "backward"}),
@@ -28,7 +29,8 @@ FORMS = [
 
 
 def size_of(folder):
-    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+    with os.scandir(folder) as entries:
+        return sum(size_of(entry) if entry.is_dir() else entry.stat().st_size for entry in entries)
 
 
 def at_each_step(patch, see):
@@ -50,11 +52,14 @@ def at_each_step(patch, see):
 
 @pytest.mark.parametrize(("name", "options"), FORMS)
 def test_the_disk_holds_the_result_once(tmp_path, monkeypatch, name, options):
-    pair, sizes = make_pair((90, 100), bands=3), []
+    pair = LARGE
+    sizes = []
     at_each_step(monkeypatch, lambda: sizes.append(size_of(tmp_path)))
     napari_rpnn.fuse(*pair.inputs, output=tmp_path / name, method="exp", **options)
     assert size_of(tmp_path) <= max(sizes) < 1.1 * size_of(tmp_path)
-    np.testing.assert_allclose(cube_in(tmp_path / name), pair.fused(method="exp"), atol=3e-5 * ("dtype" in options))
+    np.testing.assert_allclose(
+        cube_in(tmp_path / name), reference(*pair.inputs, method="exp"), atol=3e-5 * ("dtype" in options)
+    )
 
 
 @pytest.mark.parametrize(("name", "options"), [FORMS[1], FORMS[3]])

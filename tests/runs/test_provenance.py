@@ -17,7 +17,7 @@ from napari_rpnn.runs.batch import plan as batch
 from napari_rpnn.runs.batch.scenes import BatchScene
 from napari_rpnn.runs.engine.fusion import Fusion
 from napari_rpnn.runs.inputs.recipe import as_recipe
-from tests.pairs import make_pair
+from tests.pairs import ALIGNED, make_pair
 from tests.runs.test_resume import cube_in, work_until
 from tests.test_stored import STORED
 
@@ -50,7 +50,7 @@ def test_an_export_records_the_sensor_model_that_was_used(tmp_path):
 
 
 def test_a_runs_history_applies_to_its_own_inputs_alone(tmp_path, pair):
-    with Run(*pair.inputs, method="inject", beta=2) as run:
+    with Run(*pair.inputs, method="inject", beta=2, **ALIGNED) as run:
         work_until(run, 2)
         list(run.retune(0, beta=4))
         list(run.export(tmp_path / "first.tif"))
@@ -62,7 +62,7 @@ def test_a_runs_history_applies_to_its_own_inputs_alone(tmp_path, pair):
     napari_rpnn.fuse(*other.files(tmp_path), output=tmp_path / "second.tif", settings=tmp_path / "first.tif")
     second = napari_rpnn.read(tmp_path / "second.tif").cube
     np.testing.assert_allclose(second.wavelengths, other.wavelengths)
-    np.testing.assert_allclose(second.data[:], other.fused(method="inject", beta=2), atol=1e-6)
+    np.testing.assert_allclose(second.data[:], other.fused(method="inject", beta=2, **ALIGNED), atol=1e-6)
 
 
 def test_a_history_that_names_no_inputs_is_applied_with_a_warning():
@@ -85,7 +85,7 @@ def test_a_run_and_its_export_get_the_same_scores(tmp_path, pair, changes):
 def process(folder, before="now", wavelengths=None, format=None, dtype="float32", overwrite=False):
     """One scene of a batch, as a worker takes it."""
     plan = batch.BatchPlan(
-        Output(folder, format, dtype, overwrite), as_recipe(None, {"method": "gsa"}), wavelengths, explain
+        Output(folder, format, dtype, overwrite), as_recipe(None, {"method": "exp"}), wavelengths, explain
     )
     scene = BatchScene("out", folder / "hs.tif", folder / "pan.tif")
     return batch.process_scene(scene, plan, file_stamp(plan.target("out").path) if before == "now" else before, 99)
@@ -113,7 +113,7 @@ def test_overwriting_after_a_workers_death_redoes_nothing(tmp_path, monkeypatch,
     files = pair.files(tmp_path)
     shutil.copy(files[0], tmp_path / "out.tif")
     before = file_stamp(tmp_path / "out.tif")
-    with Run(*files, method="gsa", folder=tmp_path / "out.tif.rpnn-run") as run:
+    with Run(*files, method="exp", folder=tmp_path / "out.tif.rpnn-run") as run:
         work_until(run, 2)
     fused = []
     fuse_band = Fusion.fuse_band

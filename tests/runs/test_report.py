@@ -15,9 +15,10 @@ import napari_rpnn
 from napari_rpnn import Band, InputError, ResultWarning, Run, formats
 from napari_rpnn.quality import reporting
 from napari_rpnn.scene.lazy import LazyCube
-from tests.pairs import make_pair
+from tests.pairs import ALIGNED, make_pair
 
-PAIR = make_pair((24, 26), shift=(1.2, -1.6), noise=0.003)
+MODEL = {"gain": 0.3, "shift": (1.2, -1.6)}  # Given where a test is not about measuring it.
+PAIR = make_pair((24, 26), noise=0.003, **MODEL)
 NASTY = "<img src=x onerror=a&amp;b>"
 
 
@@ -75,7 +76,7 @@ def test_fuse_writes_the_error_on_the_results_grid_and_a_whole_report(tmp_path, 
 
 
 def test_an_export_records_the_version_the_date_and_each_bands_sigma(tmp_path):
-    with Run(*PAIR.inputs, method="inject", bands="1-3") as run:
+    with Run(*PAIR.inputs, method="inject", bands="1-3", **MODEL) as run:
         list(run.work())
         list(run.retune(1, sigma=7))
         list(run.export(tmp_path / "out.img"))
@@ -193,7 +194,7 @@ def test_resuming_with_overwrite_does_not_fuse_a_finished_result_again(cli, stop
 def test_an_error_file_is_not_taken_for_a_result(tmp_path, pair):
     files = pair.files(tmp_path)
     error = tmp_path / "error.tif"
-    napari_rpnn.fuse(*files, output=tmp_path / "out.tif", error=error, bands="1", alpha=0)
+    napari_rpnn.fuse(*files, output=tmp_path / "out.tif", error=error, bands="1", alpha=0, **ALIGNED)
     (tmp_path / "plots.csv").write_text("row,col\n4,7")
     assert np.isnan(napari_rpnn.spectra(error, tmp_path / "plots.csv")[0]["error"])
     with pytest.raises(InputError, match="holds a result's standard error"):
@@ -203,7 +204,7 @@ def test_an_error_file_is_not_taken_for_a_result(tmp_path, pair):
 
 
 def test_the_verdict_is_of_the_sliders_that_the_bands_ended_with(tmp_path):
-    with Run(*PAIR.inputs, method="inject") as run:
+    with Run(*PAIR.inputs, method="inject", bands="1-3", **MODEL) as run:
         list(run.work())
         list(run.retune(run.finished, beta=0))
         napari_rpnn.report(run, output=tmp_path / "page.html")

@@ -5,8 +5,6 @@ import functools
 import json
 import os
 import signal
-import subprocess
-import sys
 import time
 
 import numpy as np
@@ -16,7 +14,8 @@ import napari_rpnn
 from napari_rpnn import Band, InputError, Run
 from napari_rpnn.formats import Output
 from napari_rpnn.runs.store import cache
-from tests.pairs import make_pair
+from tests.pairs import ALIGNED, make_pair
+from tests.processes import command_process, shares_the_server
 
 
 def work_until(run, bands, **options):
@@ -42,24 +41,24 @@ def unbroken(bands):
     return make_pair(bands=bands).fused()
 
 
+@shares_the_server
 @pytest.mark.skipif(os.name == "nt", reason="it sends POSIX signals")
 @pytest.mark.parametrize(("name", "code"), [("SIGKILL", -9), ("SIGINT", 130)])
-def test_a_stopped_command_resumes_to_the_same_cube(tmp_path, cli, name, code):
-    pair, out = make_pair(bands=16), tmp_path / "out.tif"
-    command = ["fuse", *pair.files(tmp_path), "-o", out]
-    with subprocess.Popen(
-        [sys.executable, "-m", "napari_rpnn", *command],
-        stderr=subprocess.PIPE,
-        text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # A shell's background job ignores it.
-    ) as process:
+def test_a_stopped_command_resumes_to_the_same_cube(tmp_path, tmp_path_factory, cli, name, code):
+    out = tmp_path / "out.tif"
+    log = tmp_path_factory.mktemp("log") / "said.txt"
+    command = ["fuse", *make_pair(bands=16).files(tmp_path), "-o", out]
+    with command_process(command, log) as process:
         wait_for((tmp_path / "out.tif.rpnn-run/0001.json").exists)
-        process.send_signal(signal.SIGSTOP)
+        os.kill(process.pid, signal.SIGSTOP)
         second = cli(*command, "--resume")
-        process.send_signal(getattr(signal, name))
-        process.send_signal(signal.SIGCONT)
-        assert "Traceback" not in process.communicate()[1]
-    assert (second[0], process.returncode, out.exists()) == (2, code, False)
+        os.kill(process.pid, getattr(signal, name))
+        if name != "SIGKILL":
+            os.kill(process.pid, signal.SIGCONT)
+        process.join()
+    assert "Computing on" in log.read_text()
+    assert "Traceback" not in log.read_text()
+    assert (second[0], process.exitcode, out.exists()) == (2, code, False)
     assert "Another run" in second[2]
     assert "--resume" in cli(*command)[2]
     assert "Resuming after" in cli(*command, "--resume")[2]
@@ -69,8 +68,8 @@ def test_a_stopped_command_resumes_to_the_same_cube(tmp_path, cli, name, code):
 
 @pytest.mark.parametrize("method", ["rpnn", "rpnn-paper"])
 @pytest.mark.parametrize("direction", ["forward", "backward"])
-def test_resuming_does_only_the_remaining_bands(tmp_path, pair, method, direction):
-    options = {"method": method, "direction": direction, "alpha": 0.5}
+def test_resuming_does_only_the_remaining_bands(tmp_path, pair, brief_tuning, method, direction):
+    options = {"method": method, "direction": direction, "alpha": 0.5, **ALIGNED}
     with Run(*pair.inputs, folder=tmp_path / "run", **options) as run:
         work_until(run, 2)
     with Run(*pair.inputs, folder=tmp_path / "run", **options) as run:
@@ -98,24 +97,26 @@ def test_a_full_disk_leaves_no_output_and_resumes(tmp_path, monkeypatch, cli, pa
 
 def test_other_inputs_or_settings_are_refused_and_harm_nothing(tmp_path, pair):
     folder, out = tmp_path / "out.tif.rpnn-run", tmp_path / "out.tif"
-    with Run(*pair.inputs, folder=folder) as run:
+    options = {"method": "inject", **ALIGNED}
+    with Run(*pair.inputs, folder=folder, **options) as run:
         work_until(run, 2)
     before, other = {path.name: path.read_bytes() for path in folder.iterdir()}, pair.hs.copy()
     other[4, 3, 3] += 0.001
     with pytest.raises(InputError, match=r"began with beta 0\.5, not 1\.0"):
-        napari_rpnn.fuse(*pair.inputs, output=out, resume=True, beta=1)
+        napari_rpnn.fuse(*pair.inputs, output=out, resume=True, beta=1, **options)
     with pytest.raises(InputError, match="other inputs"):
-        napari_rpnn.fuse(other, *pair.inputs[1:], output=out, resume=True)
+        napari_rpnn.fuse(other, *pair.inputs[1:], output=out, resume=True, **options)
     assert {path.name: path.read_bytes() for path in folder.iterdir()} == before
-    napari_rpnn.fuse(*pair.inputs, output=out, overwrite=True, beta=1)
-    np.testing.assert_array_equal(cube_in(out), pair.fused(beta=1))
+    napari_rpnn.fuse(*pair.inputs, output=out, overwrite=True, beta=1, **options)
+    np.testing.assert_array_equal(cube_in(out), pair.fused(beta=1, **options))
 
 
 @pytest.mark.parametrize(
     ("damage", "words"), [("version", "newer"), ("band", "damaged"), ("header", "lost its run.json")]
 )
 def test_a_folder_that_cannot_be_resumed_is_refused_and_kept(tmp_path, pair, damage, words):
-    with Run(*pair.inputs, folder=tmp_path / "run") as run:
+    options = {"method": "inject", "bands": "1-3", **ALIGNED}
+    with Run(*pair.inputs, folder=tmp_path / "run", **options) as run:
         work_until(run, 2)
     header = tmp_path / "run/run.json"
     if damage == "version":
@@ -124,27 +125,27 @@ def test_a_folder_that_cannot_be_resumed_is_refused_and_kept(tmp_path, pair, dam
         os.truncate(tmp_path / "run/0001-0.npy", 500)
     else:
         header.unlink()
-    with Run(*pair.inputs, folder=tmp_path / "run") as run, pytest.raises(InputError, match=words):
+    with Run(*pair.inputs, folder=tmp_path / "run", **options) as run, pytest.raises(InputError, match=words):
         list(run.work(resume=True))
     assert (tmp_path / "run/0000-0.npy").exists()
 
 
 def test_a_kill_just_after_the_export_only_leaves_tidying(tmp_path, pair):
-    run = Run(*pair.inputs, folder=tmp_path / "out.tif.rpnn-run")
+    run = Run(*pair.inputs, folder=tmp_path / "out.tif.rpnn-run", method="exp")
     list(run.work())
     list(run.export(tmp_path / "out.tif"))
     run.close(keep=True)
-    napari_rpnn.fuse(*pair.inputs, output=tmp_path / "out.tif", resume=True)
+    napari_rpnn.fuse(*pair.inputs, output=tmp_path / "out.tif", resume=True, method="exp")
     assert [path.name for path in tmp_path.iterdir()] == ["out.tif"]
 
 
 def test_unexported_bands_are_found_again_and_export_without_their_inputs(tmp_path, pair):
-    run = Run(*pair.inputs)
+    run = Run(*pair.inputs, method="gsa")
     work_until(run, 3)
     assert cache.leftovers() == []
     run.close(keep=True)
     (left,) = cache.leftovers()
     assert (left.done, left.total) == (3, 5)
     list(left.write(Output(tmp_path / "out.tif")))
-    np.testing.assert_array_equal(cube_in(tmp_path / "out.tif"), unbroken(5)[:3])
+    np.testing.assert_array_equal(cube_in(tmp_path / "out.tif"), pair.fused(method="gsa")[:3])
     assert list(cache.cache_root().iterdir()) == []

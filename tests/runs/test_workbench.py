@@ -1,6 +1,5 @@
 import json
 import shlex
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,13 +12,14 @@ from napari_rpnn import Band, InputError, Recipe, Run, Settings
 from napari_rpnn.formats import Output
 from napari_rpnn.runs.command import command_line
 from napari_rpnn.runs.inputs import recipe
-from tests.pairs import make_pair, plain_degrade
+from tests.pairs import ALIGNED, make_pair, plain_degrade
 from tests.runs.test_resume import cube_in, work_until
 
 
-@pytest.fixture
-def run(pair):
-    with Run(*pair.inputs) as run:
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    """A finished run, which the tests leave as they found it."""
+    with Run(*make_pair().inputs, folder=tmp_path_factory.mktemp("run")) as run:
         list(run.work())
         yield run
 
@@ -40,7 +40,7 @@ def test_retune_changes_one_band_and_undo_brings_it_back(run):
 
 def test_a_recipe_makes_the_same_cube_with_moved_sliders_retunes_and_a_stop(tmp_path, cli, pair):
     settings, exports = tmp_path / "settings.json", [tmp_path / name for name in ("out.tif", "out.img", "out.mat")]
-    with Run(*pair.inputs, seed=3) as run:
+    with Run(*pair.inputs, seed=3, **ALIGNED) as run:
         for event in run.work():
             if isinstance(event, Band):
                 run.adjust(beta=1 + event.index)
@@ -51,7 +51,7 @@ def test_a_recipe_makes_the_same_cube_with_moved_sliders_retunes_and_a_stop(tmp_
         for path in exports:
             list(run.export(path))
         made = run.fused[:4]
-    np.testing.assert_array_equal(made[0], pair.fused(seed=3)[0])
+    np.testing.assert_array_equal(made[0], pair.fused(seed=3, **ALIGNED)[0])
     np.testing.assert_array_equal(napari_rpnn.pansharpen(pair.hs, pair.pan, settings=settings), made)
     assert cli("fuse", *pair.files(tmp_path), "-o", tmp_path / "again.tif", "--settings", exports[0])[0] == 0
     np.testing.assert_array_equal(cube_in(tmp_path / "again.tif"), made)
@@ -71,7 +71,7 @@ def test_the_command_line_names_a_format_that_the_suffix_does_not_tell(format, f
 
 
 def test_a_flag_moves_a_slider_in_the_bands_that_have_their_own(tmp_path, cli, pair):
-    Recipe(Settings(method="inject", bands="1-2"), tuned={2: {"alpha": 1, "sigma": 4, "beta": 1}}).save(
+    Recipe(Settings(method="inject", bands="1-2", **ALIGNED), tuned={2: {"alpha": 1, "sigma": 4, "beta": 1}}).save(
         tmp_path / "a.json"
     )
     command = ("fuse", *pair.files(tmp_path), "-o", tmp_path / "o.tif", "--settings", tmp_path / "a.json")
@@ -113,7 +113,7 @@ def test_a_mangled_settings_file_is_read_or_refused(key, value):
 
 def test_a_preview_looks_like_the_run():
     pair, region = make_pair((90, 100), bands=6), (100, 120, 50, 60)
-    with Run(*pair.inputs, beta=2) as run:
+    with Run(*pair.inputs, beta=2, **ALIGNED) as run:
         previews = [napari_rpnn.preview(run, 5, region)]
         work_until(run, 3)
         previews.append(napari_rpnn.preview(run, 5, region))
@@ -159,8 +159,10 @@ def test_a_noisy_band_is_flagged(pair):
         assert [row.index for row in napari_rpnn.band_quality(run) if row.doubt] == [4]
 
 
-def test_only_sliders_change_within_a_run(run):
-    with pytest.raises(InputError, match="method cannot change"):
-        run.adjust(method="gsa")
-    run.adjust(alpha=2)
-    assert run.settings == replace(Settings(), alpha=2)
+def test_only_sliders_change_within_a_run(pair):
+    with Run(*pair.inputs, method="exp") as run:
+        work_until(run, 1)
+        with pytest.raises(InputError, match="method cannot change"):
+            run.adjust(method="gsa")
+        run.adjust(alpha=2)
+        assert run.settings == Settings(method="exp", alpha=2)

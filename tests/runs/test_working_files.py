@@ -17,7 +17,7 @@ OWN_FILES = ("notes.txt", "x.part1.rar", "2024.json", "0001.tif", "photos/a.jpg"
 
 def test_files_that_the_user_adds_to_a_runs_folder_stay(tmp_path, pair):
     folder = tmp_path / "run"
-    with Run(*pair.inputs, folder=folder, method="gsa") as run:
+    with Run(*pair.inputs, folder=folder, method="exp") as run:
         list(run.work())
         (folder / "photos").mkdir()
         for name in OWN_FILES:
@@ -30,7 +30,7 @@ def test_files_that_the_user_adds_to_a_runs_folder_stay(tmp_path, pair):
 @pytest.mark.parametrize("name", ["x.part1.rar", "lock", "run.json", "0000.json"])
 def test_a_folder_with_the_users_files_is_refused_untouched(tmp_path, pair, name):
     (tmp_path / name).write_text("mine")
-    with Run(*pair.inputs, folder=tmp_path, method="gsa") as run, pytest.raises(InputError, match=f"such as {name}"):
+    with Run(*pair.inputs, folder=tmp_path, method="exp") as run, pytest.raises(InputError, match=f"such as {name}"):
         list(run.work())
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {name: "mine"}
 
@@ -43,12 +43,12 @@ def test_listing_leftovers_spares_the_folder_of_a_run_that_is_starting():
 
 
 def test_a_run_that_is_dropped_leaves_nothing_in_the_cache_once_its_cube_is_dropped_too(pair):
-    run = Run(*pair.inputs, method="gsa")
+    run = Run(*pair.inputs, method="exp")
     list(run.work())
     fused = run.fused
     del run
     gc.collect()
-    np.testing.assert_array_equal(fused[:], pair.fused(method="gsa"))
+    np.testing.assert_array_equal(fused[:], pair.fused(method="exp"))
     del fused
     gc.collect()
     assert list(cache.cache_root().iterdir()) == []
@@ -67,12 +67,12 @@ def test_a_program_that_never_closes_its_runs_keeps_only_the_one_with_a_folder(t
 
 def test_the_command_line_lists_exports_and_discards_unexported_runs(tmp_path, cli, pair):
     for name in ("first", "second"):
-        with Run(*pair.inputs, method="gsa", folder=cache.cache_root() / name) as run:
+        with Run(*pair.inputs, method="exp", folder=cache.cache_root() / name) as run:
             work_until(run, 2)
     assert cli("runs")[1].count("2 of 5") == 2
     assert cli("runs", "first")[0] == cli("runs", "third", "--discard")[0] == 2
     assert cli("runs", "first", "-o", tmp_path / "out.tif")[0] == cli("runs", "second", "--discard")[0] == 0
-    np.testing.assert_array_equal(cube_in(tmp_path / "out.tif"), pair.fused(method="gsa")[:2])
+    np.testing.assert_array_equal(cube_in(tmp_path / "out.tif"), pair.fused(method="exp")[:2])
     assert list(cache.cache_root().iterdir()) == []
 
 
@@ -88,10 +88,10 @@ def test_an_unexported_run_replaces_a_file_with_the_flag_that_the_refusal_names(
 
 @pytest.mark.parametrize("given", [{}, {"beta": 2}])
 def test_resuming_keeps_a_slider_that_was_moved(tmp_path, pair, given):
-    with Run(*pair.inputs, method="inject", folder=tmp_path / "run") as run:
+    with Run(*pair.inputs, method="exp", folder=tmp_path / "run") as run:
         work_until(run, 2)
         run.adjust(beta=2)
-    with Run(*pair.inputs, method="inject", folder=tmp_path / "run", **given) as run:
+    with Run(*pair.inputs, method="exp", folder=tmp_path / "run", **given) as run:
         list(run.work(resume=True))
         assert {number: own["beta"] for number, own in run.recipe.tuned.items()} == {3: 2, 4: 2, 5: 2}
 

@@ -3,7 +3,8 @@
 import sys
 import traceback
 from collections.abc import Sequence
-from typing import Annotated
+from functools import cache
+from typing import Annotated, Any
 
 import typer
 
@@ -43,6 +44,12 @@ def _start(
         raise typer.Exit
 
 
+@cache
+def _parser() -> Any:
+    """Build the parser once, for a program that runs many commands."""
+    return typer.main.get_command(app)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. It returns 0 for success, 2 for bad input, 130 for Ctrl-C and 1 for any other failure."""
     for stream in (sys.stdout, sys.stderr):
@@ -53,7 +60,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     debug = "--debug" in words
     words = [word for word in words if word != "--debug"]
     try:
-        return int(app(words, prog_name="napari-rpnn", standalone_mode=False) or 0)
+        return int(_parser()(words, prog_name="napari-rpnn", standalone_mode=False) or 0)
     except (KeyboardInterrupt, typer.Abort):
         return 130
     except Exception as error:
