@@ -10,6 +10,7 @@ import rasterio
 from napari_rpnn import formats
 from tests.formats import builders, products
 from tests.formats.checks import assert_grid, assert_refused, assert_values
+from tests.scene.checks import scene_of
 
 COUNTS = builders.pattern((8, 12, 16), "u2") * 20
 CLOUD = np.zeros((12, 16), "u1")
@@ -225,3 +226,14 @@ def test_an_rpb_file_that_lacks_a_number_is_refused(tmp_path, lost):
     model = rpb(index.with_suffix(".RPB"))
     model.write_text(model.read_text().replace(lost, ""))
     assert_refused(index, "is damaged", index.stem)
+
+
+def test_info_decodes_no_pixel_of_sentinel2_and_a_run_still_leaves_out_its_empty_band(tmp_path, cli, monkeypatch):
+    product = products.sentinel2(tmp_path, "L1C")
+    products.raster(next(product.rglob("T33*_B03.jp2")), np.zeros((24, 36), "u2"), "JP2OpenJPEG", 10)
+    cube = builders.geotiff(tmp_path / "cube.tif", builders.pattern((3, 4, 6)), [500, 1600, 2200], pixel=60)
+    with monkeypatch.context() as patch:
+        patch.setattr(rasterio.io.DatasetReader, "read", lambda *_, **__: pytest.fail("it is read"), raising=False)
+        code, told, _ = cli("info", cube, products.packed(product))
+    assert (code, "3 bands of 24 x 36 pixels" in told) == (0, True)
+    assert "B03" not in scene_of(cube, product, pan_bands="1-4").sharp_names

@@ -16,16 +16,26 @@ from napari_rpnn.settings import Settings
 
 
 def arranged(
-    cube: Raster, pan: Raster, settings: Settings, wavelengths: np.ndarray | None = None, mask: Raster | None = None
+    cube: Raster,
+    pan: Raster,
+    settings: Settings,
+    wavelengths: np.ndarray | None = None,
+    mask: Raster | None = None,
+    *,
+    for_fusion: bool = False,
 ) -> tuple[Raster, Raster, Raster | None]:
-    """Return the cube, the chosen sharp bands and the mask, with what was swapped, turned or repeated set right."""
+    """Return the cube, the chosen sharp bands and the mask, with what was swapped, turned or repeated set right.
+
+    A vendor's sharp bands are searched for empty ones only `for_fusion`. They seldom have any, and decoding
+    Sentinel-2's JPEG 2000 takes far longer than a description of the pair may.
+    """
     if _are_swapped(cube, pan):
         cube, pan = pan, cube
         pan = with_notes(pan, note("inputs-swapped", f"The inputs were swapped: {pan.name} is taken as the PAN."))
     if pan.coarser and cube.grid:
         ratio = placements(cube, pan, FALLBACK.mtf_nyquist)[0].ratio
         pan = with_coarser_bands(pan, cube, ratio, settings.pan_bands)
-    pan = choose_bands(pan, settings.pan_bands)
+    pan = choose_bands(pan, settings.pan_bands, screen=for_fusion or not pan.product)
     cube = put_bands_first(cube, pan, None if wavelengths is None else len(wavelengths))
     check_size(cube.name, cube.data.shape)
     cube, mask = match_orientation(cube, pan, mask)

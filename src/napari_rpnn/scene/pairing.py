@@ -48,7 +48,7 @@ def make_scenes(
     `wavelengths`, in nm, take the place of the cube's own. `mask` is nonzero on ground to leave out. `area` is the
     study area on the ground, or its outline on the PAN.
     """
-    cube, pan, mask = arranged(cube, pan, settings, wavelengths, mask)
+    cube, pan, mask = arranged(cube, pan, settings, wavelengths, mask, for_fusion=True)
     notes = list(dict.fromkeys(cube.notes + pan.notes))
     preset = PRESETS.get(settings.sensor or cube.sensor or pan.sensor or "", FALLBACK)
     cube = replace(cube, wavelengths=choose_wavelengths(cube, wavelengths, preset.centres, notes))

@@ -21,8 +21,11 @@ _REPEAT_SHARE = 0.4
 _REPEAT_CHANGES = 8
 
 
-def choose_bands(pan: Raster, spec: str | None) -> Raster:
-    """Return the sharp image as (K, H, W), with the bands that `spec` selects."""
+def choose_bands(pan: Raster, spec: str | None, screen: bool) -> Raster:
+    """Return the sharp image as (K, H, W), with the bands that `spec` selects.
+
+    With `screen`, a sample of each is read, and those without detail of their own are left out.
+    """
     check_size(pan.name, pan.data.shape)
     try:
         chosen = bands.select_bands(spec, len(pan.data), pan.wavelengths, pan.band_names)
@@ -37,9 +40,9 @@ def choose_bands(pan: Raster, spec: str | None) -> Raster:
         )
     kept = np.flatnonzero(chosen).tolist()
     notes: list[str] = []
-    if len(kept) > 1:
+    if screen and len(kept) > 1:
         kept = _without_flat(pan, kept, notes)
-    if len(kept) > 1 and not spec:
+    if screen and len(kept) > 1 and not spec:
         kept = _without_coarse(pan, kept, notes)
     return with_notes(take_bands(pan, kept), *notes)
 
