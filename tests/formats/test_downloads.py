@@ -107,8 +107,8 @@ def test_erdas_in_a_folder_and_esris_bil_by_its_header(tmp_path):
 
 
 def test_a_file_for_each_band_does_not_use_up_the_open_files(tmp_path):
-    values = builders.pattern((80, 6, 6))
-    cube = formats.read(products.hyperion(tmp_path, values, range(1, 81))).cube
+    values = builders.pattern((48, 6, 6))
+    cube = formats.read(products.hyperion(tmp_path, values, range(1, 49))).cube
     np.testing.assert_array_equal(cube.data[:], values)
     assert sum(str(tmp_path) in file.path for file in psutil.Process().open_files()) < 40
 

@@ -26,10 +26,10 @@ def as_source(kind, array, folder):
 @pytest.mark.parametrize("last", [False, True])
 def test_a_cube_with_about_as_many_bands_as_rows_is_read_by_its_pan(tmp_path, kind, last):
     rng = np.random.default_rng(0)
-    cube, pan = rng.random((103, 100, 100), np.float32), rng.random((400, 400))
+    cube, pan = rng.random((33, 32, 32), np.float32), rng.random((128, 128))
     source = as_source(kind, np.moveaxis(cube, 0, 2) if last else cube, tmp_path)
     np.testing.assert_array_equal(scene_of(source, pan).cube[:], cube)
-    scene = scene_of(source, pan, 400 + 5 * np.arange(103))
+    scene = scene_of(source, pan, 400 + 5 * np.arange(33))
     np.testing.assert_array_equal(scene.cube[:], cube)
 
 

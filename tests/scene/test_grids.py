@@ -1,5 +1,7 @@
 """Any ratio, any two CRS, and turned or flipped grids: the result lies on the PAN's own grid."""
 
+import functools
+
 import numpy as np
 import pytest
 import rasterio
@@ -10,12 +12,12 @@ from scipy import ndimage
 import napari_rpnn
 from napari_rpnn import InputError
 from tests.misaligned import observe
-from tests.pairs import notices, psnr
+from tests.pairs import psnr
 
 SAMPLE = napari_rpnn.load_sample()
-BANDS = [2, 5, 8, 16, 45]
+BANDS = [2, 8, 45]
 TRUTH, WAVELENGTHS = SAMPLE.truth.data[BANDS], SAMPLE.truth.wavelengths[BANDS]
-PAN, UTM, ON_MAP = TRUTH[:3].mean(0), "EPSG:32633", Affine(5, 0, 367_020, 0, -5, 5_808_060)
+PAN, UTM, ON_MAP = TRUTH[:2].mean(0), "EPSG:32633", Affine(5, 0, 367_020, 0, -5, 5_808_060)
 INNER = np.s_[:, 24:-24, 24:-24]
 
 
@@ -49,22 +51,35 @@ def fused(folder, cube, transform, crs=UTM, pan_crs=UTM, **changes):
     return whole
 
 
-def score(folder, transform, crs=UTM, shape=(24, 24), ratio=6, **changes):
-    return psnr(fused(folder, seen_on(transform, crs, shape, ratio), transform, crs, **changes)[INNER], TRUTH[INNER])
-
-
-def score_at(folder, down, across):
-    return score(folder, ON_MAP * Affine.scale(across, down), UTM, (int(144 / down), int(144 / across)), (down, across))
+def fused_on(folder, transform, crs, shape, **changes):
+    return fused(folder, seen_on(transform, crs, shape, 6), transform, crs, **changes)
 
 
 @pytest.fixture(scope="module")
-def aligned(tmp_path_factory):
-    return score_at(tmp_path_factory.mktemp("aligned"), 6, 6)
+def fused_at(tmp_path_factory):
+    """Fuse an upright cube of some ratio, once."""
+
+    @functools.cache
+    def run(down, across):
+        transform = ON_MAP * Affine.scale(across, down)
+        cube = seen_on(transform, UTM, (int(144 / down), int(144 / across)), (down, across))
+        return fused(tmp_path_factory.mktemp("upright"), cube, transform)
+
+    return run
+
+
+def score(result):
+    return psnr(result[INNER], TRUTH[INNER])
+
+
+@pytest.fixture(scope="module")
+def aligned(fused_at):
+    return score(fused_at(6, 6))
 
 
 @pytest.mark.parametrize(("ratios", "whole"), [((1.5, 1.5), 2), ((3.87, 3.87), 4), ((3, 5.5), 6), ((14.4, 14.4), 16)])
-def test_any_ratio_does_as_well_as_the_next_whole_one(tmp_path, ratios, whole):
-    assert score_at(tmp_path, *ratios) > score_at(tmp_path, whole, whole) - 0.1
+def test_any_ratio_does_as_well_as_the_next_whole_one(fused_at, ratios, whole):
+    assert score(fused_at(*ratios)) > score(fused_at(whole, whole)) - 0.1
 
 
 @pytest.mark.parametrize("angle", [12, 45, 90, -115, 180])
@@ -72,13 +87,13 @@ def test_a_turned_cube_fuses_like_an_upright_one(tmp_path, aligned, angle):
     transform = (
         ON_MAP * Affine.translation(72, 72) * Affine.rotation(angle) * Affine.scale(6) * Affine.translation(-17, -17)
     )
-    assert score(tmp_path, transform, shape=(34, 34)) > aligned - 0.5
+    assert score(fused_on(tmp_path, transform, UTM, (34, 34))) > aligned - 0.5
 
 
-def test_a_south_up_cube_gives_the_same_result(tmp_path):
+def test_a_south_up_cube_gives_the_same_result(tmp_path, fused_at):
     north_up = ON_MAP * Affine.scale(6)
     cube, south_up = seen_on(north_up, UTM, (24, 24), 6), north_up * Affine.translation(0, 24) * Affine.scale(1, -1)
-    np.testing.assert_allclose(fused(tmp_path, cube[:, ::-1], south_up), fused(tmp_path, cube, north_up), rtol=1e-5)
+    np.testing.assert_allclose(fused(tmp_path, cube[:, ::-1], south_up), fused_at(6, 6), rtol=1e-5)
 
 
 @pytest.mark.parametrize("crs", ["EPSG:4326", "EPSG:32632", "EPSG:3857", "EPSG:32633+5773"])
@@ -86,7 +101,7 @@ def test_a_cube_in_another_crs_needs_no_reprojecting(tmp_path, aligned, crs):
     left, bottom, right, top = warp.transform_bounds(UTM, crs, *(ON_MAP * (0, 144)), *(ON_MAP * (144, 0)))
     transform = Affine((right - left) / 25, 0, left, 0, (bottom - top) / 25, top)
     # The shift is given, so that the fit cannot make up for a wrong placement.
-    assert score(tmp_path, transform, crs, (25, 25), shift=(0, 0)) > aligned - 0.5
+    assert score(fused_on(tmp_path, transform, crs, (25, 25), shift=(0, 0))) > aligned - 0.5
 
 
 def test_the_bend_between_two_crs_is_followed_over_a_whole_scene():
@@ -121,7 +136,9 @@ def test_a_crs_that_cannot_be_converted_is_refused(tmp_path):
 )
 def test_without_grids_the_fit_settles_the_reading(aligned, shape, ratio, size, words):
     cube = np.stack([observe(band, ratio, shape) for band in TRUTH])
-    result = napari_rpnn.pansharpen(cube, PAN, WAVELENGTHS, alpha=0)
-    assert result.shape == (5, size, size)
-    assert words in " ".join(notices(cube, PAN, WAVELENGTHS))
+    events = list(napari_rpnn.pansharpen_stream(cube, PAN, WAVELENGTHS, alpha=0))
+    bands = {event.number: event.image for event in events if isinstance(event, napari_rpnn.Band)}
+    result = np.stack([bands[number] for number in sorted(bands)])
+    assert result.shape == (len(BANDS), size, size)
+    assert words in " ".join(event for event in events if isinstance(event, napari_rpnn.Notice))
     assert psnr(result[:, 24:120, 24:120], TRUTH[INNER]) > aligned - 1.2

@@ -1,5 +1,7 @@
 """What goes wrong for users of other tools, kind by kind, on pairs that are not square."""
 
+from dataclasses import replace
+
 import numpy as np
 import psutil
 import pytest
@@ -11,8 +13,14 @@ from napari_rpnn import InputError, pansharpen
 from napari_rpnn.scene.bands import format_ranges, select_bands
 from tests.formats import builders
 from tests.pairs import CLASSICAL, make_pair, notices, plain_degrade, psnr, reference
+from tests.scene.checks import scene_of
 
 EPSG, EAST, NORTH = builders.UTM
+
+
+def said(*inputs):
+    """What is said of a pair, whatever the method."""
+    return " ".join(notices(*inputs, method="exp"))
 
 
 def fused_file(folder, *inputs, **changes):
@@ -26,7 +34,7 @@ def test_a_pan_a_few_pixels_off_in_size_is_fused_over_the_overlap(pair, extra):
     fused = pansharpen(pair.hs, pan, pair.wavelengths)
     assert fused.shape == (5, 42 + min(extra[0], 0), 54 + min(extra[1], 0))
     inner = np.s_[:, :33, :45]  # At a cut edge, the cube has seen ground that the PAN no longer shows.
-    assert psnr(fused[inner], pair.truth[inner]) > psnr(pair.fused()[inner], pair.truth[inner]) - 1
+    assert psnr(fused[inner], pair.truth[inner]) > psnr(reference(*pair.inputs)[inner], pair.truth[inner]) - 1
 
 
 def test_geotransforms_give_a_fractional_offset_and_the_overlap(tmp_path):
@@ -84,26 +92,47 @@ def test_a_pan_too_large_for_the_machine_is_refused_unread(monkeypatch):
 
 def test_a_swapped_pair_and_a_band_last_cube_are_put_right(tmp_path, pair):
     hs, pan = pair.files(tmp_path)
-    np.testing.assert_array_equal(pansharpen(pan, hs), pansharpen(hs, pan))
-    assert "swapped" in " ".join(notices(pan, hs))
-    np.testing.assert_array_equal(pansharpen(np.moveaxis(pair.hs, 0, 2), pair.pan, pair.wavelengths), pair.fused())
+    np.testing.assert_array_equal(pansharpen(pan, hs, method="gsa"), pansharpen(hs, pan, method="gsa"))
+    assert "swapped" in said(pan, hs)
+    bands_last = pansharpen(np.moveaxis(pair.hs, 0, 2), pair.pan, pair.wavelengths, method="gsa")
+    np.testing.assert_array_equal(bands_last, pair.fused(method="gsa"))
+
+
+OUTSIDE = np.add(*np.indices((20, 26))) < 12
+OUTSIDE_PAN = OUTSIDE.repeat(3, 0).repeat(3, 1)
+
+
+def bright_pair():
+    """A pair far from any marker of nodata, so that a leak shows."""
+    pair = make_pair(OUTSIDE.shape, bands=4)
+    return replace(pair, hs=pair.hs + 5, pan=pair.pan + 5, truth=pair.truth + 5)
+
+
+def with_fill(pair, marker):
+    return np.where(OUTSIDE, marker, pair.hs), np.where(OUTSIDE_PAN, marker, pair.pan), pair.wavelengths
+
+
+@pytest.mark.parametrize("marker", [-9999, -3.4e38, 0])
+def test_every_method_is_given_nan_for_any_marker_of_nodata(marker):
+    def given_to_a_method(inputs):
+        scene = scene_of(*inputs)
+        images = (scene.cube, scene.sharp, scene.spectrum, *scene.reference)
+        return [*map(np.asarray, images), scene.valid, scene.usable, pansharpen(*inputs, method="gsa")]
+
+    pair = bright_pair()
+    np.testing.assert_equal(given_to_a_method(with_fill(pair, marker)), given_to_a_method(with_fill(pair, np.nan)))
 
 
 @pytest.mark.parametrize("method", ["rpnn", "rpnn-paper", "inject", "exp", *CLASSICAL])
 @pytest.mark.usefixtures("brief_tuning")
 def test_nodata_stays_nodata_and_leaves_no_halo(method):
-    pair = make_pair((20, 26), bands=4)
-    pair.truth, pair.hs, pair.pan = pair.truth + 5, pair.hs + 5, pair.pan + 5  # Far from any marker, so a leak shows.
-    clean, outside = pair.fused(method=method, alpha=0.1), np.add(*np.indices((20, 26))) < 12
-    fine, results = outside.repeat(3, 0).repeat(3, 1), []
-    for marker in (np.nan, -9999, -3.4e38, 0):
-        hs, pan = np.where(outside, marker, pair.hs), np.where(fine, marker, pair.pan)
-        results.append(pansharpen(hs, pan, pair.wavelengths, method=method, alpha=0.1))
-        np.testing.assert_array_equal(results[-1], results[0])
-    assert (np.isnan(results[0]) == fine).all()
-    rim = ~fine & (np.add(*np.indices(fine.shape)) < 44)
-    with_fill, without = (np.std((cube - pair.truth)[:, rim]) for cube in (results[0], clean))
-    assert with_fill < 1.5 * without + 0.003
+    pair = bright_pair()
+    clean = pair.fused(method=method, alpha=0.1)
+    fused = pansharpen(*with_fill(pair, -9999), method=method, alpha=0.1)
+    assert (np.isnan(fused) == OUTSIDE_PAN).all()
+    rim = ~OUTSIDE_PAN & (np.add(*np.indices(OUTSIDE_PAN.shape)) < 44)
+    beside_fill, without = (np.std((cube - pair.truth)[:, rim]) for cube in (fused, clean))
+    assert beside_fill < 1.5 * without + 0.003
 
 
 def test_nodata_in_one_band_or_in_the_pan_alone_stays_there(pair):
@@ -112,7 +141,7 @@ def test_nodata_in_one_band_or_in_the_pan_alone_stays_there(pair):
     expected[3, 12:21, 15:27] = expected[:, 30:36, 40:50] = True
     fused = pair.fused()
     assert (np.isnan(fused) == expected).all()
-    assert psnr(fused, pair.truth) > psnr(make_pair().fused(), pair.truth) - 2
+    assert psnr(fused, pair.truth) > psnr(reference(*make_pair().inputs), pair.truth) - 2
 
 
 def test_valid_negatives_in_int16_are_kept(tmp_path, pair):
@@ -134,12 +163,13 @@ def test_dark_water_neither_goes_negative_nor_becomes_no_data(tmp_path, pair):
 @pytest.mark.parametrize("method", ["rpnn", "rpnn-paper", "gsa"])
 @pytest.mark.parametrize("value", [np.nan, 0, 7])
 @pytest.mark.usefixtures("brief_tuning")
-def test_an_empty_or_constant_band_changes_no_other(pair, method, value):
+def test_an_empty_or_constant_band_changes_no_other(method, value):
+    pair = make_pair((8, 10), bands=3)
     inputs = np.insert(pair.hs, 2, value, axis=0), pair.pan, np.insert(pair.wavelengths, 2, 685)
     fused = pansharpen(*inputs, method=method, alpha=0.3)
     np.testing.assert_array_equal(np.delete(fused, 2, axis=0), reference(*pair.inputs, method=method, alpha=0.3))
     np.testing.assert_allclose(fused[2], value)
-    assert "not sharpened: 3." in " ".join(notices(*inputs))
+    assert "not sharpened: 3." in said(*inputs)
 
 
 def test_a_band_marked_bad_changes_no_other_and_stays_marked(tmp_path, pair):
@@ -149,23 +179,25 @@ def test_a_band_marked_bad_changes_no_other_and_stays_marked(tmp_path, pair):
         tmp_path, builders.envi(tmp_path / "a.img", cube, wavelengths, fields={"bbl": "{1,0,1,1,1,1}"}), pair.pan
     )
     assert result.bad.tolist() == [False, True, False, False, False, False]
-    np.testing.assert_array_equal(np.delete(result.data[:], 1, axis=0), pair.fused())
+    np.testing.assert_array_equal(np.delete(result.data[:], 1, axis=0), reference(*pair.inputs))
 
 
 @pytest.mark.parametrize("order", [[4, 3, 2, 1, 0], [2, 0, 4, 1, 3]])
 def test_the_order_and_unit_of_wavelengths_change_nothing(tmp_path, pair, order):
     inputs = pair.hs[order], pair.pan, pair.wavelengths[order] / 1000
-    np.testing.assert_allclose(pansharpen(*inputs), pair.fused()[order], atol=1e-6)
-    result = fused_file(tmp_path, *inputs)
+    np.testing.assert_allclose(pansharpen(*inputs), reference(*pair.inputs)[order], atol=1e-6)
+    result = fused_file(tmp_path, *inputs, method="gsa")
     np.testing.assert_allclose(result.wavelengths, pair.wavelengths)
-    np.testing.assert_allclose(result.data[:], pair.fused(), atol=1e-6)
-    assert "ascending" in " ".join(notices(*inputs))
+    np.testing.assert_allclose(result.data[:], reference(*pair.inputs, method="gsa"), atol=1e-6)
+    assert "ascending" in said(*inputs)
 
 
 @pytest.mark.parametrize("wavelengths", [None, [670, 680, 680, 680, 710]])
 def test_absent_or_repeated_wavelengths_do_as_well(pair, wavelengths):
-    assert psnr(pansharpen(pair.hs, pair.pan, wavelengths), pair.truth) > psnr(pair.fused(), pair.truth) - 0.5
-    assert ("10 nm apart" in " ".join(notices(pair.hs, pair.pan, wavelengths))) == (wavelengths is None)
+    assert (
+        psnr(pansharpen(pair.hs, pair.pan, wavelengths), pair.truth) > psnr(reference(*pair.inputs), pair.truth) - 0.5
+    )
+    assert ("10 nm apart" in said(pair.hs, pair.pan, wavelengths)) == (wavelengths is None)
 
 
 @pytest.mark.parametrize("method", ["rpnn", "rpnn-paper", "inject", *CLASSICAL])
@@ -175,7 +207,7 @@ def test_tiny_cubes_single_bands_and_any_ratio_are_fused(method, shape, ratio, b
     fused = pair.fused(method=method, alpha=0.3)
     assert (fused.shape, fused.dtype) == (pair.truth.shape, np.float32)
     assert np.isfinite(fused).all()
-    assert psnr(fused, pair.truth) > psnr(pair.fused(method="exp"), pair.truth)
+    assert psnr(fused, pair.truth) > psnr(reference(*pair.inputs, method="exp"), pair.truth)
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,7 @@ def test_a_collar_of_any_value_is_nodata(value):
     expected = fused(np.where(collar, np.nan, CUBE), PAN)
     cube = np.where(collar, value, CUBE)
     np.testing.assert_array_equal(fused(cube, PAN), expected)
-    assert any("taken as nodata" in text for text in notices(cube, PAN, bands="1"))
+    assert any("taken as nodata" in text for text in notices(cube, PAN, bands="1", method="exp"))
 
 
 def test_a_white_collar_of_the_sharp_image_and_a_bands_own_rim_are_nodata():
