@@ -21,8 +21,9 @@ FIELD = shapely.Polygon(CORNERS)
 
 @pytest.fixture(scope="module")
 def scene(tmp_path_factory):
+    """Two files, and the field as the quickest method gives it."""
     files = make_pair(bands=3).files(tmp_path_factory.mktemp("scene"))
-    return files, napari_rpnn.pansharpen(*files)
+    return files, napari_rpnn.pansharpen(*files, area=on_ground(FIELD), method="exp")
 
 
 def inside(whole):
@@ -32,26 +33,34 @@ def inside(whole):
     return np.where(within, whole, np.nan)[:, 6:33, 8:40]
 
 
+def test_a_shapely_polygon_gives_the_whole_scenes_pixels_in_memory_and_in_a_file(tmp_path, scene):
+    files, _ = scene
+    expected = inside(napari_rpnn.pansharpen(*files))
+    np.testing.assert_allclose(napari_rpnn.pansharpen(*files, area=on_ground(FIELD)), expected, atol=2e-4)
+    napari_rpnn.fuse(*files, output=tmp_path / "out.tif", area=on_ground(FIELD))
+    np.testing.assert_allclose(napari_rpnn.read(tmp_path / "out.tif").cube.data[:], expected, atol=2e-4)
+
+
 @pytest.mark.parametrize(
     ("name", "epsg"), [("a.geojson", 4326), ("b.geojson", 3857), ("a.shp", 3035), ("a.gpkg", 32632), ("a.kml", 4326)]
 )
 def test_any_file_in_any_crs_gives_the_same_ground(tmp_path, cli, scene, name, epsg):
-    files, whole = scene
+    files, field = scene
     area = vector_file(tmp_path / name, {"field": FIELD}, epsg)
-    assert cli("fuse", *files, "-o", tmp_path / "out.tif", "--area", area)[0] == 0
+    assert cli("fuse", *files, "-o", tmp_path / "out.tif", "--area", area, "--method", "exp")[0] == 0
     result = napari_rpnn.read(tmp_path / "out.tif").cube
-    np.testing.assert_allclose(result.data[:], inside(whole), atol=2e-4)
+    np.testing.assert_allclose(result.data[:], field, atol=2e-4)
     assert result.grid.transform == pytest.approx((10, 0, UTM[1] + 80, 0, -10, UTM[2] - 60))
 
 
-def test_a_zipped_shapefile_and_a_shapely_polygon_are_taken(tmp_path, scene):
-    files, whole = scene
+def test_a_zipped_shapefile_and_geojson_text_are_taken(tmp_path, scene):
+    files, field = scene
     vector_file(tmp_path / "a.shp", {"field": FIELD})
     with zipfile.ZipFile(tmp_path / "area.zip", "w") as archive:
         for part in tmp_path.glob("a.*"):
             archive.write(part, f"folder/{part.name}")
-    for area in (tmp_path / "area.zip", on_ground(FIELD), geojson_text(FIELD)):
-        np.testing.assert_allclose(napari_rpnn.pansharpen(*files, area=area), inside(whole), atol=2e-4)
+    for area in (tmp_path / "area.zip", geojson_text(FIELD)):
+        np.testing.assert_allclose(napari_rpnn.pansharpen(*files, area=area, method="exp"), field, atol=2e-4)
 
 
 @pytest.mark.parametrize("epsg", [4326, UTM[0]])

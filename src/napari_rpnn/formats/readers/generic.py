@@ -57,7 +57,8 @@ def read_dataset(
         tags = source.tags(ns="IMAGERY") | source.tags()
         ours = record.parse_record(tags.get(record.RECORD_NAME), name)
         header_path, header = (None, {}) if ours else _header(path, pages.shape if pages else (1, *image.shape))
-        stack, doubt = None, None
+        stack = None
+        doubt = None
         if pages:
             stack, doubt = pages.open_stack(image, int(header.get("bands", 0)) or None, pan_shape)
         if stack:  # GDAL sees only its first page.
