@@ -100,8 +100,8 @@ def newcomer(viewer, qtbot, monkeypatch, request):
     if not request.node.get_closest_marker("verdict"):
         monkeypatch.setattr(measurer, "check_result", lambda *_: as_work(int))
     user = User(viewer, qtbot)
-    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: user.answer)
-    monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: user.answer)
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", user.answer_dialog)
+    monkeypatch.setattr(QFileDialog, "getOpenFileName", user.answer_dialog)
     user.open_dock()
     yield user
     user.dock.close()

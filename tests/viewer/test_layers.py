@@ -201,6 +201,9 @@ def test_from_the_plugins_menu_the_dock_lies_below_and_fits_a_laptop(viewer, qtb
     assert min(user.viewer.canvas.viewbox_size(user.viewer.layers)) > 320
     page = user.dock.tabs.currentWidget()
     assert page.widget().size() == page.viewport().size()  # It need not scroll.
+    line = user.dock.status.line
+    user.dock.status.say("A long message is not cut short. " * 12)
+    user.until(lambda: line.height() >= line.heightForWidth(line.width()))
     window.addDockWidget(Qt.DockWidgetArea.RightDockWidgetArea, user.dock.native.parent())
     qtbot.wait(50)
     assert user.dock.native.minimumSizeHint().width() <= 420

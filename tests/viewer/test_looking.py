@@ -124,6 +124,7 @@ def test_the_predicted_error_and_an_index_are_layers_and_exports(user, tmp_path)
     user.export(tmp_path / "ndvi.tif", "ndvi")
     assert_array_equal(read(tmp_path / "ndvi.tif").cube.data[:], user.values("NDVI of Fused"))
     user.export(tmp_path / "out.tif", "both")
+    assert user.said == "Exported 6 bands to out.tif, with out.html."
     assert_array_equal(read(tmp_path / "out.tif").cube.data[:], user.fused)
     assert "6 bands of 72 x 96 pixels" in (tmp_path / "out.html").read_text("utf-8")
 
@@ -131,7 +132,8 @@ def test_the_predicted_error_and_an_index_are_layers_and_exports(user, tmp_path)
 def test_sentinel2_is_offered_alone_too_and_has_true_colour_and_ndvi_from_its_sharp_bands(newcomer, tmp_path):
     user = newcomer
     cube = builders.geotiff(tmp_path / "cube.tif", builders.pattern((20, 8, 12)), 500 + 20 * np.arange(20))
-    for path in (cube, products.sentinel2(tmp_path, "L1C")):
+    product = products.sentinel2(tmp_path, "L1C")
+    for path in (cube, product):
         user.viewer.open(path, plugin="napari-rpnn")
     user.settle()
     hyperspectral, coarse, fine = user.viewer.layers
@@ -147,6 +149,7 @@ def test_sentinel2_is_offered_alone_too_and_has_true_colour_and_ndvi_from_its_sh
     assert user.in_view == ["NDVI of EXP", "NDVI of the sharp image", "NDVI of Fused"]
     user.export(tmp_path / "ndvi.tif", "ndvi")
     assert_array_equal(read(tmp_path / "ndvi.tif").cube.data[:], user.values("NDVI of the sharp image"))
+    assert user.suggested == tmp_path / f"{product.stem}-NDVI.tif"  # Neither inside it, nor named after one band.
     user.export(tmp_path / "all.tif", "stack")
     assert len(read(tmp_path / "all.tif").cube.data) == 10
 

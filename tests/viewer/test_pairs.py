@@ -44,14 +44,19 @@ def test_a_second_pair_starts_afresh_and_the_first_stays_as_it_was(user, other_f
     assert_array_equal(read(tmp_path / "A-fused.tif").cube.data[:], fused)
 
 
-def test_a_pair_that_arrives_during_a_run_waits_for_its_end(user, files, other_files):
+def test_a_pair_that_arrives_during_a_run_waits_for_its_end_and_keeps_its_mask_in_sight(user, files, other_files):
     with user.inside_band(2):
         user.viewer.open(list(other_files), plugin="napari-rpnn")
         assert user.pickers.cube.value.name == files[0].name
     user.settle()
     assert user.pickers.cube.value.name == "B.tif"
-    user.pick(user.dock.opening.pairs, user.controller.pairs.all[0])
+    user.press(user.dock.advanced.buttons["mask"])
+    first, second = user.controller.pairs.all
+    user.pick(user.dock.opening.pairs, first)
     assert_array_equal(user.fused, reference(*files, alpha=0.05))
+    assert "Mask" not in user.in_view
+    user.pick(user.dock.opening.pairs, second)
+    assert user.in_view == ["B.tif", "B sharp.tif", "Mask"]
 
 
 def test_a_result_stays_as_it_was_under_other_layers_and_sliders_and_a_preview_takes_every_setting(user, files):

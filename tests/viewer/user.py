@@ -1,6 +1,7 @@
 """Driving the dock as a user does."""
 
 from contextlib import contextmanager
+from pathlib import Path
 from threading import Event as Flag
 from types import SimpleNamespace
 
@@ -21,6 +22,10 @@ class User:
         self.dock = dock or self.viewer.window.add_plugin_dock_widget("napari-rpnn")[1]
         self.controller = self.dock.controller
         self.settle()
+
+    def answer_dialog(self, _parent, _title, suggestion, _filters):
+        self.suggested = Path(suggestion)
+        return self.answer
 
     def close_dock(self):
         self.viewer.window.remove_dock_widget(self.dock.native)

@@ -286,16 +286,18 @@ class Controller(QObject):
         panels = self.panels
         before.look = panels.look
         before.place = (panels.slider.index, panels.grid.visible_corners())
+        before.drawings = [layer for layer in (before.mask, before.outline) if layer is not None and layer.visible]
         before.opened = None
         if before.result:
             before.result.run.fusion.release()  # Its blocks may take gigabytes.
-        for layer in (before.mask, before.outline):
-            if layer is not None:
-                layer.visible = False
+        for layer in before.drawings:
+            layer.visible = False
         self.message.emit("")
         if panels.shown:
             panels.clear()
         panels.look = self.pair.look
+        for layer in self.pair.drawings:
+            layer.visible = True
         # The first layers that other plugins have made are left as they lie.
         if self.pair.result or self.pair.aligned or None not in before.layers:
             self.show()

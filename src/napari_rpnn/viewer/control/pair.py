@@ -39,6 +39,7 @@ class Pair:
         radius: In metres. The pixels this near to a point are averaged.
         look: What the canvas showed when the user turned to another pair.
         place: The band that it was on then, and the corners of the view.
+        drawings: Those of `mask` and `outline` that were visible then.
     """
 
     def __init__(self, layer_list: Any, cube: Any, pan: Any, settings: SettingsModel) -> None:
@@ -58,6 +59,7 @@ class Pair:
         self.radius = 0.0
         self.look = Look()
         self.place: tuple[int, np.ndarray] | None = None
+        self.drawings: list[Any] = []
         self.refresh()
 
     @property

@@ -221,12 +221,12 @@ def _describe_change(run: Run, band: int, made: dict[str, Preview]) -> str:
     image = made["Preview"].image
     top, left, height, width = made["Preview"].region
     before = made[_BEFORE].image if _BEFORE in made else run.fused[band, top : top + height, left : left + width]
-    text = f"Previewed {height} x {width} pixels of band {run.scene.numbers[band]}"
+    number = run.scene.numbers[band]
     known = np.isfinite(image - before)
     if not (known.any() and image[known].std()):
-        return f"{text}."
+        return f"Previewed band {number}."
     change = np.sqrt(np.square(image - before)[known].mean()) / image[known].std()
-    return f"{text}: they change by {change:.1%} of their standard deviation."
+    return f"Band {number} changes by {change:.1%} of its standard deviation."
 
 
 def _chosen(run: Run, spec: str) -> list[int]:

@@ -9,6 +9,7 @@ from qtpy.QtWidgets import QApplication, QFileDialog
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.viewer.control.controller import Controller
+from napari_rpnn.viewer.layers.layer_input import source_paths
 
 #: The filters whose suffix does not tell the format.
 _FORMATS = {"Cloud Optimized GeoTIFF (*.tif)": "cog", "TIFF stack for Fiji (*.tif)": "stack"}
@@ -42,12 +43,13 @@ def ask_open(title: str, filters: str) -> Path | None:
 
 
 def ask_save(controller: Controller, title: str, suggestion: str, filters: Mapping[str, str]) -> SaveTarget | None:
-    """Ask where to save, starting beside the cube's file and refusing the inputs."""
-    cube_files = controller.pair.raster.files if controller.pair.raster else ()
-    run = controller.run
-    start = cube_files[0].with_name(f"{cube_files[0].stem}-{suggestion}") if cube_files else suggestion
-    inputs = [path for path in (*cube_files, *(run.scene.files if run else ())) if path.suffix != ".json"]
-    inputs += controller.pair.plot_files
+    """Ask where to save, starting beside the cube's file or its product's folder, and refusing the inputs."""
+    pair = controller.pair
+    cube_files = pair.raster.files if pair.raster else ()
+    opened = [*map(Path, source_paths(pair.cube)), *cube_files] if pair.raster else []
+    start = opened[0].parent / f"{opened[0].stem}-{suggestion}" if opened else suggestion
+    run_files = controller.run.scene.files if controller.run else ()
+    inputs = [path for path in (*cube_files, *run_files) if path.suffix != ".json"] + pair.plot_files
     name, chosen = QFileDialog.getSaveFileName(QApplication.activeWindow(), title, str(start), ";;".join(filters))
     if not name:
         return None

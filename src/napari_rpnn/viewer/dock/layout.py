@@ -10,9 +10,11 @@ from qtpy.QtWidgets import (
     QAbstractSpinBox,
     QBoxLayout,
     QComboBox,
+    QFrame,
     QGridLayout,
     QHeaderView,
     QLabel,
+    QScrollArea,
     QSizePolicy,
     QSlider,
     QStyledItemDelegate,
@@ -105,6 +107,15 @@ def labelled(*lines: tuple[str, Widget]) -> Container:
         grid.addWidget(QLabel(text), at, 0)
         grid.addWidget(widget.native, at, 1)
     return box
+
+
+def scrolling(box: Container) -> QScrollArea:
+    """Give a container the room that is there, and a scroll bar when it needs more."""
+    area = QScrollArea()
+    area.setWidgetResizable(True)
+    area.setFrameShape(QFrame.Shape.NoFrame)
+    area.setWidget(box.native)
+    return area
 
 
 def fill(box: Container, items: Sequence[Any], grow: Sequence[int]) -> Container:

@@ -5,7 +5,7 @@ from typing import Any
 
 from magicgui.widgets import Container
 from napari.utils.notifications import show_warning
-from qtpy.QtWidgets import QFrame, QScrollArea, QSizePolicy, QTabWidget
+from qtpy.QtWidgets import QSizePolicy, QTabWidget
 
 from napari_rpnn.runs.store.cache import Leftover
 from napari_rpnn.settings import SLIDERS
@@ -14,7 +14,7 @@ from napari_rpnn.viewer.control.measurer import Measurer
 from napari_rpnn.viewer.control.trials import Trials
 from napari_rpnn.viewer.dock.docking import Docking
 from napari_rpnn.viewer.dock.form import SettingsForm
-from napari_rpnn.viewer.dock.layout import SPACING, column, fill, polish_controls, set_wide
+from napari_rpnn.viewer.dock.layout import SPACING, column, fill, polish_controls, scrolling, set_wide
 from napari_rpnn.viewer.dock.look_controls import LookControls
 from napari_rpnn.viewer.dock.steps.area import AreaStep
 from napari_rpnn.viewer.dock.steps.exporting import ExportStep
@@ -55,7 +55,11 @@ class Dock(Container):
         self.pause = self.status.pause
         self.stop = self.status.stop
         self.export = self.exporting.export
-        path = column(self.opening.box, self.area.box, self.status.box, self.verdict, self.exporting.box, grow=[3])
+        self._messages = column(self.status.line, self.status.outlook, self.verdict, grow=[2])
+        messages = scrolling(self._messages)
+        messages.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
+        messages.setMinimumHeight(self.verdict.minimumHeight())
+        path = column(self.opening.box, self.area.box, self.status.box, messages, self.exporting.box, grow=[3])
 
         self.look = LookControls(controller)
         self.adjust = AdjustTab(controller, self.form, self.trials)
@@ -90,11 +94,7 @@ class Dock(Container):
         box = column(self.look.box, self.tabs, *(tab.page for tab in self.pages), grow=[1])
         for tab in self.pages:
             tab.page.margins = (SPACING,) * 4
-            area = QScrollArea()
-            area.setWidgetResizable(True)
-            area.setFrameShape(QFrame.Shape.NoFrame)
-            area.setWidget(tab.page.native)
-            self.tabs.addTab(area, tab.title)
+            self.tabs.addTab(scrolling(tab.page), tab.title)
         self.tabs.setStyleSheet("QTabBar::tab { padding: 3px 6px; min-width: 0 }")
         self.tabs.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Ignored)
         return box

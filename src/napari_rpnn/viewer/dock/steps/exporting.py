@@ -104,7 +104,7 @@ class ExportStep:
         said = [text]
 
         def see(event: Event) -> None:
-            if isinstance(event, Notice) and not event.detail:
+            if isinstance(event, Notice) and not event.detail and event.code != "verdict":  # That is in sight already.
                 said.append(event.text)
 
         def done(_: object) -> None:

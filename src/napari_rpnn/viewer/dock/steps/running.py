@@ -10,7 +10,7 @@ from napari_rpnn.events import Band, Event, Iteration, Progress
 from napari_rpnn.viewer.control.controller import Controller, band_count
 from napari_rpnn.viewer.control.plan import format_duration
 from napari_rpnn.viewer.dock.buttons import make_button
-from napari_rpnn.viewer.dock.layout import column, make_label, row
+from napari_rpnn.viewer.dock.layout import make_label, row
 from napari_rpnn.viewer.dock.plots import RED
 
 _BAR_STEPS = 1000
@@ -20,7 +20,7 @@ _PACE_BANDS = 12
 
 
 class RunStep(QObject):
-    """Receives every event, and redraws a few times a second."""
+    """Receives every event, and redraws a few times a second. Its `line` and `outlook` lie above the verdict."""
 
     #: Emitted at each redraw, so that the tabs redraw at the same rate.
     drawing = Signal()
@@ -35,7 +35,7 @@ class RunStep(QObject):
         self.stop = make_button(controller, "Stop", "Stop, and keep the finished bands.", controller.stop, "stop")
         self.line = make_label()
         self.outlook = make_label(small=True)
-        self.box = column(row(self.run, self.pause, self.stop, self.bar), self.line, self.outlook)
+        self.box = row(self.run, self.pause, self.stop, self.bar)
         self.error: str | None = None
         self._timer = controller.connections.timer(0, self._draw)
         self._redraw_interval = _MIN_REDRAW_INTERVAL_S

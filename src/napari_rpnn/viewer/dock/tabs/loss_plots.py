@@ -45,7 +45,7 @@ class LossPlot(Plot):
         self.getViewBox().sigResized.connect(lambda box: self._percent.setGeometry(box.sceneBoundingRect()))
         self.showAxis("right")
         self.getAxis("right").linkToView(self._percent)
-        self.getAxis("right").setWidth(36)
+        self.getAxis("right").setWidth(42)
         self.setMouseEnabled(x=False, y=False)
         if loss == SPECTRAL:
             self.use_log_scale()
@@ -82,7 +82,7 @@ class LossPlot(Plot):
         self.tuning.setOpts(x=x[tuned], height=removed[tuned].clip(0), width=width)
         tallest = max(math.ceil(np.nanmax([0, *removed])), 1)
         self._percent.setYRange(0, 2 * tallest, padding=0)  # The bars stay in the lower half.
-        self.getAxis("right").setTicks([[(0, "0"), (tallest, f"{tallest}%")]])
+        self.getAxis("right").setTicks([[(0, "0"), (tallest, f"{tallest}%")] if tuned.any() else []])
         if self._loss == SPATIAL:
             self.label(bottom=axis)
             self.setYRange(0, np.nanmax([0.1, *exp, *fused]))
