@@ -4,6 +4,7 @@ from dataclasses import replace
 import napari
 import pytest
 from napari.settings import get_settings
+from napari.utils.events import disconnect_events
 from npe2 import PluginManager
 from qtpy.QtCore import QEvent, Qt
 from qtpy.QtWidgets import QApplication, QFileDialog
@@ -61,7 +62,7 @@ def windows(qapp, tmp_path_factory):
         viewer.close()
 
 
-def new_viewer():
+def new_viewer(side_panels):
     """A viewer without two costs of napari's that have no bearing on the dock."""
     viewer = napari.Viewer(show=False, show_welcome_screen=False)
     # It passes every event of every widget through Python, only to show a hidden menu bar under the mouse.
@@ -69,13 +70,23 @@ def new_viewer():
     # It collects garbage after each of these, which is slow among all that torch and pytest hold.
     for change in (viewer.layers.events.removing, viewer.layers.events.begin_batch):
         change.connect(lambda _: gc.freeze())
+    if not side_panels:
+        for panel in (viewer.window._qt_viewer.controls, viewer.window._qt_viewer.layerButtons):
+            disconnect_events(viewer.layers.events, panel)
+            disconnect_events(viewer.layers.selection.events, panel)
     return viewer
 
 
 @pytest.fixture
-def viewer(windows):
-    """An empty viewer. It serves the next test too, unless it was shown or closed."""
-    viewer = windows.pop() if windows else new_viewer()
+def side_panels():
+    """Let napari's own layer controls and buttons follow the layers. They are slow to build, so most tests do not."""
+
+
+@pytest.fixture
+def viewer(windows, request):
+    """An empty viewer. It serves the next test too, unless it was shown or closed, or has `side_panels`."""
+    side_panels = "side_panels" in request.fixturenames
+    viewer = windows.pop() if windows and not side_panels else new_viewer(side_panels)
     window = viewer.window._qt_window
     yield viewer
     for dock in list(viewer.window.dock_widgets.values()):
@@ -84,7 +95,7 @@ def viewer(windows):
         viewer.canvas.grid.enabled = False
         viewer.layers.selection.clear()  # Or each layer would be selected in turn.
         viewer.layers.clear()
-    if window.isVisible() or not window.testAttribute(Qt.WidgetAttribute.WA_DeleteOnClose):
+    if side_panels or window.isVisible() or not window.testAttribute(Qt.WidgetAttribute.WA_DeleteOnClose):
         viewer.close()
     else:
         windows.append(viewer)

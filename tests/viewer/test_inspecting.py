@@ -36,8 +36,8 @@ def test_spectra_under_the_cursor_pinned_and_saved(user, pair, tmp_path):
         np.diff([edge.yData for edge in page.pointed.error], axis=0)[0], 2 * run.error[:, 20, 70], rtol=1e-4
     )
     assert page.pointed.fused.opts["connect"].tolist() == [True, True, True, True, False, False]
-    for pixel in ((20, 70), (71, 0), (72, 0), *((5, col) for col in range(8))):
-        user.click_on_canvas(fused.data_to_world((0, *pixel)))
+    pixels = [(20, 70), (71, 0), (72, 0), *((5, col) for col in range(8))]
+    user.click_on_canvas(*(fused.data_to_world((0, *pixel)) for pixel in pixels))
     pins = user.controller.panels.annotations.pins
     assert_allclose(pins[1].places, [fused.data_to_world((0, 71, 0))[1:]])
     assert (page.legend.count(), len({pin.colour for pin in pins}), page.legend.item(1).text()) == (
@@ -133,8 +133,15 @@ def test_a_flag_blames_noise_only_in_a_noisy_band(pair):
     assert [index for index, noisy in flagged.items() if noisy] == [1]
 
 
-def test_scores_of_the_result_and_of_other_methods(user, files, tmp_path):
+def test_scores_of_the_result_and_of_other_methods_appear_row_by_row_and_stay_after_stop(user, files, tmp_path):
     page = user.turn_to(user.dock.scores)
+    for name, box in page.methods.items():
+        box.value = name in ("exp", "gs", "hyperpnn1")
+    user.press(page.compare, wait=False)
+    user.until(lambda: page.table.native.rowCount() == 2)
+    user.press(user.dock.stop)
+    assert [page.table.native.item(at, 0).text() for at in range(page.table.native.rowCount())] == ["EXP", "GS"]
+
     for name, box in page.methods.items():
         box.value = name in ("exp", "gsa")
     user.press(page.compare)
@@ -153,16 +160,6 @@ def test_scores_of_the_result_and_of_other_methods(user, files, tmp_path):
     rows = rows_of(tmp_path / "scores.csv")
     assert [row["method"] for row in rows] == ["this result", "exp", "gsa"]
     assert float(rows[0]["psnr"]) == pytest.approx(assess(user.controller.run, truth=truth)["psnr"])
-
-
-def test_compare_shows_each_row_as_it_is_done_and_keeps_them_after_stop(user):
-    page = user.turn_to(user.dock.scores)
-    for name, box in page.methods.items():
-        box.value = name in ("exp", "gs", "hyperpnn1")
-    user.press(page.compare, wait=False)
-    user.until(lambda: page.table.native.rowCount() == 2)
-    user.press(user.dock.stop)
-    assert [page.table.native.item(at, 0).text() for at in range(page.table.native.rowCount())] == ["EXP", "GS"]
 
 
 def test_the_sensor_model_is_drawn_and_summed_up(newcomer):

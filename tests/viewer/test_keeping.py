@@ -104,6 +104,7 @@ def test_turning_to_another_pair_and_reopening_replace_nothing(finished, pair):
     user = finished
     user.viewer.add_image(pair[0][:, ::-1].copy())
     user.viewer.add_image(pair[1][::-1].copy())
+    user.set(method="gsa")
     user.press(user.dock.adjust.preview)
     user.pick(user.dock.opening.pairs, user.controller.pairs.all[0])
     user.set(method="rpnn")

@@ -185,6 +185,7 @@ def test_the_demo_runs_at_once(viewer, qtbot, monkeypatch):
     dock.close()
 
 
+@pytest.mark.usefixtures("side_panels")
 def test_from_the_plugins_menu_the_dock_lies_below_and_fits_a_laptop(viewer, qtbot, files, monkeypatch):
     user = User(viewer, qtbot)
     viewer.show()

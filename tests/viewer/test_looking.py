@@ -1,6 +1,7 @@
 """Colours, comparisons, the shared stretch, the caption and the cursor's place."""
 
 import numpy as np
+import pytest
 from numpy.testing import assert_array_equal
 from qtpy.QtCore import QPoint, QPointF, Qt
 from qtpy.QtGui import QWheelEvent
@@ -65,6 +66,7 @@ def test_swipe_flicker_difference_and_the_maps(user, files):
         assert_array_equal(user.values(kind.capitalize())[0], band_map(run, kind, band))
 
 
+@pytest.mark.usefixtures("side_panels")
 def test_the_stretch_is_shared_follows_the_view_and_can_be_locked(newcomer, pair):
     user, (cube, pan, _) = newcomer, (array.copy() for array in pair)
     cube[:, :, 10:] += 30000

@@ -79,6 +79,7 @@ def actions(user, pairs, rng):
 
 
 @pytest.mark.verdict
+@pytest.mark.usefixtures("side_panels")
 @pytest.mark.parametrize("seed", SEEDS)
 def test_no_sequence_raises_loses_a_band_or_exports_another_pair(
     user, files, other_files, tmp_path, caplog, monkeypatch, seed

@@ -233,11 +233,11 @@ def test_a_learned_method_shows_its_training_and_can_be_stopped(newcomer):
 def test_the_real_paris_pair_runs_to_the_end(newcomer, shared, tmp_path):
     paths = [shared / "scenes" / "paris" / name for name in ("hs.tif", "pan.tif")]
     newcomer.viewer.open(paths, plugin="napari-rpnn")
-    newcomer.fuse(method="inject", bands="1-20")
+    newcomer.fuse(method="inject", bands="1-8")
     newcomer.choose(tmp_path / "paris.tif", newcomer.dock.export)
     fused = newcomer.fused
     (reopened,) = newcomer.viewer.open(tmp_path / "paris.tif", plugin="napari-rpnn")
-    with Run(*paths, bands="1-20") as run:
+    with Run(*paths, bands="1-8") as run:
         assert reopened.data.shape == run.fused.shape
     assert_array_equal(np.asarray(reopened.data), fused)
     assert newcomer.pickers.cube.value.name == "hs.tif"

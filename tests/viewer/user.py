@@ -84,12 +84,13 @@ class User:
         panels.grid.look_at(panels.shown.frame.corners((top, left, height, width)))
         self.settle()
 
-    def click_on_canvas(self, position, cell=(0, 0)):
-        event = SimpleNamespace(type="mouse_press", pos=np.array([5, 5]), position=position, viewbox=cell)
-        steps = self.viewer.mouse_drag_callbacks[-1](self.viewer, event)
-        next(steps)
-        event.type = "mouse_release"
-        next(steps, None)
+    def click_on_canvas(self, *positions, cell=(0, 0)):
+        for position in positions:
+            event = SimpleNamespace(type="mouse_press", pos=np.array([5, 5]), position=position, viewbox=cell)
+            steps = self.viewer.mouse_drag_callbacks[-1](self.viewer, event)
+            next(steps)
+            event.type = "mouse_release"
+            next(steps, None)
         self.settle()
 
     def status_bar(self):

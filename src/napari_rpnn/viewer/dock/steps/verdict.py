@@ -4,8 +4,9 @@ from collections.abc import Iterable
 from html import escape
 
 import numpy as np
+from qtpy.QtCore import QSize
 from qtpy.QtGui import QTextCursor
-from qtpy.QtWidgets import QPlainTextEdit, QSizePolicy
+from qtpy.QtWidgets import QPlainTextEdit
 
 from napari_rpnn.notices import Notice
 from napari_rpnn.quality.verdict import Verdict
@@ -21,8 +22,10 @@ class NoticeBox(QPlainTextEdit):
         self._paragraphs: list[str] = []
         self.setReadOnly(True)
         self.setPlaceholderText(placeholder)
-        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
         self.setMinimumHeight(40)
+
+    def sizeHint(self) -> QSize:
+        return self.minimumSize()
 
     def write(self, paragraphs: Iterable[str]) -> None:
         paragraphs = list(filter(None, paragraphs))
