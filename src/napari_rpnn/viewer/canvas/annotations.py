@@ -80,15 +80,15 @@ class Annotations(QWidget):
         zoom = np.where(upright, camera.zoom, -camera.zoom)
         pins = self.area + self.pins
         for cell, name, note in self.captions():
-            corner = pitch * cell
-            box = QRectF(*corner[::-1], *size[::-1])
+            top, left = pitch * cell
+            box = QRectF(left, top, *size[::-1])
             painter.setClipRect(box)
             if self.divider is not None:
                 x = box.center().x() + (self.divider - camera.center[-1]) * zoom[1]
                 painter.setPen(QPen(QColor("yellow"), 1.5))
                 painter.drawLine(QPointF(x, box.top()), QPointF(x, box.bottom()))
             for pin in pins:
-                self._draw_pin(painter, pin, corner + size / 2 + (pin.places - camera.center[-2:]) * zoom)
+                self._draw_pin(painter, pin, box, (pin.places - camera.center[-2:]) * zoom)
             self._write(painter, name, box.topLeft() + QPointF(4, self.fontMetrics().height() + 6))
             if note == NOT_FUSED:
                 self._write(painter, note, box.center(), share_left=0.5)
@@ -97,16 +97,18 @@ class Annotations(QWidget):
             if cell == (shape[0] - 1, 0):
                 self._write(painter, self.caption, box.bottomLeft() + QPointF(4, -8))
 
-    def _draw_pin(self, painter: QPainter, pin: Pin, on_screen: np.ndarray) -> None:
-        y, x = on_screen.T
+    def _draw_pin(self, painter: QPainter, pin: Pin, box: QRectF, from_centre: np.ndarray) -> None:
+        y = box.center().y() + from_centre[:, 0]
+        x = box.center().x() + from_centre[:, 1]
         first = QPointF(x[0], y[0])
         painter.setPen(QPen(QColor(pin.colour), 2.5))
-        if len(on_screen) == 1:
+        if len(x) == 1:
             painter.drawEllipse(first, 5, 5)
         else:
             painter.drawPath(pg.arrayToQPath(x, y))
         if pin.name and len(self.pins) <= _MOST_NAMES:
-            self._write(painter, pin.name, first + QPointF(7, -7), backing=pin.colour)
+            across = np.clip((x[0] - box.left()) / max(box.width(), 1), 0, 1)  # So that the name stays in the panel.
+            self._write(painter, pin.name, first + QPointF(0, -7), share_left=across, backing=pin.colour)
 
     def _write(self, painter: QPainter, text: str, at: QPointF, share_left: float = 0, backing: str = "black") -> None:
         """Write in white above a point, with this share of the text to its left."""

@@ -27,6 +27,8 @@ class NoticeBox(QPlainTextEdit):
     def sizeHint(self) -> QSize:
         return self.minimumSize()
 
+    minimumSizeHint = sizeHint
+
     def write(self, paragraphs: Iterable[str]) -> None:
         paragraphs = list(filter(None, paragraphs))
         if paragraphs == self._paragraphs:
