@@ -20,6 +20,24 @@ def brief_tuning(monkeypatch):
     monkeypatch.setattr("napari_rpnn.methods.rpnn.schedule.FIRST", 4)
 
 
+_EXAMPLES = {}
+
+
+@pytest.fixture
+def few_generated_pairs(monkeypatch):
+    """Return a function that sets how many pairs a training starts with. Each pair is measured once for all tests."""
+    from napari_rpnn.training import supervised
+
+    def remembered(pair, examples_of=supervised.examples_of):
+        key = pair.cube.tobytes()
+        if key not in _EXAMPLES:
+            _EXAMPLES[key] = examples_of(pair)
+        return _EXAMPLES[key]
+
+    monkeypatch.setattr(supervised, "examples_of", remembered)
+    return lambda count: monkeypatch.setattr(supervised, "_FIRST_PAIRS", count)
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of real scenes and files, which may not be redistributed."""

@@ -14,6 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_a
 from napari_rpnn.backend import caching, devices
 
 aten, META, CPU = torch.ops.aten, torch.device("meta"), torch.device("cpu")
+SEQUENCES = (list, tuple)
 # These make the CPU wait, since it must learn a value or the size of the result.
 WAITING = {"_local_scalar_dense", "nonzero", "masked_select", "equal", "_unique2"}
 
@@ -45,9 +46,23 @@ def mapped(change, value):
     """Apply a change to each tensor among an operation's arguments or results. torch's own trees are slow."""
     if isinstance(value, torch.Tensor):
         return change(value)
-    if isinstance(value, list | tuple):
+    if isinstance(value, SEQUENCES):
         return (list if isinstance(value, list) else tuple)([mapped(change, item) for item in value])
     return {key: mapped(change, item) for key, item in value.items()} if isinstance(value, dict) else value
+
+
+def real(tensor):
+    return getattr(tensor, "real_values", tensor)
+
+
+def tensors_in(values):
+    found = []
+    for value in values:
+        if isinstance(value, torch.Tensor):
+            found.append(value)
+        elif isinstance(value, SEQUENCES):
+            found += tensors_in(value)
+    return found
 
 
 class StandIn(TorchDispatchMode):
@@ -67,10 +82,13 @@ class StandIn(TorchDispatchMode):
         self.uploads, self.downloads, self.waits, self.operations, self.before = [], [], 0, set(), before
         self.host_seconds = 0.0
 
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # Or torch would import its compiler, which takes seconds, only to turn it off.
+
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        name, kwargs = function.overloadpacket.__name__, dict(kwargs or {})
-        tensors = []
-        mapped(tensors.append, (args, kwargs))
+        name, kwargs = function.overloadpacket.__name__, kwargs or {}
+        tensors = tensors_in((*args, *kwargs.values()))
         there, target = [isinstance(tensor, OnDevice) for tensor in tensors], kwargs.get("device")
         if not any(there) and target != META:
             began, result = time.thread_time(), function(*args, **kwargs)
@@ -86,7 +104,7 @@ class StandIn(TorchDispatchMode):
             self.operations.add(function)
         if self.before:
             self.before(function, tensors)
-        real_args, real_kwargs = mapped(lambda tensor: getattr(tensor, "real_values", tensor), (args, kwargs))
+        real_args, real_kwargs = mapped(real, args), mapped(real, kwargs) if kwargs else {}
         result = function(*real_args, **(real_kwargs | {"device": CPU} if target else real_kwargs))
         if not stays:
             return result

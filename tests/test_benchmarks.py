@@ -1,6 +1,6 @@
 """The benchmarks' commands, on stand-in folders."""
 
-import subprocess
+import runpy
 import sys
 from pathlib import Path
 
@@ -10,16 +10,23 @@ from tests.formats import builders
 from tests.pairs import make_pair, psnr
 
 
-def rows_of(script, *arguments):
-    command = [sys.executable, Path(__file__).parents[1] / "benchmarks" / script, *arguments]
-    done = subprocess.run(command, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    lines = done.stdout.splitlines()
-    headings, _, *rows = (line[2:-2].split(" | ") for line in lines if line.startswith("|"))
-    return [dict(zip(headings, row, strict=True)) for row in rows]
+@pytest.fixture
+def rows_of(monkeypatch, capsys):
+    """Run a script in this process, which spares importing torch, and return the rows of its table."""
+    folder = Path(__file__).parents[1] / "benchmarks"
+    monkeypatch.syspath_prepend(folder)
+
+    def run(script, *arguments):
+        monkeypatch.setattr(sys, "argv", [script, *map(str, arguments)])
+        runpy.run_path(str(folder / script), run_name="__main__")
+        lines = capsys.readouterr().out.splitlines()
+        headings, _, *rows = (line[2:-2].split(" | ") for line in lines if line.startswith("|"))
+        return [dict(zip(headings, row, strict=True)) for row in rows]
+
+    return run
 
 
-def test_the_challenge_prints_our_figures_beside_the_published_ones(tmp_path):
+def test_the_challenge_prints_our_figures_beside_the_published_ones(rows_of, tmp_path):
     pair = make_pair((12, 14), 6, shift=(0.5, 0.5))
     for name in ("RR1_Barcelona", "RR2_Milan", "FR1_Bologna", "FR2_Florence"):
         builders.mat(tmp_path / f"{name}.mat", *pair.inputs, truth=pair.truth if name.startswith("RR") else None)
@@ -37,12 +44,12 @@ def scenes(tmp_path, pair):
     return tmp_path / "scenes"
 
 
-def test_the_table_of_methods(scenes, pair):
+def test_the_table_of_methods(rows_of, scenes, pair):
     (row,) = rows_of("accuracy.py", "methods", "--scenes", scenes, "--methods", "mf")
     assert row["fields"].startswith(f"{psnr(pair.fused(method='mf')[:, 6:-6, 6:-6], pair.truth[:, 6:-6, 6:-6]):.2f}")
 
 
-def test_an_experiment_makes_its_table_and_figures(scenes, tmp_path):
+def test_an_experiment_makes_its_table_and_figures(rows_of, scenes, tmp_path):
     options = ("--scenes", scenes, "--names", "fields", "--only", "direction", "--output", tmp_path / "out")
     assert [row["choice"] for row in rows_of("experiments.py", *options)] == ["forward", "backward"]
     names = {path.name for path in (tmp_path / "out").iterdir()}

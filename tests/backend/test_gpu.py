@@ -13,7 +13,6 @@ import napari_rpnn
 from napari_rpnn.backend import devices
 from napari_rpnn.events import finish
 from napari_rpnn.methods.baselines import learned
-from napari_rpnn.training import supervised
 from tests.misaligned import as_flown
 from tests.pairs import LEARNED, make_pair, notices, reference
 from tests.standin import stand_in
@@ -94,15 +93,16 @@ def test_a_gpu_outlines_changed_ground_as_the_cpu_does(gpu):
 
 
 @on_each
+@pytest.mark.xdist_group("training")
 @pytest.mark.parametrize("method", ["rpnn", "rpnn-paper"])
 @pytest.mark.parametrize("on_pair", [False, True])
-def test_a_gpu_pretrains_the_cpus_weights(tmp_path, monkeypatch, gpu, method, on_pair):
-    monkeypatch.setattr(supervised, "_FIRST_PAIRS", 1)
+def test_a_gpu_pretrains_the_cpus_weights(tmp_path, few_generated_pairs, gpu, method, on_pair):
+    few_generated_pairs(1)
     inputs, (context, name) = hard_pair().inputs if on_pair else (), on(gpu)
     changes = {"method": method, "steps": 3, "precision": "float32"}
+    napari_rpnn.pretrain(*inputs, output=tmp_path / "cpu.npz", device="cpu", **changes)
     with context as device:
         napari_rpnn.pretrain(*inputs, output=tmp_path / "gpu.npz", device=name, **changes)
-    napari_rpnn.pretrain(*inputs, output=tmp_path / "cpu.npz", device="cpu", **changes)
     with np.load(tmp_path / "gpu.npz") as ours, np.load(tmp_path / "cpu.npz") as usual:
         for key in set(usual) - {"version", "method"}:
             assert np.abs(ours[key] - usual[key]).mean() < 1e-4

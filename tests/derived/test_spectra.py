@@ -43,6 +43,8 @@ TABLES = {
     "german": f"sep=;\r\nBreite;Länge;Plot ID\r\n{LAT};{LON};007\r\n;;\r\n".replace(".", ",").encode("cp1252"),
     "unicode text": f"Site\tLatitude (°)\tLongitude (°)\n007\t{LAT}\t{LON}".encode("utf-16"),
     "title": f'Field work 2024,,\n\nid,Easting [m],Northing [m]\n007,"{X:,.1f}","{Y:,.1f}"\n'.encode("utf-8-sig"),
+    "whole metres": f'id,x,y\n007,"{X:,.0f}","{Y:,.0f}"\n'.encode(),
+    "whole metres, german": f"id;x;y\n007;{X:,.0f};{Y:,.0f}\n".replace(",", ".").encode(),
     "x is longitude": f"X,Y,name\n{LON},{LAT},007".encode(),
     "own crs": "name,x,y,epsg\n007,{},{},3857".format(*on_ground(PLACE, 3857).coords[0]).encode(),
     "minutes": f"name;lat;lon\n007;{sexagesimal(LAT)}N;{sexagesimal(LON)} E".encode(),

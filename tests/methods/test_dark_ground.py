@@ -49,9 +49,9 @@ def test_a_canopy_has_no_black_patches(shared):
 
 
 def test_a_bright_roof_has_no_black_ring_in_the_short_wave_infrared(shared):
-    events = napari_rpnn.pansharpen_stream(shared / "real/sentinel2", bands="5-6")
+    events = napari_rpnn.pansharpen_stream(shared / "real/sentinel2", bands="5-6", region=(185, 245, 20, 20))
     for band in (event for event in events if isinstance(event, napari_rpnn.Band)):
-        around = band.image[185:205, 245:265]
+        around = band.image
         assert band.mtf_nyquist > 0.15
         assert around.min() > 0.05 * np.median(around)
         assert (around < 0.2 * np.median(around)).mean() < 0.01

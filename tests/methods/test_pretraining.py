@@ -5,13 +5,13 @@ import pytest
 
 import napari_rpnn
 from napari_rpnn import InputError
-from napari_rpnn.training import supervised
 from tests.pairs import make_pair, psnr
 
 
+@pytest.mark.xdist_group("training")
 @pytest.mark.parametrize("method", ["rpnn", "rpnn-paper"])
-def test_training_on_generated_ground_improves_on_no_training(tmp_path, monkeypatch, method):
-    monkeypatch.setattr(supervised, "_FIRST_PAIRS", 8)
+def test_training_on_generated_ground_improves_on_no_training(tmp_path, few_generated_pairs, method):
+    few_generated_pairs(8)
     napari_rpnn.pretrain(output=tmp_path / "w.npz", method=method, steps=60 if method == "rpnn" else 24)
     sample = napari_rpnn.load_sample()
     trained, untrained = (

@@ -155,15 +155,15 @@ def test_previews_retuning_resuming_and_scores_take_the_runs_model(tmp_path):
 
 
 def test_regions_and_blocks_leave_no_seams(monkeypatch):
-    truth = farmland(600, 3)
-    shifts = wavy_field((200, 200), 1, np.random.default_rng(0))
-    cube = np.stack([observe(band, 3, (200, 200), shifts + 0.3 * (at == 2)) for at, band in enumerate(truth)])
+    truth = farmland(450, 3)  # Just too large to be its own sample.
+    shifts = wavy_field((150, 150), 1, np.random.default_rng(0))
+    cube = np.stack([observe(band, 3, (150, 150), shifts + 0.3 * (at == 2)) for at, band in enumerate(truth)])
     inputs, changes = (cube, truth[:2].mean(0), [500, 510, 1010]), {"alpha": 0.02}
     whole = napari_rpnn.pansharpen(*inputs, **changes)
-    part = napari_rpnn.pansharpen(*inputs, region=(100, 301, 150, 200), **changes)
-    monkeypatch.setattr(blocks, "BLOCK_SIDES", (310, 310))
+    part = napari_rpnn.pansharpen(*inputs, region=(100, 226, 110, 130), **changes)
+    monkeypatch.setattr(blocks, "BLOCK_SIDES", (235, 235))
     error = np.std(whole - truth)
-    assert np.abs(part - whole[:, 100:250, 301:501]).max() < 0.02 * error
+    assert np.abs(part - whole[:, 100:210, 226:356]).max() < 0.02 * error
     assert np.abs(napari_rpnn.pansharpen(*inputs, **changes) - whole)[:, 12:-12, 12:-12].max() < 0.02 * error
 
 

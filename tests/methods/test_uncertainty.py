@@ -9,7 +9,7 @@ from scipy import ndimage
 
 import napari_rpnn
 from napari_rpnn import Band, Run
-from napari_rpnn.methods import uncertainty
+from napari_rpnn.methods.uncertainty import model as uncertainty
 from napari_rpnn.runs.engine import error_maps
 from tests.misaligned import as_flown
 from tests.pairs import make_pair, plain_degrade, shipped_truth
@@ -62,6 +62,23 @@ def test_it_rises_all_over_and_stays_honest(usual, changes):
     fused, error = fused_with_error(**changes)
     assert error[1].mean() > 1.5 * usual[1][1].mean()
     assert 0.78 < cover(fused, error) < 0.97
+
+
+@pytest.mark.parametrize("moved", ["the PAN, by half a pixel", "the cube, by half a pixel", "the cube, far"])
+def test_it_is_honest_whichever_image_lay_out_of_place(moved):
+    shift = (3, -3) if "far" in moved else (0.5, -0.5)
+    if "PAN" in moved:
+        inputs = CUBE, ndimage.shift(PAN, shift, mode="reflect")
+    else:
+        inputs = CUBE - plain_degrade(TRUTH, 4) + plain_degrade(TRUTH, 4, shift=shift), PAN
+    fused, error = fused_with_error(*inputs)
+    assert 0.8 < cover(fused, error) < 0.97
+    assert cover(fused, error, (1, *INSIDE[1:])) > 0.8  # The band that the PAN explains best.
+
+
+def test_a_region_has_about_the_error_that_it_has_in_the_whole(usual):
+    shares = fused_with_error(region=(40, 40, 50, 50))[1] / usual[1][:, 40:90, 40:90]
+    np.testing.assert_allclose(np.median(shares, (1, 2)), 1, atol=0.06)
 
 
 def test_it_is_in_the_bands_units(usual):

@@ -71,6 +71,14 @@ def test_a_small_cube_is_checked_at_a_smaller_ratio_and_a_tiny_one_is_refused():
         napari_rpnn.check(*make_pair((8, 9), 6).inputs)
 
 
+def test_a_small_region_is_checked_with_the_ground_around_it():
+    small, around = (
+        napari_rpnn.check(CUBE, PAN, WAVELENGTHS, region=region, bands="2,9", method="inject")
+        for region in ((60, 60, 15, 15), (30, 30, 75, 75))
+    )
+    np.testing.assert_array_equal(small.shares, around.shares)
+
+
 def test_the_command_prints_a_table_and_the_sentence_or_json(tmp_path, cli):
     files = make_pair((24, 26), bands=3).files(tmp_path)
     verdict = napari_rpnn.check(*files)

@@ -32,9 +32,10 @@ def cached(function: Callable[P, T]) -> Callable[P, T]:
         with _lock:
             if key not in _entries and size < _MOST_BYTES // 4:
                 _entries[key] = (result, size)
-                _bytes = _bytes + size
+                _bytes += size
                 while _bytes > _MOST_BYTES:
-                    _bytes -= _entries.popitem(last=False)[1][1]
+                    _, (_, oldest_size) = _entries.popitem(last=False)
+                    _bytes -= oldest_size
         return result
 
     return call

@@ -23,27 +23,20 @@ _CPU_BUILD = (
 def available() -> list[str]:
     """Return the devices that torch reports on this machine, best first."""
     cuda = [f"cuda:{index}" for index in range(torch.cuda.device_count())] if torch.cuda.is_available() else []
-    return [*cuda, *["mps"] * torch.backends.mps.is_available(), "cpu"]
+    mps = ["mps"] if torch.backends.mps.is_available() else []
+    return [*cuda, *mps, "cpu"]
 
 
 def choose(name: str) -> tuple[torch.device, list[str]]:
     """Return the device for a setting (auto, cpu, cuda, cuda:N or mps), and what to tell the user of the choice."""
-    here = available()
-    cpu_build = [_CPU_BUILD] * bool(name != "cpu" and _is_cpu_build() and shutil.which("nvidia-smi"))
     if name == "auto":
-        faults = []
-        for candidate in here:
-            if not (fault := _fault(torch.device(candidate))):
-                break
-            faults.append(f"{fault}, so it is not used.")
-        return torch.device(candidate), faults + cpu_build
-    if (wanted := "cuda:0" if name == "cuda" else name) not in here:
-        fault = "is not on this machine" if re.fullmatch(r"cuda(:\d+)?|mps", name) else "is not a device"
-        raise InputError(
-            cpu_build[0]
-            if cpu_build and name.startswith("cuda")
-            else f"device {name!r} {fault}: choose from auto, {', '.join(here)}."
-        )
+        return _best()
+    wanted = "cuda:0" if name == "cuda" else name
+    if wanted not in available():
+        if name.startswith("cuda") and _has_unused_card():
+            raise InputError(_CPU_BUILD)
+        cause = "is not on this machine" if re.fullmatch(r"cuda(:\d+)?|mps", name) else "is not a device"
+        raise InputError(f"device {name!r} {cause}: choose from auto, {', '.join(available())}.")
     if fault := _fault(torch.device(wanted)):
         raise InputError(f"{fault}: choose another device.")
     return torch.device(wanted), []
@@ -75,6 +68,23 @@ def fast_precision(device: torch.device, precision: str, pixels: float) -> Abstr
         if device.type == "cpu" and has_bfloat16():
             return torch.autocast("cpu", torch.bfloat16)
     return nullcontext()
+
+
+def _best() -> tuple[torch.device, list[str]]:
+    """Return the first device that can compute, and why no better one is used."""
+    notes = []
+    for device in map(torch.device, available()):
+        fault = _fault(device)
+        if not fault:
+            break
+        notes.append(f"{fault}, so it is not used.")
+    if _has_unused_card():
+        notes.append(_CPU_BUILD)
+    return device, notes
+
+
+def _has_unused_card() -> bool:
+    return _is_cpu_build() and shutil.which("nvidia-smi") is not None
 
 
 def _is_cpu_build() -> bool:

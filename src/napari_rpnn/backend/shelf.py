@@ -54,16 +54,16 @@ class Shelf:
             self._held[name] = tensor
             return
         values = np.ascontiguousarray(download(tensor))
-        free = (tensor for tensor in self._slots if tensor not in self._held.values())
-        slot = next((tensor for tensor in free if (tensor.shape, tensor.dtype) == (values.shape, values.dtype)), None)
+        free = (slot for slot in self._slots if slot not in self._held.values())
+        fitting = (slot for slot in free if slot.shape == values.shape and slot.dtype == values.dtype)
+        slot = next(fitting, None)
         if slot is None:
             slot = _Slot(self._file.seek(0, os.SEEK_END), values.shape, values.dtype)
+            self._slots.append(slot)
         self._file.seek(slot.offset)
         self._file.write(values.data)
         self._file.flush()
         self._held[name] = slot
-        if slot not in self._slots:
-            self._slots.append(slot)
 
     def keep(self, names: Collection[Hashable]) -> None:
         """Drop all but some tensors. Their room in the file is used again."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 _CHUNK = 1024  # Sums of this many terms keep float32's precision.
+_QUANTILE_PIXELS = 30_011  # A quantile is taken of about so many pixels at most.
 
 
 def upload(values: np.ndarray | Tensor, device: torch.device, dtype: torch.dtype = torch.float32) -> Tensor:
@@ -27,7 +28,8 @@ def gram(images: Tensor) -> Tensor:
     """Return the sums of products of each two of G `images` (G, ...): shape (G, G), in float64 on the CPU."""
     rows = images.flatten(1)
     if rows.device.type == "cpu":
-        return (rows := rows.double()) @ rows.T
+        rows = rows.double()
+        return rows @ rows.T
     chunks = functional.pad(rows, (0, -rows.shape[1] % _CHUNK)).unflatten(1, (-1, _CHUNK)).transpose(0, 1)
     return (chunks @ chunks.mT).cpu().double().sum(0)
 
@@ -49,7 +51,7 @@ def regress(targets: Tensor, regressors: Tensor, rtol: float) -> Tensor:
 
 def masked_quantile(values: Tensor, mask: Tensor, share: float = 0.5) -> Tensor:
     """Return the value under which a `share` of those in a `mask` (...) lie, for (K, ...), without a wait: (K,)."""
-    step = 1 + mask.numel() // 30_011
+    step = 1 + mask.numel() // _QUANTILE_PIXELS
     values = values.flatten(1)[:, ::step]
     mask = mask.flatten()[::step] > 0
     ordered = values.masked_fill(~mask, torch.inf).sort(1).values

@@ -30,7 +30,9 @@ class Workspace:
         if not on_device:
             self.device = devices.CPU
             self._notes = []
-        self.halvings, self._multithreaded, self._turns = 0, multithreaded, threads.turns_on(self.device)
+        self.halvings = 0
+        self._multithreaded = multithreaded
+        self._turns = threads.turns_on(self.device)
 
     @property
     def report(self) -> Notice:
@@ -55,7 +57,7 @@ class Workspace:
         return (on_cpu if self.device.type == "cpu" else 4 * on_cpu) >> self.halvings
 
     def attempt(
-        self, work: Callable[[], Work[T]], release: Callable[[], object] = int, urgent: bool = False
+        self, work: Callable[[], Work[T]], release: Callable[[], object] | None = None, urgent: bool = False
     ) -> Work[T]:
         """Do some work, and begin it again with less memory, or on the CPU, until it succeeds.
 
@@ -70,7 +72,8 @@ class Workspace:
             except (RuntimeError, MemoryError) as error:
                 notice = self._retreat(error)
             with self._turns.take(urgent):
-                release()
+                if release:
+                    release()
                 caching.clear()
                 gc.collect()
                 torch.cuda.empty_cache()

@@ -66,7 +66,8 @@ def read_points(path: Path) -> list[Feature]:
     if len(used) == 1:
         geometries = [_from_wkt(cell, path, line) for line, cell in zip(table.rows, table.column(used[0]), strict=True)]
     else:
-        xs, ys = (_numbers(table, index, path) for index in used)
+        grouping = {mark for index in used for cell in table.column(index) for mark in _grouping_marks(cell)}
+        xs, ys = (_numbers(table, index, grouping, path) for index in used)
         geometries = [
             shapely.Point(*xy) if math.isfinite(sum(xy)) else shapely.Point() for xy in zip(xs, ys, strict=True)
         ]
@@ -126,14 +127,17 @@ def _split(line: str, delimiter: str) -> list[str]:
         return [line]
 
 
-def _numbers(table: _Table, index: int, path: Path) -> list[float]:
-    """Parse a column of coordinates, with NaN for an empty cell."""
+def _numbers(table: _Table, index: int, grouping: set[str], path: Path) -> list[float]:
+    """Parse a column of coordinates, with NaN for an empty cell.
+
+    Alone, 368,000 may have a decimal mark. `grouping` holds the marks that other cells show to group thousands.
+    """
     # Spreadsheets keep a number as text by ="13.5" or by a leading apostrophe.
     cells = [re.sub(r'^="(.*)"$|^\'', r"\1", cell).replace("\N{MINUS SIGN}", "-") for cell in table.column(index)]
     numbers = []
     for line, cell in zip(table.rows, cells, strict=True):
         try:
-            numbers.append(math.nan if cell.lower() in _MISSING else _coordinate(cell))
+            numbers.append(math.nan if cell.lower() in _MISSING else _coordinate(_ungrouped(cell, grouping)))
         except ValueError:
             title = table.titles[index]
             raise InputError(f"{path.name}, line {line}: {title} {cell[:40]!r} is not a number.") from None
@@ -153,13 +157,22 @@ def _coordinate(text: str) -> float:
 def _decimal(text: str) -> float:
     """Parse a number whose last point or comma, unless it repeats, is its decimal mark."""
     text = re.sub(r"(?<=\d)[\s'’](?=\d{3}\b)", "", text)
-    marks = re.findall(r"[.,]", text)
-    grouping = {mark for mark in marks if marks.count(mark) > 1 or mark != marks[-1]}
-    for mark in grouping:
-        text = re.sub(rf"\{mark}(?=\d{{3}}\b)", "", text)
+    text = _ungrouped(text, _grouping_marks(text))
     if not re.fullmatch(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", text):
         raise ValueError(text)
     return float(text.replace(",", "."))
+
+
+def _grouping_marks(text: str) -> set[str]:
+    """Return the marks that can only group thousands in a number: those that repeat, or that another follows."""
+    marks = re.findall(r"[.,]", text)
+    return {mark for mark in marks if marks.count(mark) > 1 or mark != marks[-1]}
+
+
+def _ungrouped(text: str, marks: set[str]) -> str:
+    for mark in marks:
+        text = re.sub(rf"\{mark}(?=\d{{3}}\b)", "", text)
+    return text
 
 
 def _from_wkt(cell: str, path: Path, line: int) -> shapely.Geometry:

@@ -13,14 +13,14 @@ from napari_rpnn.methods.grain import measure_grain, without_grain
 from napari_rpnn.methods.model import SceneModel, Units
 from napari_rpnn.methods.parts import Part
 from napari_rpnn.methods.reconciling import LEAST_PIXELS, Prediction, inpaint_each, inpaint_sharp, predictors
-from napari_rpnn.scene.geometry import BandModel, Sensor, SensorStack
+from napari_rpnn.scene.geometry import AnySensor, BandModel, Sensor, SensorStack
 from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.scene import Scene
 from napari_rpnn.scene.windows import relative_window
 from napari_rpnn.sensor.calibration import Calibration
 from napari_rpnn.sensor.filters import gaussian
 from napari_rpnn.sensor.observation import centres_inside, dilate
-from napari_rpnn.sensor.resample import AnySensor, degrade, shift_cube
+from napari_rpnn.sensor.resample import degrade, shift_cube
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,10 +129,9 @@ class Block:
         if band.nodata is None:
             return band
         valid = band.valid
-        of_band, other = (x - inpaint_nodata(half_resolution(x, valid), valid) for x in (band.values, guide))
-        slope = weighted_mean(of_band * other, band.weight) / weighted_mean(other.square(), band.weight).clamp(
-            min=1e-12
-        )
+        of_band, of_guide = (x - inpaint_nodata(half_resolution(x, valid), valid) for x in (band.values, guide))
+        power = weighted_mean(of_guide.square(), band.weight).clamp(min=1e-12)
+        slope = weighted_mean(of_band * of_guide, band.weight) / power
         return replace(band, values=band.values + slope * (guide - inpaint_nodata(guide, valid)))
 
     def with_data(self) -> np.ndarray:
@@ -169,7 +168,8 @@ def measure_pair(
     sharp = part.windows.read_sharp(scene.sharp, slice(None))
     model = SceneModel(calibration, tuple(moments(image) for image in sharp))
     block = _read(scene, model, part, device, sharp)
-    if outlines is not None and (grain := measure_grain(block.sharp)) is not None:
+    grain = None if outlines is None else measure_grain(block.sharp)
+    if grain is not None:
         model = replace(model, grain=grain)
         block = _read(scene, model, part, device)
     model = replace(model, predictor_units=tuple(block.units_of(cube, at) for cube, at in predictors(scene)))
@@ -195,9 +195,20 @@ def _read(scene: Scene, model: SceneModel, part: Part, device: torch.device, ima
     counted = np.stack([scene.valid[window] for window in part.windows.coarse]) & part.interior
     mask = upload(part.unstacked(counted), device)
     ones = torch.ones_like(mask, dtype=torch.float32)
-    block = _observed(
-        Block(scene, model.calibration, part, model.calibration.model, sharp, valid, ones, ones, mask, mask, ones)
+    unobserved = Block(
+        scene=scene,
+        calibration=model.calibration,
+        part=part,
+        model=model.calibration.model,
+        sharp=sharp,
+        sharp_valid=valid,
+        sharp_low=ones,
+        predicted=ones,
+        covered=mask,
+        counted=mask,
+        unchanged=ones,
     )
+    block = _observed(unobserved)
     return replace(block, predicted=block.sharp_low)
 
 

@@ -19,17 +19,18 @@ from napari_rpnn.scene.windows import add_margin, relative_window, tiles
 from napari_rpnn.sensor.observation import dilate
 from napari_rpnn.sensor.resample import degrade, upsample
 
-# In PAN pixels, and in cube pixels.
-_TILE = 256
-_MARGIN = 5
+_TILE = 256  # In PAN pixels.
+_MARGIN = 5  # In cube pixels.
+# Of the descent that fits the mask.
 _STEPS = 24
 _RATE = 0.3
 # What a cube pixel's side of outline and its area cost, in mean squared residuals.
 _LENGTH = 4.0
 _AREA = 1.3
-_HIDDEN = 0.5  # The power of the detail that a change hides, over that of the ground's fine part.
+_HIDDEN = 0.5  # The power of the detail that a change hides, over that of the ground's high pass.
 _STEP = 8.0  # An outline costs half as much along a step of so many times that power.
 _SPECK = 0.4  # A change must fill this share of a cube pixel nearby.
+# Of the back-projection under the mask.
 _ROUNDS = 4
 _DAMPING = 0.1
 
@@ -51,11 +52,12 @@ def replace_changed(
         sharp_part = sharp[:, *fine]
         low = predicted[:, *coarse]
         plain = upsample(low, part)
-        if (key := (*part.origin, *part.fine)) not in outlines:
-            outlines[key] = np.packbits(download(_outline(sharp_part, plain, low, changed[coarse], prediction, part)))
-        mask = upload(
-            np.unpackbits(outlines[key], count=sharp_part[0].numel()).reshape(part.fine), sharp_part.device
-        ).float()
+        key = (*part.origin, *part.fine)
+        if key not in outlines:
+            fitted = _outline(sharp_part, plain, low, changed[coarse], prediction, part)
+            outlines[key] = np.packbits(download(fitted))
+        bits = np.unpackbits(outlines[key], count=sharp_part[0].numel())
+        mask = upload(bits.reshape(part.fine), sharp.device).float()
         sharp_part = sharp_part.lerp(plain, mask)
         seen = degrade(mask, part)
         # The cube saw the hidden ground's share of each pixel that the outline cuts, so the ground beside stays exact.
@@ -65,7 +67,9 @@ def replace_changed(
             sharp_part.lerp_(more.clamp_(min=prediction.darkest[:, None, None]), mask)
         made.append((window, sharp_part[:, *relative_window(window, fine)]))
 
-    for_each(make, [tile for tile in tiles(sharp.shape, _TILE) if near[sensor.cube_window(tile)].any()], sharp.device)
+    touched = [tile for tile in tiles(sharp.shape, _TILE) if near[sensor.cube_window(tile)].any()]
+    for_each(make, touched, sharp.device)
+    # Only now, since each tile reads its neighbours.
     for window, image in made:
         sharp[:, *window] = image
 

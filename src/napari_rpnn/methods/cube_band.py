@@ -41,7 +41,7 @@ def moments(image: np.ndarray) -> tuple[float, float]:
     count = 0
     total = 0.0
     squares = 0.0
-    origin = None
+    origin = None  # Sums about the first value keep their digits.
     for strip in np.array_split(image, 1 + image.size // 2**18):
         values = strip[np.isfinite(strip)].astype(np.float64)
         if values.size:
@@ -52,7 +52,9 @@ def moments(image: np.ndarray) -> tuple[float, float]:
             squares += np.square(values).sum()
     if origin is None:
         return 0.0, 1.0
-    return float(origin + total / count), float(np.sqrt(max(squares / count - (total / count) ** 2, 0)) or 1)
+    mean = total / count
+    variance = max(squares / count - mean**2, 0)
+    return float(origin + mean), float(np.sqrt(variance) or 1)
 
 
 def inpaint_nodata(image: Tensor, valid: Tensor) -> Tensor:

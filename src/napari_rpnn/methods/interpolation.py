@@ -1,5 +1,7 @@
 """EXP, the interpolated cube, and the ground that it covers."""
 
+from functools import lru_cache
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -29,6 +31,7 @@ def footprint(nominal: Sensor, measured: Sensor, window: Window, device: torch.d
     def covered(part: Window) -> Tensor:
         return inside(measured, 0, part) | (inside(nominal, 0, part) & inside(measured, _EXTRAPOLATED, part))
 
+    # If the window's edges are covered, so is all of it.
     rows, cols = (range(size)[span] for size, span in zip(nominal.fine, window, strict=True))
     edges = [(slice(at, at + 1), window[1]) for at in (rows[0], rows[-1])]
     edges += [(window[0], slice(at, at + 1)) for at in (cols[0], cols[-1])]
@@ -39,8 +42,8 @@ def interpolated_cube(scene: Scene, sensor: Sensor, *, linear: bool = False) -> 
     """Return EXP in the result's shape, computed where it is indexed."""
     coarse = add_margin(sensor.cube_window(scene.window), 3, sensor.coarse)
     part = sensor.crop(coarse, scene.window)
-    recent: dict[int, tuple[Tensor, Tensor, float]] = {}
 
+    @lru_cache(4)  # Enough for a colour composite.
     def load(index: int) -> tuple[Tensor, Tensor, float]:
         image = torch.from_numpy(scene.cube[(index, *coarse)])
         valid = image.isfinite()
@@ -48,9 +51,7 @@ def interpolated_cube(scene: Scene, sensor: Sensor, *, linear: bool = False) -> 
 
     @one_thread()
     def read(index: int, rows: slice, cols: slice) -> np.ndarray:
-        nonlocal recent
-        values, valid, lowest = band = recent.get(index) or load(index)
-        recent = dict([*recent.items(), (index, band)][-4:])  # Enough for a colour composite.
+        values, valid, lowest = load(index)
         spans = scene.on_pan((rows, cols))
         on_pan = slice(spans[0].start, spans[0].stop, rows.step), slice(spans[1].start, spans[1].stop, cols.step)
         seen = np.isfinite(scene.sharp[:, *on_pan]).all(0)
@@ -61,6 +62,8 @@ def interpolated_cube(scene: Scene, sensor: Sensor, *, linear: bool = False) -> 
         covered = footprint(scene.sensor, sensor, on_pan, values.device)
         known = known if covered is None else known & covered
         image = upsample(values, part, (rows, cols), linear=linear)
-        return (image.clamp_(min=0) if lowest >= 0 else image).masked_fill_(~known, torch.nan).numpy()
+        if lowest >= 0:
+            image.clamp_(min=0)
+        return image.masked_fill_(~known, torch.nan).numpy()
 
     return LazyCube((len(scene.cube), *window_shape(scene.window)), read)

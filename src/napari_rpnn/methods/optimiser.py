@@ -17,7 +17,7 @@ _SEEDING = Lock()
 
 
 class Adam:
-    """Adam (Kingma and Ba, 2015) in its default configuration."""
+    """Takes steps on some `parameters`, with the decays that its authors propose."""
 
     def __init__(self, parameters: Iterable[Tensor]) -> None:
         self.parameters = list(parameters)
@@ -30,11 +30,9 @@ class Adam:
         """Take one step and clear the gradients."""
         gradient = torch.cat([(p * 0 if p.grad is None else p.grad).flatten() for p in self.parameters])
         self._count += 1
-        first, second = (
-            moment.lerp_(value, 1 - decay) / (1 - decay**self._count)
-            for moment, value, decay in zip(self._moments, (gradient, gradient.square()), _DECAYS, strict=True)
-        )
-        moves = rate * first / (second.sqrt() + _EPSILON)
+        mean = self._running_mean(0, gradient)
+        power = self._running_mean(1, gradient.square())
+        moves = rate * mean / (power.sqrt() + _EPSILON)
         for parameter, move in zip(self.parameters, moves.split(self._sizes), strict=True):
             parameter -= move.view(parameter.shape)
             parameter.grad = None
@@ -55,6 +53,11 @@ class Adam:
             parameter.grad = None
         self._moments.copy_(torch.tensor(state["moments"]))
         self._count = int(state["count"])
+
+    def _running_mean(self, moment: int, value: Tensor) -> Tensor:
+        """Add a value to one of the two moments, and return that without its bias toward 0."""
+        decay = _DECAYS[moment]
+        return self._moments[moment].lerp_(value, 1 - decay) / (1 - decay**self._count)
 
 
 @contextmanager

@@ -75,7 +75,8 @@ def best_mix(sharp: Tensor, bands: Tensor, mask: Tensor) -> Tensor:
     """
     count = len(sharp)
     products = gram(torch.cat([sharp, bands, torch.ones_like(sharp[:1])]) * mask)
-    if (pixels := products[-1, -1]) < 2:
+    pixels = products[-1, -1]
+    if pixels < 2:
         return torch.full((count,), 1 / count)
     covariance = products / pixels - torch.outer(products[-1], products[-1]) / pixels**2
     among_sharp = covariance[:count, :count]

@@ -17,19 +17,20 @@ from napari_rpnn.runs.inputs.loading import Inputs
 from napari_rpnn.runs.inputs.recipe import sliders_of
 from napari_rpnn.scene.bands import evenly_spaced
 from napari_rpnn.scene.geometry import BandModel, window_shape
+from napari_rpnn.scene.lazy import Window
 from napari_rpnn.scene.scene import Scene
+from napari_rpnn.scene.windows import add_margin, full_window, intersection
 from napari_rpnn.sensor.calibration import Calibration
 from napari_rpnn.sensor.resample import shift_cube
 from napari_rpnn.sensor.stacks import detail_map, spread_windows
 from napari_rpnn.settings import Settings
 
-# The side is in cube pixels.
 _MOST_BANDS = 40
 _WINDOWS = 4
-_SIDE = 108
-# The pixels of the degraded cube: as many as a smaller ratio is taken for, and the fewest that can be checked.
-_ENOUGH_PIXELS = 144
-_FEWEST_PIXELS = 30
+_SIDE = 108  # Of a window, in cube pixels.
+_LEAST_SIDE = 24  # A smaller region is checked with the ground around it.
+_ENOUGH_PIXELS = 144  # A smaller ratio is taken to keep so many pixels in the degraded cube.
+_FEWEST_PIXELS = 30  # With fewer, nothing can be checked.
 
 
 def check_inputs(inputs: Inputs) -> Work[Verdict]:
@@ -42,22 +43,8 @@ def check_inputs(inputs: Inputs) -> Work[Verdict]:
 def check_fusion(fusion: Fusion, settings: Settings) -> Work[Verdict]:
     """Check the `settings` on some bands and windows of a fusion's region, under its sensor model."""
     scene = fusion.scene
-    area = fusion.sensor.cube_window(scene.window)
-    windows = [area]
-    if math.prod(window_shape(area)) > _WINDOWS * _SIDE**2:
-        windows = spread_windows(area, scene.valid, _SIDE, _WINDOWS, detail=detail_map(scene))
-    rows, cols = window_shape(windows[0])
-    ratios = range(2, max(scene.sensor.whole_ratio, 2) + 1)
-    pixels = {ratio: len(windows) * (rows // ratio) * (cols // ratio) for ratio in ratios}
-    if pixels[2] < _FEWEST_PIXELS or min(rows, cols) < 6 or not scene.usable.any():
-        raise InputError(
-            f"The cube is too small to be checked: it has {rows} x {cols} pixels, and needs about 12 x 12."
-        )
-    ratio = max(
-        (candidate for candidate in ratios if pixels[candidate] >= _ENOUGH_PIXELS and min(rows, cols) >= 3 * candidate),
-        default=2,
-    )
-
+    windows = _windows_of(fusion)
+    ratio = _ratio_for(scene, windows)
     yield Progress("Checking", 0)
     chosen = _with_bands(scene, evenly_spaced(np.flatnonzero(scene.usable), _MOST_BANDS))
     below, truth = reduce_resolution(chosen, fusion.sensor, windows, ratio)
@@ -74,13 +61,43 @@ def check_fusion(fusion: Fusion, settings: Settings) -> Work[Verdict]:
     misses = np.stack(list(results.values())) - truth[:]
     known = np.isfinite(misses).all(0) & _clear_of_edges(below, len(windows))
     counts = known.sum((1, 2))
-    if not (kept := counts >= _FEWEST_PIXELS).any():
+    kept = counts >= _FEWEST_PIXELS
+    if not kept.any():
         raise InputError("Too few pixels are valid in both images for the scene to be checked.")
     errors = np.sqrt(np.where(known, misses.astype(float) ** 2, 0).sum((2, 3))[:, kept] / counts[kept])
     wavelengths = None if chosen.wavelengths is None else chosen.wavelengths[kept]
     verdict = Verdict(chosen.numbers[kept], wavelengths, dict(zip(plans, errors, strict=True)), settings.method, ratio)
     yield from verdict.warnings
     return verdict
+
+
+def _windows_of(fusion: Fusion) -> list[Window]:
+    """Return the windows of the cube that are checked, which all have one size."""
+    scene = fusion.scene
+    sensor = fusion.sensor
+    area = sensor.cube_window(scene.window)
+    margin = math.ceil(max(_LEAST_SIDE - min(window_shape(area)), 0) / 2)
+    overlap = sensor.cube_window(full_window(sensor.fine))
+    area = intersection(add_margin(area, margin, sensor.coarse), overlap)
+    if math.prod(window_shape(area)) <= _WINDOWS * _SIDE**2:
+        return [area]
+    return spread_windows(area, scene.valid, _SIDE, _WINDOWS, detail=detail_map(scene))
+
+
+def _ratio_for(scene: Scene, windows: list[Window]) -> int:
+    """Return the largest ratio, up to the pair's own, that leaves enough of the degraded cube."""
+    rows, cols = window_shape(windows[0])
+
+    def pixels(ratio: int) -> int:
+        return len(windows) * (rows // ratio) * (cols // ratio)
+
+    if pixels(2) < _FEWEST_PIXELS or min(rows, cols) < 6 or not scene.usable.any():
+        raise InputError(
+            f"The cube is too small to be checked: it has {rows} x {cols} pixels, and needs about 12 x 12."
+        )
+    ratios = range(2, scene.sensor.whole_ratio + 1)
+    usable = [ratio for ratio in ratios if pixels(ratio) >= _ENOUGH_PIXELS and 3 * ratio <= min(rows, cols)]
+    return max(usable, default=2)
 
 
 def _fused(scene: Scene, settings: Settings, matched: bool, start: float, share: float) -> Work[np.ndarray]:

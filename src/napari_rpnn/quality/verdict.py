@@ -13,8 +13,15 @@ _WORTH_A_RANGE = 0.01  # What a further range must take off the mean square of t
 # Shares of EXP's error.
 _NO_BETTER = 0.98
 _LITTLE = 0.85
-_FRACTIONS = {0.1: "a tenth", 0.2: "a fifth", 0.25: "a quarter", 1 / 3: "a third", 0.5: "half"}
-_FRACTIONS |= {2 / 3: "two thirds", 0.75: "three quarters"}
+_FRACTIONS = {
+    0.1: "a tenth",
+    0.2: "a fifth",
+    0.25: "a quarter",
+    1 / 3: "a third",
+    0.5: "half",
+    2 / 3: "two thirds",
+    0.75: "three quarters",
+}
 
 
 @dataclass(frozen=True, eq=False)

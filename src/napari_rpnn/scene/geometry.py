@@ -185,6 +185,9 @@ class SensorStack:
         return self.parts[0].separable and len(set(self.parts)) == 1
 
 
+AnySensor = Sensor | SensorStack
+
+
 def window_shape(window: Window) -> tuple[int, int]:
     return window[0].stop - window[0].start, window[1].stop - window[1].start
 

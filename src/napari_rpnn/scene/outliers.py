@@ -147,9 +147,9 @@ def _wings(image: np.ndarray, places: np.ndarray, middle: float) -> np.ndarray:
     if not values.size:
         return values
     ring = _neighbours(image, places, _RING)
-    ground = np.ma.median(ring, axis=0)
+    ground = _median(ring)
     height = values - ground
-    texture = _MAD_TO_SIGMA * np.ma.median(np.abs(ring - ground), axis=0) / np.abs(height)
+    texture = _MAD_TO_SIGMA * _median(np.abs(ring - ground)) / np.abs(height)
     shares = (_neighbours(image, places, _BESIDE) - ground) / height
     by_axis = shares.reshape(2, 2, -1).mean(1)
     on_both_axes = by_axis.mean(0) + texture / 3
@@ -161,6 +161,14 @@ def _wings(image: np.ndarray, places: np.ndarray, middle: float) -> np.ndarray:
         if np.count_nonzero(values == end) > 1:  # Saturation, whose neighbours may be saturated too.
             wings[values == end] = 0
     return wings
+
+
+def _median(values: np.ma.MaskedArray) -> np.ma.MaskedArray:
+    """Do as `np.ma.median` along the first axis of (m, n), several times as fast."""
+    ordered = np.sort(values.filled(np.nan), axis=0)
+    count = values.count(0)
+    columns = np.arange(ordered.shape[1])
+    return np.ma.masked_invalid((ordered[(count - 1) // 2, columns] + ordered[count // 2, columns]) / 2)
 
 
 def _neighbours(image: np.ndarray, places: np.ndarray, offsets: np.ndarray) -> np.ndarray:

@@ -56,11 +56,12 @@ def matched(scene: Scene, calibration: Calibration) -> Notice:
     shift = calibration.model.shift
     done = "They were aligned already."
     if np.hypot(*shift) >= _NOTABLE_SHIFT * scene.sensor.ratio:
-        uneven = ", unevenly," * bool(calibration.field)
+        uneven = ", unevenly," if calibration.field else ""
         done = f"The cube was moved {describe_shift(shift, scene.grid)}{uneven} to lie on the PAN."
     elif calibration.field:
         done = "The cube lay unevenly on the PAN, and was aligned."
-    return note("matched", f"The images match{' well' * ((calibration.misfit or 0) < _WELL)}. {done}")
+    match = "match well" if (calibration.misfit or 0) < _WELL else "match"
+    return note("matched", f"The images {match}. {done}")
 
 
 def calibration_notices(scene: Scene, calibration: Calibration) -> list[Notice]:
@@ -69,10 +70,10 @@ def calibration_notices(scene: Scene, calibration: Calibration) -> list[Notice]:
         return []
     model = calibration.model
     grid = scene.grid
-    mtf = ("{:.2f}" if model.mtf[0] == model.mtf[1] else "{:.2f} down and {:.2f} across").format(*model.mtf)
-    text = "Sensor model: MTF {} at Nyquist, shift {:+z.2f} down and {:+z.2f} right in PAN pixels".format(
-        mtf, *model.shift
-    )
+    mtf_down, mtf_across = model.mtf
+    mtf = f"{mtf_down:.2f}" if mtf_down == mtf_across else f"{mtf_down:.2f} down and {mtf_across:.2f} across"
+    down, right = model.shift
+    text = f"Sensor model: MTF {mtf} at Nyquist, shift {down:+z.2f} down and {right:+z.2f} right in PAN pixels"
     if calibration.field:
         text += f", varying by up to {describe_length(largest_departure(scene, calibration), grid)} over the scene"
     if calibration.misfit is not None:
@@ -95,13 +96,15 @@ def band_notices(scene: Scene, usual: BandModel, models: dict[int, BandModel]) -
     if all(models[index] == usual for index in indices):
         return []
     shifts = np.subtract([models[index].shift for index in indices], usual.shift).T
-    low, high = (f"{pick(models[index].mtf_nyquist for index in indices):.2f}" for pick in (min, max))
     found = []
     jump = None
     if shifts.any():
         found.append(f"lie up to {describe_length(np.hypot(*shifts).max(), scene.grid)} from the others")
     if any(models[index].mtf != usual.mtf for index in indices):
-        found.append(f"have an MTF of {low}" + f" to {high}" * (low != high))
+        mtfs = [models[index].mtf_nyquist for index in indices]
+        low = f"{min(mtfs):.2f}"
+        high = f"{max(mtfs):.2f}"
+        found.append(f"have an MTF of {low}" if low == high else f"have an MTF of {low} to {high}")
     steps = np.hypot(*np.diff(shifts))
     if steps.size and steps.max() >= _NOTABLE_STEP * scene.sensor.ratio:
         before, after = (scene.label(indices[steps.argmax() + at]) for at in (0, 1))

@@ -6,18 +6,21 @@ from torch import Tensor
 
 from napari_rpnn.backend.threads import one_thread
 from napari_rpnn.backend.transfer import upload
-from napari_rpnn.scene.geometry import Sensor, SensorStack
+from napari_rpnn.scene.geometry import AnySensor, Sensor, SensorStack
 from napari_rpnn.scene.lazy import LazyCube
 from napari_rpnn.scene.windows import add_margin
 from napari_rpnn.sensor.filters import local_mean
-from napari_rpnn.sensor.resample import AnySensor, degrade, positions
+from napari_rpnn.sensor.resample import degrade
+from napari_rpnn.sensor.scattered import positions
 
 
 def centres_inside(sensor: AnySensor, inset: float, device: torch.device) -> Tensor:
     """Return the ([N,] h, w) mask of the cube pixels whose centres lie `inset` cube pixels inside the PAN's edge."""
     first = sensor.parts[0]
-    size, steps = (np.reshape(values, (2, 1, 1, 1)) for values in (first.fine, first.steps))
-    inside = upload((np.abs(positions(sensor) - (size - 1) / 2) <= size / 2 - inset * steps + 1e-6).all(0), device)
+    size = np.reshape(first.fine, (2, 1, 1, 1))
+    steps = np.reshape(first.steps, (2, 1, 1, 1))
+    from_centre = np.abs(positions(sensor) - (size - 1) / 2)
+    inside = upload((from_centre <= size / 2 - inset * steps + 1e-6).all(0), device)
     return inside if isinstance(sensor, SensorStack) else inside[0]
 
 
@@ -38,7 +41,8 @@ def degraded(image: LazyCube, sensor: Sensor) -> LazyCube:
         if not valid.all():
             share = degrade(valid.float(), part)
             low = torch.where(share > 0.99, low / share, torch.nan)
-        return low.masked_fill_(~centres_inside(part, 0, low.device), torch.nan).numpy()[:: rows.step, :: cols.step]
+        low.masked_fill_(~centres_inside(part, 0, low.device), torch.nan)
+        return low.numpy()[:: rows.step, :: cols.step]
 
     return LazyCube((len(image), *sensor.coarse), read)
 
@@ -62,4 +66,5 @@ def dilate(image: Tensor, reach: int) -> Tensor:
 
 def erode(mask: Tensor) -> Tensor:
     """Remove from a mask of shape (..., h, w) each pixel that touches one outside it, or the image's edge."""
-    return dilate(torch.nn.functional.pad((~mask).float(), (1, 1, 1, 1), value=1), 1)[..., 1:-1, 1:-1] == 0
+    outside = torch.nn.functional.pad((~mask).float(), (1, 1, 1, 1), value=1)
+    return dilate(outside, 1)[..., 1:-1, 1:-1] == 0

@@ -17,18 +17,14 @@ from torch.nn import functional
 from napari_rpnn.backend.caching import cached
 from napari_rpnn.backend.devices import CPU
 from napari_rpnn.backend.transfer import upload
-from napari_rpnn.scene.geometry import Sensor, SensorStack
+from napari_rpnn.scene.geometry import AnySensor, Sensor, SensorStack
 from napari_rpnn.scene.lazy import Window
-from napari_rpnn.sensor.filters import AxisFilter, apply_filters, filter_matrix
+from napari_rpnn.sensor.filters import AxisFilter, apply_filters, filter_matrix, interpolator, sampled_gaussian
+from napari_rpnn.sensor.scattered import degrade_scattered, sample_blurred
 
-AnySensor = Sensor | SensorStack
 _ALL = (slice(None), slice(None))
 _NONE = np.zeros(2)
-# A Gaussian that is narrower than this, in pixels, falls between its samples, so the image is interpolated first.
-_NARROW = 0.5
-_NARROW_OVERSAMPLING = 4
 _NODES_PER_CELL = 12  # Of a field, between which the cube coordinates of PAN pixels are interpolated linearly.
-_FAR = 4  # Cube pixels past an image's edge. Positions beyond are moved in, since nothing there is used.
 
 
 def degrade(image: Tensor, sensor: AnySensor) -> Tensor:
@@ -38,12 +34,7 @@ def degrade(image: Tensor, sensor: AnySensor) -> Tensor:
     """
     if sensor.separable:
         return apply_filters(image, (_down(sensor.parts[0], axis) for axis in (0, 1)))
-    filters = _lattice(sensor, image.device, image.dtype)[0]
-    grid, weights = _lookups(sensor, image.device, image.dtype)
-    lattice = apply_filters(image, filters)
-    lattice = lattice.reshape(-1, len(grid), *lattice.shape[-2:]).transpose(0, 1)
-    values = functional.grid_sample(lattice, grid, align_corners=True).mul_(weights).sum(2)
-    return values.transpose(0, 1).reshape(*image.shape[:-2], *sensor.parts[0].coarse)
+    return degrade_scattered(image, sensor)
 
 
 def degrade_with_derivatives(image: Tensor, sensor: AnySensor) -> Tensor:
@@ -51,7 +42,7 @@ def degrade_with_derivatives(image: Tensor, sensor: AnySensor) -> Tensor:
 
     They are by a shift down and right in PAN pixels, and by the logarithms of the blur down and across.
     """
-    values = _sample_blurred(image, sensor, [(0, 0), (1, 0), (0, 1), (2, 0), (0, 2)])
+    values = sample_blurred(image, sensor, [(0, 0), (1, 0), (0, 1), (2, 0), (0, 2)])
     for axis, blur in enumerate(sensor.parts[0].blur):
         values[3 + axis] *= blur**2  # By the heat equation, d / d(ln s) = s^2 d^2 / dx^2.
     return values
@@ -66,7 +57,7 @@ def upsample(image: Tensor, sensor: AnySensor, window: Window | None = None, *, 
     grid, starts, extents = _sampling_grid(sensor, window, image.device, image.dtype)
     counts = [extent * factor + 1 for extent in extents]
     filters = (
-        _interpolator(size, count, 1 / factor, start, linear)
+        interpolator(size, count, 1 / factor, start, linear)
         for size, count, start in zip(first.coarse, counts, starts, strict=True)
     )
     lattice = apply_filters(image, filters).reshape(-1, len(grid), *counts).transpose(0, 1)
@@ -77,17 +68,18 @@ def upsample(image: Tensor, sensor: AnySensor, window: Window | None = None, *, 
 def upsample_channels(image: Tensor, sensor: Sensor) -> Tensor:
     """Interpolate a small (N, C, h, w) linearly, into the channels-last layout that convolutions take."""
     if sensor.separable:
-        down, across = (filter_matrix(_up(sensor, axis, True), image.device, image.dtype) for axis in (0, 1))
-        wide = across[0] @ image[..., down[1], across[1]].permute(0, 2, 3, 1)
-        return (down[0] @ wide.flatten(2)).unflatten(2, wide.shape[2:]).permute(0, 3, 1, 2)
+        down, rows = filter_matrix(_up(sensor, 0, linear=True), image.device, image.dtype)
+        across, cols = filter_matrix(_up(sensor, 1, linear=True), image.device, image.dtype)
+        wide = across @ image[..., rows, cols].permute(0, 2, 3, 1)
+        return (down @ wide.flatten(2)).unflatten(2, wide.shape[2:]).permute(0, 3, 1, 2)
     if image.device.type != "cpu":
         with nullcontext() if image.element_size() > 2 else torch.autocast(image.device.type, enabled=False):
             return upsample(image.float(), sensor, linear=True).to(image.dtype, memory_format=torch.channels_last)
     # A CPU is several times as fast if it weighs all channels of a pixel at once.
-    rows = image.permute(2, 3, 0, 1).flatten(2).flatten(0, 1)
+    pixels = image.permute(2, 3, 0, 1).flatten(2).flatten(0, 1)
     with torch.autocast("cpu", enabled=False):
         places, weights = _corners(sensor)
-        fine = functional.embedding_bag(places, rows, mode="sum", per_sample_weights=weights.to(rows.dtype))
+        fine = functional.embedding_bag(places, pixels, mode="sum", per_sample_weights=weights.to(pixels.dtype))
     return fine.reshape(*sensor.fine, *image.shape[:2]).permute(2, 3, 0, 1)
 
 
@@ -98,12 +90,14 @@ def _corners(sensor: Sensor) -> tuple[Tensor, Tensor]:
     down, across = cube_coordinates(sensor, None, CPU)
     down = down.clamp_(0, rows - 1).flatten()
     across = across.clamp_(0, cols - 1).flatten()
-    top, left = down.int(), across.int()
+    top = down.int()
+    left = across.int()
     steps = torch.tensor([0, 1, cols, cols + 1], dtype=torch.int32)
     below = down - top
     right = across - left
     weights = [(1 - below) * (1 - right), (1 - below) * right, below * (1 - right), below * right]
-    return ((top * cols + left)[:, None] + steps).clamp_(max=rows * cols - 1), torch.stack(weights, 1)
+    places = (top * cols + left)[:, None] + steps
+    return places.clamp_(max=rows * cols - 1), torch.stack(weights, 1)
 
 
 def round_trip(image: Tensor, sensor: AnySensor) -> Tensor:
@@ -124,8 +118,11 @@ def shift_cube(image: Tensor, shift: np.ndarray, spread: np.ndarray = _NONE) -> 
     """
     if not (shift.any() or spread.any()):
         return image
-    axes = zip(image.shape[-2:], shift.tolist(), spread.tolist(), strict=True)
-    return apply_filters(image, (AxisFilter("lanczos", 3, size, size, 1, by, None, more) for size, by, more in axes))
+    filters = (
+        AxisFilter("lanczos", 3, size, size, offset=offset, spread=variance)
+        for size, offset, variance in zip(image.shape[-2:], shift.tolist(), spread.tolist(), strict=True)
+    )
+    return apply_filters(image, filters)
 
 
 def cube_coordinates(sensor: AnySensor, window: Window | None, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -153,12 +150,6 @@ def nearest(image: Tensor, sensor: AnySensor, window: Window | None = None) -> T
     return image.flatten(-2).gather(-1, (rows * image.shape[-1] + cols).flatten(-2)).reshape(rows.shape)
 
 
-@cached
-def positions(sensor: AnySensor) -> np.ndarray:
-    """Return where each cube pixel lies on the PAN: (2, N, h, w)."""
-    return np.stack([part.positions(*map(np.arange, part.coarse)) for part in sensor.parts], 1)
-
-
 def _axis_coordinates(sensor: Sensor, window: Window | None) -> list[np.ndarray]:
     spans = _ranges(sensor, window)
     return [(np.array(spans[axis]) - sensor.offset[axis]) / sensor.matrix[axis][axis] for axis in (0, 1)]
@@ -169,29 +160,14 @@ def _ranges(sensor: Sensor, window: Window | None) -> tuple[range, range]:
     return range(sensor.fine[0])[rows], range(sensor.fine[1])[cols]
 
 
-def _interpolator(size: int, count: int, step: float, offset: float, linear: bool) -> AxisFilter:
-    return AxisFilter("linear" if linear else "lanczos", 1 if linear else 3, size, count, step, offset)
-
-
-def _gaussian(std: float, size: int, count: int, step: float, offset: float, after: AxisFilter | None) -> AxisFilter:
-    if std >= _NARROW:
-        return AxisFilter("gauss", std, size, count, step, offset, after)
-    times = _NARROW_OVERSAMPLING
-    first = (1 / times - 1) / 2
-    finer = replace(_interpolator(size, size * times, 1 / times, first, False), after=after)
-    return AxisFilter(
-        "gauss", max(std * times, 0.6), size * times, count, step * times, (offset - first) * times, finer
-    )
-
-
 def _down(sensor: Sensor, axis: int, after: AxisFilter | None = None) -> AxisFilter:
     sizes = sensor.fine[axis], sensor.coarse[axis]
-    return _gaussian(sensor.blur[axis], *sizes, sensor.matrix[axis][axis], sensor.offset[axis], after)
+    return sampled_gaussian(sensor.blur[axis], *sizes, sensor.matrix[axis][axis], sensor.offset[axis], after)
 
 
 def _up(sensor: Sensor, axis: int, linear: bool = False) -> AxisFilter:
     step = sensor.matrix[axis][axis]
-    return _interpolator(sensor.coarse[axis], sensor.fine[axis], 1 / step, -sensor.offset[axis] / step, linear)
+    return interpolator(sensor.coarse[axis], sensor.fine[axis], 1 / step, -sensor.offset[axis] / step, linear)
 
 
 def _source_nodes(sensor: AnySensor, rows: range, cols: range) -> np.ndarray:
@@ -233,76 +209,3 @@ def _grid_factors(
         starts.astype(int).tolist(),
         extents.astype(int).tolist(),
     )
-
-
-@cached
-def _lattice(
-    sensor: AnySensor, device: torch.device, dtype: torch.dtype
-) -> tuple[list[AxisFilter], list[float], Tensor]:
-    """Return the filters that make a lattice, its steps in PAN pixels, and the cube's positions on it: (2, N, h w)."""
-    first = sensor.parts[0]
-    filters = []
-    steps = []
-    places = []
-    for at, blur, size, pixel in zip(positions(sensor), first.blur, first.fine, first.steps, strict=True):
-        step = blur / 1.5 if blur >= 1.5 else min(blur / 0.8, 1)
-        at = at.clip(-_FAR * pixel, size + _FAR * pixel).reshape(len(at), -1) / step
-        start = math.floor(at.min()) - 1
-        count = math.floor(at.max() + 0.01) - start + 3  # With room for float32's rounding.
-        filters.append(_gaussian(math.sqrt(blur**2 - step**2 / 3), size, count, step, start * step, None))
-        steps.append(step)
-        places.append(at - start)
-    return filters, steps, upload(np.stack(places), device, dtype)
-
-
-@cached
-def _lookups(sensor: AnySensor, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """Return the cubic B-spline on the lattice as four bilinear lookups (Sigg and Hadwiger, 2005).
-
-    They are a grid of shape (N, 4, h w, 2), and its weights (N, 1, 4, h w).
-    """
-    filters, _, places = _lattice(sensor, device, dtype)
-    axes = []
-    for at, axis_filter in zip(places, filters, strict=True):
-        first, second = _spline_weights(at - at.floor(), 0).unflatten(0, (2, 2)).unbind(1)
-        starts = torch.stack([at.floor() - 1, at.floor() + 1])
-        axes.append(((starts + second / (first + second)) * (2 / (axis_filter.count - 1)) - 1, first + second))
-    (down, by_row), (across, by_col) = axes
-    grid = torch.stack(torch.broadcast_tensors(across[None], down[:, None]), -1).flatten(0, 1)
-    return grid.transpose(0, 1).contiguous(), (by_row[:, None] * by_col).flatten(0, 1).transpose(0, 1)[:, None]
-
-
-def _sample_blurred(image: Tensor, sensor: AnySensor, orders: list[tuple[int, int]]) -> Tensor:
-    """Blur (..., H, W) and sample it at the cube's positions, once for each order of derivative (down, across).
-
-    The Gaussian is split in two: a separable filter onto a lattice, and the cubic B-spline that samples the lattice.
-    """
-    filters, steps, places = _lattice(sensor, image.device, image.dtype)
-    rows = filters[0].count
-    cols = filters[1].count
-    whole = places.floor()
-    lattice = apply_filters(image, filters).reshape(-1, len(sensor.parts) * rows * cols)
-    part = torch.arange(len(sensor.parts), device=image.device)[:, None]
-    corners = ((part * rows + whole[0].long() - 1) * cols + whole[1].long() - 1).flatten().expand(len(lattice), -1)
-    down, across = (
-        {order: _spline_weights(fraction, order) / step**order for order in set(axis_orders)}
-        for fraction, step, axis_orders in zip(
-            (places - whole).flatten(1), steps, zip(*orders, strict=True), strict=True
-        )
-    )
-    values = [lattice.new_zeros(())] * len(orders)
-    for row in range(4):
-        taps = [lattice[:, row * cols + col :].gather(1, corners) for col in range(4)]
-        sums = {order: sum(map(torch.mul, taps[1:], lines[1:]), taps[0] * lines[0]) for order, lines in across.items()}
-        values = [sums[right] * down[below][row] + value for (below, right), value in zip(orders, values, strict=True)]
-    return torch.stack(values).reshape(len(orders), *image.shape[:-2], *sensor.parts[0].coarse)
-
-
-def _spline_weights(t: Tensor, order: int) -> Tensor:
-    """Return the cubic B-spline's four weights at fractions `t` (n,), or their derivatives: shape (4, n)."""
-    s = 1 - t
-    if order == 0:
-        return torch.stack([s * s * s, 4 + t * t * (3 * t - 6), 4 + s * s * (3 * s - 6), t * t * t]) / 6
-    if order == 1:
-        return torch.stack([-s * s, t * (3 * t - 4), s * (4 - 3 * s), t * t]) / 2
-    return torch.stack([s, 3 * t - 2, 3 * s - 2, t])

@@ -18,9 +18,9 @@ _STRONG = 3  # Times the usual local power, from which a pixel counts less in a 
 _CORE = 3
 _FRINGE = 1
 _MOST_GLARE = 0.6
-# Under any sensor's noise, and the cube pixels across which an edge is blurred.
-_BLANK = 1e-4
-_BLANK_EDGE = 4
+_BLANK = 1e-4  # A range of standardised values that is under any sensor's noise.
+_BLANK_EDGE = 4  # The cube pixels across which an edge is blurred.
+_MEDIAN_PIXELS = 20_000
 
 
 def without_glare(image: Tensor, other: Tensor, mask: Tensor) -> Tensor | None:
@@ -35,20 +35,22 @@ def without_glare(image: Tensor, other: Tensor, mask: Tensor) -> Tensor | None:
     for _ in range(3):
         glare = dilate(glare, 1) * (height > _FRINGE)
     glare = dilate(glare, 1) * mask
-    return mask - glare if 0 < float(glare.sum() / mask.sum().clamp(min=1)) < _MOST_GLARE else None
+    share = float(glare.sum() / mask.sum().clamp(min=1))
+    return mask - glare if 0 < share < _MOST_GLARE else None
 
 
 def without_blank(image: Tensor, other: Tensor, mask: Tensor) -> Tensor | None:
     """Return a `mask` without the areas where either standardised stack is constant, as in a collar, if it has any."""
-    spans = torch.stack([(dilate(x, 1) + dilate(-x, 1)).amax(0) for x in (image, other)])
-    blank = (spans.amin(0) < _BLANK) * mask
+    blank = (torch.minimum(_local_range(image), _local_range(other)) < _BLANK) * mask
     return mask * (1 - dilate(blank, _BLANK_EDGE)) if blank.any() else None
 
 
 def without_calm(image: Tensor, other: Tensor, mask: Tensor) -> Tensor:
     """Return the part of a `mask` where both stacks vary far more than usual, as a town does in a sea of noise."""
-    spans = torch.stack([(dilate(x, 1) + dilate(-x, 1)).amax(0) for x in (image, other)])
-    return mask * dilate((spans > _STRONG * masked_quantile(spans, mask)[:, None, None, None]).all(0).float(), 2)
+    ranges = torch.stack([_local_range(image), _local_range(other)])
+    usual = masked_quantile(ranges, mask)[:, None, None, None]
+    varied = (ranges > _STRONG * usual).all(0)
+    return mask * dilate(varied.float(), 2)
 
 
 def cautious_weight(image: Tensor, other: Tensor, mask: Tensor) -> Tensor:
@@ -56,7 +58,7 @@ def cautious_weight(image: Tensor, other: Tensor, mask: Tensor) -> Tensor:
 
     A cloud in one image varies far more than the ground. A plain regression would fit it, and so hide it.
     """
-    powers = torch.stack([local_mean(x.square().sum(0), mask, 1) for x in (image, other)])
+    powers = torch.stack([_local_power(image, mask), _local_power(other, mask)])
     usual = _STRONG * masked_quantile(powers, mask, 0.6) + 1e-20
     return mask / (1 + (powers / usual[:, None, None, None]).sum(0)).square()
 
@@ -66,12 +68,27 @@ def robust_weight(left: Tensor, signal: Tensor, mask: Tensor) -> Tensor:
 
     `left` and `signal` are (K, N, h, w). What is usual is judged where both images have texture, and not on water.
     """
-    error, signal_power, other = (local_mean(x.square().sum(0), mask, 1) for x in (left, signal, signal - left))
-    step = 1 + error.numel() // 20_000
-    # The weighted median is taken on the CPU, since CUDA's cumulative sum differs from run to run.
-    errors, weights = download(
-        torch.stack([error, torch.minimum(signal_power, other).sqrt() * mask]).flatten(1)[:, ::step]
-    )
-    cumulative_weight = weights[order := errors.argsort()].cumsum()
-    usual = float(errors[order[(cumulative_weight < cumulative_weight[-1] / 2).sum()]])
+    error = _local_power(left, mask)
+    signal_power = _local_power(signal, mask)
+    texture = torch.minimum(signal_power, _local_power(signal - left, mask)).sqrt() * mask
+    usual = _weighted_median(error, texture)
     return 1 / (1 + error / (3 * usual + 1e-4 * (signal_power * mask).mean() + 1e-20))
+
+
+def _local_power(images: Tensor, mask: Tensor) -> Tensor:
+    return local_mean(images.square().sum(0), mask, 1)
+
+
+def _local_range(images: Tensor) -> Tensor:
+    """Return the largest range that any of the images has in 3 x 3 pixels."""
+    return (dilate(images, 1) + dilate(-images, 1)).amax(0)
+
+
+def _weighted_median(image: Tensor, weight: Tensor) -> float:
+    """It is taken on the CPU, since CUDA's cumulative sum differs from run to run."""
+    step = 1 + image.numel() // _MEDIAN_PIXELS
+    values, weights = download(torch.stack([image, weight]).flatten(1)[:, ::step])
+    order = values.argsort()
+    cumulative = weights[order].cumsum()
+    middle = (cumulative < cumulative[-1] / 2).sum()
+    return float(values[order[middle]])

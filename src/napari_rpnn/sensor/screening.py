@@ -13,7 +13,7 @@ from napari_rpnn.scene import nodata
 from napari_rpnn.scene.bands import format_ranges
 from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.lazy import LazyCube, Window
-from napari_rpnn.scene.outliers import bulk, find_suspects, finite_sample
+from napari_rpnn.scene.outliers import Suspects, bulk, find_suspects, finite_sample
 from napari_rpnn.scene.scene import Scene
 from napari_rpnn.scene.windows import add_margin, relative_window, union
 from napari_rpnn.sensor.observation import degraded, dilate
@@ -57,8 +57,10 @@ class Screening:
         self._original = scene
         self._sensor = sensor
         self._held: dict[tuple[LazyCube, int], np.ndarray] = {}
-        self._survey, self._standing_out = cache(self._search), cache(self._sharp_heights)
-        self.scene = self.repaired = scene.with_bands(self._without_outliers)
+        self._survey = cache(self._search)
+        self._standing_out = cache(self._sharp_heights)
+        self.repaired = scene.with_bands(self._without_outliers)
+        self.scene = self.repaired
         if (masked := scene.masked) is not None:
             self.scene = replace(
                 self.repaired.with_bands(lambda bands: nodata.masked(bands, masked)),
@@ -94,7 +96,10 @@ class Screening:
         masked = self._original.masked
         under = self._original.masked_sharp
         near = union(*(sensor.cube_window(window) for sensor in (self._original.sensor, self._sensor)))
-        if masked is None or under is None or not masked[near := add_margin(near, 2, masked.shape)].any():
+        if masked is None or under is None:
+            return None
+        near = add_margin(near, 2, masked.shape)
+        if not masked[near].any():
             return None
         with one_thread():
             remote = dilate(torch.from_numpy(~masked[near]).float(), 1) == 0
@@ -111,34 +116,35 @@ class Screening:
             places = self._survey(cube, band).outliers
             held = self._held.get((cube, band))
             image = cube.read_window(band, rows, cols) if held is None else held[rows, cols]
-            if places.size:
-                starts, steps = np.array([[[span.start], [span.step or 1]] for span in (rows, cols)]).transpose(1, 0, 2)
-                at, between = np.divmod(places - starts, steps)
-                image = image.copy()
-                image[*at[:, ((at >= 0) & (at < np.reshape(image.shape, (2, 1))) & (between == 0)).all(0)]] = np.nan
-            return image
+            return _blanked(image, (rows, cols), places) if places.size else image
 
         return LazyCube(cube.shape, read)
 
     def _search(self, cube: LazyCube, band: int) -> BandSurvey:
         image = cube[band]
         if room := _HELD_BYTES // image.nbytes:
-            self._held = dict([*self._held.items(), ((cube, band), image.copy())][-room:])
+            held = [*self._held.items(), ((cube, band), image.copy())]
+            self._held = dict(held[-room:])
         if self._original.masked is not None:
             image[self._original.masked] = np.nan
         suspects = find_suspects(image)
         places = suspects.places
-        heights = suspects.heights
         if self._sensor is not None and places.size:
-            blur = min(np.divide(self._sensor.blur, self._sensor.steps))
-            bad = suspects.wings < max(_OF_WINGS * math.exp(-0.5 / blur**2), _LEAST_WINGS)
-            for tile in np.unique(places[:, bad & np.isfinite(heights)] // _TILE, axis=1).T:
-                in_tile = bad & (places // _TILE == tile[:, None]).all(0)
-                shown = self._standing_out(*tile.tolist())[*(places[:, in_tile] % _TILE)]
-                bad[in_tile] = shown < np.maximum(_STANDS_OUT, _OF_HEIGHT * heights[in_tile])
-            places = places[:, bad]
+            places = places[:, self._are_outliers(suspects, self._sensor)]
         image[*places] = np.nan
         return BandSurvey(places, float(np.fmin.reduce(image, axis=None)))
+
+    def _are_outliers(self, suspects: Suspects, sensor: Sensor) -> np.ndarray:
+        """Tell which suspects are narrower than the blur allows, and do not show in the sharp image."""
+        places = suspects.places
+        blur = min(np.divide(sensor.blur, sensor.steps))
+        wings_of_a_point = math.exp(-0.5 / blur**2)
+        bad = suspects.wings < max(_OF_WINGS * wings_of_a_point, _LEAST_WINGS)
+        for tile in np.unique(places[:, bad & np.isfinite(suspects.heights)] // _TILE, axis=1).T:
+            in_tile = bad & (places // _TILE == tile[:, None]).all(0)
+            shown = self._standing_out(*tile.tolist())[*(places[:, in_tile] % _TILE)]
+            bad[in_tile] = shown < np.maximum(_STANDS_OUT, _OF_HEIGHT * suspects.heights[in_tile])
+        return bad
 
     @cached_property
     def _sharp_bulk(self) -> np.ndarray:
@@ -157,5 +163,18 @@ class Screening:
             slice(at * _TILE, min((at + 1) * _TILE, size)) for at, size in zip((row, col), shape, strict=True)
         )
         wide = add_margin((rows, cols), 1, shape)
-        heights = np.abs(degraded(self.scene.sharp, self._sensor)[:, *wide] - middle) / np.maximum(high - low, 1e-30)
-        return dilate(torch.from_numpy(np.nan_to_num(heights).max(0)), 1).numpy()[relative_window((rows, cols), wide)]
+        seen = degraded(self.scene.sharp, self._sensor)[:, *wide]
+        heights = np.abs(seen - middle) / np.maximum(high - low, 1e-30)
+        highest = torch.from_numpy(np.nan_to_num(heights).max(0))
+        return dilate(highest, 1).numpy()[relative_window((rows, cols), wide)]
+
+
+def _blanked(image: np.ndarray, window: Window, places: np.ndarray) -> np.ndarray:
+    """Return a copy of a band's `window`, which may have steps, with nodata at those `places` (2, n) that it holds."""
+    starts = np.array([[span.start] for span in window])
+    steps = np.array([[span.step or 1] for span in window])
+    at, skipped = np.divmod(places - starts, steps)
+    inside = (at >= 0) & (at < np.reshape(image.shape, (2, 1))) & (skipped == 0)
+    image = image.copy()
+    image[*at[:, inside.all(0)]] = np.nan
+    return image

@@ -6,21 +6,30 @@ from scipy import fft, ndimage
 from torch import Tensor
 
 from napari_rpnn.scene.field import ShiftField
+from napari_rpnn.scene.geometry import Sensor
+from napari_rpnn.scene.lazy import Window
 from napari_rpnn.scene.placement import MAX_OFFSET
 from napari_rpnn.scene.scene import Scene
 from napari_rpnn.scene.windows import full_window
-from napari_rpnn.sensor.matching import band_groups
 from napari_rpnn.sensor.observation import degraded, masked_high_pass
-from napari_rpnn.sensor.smoothing import LocalCosts, fit_field
+from napari_rpnn.sensor.regression import band_groups
+from napari_rpnn.sensor.smoothing import LocalCosts, fit_field, uniform_field
 from napari_rpnn.sensor.stacks import spread_windows
 
 RADIUS = MAX_OFFSET + 3
 _COMPONENTS = 3
 _LEAST_PIXELS = 30
+_WINDOW_SIDES = (24, 32)
 _MOST_WINDOWS = 85
 _LEAST_TIES = 9
-_LEAST_SCORE = 60
+#: A lower score may be chance.
+LEAST_SCORE = 60
+# A peak is clear if all scores within this factor of it lie within so many pixels of each other.
+_NEARLY_AS_HIGH = 1.3
+_PEAK_WIDTH = 4
 _NEAR = 0.5  # Tie points that agree to within this many cube pixels need no field to start from.
+# The stiffness of each round of the fit to the ties, and how many cube pixels a tie may then stray.
+_ROUNDS = ((1e4, 4), (1e4, 2), (1, 2), (0.1, 2), (0.03, 1), (0.01, 1), (0.01, 0.5))
 
 
 def match_scores(bands: Tensor, images: Tensor) -> np.ndarray:
@@ -30,50 +39,69 @@ def match_scores(bands: Tensor, images: Tensor) -> np.ndarray:
     pixels that they share. Unlike R^2 itself, it does not favour a small overlap. The masked correlations
     come from Fourier transforms (Padfield 2012).
     """
-    of_bands, band_mask = _components(bands)
-    other, other_mask = _components(images)
-
-    def correlate(large: np.ndarray, small: np.ndarray) -> np.ndarray:
-        size = large.shape[1:]
-        rows, cols = np.subtract(large.shape, small.shape)[1:] + 1
-        return fft.irfft2(fft.rfft2(large)[:, None] * fft.rfft2(small, size).conj(), size)[..., :rows, :cols]
-
-    count = correlate(other_mask, band_mask)[0, 0]
-    powers = correlate(other**2, band_mask).clip(0) * correlate(other_mask, of_bands**2).clip(0)
-    explained = (correlate(other, of_bands) ** 2 / (powers + 1e-4)).sum(1).clip(0, 0.95).max(0)
+    band_parts, band_mask = _components(bands)
+    image_parts, image_mask = _components(images)
+    count = _correlate(image_mask, band_mask)[0, 0]
+    image_powers = _correlate(image_parts**2, band_mask).clip(0)
+    band_powers = _correlate(image_mask, band_parts**2).clip(0)
+    squared_correlations = _correlate(image_parts, band_parts) ** 2 / (image_powers * band_powers + 1e-4)
+    explained = squared_correlations.sum(1).clip(0, 0.95).max(0)
     return np.where(count > _LEAST_PIXELS - 0.5, -count * np.log1p(-explained), 0)
 
 
 def search(scene: Scene, detail: np.ndarray, template: ShiftField) -> ShiftField:
     """Find the cube's shift to about half a pixel. It varies only if most windows lie far from any one shift."""
     sensor = scene.sensor
-    everywhere = full_window(scene.sensor.coarse)
-    side = min(max(min(sensor.coarse) // 3, 24), 32)
-    windows = spread_windows(everywhere, scene.valid, side, _MOST_WINDOWS, detail=detail)
-    rows, cols = (slice(-RADIUS, size + RADIUS) for size in sensor.coarse)
-    seen = degraded(scene.sharp, sensor.crop((rows, cols), full_window(sensor.fine)))
-    around = (
-        torch.from_numpy(seen[:, *(slice(at.start, at.stop + 2 * RADIUS) for at in window)]) for window in windows
-    )
-    scores = np.stack(list(map(match_scores, band_groups(scene, windows, everywhere).transpose(0, 1), around)))
+    side = int(np.clip(min(sensor.coarse) // 3, *_WINDOW_SIDES))
+    windows = spread_windows(full_window(sensor.coarse), scene.valid, side, _MOST_WINDOWS, detail=detail)
+    scores = _window_scores(scene, windows)
     overall = peak_of(scores.sum(0)) if scores.any() else np.zeros(2)
-    # A tie needs one clear peak, which a straight road or rows of crops do not give.
-    clear = [
-        score_map.max() >= _LEAST_SCORE and np.ptp(np.argwhere(1.3 * score_map > score_map.max()), 0).max() < 4
-        for score_map in scores
-    ]
+    clear = [_has_clear_peak(score_map) for score_map in scores]
     ties = np.array([peak_of(score_map) for score_map in scores[clear]])
     if len(ties) < _LEAST_TIES or np.median(np.abs(ties - overall).max(1)) < _NEAR:
-        return template.with_points(template.array + (sensor.matrix @ overall)[:, None, None])
-    places = np.array([[(span.start + span.stop - 1) / 2 for span in window] for window in windows])[clear].T
+        return uniform_field(template, sensor.matrix @ overall)
+    centres = np.array([[(span.start + span.stop - 1) / 2 for span in window] for window in windows])
+    return _field_through(ties, centres[clear].T, sensor, template)
+
+
+def _window_scores(scene: Scene, windows: list[Window]) -> np.ndarray:
+    """Return the `match_scores` of each window of the cube."""
+    sensor = scene.sensor
+    rows, cols = (slice(-RADIUS, size + RADIUS) for size in sensor.coarse)
+    seen = degraded(scene.sharp, sensor.crop((rows, cols), full_window(sensor.fine)))
+    groups = band_groups(scene, windows, full_window(sensor.coarse))
+    scores = []
+    for window, bands in zip(windows, groups.transpose(0, 1), strict=True):
+        around = (slice(span.start, span.stop + 2 * RADIUS) for span in window)
+        scores.append(match_scores(bands, torch.from_numpy(seen[:, *around])))
+    return np.stack(scores)
+
+
+def _has_clear_peak(scores: np.ndarray) -> bool:
+    """A tie needs one clear peak, which a straight road or rows of crops do not give."""
+    if scores.max() < LEAST_SCORE:
+        return False
+    high_places = np.argwhere(_NEARLY_AS_HIGH * scores > scores.max())
+    return bool(np.ptp(high_places, 0).max() < _PEAK_WIDTH)
+
+
+def _field_through(ties: np.ndarray, places: np.ndarray, sensor: Sensor, template: ShiftField) -> ShiftField:
+    """Fit a field to M `ties` (M, 2) at `places` (2, M), with little weight on strays (Geman and McClure 1987)."""
     missed = ties - np.median(ties, axis=0)
-    # Ever less stiff, with ever less weight on the ties that stray (Geman and McClure 1987).
-    for stiffness, tolerance in ((1e4, 4), (1e4, 2), (1, 2), (0.1, 2), (0.03, 1), (0.01, 1), (0.01, 0.5)):
+    for stiffness, tolerance in _ROUNDS:
         weight = 1 / (1 + (missed**2).sum(1, keepdims=True) / tolerance**2) ** 2
         shifts = LocalCosts(places, weight[:, None] * np.eye(2), weight * np.inner(ties, sensor.matrix))
         field = fit_field(template, shifts, stiffness)
         missed = ties - sensor.in_cube_pixels(field.at(places)).T
     return field
+
+
+def _correlate(large: np.ndarray, small: np.ndarray) -> np.ndarray:
+    """Correlate each of K `large` images with each of G `small` ones, wherever that fits inside: (K, G, rows, cols)."""
+    size = large.shape[1:]
+    rows, cols = np.subtract(large.shape, small.shape)[1:] + 1
+    products = fft.rfft2(large)[:, None] * fft.rfft2(small, size).conj()
+    return fft.irfft2(products, size)[..., :rows, :cols]
 
 
 def _components(images: Tensor) -> tuple[np.ndarray, np.ndarray]:
@@ -84,7 +112,8 @@ def _components(images: Tensor) -> tuple[np.ndarray, np.ndarray]:
     power = parts.square().sum(0)
     parts = parts * torch.rsqrt(power + 2 * power.sum() / mask.sum().clamp(min=1) + 1e-300)
     _, strengths, axes = torch.linalg.svd(parts.flatten(1), full_matrices=False)
-    kept = axes[:_COMPONENTS] * (strengths[:_COMPONENTS, None] > 1e-3 * strengths[0]) * mask.sum().sqrt()
+    significant = strengths[:_COMPONENTS, None] > 1e-3 * strengths[0]
+    kept = axes[:_COMPONENTS] * significant * mask.sum().sqrt()
     return kept.reshape(-1, *mask.shape).numpy() * mask.numpy(), mask[None].numpy()
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg, special
 
 from napari_rpnn.scene.field import ShiftField
@@ -48,9 +49,8 @@ class LocalCosts:
     def uniform(self, fold: int = -1, equal: bool = False) -> np.ndarray:
         """Return the two values (2,) that cost least outside a fold, or the best `equal` ones."""
         basis = np.ones((2, 1)) if equal else np.eye(2)
-        matrix, vector = (
-            np.tensordot(self.without(fold), per_fold, 1) for per_fold in (self.information, self.evidence)
-        )
+        matrix = np.tensordot(self.without(fold), self.information, 1)
+        vector = np.tensordot(self.without(fold), self.evidence, 1)
         return basis @ np.linalg.lstsq(basis.T @ matrix @ basis, basis.T @ vector, rcond=1e-9)[0]
 
     def held_out(self, fit: Callable[[int], np.ndarray | list[np.ndarray]]) -> np.ndarray:
@@ -58,7 +58,11 @@ class LocalCosts:
         return np.sum([~self.without(fold)[:, None] * np.asarray(fit(fold)) for fold in range(_FOLDS)], axis=0)
 
     def cost(self, values: np.ndarray) -> float:
-        return self.constant + (((self.information * values[..., None]).sum(1) - 2 * self.evidence) * values).sum()
+        return self.constant + ((self.weighted(values) - 2 * self.evidence) * values).sum()
+
+    def weighted(self, values: np.ndarray) -> np.ndarray:
+        """Return G s at each place, (M, 2), for values s of shape (2,) or (M, 2)."""
+        return (self.information * values[..., None]).sum(1)
 
     def prefers(self, rich: np.ndarray, plain: np.ndarray, share: float = LEAST_GAIN) -> bool:
         """Whether held-out values (M, 2) remove a `share` of the cost of `plain` ones, beyond their standard error.
@@ -66,51 +70,75 @@ class LocalCosts:
         It is a paired test, with errors clustered by block (Liang and Zeger 1986). Only the part of a block's gain
         that is due to its residual counts as error, so ground with no detail does not weaken the test.
         """
-        chance = 2 * ((rich - plain) * ((self.information * rich[..., None]).sum(1) - self.evidence)).sum(1)
-        blocks = np.unique([2**20, 1] @ (self.places // self.block), return_inverse=True)[1]
+        chance = 2 * ((rich - plain) * (self.weighted(rich) - self.evidence)).sum(1)
+        rows, cols = self.places // self.block
+        blocks = np.unique(2**20 * rows + cols, return_inverse=True)[1]
         error = np.linalg.norm(np.bincount(blocks, chance))
         return bool(self.cost(rich) + _ERRORS * error < (1 - share) * self.cost(plain))
+
+
+def uniform_field(template: ShiftField, shift: ArrayLike) -> ShiftField:
+    """Return the field with the cells of `template` that is one `shift` (2,) all over."""
+    return template.with_points(np.zeros_like(template.array) + np.reshape(shift, (2, 1, 1)))
 
 
 def fit_field(template: ShiftField, shifts: LocalCosts, stiffness: float) -> ShiftField:
     """Fit a field with the cells of `template`. An infinite `stiffness` gives one shift."""
     if stiffness == np.inf:
-        return template.with_points(np.zeros_like(template.array) + shifts.uniform()[:, None, None])
+        return uniform_field(template, shifts.uniform())
     return _fields(template, shifts, [stiffness])[0]
 
 
 def best_stiffness(template: ShiftField, shifts: LocalCosts, share: float = LEAST_GAIN) -> float:
     """Choose the stiffness by cross-validation. It is infinite unless a field is preferred to one shift."""
-    fits = shifts.held_out(
-        lambda fold: [field.at(shifts.places).T for field in _fields(template, shifts, STIFFNESS, fold)]
-    )
-    best = np.argmin([max(shifts.cost(fit), 0) * (1 + _STEP_GAIN) ** step for step, fit in enumerate(fits)])
+
+    def fit_each(fold: int) -> list[np.ndarray]:
+        return [field.at(shifts.places).T for field in _fields(template, shifts, STIFFNESS, fold)]
+
+    fits = shifts.held_out(fit_each)
+    costs = [max(shifts.cost(fit), 0) * (1 + _STEP_GAIN) ** step for step, fit in enumerate(fits)]
+    best = np.argmin(costs)
     return STIFFNESS[best] if shifts.prefers(fits[best], shifts.held_out(shifts.uniform), share) else np.inf
 
 
 def _fields(template: ShiftField, shifts: LocalCosts, stiffnesses: list[float], fold: int = -1) -> list[ShiftField]:
-    """Solve the penalised least squares without a fold, for each stiffness. The unknowns are (row, col, axis)."""
+    """Solve the penalised least squares without a fold, for each stiffness."""
+    rows, cols = template.array.shape[1:]
+    matrix, vector = _normal_equations(template, shifts, fold)
+    # The penalty is as strong, at a stiffness of 1, as the measurements in a mean cell.
+    cells = (rows - 3) * (cols - 3)
+    strength = np.einsum("mii", shifts.information).sum() / 2 / cells + 1e-30
+    bending, slope, size = (strength * _roughness(rows, cols, order) for order in (2, 1, 0))
+    fields = []
+    for stiffness in stiffnesses:
+        # The small weight on the slope levels a field where nothing is measured, as at sea.
+        system = matrix + stiffness * bending + min(stiffness / 2, 4e-3) * slope + 1e-9 * size
+        points = linalg.solveh_banded(system, vector, lower=True).reshape(rows, cols, 2)
+        fields.append(template.with_points(points.transpose(2, 0, 1)))
+    return fields
+
+
+def _normal_equations(template: ShiftField, shifts: LocalCosts, fold: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the matrix, by diagonals, and the right-hand side. The unknowns are ordered as (row, col, axis)."""
     # The places lie on few rows and columns, so the sums over them are taken one axis after the other.
-    (ys, row), (xs, col) = (np.unique(along_axis, return_inverse=True) for along_axis in shifts.places)
+    ys, row = np.unique(shifts.places[0], return_inverse=True)
+    xs, col = np.unique(shifts.places[1], return_inverse=True)
+    values = np.hstack([shifts.information.reshape(-1, 4), shifts.evidence]).T * shifts.without(fold)
+    sums = np.array([np.bincount(row * len(xs) + col, entry, len(ys) * len(xs)) for entry in values])
+    information, evidence = np.split(sums.reshape(6, len(ys), len(xs)), [4])
+
+    rows, cols = template.array.shape[1:]
     down = template.basis(0, ys)
     across = template.basis(1, xs)
-    rows, cols = template.array.shape[1:]
-    values = np.hstack([shifts.information.reshape(-1, 4), shifts.evidence]).T * shifts.without(fold)
-    sums = np.array([np.bincount(row * len(xs) + col, row_of_values, len(ys) * len(xs)) for row_of_values in values])
-    sums = sums.reshape(6, len(ys), len(xs))
-    by_row, by_col = ((basis[:, :, None] * basis[:, None]).reshape(len(basis), -1) for basis in (down, across))
-    matrix = (by_row.T @ sums[:4] @ by_col).reshape(2, 2, rows, rows, cols, cols).transpose(2, 4, 0, 3, 5, 1)
-    matrix = _diagonals(matrix.reshape(2 * rows * cols, -1), cols)
-    vector = (down.T @ sums[4:] @ across).transpose(1, 2, 0).ravel()
-    # As strong, at a stiffness of 1, as the measurements in a mean cell.
-    strength = np.einsum("mii", shifts.information).sum() / 2 / ((rows - 3) * (cols - 3)) + 1e-30
-    bending, slope, size = (strength * _roughness(rows, cols, order) for order in (2, 1, 0))
-    # The small weight on the slope levels a field where nothing is measured, as at sea.
-    systems = (
-        matrix + stiffness * bending + min(stiffness / 2, 4e-3) * slope + 1e-9 * size for stiffness in stiffnesses
-    )
-    points = (linalg.solveh_banded(system, vector, lower=True).reshape(rows, cols, 2) for system in systems)
-    return [template.with_points(solution.transpose(2, 0, 1)) for solution in points]
+    matrix = _pair_products(down).T @ information @ _pair_products(across)
+    matrix = matrix.reshape(2, 2, rows, rows, cols, cols).transpose(2, 4, 0, 3, 5, 1)
+    vector = (down.T @ evidence @ across).transpose(1, 2, 0)
+    return _diagonals(matrix.reshape(2 * rows * cols, -1), cols), vector.ravel()
+
+
+def _pair_products(basis: np.ndarray) -> np.ndarray:
+    """Return the products of each two of n basis functions at M places: (M, n n)."""
+    return (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
 
 
 def _diagonals(matrix: np.ndarray, cols: int) -> np.ndarray:
@@ -121,6 +149,12 @@ def _diagonals(matrix: np.ndarray, cols: int) -> np.ndarray:
 @lru_cache(maxsize=12)
 def _roughness(rows: int, cols: int, order: int) -> np.ndarray:
     """Return the energy of a lattice's differences of an `order`, by diagonals. Order 2 is that of a thin plate."""
-    down, across = ([np.diff(np.eye(count), by, axis=0) for by in range(order + 1)] for count in (rows, cols))
-    terms = (special.comb(order, by) * np.kron(down[by].T @ down[by], x.T @ x) for by, x in enumerate(across[::-1]))
+
+    def energy(count: int, differences: int) -> np.ndarray:
+        operator = np.diff(np.eye(count), differences, axis=0)
+        return operator.T @ operator
+
+    terms = (
+        special.comb(order, down) * np.kron(energy(rows, down), energy(cols, order - down)) for down in range(order + 1)
+    )
     return _diagonals(np.kron(sum(terms), np.eye(2)), cols)

@@ -11,6 +11,9 @@ from napari_rpnn.scene.lazy import LazyCube, Window
 from napari_rpnn.scene.scene import Scene
 from napari_rpnn.scene.windows import add_margin, relative_window, union
 
+_MOST_EXCESS = 12  # One read costs less than many, unless it takes over so many times the pixels that are wanted.
+_LEAST_VALID = 0.2  # A window with less of the best one's valid ground is left out.
+
 
 @dataclass(frozen=True)
 class WindowStack:
@@ -66,25 +69,31 @@ def spread_windows(
         rows, cols = ((span.start + offsets).tolist() for span, offsets in zip(area, starts, strict=True))
         windows = [(slice(top, top + size[0]), slice(left, left + size[1])) for top in rows for left in cols]
         shares = np.array([valid[window].mean() for window in windows])
-        return [windows[at] for at in np.flatnonzero(shares >= 0.2 * shares.max())]
+        return [windows[at] for at in np.flatnonzero(shares >= _LEAST_VALID * shares.max())]
 
-    windows = cover = from_edge_to_edge(counts)
-    even = most if detail is None or len(cover) <= most else most - most // 4
+    cover = from_edge_to_edge(counts)
+    if len(cover) <= most:
+        return cover
+    even = most if detail is None else most - most // 4
+    windows = cover
     while len(windows) > even:
-        counts = np.maximum(np.minimum(counts * np.sqrt(even / len(windows)) + 0.5, counts - 1), 1).astype(int)
+        thinned = counts * np.sqrt(even / len(windows)) + 0.5
+        counts = np.minimum(thinned, counts - 1).clip(1).astype(int)
         windows = from_edge_to_edge(counts)
-    if detail is None or windows is cover:
+    if detail is None:
         return windows
     missed = detail * valid
     for window in windows:
         missed[window] = 0
-    return windows + sorted(cover, key=lambda window: -missed[window].sum())[: most - len(windows)]
+    by_detail = sorted(cover, key=lambda window: -missed[window].sum())
+    return windows + by_detail[: most - len(windows)]
 
 
 def detail_map(scene: Scene) -> np.ndarray:
     """Return the size of the Laplacian in two reference bands, each over its mean: (h, w). It is 0 beside nodata."""
     bands = scene.reference[0] or scene.reference[1]
-    sizes = (np.nan_to_num(np.abs(ndimage.laplace(bands[len(bands) * third // 3])), posinf=0) for third in (1, 2))
+    images = (bands[len(bands) * third // 3] for third in (1, 2))
+    sizes = (np.nan_to_num(np.abs(ndimage.laplace(image)), posinf=0) for image in images)
     return np.sum([size / (size.mean() or 1) for size in sizes], axis=0)
 
 
@@ -96,9 +105,14 @@ def fit_window(window: Window, size: np.ndarray, shape: tuple[int, int]) -> Wind
 
 def _read(image: LazyCube, bands: int | slice | list[int], windows: tuple[Window, ...]) -> np.ndarray:
     around = reduce(union, windows)
-    if windows[1:] and np.prod(window_shape(around)) <= 12 * len(windows) * np.prod(window_shape(windows[0])):
-        # One read costs less than many, unless most of it would go unused.
-        each = (image[(int(band), *around)] for band in np.atleast_1d(np.arange(len(image))[bands]))
-        stacked = np.array([[image[relative_window(window, around)] for window in windows] for image in each])
-        return stacked[0] if not isinstance(bands, slice | list) else stacked
-    return np.stack([image[(bands, *window)] for window in windows], -3)
+    wanted = len(windows) * np.prod(window_shape(windows[0]))
+    if len(windows) == 1 or np.prod(window_shape(around)) > _MOST_EXCESS * wanted:
+        return np.stack([image[(bands, *window)] for window in windows], -3)
+
+    def cut(band: int) -> list[np.ndarray]:
+        whole = image[band, *around]
+        return [whole[relative_window(window, around)] for window in windows]
+
+    if isinstance(bands, slice | list):
+        return np.array([cut(band) for band in np.arange(len(image))[bands].tolist()])
+    return np.array(cut(bands))

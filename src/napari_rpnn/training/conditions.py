@@ -27,7 +27,8 @@ _SHARP_RANGES: dict[int, list[tuple[tuple[int, int], ...]]] = {
     8: [_WORLDVIEW],
 }
 _CLEAN = 0.35  # The share of the pairs that have nothing but ordinary noise.
-_OWN_OPTICS = 0.4
+_OWN_OPTICS = 0.4  # The share whose sharp image is from another instrument.
+_SQUARE = np.array([(0, 0), (0, 1), (1, 0), (1, 1)])
 
 
 @dataclass
@@ -60,9 +61,9 @@ class Capture:
         """Return a mask of from 1 to `most` small rectangles."""
         mask = np.zeros(self.truth.shape[1:], bool)
         count = 1 + int(self.rng.integers(most))
-        for (row, col), (rows, cols) in zip(
-            self.rng.integers(len(mask), size=(count, 2)), self.rng.integers(1, largest + 1, (count, 2)), strict=True
-        ):
+        corners = self.rng.integers(len(mask), size=(count, 2))
+        sizes = self.rng.integers(1, largest + 1, (count, 2))
+        for (row, col), (rows, cols) in zip(corners, sizes, strict=True):
             mask[row : row + rows, col : col + cols] = True
         return mask
 
@@ -91,7 +92,8 @@ def capture(rng: np.random.Generator, truth: np.ndarray, wavelengths: np.ndarray
         _own_optics(pair)
     harshness = 0 if rng.random() < _CLEAN else rng.uniform(0.6, 1.6)
     for stage in ("ground", "optics", "cube", "sharp"):
-        pair.cube = pair.seen(pair.truth) if stage == "optics" else pair.cube
+        if stage == "optics":
+            pair.cube = pair.seen(pair.truth)
         for condition_stage, chance, change in _CONDITIONS:
             likely = change is _camera and count == 3
             if condition_stage == stage and rng.random() < harshness * (0.6 if likely else chance):
@@ -218,9 +220,6 @@ def _resampled(pair: Capture) -> None:
         places = np.tensordot(np.linalg.inv(rotation), corner, 1) * pair.ratio + (pair.ratio - 1) / 2
         share = 1 if len(corners) == 1 else (1 - np.abs(wanted - corner)).prod(0)
         pair.cube += share * np.stack([ndimage.map_coordinates(band, places, mode="nearest") for band in blurred])
-
-
-_SQUARE = np.array([(0, 0), (0, 1), (1, 0), (1, 1)])
 
 
 @_condition("cube", 0.12)

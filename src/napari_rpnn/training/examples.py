@@ -16,8 +16,8 @@ from napari_rpnn.methods.parts import sample_part
 from napari_rpnn.methods.rpnn.guidance import LOCAL_COMPONENTS, colours_of, guidance_of
 from napari_rpnn.methods.rpnn.keys import read_keys
 from napari_rpnn.methods.rpnn.modelling import measure_keys
-from napari_rpnn.methods.rpnn.registration import Views
 from napari_rpnn.methods.rpnn.terms import GAINS, Terms, terms_of
+from napari_rpnn.methods.rpnn.views import Views
 from napari_rpnn.presets import FALLBACK
 from napari_rpnn.scene.geometry import Sensor
 from napari_rpnn.scene.lazy import LazyCube

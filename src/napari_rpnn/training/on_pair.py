@@ -62,8 +62,9 @@ def train_on_pair(scene: Scene, settings: Settings, steps: int | None, workspace
     if len(windows) < 2:
         raise InputError("The cube is too small to pretrain on: it needs at least 8 x 4 valid pixels.")
     windows = [windows[at] for at in rng.permutation(len(windows))[:_PATCHES]]
-    held = windows[: 1 + (len(windows) - 1) // 10]
-    trained = windows[1 + (len(windows) - 1) // 10 :]
+    tenth = math.ceil(len(windows) / 10)
+    held = windows[:tenth]
+    trained = windows[tenth:]
     if settings.method == "rpnn":
         model, sample = measure_pair(scene, calibration, sample_part(scene, sensor), workspace.device, {})
         default = Rpnn(sample, model, settings, workspace)
@@ -94,7 +95,8 @@ def train_on_pair(scene: Scene, settings: Settings, steps: int | None, workspace
         for at in order[step % per_epoch :: per_epoch]:
             (loss(trained[at]) / _BATCH).backward()
         optimiser.step(rate)
-        if ((step + 1) % per_epoch == 0 or step + 1 == steps) and (score := validation()) < best:
+        epoch_ended = (step + 1) % per_epoch == 0 or step + 1 == steps
+        if epoch_ended and (score := validation()) < best:
             best = score
             kept = optimiser.state()
         yield Progress("Training", step / steps)

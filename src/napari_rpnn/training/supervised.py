@@ -90,7 +90,7 @@ class Trainer:
     def _loss(self, batch: list[Example]) -> tuple[Tensor, Tensor]:
         network = self._network
         ratio = batch[0].ratio
-        device = next(self._network.parameters()).device
+        device = next(network.parameters()).device
         side = min(_CROPS[ratio], *(example.terms.band.shape[-1] for example in batch))
         crops = [self._crop(example, side) for example in batch]
         *parts, truth = (torch.cat(batch_part).to(device, torch.float32) for batch_part in zip(*crops, strict=True))

@@ -152,6 +152,9 @@ class GdalArray:
 
     def bands(self, name: str) -> StoredBands:
         """Open the stored values, through a cache where decoding is slow or takes in other bands."""
+        if math.prod(self.shape) * self.dtype.itemsize <= PIECE_BYTES:
+            # Each call to rasterio looks at all bands, and costs more than reading a small image's window does.
+            return StoredBands(name, self, block=self.shape)
         planar = self.shape[0] == 1 or self.source.interleaving not in (None, Interleaving.pixel)
         small = math.prod(self._block) * self.dtype.itemsize <= CACHE_BYTES // 2
         if planar and small and self.source.driver not in _SLOW_DRIVERS:

@@ -11,8 +11,11 @@ REACH = 7
 
 
 def _layers(*channels: int, kernel: int) -> nn.Sequential:
-    pairs = pairwise(channels)
-    return nn.Sequential(*(m for a, b in pairs for m in (nn.Conv2d(a, b, kernel, padding=kernel // 2), nn.ReLU())))
+    layers = nn.Sequential()
+    for before, after in pairwise(channels):
+        layers.append(nn.Conv2d(before, after, kernel, padding=kernel // 2))
+        layers.append(nn.ReLU())
+    return layers
 
 
 class HyperPnn(nn.Module):

@@ -31,17 +31,14 @@ class Learned(PanMethod):
         region = self.sample
         name = self.settings.method
         least = max(4 * region.window_sensor.whole_ratio, 16)
-        if min(region.window_sensor.coarse) < least:
+        rows, cols = region.window_sensor.coarse
+        if min(rows, cols) < least:
             raise InputError(
-                "The cube is too small to train {} on: it has {} x {} pixels, and needs {} a side.".format(
-                    name, *region.window_sensor.coarse, least
-                )
+                f"The cube is too small to train {name} on: it has {rows} x {cols} pixels, and needs {least} a side."
             )
         self._usable = np.flatnonzero(region.scene.usable).tolist()
         # Half precision, since a whole scene's cube is held for the training and for each tile.
-        self._cube = torch.empty(
-            len(self._usable), *region.window_sensor.coarse, dtype=torch.float16, device=self.device
-        )
+        self._cube = torch.empty(len(self._usable), rows, cols, dtype=torch.float16, device=self.device)
         self._weight = torch.zeros_like(self.pan_low)
         units = []
         for row, (band, progress) in zip(self._cube, bands_of(self, "Reading the bands"), strict=True):

@@ -43,9 +43,8 @@ class GramSchmidt(PanMethod):
 
     def sharpen(self, band: CubeBand) -> Tensor:
         centred = self._intensity - weighted_mean(self._intensity, band.weight)
-        gain = weighted_mean(centred * band.values, band.weight) / (
-            weighted_mean(centred.square(), band.weight) + 1e-12
-        )
+        covariance = weighted_mean(centred * band.values, band.weight)
+        gain = covariance / (weighted_mean(centred.square(), band.weight) + 1e-12)
         return super().sharpen(band).addcmul_(self._detail, gain)
 
 

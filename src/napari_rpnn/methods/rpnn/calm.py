@@ -15,7 +15,7 @@ from napari_rpnn.sensor.resample import degrade, upsample
 
 _BY_CHANCE = 1.5  # The local power of noise varies by about this factor.
 _WINDOW = 2.0  # In which the two images are compared, in cube pixels.
-# The share of the sharp image's fine part that the cube shows: by chance for noise, and at least for real ground.
+# The share of the sharp image's high pass that the cube shows: by chance for noise, and at least for real ground.
 _BY_NOISE = 0.25
 _CONFIRMED = 0.6
 
@@ -61,5 +61,5 @@ def calmed_sharp(block: Block, least: float) -> tuple[Tensor, Tensor]:
 
 
 def _smooth(block: Block) -> Tensor:
-    """Return the degraded sharp bands with the cube's fine part in place of their own. That blurs no shore."""
+    """Return the degraded sharp bands with the cube's high pass in place of their own. That blurs no shore."""
     return block.predicted + gaussian(block.sharp_low - block.predicted, 1.0)

@@ -23,8 +23,9 @@ from napari_rpnn.methods.rpnn.mixing import Mix, agreement_of, fit_mix, remainde
 from napari_rpnn.methods.rpnn.modelling import anchor_of, measure_keys, overlapping
 from napari_rpnn.methods.rpnn.network import KeyNetwork
 from napari_rpnn.methods.rpnn.positivity import raised
-from napari_rpnn.methods.rpnn.registration import Anchor, Registration, Views, sigma_of
+from napari_rpnn.methods.rpnn.registration import Registration, sigma_of
 from napari_rpnn.methods.rpnn.terms import terms_of
+from napari_rpnn.methods.rpnn.views import Anchor, Views
 from napari_rpnn.methods.rpnn.weights import load_weights
 from napari_rpnn.methods.tiling import tiled
 from napari_rpnn.scene.geometry import BandModel
@@ -44,6 +45,8 @@ class _Source:
 
 @dataclass(frozen=True, eq=False)
 class _Plan:
+    """The key bands that a band is mixed from, and its weights."""
+
     sources: list[_Source]
     mix: Mix
 
@@ -68,12 +71,13 @@ class Rpnn(Method):
             self.model = yield from measure_keys(self._views, self.model, self.settings if self.whole else None)
         self._keys = read_keys(sample, self.model.keys)
         self._agreement = agreement_of(sample)
-        self._under, self._anchor = lru_cache(8)(sample.under), lru_cache(32)(self._split)
+        self._under = lru_cache(8)(sample.under)
+        self._anchor = lru_cache(32)(self._split)
 
     def fit(self, index: int, settings: Settings, state: BandState, steps: int) -> Work[BandFit]:
         sample = self.sample
         keys = self.model.keys
-        band = self.sample.band(index)
+        band = sample.band(index)
         tuned = self.whole and settings.alpha > 0
         window = sigma_of(sample, settings)
         sources = [
@@ -85,8 +89,9 @@ class Rpnn(Method):
 
         start = _last_model(state) if tuned and "models" in state else sample.model
         registration = Registration(self._views, band, anchors, start, settings)
-        for step in range(max(steps, 1) if tuned else 0):
-            yield Iteration(index, step, max(steps, 1), *registration.trial.losses)
+        steps = max(steps, 1) if tuned else 0
+        for step in range(steps):
+            yield Iteration(index, step, steps, *registration.trial.losses)
             registration.step()
             if registration.settled:
                 break
@@ -96,17 +101,17 @@ class Rpnn(Method):
         for row, source in zip(on_sharp, sources, strict=True):
             row.copy_(keys[source.key].on_sharp)
         mix = fit_mix(self._under(model), band, anchors, on_sharp, self._agreement, settings.beta)
-        state = {"models": np.array([(index, *model.shift, *model.mtf)])} if tuned else state
+        if tuned:
+            state = {"models": np.array([(index, *model.shift, *model.mtf)])}
         return BandFit(model, state, band, _Plan(sources, mix))
 
     def apply(self, canvas: Canvas, band: CubeBand, fit: BandFit) -> Work[Tensor]:
         plan: _Plan = fit.parameters
         block = canvas.moved
         shelf = canvas.shelf
-        sensor = canvas.moved.sensor
-        shelf.keep(
-            ["colours", "sharp", "calming", *((name, source) for source in plan.sources for name in ("fused", "rest"))]
-        )
+        sensor = block.sensor
+        of_keys = [(name, source) for source in plan.sources for name in ("fused", "rest")]
+        shelf.keep(["colours", "sharp", "calming", *of_keys])
         if "sharp" not in shelf:
             assert self.model.components is not None
             shelf["sharp"], shelf["calming"] = calmed_sharp(canvas.block, self.model.components.calmest)

@@ -10,6 +10,7 @@ from napari_rpnn.methods.block import Block
 from napari_rpnn.methods.cube_band import CubeBand
 from napari_rpnn.methods.model import Components, Key
 from napari_rpnn.methods.rpnn.calm import least_power, sharp_detail_power
+from napari_rpnn.methods.rpnn.keys import aligned_keys
 from napari_rpnn.methods.tiling import tiled
 from napari_rpnn.sensor.filters import gaussian, high_pass
 from napari_rpnn.sensor.observation import dilate
@@ -63,7 +64,9 @@ def guidance_of(block: Block, components: Components, colours: Tensor) -> Guidan
 
 def colours_of(block: Block, components: Components, keys: tuple[Key, ...], bands: list[CubeBand]) -> Tensor:
     """Return the principal components of the key `bands`, (Z, ..., h, w), under the block's model."""
-    return gaussian(combine(components.colours, _registered(block, keys, bands)), 0.6).tanh()
+    images = aligned_keys(block, keys, bands)
+    with_constant = torch.cat([images, torch.ones_like(images[:1])])
+    return gaussian(combine(components.colours, with_constant), 0.6).tanh()
 
 
 def measure_components(sample: Block, keys: tuple[Key, ...], bands: list[CubeBand]) -> Components:
@@ -75,11 +78,7 @@ def measure_components(sample: Block, keys: tuple[Key, ...], bands: list[CubeBan
     mean, covariance = _moments(lows, trust)
     units = torch.stack([mean, covariance.diagonal().clamp(min=1e-12).sqrt()])
 
-    mean, covariance = _moments(_registered(sample, keys, bands)[:-1], trust)
-    powers, colours = torch.linalg.eigh(covariance)
-    # A weak component is mostly noise, and is kept small.
-    colours = (colours / (4 * (powers.clamp(min=0) + 0.01 * powers[-1]) + 1e-12).sqrt()).T[-_COLOURS:]
-    colours = torch.cat([colours, -colours @ mean[:, None]], 1)
+    colours = _colour_axes(aligned_keys(sample, keys, bands), trust)
     axes, noisy, units, colours = (upload(x, sample.device) for x in (axes, noisy, units, colours))
     calmest = least_power(sharp_detail_power(sample), trust)
     return Components(axes, noisy, units, _usual_misfit(sample, lows, predicted), colours, calmest)
@@ -94,10 +93,14 @@ def ordinary_ground(guidance: Guidance) -> Tensor:
     return (far + 0.01) / (1 + dilate(excess, _FEATURE_REACH).square())
 
 
-def _registered(block: Block, keys: tuple[Key, ...], bands: list[CubeBand]) -> Tensor:
-    """Return the key bands moved onto the block's model, and an image of ones."""
-    moved = [shift_cube(band.values, block.offset_from(key.model)) for key, band in zip(keys, bands, strict=True)]
-    return torch.stack([*moved, torch.ones_like(moved[0])])
+def _colour_axes(keys: Tensor, trust: Tensor) -> Tensor:
+    """Return the leading principal axes of the key bands, (Z, keys + 1), with a constant that centres each."""
+    mean, covariance = _moments(keys, trust)
+    powers, axes = torch.linalg.eigh(covariance)
+    # A weak component is mostly noise, and is kept small.
+    variances = powers.clamp(min=0) + 0.01 * powers[-1]
+    axes = (axes / (4 * variances + 1e-12).sqrt()).T[-_COLOURS:]
+    return torch.cat([axes, -axes @ mean[:, None]], 1)
 
 
 def _moments(images: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
@@ -138,6 +141,7 @@ def _sharp_axes(sample: Block, trust: Tensor) -> tuple[Tensor, Tensor]:
     # A near-zero component, as from two equal bands, is dropped, since normalising it would amplify noise.
     real = powers > 1e-7 * powers[-1]
     axes = (axes * real / powers.clamp(min=1e-20).sqrt()).T
+
     weight = nearest(trust, sample.sensor)
     step = 1 + sample.sharp[0].numel() // 100_003
     details = (_details(sample, axes) * weight.sqrt()).flatten(1)[:, ::step]
@@ -145,6 +149,9 @@ def _sharp_axes(sample: Block, trust: Tensor) -> tuple[Tensor, Tensor]:
     powers, turn = torch.linalg.eigh(covariance + (1e3 * covariance.trace() * ~real).diag())
     axes = turn.T @ axes
     powers = powers.clamp(min=1e-30)
-    misfits = gram(high_pass(combine(axes, sample.sharp_low - sample.predicted)) * trust.sqrt()).diagonal() / pixels
-    most = misfits * sample.scene.sensor.ratio**2 / _NOISE_SEEN
-    return axes, torch.minimum(powers - _NOISY * covariance[-1, -1], most).clamp(min=0) / powers
+
+    misfits = high_pass(combine(axes, sample.sharp_low - sample.predicted))
+    misfit_powers = gram(misfits * trust.sqrt()).diagonal() / pixels
+    most_noise = misfit_powers * sample.scene.sensor.ratio**2 / _NOISE_SEEN
+    excess = powers - _NOISY * covariance[-1, -1]
+    return axes, torch.minimum(excess, most_noise).clamp(min=0) / powers

@@ -37,9 +37,10 @@ def fuse_key(
     device = block.device
     pixels = math.prod(block.scene.sensor.fine)
     with fast_precision(device, precision, pixels):  # One pixel tells the types and the numbers of the channels.
-        first = network.decide(terms.crop(full_window((1, 1)), full_window((1, 1))), summary[None])
-    decisions = first[0].new_empty(*first[0].shape[:2], *sensor.coarse)
-    steering = first[1].new_empty(1, *sensor.coarse, first[1].shape[1]).permute(0, 3, 1, 2)
+        corner = full_window((1, 1))
+        decided, steered = network.decide(terms.crop(corner, corner), summary[None])
+    decisions = decided.new_empty(*decided.shape[:2], *sensor.coarse)
+    steering = steered.new_empty(1, *sensor.coarse, steered.shape[1]).permute(0, 3, 1, 2)  # With its channels last.
     fused = torch.zeros_like(block.sharp[0])
     with_data = block.with_data()
     reach = sum(Corrector.dilations(sensor.whole_ratio)) + 1

@@ -1,5 +1,6 @@
 """Key bands: a cube has few independent bands, so the network fuses only those, and every band is a mix of them."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,17 +15,19 @@ from napari_rpnn.methods.rpnn.remainder import checkerboard, denoised, measure_n
 from napari_rpnn.scene.scene import Scene
 from napari_rpnn.sensor.filters import gaussian, high_pass
 from napari_rpnn.sensor.observation import erode, masked_high_pass
+from napari_rpnn.sensor.resample import shift_cube
 
 _MOST_KEYS = 12
 _MOST_WITH_A_PAN = 8
 #: A band is a mix of at most so many key bands: those before it in wavelength, and the next ones.
-KEYS_BEFORE, KEYS_AHEAD = 4, 2
-_NEIGHBOURS = 6
+KEYS_BEFORE = 4
+KEYS_AHEAD = 2
+_NEIGHBOURS = 6  # That a key band is denoised with, if there are so many pixels for each:
 _PIXELS_PER_NEIGHBOUR = 20
 _UNSEEN = 0.003  # So small a share of a band gains nothing from the network.
 _LEAST_GAIN = 0.01  # A further key must lower the logarithm of what is left by so much, on average over the bands.
-_NOISE_IN_FINE_PART = 0.89  # The share of the power of white noise that `masked_high_pass` passes.
-_MOSTLY_VALID = 0.9
+_NOISE_IN_HIGH_PASS = 0.89  # The share of the power of white noise that `masked_high_pass` passes.
+_MOSTLY_VALID = 0.9  # A band with less of the usual number of valid pixels is no key.
 
 
 def choose_keys(sample: Block) -> list[Key]:
@@ -41,7 +44,7 @@ def choose_keys(sample: Block) -> list[Key]:
     noise = _noise_powers(values, weight, neighbours)
     keys = []
     most = _MOST_KEYS if len(sample.sharp) > 1 else _MOST_WITH_A_PAN
-    for at in _most_telling(products, _NOISE_IN_FINE_PART * noise, most):
+    for at in _most_telling(products, _NOISE_IN_HIGH_PASS * noise, most):
         near = neighbours[at]
         slopes = _regression(products, at, near)
         with_neighbours = [bands[other] for other in (at, *near)]
@@ -60,25 +63,24 @@ def choose_keys(sample: Block) -> list[Key]:
     return keys
 
 
-def read_keys(block: Block, keys: tuple[Key, ...] | list[Key]) -> list[CubeBand]:
+def read_keys(block: Block, keys: Sequence[Key]) -> list[CubeBand]:
     """Read the key bands in a block, each without the noise that its neighbours reveal."""
     bands: dict[int, CubeBand] = {}
     made = []
     for key in keys:
+        # The key before may have read some of the same neighbours.
         bands = {
             index: bands.get(index) or block.band(index, units, block.scene.spectrum)
             for index, units in zip(key.bands, key.units, strict=True)
         }
-        key_band, *near = bands.values()
-        if near:
-            left = key_band.values - combine(key.slopes, torch.stack([band.values for band in near]))
-            known = torch.stack([band.valid for band in bands.values()]).all(0)
-            # Where the band is calmer than what is left of it, as on water, that noise is the neighbours'.
-            powers = gaussian(high_pass(torch.stack([key_band.values, left])).square(), 1.5)
-            share = (powers[0] / (powers[1] + 1e-20)).clamp(max=key.own_noise)
-            key_band = replace(key_band, values=key_band.values - share * (left - denoised(left, key.noise)) * known)
-        made.append(key_band)
+        made.append(_denoised_key(key, *bands.values()))
     return made
+
+
+def aligned_keys(block: Block, keys: tuple[Key, ...], bands: list[CubeBand]) -> Tensor:
+    """Return the key `bands`, (keys, ..., h, w), each moved from its own model onto the block's."""
+    offsets = [block.offset_from(key.model) for key in keys]
+    return torch.stack([shift_cube(band.values, offset) for band, offset in zip(bands, offsets, strict=True)])
 
 
 def guided_key(block: Block, key: Key, band: CubeBand) -> CubeBand:
@@ -94,14 +96,26 @@ def keys_for(scene: Scene, keys: tuple[Key, ...], index: int) -> range:
     return range(max(following - KEYS_BEFORE, 0), min(following + ahead, len(keys)))
 
 
+def _denoised_key(key: Key, band: CubeBand, *neighbours: CubeBand) -> CubeBand:
+    if not neighbours:
+        return band
+    left = band.values - combine(key.slopes, torch.stack([neighbour.values for neighbour in neighbours]))
+    known = torch.stack([each.valid for each in (band, *neighbours)]).all(0)
+    # Where the band is calmer than what is left of it, as on water, that noise is the neighbours'.
+    band_power, left_power = gaussian(high_pass(torch.stack([band.values, left])).square(), 1.5)
+    share = (band_power / (left_power + 1e-20)).clamp(max=key.own_noise)
+    noise = left - denoised(left, key.noise)
+    return replace(band, values=band.values - share * noise * known)
+
+
 def _neighbours(at: int, count: int, pixels: float) -> list[int]:
     others = sorted((other for other in range(count) if other != at), key=lambda other: abs(other - at))
     return others[: min(_NEIGHBOURS, int(pixels // _PIXELS_PER_NEIGHBOUR))]
 
 
 def _regression(products: np.ndarray, target: int, on: list[int]) -> np.ndarray:
-    gram = products[np.ix_(on, on)]
-    return np.linalg.solve(gram + np.diag(1e-7 * gram.diagonal() + 1e-20), products[on, target])
+    normal = products[np.ix_(on, on)]
+    return np.linalg.solve(normal + np.diag(1e-7 * normal.diagonal() + 1e-20), products[on, target])
 
 
 def _noise_powers(values: Tensor, weight: Tensor, neighbours: list[list[int]]) -> np.ndarray:

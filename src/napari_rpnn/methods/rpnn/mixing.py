@@ -13,14 +13,14 @@ from napari_rpnn.backend.transfer import combine, gram, upload
 from napari_rpnn.methods.block import Block
 from napari_rpnn.methods.cube_band import CubeBand, inpaint_nodata
 from napari_rpnn.methods.model import Noise
-from napari_rpnn.methods.rpnn.registration import Anchor
 from napari_rpnn.methods.rpnn.remainder import denoised, measure_noise, projected
+from napari_rpnn.methods.rpnn.views import Anchor
 from napari_rpnn.sensor.filters import gaussian, high_pass
 from napari_rpnn.sensor.resample import shift_cube
 from napari_rpnn.sensor.robust import robust_weight
 from napari_rpnn.settings import DEFAULTS
 
-_STRONGEST = 1.6
+_STRONGEST = 1.6  # The share of the default's detail that an infinite beta adds.
 # The ridges on the key bands and on the sharp bands, in shares of the band's own power and of what is left of it.
 # The sharp bands are held back, since the network has not weighed them.
 _ON_KEYS = 1e-5
@@ -68,14 +68,7 @@ def fit_mix(
     ]
     images = torch.stack([*keys, *sample.sharp_low, band.values])
     products = gram((images - gaussian(images, 0.8)) * weight.sqrt())
-    normal = products[:-1, :-1]
-    target = products[:-1, -1]
-    power = products[-1, -1] + 1e-20
-    ridge = _ON_KEYS * normal.diagonal() + 1e-12
-    left = (1 - target @ torch.linalg.solve(normal + ridge.diag(), target) / power).clamp(0, 1)
-    ridge += left * normal.diagonal() / weight.sum().clamp(min=1).cpu()
-    ridge[count:] += _ON_SHARP * left * normal.diagonal()[count:]
-    weights = torch.linalg.solve(normal + ridge.diag(), target)
+    weights = _ridge_solution(products, count, weight.sum().clamp(min=1).cpu())
     noise = measure_noise(band.values - combine(weights, images[:-1]), band.weight)
     weights = weights * strength_of(beta)
     of_keys, direct = upload(weights, sample.device).split([count, len(sample.sharp)])
@@ -94,6 +87,20 @@ def remainder_of(block: Block, band: CubeBand, anchors: list[Anchor], mix: Mix, 
         left = inpaint_nodata(left, band.valid)
     # More rounds would sharpen what is left of the noise, since the key bands hold nearly all else.
     return projected(denoised(left, mix.noise), band.valid & block.covered, block.sensor, rounds=2)
+
+
+def _ridge_solution(products: Tensor, keys: int, pixels: Tensor) -> Tensor:
+    """Solve for the weights of so many `keys` and of the sharp bands. The band is the last in the Gram matrix."""
+    normal = products[:-1, :-1]
+    target = products[:-1, -1]
+    power = products[-1, -1] + 1e-20
+    ridge = _ON_KEYS * normal.diagonal() + 1e-12
+    explained = target @ torch.linalg.solve(normal + ridge.diag(), target)
+    left = (1 - explained / power).clamp(0, 1)
+    # The less that a first solution explains, and the fewer the pixels, the less it is trusted.
+    ridge += left * normal.diagonal() / pixels
+    ridge[keys:] += _ON_SHARP * left * normal.diagonal()[keys:]
+    return torch.linalg.solve(normal + ridge.diag(), target)
 
 
 def _moved(anchor: Anchor, block: Block) -> Tensor:

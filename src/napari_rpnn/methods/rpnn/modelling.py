@@ -12,16 +12,18 @@ from napari_rpnn.methods.cube_band import CubeBand
 from napari_rpnn.methods.model import Key, SceneModel
 from napari_rpnn.methods.rpnn.guidance import colours_of, guidance_of, measure_components
 from napari_rpnn.methods.rpnn.keys import choose_keys, guided_key, read_keys
-from napari_rpnn.methods.rpnn.registration import Anchor, Registration, Views
+from napari_rpnn.methods.rpnn.registration import Registration
 from napari_rpnn.methods.rpnn.terms import summary_of, terms_of
 from napari_rpnn.methods.rpnn.ties import measure_ties
+from napari_rpnn.methods.rpnn.views import Anchor, Views
 from napari_rpnn.scene.bands import evenly_spaced
 from napari_rpnn.sensor.observation import masked_high_pass
 from napari_rpnn.settings import DEFAULTS, Settings
 
-_STEPS = 10
-_ANCHORS = 4
-_IN_RANGE = 3
+_STEPS = 10  # Of a key band's registration.
+_ANCHORS = 4  # The registered key bands that the next is registered against.
+_IN_RANGE = 3  # The bands in the sharp image's range that stand in for those at first.
+_OVERLAP = 0.7  # The least share of a band's valid pixels on which an anchor must be valid.
 
 
 def measure_keys(views: Views, model: SceneModel, settings: Settings | None) -> Work[SceneModel]:
@@ -54,7 +56,7 @@ def anchor_of(block: Block, key: Key, band: CubeBand) -> Anchor:
 def overlapping(band: CubeBand, anchors: list[Anchor]) -> list[bool]:
     """Tell which anchors are valid on most of a band's valid pixels."""
     counts = torch.stack([band.valid.sum(), *((anchor.valid & band.valid).sum() for anchor in anchors)]).tolist()
-    return [count >= 0.7 * counts[0] for count in counts[1:]]
+    return [count >= _OVERLAP * counts[0] for count in counts[1:]]
 
 
 def _with_slopes(block: Block, key: Key, band: CubeBand) -> Key:
@@ -63,9 +65,8 @@ def _with_slopes(block: Block, key: Key, band: CubeBand) -> Key:
 
 
 def _unexplained(block: Block, key: Key, band: CubeBand) -> float:
-    rest, whole = masked_high_pass(
-        torch.stack([anchor_of(block, key, band).rest, band.values]), band.weight * block.unchanged
-    )
+    images = torch.stack([anchor_of(block, key, band).rest, band.values])
+    rest, whole = masked_high_pass(images, band.weight * block.unchanged)
     return float(rest.norm() / (whole.norm() + 1e-20))
 
 
@@ -77,17 +78,17 @@ def _registered(views: Views, keys: list[Key], bands: list[CubeBand], settings: 
     inside = sample.scene.in_range(centres)
     # The bands that the pair's own model was measured on hold a key band to that model, until other keys can.
     reference = sample.scene.reference[0]
-    in_range_bands = (
-        sample.band(at, cube=reference) for at in evenly_spaced(np.arange(len(reference)), _IN_RANGE).tolist()
-    )
+    in_range = evenly_spaced(np.arange(len(reference)), _IN_RANGE).tolist()
+    in_range_bands = (sample.band(at, cube=reference) for at in in_range)
     usual = [anchor_of(sample, _with_slopes(sample, keys[0], band), band) for band in in_range_bands]
     first = np.argmin([_unexplained(sample, key, band) for key, band in zip(keys, bands, strict=True)])
     done: dict[int, Anchor] = {}
     for at in np.argsort(np.abs(centres - centres[first]), kind="stable").tolist():
-        nearest = sorted(done, key=lambda other: abs(other - at))[: _ANCHORS * settings.propagate]
+        nearest = sorted(done, key=lambda other: abs(other - at))[:_ANCHORS] if settings.propagate else []
         anchors = [done[other] for other in nearest]
         start = anchors[0].model if anchors else sample.model
-        anchors += [] if inside[[at, *nearest]].any() else usual
+        if not inside[[at, *nearest]].any():
+            anchors += usual
         anchors = [anchor for anchor, kept in zip(anchors, overlapping(bands[at], anchors), strict=True) if kept]
         registration = Registration(views, bands[at], anchors, start, settings)
         for _ in range(_STEPS):

@@ -23,8 +23,14 @@ _SHARP_MAPS = 9  # The first maps are also brought to the sharp image's grid.
 _FINE_TERMS = 3
 _ROUNDS = 4
 _WEIGHTS = [GAINS, REPAIRS, _FINE_TERMS, _ROUNDS, 2]
-# The scene's gains, some of the local ones, and two rounds of projection.
-_UNTRAINED = [0, 0, 0, 0.3, 0.2, 0.3, 0, 0, 0.5, *[0] * REPAIRS, 0.2, 0, 0, 1, 0.5, 0, 0, 0, -0.3]
+# Before any training, it takes the scene's gains, some of the local ones, and two rounds of projection.
+_UNTRAINED = [
+    *(0, 0, 0, 0.3, 0.2, 0.3, 0, 0, 0.5),  # The gains.
+    *[0] * REPAIRS,
+    *(0.2, 0, 0),  # The fine terms.
+    *(1, 0.5, 0, 0),  # The rounds.
+    *(0, -0.3),  # The two gates.
+]
 _WIDTH = 32
 _FINE_WIDTH = 16
 _MOST_CORRECTION = 3  # In units of what the sharp image leaves unexplained. It bounds the harm on unfamiliar ground.
@@ -101,10 +107,12 @@ class Corrector(nn.Module):
         with _in_float32(maps):
             sharp = upsample(maps[:, :_SHARP_MAPS], sensor)
             scale = sharp[:, 1:2].exp()
-            d = detail * sharp[:, :1].neg().exp()
-            curved = sharp[:, 7:8] * d * d.clamp(-2, 2)
+            unit_detail = detail * sharp[:, :1].neg().exp()
+            curved = sharp[:, 7:8] * unit_detail * unit_detail.clamp(-2, 2)
+            gained = sharp[:, 6:7] * unit_detail
+            by_colour = sharp[:, 8:] * unit_detail
             seen = (terms / scale).clamp(-4, 4)
-            inputs = torch.cat([d, sharp[:, 2:6], sharp[:, 6:7] * d, curved, sharp[:, 8:] * d, seen], 1)
+            inputs = torch.cat([unit_detail, sharp[:, 2:6], gained, curved, by_colour, seen], 1)
             linear = combine(self.head[_FINE_WIDTH:], inputs[:, : -seen.shape[1]].transpose(0, 1))
         plain = inputs.to(steering.dtype).contiguous(memory_format=torch.channels_last)
         bias, gate = (upsample_channels(half, sensor) for half in steering.chunk(2, 1))

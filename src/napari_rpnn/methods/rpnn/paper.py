@@ -7,7 +7,7 @@ Every iteration sees the whole image. A large one is taken in tiles whose gradie
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 
 import torch
@@ -104,15 +104,8 @@ class PaperRpnn(PanMethod):
             self.optimiser.restore(self._initial)
             label = self.sample.scene.label(index)
             yield note("network-reset", f"The network had gone dead before {label}, so it starts afresh.")
-        tuned = yield from tune(
-            self.optimiser,
-            lambda: self._backward(target),
-            lambda _: self.rate,
-            self.sample.scene,
-            index,
-            settings,
-            steps,
-        )
+        backward = partial(self._backward, target)
+        tuned = yield from tune(self.optimiser, backward, self.rate, self.sample.scene, index, settings, steps)
         return BandFit(self.sample.model, tuned or state, target.band, target)
 
     def apply(self, canvas: Canvas, band: CubeBand, fit: BandFit) -> Work[Tensor]:
@@ -129,7 +122,7 @@ class PaperRpnn(PanMethod):
 
     def _target(self, band: CubeBand, settings: Settings) -> Work[LossTargets]:
         region = self.sample
-        sensor = self.sample.window_sensor
+        sensor = region.window_sensor
         exp = upsample(band.values, sensor)
         sigma = settings.sigma or sensor.whole_ratio
         if settings.rho_max is not None:
@@ -139,9 +132,8 @@ class PaperRpnn(PanMethod):
             for window in tiles(sensor.fine, 1024):
                 wide = add_margin(window, BOUND_WINDOWS * sigma // 2, sensor.fine)
                 smooth_pan = upsample(self.pan_low, sensor, wide)
-                rho_max[window] = local_correlation(exp[wide], smooth_pan, BOUND_WINDOWS * sigma)[
-                    relative_window(window, wide)
-                ]
+                correlation = local_correlation(exp[wide], smooth_pan, BOUND_WINDOWS * sigma)
+                rho_max[window] = correlation[relative_window(window, wide)]
                 yield Progress("Estimating rho_max", window[0].start / sensor.fine[0])
         valid = nearest(band.valid, sensor)
         valid = valid if region.sharp_valid is None else valid & region.sharp_valid
@@ -152,9 +144,8 @@ class PaperRpnn(PanMethod):
         sensor = self.sample.window_sensor
         # The same share of the PAN as the window is of the cube, so that tiles of the one also tile the other.
         core = _scaled(coarse, sensor)
-        fine = add_margin(
-            union(core, sensor.sharp_window(coarse)), max(sensor.reach + sensor.whole_ratio, target.sigma), sensor.fine
-        )
+        margin = max(sensor.reach + sensor.whole_ratio, target.sigma)
+        fine = add_margin(union(core, sensor.sharp_window(coarse)), margin, sensor.fine)
         fused = self._fused(target, fine)
         error = degrade(fused, sensor.crop(coarse, fine)) - target.band.values[coarse]
         gap = correlation_gap(fused, self.pan[fine], target.rho_max[fine], target.sigma)
@@ -163,7 +154,8 @@ class PaperRpnn(PanMethod):
 
     def patch_loss(self, index: int, settings: Settings) -> Work[Callable[[Window], Tensor]]:
         """Return the loss on a window of the cube, for pretraining."""
-        target = yield from self._target(band := self.band(index), settings)
+        band = self.band(index)
+        target = yield from self._target(band, settings)
         factors = torch.tensor([1, target.beta / self.sample.window_sensor.ratio**2], device=self.device)
         return lambda window: self._sums(target, window) @ factors / band.values[window].numel()
 

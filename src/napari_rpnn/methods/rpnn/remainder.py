@@ -12,9 +12,10 @@ from torch import Tensor
 from napari_rpnn.backend.transfer import masked_quantile
 from napari_rpnn.methods.cube_band import weighted_mean
 from napari_rpnn.methods.model import Noise
+from napari_rpnn.scene.geometry import AnySensor
 from napari_rpnn.sensor.filters import gaussian
 from napari_rpnn.sensor.observation import erode
-from napari_rpnn.sensor.resample import AnySensor, round_trip
+from napari_rpnn.sensor.resample import round_trip
 
 # Each range of frequency ends at a Gaussian of some width, and takes some share of the power of white noise.
 _RANGES = ((0.6, 0.366), (1.5, 0.129))
@@ -44,9 +45,8 @@ def measure_noise(remainder: Tensor, weight: Tensor) -> Noise:
     finest = torch.stack([checkerboard(remainder), columns / 6**0.5, rows / 6**0.5])
     white, *along = _MEDIAN_TO_STD * masked_quantile(finest.abs(), inside[..., 1:-1, 1:-1])
     powers = torch.stack(along).square()
-    seen = (
-        torch.stack([weighted_mean(profile.abs(), inside) for profile in stripes_of(remainder)]).square() * math.pi / 2
-    )
+    sizes = torch.stack([weighted_mean(stripes.abs(), inside) for stripes in stripes_of(remainder)])
+    seen = sizes.square() * math.pi / 2  # The power of Gaussian values, from their mean size.
     shares = (_OF_STRIPES * (powers - _BY_CHANCE * powers.flip(0)) / (seen + 1e-20)).clamp(0, 1)
     std, down, across = torch.cat([white[None], shares]).tolist()
     return Noise(std, (down, across))

@@ -26,7 +26,10 @@ from napari_rpnn.sensor.filters import gaussian, high_pass
 from napari_rpnn.sensor.resample import degrade, round_trip, upsample
 
 #: How many there are of each in `Terms`, and of the numbers in a key's summary.
-GAINS, REPAIRS, FEATURES, CORRECTOR_MAPS = 9, 11, 34, 17
+GAINS = 9
+REPAIRS = 11
+FEATURES = 34
+CORRECTOR_MAPS = 17
 SUMMARY = 2 * FEATURES + 4
 #: The feature that is 1 where the sharp image is as calm as anywhere, so that all its detail may be noise.
 CALM = FEATURES - 5
@@ -101,7 +104,10 @@ def summary_of(guidance: Guidance, terms: Terms, ties: Ties) -> Tensor:
 
 
 class _Fits:
-    """The local regressions of one key band, from which its terms and features follow."""
+    """The local regressions of one key band, from which its terms and features follow.
+
+    The trained weights rely on every width and ridge in here, so a change to one needs a new training.
+    """
 
     def __init__(self, guidance: Guidance, band: CubeBand, ties: Ties, window: float) -> None:
         self._guidance = guidance
@@ -112,7 +118,8 @@ class _Fits:
         self._weight = guidance.trust * band.weight
         self._high = high_pass(band.values)
         self._highs = high_pass(guidance.lows)
-        self._guide, self._guide_high = combine(ties.guide, guidance.lows), combine(ties.guide, self._highs)
+        self._guide = combine(ties.guide, guidance.lows)
+        self._guide_high = combine(ties.guide, self._highs)
         self._left = self._high - combine(ties.gains[0], self._highs)
         self._slope = ties.gains[0] @ ties.guide
         self._by_colour = _per_pixel(ties.by_colour[0], band) + combine(ties.by_colour[1:].T, guidance.colours)
@@ -125,27 +132,29 @@ class _Fits:
         predicted = self._predicted[:LOCAL_COMPONENTS]
         self._by_cube = local_gains(self._left_by_cube, predicted, self._weight, 1.2 * window, 0.05)
         self._noisy_gains = -ties.gains[0] * guidance.components.noisy
-        # The gain on the guide if all detail were shading (dark-object subtraction).
         self._height = (band.values - ties.darkest[0]).clamp(min=0) + 0.3 * ties.spread
-        guide_std = (ties.guide * guidance.components.sharp_units[1]).norm()
-        shading = self._height / ((self._guide - ties.darkest[1]).clamp(min=0) + 0.3 * guide_std)
-        # It must not call for far more contrast than the band has there.
-        contrasts = [gaussian(image.square(), 1.7) for image in (self._high, self._guide_high)]
-        self._shading = torch.minimum(shading, 1.5 * (contrasts[0] / (contrasts[1] + 1e-12)).sqrt())
+        self._shading = self._shading_gain()
         self.fine, self._curve_high = self._fine_terms()
         self._detail_power = self._pooled_power(self.fine[0])
 
     def gains(self) -> Tensor:
         """Return each kind of injection gain: (GAINS, K, ..., h, w)."""
         ties = self._ties
-        guide = _per_pixel(self._ties.guide, self._band)
         gains = self._high.new_zeros(GAINS, *self._highs.shape)
-        for at, overall in enumerate((ties.gains[0], *(ties.gains[1:] - ties.gains[0]))):
-            gains[at] = _per_pixel(overall, self._band)
-        for at, local in enumerate((self._narrow, self._wide, self._by_colour, self._by_cube), 3):
-            gains[at, : len(local)] = local
-        gains[7] = guide * (self._shading - self._slope)
-        gains[8] = _per_pixel(self._noisy_gains, self._band)
+        finest, next_scale, on_predicted = ties.gains
+        kinds = [
+            _per_pixel(finest, self._band),
+            _per_pixel(next_scale - finest, self._band),
+            _per_pixel(on_predicted - finest, self._band),
+            self._narrow,
+            self._wide,
+            self._by_colour,
+            self._by_cube,
+            _per_pixel(ties.guide, self._band) * (self._shading - self._slope),
+            _per_pixel(self._noisy_gains, self._band),
+        ]
+        for gain, kind in zip(gains, kinds, strict=True):
+            gain[: len(kind)] = kind  # Only the first components have local gains.
         return gains
 
     def repairs(self) -> Tensor:
@@ -156,7 +165,7 @@ class _Fits:
         lack = combine(scene_wide, misfit)
         rest = self._band.values - combine(scene_wide, guidance.lows)
         local = self._narrow
-        count = len(self._narrow)
+        count = len(local)
         lack_by_cube = combine(self._ties.gains[2], misfit)
         return torch.stack(
             [
@@ -177,6 +186,7 @@ class _Fits:
         """Return the logarithms of local powers, over the band's own or over the guide's, and five shares."""
         ties = self._ties
         guidance = self._guidance
+        narrow, wide, by_colour, by_cube, shading = gains[3:8]
         features = self._high.new_empty(FEATURES, *self._high.shape)
         near = gaussian(self._high.square(), 1.2) + 0.1 * _FLAT * ties.powers[0]
         near_guide = gaussian(self._guide_high.square(), 1.2) + 0.1 * _FLAT
@@ -195,9 +205,9 @@ class _Fits:
             lambda: near_guide,
             lambda: over_near(self._high),
             lambda: over_near(self._left),
-            *(partial(left_by, gain) for gain in (*gains[3:6], gains[7])),
+            *(partial(left_by, gain) for gain in (narrow, wide, by_colour, shading)),
             lambda: over_near(self._left_by_cube),
-            lambda: over_near(self._left_by_cube - (gains[6] * self._predicted).sum(0)),
+            lambda: over_near(self._left_by_cube - (by_cube * self._predicted).sum(0)),
             lambda: over_near(self._left - self._curve_high),
             *(partial(over_near, repair) for repair in repairs),
             lambda: gaussian(misfit.square(), 0.7) / near_guide,
@@ -265,6 +275,16 @@ class _Fits:
             maps[at] = ratio * torch.rsqrt(1 + ratio.square() / 16)
         return maps
 
+    def _shading_gain(self) -> Tensor:
+        """Return the gain on the guide if all detail were shading (dark-object subtraction, Chavez 1988)."""
+        ties = self._ties
+        guide_std = (ties.guide * self._guidance.components.sharp_units[1]).norm()
+        guide_height = (self._guide - ties.darkest[1]).clamp(min=0) + 0.3 * guide_std
+        # It must not call for far more contrast than the band has there.
+        band_power = gaussian(self._high.square(), 1.7)
+        guide_power = gaussian(self._guide_high.square(), 1.7)
+        return torch.minimum(self._height / guide_height, 1.5 * (band_power / (guide_power + 1e-12)).sqrt())
+
     def _gain_on(self, guide: Tensor, target: Tensor, pull: float) -> Tensor:
         return local_gains(target, guide[None], self._weight, self._window, pull)[0]
 
@@ -274,7 +294,7 @@ class _Fits:
     def _fine_terms(self) -> tuple[Tensor, Tensor]:
         """Return the detail of the guide and of the nonlinear terms, and the high pass of those degraded."""
         guidance = self._guidance
-        sharp = self._guidance.block.sharp
+        sharp = guidance.block.sharp
         linear, curved = self._ties.curve.split([len(sharp), len(self._ties.curve) - len(sharp)])
         curve = tiled(sharp[0], lambda tile: combine(curved, nonlinear_terms(sharp[..., *tile], guidance.components)))
         low = degrade(curve, self._sensor)

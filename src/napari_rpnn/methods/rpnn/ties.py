@@ -32,9 +32,8 @@ def measure_ties(guidance: Guidance, band: CubeBand) -> Ties:
     pull = 0.01 + _PRIOR_PIXELS / max(float(weight.sum()), 1)
     local = highs[:LOCAL_COMPONENTS]
     colours = torch.cat([torch.ones_like(high)[None], guidance.colours])
-    by_colour = ridge_slopes(left, (colours[:, None] * local).flatten(0, 1), even, 0.3 * pull).unflatten(
-        0, (-1, len(local))
-    )
+    coloured = (colours[:, None] * local).flatten(0, 1)
+    by_colour = ridge_slopes(left, coloured, even, 0.3 * pull).unflatten(0, (-1, len(local)))
 
     curves = degrade(nonlinear_terms(block.sharp, guidance.components), block.sensor)
     curve = ridge_slopes(left, torch.cat([highs, high_pass(curves)]), even, 0.1 * pull)
@@ -45,6 +44,7 @@ def measure_ties(guidance: Guidance, band: CubeBand) -> Ties:
     )
     levels = torch.stack([band.values, combine(guide, guidance.lows)])
     dark, dark_guide = masked_quantile(levels, weight, 0.005).tolist()
+    variance = weighted_mean((band.values - weighted_mean(band.values, weight)).square(), weight)
     return Ties(
         gains=torch.stack([finest, next_scale, on_predicted]),
         guide=guide,
@@ -52,7 +52,7 @@ def measure_ties(guidance: Guidance, band: CubeBand) -> Ties:
         curve=curve,
         powers=(whole, rest, fine),
         darkest=(dark, dark_guide),
-        spread=float(weighted_mean((band.values - weighted_mean(band.values, weight)).square(), weight)) ** 0.5 + 1e-6,
+        spread=float(variance) ** 0.5 + 1e-6,
         calmest=least_power(detail, weight),
         noise=measure_noise(band.values - combine(finest, guidance.lows), weight).white,
         summary=guide[:0],

@@ -1,4 +1,4 @@
-"""Tuning on one band from the state propagated by the previous band, shared by both R-PNN methods."""
+"""Tuning the paper's network on one band, from the state propagated by the previous band."""
 
 import math
 from collections.abc import Callable
@@ -25,33 +25,36 @@ def band_beta(scene: Scene, index: int, settings: Settings) -> float:
 def tune(
     optimiser: Adam,
     backward: Callable[[], Work[Tensor]],
-    rate: Callable[[int], float],
+    rate: float,
     scene: Scene,
     index: int,
     settings: Settings,
     steps: int,
 ) -> Work[BandState | None]:
-    """Take `steps` steps of Adam at `rate(step)`, and return the state reached, or None if the losses diverge.
+    """Take `steps` steps of Adam at a learning `rate`, and return the state reached, or None if the losses diverge.
 
     `backward` leaves the gradient of the method's loss, and returns the two losses, (2,). After diverging,
     the optimiser goes back to where it began, so that neither this band nor the next is spoilt.
     """
     before = optimiser.state()
+    beta = band_beta(scene, index, settings)
     totals = [0.0]
     waiting = []
     for step in range(steps):
         waiting.append((yield from backward()))
         if waiting[0].device.type == "cpu" or len(waiting) == _GPU_REPORT or step + 1 == steps:
-            for at, (spectral, spatial) in enumerate(torch.stack(waiting).tolist(), step + 1 - len(waiting)):
-                totals.append(spectral + band_beta(scene, index, settings) * spatial)
+            first_waiting = step + 1 - len(waiting)
+            for at, (spectral, spatial) in enumerate(torch.stack(waiting).tolist(), first_waiting):
+                totals.append(spectral + beta * spatial)
                 if math.isfinite(totals[-1]):
                     yield Iteration(index, at, steps, spectral, spatial)
             waiting.clear()
         if not math.isfinite(totals[-1]):
             break
-        optimiser.step(rate(step))
+        optimiser.step(rate)
     after = optimiser.state()
-    if totals[-1] <= _DIVERGED * next(filter(None, totals), 0) + 0.1 and math.isfinite(after["weights"].sum()):
+    first_total = next(filter(None, totals), 0)
+    if totals[-1] <= _DIVERGED * first_total + 0.1 and math.isfinite(after["weights"].sum()):
         return after
     optimiser.restore(before)
     text = f"Tuning diverged on {scene.label(index)}, so that band is fused untuned."

@@ -2,6 +2,7 @@
 
 import zipfile
 import zlib
+from functools import cache
 from importlib import resources
 from pathlib import Path
 from typing import IO
@@ -25,17 +26,19 @@ def load_weights(network: nn.Module, method: str, weights: str | None) -> None:
     """Fill the network from the file `weights`, from the shipped file if that is None, or not at all for "none"."""
     if weights == "none":
         return
-    path = Path(weights) if weights else _shipped(method)
-    arrays = _read_weights(path, method)
-    if {name: a.shape for name, a in arrays.items()} != {name: p.shape for name, p in network.state_dict().items()}:
-        raise InputError(f"{path.name} holds weights for a network of other widths.")
-    if not all(array.isfinite().all() for array in arrays.values()):
-        raise InputError(f"{path.name} holds weights that are not finite numbers.")
+    arrays = _read_weights(Path(weights), method) if weights else _shipped(method)
+    if _shapes(arrays) != _shapes(network.state_dict()):
+        raise InputError(f"{Path(weights or method).name} holds weights for a network of other widths.")
     network.load_state_dict(arrays)
 
 
-def _shipped(method: str) -> Path:
-    return Path(str(resources.files("napari_rpnn") / "data" / f"{method}.npz"))
+def _shapes(arrays: dict[str, Tensor]) -> dict[str, torch.Size]:
+    return {name: values.shape for name, values in arrays.items()}
+
+
+@cache
+def _shipped(method: str) -> dict[str, Tensor]:
+    return _read_weights(Path(str(resources.files("napari_rpnn") / "data" / f"{method}.npz")), method)
 
 
 def _read_weights(path: Path, method: str) -> dict[str, Tensor]:
@@ -55,12 +58,14 @@ def _read_weights(path: Path, method: str) -> dict[str, Tensor]:
         raise InputError(f"{path.name} has format {version}, and needs a newer napari-rpnn.")
     if made_for != method:
         raise InputError(f"{path.name} holds weights for {made_for}, and the method is {method}.")
+    if not all(values.isfinite().all() for values in arrays.values()):
+        raise InputError(f"{path.name} holds weights that are not finite numbers.")
     return _with_arbiter(arrays) if version == 1 and method == "rpnn" else arrays
 
 
 def _with_arbiter(corrector: dict[str, Tensor]) -> dict[str, Tensor]:
     """Complete format 1, which holds a corrector alone: it gets the shipped arbiter, and no input from that."""
-    shipped = _read_weights(_shipped("rpnn"), "rpnn")
+    shipped = _shipped("rpnn")
     arrays = {name: values for name, values in shipped.items() if name.startswith("arbiter.")}
     arrays |= {name: 0 * values for name, values in shipped.items() if name.startswith("corrector.from_")}
     return arrays | {f"corrector.{name}": values for name, values in corrector.items()}

@@ -1,0 +1,1 @@
+"""The predicted error of the default method's bands."""
