@@ -14,6 +14,9 @@ import unseen
 from common import HELD_OUT, SHARED, table, trials_tool
 
 import napari_rpnn
+from napari_rpnn.quality.protocols import reduce_resolution
+from napari_rpnn.runs.engine.fusion import Fusion
+from napari_rpnn.runs.inputs.loading import load_inputs
 
 REAL = ("scenes/paris-reduced", "scenes/pamplona-reduced", "guided/paris", "guided/sentinel2")
 
@@ -44,12 +47,20 @@ def error(trials, data):
         cube, sharp, truth = (napari_rpnn.read(folder / f"{name}.tif").cube for name in names)
         return [as_pair(cube.data[:], sharp.data[:], truth.data[:], cube.wavelengths)]
 
+    def reduced(*files, region):
+        inputs = load_inputs(*files, None, None, {"region": region})
+        scene, truth = reduce_resolution(inputs.scene, Fusion(inputs.scene, inputs.recipe.settings).sensor)
+        return [as_pair(scene.cube[:], scene.sharp[:], truth[:], scene.wavelengths)]
+
     sets = {
         "trials on pines and potsdam": trial_pairs(trials, data),
         "trials on those and the six scenes of training": trial_pairs(trials, data, held_out=False),
         "pines and potsdam under conditions left out of training": unusual(),
     }
     sets |= {name: real(data / name) for name in REAL}
+    madrid = sorted((data / "real/madrid").glob("*.tif"))
+    sets["madrid, reduced"] = reduced(madrid, None, region=(100, 100, 960, 960))
+    sets["montana, reduced"] = reduced(data / "real/montana", None, region=(400, 400, 640, 640))
     headings = ["pairs", "how many", "median cover", "in four of five", "median contrast"]
     table("The predicted error", headings, itertools.starmap(row, sets.items()))
 

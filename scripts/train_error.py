@@ -42,6 +42,7 @@ UNRELATED = 0.06
 OTHER_BETA = 0.12
 # Student's t with so many degrees of freedom is fitted. A Gaussian would be set by its few worst pixels.
 FREEDOM = 16
+COVER = 0.915  # Within 1.645 errors, on the training's own ground. Other ground then has about 0.9.
 SUMMARY_NOISE = 0.1  # Or the network could know a scene by its summary.
 
 
@@ -128,6 +129,17 @@ def train(examples, steps):
     return network
 
 
+@torch.no_grad()
+def calibrate(network, examples):
+    """Scale the errors so that the median band has the wanted cover, which the likelihood alone does not ensure."""
+    needed = []
+    for ratio, example in examples[::5]:
+        *evidence, squares = (image.float() for image in example)
+        variance = network(Evidence(*evidence), Sensor.nested(evidence[0].shape[-2:], ratio, 0.3))
+        needed.append(np.nanquantile(squares / variance, COVER) / 1.645**2)
+    network.arbiter.last.bias += np.log(np.median(needed))
+
+
 if __name__ == "__main__":
     options = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     options.add_argument("truths", nargs="+", help="cubes as for train_default.py")
@@ -139,5 +151,6 @@ if __name__ == "__main__":
     truths = [(cube.data[:], cube.wavelengths) for cube in cubes]
     examples = [example for seed in range(arguments.pairs) for example in examples_of(seed, truths)]
     network = train(examples, arguments.steps)
+    calibrate(network, examples)
     with atomic(arguments.output, overwrite=True) as temporary, temporary.open("wb") as file:
         write_weights(network, "rpnn-error", file)

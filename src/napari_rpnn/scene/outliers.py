@@ -163,10 +163,10 @@ def _wings(image: np.ndarray, places: np.ndarray, middle: float) -> np.ndarray:
     return wings
 
 
-def _median(values: np.ma.MaskedArray) -> np.ma.MaskedArray:
+def _median(values: np.ndarray) -> np.ndarray:
     """Do as `np.ma.median` along the first axis of (m, n), several times as fast."""
-    ordered = np.sort(values.filled(np.nan), axis=0)
-    count = values.count(0)
+    ordered = np.sort(np.ma.filled(values, np.nan), axis=0)
+    count = np.ma.count(values, 0)
     columns = np.arange(ordered.shape[1])
     return np.ma.masked_invalid((ordered[(count - 1) // 2, columns] + ordered[count // 2, columns]) / 2)
 
