@@ -16,7 +16,9 @@ _QUANTILE_PIXELS = 30_011  # A quantile is taken of about so many pixels at most
 def upload(values: np.ndarray | Tensor, device: torch.device, dtype: torch.dtype = torch.float32) -> Tensor:
     """Put values on a device. Masks and indices keep their type."""
     values = torch.as_tensor(values)
-    return (values.to(dtype) if values.is_floating_point() else values).to(device)
+    if values.dtype != dtype and values.is_floating_point():
+        values = values.to(dtype)
+    return values.to(device)
 
 
 def download(values: Tensor) -> np.ndarray:
@@ -36,7 +38,10 @@ def gram(images: Tensor) -> Tensor:
 
 def combine(weights: Tensor, images: Tensor) -> Tensor:
     """Return weighted sums of G `images` (G, ...), for `weights` (..., G) that may lie on the CPU."""
-    return torch.tensordot(upload(weights, images.device, images.dtype), images, 1)
+    weights = upload(weights, images.device, images.dtype)
+    pixels = images.shape[1:]
+    sums = weights.reshape(weights.shape[:-1].numel(), len(images)) @ images.reshape(len(images), pixels.numel())
+    return sums.view(weights.shape[:-1] + pixels)
 
 
 def regress(targets: Tensor, regressors: Tensor, rtol: float) -> Tensor:
@@ -54,7 +59,14 @@ def masked_quantile(values: Tensor, mask: Tensor, share: float = 0.5) -> Tensor:
     step = 1 + mask.numel() // _QUANTILE_PIXELS
     values = values.flatten(1)[:, ::step]
     mask = mask.flatten()[::step] > 0
-    ordered = values.masked_fill(~mask, torch.inf).sort(1).values
+    ordered = _sorted_rows(values.masked_fill(~mask, torch.inf))
     place = ((mask.sum() - 1).clamp(min=0) * share).reshape(1)
     below, above = (ordered.index_select(1, at.long())[:, 0] for at in (place.floor(), place.ceil()))
     return torch.lerp(below, above, place - place.floor()).nan_to_num(0, 0, 0)
+
+
+def _sorted_rows(values: Tensor) -> Tensor:
+    """Sort each row of (K, n). On a CPU, numpy is many times as fast as torch."""
+    if values.device.type == "cpu":
+        return torch.from_numpy(np.sort(download(values), 1))
+    return values.sort(1).values

@@ -1,5 +1,7 @@
 """Degrading an image on the PAN's grid to the cube's resolution, allowing for its edges and nodata."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -54,17 +56,22 @@ def masked_high_pass(image: Tensor, weight: Tensor) -> Tensor:
 
 def dilate(image: Tensor, reach: int) -> Tensor:
     """Return the largest value within `reach` pixels of each in (..., h, w)."""
-    for axis in (-2, -1):  # By shifts, which a CPU does many times as fast as pooling.
-        source = image
-        image = image.clone()
-        for by in range(1, min(reach + 1, image.shape[axis])):
-            for start, other in ((0, by), (by, 0)):
-                overlapping = image.narrow(axis, start, image.shape[axis] - by)
-                overlapping.copy_(torch.maximum(overlapping, source.narrow(axis, other, overlapping.shape[axis])))
-    return image
+    padded = torch.nn.functional.pad(image, (reach,) * 4, value=-math.inf)
+    return _running_max(_running_max(padded, -2, 2 * reach + 1), -1, 2 * reach + 1)
 
 
 def erode(mask: Tensor) -> Tensor:
     """Remove from a mask of shape (..., h, w) each pixel that touches one outside it, or the image's edge."""
     outside = torch.nn.functional.pad((~mask).float(), (1, 1, 1, 1), value=1)
     return dilate(outside, 1)[..., 1:-1, 1:-1] == 0
+
+
+def _running_max(image: Tensor, axis: int, side: int) -> Tensor:
+    """Take the largest of each `side` pixels along an axis, by runs that double. A CPU pools many times as slowly."""
+    run = 1
+    while run < side:
+        more = min(run, side - run)
+        length = image.shape[axis] - more
+        image = torch.maximum(image.narrow(axis, 0, length), image.narrow(axis, more, length))
+        run += more
+    return image

@@ -13,7 +13,7 @@ from napari_rpnn.errors import InputChangedError, InputError
 from napari_rpnn.events import Work, finish
 from napari_rpnn.formats.products.registry import BY_NAME
 from napari_rpnn.formats.vectors import vector_files
-from napari_rpnn.notices import note, warning
+from napari_rpnn.notices import Notice, note, warning
 from napari_rpnn.runs.inputs.identity import Stamps, changed_files, fingerprint, matches_digest, scene_digest, stamps_of
 from napari_rpnn.runs.inputs.images import Image, as_product, is_paths, open_pair, path_of
 from napari_rpnn.runs.inputs.recipe import PathLike, Recipe, as_recipe, has_history
@@ -130,7 +130,8 @@ def load_inputs(
         cube = replace(cube, mask=None)
         sharp = replace(sharp, mask=None)
 
-    area = _study_area(recipe, notes)
+    area, of_area = study_area_of(recipe)
+    notes += of_area
     scene, *alternatives = _by_fit(make_scenes(cube, sharp, recipe.settings, listed, layer, area))
     stamps = stamps_of(scene.files) | stamps
     recipe = _with_outline(recipe, scene)
@@ -189,17 +190,14 @@ def _as_opened(settings: Settings, cube: Raster, sharp: Raster, notes: list[str]
     return replace(settings, image=cube.image, calibrate=calibrate)
 
 
-def _study_area(recipe: Recipe, notes: list[str]) -> Area | shapely.Geometry | None:
-    """Return the outline that the recipe recorded, or else the polygons of its setting."""
+def study_area_of(recipe: Recipe) -> tuple[Area | shapely.Geometry | None, list[Notice]]:
+    """Return the outline that the recipe recorded, or else the polygons of its setting, and what to tell the user."""
     if not recipe.settings.area:
-        return None
+        return None, []
     if recipe.outline and recipe.outline[0] == recipe.settings.area:
         text = f"The study area is as recorded from {Path(recipe.outline[0]).name}. Name the file to read it again."
-        notes.append(note("area-recorded", text))
-        return shapely.from_wkt(recipe.outline[1])
-    area, said = read_area(recipe.settings.area)
-    notes += said
-    return area
+        return shapely.from_wkt(recipe.outline[1]), [note("area-recorded", text)]
+    return read_area(recipe.settings.area)
 
 
 def _sources(hs: Image, pan: Image, sharp: Raster) -> tuple[str, ...]:

@@ -7,11 +7,8 @@ import shapely
 
 from napari_rpnn.errors import InputError
 from napari_rpnn.presets import FALLBACK
-from napari_rpnn.runs.inputs.loading import as_wavelengths
+from napari_rpnn.runs.inputs.loading import as_wavelengths, study_area_of
 from napari_rpnn.runs.inputs.overview import describe_size
-from napari_rpnn.runs.inputs.recipe import Recipe
-from napari_rpnn.runs.inputs.study_area import read_area
-from napari_rpnn.scene.area import Area
 from napari_rpnn.scene.arranging import arranged
 from napari_rpnn.scene.bands import select_bands
 from napari_rpnn.scene.extent import extent_of
@@ -42,7 +39,7 @@ def make_plan(cube: Raster, sharp: Raster, model: SettingsModel) -> Plan:
             cube = replace(cube, wavelengths=typed)
         cube, sharp, _ = arranged(cube, sharp, settings)
         sensor = placements(cube, sharp, FALLBACK.mtf_nyquist)[0]
-        extent = extent_of(cube, sharp, sensor, settings, _area_of(recipe))
+        extent = extent_of(cube, sharp, sensor, settings, study_area_of(recipe)[0])
         bands = int(select_bands(settings.bands, len(cube.data), cube.wavelengths, cube.band_names).sum())
     except InputError as error:
         return Plan(str(error))
@@ -57,14 +54,6 @@ def make_plan(cube: Raster, sharp: Raster, model: SettingsModel) -> Plan:
         return Plan(f"{size}, by {settings.method}.", ground)
     seconds = _expected_seconds(bands, height * width, len(sharp.data))
     return Plan(f"{size}, about {format_duration(seconds)} on two cores.", ground)
-
-
-def _area_of(recipe: Recipe) -> Area | shapely.Geometry | None:
-    """A run takes the outline that its recipe recorded from a file, and not what the file holds now."""
-    area = recipe.settings.area
-    if recipe.outline and recipe.outline[0] == area:
-        return shapely.from_wkt(recipe.outline[1])
-    return read_area(area)[0] if area else None
 
 
 def counted(count: int, noun: str) -> str:
