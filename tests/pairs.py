@@ -112,5 +112,12 @@ def notices(*inputs, device_notice=False, **changes):
     return [text for text in texts if device_notice or "Computing on" not in text]
 
 
+def cube_and_notices(*inputs, **changes):
+    """Both from one fusion, by `inject` unless another method is named."""
+    events = list(napari_rpnn.pansharpen_stream(*inputs, **{"method": "inject", **changes}))
+    cube = np.stack([event.image for event in events if isinstance(event, napari_rpnn.Band)])
+    return cube, [event.text for event in events if isinstance(event, napari_rpnn.Notice)]
+
+
 def real_scene(shared, name):
     return [shared / "scenes" / name / f"{part}.tif" for part in ("hs", "pan", "truth")]

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import napari_rpnn
+from napari_rpnn.quality.indexes import against_truth
+from napari_rpnn.scene.lazy import LazyCube
 from tests.pairs import CLASSICAL, psnr, real_scene
 
 pytestmark = pytest.mark.xdist_group("accuracy")  # So that the scores are computed once.
@@ -18,14 +20,16 @@ PROTOTYPE = {
 
 
 @pytest.fixture(scope="module")
-def scores(shared, tmp_path_factory):
-    results = {}
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("NAPARI_RPNN_WORK", str(tmp_path_factory.mktemp("work")))
-        for name in PROTOTYPE:
-            hs, pan, truth = real_scene(shared, name)
-            results[name] = napari_rpnn.compare(hs, pan, methods=["rpnn", "inject", *CLASSICAL], truth=truth, border=6)
-    return results
+def scores(shared):
+    def of_scene(name):
+        hs, pan, truth = (napari_rpnn.read(file).cube for file in real_scene(shared, name))
+        inside = np.s_[:, 6:-6, 6:-6]
+        true = LazyCube.wrap(truth.data[inside])
+        ratio = pan.data.shape[1] / hs.data.shape[1]
+        cubes = {method: napari_rpnn.pansharpen(hs, pan, method=method) for method in ("rpnn", "inject", *CLASSICAL)}
+        return {method: against_truth(LazyCube.wrap(cube[inside]), true, ratio) for method, cube in cubes.items()}
+
+    return {name: of_scene(name) for name in PROTOTYPE}
 
 
 @pytest.mark.parametrize("name", PROTOTYPE)

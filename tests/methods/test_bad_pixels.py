@@ -9,7 +9,16 @@ from scipy import ndimage
 
 import napari_rpnn
 from napari_rpnn.scene.outliers import find_suspects
-from tests.pairs import loss_beside, make_pair, notices, plain_degrade, real_scene, reference, shipped_truth
+from tests.pairs import (
+    cube_and_notices,
+    loss_beside,
+    make_pair,
+    notices,
+    plain_degrade,
+    real_scene,
+    reference,
+    shipped_truth,
+)
 
 pytestmark = pytest.mark.xdist_group("bad pixels")
 RATIO = 3
@@ -63,8 +72,9 @@ def test_an_undeclared_outlier_is_as_a_declared_one_and_is_counted(place, value,
     hs, pan, wavelengths, _ = sample()
     spoiled, declared = hs.copy(), hs.copy()
     spoiled[place], declared[place] = value, np.nan
-    np.testing.assert_allclose(fuse(spoiled, pan, wavelengths), fuse(declared, pan, wavelengths), rtol=5e-3)
-    assert sum(f"at {count} of the cube" in text for text in notices(spoiled, pan, wavelengths)) == 1
+    fused, said = cube_and_notices(spoiled, pan, wavelengths)
+    np.testing.assert_allclose(fused, fuse(declared, pan, wavelengths), rtol=5e-3)
+    assert sum(f"at {count} of the cube" in text for text in said) == 1
 
 
 def test_the_clean_sample_has_no_outliers():

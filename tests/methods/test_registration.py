@@ -12,7 +12,7 @@ from napari_rpnn import Band, Iteration, Run
 from napari_rpnn.runs.engine import blocks
 from napari_rpnn.scene.geometry import BandModel
 from tests.misaligned import as_flown, observe, wavy_field
-from tests.pairs import psnr, real_scene
+from tests.pairs import psnr, real_scene, reference
 from tests.runs.test_resume import work_until
 from tests.sensor.grounds import farmland
 
@@ -25,7 +25,7 @@ QUICK = {"alpha": 0.05}
 
 
 def score(cube, **changes):
-    fused = napari_rpnn.pansharpen(cube, PAN, WAVELENGTHS, **QUICK | changes)
+    fused = reference(cube, PAN, WAVELENGTHS, **QUICK | changes)
     return psnr(fused[:, 12:-12, 12:-12], TRUTH[:, 12:-12, 12:-12])
 
 

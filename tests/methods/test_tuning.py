@@ -9,6 +9,7 @@ from napari_rpnn.events import finish
 from napari_rpnn.methods.optimiser import Adam
 from tests.pairs import make_pair, plain_degrade, psnr, reference
 
+pytestmark = pytest.mark.usefixtures("brief_tuning")
 both = pytest.mark.parametrize("method", ["rpnn", "rpnn-paper"])
 
 

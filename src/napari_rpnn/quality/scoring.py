@@ -92,6 +92,7 @@ def compare_methods(
     results = {}
     for method, plan in plans.items():
         with Run(Inputs(scene, Recipe(plan))) as run:
+            run.take_calibration(calibration)
             yield from _fusing(run)
             sensors = _sensors(scene, calibration, run.models if REGISTRY[method].calibrated else {})
             results[method] = yield from quality_indexes(run.fused, scene, sensors, reference, border, bands)

@@ -66,6 +66,10 @@ class BaseRun:
                 self._fusion = Fusion(self.scene, self.inputs.recipe.settings, self._calibration, stored=stored)
             return self._fusion
 
+    def take_calibration(self, calibration: Calibration) -> None:
+        """Spare a new run the measuring of a sensor model that is known for its pair and settings."""
+        self._calibration = calibration
+
     @property
     def records(self) -> dict[int, list[BandRecord]]:
         """The versions of each finished band, oldest first."""
