@@ -81,6 +81,19 @@ def test_a_gpu_gives_the_cpus_cube(monkeypatch, gpu, method, sharp_bands):
 
 
 @on_each
+def test_a_gpu_predicts_the_cpus_error(pair, gpu):
+    def error(device):
+        events = napari_rpnn.pansharpen_stream(*pair.inputs, device=device, **changes)
+        return next(event.error for event in events if isinstance(event, napari_rpnn.Band))
+
+    changes, (context, name) = {"alpha": 0, "gain": 0.3, "shift": (0.2, 0), "region": (3, 3, 30, 40)}, on(gpu)
+    with context as device:
+        predicted = error(name)
+    np.testing.assert_allclose(predicted, error("cpu"), rtol=0.03)
+    check_operations(device, repeatable=True)
+
+
+@on_each
 def test_a_gpu_outlines_changed_ground_as_the_cpu_does(gpu):
     pair, (context, name) = make_pair((24, 28), 3, 4), on(gpu)
     pair.pan[40:60, 44:65] = 3 * pair.pan[:20, :21]

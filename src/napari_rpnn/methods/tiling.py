@@ -12,14 +12,15 @@ from napari_rpnn.scene.windows import tiles
 TILE = 512
 
 
-def tile_side(device: torch.device) -> int:
+def tile_side(device: torch.device, on_cpu: int | None = None) -> int:
     """Return the side of the tiles in which a whole image is made on a device."""
-    return TILE if device.type == "cpu" else 4 * TILE
+    side = on_cpu or TILE
+    return side if device.type == "cpu" else 4 * side
 
 
-def tiled(like: Tensor, make: Callable[[Window], Tensor]) -> Tensor:
+def tiled(like: Tensor, make: Callable[[Window], Tensor], side_on_cpu: int | None = None) -> Tensor:
     """Return an image of the shape and type of another, (..., H, W), of which `make` gives each tile."""
-    windows = tiles(like.shape, tile_side(like.device))
+    windows = tiles(like.shape, tile_side(like.device, side_on_cpu))
     if len(windows) == 1:
         return make(windows[0])
     image = like.new_empty(like.shape)

@@ -17,6 +17,9 @@ from napari_rpnn.methods.model import Components
 from napari_rpnn.methods.rpnn.guidance import LOCAL_COMPONENTS
 from napari_rpnn.methods.rpnn.remainder import checkerboard, projected
 from napari_rpnn.methods.rpnn.ties import local_gains, middle_pass, ridge_slopes
+from napari_rpnn.methods.tiling import tiled
+from napari_rpnn.scene.lazy import Window
+from napari_rpnn.scene.windows import add_margin, relative_window
 from napari_rpnn.sensor.filters import gaussian, gradient, high_pass
 from napari_rpnn.sensor.resample import degrade, nearest, upsample
 
@@ -121,28 +124,19 @@ def evidence_of(
 ) -> Evidence:
     """Gather the evidence in a block. `fused` (H, W) is standardised, and NaN where there is no result."""
     sensor = block.sensor
+    ratio = sensor.parts[0].ratio
     unexplained = traits.slopes.unexplained
     exp = upsample(band.values, sensor)
     sharp_details = _sharp_details(block, components)
     linear = combine(traits.slopes.on_sharp, sharp_details)
     fused = _completed(fused, exp + linear, block, band)
-    added = fused - exp
-    nonlinear = added - linear
-    sharp_energy = sharp_details.square().mean(0) * unexplained
-    energies = torch.stack(
-        [
-            added.square(),
-            gaussian(added.square(), 1),
-            gaussian(_finest(fused).square(), 0.7),
-            gradient(fused).square().sum(0),
-            gaussian(nonlinear.square(), 0.7),
-            sharp_energy,
-            gaussian(sharp_energy, 1),
-            (fused - traits.darkest).clamp(min=0).square() * unexplained,
-        ]
-    )
-    details = torch.stack([added, nonlinear, sharp_details[0]])
-    details = details * (gaussian(details.square(), sensor.parts[0].ratio) + _TINY).rsqrt()
+
+    def make(tile: Window) -> Tensor:
+        wide = add_margin(tile, math.ceil(4 * max(ratio, 2)), fused.shape)  # As far as the Gaussians reach.
+        images = _fine_images(fused[wide], exp[wide], linear[wide], sharp_details[:, *wide], traits, ratio)
+        return images[:, *relative_window(tile, wide)]
+
+    energies, details = tiled(fused.expand(ENERGIES + DETAILS, -1, -1), make).split([ENERGIES, DETAILS])
 
     powers = _powers(block, components, band, keys, traits.slopes)
     near = gaussian(powers, 0.6)
@@ -160,6 +154,29 @@ def evidence_of(
     )
     scales = torch.cat([level[None], level / (pooled + 0.01 * level)])
     return Evidence(features[None], traits.summary[None], scales[None], energies[None], details[None])
+
+
+def _fine_images(
+    fused: Tensor, exp: Tensor, linear: Tensor, sharp_details: Tensor, traits: BandTraits, ratio: float
+) -> Tensor:
+    """Return the energies and then the details. `linear` is the detail that the scene's slopes alone would add."""
+    unexplained = traits.slopes.unexplained
+    added = fused - exp
+    nonlinear = added - linear
+    sharp_energy = sharp_details.square().mean(0) * unexplained
+    energies = [
+        added.square(),
+        gaussian(added.square(), 1),
+        gaussian(_finest(fused).square(), 0.7),
+        gradient(fused).square().sum(0),
+        gaussian(nonlinear.square(), 0.7),
+        sharp_energy,
+        gaussian(sharp_energy, 1),
+        (fused - traits.darkest).clamp(min=0).square() * unexplained,
+    ]
+    signed = (added, nonlinear, sharp_details[0])
+    details = (image * (gaussian(image.square(), ratio) + _TINY).rsqrt() for image in signed)
+    return torch.stack([*energies, *details])
 
 
 def _completed(fused: Tensor, injected: Tensor, block: Block, band: CubeBand) -> Tensor:

@@ -10,12 +10,17 @@ import torch
 from torch import Tensor, nn
 
 from napari_rpnn.methods.rpnn.network import Arbiter
+from napari_rpnn.methods.tiling import tiled
 from napari_rpnn.methods.uncertainty.evidence import DETAILS, ENERGIES, FEATURES, SUMMARY, Evidence
 from napari_rpnn.scene.geometry import Sensor
+from napari_rpnn.scene.lazy import Window
+from napari_rpnn.scene.windows import add_margin, relative_window
 from napari_rpnn.sensor.resample import upsample
 
 _TERMS = 1 + ENERGIES
 _WIDTH = 12
+_REACH = 3  # Of the refinement, in sharp pixels.
+_TILE = 192  # Its many channels then stay in a CPU's cache.
 # Bounds on logarithms, which keep the variance finite on unfamiliar ground.
 _MOST_WEIGHT = 15
 _MOST_REFINEMENT = 3
@@ -32,16 +37,27 @@ class ErrorNetwork(nn.Module):
             nn.ReLU(inplace=True),
             nn.Conv2d(_WIDTH, _WIDTH, 3, padding=2, dilation=2),
             nn.ReLU(inplace=True),
-            nn.Conv2d(_WIDTH, 1, 1),
         )
+        self.head = nn.Linear(_WIDTH, 1)  # As a convolution it would take a CPU longer than all the others.
 
     def forward(self, evidence: Evidence, sensor: Sensor) -> Tensor:
         """Return the predicted mean square error, (N, H, W), in the band's standardised units."""
         weights = self.arbiter(evidence.features, evidence.summary)[0].clamp(-_MOST_WEIGHT, _MOST_WEIGHT)
-        factors = upsample(weights.exp() * evidence.scales, sensor, linear=True)
-        terms = torch.cat([factors[:, :1], factors[:, 1:] * evidence.energies], 1)
+        factors = weights.exp() * evidence.scales
+
+        def make(tile: Window) -> Tensor:
+            wide = add_margin(tile, _REACH, sensor.fine)
+            variance = self._variance(upsample(factors, sensor, wide, linear=True), evidence, wide)
+            return variance[:, 0, *relative_window(tile, wide)]
+
+        return tiled(evidence.energies[:, 0], make, _TILE)
+
+    def _variance(self, terms: Tensor, evidence: Evidence, window: Window) -> Tensor:
+        """Return the variance (N, 1, H, W) in a window, from each term's factor there."""
+        terms[:, 1:] *= evidence.energies[..., *window]
         variance = terms.sum(1, keepdim=True)
-        shares = terms / variance.clamp(min=1e-30)
-        inputs = torch.cat([3 * shares, evidence.details], 1).contiguous(memory_format=torch.channels_last)
-        refinement = _MOST_REFINEMENT * (self.refinement(inputs) / _MOST_REFINEMENT).tanh()
-        return (variance * refinement.exp())[:, 0]
+        shares = terms * (3 / variance.clamp(min=1e-30))  # Then about as large as the details.
+        inputs = torch.cat([shares, evidence.details[..., *window]], 1)
+        hidden = self.refinement(inputs.contiguous(memory_format=torch.channels_last))
+        refinement = self.head(hidden.movedim(1, -1)).movedim(-1, 1)
+        return variance * (_MOST_REFINEMENT * (refinement / _MOST_REFINEMENT).tanh()).exp()
