@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from napari_rpnn.backend import threads
 from napari_rpnn.errors import InputError
+from napari_rpnn.notices import counted
 
 CPU = torch.device("cpu")
 #: From this many pixels on, shortcuts pay. On fewer they save a fraction of a second, so the plain way is taken.
@@ -45,7 +46,7 @@ def choose(name: str) -> tuple[torch.device, list[str]]:
 def describe(device: torch.device) -> str:
     """Name a device for the user, such as "the CPU (2 threads)"."""
     if device.type == "cpu":
-        return f"the CPU ({threads.count} thread{'s' * (threads.count > 1)})"
+        return f"the CPU ({counted(threads.count, 'thread')})"
     return f"the GPU {device}" + (f" ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else "")
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from napari_rpnn.backend.threads import one_thread
-from napari_rpnn.notices import Notice, note
+from napari_rpnn.notices import Notice, counted, note
 from napari_rpnn.scene import nodata
 from napari_rpnn.scene.bands import format_ranges
 from napari_rpnn.scene.geometry import Sensor
@@ -82,8 +82,8 @@ class Screening:
         pixels = np.unique(places, axis=1).shape[1]
         return note(
             "outliers",
-            f"Taken as nodata for being spikes, saturated or dead: {values:,} value{'s' * (values > 1)} "
-            f"at {pixels:,} pixel{'s' * (pixels > 1)} of the cube, in band{'s' * (len(found) > 1)} {numbers}.",
+            f"Taken as nodata for being spikes, saturated or dead: {counted(values, 'value')} "
+            f"at {counted(pixels, 'pixel')} of the cube, in band{'s' * (len(found) > 1)} {numbers}.",
         )
 
     def only_interpolated(self, window: Window) -> np.ndarray | None:

@@ -56,7 +56,7 @@ class Guidance:
 def guidance_of(block: Block, components: Components, colours: Tensor) -> Guidance:
     """Split a block's sharp image. `colours` are from `colours_of`, and are moved to the block's model here."""
     lows, predicted = (combine(components.sharp, images) for images in (block.sharp_low, block.predicted))
-    details = _details(block, components.sharp)
+    details = component_details(block, components.sharp)
     colours = shift_cube(colours, block.offset_from(block.calibration.model))
     trust = _trust(block, lows, predicted, components.misfit)
     return Guidance(block, components, lows, predicted, details, trust, colours)
@@ -111,7 +111,8 @@ def _moments(images: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
     return mean, products[:-1, :-1] - torch.outer(mean, mean)
 
 
-def _details(block: Block, axes: Tensor) -> Tensor:
+def component_details(block: Block, axes: Tensor) -> Tensor:
+    """Return some mixes (G, K) of the sharp bands, each less EXP of its degraded self: (G, ..., H, W)."""
     lows = combine(axes, block.sharp_low)
     sensor = block.sensor
     return tiled(block.sharp, lambda tile: combine(axes, block.sharp[..., *tile]).sub_(upsample(lows, sensor, tile)))
@@ -144,7 +145,7 @@ def _sharp_axes(sample: Block, trust: Tensor) -> tuple[Tensor, Tensor]:
 
     weight = nearest(trust, sample.sensor)
     step = 1 + sample.sharp[0].numel() // 100_003
-    details = (_details(sample, axes) * weight.sqrt()).flatten(1)[:, ::step]
+    details = (component_details(sample, axes) * weight.sqrt()).flatten(1)[:, ::step]
     covariance = gram(details) / max(float(weight.sum()) / step, 1)
     powers, turn = torch.linalg.eigh(covariance + (1e3 * covariance.trace() * ~real).diag())
     axes = turn.T @ axes

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from napari_rpnn.backend.threads import for_each
 from napari_rpnn.backend.transfer import combine, upload
+from napari_rpnn.methods.block import Block
 from napari_rpnn.methods.cube_band import CubeBand
 from napari_rpnn.methods.model import Ties
 from napari_rpnn.methods.rpnn.calm import calm_share
@@ -94,13 +95,17 @@ def summary_of(guidance: Guidance, terms: Terms, ties: Ties) -> Tensor:
         (terms.features * weighting).flatten(1).sum(1) / (weighting.sum() + 1e-20) for weighting in (weight, detailed)
     ]
     block = guidance.block
-    facts = (
+    facts = (*sensor_facts(block), math.log(ties.noise**2 / ties.powers[0] + 1e-4) / 3)
+    return torch.cat([*pooled, upload(torch.tensor(facts), block.device)])
+
+
+def sensor_facts(block: Block) -> tuple[float, float, float]:
+    """Return the ratio, the MTF and the number of sharp bands as a network takes them, each 0 for a usual PAN."""
+    return (
         math.log(block.scene.sensor.ratio / 4),
         math.log(block.model.mtf_nyquist / 0.3),
         min(len(block.sharp) - 1, 3) / 3,
-        math.log(ties.noise**2 / ties.powers[0] + 1e-4) / 3,
     )
-    return torch.cat([*pooled, upload(torch.tensor(facts), block.device)])
 
 
 class _Fits:

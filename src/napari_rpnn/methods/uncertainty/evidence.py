@@ -14,8 +14,9 @@ from napari_rpnn.backend.transfer import combine, masked_quantile, upload
 from napari_rpnn.methods.block import Block
 from napari_rpnn.methods.cube_band import CubeBand, weighted_mean
 from napari_rpnn.methods.model import Components
-from napari_rpnn.methods.rpnn.guidance import LOCAL_COMPONENTS
+from napari_rpnn.methods.rpnn.guidance import LOCAL_COMPONENTS, component_details
 from napari_rpnn.methods.rpnn.remainder import checkerboard, projected
+from napari_rpnn.methods.rpnn.terms import sensor_facts
 from napari_rpnn.methods.rpnn.ties import local_gains, middle_pass, ridge_slopes
 from napari_rpnn.methods.tiling import tiled
 from napari_rpnn.scene.lazy import Window
@@ -90,15 +91,13 @@ def pair_facts(sample: Block, components: Components) -> list[float]:
     """Describe a pair in numbers without units. The last three tell a crisp sharp image from a soft or noisy one."""
     calibration = sample.calibration
     misfit = 1 if calibration.misfit is None else calibration.misfit
-    detail = _sharp_details(sample, components)[0]
+    detail = component_details(sample, components.sharp)[0]
     weight = nearest(sample.shared.float(), sample.sensor)
     whole = weighted_mean(detail.square(), weight) + _TINY
     finest = weighted_mean(_finest(detail).square(), weight) + _TINY
     noise = weighted_mean(checkerboard(detail).square(), weight[..., 1:-1, 1:-1])
     return [
-        math.log(sample.scene.sensor.ratio / 4),
-        math.log(sample.model.mtf_nyquist / 0.3),
-        min(len(sample.sharp) - 1, 3) / 3,
+        *sensor_facts(sample),
         float(calibration.matched),
         math.log(1e-4 + misfit) / 3,
         float(_log_ratio(whole, 25)),
@@ -127,7 +126,7 @@ def evidence_of(
     ratio = sensor.parts[0].ratio
     unexplained = traits.slopes.unexplained
     exp = upsample(band.values, sensor)
-    sharp_details = _sharp_details(block, components)
+    sharp_details = component_details(block, components.sharp)
     linear = combine(traits.slopes.on_sharp, sharp_details)
     fused = _completed(fused, exp + linear, block, band)
 
@@ -224,10 +223,6 @@ def _powers(block: Block, components: Components, band: CubeBand, keys: Tensor, 
 
 def _comparable(block: Block, band: CubeBand) -> Tensor:
     return band.weight * block.unchanged
-
-
-def _sharp_details(block: Block, components: Components) -> Tensor:
-    return combine(components.sharp, block.sharp - upsample(block.sharp_low, block.sensor))
 
 
 def _finest(image: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from napari_rpnn.methods.uncertainty.model import ErrorModel
 from napari_rpnn.runs.engine.preparation import Preparation
 from napari_rpnn.scene.geometry import BandModel, window_shape
 from napari_rpnn.scene.lazy import LazyCube, Window
-from napari_rpnn.scene.windows import intersection, relative_window, tiles_in
+from napari_rpnn.scene.windows import intersection, relative_window, shifted, tiles_in
 from napari_rpnn.sensor.screening import Screening
 
 _TILE = 1280  # In PAN pixels.
@@ -37,7 +37,7 @@ class ErrorMaps:
         """Return the standard error (1, row, col) of a band, whose `fused` image covers a window `on_pan`."""
 
         def read(_: int, rows: slice, cols: slice) -> np.ndarray:
-            asked = _in_whole((rows, cols), on_pan)
+            asked = shifted((rows, cols), on_pan[0].start, on_pan[1].start)
             errors = np.empty(window_shape(asked), np.float32)
             for tile in tiles_in(asked, _TILE):
                 work = partial(self._tile, index, model, beta, fused, on_pan, tile)
@@ -66,9 +66,3 @@ class ErrorMaps:
 
     def _error_model(self, method: Method) -> ErrorModel:
         return ErrorModel(method.sample, method.model, self._cube)
-
-
-def _in_whole(window: Window, part: Window) -> Window:
-    """Return where a window of a `part` lies in the whole, without its step."""
-    rows, cols = (slice(at.start + span.start, at.start + span.stop) for span, at in zip(window, part, strict=True))
-    return rows, cols

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import shapely
 
 from napari_rpnn.errors import InputError
+from napari_rpnn.notices import counted
 from napari_rpnn.presets import FALLBACK
 from napari_rpnn.runs.inputs.loading import as_wavelengths, study_area_of
 from napari_rpnn.runs.inputs.overview import describe_size
@@ -54,10 +55,6 @@ def make_plan(cube: Raster, sharp: Raster, model: SettingsModel) -> Plan:
         return Plan(f"{size}, by {settings.method}.", ground)
     seconds = _expected_seconds(bands, height * width, len(sharp.data))
     return Plan(f"{size}, about {format_duration(seconds)} on two cores.", ground)
-
-
-def counted(count: int, noun: str) -> str:
-    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def _expected_seconds(bands: int, pixels: int, sharp_bands: int) -> float:

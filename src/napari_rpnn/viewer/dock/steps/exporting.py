@@ -13,12 +13,11 @@ from napari_rpnn.derived.spectra import tabulate
 from napari_rpnn.errors import InputError
 from napari_rpnn.events import Event, Work, observe
 from napari_rpnn.formats.writers.output import DTYPES, Output, check_page
-from napari_rpnn.notices import Notice
+from napari_rpnn.notices import Notice, counted
 from napari_rpnn.runs.run import Run
 from napari_rpnn.runs.store.cache import Leftover
 from napari_rpnn.viewer.canvas.comparisons import predicted_error
 from napari_rpnn.viewer.control.controller import Controller
-from napari_rpnn.viewer.control.plan import counted
 from napari_rpnn.viewer.dock import dialogs
 from napari_rpnn.viewer.dock.buttons import make_button, make_choice
 from napari_rpnn.viewer.dock.layout import row

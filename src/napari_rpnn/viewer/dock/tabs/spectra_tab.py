@@ -13,10 +13,10 @@ from qtpy.QtWidgets import QListWidget, QListWidgetItem, QSizePolicy
 from napari_rpnn.derived.plots import Plot as FieldPlot
 from napari_rpnn.derived.plots import read_plots
 from napari_rpnn.formats.vectors import vector_files
+from napari_rpnn.notices import counted
 from napari_rpnn.scene.features import PIXELS, Feature
 from napari_rpnn.viewer.canvas.annotations import Pin
 from napari_rpnn.viewer.control.controller import Controller
-from napari_rpnn.viewer.control.plan import counted
 from napari_rpnn.viewer.control.readings import Reading, read_spectra
 from napari_rpnn.viewer.control.request import PreparedRun
 from napari_rpnn.viewer.dock.buttons import show_value
